@@ -1,0 +1,61 @@
+"""The package's errors, and the fixed reason codes that a site may send in their place."""
+
+REASONS = {
+    "not_approved": "refused: its steward has not approved this study",
+    "too_few_rows": "refused: it has too few complete rows for its policy (min_rows)",
+    "small_cell": "refused: a count of events or of a level is too small for its policy (min_cell)",
+    "too_many_parameters": "refused: too many parameters for its rows (max_parameters_per_row)",
+    "ledger": "refused: its ledger forbids this release",
+    "keys": "refused: its name or key does not agree with the study",
+    "bad_data": "failed: its data could not be used; the site's own log says why",
+    "no_rows": "failed: it has no complete rows",
+    "bad_setup": "failed: its site file could not be used; the site's own log says why",
+    "not_converged": "failed: its fit did not converge; centre and scale the columns",
+    "perfect_fit": "failed: the linear model fits its rows perfectly, so it has no error variance",
+    "overflow": "failed: its numbers are too large to mask; scale the columns",
+    "internal": "failed: an unexpected error; the site's own log says why",
+}
+
+
+class BFIError(Exception):
+    """Anything that bfi_flower refuses. The text names the cause and the fix.
+
+    The text may quote data, so it stays where it was raised: a site sends `code` alone.
+    """
+
+    exit_status = 2
+    code = "bad_setup"
+
+    def __init__(self, message: str, *, code: str | None = None) -> None:
+        super().__init__(message)
+        if code is not None:
+            self.code = code
+
+
+class StudyError(BFIError):
+    """The study, a site file or an argument is wrong."""
+
+
+class DataError(BFIError):
+    """A table or a stored file cannot be used."""
+
+    code = "bad_data"
+
+
+class FitError(DataError):
+    """The data were read, but give no estimate that can be trusted."""
+
+    code = "not_converged"
+
+
+class PrivacyError(BFIError):
+    """Refused on privacy or trust."""
+
+    exit_status = 3
+    code = "keys"
+
+
+class TooFewSitesError(BFIError):
+    """Too few sites answered for there to be a result."""
+
+    exit_status = 4

@@ -1,0 +1,97 @@
+"""Reading files with clear errors, and writing them whole or not at all."""
+
+import codecs
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from bfi_flower.errors import DataError
+from bfi_flower.limits import MAX_SETTINGS_BYTES
+
+StrPath = str | os.PathLike[str]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@contextmanager
+def explained(action: str, path: StrPath) -> Iterator[None]:
+    """Turn the system's error about a file into ours."""
+    try:
+        yield
+    except OSError as error:
+        raise DataError(
+            f"Cannot {action} {path}: {error.strerror or error}. Check the path and permissions."
+        ) from None
+
+
+def marked_encoding(head: bytes) -> str | None:
+    """The encoding that a file's first bytes prove, if they prove one."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    head = head[:512]
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 > 8 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def read_bytes(path: StrPath, limit: int = MAX_SETTINGS_BYTES) -> bytes:
+    with explained("read", path), open(path, "rb") as file:
+        if os.fstat(file.fileno()).st_size > limit:
+            raise DataError(
+                f"{path} is over the limit of {limit // 2**20} MiB. Check that it is the right file."
+            )
+        return file.read(limit)
+
+
+def decode(raw: bytes) -> str:
+    """Text as editors save it: UTF-8, UTF-16 or Windows-1252, with any line ends."""
+    marked = marked_encoding(raw)
+    try:
+        text = raw.decode(marked or "utf-8")
+    except UnicodeError:
+        text = raw.decode(marked or "cp1252", errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_text(path: StrPath, limit: int = MAX_SETTINGS_BYTES) -> str:
+    return decode(read_bytes(path, limit))
+
+
+def write_atomic(
+    path: StrPath, content: bytes | str, *, private: bool = False, overwrite: bool = True
+) -> None:
+    """Write beside `path`, flush to disk, then rename, so that a crash leaves old or new."""
+    target = Path(path)
+    draft = target.parent / f".{target.name[:100]}.{secrets.token_hex(4)}.tmp"
+    mode = 0o600 if private else 0o666
+    with explained("write", path):
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+                file.write(content.encode() if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+            if overwrite:
+                os.replace(draft, target)
+            else:
+                os.link(draft, target)
+        except FileExistsError:
+            raise DataError(f"{path} exists and is not overwritten. Pick another name.") from None
+        finally:
+            draft.unlink(missing_ok=True)
+        if os.name == "posix":
+            folder = os.open(target.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)

@@ -1,0 +1,11 @@
+"""Sizes past which input is refused at once. Each is far above real use (docs/study.md)."""
+
+MAX_TERMS = 500
+MAX_REFINED_TERMS = 100
+MAX_SITES = 100_000
+MAX_MASKED_SITES = 2_000
+MAX_GROUPED_TERMS = 5_000
+MAX_FORMULA_LENGTH = 20_000
+MAX_SITE_NAME_BYTES = 200
+MAX_PAYLOAD_BYTES = 32 * 2**20
+MAX_SETTINGS_BYTES = 64 * 2**20

@@ -1,0 +1,128 @@
+"""Linear regression in θ = (β, t), t = log s²: -log L = ½ [RSS(β) exp(-t) + n t].
+
+R's BFI puts the penalty ½ λ s² in the place of the Gaussian prior on t, and reports s² with the
+Hessian's last row and column times -2. That convention is `variance = "r-bfi"`.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from bfi_flower.errors import FitError
+from bfi_flower.models.linalg import Array, damped, row_blocks, solve
+from bfi_flower.models.solver import Derivatives, Likelihood, fit_map
+
+R_BFI_FACTOR = -2.0
+
+
+@dataclass
+class Gaussian(Likelihood):
+    """The sufficient statistics, taken about a `centre` near the estimate so that none cancels."""
+
+    n: int
+    XtX: Array
+    centre: Array
+    Xtr: Array  # X'r and r'r, for r = y - X centre
+    rss: float
+    variance_penalty: float = 0.0
+
+    @classmethod
+    def from_rows(cls, X: Array, y: Array) -> Self:
+        n, p = X.shape
+        XtX = X.T @ X
+        centre = least_squares(XtX, y @ X)
+        Xtr, rss = np.zeros(p), 0.0
+        for rows in row_blocks(n, p):
+            r = y[rows] - X[rows] @ centre
+            Xtr += r @ X[rows]
+            rss += r @ r
+        model = cls(n, XtX, centre, Xtr, rss)
+        least = rss - Xtr @ least_squares(XtX, Xtr)
+        spread = y - y.sum() / n
+        total = spread @ spread
+        if n <= p or total <= 1e-28 * (y @ y) or least <= 1e-10 * total:
+            raise FitError(
+                "The linear model fits these rows perfectly (a constant outcome, or no more rows "
+                "than terms), so there is no error variance. Add rows, or drop terms.",
+                code="perfect_fit",
+            )
+        return model
+
+    @classmethod
+    def from_fit(cls, theta: Array, A: Array, Lambda: Array, n: int, r_bfi: bool) -> Self:
+        """Read the statistics back from a site's theta_hat and A_hat."""
+        if r_bfi:
+            variance = theta[-1]
+            H = _scale_last(A, 1 / R_BFI_FACTOR) - without_variance(Lambda)
+            H[-1, -1] -= Lambda[-1, -1] * variance / 2
+        else:
+            variance, H = np.exp(theta[-1]), A - Lambda
+        H = H * variance
+        return cls(n, H[:-1, :-1], theta[:-1], H[:-1, -1], 2 * H[-1, -1])
+
+    @classmethod
+    def from_cross_products(cls, n: int, products: Array) -> Self:
+        XtX, Xty, yty = products[:-1, :-1], products[:-1, -1], products[-1, -1]
+        raw = cls(n, XtX, np.zeros(len(Xty)), Xty, yty)
+        return raw.about(least_squares(XtX, Xty))
+
+    def cross_products(self) -> Array:
+        """[X y]'[X y], which adds up over sites."""
+        raw = self.about(np.zeros_like(self.centre))
+        return np.block([[self.XtX, raw.Xtr[:, None]], [raw.Xtr, raw.rss]])
+
+    def about(self, beta: Array) -> Self:
+        Xtr, rss = self._residuals(beta)
+        return replace(self, centre=beta, Xtr=Xtr, rss=rss)
+
+    def _residuals(self, beta: Array) -> tuple[Array, float]:
+        shift = beta - self.centre
+        Xtr = self.Xtr - self.XtX @ shift
+        return Xtr, self.rss - shift @ (self.Xtr + Xtr)
+
+    def derivatives(self, theta: Array) -> Derivatives:
+        Xtr, rss = self._residuals(theta[:-1])
+        t = theta[-1]
+        precision = np.exp(-t)
+        misfit, penalty = rss * precision / 2, self.variance_penalty / precision / 2
+        gradient, H = np.empty(len(theta)), np.empty((len(theta), len(theta)))
+        H[:-1, :-1] = self.XtX * precision
+        H[:-1, -1] = H[-1, :-1] = Xtr * precision
+        H[-1, -1] = misfit + penalty
+        gradient[:-1] = -H[-1, :-1]
+        gradient[-1] = self.n / 2 - misfit + penalty
+        return misfit + self.n * t / 2 + penalty, gradient, H
+
+    def start(self, Lambda: Array) -> Array:
+        variance = self.rss / self.n
+        prior = variance * Lambda[:-1, :-1]
+        beta = self.centre + least_squares(self.XtX + prior, self.Xtr - prior @ self.centre)
+        return np.append(beta, np.log(self._residuals(beta)[1] / self.n))
+
+
+def least_squares(XtX: Array, Xty: Array) -> Array:
+    """A solution of the normal equations, also where a column is absent or collinear."""
+    regular = damped(XtX, 1e-12)
+    regular.flat[:: len(Xty) + 1] += 1e-300
+    try:
+        return solve(regular, Xty)
+    except np.linalg.LinAlgError:
+        return np.zeros(len(Xty))
+
+
+def without_variance(Lambda: Array) -> Array:
+    Lambda = Lambda.copy()
+    Lambda[-1, -1] = 0.0
+    return Lambda
+
+
+def fit_r_bfi(model: Gaussian, Lambda: Array) -> tuple[Array, Array]:
+    """theta_hat = (β, s²) and A_hat, as R's BFI gives them."""
+    theta, A = fit_map(replace(model, variance_penalty=Lambda[-1, -1]), without_variance(Lambda))
+    return np.append(theta[:-1], np.exp(theta[-1])), _scale_last(A, R_BFI_FACTOR)
+
+
+def _scale_last(A: Array, factor: float) -> Array:
+    scale = np.append(np.ones(len(A) - 1), factor)
+    return A * np.outer(scale, scale)

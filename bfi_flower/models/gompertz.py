@@ -1,0 +1,27 @@
+"""The Gompertz baseline: h(t) = exp(a + t exp(b)), so H(t) = exp(a) t (exp(u) - 1)/u, u = t exp(b)."""
+
+import numpy as np
+from scipy.special import exprel
+
+from bfi_flower.models.hazard import Baseline
+from bfi_flower.models.linalg import Array
+from bfi_flower.models.solver import Derivatives
+
+
+class Gompertz(Baseline):
+    terms = ("log_rate", "log_shape")
+
+    def cumulative(self, omega: Array, t: Array, weights: Array) -> tuple[Array, Array, Array]:
+        flat, u = np.exp(omega[0]) * t, np.exp(omega[1]) * t
+        H, end = flat * exprel(u), flat * np.exp(u)
+        dH = np.where(u < 1e-4, flat * u * (1 / 2 + u / 3 + u**2 / 8), end - H)  # no cancelling
+        cross = weights @ dH
+        second = [[weights @ H, cross], [cross, weights @ (end * u) - cross]]
+        return H, np.column_stack([H, dH]), np.array(second)
+
+    def log_hazard(self, omega: Array, t: Array) -> Derivatives:
+        u = np.exp(omega[1]) * t.sum()
+        return len(t) * omega[0] + u, np.array([len(t), u]), np.diag([0.0, u])
+
+    def start(self, log_rate: float, longest: float) -> Array:
+        return np.array([log_rate - 0.3, -np.log(longest)])

@@ -1,0 +1,32 @@
+"""The baseline h(t) = exp(ω_0 + ω_1 t + ... + ω_q t^q), integrated by Gauss-Legendre."""
+
+import numpy as np
+
+from bfi_flower.models.hazard import Baseline
+from bfi_flower.models.linalg import Array
+from bfi_flower.models.solver import Derivatives
+
+
+class Polynomial(Baseline):
+    def __init__(self, order: int) -> None:
+        higher = (f"log_rate:t^{k}" for k in range(2, order + 1))
+        self.terms = ("log_rate", "log_rate:t", *higher)[: order + 1]
+        nodes, weights = np.polynomial.legendre.leggauss(64)
+        self._powers = np.vander((nodes + 1) / 2, 2 * order + 1, increasing=True)
+        self._weights = weights / 2
+
+    def cumulative(self, omega: Array, t: Array, weights: Array) -> tuple[Array, Array, Array]:
+        """Every derivative of H is a moment ∫ s^k h(s) ds, taken over s = t v, v in (0, 1)."""
+        size = len(omega)
+        powers = np.vander(t, 2 * size - 1, increasing=True)
+        hazard = np.exp((powers[:, :size] * omega) @ self._powers[:, :size].T)
+        moments = (hazard * self._weights) @ self._powers * powers * t[:, None]
+        k = np.arange(size)
+        return moments[:, 0], moments[:, :size], (weights @ moments)[k[:, None] + k]
+
+    def log_hazard(self, omega: Array, t: Array) -> Derivatives:
+        sums = np.vander(t, len(omega), increasing=True).sum(axis=0)
+        return float(sums @ omega), sums, np.zeros((len(omega), len(omega)))
+
+    def start(self, log_rate: float, longest: float) -> Array:
+        return np.append(log_rate, np.zeros(len(self.terms) - 1))
