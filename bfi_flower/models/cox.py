@@ -27,7 +27,9 @@ class Cox(Likelihood):
         # Row i is at risk at the event times numbered first[i] to last[i].
         self._last = np.searchsorted(times, stop, "right") - 1
         self._first = (
-            np.zeros(len(stop), np.intp) if entry is None else np.searchsorted(times, entry, "right")
+            np.zeros(len(stop), np.intp)
+            if entry is None
+            else np.searchsorted(times, entry, "right")
         )
         self._event = event
         self._X = np.subtract(X, X.mean(axis=0), order="C")  # a shift of x changes nothing

@@ -1,0 +1,1 @@
+"""From the sites' fits to one posterior: closed forms, refinement and checks."""

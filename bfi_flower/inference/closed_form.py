@@ -1,0 +1,73 @@
+"""The BFI closed forms (Jonker, Pazira and Coolen, appendix II).
+
+    A_BFI = Λ + Σ_l P_l'(Â_l - Λ_l) P_l        θ_BFI = A_BFI⁻¹ Σ_l P_l' Â_l θ̂_l
+
+P_l is the layout's map for site l. With P_l = I this is appendix II.A; per-site terms give II.B,
+and groups give II.C.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bfi_flower.errors import FitError
+from bfi_flower.inference.blocks import Blocks, eliminate, part
+from bfi_flower.inference.fit import SiteFit
+from bfi_flower.inference.layout import Layout
+from bfi_flower.inference.posterior import Posterior
+from bfi_flower.models.linalg import Array, Mask, apply
+
+
+def quadratics(fits: Sequence[SiteFit]) -> Array:
+    """Each site's parabola, as the matrix [[Â - Λ, Âθ̂], [θ̂'Â, θ̂'Âθ̂]]. These add up over sites."""
+    d = len(fits[0].terms)
+    M = np.empty((len(fits), d + 1, d + 1))
+    for each, fit in zip(M, fits, strict=True):
+        each[:d, :d] = fit.A_hat - fit.Lambda
+        each[:d, d] = each[d, :d] = fit.A_hat @ fit.theta_hat
+        each[d, d] = each[d, :d] @ fit.theta_hat
+    return M
+
+
+def closed_form(layout: Layout, M: Array, Lambda: Array) -> Posterior:
+    try:
+        blocks = Blocks(layout, M[:, :-1, :-1] + layout.spread(Lambda))
+    except np.linalg.LinAlgError:
+        raise FitError(
+            "The sites' curvatures do not add up to a positive definite matrix. Drop collinear "
+            "terms, centre and scale the columns, or raise combined_precision."
+        ) from None
+    return blocks.posterior(blocks.solve(layout.add_up(M[:, :-1, -1])))
+
+
+def misfit(posterior: Posterior, M: Array, Lambda: Array) -> float:
+    """About Σ_l (θ̂_l - θ)'Â_l(θ̂_l - θ), which is χ² where the layout is right."""
+    layout = posterior.layout
+    theta = posterior.theta[layout.index]
+    common = theta * ~layout.own
+    prior = (common * apply(layout.spread(Lambda), common)).sum()
+    return float(M[:, -1, -1].sum() - (M[:, :-1, -1] * theta).sum() - prior)
+
+
+def without_own(M: Array, own: Mask, Lambda: Array) -> tuple[Array, Array, Array]:
+    """`eliminate` on a site's parabola, with the combined prior on its own terms.
+
+    The third result is what the site adds to a masked sum. The gain's last column holds the own
+    terms where all others are zero.
+    """
+    M = M.copy()
+    M[..., :-1, :-1] += Lambda * np.outer(own, own)
+    return eliminate(M, np.append(own, False))
+
+
+def own_terms(
+    fit: SiteFit, own: Mask, Lambda: Array, shared: Array, shared_cov: Array
+) -> tuple[Array, Array]:
+    """A site's own terms and their sds, from its fit and the published shared terms."""
+    own_cov, gain, _ = without_own(quadratics([fit])[0], own, Lambda)
+    gain, at_zero = gain[:, :-1], gain[:, -1]
+    return at_zero - gain @ shared, np.sqrt(np.diag(own_cov + gain @ shared_cov @ gain.T))
+
+
+def shared_prior(Lambda: Array, own: Mask) -> Array:
+    return part(Lambda, ~own, ~own)

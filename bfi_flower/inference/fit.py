@@ -1,0 +1,49 @@
+"""One site's fit: all that the coordinator ever learns about that site."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bfi_flower.errors import DataError
+from bfi_flower.models.linalg import Array, is_positive_definite
+
+_LARGEST = 1e100  # past this, sums and products over sites could overflow
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """theta_2: the mean and covariance (divisor n) of the columns, and X'y for a stand-in."""
+
+    mean: Array
+    cov: Array
+    Xty: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class SiteFit:
+    site: str
+    terms: tuple[str, ...]
+    theta_hat: Array
+    A_hat: Array
+    Lambda: Array
+    n: int
+    events: int = 0  # survival families only
+    moments: Moments | None = None
+    model_digest: str = ""
+    notes: tuple[str, ...] = ()  # for the steward; they are not sent
+
+    def validate(self) -> None:
+        d = len(self.terms)
+        arrays = [self.theta_hat, self.A_hat, self.Lambda]
+        if [array.shape for array in arrays] != [(d,), (d, d), (d, d)]:
+            raise DataError(f"theta_hat needs {d} entries, and A_hat and Lambda {d} by {d}")
+        if self.moments:
+            arrays += [array for array in vars(self.moments).values() if array is not None]
+        if not all((np.abs(array) < _LARGEST).all() for array in arrays):
+            raise DataError("it holds a number that is not finite")
+        if not is_positive_definite(self.A_hat):
+            raise DataError("its A_hat is not symmetric and positive definite")
+        if not 0 <= self.events <= self.n:
+            raise DataError("its counts are impossible")
+        if self.moments and (np.diag(self.moments.cov) < 0).any():
+            raise DataError("it holds a negative variance")

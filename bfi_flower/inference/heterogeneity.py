@@ -1,0 +1,101 @@
+"""Do the sites agree? The checks of the paper's section 3.8, and Cochran's Q."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc
+
+from bfi_flower.inference.closed_form import closed_form, without_own
+from bfi_flower.inference.fit import SiteFit
+from bfi_flower.inference.influence import prior_share
+from bfi_flower.inference.layout import Layout
+from bfi_flower.inference.posterior import Posterior
+from bfi_flower.models.gaussian import R_BFI_FACTOR
+from bfi_flower.models.linalg import Array, apply, diagonal, inverse
+
+_LEVEL = 0.01  # for all of a model's terms together
+_CLEAR_I2 = 0.4  # with very many sites, a slight difference is significant too
+
+
+@dataclass(frozen=True)
+class QTest:
+    Q: float
+    df: int
+
+    @property
+    def p(self) -> float:
+        return float(chdtrc(self.df, max(self.Q, 0.0))) if self.df > 0 else 1.0
+
+    @property
+    def I2(self) -> float:
+        return 1 - self.df / self.Q if self.Q > self.df > 0 else 0.0
+
+    def is_clear(self, tests: int) -> bool:
+        return self.p < _LEVEL / tests and self.I2 >= _CLEAR_I2
+
+
+@dataclass(frozen=True, eq=False)
+class LocalEstimates:
+    """By site and term: the site's own estimate, and that of all other sites combined."""
+
+    n: Array
+    estimate: Array
+    sd: Array
+    prior_share: Array
+    rest: Array
+    rest_sd: Array
+
+
+def local_estimates(
+    fits: Sequence[SiteFit], M: Array, posterior: Posterior, Lambda: Array
+) -> LocalEstimates:
+    layout = posterior.layout
+    cov = inverse(np.array([fit.A_hat for fit in fits]))
+    rest, rest_sd = np.empty((2, *layout.index.shape))
+    if layout.own.any():  # a per-site term is set against the others' common value
+        common = closed_form(layout.varying([None] * len(layout.terms)), M, Lambda)
+        rest[:], rest_sd[:] = _leave_one_out(common, M, Lambda)
+    rest[:, ~layout.own], rest_sd[:, ~layout.own] = _leave_one_out(posterior, M, Lambda)
+    return LocalEstimates(
+        n=np.array([fit.n for fit in fits], dtype=float),
+        estimate=np.array([fit.theta_hat for fit in fits]),
+        sd=np.sqrt(diagonal(cov)),
+        prior_share=prior_share(cov, np.array([fit.Lambda for fit in fits])),
+        rest=rest,
+        rest_sd=rest_sd,
+    )
+
+
+def _leave_one_out(posterior: Posterior, M: Array, Lambda: Array) -> tuple[Array, Array]:
+    """The closed forms without each site in turn, by taking its parabola out again."""
+    layout, slot = posterior.layout, posterior.layout.slot
+    added = without_own(M, layout.own, Lambda)[2]
+    theta = posterior.theta[layout.border][slot]
+    try:
+        precision = inverse(posterior.cov[slot[:, :, None], slot[:, None, :]])
+        cov = np.linalg.inv(precision - added[:, :-1, :-1])
+    except np.linalg.LinAlgError:
+        return np.full(theta.shape, np.nan), np.full(theta.shape, np.nan)
+    estimate = theta + apply(cov, apply(added[:, :-1, :-1], theta) - added[:, :-1, -1])
+    known = diagonal(cov) > 0
+    return np.where(known, estimate, np.nan), np.sqrt(np.where(known, diagonal(cov), np.nan))
+
+
+def q_tests(layout: Layout, local: LocalEstimates, r_bfi: bool) -> dict[str, QTest]:
+    """Cochran's Q for each term: within its groups where it has them, else over all sites.
+
+    A site whose estimate is mostly its prior (an absent level, say) does not count.
+    """
+    tests = {}
+    for j, term in enumerate(layout.terms):
+        informed = local.prior_share[:, j] < 0.5
+        estimate, sd = local.estimate[informed, j], local.sd[informed, j]
+        if r_bfi and j == len(layout.terms) - 1:  # R's sd for s² is really that of log s
+            estimate, sd = np.log(estimate), sd * abs(R_BFI_FACTOR)
+        entries = layout.index[informed, j] * (not layout.own[j])
+        groups, group = np.unique(entries, return_inverse=True)
+        weight = sd**-2
+        mean = np.bincount(group, weight * estimate) / np.bincount(group, weight)
+        tests[term] = QTest(float(weight @ (estimate - mean[group]) ** 2), len(sd) - len(groups))
+    return tests

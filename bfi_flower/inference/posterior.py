@@ -1,0 +1,81 @@
+"""The combined Gaussian posterior, stored in a size linear in the number of sites."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array
+
+from bfi_flower.inference.layout import Layout
+from bfi_flower.models.gaussian import R_BFI_FACTOR
+from bfi_flower.models.linalg import Array, Index
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """The border has covariance `cov`. Given it, a site's own terms have covariance `own_cov[l]`,
+    and move by `-gain[l]` times any change in it. So the whole covariance is F cov F' + W.
+    """
+
+    layout: Layout
+    theta: Array
+    cov: Array
+    gain: Array
+    own_cov: Array
+
+    @cached_property
+    def _factors(self) -> tuple[csr_array, csr_array]:
+        layout, size, m = self.layout, len(self.theta), len(self.cov)
+        own = layout.index[:, layout.own]
+        F = _sparse(np.ones(m), layout.border, np.arange(m), (size, m))
+        F += _sparse(-self.gain, own[:, :, None], layout.slot[:, None, :], (size, m))
+        return F, _sparse(self.own_cov, own[:, :, None], own[:, None, :], (size, size))
+
+    def variances(self, R: Array | csr_array) -> Array:
+        """The variance of each entry of Rθ."""
+        F, W = self._factors
+        R = csr_array(R)
+        U = (R @ F).toarray()
+        return ((U @ self.cov) * U).sum(axis=1) + (R @ W).multiply(R).sum(axis=1)
+
+    def covariance(self, R: Array | csr_array) -> Array:
+        """The covariance of Rθ."""
+        F, W = self._factors
+        R = csr_array(R)
+        U = (R @ F).toarray()
+        return U @ self.cov @ U.T + (R @ W @ R.T).toarray()
+
+    def select(self, entries: Index) -> csr_array:
+        """The R that picks these entries of θ."""
+        count = len(entries)
+        return _sparse(np.ones(count), np.arange(count), entries, (count, len(self.theta)))
+
+    def place(self, weights: Array, entries: Index) -> csr_array:
+        """The R whose row i holds `weights[i]` at `entries[i]`."""
+        rows = np.arange(len(weights))[:, None]
+        return _sparse(weights, rows, entries, (len(weights), len(self.theta)))
+
+    @cached_property
+    def sd(self) -> Array:
+        return np.sqrt(self.variances(self.select(np.arange(len(self.theta)))))
+
+    def as_r_bfi(self) -> "Posterior":
+        """From log s² in the last term to s², with the curvature that R's BFI reports for it."""
+        layout = self.layout
+        last = layout.term_of == len(layout.terms) - 1
+        scale = np.where(last, 1 / R_BFI_FACTOR, 1.0)
+        border, own = scale[layout.border], scale[layout.index[:, layout.own]]
+        theta = self.theta.copy()
+        theta[last] = np.exp(theta[last])
+        return replace(
+            self,
+            theta=theta,
+            cov=self.cov * np.outer(border, border),
+            gain=self.gain * own[:, :, None] / border[layout.slot][:, None, :],
+            own_cov=self.own_cov * own[:, :, None] * own[:, None, :],
+        )
+
+
+def _sparse(values: Array, rows: Index, columns: Index, shape: tuple[int, int]) -> csr_array:
+    data, i, j = (array.ravel() for array in np.broadcast_arrays(values, rows, columns))
+    return coo_array((data, (i, j)), shape=shape).tocsr()
