@@ -1,0 +1,1 @@
+"""The study file, its formula, and the design matrix that they fix."""

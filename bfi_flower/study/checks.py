@@ -1,0 +1,136 @@
+"""Faults that span a study's sections, found when it is loaded and before any site works."""
+
+from collections import Counter
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bfi_flower import limits
+from bfi_flower.errors import StudyError
+from bfi_flower.inference.layout import PER_SITE
+from bfi_flower.text import listing, near_match, suggest
+
+if TYPE_CHECKING:
+    from bfi_flower.study.study import Study
+
+MIN_MASKED_SITES = 3
+
+
+def check_study(study: "Study") -> None:
+    _check_columns(study)
+    _check_sites(study)
+    _check_priors(study)
+    _check_heterogeneity(study)
+    if study.method == "refined":
+        _check_refined(study)
+    if study.masked:
+        _check_masked(study)
+
+
+def check_site_name(name: object) -> None:
+    usable = (
+        isinstance(name, str) and name.strip() and name == name.encode(errors="replace").decode()
+    )
+    if not usable or len(str(name).encode()) > limits.MAX_SITE_NAME_BYTES:
+        raise StudyError(
+            f"{str(name)[:40]!r} cannot name a site. Use text of 1 to "
+            f"{limits.MAX_SITE_NAME_BYTES} bytes."
+        )
+
+
+def _check_columns(study: "Study") -> None:
+    """An entry that the formula does not use is harmless, unless it is a misspelt one."""
+    undeclared = [name for name in study.model.columns if name not in study.columns]
+    for name in study.columns:
+        if name not in study.model.columns and (meant := near_match(name, undeclared, 0.65)):
+            raise StudyError(
+                f"[columns] has {name!r}, which the formula does not use. Did you mean {meant!r}? "
+                "If not, remove the entry."
+            )
+
+
+def _check_sites(study: "Study") -> None:
+    for site in study.sites:
+        check_site_name(site)
+    keys = [study.coordinator.key, *(entry.get("key") for entry in study.sites.values())]
+    if any(key and "SECRET" in key.partition(":")[0] for key in keys):
+        raise StudyError(
+            "The study holds a private key. Put the line of the .pub file there, and make a new "
+            "key if this study has been shared."
+        )
+
+
+def _check_priors(study: "Study") -> None:
+    if study.model.r_bfi and study.family != "gaussian":
+        raise StudyError('variance = "r-bfi" is for the gaussian family only. Remove it.')
+    for site in study.prior.site_precision:
+        if study.sites and site not in study.sites:
+            raise StudyError(
+                f"site_precision names {site!r}, which is no site. {suggest(site, study.sites)}"
+            )
+        study.site_prior(site)
+    by = np.array([by or "" for by in study.varies_by])
+    if study.combined_prior[by[:, None] != by].any():
+        raise StudyError(
+            "The combined prior ties together terms that vary differently across sites, which "
+            "the closed forms do not allow. Set a combined_precision with zeros between them."
+        )
+
+
+def _check_heterogeneity(study: "Study") -> None:
+    if {"key", ""} & {*study.heterogeneity.values(), *study.site_covariates}:
+        raise StudyError('A term varies by "site", or by a site attribute other than "key".')
+    if study.site_covariates and (study.masked or PER_SITE not in study.varies_by):
+        raise StudyError(
+            "site_covariates draws a line through per-site terms. It needs sealed mode and, "
+            'under [heterogeneity], a line such as Intercept = "site".'
+        )
+    for name in study.site_covariates:
+        for site, entry in study.sites.items():
+            if name in entry:
+                study.number(site, name)
+    if any("key" in entry for entry in study.sites.values()):  # a roster, not a simulation's
+        for name in (*study.groupings, *study.site_covariates):
+            for site in study.sites:
+                study.attribute(site, name)
+
+
+def _check_refined(study: "Study") -> None:
+    use_bfi = 'Use method = "bfi"'
+    if study.family not in ("gaussian", "binomial", "poisson"):
+        raise StudyError(f'method = "refined" does not cover the {study.family} family. {use_bfi}.')
+    if study.masked and study.family != "gaussian":
+        raise StudyError(
+            f"A refined {study.family} fit needs each site's own moments, which masked mode "
+            f'hides. {use_bfi}, or mode = "sealed".'
+        )
+    if study.masked and PER_SITE in study.varies_by:
+        raise StudyError(
+            "An exact fit with per-site terms cannot be had from one masked sum, since a site "
+            f'would need the pooled variance first. {use_bfi}, groups of sites, or mode = "sealed".'
+        )
+    if study.family != "gaussian" and len(study.terms) > limits.MAX_REFINED_TERMS:
+        raise StudyError(
+            f"A refined fit takes at most {limits.MAX_REFINED_TERMS} terms. {use_bfi}, or drop some."
+        )
+
+
+def _check_masked(study: "Study") -> None:
+    if all(by == PER_SITE for by in study.varies_by):
+        raise StudyError("In masked mode some term must be shared. Shorten [heterogeneity].")
+    if len(study.sites) > limits.MAX_MASKED_SITES:
+        raise StudyError(
+            f'Masked mode takes at most {limits.MAX_MASKED_SITES:,} sites. Use mode = "sealed".'
+        )
+    if not any("key" in entry for entry in study.sites.values()):
+        return
+    cells = Counter(
+        tuple(study.attribute(site, by) for by in study.groupings) for site in study.sites
+    )
+    for cell, count in cells.items():
+        if count < MIN_MASKED_SITES:
+            where = f"the group {listing(cell)}" if cell else "the roster"
+            raise StudyError(
+                f"Masked mode needs at least {MIN_MASKED_SITES} sites in each sum, but {where} "
+                f'has {count}. Add sites, merge groups, or use mode = "sealed".'
+            )

@@ -1,0 +1,125 @@
+"""The design matrix. The study alone fixes its columns, so they are the same at every site."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import product
+from math import prod
+
+import numpy as np
+
+from bfi_flower.errors import StudyError
+from bfi_flower.limits import MAX_TERMS
+from bfi_flower.models.linalg import Array
+from bfi_flower.study.formula import Factor, Formula, Term
+from bfi_flower.study.sections import Column
+
+# A table's checked values by column: numbers as recorded, levels by their position.
+Values = Mapping[str, Array]
+
+
+@dataclass(frozen=True)
+class Part:
+    """One column that a factor gives: `index` is the level, or the spline's basis function."""
+
+    factor: Factor
+    index: int = 0
+
+
+Product = tuple[Part, ...]  # a column of the design matrix; () is the intercept
+
+
+class Design:
+    def __init__(self, formula: Formula, columns: Mapping[str, Column], *, baseline: bool) -> None:
+        """With a `baseline` hazard, that takes the intercept's place."""
+        self.formula = formula
+        self.columns = {name: columns.get(name) or Column() for name in formula.columns}
+        for factor in (*formula.outcome, *formula.factors):
+            if self.levels(factor) and (factor.kind != "plain" or factor in formula.offsets):
+                raise StudyError(
+                    f"{factor.column!r} has levels, so it cannot be transformed or be an offset. "
+                    "Use it as it stands, or remove its levels."
+                )
+        if any(factor.kind == "rcs" for factor in formula.offsets):
+            raise StudyError("A spline cannot be an offset. Take rcs(...) out of offset(...).")
+
+        self.products: list[Product] = [()] if formula.intercept and not baseline else []
+        self.term_names = ["Intercept"] * len(self.products)  # the formula term of each column
+        self.constant = list(range(len(self.products)))  # the columns that add up to 1
+        spanned: set[frozenset[Factor]] = {frozenset()} if formula.intercept or baseline else set()
+        for term in formula.terms:
+            choices = [self._parts(factor, term, spanned) for factor in term]
+            if len(self.products) + prod(map(len, choices)) > MAX_TERMS:
+                raise StudyError(f"The model has more than {MAX_TERMS} terms. Drop some.")
+            before = len(self.products)
+            self.products += product(*choices)
+            name = ":".join(factor.name for factor in term)
+            self.term_names += [name] * (len(self.products) - len(self.term_names))
+            spanned.add(frozenset(term))
+            if len(term) == 1 and self.levels(term[0]) and frozenset() not in spanned:
+                spanned.add(frozenset())
+                self.constant = list(range(before, len(self.products)))
+        self.names = [self.name(parts) for parts in self.products]
+
+    def levels(self, factor: Factor) -> tuple[str, ...]:
+        return self.columns[factor.column].levels or ()
+
+    def _parts(self, factor: Factor, term: Term, spanned: set[frozenset[Factor]]) -> list[Part]:
+        """As in R, the reference level goes where the term without this factor is in the model."""
+        if levels := self.levels(factor):
+            first = int(frozenset(term) - {factor} in spanned)
+            return [Part(factor, level) for level in range(first, len(levels))]
+        count = len(factor.numbers) - 1 if factor.kind == "rcs" else 1
+        return [Part(factor, index) for index in range(count)]
+
+    def name(self, parts: Product) -> str:
+        names = []
+        for part in parts:
+            name, levels = part.factor.name, self.levels(part.factor)
+            if levels or part.factor.kind == "rcs":
+                name += f"[{levels[part.index] if levels else part.index + 1}]"
+            names.append(name)
+        return ":".join(names) or "Intercept"
+
+    def matrix(self, values: Values, n: int, products: list[Product] | None = None) -> Array:
+        products = self.products if products is None else products
+        X = np.empty((n, len(products)), order="F")
+        for j, parts in enumerate(products):
+            X[:, j] = self.evaluate(parts[0], values) if parts else 1.0
+            for part in parts[1:]:
+                X[:, j] *= self.evaluate(part, values)
+        return X
+
+    def offset(self, values: Values) -> Array | None:
+        terms = [self.evaluate(Part(factor), values) for factor in self.formula.offsets]
+        return np.sum(terms, axis=0) if terms else None
+
+    def evaluate(self, part: Part, values: Values) -> Array:
+        """log and sqrt take the recorded value; all else takes it centred and scaled."""
+        factor = part.factor
+        column, x = self.columns[factor.column], values[factor.column]
+        if column.levels:
+            return (x == part.index).astype(float)
+        if factor.kind in ("log", "sqrt"):
+            return np.log(x) if factor.kind == "log" else np.sqrt(x)
+        if column.rescaled:
+            x = (x - column.center) / column.scale
+        if factor.kind == "power":
+            return x ** int(factor.numbers[0])
+        if factor.kind == "rcs" and part.index:
+            knots = (np.array(factor.numbers) - column.center) / column.scale
+            return _restricted_cubic(x, knots, part.index - 1)
+        return x
+
+    def recorded(self, factor: Factor, x: Array) -> Array:
+        """From a factor's first column back to the value as a site would record it."""
+        column = self.columns[factor.column]
+        if factor.kind in ("log", "sqrt"):
+            return np.exp(x) if factor.kind == "log" else x**2
+        return x * column.scale + column.center
+
+
+def _restricted_cubic(x: Array, t: Array, j: int) -> Array:
+    """Harrell's basis function j: cubic between the knots t, and linear beyond them."""
+    own, penultimate, last = (np.maximum(x - knot, 0) ** 3 for knot in (t[j], t[-2], t[-1]))
+    tail = (penultimate * (t[-1] - t[j]) - last * (t[-2] - t[j])) / (t[-1] - t[-2])
+    return (own - tail) / (t[-1] - t[0]) ** 2

@@ -1,0 +1,245 @@
+"""The formula, parsed by a small grammar of its own. No part of it is ever evaluated."""
+
+import re
+from dataclasses import dataclass
+from itertools import pairwise
+from math import isfinite
+from typing import Literal, NoReturn
+
+from bfi_flower.errors import StudyError
+from bfi_flower.limits import MAX_FORMULA_LENGTH, MAX_TERMS
+from bfi_flower.text import printable
+
+_TOKEN = re.compile(
+    r"(?P<name>[^\W\d]\w*)|`(?P<quoted>[^`\n]+)`"
+    r"|(?P<number>[0-9]+(?:\.[0-9]+)?(?:[eE][+-]?[0-9]+)?)|(?P<sign>[<>=!]=|\*\*|\S)"
+)
+_ALLOWED = (
+    "A formula may hold columns, + - : * ( ), 0, 1, log(x), sqrt(x), I(x^2), offset(...), "
+    "rcs(x, knots) and Surv(...)."
+)
+_HINTS = {
+    "scale": "It would mean something else at each site: set center and scale under [columns].",
+    "C": "Declare the column's levels under [columns].",
+    "factor": "Declare the column's levels under [columns].",
+    "poly": "Write x + I(x^2).",
+    "bs": "Write rcs(x, 50, 60, 70), with the knots spelled out.",
+    "ns": "Write rcs(x, 50, 60, 70), with the knots spelled out.",
+}
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One column, as it stands or under a transformation."""
+
+    column: str
+    kind: Literal["plain", "log", "sqrt", "power", "rcs"] = "plain"
+    numbers: tuple[float, ...] = ()  # the exponent, or the knots
+
+    @property
+    def name(self) -> str:
+        if self.kind == "power":
+            return f"I({self.column}^{self.numbers[0]:g})"
+        return self.column if self.kind == "plain" else f"{self.kind}({self.column})"
+
+
+Term = tuple[Factor, ...]
+
+
+@dataclass(frozen=True)
+class Formula:
+    outcome: tuple[Factor, ...]  # one column, or the two or three of Surv(...)
+    terms: tuple[Term, ...]  # main effects first, as in R
+    offsets: tuple[Factor, ...]
+    intercept: bool
+
+    @property
+    def factors(self) -> list[Factor]:
+        """Everything on the right-hand side, once each."""
+        return list(dict.fromkeys([*(f for term in self.terms for f in term), *self.offsets]))
+
+    @property
+    def covariates(self) -> list[str]:
+        return list(dict.fromkeys(factor.column for factor in self.factors))
+
+    @property
+    def columns(self) -> list[str]:
+        return [factor.column for factor in self.outcome] + self.covariates
+
+
+def parse_formula(text: str) -> Formula:
+    if len(text) > MAX_FORMULA_LENGTH:
+        raise StudyError(f"The formula is over {MAX_FORMULA_LENGTH:,} characters. Shorten it.")
+    return _Parser(text).formula()
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.tokens = [
+            (m.lastgroup, m[m.lastgroup or 0], m.start()) for m in _TOKEN.finditer(text)
+        ] + [("end", "", len(text))] * 2
+        self.at = 0
+        self.intercept = True
+        self.offsets: list[Factor] = []
+
+    def formula(self) -> Formula:
+        if self.call("Surv"):
+            outcome = [Factor(self.column())]
+            while self.take(","):
+                outcome.append(Factor(self.column()))
+            if len(outcome) not in (2, 3):
+                self.fail("Write Surv(time, event) or Surv(start, stop, event).")
+            self.expect(")")
+        else:
+            outcome = [self.factor()]
+        self.expect("~")
+        terms = self.sum(depth=0)
+        if self.tokens[self.at][0] != "end":
+            self.unexpected("'+'")
+        ordered = tuple(sorted(terms, key=len))
+        return Formula(tuple(outcome), ordered, tuple(self.offsets), self.intercept)
+
+    def sum(self, depth: int) -> list[Term]:
+        if depth > 20:
+            self.fail("The brackets are nested too deeply. Write the terms out.")
+        terms: list[Term] = []
+        sign = self.take("+", "-") or "+"
+        while sign:
+            if not depth and (constant := self.take("0", "1")):
+                self.intercept = (constant == "1") == (sign == "+")
+            elif not depth and sign == "+" and self.call("offset"):
+                self.offsets.append(self.factor())
+                self.expect(")")
+            elif sign == "+":
+                terms = self.distinct(terms + self.product(depth))
+            else:
+                dropped = {frozenset(term) for term in self.product(depth)}
+                terms = [term for term in terms if frozenset(term) not in dropped]
+            sign = self.take("+", "-")
+        return terms
+
+    def product(self, depth: int) -> list[Term]:
+        terms = self.interaction(depth)
+        while self.take("*"):
+            right = self.interaction(depth)
+            terms = self.distinct(terms + right + self.crossed(terms, right))
+        return terms
+
+    def interaction(self, depth: int) -> list[Term]:
+        terms = self.atom(depth)
+        while self.take(":"):
+            terms = self.crossed(terms, self.atom(depth))
+        return terms
+
+    def atom(self, depth: int) -> list[Term]:
+        if not self.take("("):
+            return [(self.factor(),)]
+        terms = self.sum(depth + 1)
+        self.expect(")")
+        return terms
+
+    def factor(self) -> Factor:
+        if self.call("log"):
+            factor = Factor(self.column(), "log")
+        elif self.call("sqrt"):
+            factor = Factor(self.column(), "sqrt")
+        elif self.call("I"):
+            column = self.column()
+            self.expect("^")
+            power = self.take(*"23456789") or self.unexpected("a power from 2 to 9")
+            factor = Factor(column, "power", (float(power),))
+        elif self.call("rcs"):
+            factor = Factor(self.column(), "rcs", self.knots())
+        else:
+            return Factor(self.column())
+        self.expect(")")
+        return factor
+
+    def knots(self) -> tuple[float, ...]:
+        """`, 1, 2, 3`, also wrapped as R's c(...) or Python's [...]."""
+        self.expect(",")
+        if self.take("knots"):
+            self.expect("=")
+        closing = ")" if self.call("c") else "]" if self.take("[") else ""
+        knots = [self.number()]
+        while self.take(","):
+            knots.append(self.number())
+        if len(knots) < 3 or any(a >= b for a, b in pairwise(knots)):
+            self.fail("Spell out three or more rising knots, as in rcs(age, 50, 60, 70).")
+        if closing:
+            self.expect(closing)
+        return tuple(knots)
+
+    def number(self) -> float:
+        sign = -1 if self.take("-") else 1
+        kind, word, _ = self.tokens[self.at]
+        if kind != "number" or not isfinite(float(word)):
+            self.unexpected("a number")
+        self.at += 1
+        return sign * float(word)
+
+    def column(self) -> str:
+        kind, word, _ = self.tokens[self.at]
+        if kind == "name" and self.tokens[self.at + 1][:2] == ("sign", "("):
+            self.fail(f"The function {word}() is not allowed here. {_HINTS.get(word, _ALLOWED)}")
+        if kind == "name" and word.startswith("__"):
+            self.fail(f"The name {word} is not allowed. If it is a column, put it in backticks.")
+        if kind not in ("name", "quoted"):
+            self.unexpected("a column")
+        self.at += 1
+        return word
+
+    def call(self, function: str) -> bool:
+        ahead = [token[:2] for token in self.tokens[self.at : self.at + 2]]
+        found = ahead == [("name", function), ("sign", "(")]
+        self.at += 2 * found
+        return found
+
+    def take(self, *words: str) -> str:
+        kind, word, _ = self.tokens[self.at]
+        if kind == "quoted" or word not in words:
+            return ""
+        self.at += 1
+        return word
+
+    def expect(self, word: str) -> None:
+        if not self.take(word):
+            self.unexpected(repr(word))
+
+    def crossed(self, left: list[Term], right: list[Term]) -> list[Term]:
+        self.limit(len(left) * len(right))
+        return self.distinct([tuple(dict.fromkeys(a + b)) for a in left for b in right])
+
+    def distinct(self, terms: list[Term]) -> list[Term]:
+        first: dict[frozenset[Factor], Term] = {}
+        for term in terms:
+            first.setdefault(frozenset(term), term)
+        self.limit(len(first))
+        return list(first.values())
+
+    def limit(self, count: int) -> None:
+        if count > MAX_TERMS:
+            self.fail(f"It has more than {MAX_TERMS} terms. Drop some.")
+
+    def unexpected(self, wanted: str) -> NoReturn:
+        kind, word, _ = self.tokens[self.at]
+        if word in ("<", ">", "<=", ">=", "==", "!="):
+            self.fail(
+                f"The comparison {word!r} is not allowed, since it could single out a patient. "
+                "Have the sites export such a column, and declare its levels."
+            )
+        if word == ".":
+            self.fail(
+                "An attribute ('.') is not allowed. Name each column, and put a name that holds "
+                "a dot in backticks."
+            )
+        found = "the end" if kind == "end" else repr(word)
+        self.fail(f"Expected {wanted} but found {found}. {_ALLOWED}")
+
+    def fail(self, problem: str) -> NoReturn:
+        position = self.tokens[self.at][2]
+        before = printable(self.text[max(0, position - 60) : position])
+        after = printable(self.text[position : position + 30])
+        pointer = " " * len(before) + "^"
+        raise StudyError(f"The formula is refused. {problem}\n  {before}{after}\n  {pointer}")

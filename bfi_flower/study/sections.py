@@ -1,0 +1,105 @@
+"""The tables of a study file. docs/study.md describes each key."""
+
+from collections.abc import Mapping
+from itertools import pairwise
+from math import isfinite
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from bfi_flower.limits import MAX_TERMS
+from bfi_flower.study.settings import Section
+
+
+def _label(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    return str(value).lower() if isinstance(value, bool) else value
+
+
+def _precision(value: Any) -> Any:
+    """One positive number, a table of them by term, or a square matrix as nested lists."""
+    table = isinstance(value, Mapping) or (hasattr(value, "items") and np.ndim(value) == 1)
+    try:
+        numbers = np.asarray([v for _, v in value.items()] if table else value)
+    except ValueError:
+        numbers = np.array("ragged")
+    if numbers.dtype.kind not in "iuf" or not np.isfinite(numbers).all():
+        raise ValueError("give a number, a table of numbers by term, or a square matrix.")
+    if not table and numbers.ndim == 2:
+        return numbers.astype(float).tolist()
+    if numbers.ndim != table:
+        raise ValueError("give one number, or name the terms, as in { age = 0.1 }.")
+    if (numbers <= 0).any():
+        raise ValueError("a precision must be above zero. For a nearly flat prior use 1e-8.")
+    return {str(term): float(v) for term, v in value.items()} if table else float(numbers)
+
+
+Label = Annotated[str, BeforeValidator(_label)]
+Precision = Annotated[Any, BeforeValidator(_precision)]
+DEFAULT_PRECISION = 0.01
+
+
+class Column(Section):
+    levels: tuple[Label, ...] | None = Field(default=None, min_length=2, max_length=MAX_TERMS)
+    center: float = 0.0
+    scale: float = Field(default=1.0, gt=0)
+    range: tuple[float, float] | None = None
+    missing: tuple[Label, ...] = ()
+
+    @model_validator(mode="after")
+    def _coherent(self) -> Self:
+        if self.range and self.range[0] >= self.range[1]:
+            raise ValueError("write range as [lowest, highest].")
+        if self.levels:
+            if self.rescaled or self.range:
+                raise ValueError("a column with levels takes no center, scale or range. Drop them.")
+            if len(set(self.levels)) < len(self.levels) or not all(map(str.strip, self.levels)):
+                raise ValueError("a level is blank or stands twice. Remove it.")
+            if set(self.levels) & set(self.missing):
+                raise ValueError("a value is both a level and missing. Keep one of the two.")
+        return self
+
+    @property
+    def rescaled(self) -> bool:
+        return self.center != 0 or self.scale != 1
+
+
+class Prior(Section):
+    precision: Precision = DEFAULT_PRECISION
+    site_precision: dict[str, Precision] = Field(default_factory=dict)
+    combined_precision: Precision | None = None
+    variance: Literal["log", "r-bfi"] = "log"
+
+
+class Survival(Section):
+    ties: Literal["efron", "breslow"] | None = None
+    cuts: tuple[float, ...] | None = Field(default=None, min_length=1)
+    order: int | None = Field(default=None, ge=0, le=6)
+
+    @model_validator(mode="after")
+    def _rising(self) -> Self:
+        if self.cuts and any(a >= b for a, b in pairwise((0.0, *self.cuts))):
+            raise ValueError("cuts must be above zero and rising. Sort them.")
+        return self
+
+
+class Privacy(Section):
+    mode: Literal["sealed", "masked"] = "sealed"
+
+
+class Coordinator(Section):
+    key: str | None = None
+
+
+def _attribute(value: Any) -> Any:
+    value = _label(value)
+    if not isinstance(value, str | int | float) or (
+        isinstance(value, float) and not isfinite(value)
+    ):
+        raise ValueError("a site's key and attributes are text or numbers.")
+    return str(value)
+
+
+Attribute = Annotated[str, BeforeValidator(_attribute)]
