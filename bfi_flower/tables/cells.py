@@ -1,0 +1,212 @@
+"""One column's cells as numbers or levels. A cell that fits neither is a problem, never dropped."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from decimal import Decimal
+from math import isfinite, nan
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bfi_flower.models.linalg import Array, Index, Mask
+from bfi_flower.study.sections import Column
+from bfi_flower.tables.numbers import MISSING, marks_shown, readings, without_xport_zero
+from bfi_flower.tables.table import Table
+from bfi_flower.text import fold, listing
+
+Recode = Mapping[str, Sequence[str]]
+_TRUTH = {"true": 1.0, "false": 0.0}
+_SET_DECIMAL = 'Set --decimal, or decimal = "," or "." under [read] in the site file.'
+
+
+class _Unfit(Exception):
+    """What is wrong with a cell, and the fix."""
+
+
+def spelling(cell: Any) -> str:
+    """A cell as text, with a whole number the same whether it is stored as 1 or as 1.0."""
+    if isinstance(cell, bool | np.bool_):
+        return str(bool(cell)).lower()
+    if isinstance(cell, float | np.floating):
+        whole = without_xport_zero(np.float64(cell))
+        return str(int(whole)) if float(whole).is_integer() else str(cell)
+    return cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+
+
+def meaning(text: str) -> str | float:
+    """What spellings have in common that differ only in case, spacing or a number's form."""
+    number = readings(text)
+    return _TRUTH.get(fold(text), number.get(".", number.get(",", fold(text))))
+
+
+def distinct(cells: Any) -> tuple[Index, list[Any]]:
+    """Each row's code, and the cell of each code. A null has the code -1."""
+    try:
+        codes, uniques = pd.factorize(cells)
+    except TypeError:  # lists and the like: no cell can be used, but each must be named
+        codes, uniques = pd.factorize(np.array([str(cell) for cell in cells], dtype=object))
+    return codes, list(uniques)
+
+
+def complain(table: Table, name: str, where: Mask, cells: Any, problem: str) -> None:
+    if not where.any():
+        return
+    rows = np.flatnonzero(where)
+    first: dict[str, int] = {}
+    for row in rows[:1000]:
+        first.setdefault(spelling(cells[row])[:60], table.rows[row])
+    examples = listing((f"{value!r} in row {row}" for value, row in first.items()), 5)
+    total = f" ({len(rows):,} rows in all)" if len(rows) > len(first) else ""
+    table.problems.append(f"Column {name!r} has {examples}{total}: {problem}")
+
+
+def _convert(
+    table: Table, name: str, codes: Index, cells: list[Any], read: Callable[[Any], float]
+) -> Array:
+    results = np.full(len(cells) + 1, nan)
+    faults: dict[str, list[int]] = {}
+    for code, cell in enumerate(cells):
+        try:
+            results[code] = read(cell)
+        except _Unfit as fault:
+            faults.setdefault(str(fault), []).append(code)
+    for problem, unfit in faults.items():
+        complain(table, name, np.isin(codes, unfit), table.cells[name], problem)
+    return results[codes]
+
+
+def _finder(entries: Iterable[tuple[str, float]]) -> Callable[[str], float | None]:
+    """Looks text up exactly, then without its spaces, then by meaning where that is unique."""
+    exact = dict(entries)
+    loose: dict[str | float, set[float]] = {}
+    for text, value in exact.items():
+        loose.setdefault(meaning(text), set()).add(value)
+
+    def find(text: str) -> float | None:
+        if text in exact or text.strip() in exact:
+            return exact.get(text, exact.get(text.strip()))
+        found = loose.get(meaning(text), ()) if loose else ()
+        if len(found) > 1:
+            raise _Unfit("it could be either of two declared levels. Spell it exactly as one.")
+        return next(iter(found), None)
+
+    return find
+
+
+def as_levels(table: Table, name: str, column: Column, recode: Recode) -> Array:
+    """Each cell's position among the declared levels."""
+    levels = column.levels or ()
+    declared = _finder([(level, float(k)) for k, level in enumerate(levels)])
+    codes_missing = _finder((code, nan) for code in column.missing)
+    local = _recoder(table, name, recode, declared, f"one of the levels {listing(levels)}")
+    labels = {spelling(code): label for code, label in table.labels.get(name, {}).items()}
+
+    def read(cell: Any) -> float:
+        texts = [spelling(cell)]
+        texts += [labels[texts[0]]] if texts[0] in labels else []
+        for find in (local, declared, codes_missing):
+            found = {value for text in texts if (value := find(text)) is not None}
+            if len(found) > 1:
+                raise _Unfit(
+                    "its code and its label are different levels. Settle it with [recode]."
+                )
+            if found:
+                return found.pop()
+        if fold(texts[0]) in MISSING:
+            return nan
+        raise _Unfit(
+            f"not one of the levels {listing(levels, 12)}. Correct it, map it under "
+            f"[recode.{name}] in the site file, or add it to levels or missing in the study."
+        )
+
+    return _convert(table, name, *distinct(table.cells[name]), read)
+
+
+def _recoder(
+    table: Table, name: str, recode: Recode, declared: Callable[[str], float | None], wanted: str
+) -> Callable[[str], float | None]:
+    entries = []
+    for target, codes in recode.items():
+        try:
+            value = declared(target)
+        except _Unfit:
+            value = None
+        if value is None and fold(target) not in MISSING:
+            table.problems.append(
+                f"[recode.{name}] maps to {target!r}, which must be {wanted}, or NA."
+            )
+        entries += [(code, nan if value is None else value) for code in codes]
+    return _finder(entries)
+
+
+def as_numbers(table: Table, name: str, column: Column, recode: Recode) -> Array:
+    cells = table.cells[name]
+    if not recode and isinstance(cells, np.ndarray) and cells.dtype.kind in "iufb":
+        values = without_xport_zero(cells.astype(float, copy=False))
+    else:
+        values = _parse_numbers(table, name, column, recode)
+    if codes := [code for code in map(meaning, column.missing) if isinstance(code, float)]:
+        stored = np.array(codes, dtype=np.float32 if cells.dtype == np.float32 else float)
+        values = np.where(np.isin(values, stored), nan, values)
+    huge = np.abs(values) > 1e40
+    if huge.any():
+        complain(table, name, huge, cells, "not a finite number of a usable size. Correct it.")
+        values = np.where(huge, nan, values)
+    if column.range:
+        low, high = np.array(column.range, dtype=np.float32 if cells.dtype == np.float32 else float)
+        outside = (values < low) | (values > high)
+        if outside.any():
+            problem = (
+                f"outside the range {low:g} to {high:g}. If that is a code for no value, add "
+                f"missing = [{spelling(values[outside][0])}] to the column in the study."
+            )
+            complain(table, name, outside, cells, problem)
+    return values
+
+
+def _parse_numbers(table: Table, name: str, column: Column, recode: Recode) -> Array:
+    codes, cells = distinct(table.cells[name])
+    local = _recoder(table, name, recode, lambda target: readings(target).get("."), "a number")
+    missing = MISSING | {fold(code) for code in column.missing}
+    marks = (
+        {table.decimal} if table.decimal else marks_shown(c for c in cells if isinstance(c, str))
+    )
+    two_valued = all(fold(t) in missing or meaning(t) in (0, 1) for t in map(spelling, cells))
+
+    def read(cell: Any) -> float:
+        if recode and (value := local(spelling(cell))) is not None:
+            return value
+        if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
+            return float(without_xport_zero(np.float64(cell)))
+        text = spelling(cell)
+        if fold(text) in missing:
+            return nan
+        if two_valued and fold(text) in _TRUTH:
+            return _TRUTH[fold(text)]
+        return _settle(readings(text), marks, table)
+
+    return _convert(table, name, codes, cells, read)
+
+
+def _settle(options: dict[str, float], marks: set[str], table: Table) -> float:
+    """The one meaning that the column's decimal mark, or else the file's, leaves a cell."""
+    if not options or not all(map(isfinite, options.values())):
+        raise _Unfit(
+            "not a number. Correct it, or declare the column's levels or missing codes under "
+            "[columns] in the study."
+        )
+    if options.get(".") == options.get(","):
+        return options["."]
+    if len(marks) > 1:
+        raise _Unfit("the column mixes decimal points and decimal commas. Use one of the two.")
+    if not marks and abs(options[","]) < abs(options["."]):  # such as 1,234
+        marks = {","} if table.marks == {","} else set()
+    elif not marks:  # such as 1.234
+        marks = {"."} if table.marks == {"."} or not (table.marks or table.semicolons) else set()
+    if not marks:
+        raise _Unfit(f"nothing settles whether that marks decimals or thousands. {_SET_DECIMAL}")
+    (mark,) = marks
+    if mark not in options:
+        raise _Unfit(f"not a number with the decimal mark {mark!r}. Correct it. {_SET_DECIMAL}")
+    return options[mark]

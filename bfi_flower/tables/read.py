@@ -1,0 +1,98 @@
+"""The one way in for tables: a DataFrame, or a file in any supported format."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bfi_flower.errors import BFIError, DataError
+from bfi_flower.files import StrPath, explained
+from bfi_flower.tables.delimited import read_delimited
+from bfi_flower.tables.extras import require
+from bfi_flower.tables.table import Request, Table
+from bfi_flower.tables.workbook import read_workbook
+
+Data = pd.DataFrame | StrPath
+
+_STATISTICAL = {
+    ".sav": "read_sav",
+    ".zsav": "read_sav",
+    ".por": "read_por",
+    ".dta": "read_dta",
+    ".sas7bdat": "read_sas7bdat",
+    ".xpt": "read_xport",
+}
+_WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".xlsb", ".ods")
+
+
+def read_table(data: Data, request: Request, source: str = "The table") -> Table:
+    if isinstance(data, pd.DataFrame):
+        table = _from_frame(data, request, source)
+    elif isinstance(data, str | os.PathLike):
+        with explained("read", data):
+            table = _from_file(Path(data), request)
+    else:
+        raise DataError(
+            f"{source} must be a pandas DataFrame or a path, not {type(data).__name__}."
+        )
+    return replace(table, decimal=request.options.decimal)
+
+
+def _from_frame(frame: pd.DataFrame, request: Request, source: str) -> Table:
+    places = request.locate(frame.columns.tolist(), source)
+    if all(isinstance(kind, np.dtype) and kind == np.float64 for kind in frame.dtypes.tolist()):
+        block = frame.to_numpy()  # far quicker than a Series for each column
+        cells = {name: block[:, i] for name, i in places.items()}
+    else:
+        cells = {name: frame[frame.columns[i]].values for name, i in places.items()}
+    return Table(source, cells, np.arange(1, len(frame) + 1), places.problems)
+
+
+def _from_file(path: Path, request: Request) -> Table:
+    with open(path, "rb") as file:
+        magic = file.read(4)
+    suffix = path.suffix.lower()
+    if suffix in _STATISTICAL:
+        reader = _read_statistical
+    elif magic == b"PAR1" or suffix in (".parquet", ".pq"):
+        reader = _read_parquet
+    elif magic == b"PK\3\4" or (suffix in _WORKBOOKS and magic == b"\xd0\xcf\x11\xe0"):
+        reader = read_workbook
+    else:
+        return read_delimited(path, request)
+    try:
+        return reader(path, request)
+    except BFIError:
+        raise
+    except Exception as error:  # each library has its own errors for a damaged file
+        raise DataError(
+            f"{path} cannot be read as a {suffix} file ({error}). It may be damaged or locked with "
+            "a password. Export it again, as CSV if need be."
+        ) from None
+
+
+def _read_parquet(path: Path, request: Request) -> Table:
+    file = require("pyarrow.parquet", "parquet", path).ParquetFile(path)
+    header = file.schema_arrow.names
+    used = {header[i] for i in request.locate(header, str(path)).values()}
+    frame = file.read(sorted(used)).to_pandas(ignore_metadata=True)
+    return _with_header(frame, header, request, path)
+
+
+def _read_statistical(path: Path, request: Request) -> Table:
+    """SPSS, Stata and SAS. The library turns their declared missing codes into NaN."""
+    read = getattr(require("pyreadstat", "stats", path), _STATISTICAL[path.suffix.lower()])
+    options = {"encoding": request.options.encoding} if request.options.encoding else {}
+    header = read(str(path), metadataonly=True, **options)[1].column_names
+    places = request.locate(header, str(path))
+    frame, meta = read(str(path), usecols=[header[i] for i in places.values()], **options)
+    labels = {name: meta.variable_value_labels.get(header[i], {}) for name, i in places.items()}
+    return replace(_with_header(frame, header, request, path), labels=labels)
+
+
+def _with_header(frame: pd.DataFrame, header: list[str], request: Request, path: Path) -> Table:
+    """The columns that were read, with faults judged on the file's whole header."""
+    problems = request.locate(header, str(path)).problems
+    return replace(_from_frame(frame, request, str(path)), problems=problems)

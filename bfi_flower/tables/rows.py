@@ -1,0 +1,133 @@
+"""From a table to the complete, checked rows that a study is fitted on."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bfi_flower.models.linalg import Array, Index, Mask
+from bfi_flower.study.model import Model
+from bfi_flower.tables.cells import Recode, as_levels, as_numbers, complain
+from bfi_flower.tables.numbers import marks_shown
+from bfi_flower.tables.read import Data, read_table
+from bfi_flower.tables.table import ReadOptions, Request, Table, refuse
+from bfi_flower.text import counted, listing
+
+
+@dataclass
+class Rows:
+    values: dict[str, Array]
+    n: int
+    dropped: int = 0
+    missing: Mapping[str, int] = field(default_factory=dict)  # the dropped rows, by column
+
+    def take(self, rows: Index) -> "Rows":
+        return Rows({name: column[rows] for name, column in self.values.items()}, len(rows))
+
+
+def dropped_note(tables: Iterable[Rows]) -> list[str]:
+    total, missing = 0, dict[str, int]()
+    for rows in tables:
+        total += rows.dropped
+        for name, count in rows.missing.items():
+            missing[name] = missing.get(name, 0) + count
+    why = listing((f"{name}: {count:,}" for name, count in missing.items()), 20)
+    return [f"Dropped {counted(total, 'row')} with a missing value ({why})."] if total else []
+
+
+def request_for(
+    model: Model,
+    names: Sequence[str],
+    labels: Sequence[str] = (),
+    options: ReadOptions | None = None,
+) -> Request:
+    """A request for these columns of the model, and for `labels`, such as a site column."""
+    text = frozenset(labels).union(name for name in names if model.columns[name].levels)
+    return Request(list(dict.fromkeys([*names, *labels])), text, options=options or ReadOptions())
+
+
+def load_rows(
+    model: Model,
+    data: Data,
+    *,
+    source: str = "The table",
+    options: ReadOptions | None = None,
+    rename: Mapping[str, str] | None = None,
+    recode: Mapping[str, Recode] | None = None,
+) -> Rows:
+    names = model.formula.columns
+    request = request_for(model, names, options=options)
+    request = Request(
+        names, request.text.union(recode or ()), rename=rename or {}, options=request.options
+    )
+    values = interpret(model, read_table(data, request, source), names, recode)
+    return complete_rows(values)
+
+
+def interpret(
+    model: Model, table: Table, names: Sequence[str], recode: Mapping[str, Recode] | None = None
+) -> dict[str, Array]:
+    """The columns as numbers, NaN where missing. All of the table's problems are raised at once."""
+    names = [name for name in names if name in table.cells]
+    for name in names:
+        if not model.columns[name].levels and table.cells[name].dtype.kind == "O":
+            table.marks |= marks_shown(c for c in table.cells[name][:1000] if isinstance(c, str))
+    values = {}
+    for name in names:
+        column = model.columns[name]
+        convert = as_levels if column.levels else as_numbers
+        values[name] = convert(table, name, column, (recode or {}).get(name, {}))
+    _check_meaning(model, table, values)
+    refuse(table.source, table.problems)
+    table.cells = {name: cells for name, cells in table.cells.items() if name not in values}
+    return values
+
+
+def complete_rows(values: dict[str, Array]) -> Rows:
+    """Drop rows with a missing value, in place. A row with no value at all is not counted."""
+    gaps = {name: gap for name, column in values.items() if (gap := np.isnan(column)).any()}
+    n = len(next(iter(values.values())))
+    if not gaps:
+        return Rows(values, n)
+    incomplete = np.any(list(gaps.values()), axis=0)
+    blank = np.all(list(gaps.values()), axis=0).sum() if len(gaps) == len(values) > 1 else 0
+    for name in values:
+        values[name] = values[name][~incomplete]
+    counts = {name: int(gap.sum() - blank) for name, gap in gaps.items() if gap.sum() > blank}
+    return Rows(values, int(n - incomplete.sum()), int(incomplete.sum() - blank), counts)
+
+
+def _check_meaning(model: Model, table: Table, values: Mapping[str, Array]) -> None:
+    """Values that are numbers, but not ones that the model can take."""
+
+    def forbid(name: str, where: Mask, problem: str) -> None:
+        complain(table, name, where, table.cells[name], problem)
+
+    for factor in (*model.formula.outcome, *model.formula.factors):
+        if factor.kind in ("log", "sqrt") and (x := values.get(factor.column)) is not None:
+            undefined = x <= 0 if factor.kind == "log" else x < 0
+            problem = f"{factor.name} is not defined there. Correct it, or list it under missing."
+            forbid(factor.column, undefined, problem)
+    name, y = model.outcome, values.get(model.outcome)
+    if y is not None and model.binary:
+        problem = (
+            "the outcome must be 0 or 1. For other codes declare its levels under [columns], the "
+            f'event second, as in {name} = {{ levels = ["1", "2"] }}.'
+        )
+        forbid(name, (y != 0) & (y != 1) & ~np.isnan(y), problem)
+    if y is not None and model.family == "poisson":
+        forbid(name, (y < 0) | (y % 1 > 0), "a count must be a whole number from 0. Correct it.")
+    if not model.times or not all(name in values for name in model.times):
+        return
+    for name in model.times:
+        forbid(name, values[name] < 0, "a time cannot be negative. Correct it.")
+    stop = values[model.times[-1]]
+    if len(model.times) == 2:
+        problem = f"it must be later than {model.times[0]!r}. Correct or remove the row."
+        forbid(model.times[1], stop <= values[model.times[0]], problem)
+    if y is not None and model.family == "weibull":
+        problem = (
+            "the weibull family has no finite likelihood for an event at time zero. Record such "
+            "a time as half a unit, or use another family."
+        )
+        forbid(model.times[-1], (stop == 0) & (y == 1), problem)

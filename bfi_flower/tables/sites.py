@@ -1,0 +1,112 @@
+"""For a simulation: the rows and attributes of each site, from one table or from a table a site."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bfi_flower.errors import DataError, StudyError
+from bfi_flower.models.linalg import Array
+from bfi_flower.progress import track
+from bfi_flower.study.study import Study
+from bfi_flower.tables.cells import distinct, spelling
+from bfi_flower.tables.numbers import MISSING
+from bfi_flower.tables.read import Data, read_table
+from bfi_flower.tables.rows import Rows, complete_rows, dropped_note, interpret, request_for
+from bfi_flower.tables.table import ReadOptions, Table, refuse
+from bfi_flower.text import fold, listing
+
+
+@dataclass
+class Sites:
+    rows: dict[str, Rows] = field(default_factory=dict)
+    attributes: dict[str, dict[str, str]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+def read_labels(table: Table, name: str, known: Mapping[str, object]) -> tuple[Array, list[str]]:
+    """A column of names, such as site ids: each row's position among them, or NaN."""
+    codes, cells = distinct(table.cells[name])
+    texts = [spelling(cell).strip() for cell in cells]
+    names = list(dict.fromkeys(t for t in texts if t in known or fold(t) not in MISSING))
+    alike: dict[str, str] = {}
+    for text in names:
+        twin = alike.setdefault(fold(text).removesuffix(".0"), text)
+        if twin != text and not (twin in known and text in known):
+            table.problems.append(
+                f"Column {name!r} has both {twin!r} and {text!r}, which may be one name in two "
+                "spellings. Spell them alike, or make them clearly different."
+            )
+    place = {text: k for k, text in enumerate(names)}
+    return np.array([place.get(text, np.nan) for text in texts] + [np.nan])[codes], names
+
+
+def split_table(study: Study, data: Data, site_column: str, options: ReadOptions | None) -> Sites:
+    table = _read(study, data, [site_column], options, "The table")
+    if site_column not in table.cells:
+        refuse(table.source, table.problems)
+    site_of, names = read_labels(table, site_column, study.sites)
+    sites = Sites(attributes=_attributes(study, table, site_of, names))
+    values = interpret(study.model, table, study.model.formula.columns)
+    key = f"{site_column} " if site_column in values else site_column
+    rows = complete_rows(values | {key: site_of})
+    site_of = rows.values.pop(key)
+    order = np.argsort(site_of, kind="stable")
+    ends = np.searchsorted(site_of[order], np.arange(len(names) + 1))
+    sites.rows = {name: rows.take(order[ends[k] : ends[k + 1]]) for k, name in enumerate(names)}
+    sites.notes = dropped_note([rows])
+    if not names:
+        raise DataError(f"{table.source} has no rows with a site id. Check the export.")
+    return sites
+
+
+def read_tables(study: Study, tables: Mapping[str, Data], options: ReadOptions | None) -> Sites:
+    sites, faults = Sites(), []
+    for name, data in track(tables.items(), "Reading"):
+        try:
+            table = _read(study, data, [], options, f"The table of site {name!r}")
+            sites.attributes |= _attributes(study, table, np.zeros(len(table.rows)), [name])
+            values = interpret(study.model, table, study.model.formula.columns)
+            sites.rows[name] = complete_rows(values)
+        except DataError as fault:
+            faults.append(str(fault))
+    if faults:
+        raise DataError("\n".join(faults[:20]))
+    sites.notes = dropped_note(sites.rows.values())
+    return sites
+
+
+def _read(
+    study: Study, data: Data, labels: list[str], options: ReadOptions | None, source: str
+) -> Table:
+    attributes = [*study.groupings, *study.site_covariates]
+    columns = study.model.formula.columns
+    request = request_for(study.model, columns, labels + attributes, options)
+    optional = frozenset(attributes).difference(columns, labels)
+    return read_table(data, replace(request, optional=optional), source)
+
+
+def _attributes(
+    study: Study, table: Table, site_of: Array, sites: list[str]
+) -> dict[str, dict[str, str]]:
+    """Each site's attributes: those in the study, else from a column constant within the site."""
+    found = {site: dict(study.sites.get(site, {})) for site in sites}
+    for name in (*study.groupings, *study.site_covariates):
+        lacking = {k: site for k, site in enumerate(sites) if name not in found[site]}
+        if not lacking:
+            continue
+        seen: dict[int, list[str]] = {}
+        if name in table.cells:
+            codes, labels = read_labels(table, name, {})
+            pairs = np.column_stack([site_of, codes])
+            for k, code in np.unique(pairs[~np.isnan(pairs).any(axis=1)], axis=0).astype(int):
+                seen.setdefault(k, []).append(labels[code])
+        for k, site in lacking.items():
+            if len(seen.get(k, ())) != 1:
+                raise StudyError(
+                    f"The site attribute {name!r} needs one value for each site, but at site "
+                    f"{site!r} it has: {listing(seen.get(k, ()))}. Give the table such a column, "
+                    f"or set it under [sites.{site}] in the study."
+                )
+            found[site][name] = seen[k][0]
+    return found

@@ -1,0 +1,108 @@
+"""A table as it was found, before any value is interpreted."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from bfi_flower.errors import DataError
+from bfi_flower.study.settings import Section, validating
+from bfi_flower.text import fold, listing, near_match
+
+
+class ReadOptions(Section):
+    """The [read] table of a site file: what to settle where a file leaves it open."""
+
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any] | None) -> "ReadOptions":
+        with validating("The choice of how to read"):
+            return cls.model_validate(given or {})
+
+
+@dataclass(frozen=True)
+class Request:
+    """The columns to read, by the study's names. No other column is parsed."""
+
+    names: Sequence[str]
+    text: frozenset[str] = frozenset()  # these keep their spelling: "01" is not 1
+    optional: frozenset[str] = frozenset()
+    rename: Mapping[str, str] = field(default_factory=dict)
+    options: ReadOptions = field(default_factory=ReadOptions)
+
+    def local(self, name: str) -> str:
+        return self.rename.get(name, name)
+
+    def score(self, header: Iterable[Any]) -> int:
+        """How many of the columns this row would provide as a header."""
+        cells = {fold(str(cell)) for cell in header}
+        return sum(fold(self.local(name)) in cells for name in self.names)
+
+    def best_row(self, rows: Sequence[Sequence[Any]]) -> tuple[int, int]:
+        """The score and position of the header, which may stand below a title."""
+        filled = [sum(cell not in ("", None) for cell in row) for row in rows]
+        ranks = [(self.score(row), filled[i], -i) for i, row in enumerate(rows)]
+        score, _, position = max(ranks, default=(0, 0, 0))
+        return score, -position
+
+    def locate(self, header: Sequence[Hashable], source: str) -> "Located":
+        """Where each column stands. Case and spacing matter only where the study needs them to."""
+        cells = [str(cell).strip() for cell in header]
+        places: dict[str, list[int]] = {}
+        for i, cell in enumerate(cells):
+            places.setdefault(fold(cell), []).append(i)
+        spellings: dict[str, set[str]] = {}
+        for name in self.names:
+            spellings.setdefault(fold(self.local(name)), set()).add(self.local(name))
+        found, problems = {}, []
+        for name in self.names:
+            local = self.local(name)
+            hits = places.get(fold(local), [])
+            if len(spellings[fold(local)]) > 1:
+                hits = [i for i in hits if cells[i] == local]
+            if len(hits) == 1:
+                found[name] = hits[0]
+            elif hits:
+                problems.append(
+                    f"The column {local!r} stands {len(hits)} times in the header "
+                    f"({listing(repr(str(header[i])) for i in hits)}). Remove or rename all but one."
+                )
+            elif name not in self.optional:
+                meant = near_match(local, cells)
+                hint = f"Is it {meant!r}?" if meant else f"The header has: {listing(cells, 12)}."
+                problems.append(
+                    f"There is no column {local!r}. {hint} Correct the name, or map it under "
+                    "[rename] in the site file."
+                )
+        if problems and not found:
+            refuse(source, problems)
+        return Located(found, problems)
+
+
+class Located(dict[str, int]):
+    """The columns that were found, and what is wrong with the others."""
+
+    def __init__(self, found: Mapping[str, int], problems: list[str]) -> None:
+        super().__init__(found)
+        self.problems = problems
+
+
+@dataclass
+class Table:
+    source: str
+    cells: dict[str, Any]  # by the study's name: a NumPy or pandas array
+    rows: np.ndarray  # each row's number, as the user would count it
+    problems: list[str] = field(default_factory=list)
+    labels: dict[str, Mapping[Any, str]] = field(default_factory=dict)  # SPSS and Stata
+    decimal: str | None = None
+    marks: set[str] = field(default_factory=set)  # the decimal marks that its values prove
+    semicolons: bool = False
+
+
+def refuse(source: str, problems: Sequence[str]) -> None:
+    if problems:
+        raise DataError("\n  ".join([f"{source} cannot be used:", *problems]))

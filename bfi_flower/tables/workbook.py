@@ -1,0 +1,62 @@
+"""Spreadsheets: the sheet and the header row are the ones that hold the study's columns."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bfi_flower.errors import DataError
+from bfi_flower.tables.extras import require
+from bfi_flower.tables.table import Request, Table
+from bfi_flower.text import listing, suggest
+
+Sheets = dict[str, Callable[[], Iterator[Sequence[Any]]]]
+
+
+def read_workbook(path: Path, request: Request) -> Table:
+    with _open(path) as sheets:
+        names = list(sheets)
+        if chosen := request.options.sheet:
+            if chosen not in sheets:
+                raise DataError(f"{path} has no sheet {chosen!r}. {suggest(chosen, names)}")
+            names = [chosen]
+        headers = {name: request.best_row(list(islice(sheets[name](), 200))) for name in names}
+        name = max(names, key=lambda name: headers[name][0])
+        score, position = headers[name]
+        rivals = [other for other in names if headers[other][0] == score]
+        if score and len(rivals) > 1:
+            raise DataError(
+                f"In {path} the sheets {listing(rivals)} all hold these columns. Name the one to "
+                "use: --sheet, or sheet under [read] in the site file."
+            )
+        rows = islice(sheets[name](), position, None)
+        source = f"{path} (sheet {name!r})"
+        places = request.locate(["" if cell is None else cell for cell in next(rows, ())], source)
+        used = [[row[i] if i < len(row) else None for i in places.values()] for row in rows]
+    cells = np.array(used, dtype=object).reshape(len(used), len(places))
+    numbers = np.arange(len(used)) + position + 2
+    return Table(source, dict(zip(places, cells.T, strict=True)), numbers, places.problems)
+
+
+@contextmanager
+def _open(path: Path) -> Iterator[Sheets]:
+    if path.suffix.lower() in (".xls", ".xlsb", ".ods"):
+        book = require("python_calamine", "xls", path).CalamineWorkbook.from_path(str(path))
+        yield {
+            name: partial(iter, book.get_sheet_by_name(name).to_python(skip_empty_area=False))
+            for name in book.sheet_names
+        }
+        return
+    import openpyxl
+
+    with open(path, "rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about styles and extensions, which are not read
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some writers state too few rows
+        yield {sheet.title: partial(sheet.iter_rows, values_only=True) for sheet in book.worksheets}
