@@ -1,0 +1,1 @@
+"""Keys, the envelope, masks, disclosure rules and the ledger."""
