@@ -13,6 +13,7 @@ REASONS = {
     "not_converged": "failed: its fit did not converge; centre and scale the columns",
     "perfect_fit": "failed: the linear model fits its rows perfectly, so it has no error variance",
     "overflow": "failed: its numbers are too large to mask; scale the columns",
+    "too_large": "failed: its payload is over the size limit",
     "internal": "failed: an unexpected error; the site's own log says why",
 }
 

@@ -1,0 +1,1 @@
+"""The site's step and the coordinator's step, whatever carries the bytes."""

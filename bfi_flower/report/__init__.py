@@ -1,0 +1,1 @@
+"""A result for people: terminal table, CSV, figures and the HTML report."""

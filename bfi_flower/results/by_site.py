@@ -1,0 +1,97 @@
+"""What a result says about single sites."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bfi_flower.errors import PrivacyError, StudyError
+from bfi_flower.inference.closed_form import own_terms
+from bfi_flower.inference.fit import SiteFit
+from bfi_flower.inference.heterogeneity import LocalEstimates, q_tests
+from bfi_flower.inference.site_line import site_line
+from bfi_flower.results.record import Record
+from bfi_flower.results.wald import wald_table
+from bfi_flower.text import suggest
+
+
+def local_fits(record: Record) -> LocalEstimates:
+    if record.local is None:
+        raise PrivacyError('Masked mode hides each site\'s fit. For this, use mode = "sealed".')
+    return record.local
+
+
+def _position(name: str, choices: list[str], kind: str) -> int:
+    if name not in choices:
+        raise StudyError(f"The result has no {kind} {name!r}. {suggest(name, choices)}")
+    return choices.index(name)
+
+
+def heterogeneity(record: Record) -> pd.DataFrame:
+    tests = q_tests(record.posterior.layout, local_fits(record), record.study.model.r_bfi)
+    rows = [(test.Q, test.df, test.p, test.I2) for test in tests.values()]
+    return pd.DataFrame(rows, index=list(tests), columns=["Q", "df", "p", "I2"])
+
+
+def estimates(record: Record, term: str, alpha: float) -> pd.DataFrame:
+    local, layout = local_fits(record), record.posterior.layout
+    j = _position(term, layout.terms, "term")
+    table = wald_table(layout.sites, local.estimate[:, j], local.sd[:, j], alpha)
+    return table.assign(n=local.n.astype(int))
+
+
+def difference(record: Record, site: str, other: str | None, alpha: float) -> pd.DataFrame:
+    local, layout = local_fits(record), record.posterior.layout
+    k = _position(site, layout.sites, "site")
+    if len(layout.sites) < 2 or site == other:
+        raise StudyError("A difference takes two different sites. Name another.")
+    against, against_sd = local.rest[k], local.rest_sd[k]
+    if other is not None:
+        at = _position(other, layout.sites, "site")
+        against, against_sd = local.estimate[at], local.sd[at]
+    sd = np.hypot(local.sd[k], against_sd)
+    return wald_table(layout.terms, local.estimate[k] - against, sd, alpha)
+
+
+def against_reference(record: Record, reference: str, alpha: float) -> pd.DataFrame:
+    posterior, layout = record.posterior, record.posterior.layout
+    _position(
+        reference, [owner for owner in layout.owners if owner], "site or group with own terms"
+    )
+    bases = {layout.term_of[i]: i for i, owner in enumerate(layout.owners) if owner == reference}
+    pairs = np.array([(i, bases[j]) for i, j in enumerate(layout.term_of) if j in bases])
+    is_base = pairs[:, 0] == pairs[:, 1]
+    R = posterior.place(np.column_stack([np.ones(len(pairs)), is_base - 1.0]), pairs)
+    names = [
+        layout.names[i] + ("" if i == base else f" - {layout.names[base]}") for i, base in pairs
+    ]
+    return wald_table(names, R @ posterior.theta, np.sqrt(posterior.variances(R)), alpha)
+
+
+def line(record: Record, covariates: Sequence[str], term: str, alpha: float) -> pd.DataFrame:
+    local_fits(record)
+    layout = record.posterior.layout
+    j = _position(term, layout.terms, "term")
+    if not layout.own[j]:
+        raise StudyError(
+            f'A line needs a value for each site. Put {term} = "site" under [heterogeneity].'
+        )
+    z = [[record.study.number(site, name) for name in covariates] for site in layout.sites]
+    estimate, sd, df = site_line(record.posterior, j, np.array(z))
+    return wald_table([term, *covariates], estimate, sd, alpha, df).rename(columns={"z": "t"})
+
+
+def own(record: Record, fit: SiteFit, alpha: float) -> pd.DataFrame:
+    study, posterior, layout = record.study, record.posterior, record.posterior.layout
+    if not study.own.any():
+        raise StudyError("This study has no per-site terms; the result holds all there is.")
+    if fit.model_digest != study.model_digest:
+        raise StudyError("This fit is from another model. Fit the site under the result's study.")
+    index = layout.index[_position(fit.site, layout.sites, "site")]
+    names = [f"{term}@{fit.site}" for term in np.array(study.terms)[study.own]]
+    if layout.own.any():
+        index = index[layout.own]
+        return wald_table(names, posterior.theta[index], posterior.sd[index], alpha)
+    shared_cov = posterior.covariance(posterior.select(index))
+    found = own_terms(fit, study.own, study.combined_prior, posterior.theta[index], shared_cov)
+    return wald_table(names, *found, alpha)

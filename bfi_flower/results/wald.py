@@ -1,0 +1,90 @@
+"""Intervals and Wald tests from a Gaussian posterior."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, ndtr, ndtri, stdtr, stdtrit
+
+from bfi_flower.errors import StudyError
+from bfi_flower.models.linalg import Array
+from bfi_flower.results.record import Record
+from bfi_flower.text import suggest
+
+
+class WaldTest(NamedTuple):
+    statistic: float
+    df: int
+    pvalue: float
+
+
+def quantile(alpha: float, df: int | Array | None = None) -> float | Array:
+    if not 0 < alpha < 1:
+        raise StudyError("alpha must lie between 0 and 1; 0.05 gives a 95% interval.")
+    return ndtri(1 - alpha / 2) if df is None else stdtrit(df, 1 - alpha / 2)
+
+
+def wald_table(
+    names: Iterable[str], estimate: Array, sd: Array, alpha: float, df: int | Array | None = None
+) -> pd.DataFrame:
+    """Estimates with intervals and two-sided tests against zero; by Student's t if `df` is given."""
+    half = quantile(alpha, df) * sd
+    z = np.divide(estimate, sd, out=np.full(len(sd), np.nan), where=sd > 0)
+    p = 2 * (ndtr(-np.abs(z)) if df is None else stdtr(df, -np.abs(z)))
+    columns = {"estimate": estimate, "sd": sd, "lower": estimate - half, "upper": estimate + half}
+    return pd.DataFrame({**columns, "z": z, "p": p}, index=list(names))
+
+
+def entries(record: Record, name: str) -> list[int]:
+    """The combined parameters that a name stands for: one, all levels, or all sites of a term."""
+    layout, study = record.posterior.layout, record.study
+    if name in layout.names:
+        return [layout.names.index(name)]
+    try:
+        terms = [study.terms[j] for j in study.model.positions(name, "")]
+    except StudyError:
+        terms = []
+    found = [i for i, j in enumerate(layout.term_of) if layout.terms[j] in terms]
+    if not found:
+        raise StudyError(f"The result has no term {name!r}. {suggest(name, layout.names)}")
+    return found
+
+
+def restrictions(record: Record, hypothesis: Any) -> Array:
+    """The matrix R, from term names, from weights by name, or from R itself."""
+    size = len(record.posterior.theta)
+    if isinstance(hypothesis, str | Mapping):
+        hypothesis = [hypothesis]
+    if not (
+        isinstance(hypothesis, Sequence) and all(isinstance(h, str | Mapping) for h in hypothesis)
+    ):
+        R = np.atleast_2d(np.asarray(hypothesis, dtype=float))
+        if R.ndim != 2 or R.shape[1] != size:
+            raise StudyError(f"A contrast needs {size} columns, in the order of result.params.")
+        return R
+    rows: list[Mapping[int, float]] = []
+    for each in hypothesis:
+        if isinstance(each, str):
+            rows += [{i: 1.0} for i in entries(record, each)]
+            continue
+        places = {name: entries(record, name) for name in each}
+        if several := [name for name in each if len(places[name]) > 1]:
+            raise StudyError(f"{several[0]!r} is several parameters. Name one from result.params.")
+        rows.append({places[name][0]: weight for name, weight in each.items()})
+    R = np.zeros((len(rows), size))
+    for row, weights in zip(R, rows, strict=True):
+        row[list(weights)] = list(weights.values())
+    return R
+
+
+def wald_test(record: Record, R: Array, value: Any) -> WaldTest:
+    """(Rθ - value)' (R C R')⁻¹ (Rθ - value), on as many degrees of freedom as R has rank."""
+    gap, cov = R @ record.posterior.theta - value, record.posterior.covariance(R)
+    sd = np.sqrt(np.diag(cov))
+    if not len(sd) or not (sd > 0).all():
+        raise StudyError("A hypothesis is empty. Name at least one term in each.")
+    variances, vectors = np.linalg.eigh(cov / np.outer(sd, sd))
+    kept = variances > 1e-12
+    statistic = float((((gap / sd) @ vectors[:, kept]) ** 2 / variances[kept]).sum())
+    return WaldTest(statistic, int(kept.sum()), float(chdtrc(kept.sum(), statistic)))
