@@ -1,0 +1,3 @@
+from bfi_flower.cli.main import main
+
+main()

@@ -1,0 +1,91 @@
+"""Commands that need one machine only: demo, init and simulate."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Argument, Option
+
+from bfi_flower.cli.options import DecimalMark, Encoding, Json, Method, Reference, Sheet, StudyFile
+from bfi_flower.cli.output import emit, protect, say
+from bfi_flower.errors import StudyError
+from bfi_flower.files import write_atomic
+
+
+def demo(json: Json = None) -> None:
+    """An encrypted round on generated hospitals, beside the pooled fit."""
+    from bfi_flower.cli.demo_data import hospitals, study
+    from bfi_flower.flower.simulate import simulate
+
+    say("Four generated hospitals each fit the model, and send one signed, encrypted payload.\n")
+    emit(simulate(study(), hospitals(), compare=True), json)
+
+
+def init(
+    data: Annotated[Path, Argument(help="A sample table.")],
+    formula: Annotated[str, Option(help='Such as "died ~ age + sex".')],
+    family: Annotated[str, Option(help="gaussian, binomial, poisson, cox, weibull, ...")],
+    out: Annotated[Path | None, Option(help="The file to write; else standard output.")] = None,
+    decimal: DecimalMark = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+) -> None:
+    """Draft a study file from a sample table."""
+    from bfi_flower.tables.draft import draft_study
+    from bfi_flower.tables.table import ReadOptions
+
+    text = draft_study(
+        data, formula, family, ReadOptions(decimal=decimal, encoding=encoding, sheet=sheet)
+    )
+    if out is None or str(out) == "-":
+        print(text, end="")
+    else:
+        write_atomic(out, text, overwrite=False)
+        say(f"Wrote {out}.")
+    say(
+        "Its levels and centres came from this sample, and will be shared with every site. Check them."
+    )
+
+
+def simulate(
+    study: StudyFile,
+    data: Annotated[list[Path], Argument(help="One table with --site-column, or a file a site.")],
+    site_column: Annotated[
+        str | None, Option(help="The column that names each row's site.")
+    ] = None,
+    policy: Annotated[
+        Literal["default", "strict", "none"], Option(help="The sites' disclosure rules.")
+    ] = "default",
+    method: Method = None,
+    compare: Annotated[bool, Option("--compare", help="Show the pooled fit beside it.")] = False,
+    json: Json = None,
+    reference: Reference = None,
+    decimal: DecimalMark = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+) -> None:
+    """Run one encrypted round on this machine, with throwaway keys."""
+    from bfi_flower import Study, simulate
+
+    protect(json, study, *data)
+    if site_column and len(data) > 1:
+        raise StudyError("--site-column splits one table. Give one file, or drop the option.")
+    result = simulate(
+        Study.load(study),
+        data[0] if site_column else _by_name(data),
+        site_column=site_column or None,
+        policy=policy,
+        method=method,
+        compare=compare,
+        read={"decimal": decimal, "encoding": encoding, "sheet": sheet},
+    )
+    if len(data) == 1 and not site_column:
+        say("The whole table was taken as one site. To split it, use --site-column.")
+    emit(result, json, reference)
+
+
+def _by_name(files: list[Path]) -> dict[str, Path]:
+    """Sites are named after their files, or after their folders where the files share a name."""
+    for names in ([path.stem for path in files], [path.resolve().parent.name for path in files]):
+        if len(set(names)) == len(files):
+            return dict(zip(names, files, strict=True))
+    raise StudyError("Two files have the same name, which would be their sites' name. Rename one.")

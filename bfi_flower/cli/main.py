@@ -1,0 +1,62 @@
+"""The command's entry point: its tree of commands, and errors as sentences with a true status."""
+
+import logging
+import os
+import sys
+
+import typer
+
+from bfi_flower.cli import coordinator, local, results, site
+from bfi_flower.cli.output import say
+from bfi_flower.errors import BFIError
+
+app = typer.Typer(
+    help="Regression across hospitals in one encrypted Flower round.",
+    epilog="Exit status: 0 done; 2 bad usage, study or data; 3 refused on privacy or trust; "
+    "4 too few sites answered.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+for command in (
+    local.demo,
+    local.init,
+    local.simulate,
+    coordinator.keygen,
+    coordinator.run,
+    coordinator.combine,
+    results.report,
+    results.predict,
+):
+    app.command()(command)
+app.add_typer(site.app, name="site")
+
+
+class _Say(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(self.format(record))
+
+
+def main(args: list[str] | None = None) -> None:
+    # Set before Flower is imported, and inherited by every process that a command starts.
+    os.environ["FLWR_TELEMETRY_ENABLED"] = "0"
+    os.environ["FLWR_DISABLE_UPDATE_CHECK"] = "1"
+    for stream in (sys.stdout, sys.stderr):
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(errors="backslashreplace")
+    site_log = logging.getLogger("bfi_flower.site")
+    site_log.handlers, site_log.level = [_Say()], logging.INFO
+    try:
+        app(args, prog_name="bfi-flower")
+    except BFIError as error:
+        say(f"Error: {error}")
+        sys.exit(error.exit_status)
+    except Exception as error:
+        if os.getenv("BFI_FLOWER_DEBUG"):
+            raise
+        say(
+            f"Error: bfi-flower met a fault of its own ({type(error).__name__}: {error}). Run it "
+            "with BFI_FLOWER_DEBUG=1, and report the traceback without patient values."
+        )
+        sys.exit(1)

@@ -1,0 +1,27 @@
+"""Arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Argument, Option
+
+StudyFile = Annotated[Path, Argument(metavar="STUDY", help="The study file.")]
+ResultFile = Annotated[Path, Argument(metavar="RESULT", help="A result saved with --json.")]
+SiteConfig = Annotated[Path, Option("--config", metavar="SITE", help="The site file.")]
+Key = Annotated[Path, Option("--key", help="The coordinator's .key file.")]
+Method = Annotated[Literal["bfi", "refined"] | None, Option(help="Instead of the study's method.")]
+Json = Annotated[
+    str | None, Option("--json", metavar="FILE", help="Save the result; - for standard output.")
+]
+Reference = Annotated[
+    str | None, Option(metavar="SITE", help="Show varying terms against this site or group.")
+]
+SuperLink = Annotated[
+    str, Option("--superlink", metavar="HOST:PORT", help="The SuperLink's address.")
+]
+RootCertificates = Annotated[Path | None, Option(help="The CA certificate of the SuperLink.")]
+DecimalMark = Annotated[
+    Literal[".", ","] | None, Option(help="The decimal mark, where it is unclear.")
+]
+Encoding = Annotated[str | None, Option(help="The encoding, if not UTF-8, UTF-16 or Windows-1252.")]
+Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]

@@ -1,0 +1,65 @@
+"""Commands that use a saved result: report and predict."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from bfi_flower.cli.options import DecimalMark, Encoding, ResultFile, Sheet
+from bfi_flower.cli.output import protect, say
+from bfi_flower.errors import StudyError
+from bfi_flower.files import write_atomic
+
+
+def report(
+    result: ResultFile,
+    out: Annotated[Path, Option(help="FILE.html for the report, FILE.csv for the table.")],
+    sites: Annotated[bool, Option(help="Show single sites' estimates.")] = True,
+) -> None:
+    """Write a self-contained HTML report, or the coefficient table as CSV."""
+    from bfi_flower import Result
+
+    protect(out, result)
+    if out.suffix.lower() not in (".html", ".htm", ".csv"):
+        raise StudyError("--out must end in .html or .csv. For a PDF, print the HTML page.")
+    loaded = Result.load(result)
+    (loaded.to_csv if out.suffix.lower() == ".csv" else loaded.to_html)(out, sites=sites)
+    say(f"Wrote {out}.")
+
+
+def predict(
+    result: ResultFile,
+    data: Annotated[Path, Argument(help="A table with the covariates.")],
+    out: Annotated[Path | None, Option(help="The CSV to write; else standard output.")] = None,
+    site: Annotated[str | None, Option(help="The site of all rows.")] = None,
+    site_column: Annotated[
+        str | None, Option(help="The column that names each row's site.")
+    ] = None,
+    times: Annotated[str | None, Option(help="For survival curves, such as 1,2,5.")] = None,
+    observation: Annotated[
+        bool, Option("--observation", help="An interval for one observation, not for the mean.")
+    ] = False,
+    decimal: DecimalMark = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+) -> None:
+    """Predict for each row of a table, with 95% intervals."""
+    from bfi_flower import Result
+    from bfi_flower.report.table import as_csv
+
+    protect(out, result, data)
+    try:
+        at = None if times is None else [float(time) for time in times.split(",")]
+    except ValueError:
+        raise StudyError("Write --times as numbers with commas between, such as 0.5,1,2.") from None
+    loaded = Result.load(result)
+    read = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
+    table = loaded.predict(
+        data, site=site, site_column=site_column, times=at, observation=observation, read=read
+    )
+    if out:
+        write_atomic(out, as_csv(table, "row"))
+    else:
+        print(as_csv(table, "row"), end="")
+    if gaps := table.index[table["prediction"].isna()].nunique():
+        say(f"Rows with a missing value, and so no prediction: {gaps:,}.")

@@ -1,0 +1,126 @@
+"""The site steward's commands."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Option
+
+from bfi_flower.cli.options import ResultFile, RootCertificates, SiteConfig, StudyFile, SuperLink
+from bfi_flower.cli.output import protect, say, show
+from bfi_flower.errors import PrivacyError, StudyError
+from bfi_flower.files import write_atomic
+
+if TYPE_CHECKING:
+    from bfi_flower.federation.site import Site
+    from bfi_flower.study.study import Study
+
+app = typer.Typer(help="Check, approve and answer a study at a hospital.", no_args_is_help=True)
+OtherData = Annotated[Path | None, Option("--data", help="A table, instead of the site file's.")]
+
+
+def _load(study: Path, config: Path, data: Path | None = None) -> tuple["Study", "Site"]:
+    from bfi_flower.federation.site import Site
+    from bfi_flower.study.study import Study
+
+    return Study.load(study), Site(config, (lambda: data) if data else None)
+
+
+@app.command()
+def check(study: StudyFile, config: SiteConfig, data: OtherData = None) -> None:
+    """Show what would leave, to whom, and what the policy says. Sends nothing."""
+    from bfi_flower.federation.review import review
+
+    loaded, site = _load(study, config, data)
+    findings = review(site, loaded)
+    show(f"{findings}\n\nNothing was sent.")
+    if findings.obstacle:
+        raise findings.obstacle
+
+
+@app.command()
+def approve(
+    study: StudyFile,
+    config: SiteConfig,
+    yes: Annotated[bool, Option("--yes", help="Do not ask.")] = False,
+    override: Annotated[
+        str | None, Option(metavar="REASON", help="Also overrule the ledger for today's rows.")
+    ] = None,
+    data: OtherData = None,
+) -> None:
+    """Record the steward's approval of this study's digest."""
+    from bfi_flower.federation.review import review
+
+    loaded, site = _load(study, config, data)
+    if override is not None and not override.strip():
+        raise StudyError("An override goes on the record with its reason. Give one.")
+    findings = review(site, loaded)
+    show(f"{findings}\n")
+    if findings.obstacle:
+        say(f"As things stand nothing would be released. {findings.obstacle}")
+    question = "Approve this study" + (", and overrule the ledger?" if override else "?")
+    try:
+        agreed = yes or typer.confirm(question)
+    except typer.Abort:
+        agreed = False
+    if not agreed:
+        raise PrivacyError("Not approved. Answer y, or pass --yes.")
+    if override:
+        site.ledger.override(site.planned(site.roster(loaded), site.rows(loaded)), override)
+    site.approvals.approve(loaded)
+    say(f"Approved; recorded in {site.approvals.path}.")
+
+
+@app.command()
+def revoke(study: StudyFile, config: SiteConfig) -> None:
+    """Withdraw an approval. What was already sent stays sent."""
+    loaded, site = _load(study, config)
+    site.approvals.require(loaded.digest)
+    site.approvals.revoke(loaded)
+    say("The approval is withdrawn.")
+
+
+@app.command()
+def fit(
+    study: StudyFile,
+    config: SiteConfig,
+    out: Annotated[Path, Option(help="The payload file, such as north.bfi.")],
+    data: OtherData = None,
+) -> None:
+    """Write the sealed payload to a file, to be sent by any means."""
+    loaded, site = _load(study, config, data)
+    kept = site.config
+    protect(out, study, config, data, kept.data, kept.key, kept.ledger, kept.approvals)
+    write_atomic(out, site.release(loaded))
+    say(f"Wrote {out}. Only the coordinator can open it.")
+
+
+@app.command()
+def serve(
+    config: SiteConfig,
+    superlink: SuperLink,
+    root_certificates: RootCertificates = None,
+    node_key: Annotated[Path | None, Option(help="The node's registered OpenSSH key.")] = None,
+    port: Annotated[
+        int, Option(min=0, max=65535, help="The node's loopback port; 0 picks one.")
+    ] = 0,
+) -> None:
+    """Join a Flower federation, and run only the installed code."""
+    from bfi_flower.flower.worker import serve
+
+    serve(config, superlink, root_certificates, node_key, port)
+
+
+@app.command()
+def terms(result: ResultFile, config: SiteConfig, data: OtherData = None) -> None:
+    """Work out this site's own terms from a masked result. Sends nothing."""
+    from bfi_flower.federation.fitting import design_matrix, fit_rows
+    from bfi_flower.federation.site import Site
+    from bfi_flower.report.terminal import text_table
+    from bfi_flower.results.result import Result
+
+    loaded, site = Result.load(result), Site(config, (lambda: data) if data else None)
+    rows = site.rows(loaded.study)
+    site.ledger.confirm_sent(loaded._record.digest, site.fingerprint(loaded.study, rows))
+    local = fit_rows(loaded.study, site.name, rows, design_matrix(loaded.study, rows))
+    show(text_table(loaded.site_terms(local)))

@@ -1,0 +1,1 @@
+"""Flower as the carrier: strategy, ClientApp, in-process grid, site worker and runner."""

@@ -1,0 +1,86 @@
+"""The encrypted Flower round on one machine, with throwaway keys."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from flwr.clientapp import ClientApp
+
+from bfi_flower.errors import StudyError
+from bfi_flower.federation.compare import comparators
+from bfi_flower.federation.site import SimulatedSite
+from bfi_flower.flower.client import answering
+from bfi_flower.flower.grid import LocalGrid
+from bfi_flower.flower.strategy import BFIStrategy
+from bfi_flower.privacy.keys import CoordinatorKey, SiteKey
+from bfi_flower.privacy.policy import Policy
+from bfi_flower.privacy.roster import Roster
+from bfi_flower.results.result import Result
+from bfi_flower.study.settings import validating
+from bfi_flower.study.study import Study
+from bfi_flower.tables.read import Data
+from bfi_flower.tables.sites import read_tables, split_table
+from bfi_flower.tables.table import ReadOptions
+
+log = logging.getLogger("bfi_flower.simulation")  # the result names each refusal already
+log.addHandler(logging.NullHandler())
+
+
+def simulate(
+    study: Study,
+    data: Mapping[str, Data] | Data,
+    *,
+    site_column: str | None = None,
+    policy: str | Mapping[str, Any] = "default",
+    method: str | None = None,
+    compare: bool = False,
+    read: Mapping[str, Any] | None = None,
+) -> Result:
+    """Run the study on a table for each site, or on one table split by `site_column`.
+
+    A table is a DataFrame or a file. `policy` and `read` are as [policy] and [read] in a site
+    file. `compare` also fits the pooled model, for `result.comparison()`.
+    """
+    with validating("The policy"):
+        rules = Policy.model_validate(policy)
+    study = study.replace(method=method) if method else study
+    if isinstance(data, Mapping) and site_column is None:
+        tables = {str(name): table for name, table in data.items()}
+        if not tables or len(tables) < len(data):
+            raise StudyError("Give at least one site, and each site a name of its own.")
+        sites = read_tables(study, tables, ReadOptions.of(read))
+    elif site_column is not None and not isinstance(data, Mapping):
+        sites = split_table(study, data, site_column, ReadOptions.of(read))
+    else:
+        raise StudyError("Pass either {site: table}, or one table and site_column=.")
+
+    key, keys = CoordinatorKey.generate(), {name: SiteKey.generate() for name in sites.rows}
+    absent = [name for name in study.sites if name not in keys]
+    priors = {name: x for name, x in study.prior.site_precision.items() if name not in absent}
+    study = study.replace(
+        coordinator={"key": key.public.line()},
+        sites={name: sites.attributes[name] | {"key": keys[name].public.line()} for name in keys},
+        prior={**study.prior.model_dump(), "site_precision": priors},
+    )
+    roster = Roster(study)
+    nodes = [SimulatedSite(name, keys[name], sites.rows[name], roster, rules) for name in keys]
+    app = answering(lambda context: nodes[context.node_id], ClientApp(), log)
+    strategy = BFIStrategy(study, key, wait=0)
+    strategy.start(LocalGrid([app] * len(nodes)))
+    assert strategy.result
+
+    record, comparison = strategy.result._record, None
+    if compare:
+        included = {name: sites.rows[name] for name in strategy.result.included}
+        comparison = comparators(study, included, record.posterior.layout.names)
+    return Result(
+        replace(
+            record,
+            route="simulated",
+            policy=rules.preset if rules == Policy(preset=rules.preset) else "custom",
+            left_out=record.left_out | dict.fromkeys(absent, "no data"),
+            warnings=sites.notes + record.warnings,
+            comparison=comparison,
+        )
+    )

@@ -1,0 +1,167 @@
+"""BFIStrategy: one message to each site, one reply from each, one combination."""
+
+import logging
+import time
+from collections.abc import Callable, Collection, Iterable
+from pathlib import Path
+
+import numpy as np
+from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord
+from flwr.serverapp import Grid
+from flwr.serverapp.strategy import Result as FlowerResult
+from flwr.serverapp.strategy import Strategy
+
+from bfi_flower.errors import StudyError
+from bfi_flower.federation.inbox import Inbox
+from bfi_flower.federation.payload_files import Answer, add_files, deliver, save_payload
+from bfi_flower.files import StrPath
+from bfi_flower.flower import wire
+from bfi_flower.limits import MAX_PAYLOAD_BYTES
+from bfi_flower.privacy.keys import CoordinatorKey
+from bfi_flower.privacy.roster import Roster
+from bfi_flower.results.result import Result
+from bfi_flower.study.study import Study
+
+log = logging.getLogger("bfi_flower.strategy")
+_POLL_SECONDS = 0.5
+
+
+class BFIStrategy(Strategy):
+    """After `start`, `result` holds the Result.
+
+    key: the coordinator's .key file. Without it nothing is opened, and `result` stays None.
+    payloads: a folder in which each payload is saved, still sealed, as it arrives.
+    files: payloads of sites that answered by file; the round does not wait for those.
+    wait: the seconds to wait for sites that are not connected yet.
+    on_answer: called with each site's name, and its sealed payload or its reason code.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        key: StrPath | CoordinatorKey | None = None,
+        *,
+        payloads: StrPath | None = None,
+        files: Iterable[StrPath] = (),
+        wait: float = 120.0,
+        on_answer: Callable[[str, Answer], None] | None = None,
+    ) -> None:
+        self.study, self._wait, self._on_answer = study, wait, on_answer
+        self.result: Result | None = None
+        self._folder = None if payloads is None else Path(payloads)
+        self._inbox, paths = None, [Path(file) for file in files]
+        if key is not None:
+            self._inbox = Inbox(
+                study, key if isinstance(key, CoordinatorKey) else CoordinatorKey.load(key)
+            )
+            add_files(self._inbox, paths)
+        elif paths or (payloads is None and on_answer is None):
+            raise StudyError(
+                "Pass key= to open payloads, or only payloads= to collect them sealed."
+            )
+        roster = self._inbox.roster if self._inbox else Roster(study)
+        self._awaited = {s for s in roster.sites if not (self._inbox and self._inbox.has(s))}
+        self._asked: set[int] = set()
+
+        self._started = False
+
+    def summary(self) -> None:
+        study = self.study
+        log.info("BFI study %r (%s), %d sites", study.name, study.digest[:16], len(study.sites))
+
+    def configure_train(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> list[Message]:
+        """One request for each connected node that has not had it."""
+        _one_round(server_round)
+        nodes = [node for node in grid.get_node_ids() if node not in self._asked]
+        self._asked.update(nodes)
+        return [wire.request(node, self.study.digest) for node in nodes]
+
+    def aggregate_train(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
+        """Take in any further replies, and combine. Raises TooFewSitesError where it cannot."""
+        _one_round(server_round)
+        for reply in replies:
+            self._receive(reply)
+        if self._inbox is None:
+            return None, None
+        self.result = result = self._inbox.conclude()
+        arrays = {"theta": Array(np.array(result.params)), "sd": Array(np.array(result.bse))}
+        return ArrayRecord(arrays), MetricRecord({"sites": len(result.included), "n": result.n})
+
+    def configure_evaluate(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> list[Message]:
+        return []
+
+    def aggregate_evaluate(self, server_round: int, replies: Iterable[Message]) -> None:
+        return None
+
+    def start(
+        self,
+        grid: Grid,
+        initial_arrays: ArrayRecord | None = None,
+        num_rounds: int = 1,
+        timeout: float = 3600,
+        train_config: ConfigRecord | None = None,
+        evaluate_config: ConfigRecord | None = None,
+        evaluate_fn: Callable[[int, ArrayRecord], MetricRecord | None] | None = None,
+    ) -> FlowerResult:
+        """Run the round: ask each node as it connects, until the roster has answered.
+
+        The initial arrays and the configs are never sent, since the study fixes everything.
+        """
+        _one_round(num_rounds)
+        _one_round(1 + self._started)
+        self._started = True
+        self.summary()
+        began, pending = time.monotonic(), set[str]()
+        while self._awaited:
+            if requests := self.configure_train(1, ArrayRecord(), ConfigRecord(), grid):
+                pending.update(filter(None, grid.push_messages(requests)))
+            for reply in grid.pull_messages(list(pending)) if pending else ():
+                pending.discard(reply.metadata.reply_to_message_id)
+                self._receive(reply)
+            elapsed = time.monotonic() - began
+            if not self._awaited or elapsed >= timeout or (not pending and elapsed >= self._wait):
+                break
+            time.sleep(_POLL_SECONDS)
+
+        outcome = FlowerResult()
+        arrays, metrics = self.aggregate_train(1, [])
+        if arrays is not None and metrics is not None:
+            outcome.arrays, outcome.train_metrics_clientapp[1] = arrays, metrics
+            if evaluate_fn and (evaluation := evaluate_fn(1, arrays)) is not None:
+                outcome.evaluate_metrics_serverapp[1] = evaluation
+        return outcome
+
+    def _excuse(self, sites: Collection[str]) -> None:
+        """Do not wait for these sites."""
+        self._awaited.difference_update(sites)
+
+    def _receive(self, reply: Message) -> None:
+        content = wire.read_reply(reply)
+        if content is None or not content[0]:  # an error's text may hold anything, so it is dropped
+            code = reply.error.code if reply.has_error() else "none"
+            log.warning("A node gave no BFI answer (Flower error code: %s).", code)
+            return
+        site, answer = content
+        if len(answer) > MAX_PAYLOAD_BYTES:
+            answer = "too_large"
+        self._excuse([site])
+        if self._folder and isinstance(answer, bytes):
+            save_payload(self._folder, site, answer)
+        if self._on_answer:
+            self._on_answer(site, answer)
+        if self._inbox:
+            deliver(self._inbox, site, answer)
+
+
+def _one_round(count: int) -> None:
+    if count != 1:
+        raise StudyError(
+            "BFI takes exactly one round: a second would disclose more and add nothing. Use "
+            "num_rounds=1, and a new BFIStrategy for each run."
+        )
