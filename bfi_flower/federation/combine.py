@@ -8,18 +8,13 @@ import numpy as np
 from bfi_flower.errors import REASONS, DataError, StudyError, TooFewSitesError
 from bfi_flower.federation import cautions
 from bfi_flower.federation.evidence import Evidence, sealed_evidence
+from bfi_flower.federation.refine import refine
 from bfi_flower.federation.sealed import check_fit
 from bfi_flower.inference.closed_form import closed_form
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.heterogeneity import local_estimates
-from bfi_flower.inference.joint import joint_map, linear_map
-from bfi_flower.inference.posterior import Posterior
-from bfi_flower.inference.stand_in import stand_in
-from bfi_flower.progress import track
 from bfi_flower.results.record import Record, Route
 from bfi_flower.results.result import Result
-from bfi_flower.study.cloud import draw_cloud
-from bfi_flower.study.model import GLMS
 from bfi_flower.study.study import Study
 from bfi_flower.text import counted, listing, natural_key, suggest
 
@@ -102,7 +97,7 @@ def conclude(
     local = local_estimates(evidence.fits, M, closed, Lambda) if evidence.fits else None
     warnings = attendance.warnings() + cautions.for_any_method(study, evidence, closed, local)
     if method == "refined":
-        posterior = _refine(study, evidence, closed, warnings)
+        posterior = refine(study, evidence, closed, warnings)
     else:
         warnings += cautions.for_closed_forms(study, evidence, closed)
     if study.masked:  # from one site for each sum, back to all sites
@@ -124,23 +119,3 @@ def conclude(
         closed_form=closed.theta if method == "refined" else None,
     )
     return Result(record)
-
-
-def _refine(study: Study, evidence: Evidence, closed: Posterior, warnings: list[str]) -> Posterior:
-    layout, Lambda = evidence.layout, evidence.Lambda
-    if study.family == "gaussian":
-        return linear_map(layout, evidence.linear, Lambda, study.model.r_bfi)
-    if not all(fit.moments and fit.moments.Xty is not None for fit in evidence.fits):
-        raise DataError('These fits lack moments. Fit the sites under method = "refined".')
-    sites = [
-        stand_in(GLMS[study.family], fit, draw_cloud(study.sent, fit))
-        for fit in track(evidence.fits, "Refining")
-    ]
-    if unmatched := [site.fit for site in sites if not site.matched]:
-        share = sum(fit.n for fit in unmatched) / evidence.n
-        warnings.append(
-            f"The moments of {counted(len(unmatched), 'site')} could not be matched "
-            f"({listing(fit.site for fit in unmatched)}; {share:.1%} of the rows), so the refined "
-            "fit is less accurate. Merge rare levels, or use fewer terms."
-        )
-    return joint_map(layout, sites, Lambda, closed.theta)

@@ -34,6 +34,10 @@ def sealed_fields(study: Study) -> list[Field]:
         fields += [
             Field("cov", "their covariances, with exact counts of pairs of levels", k, True),
             Field("Xty", "each column's sum times the outcome: exact counts of events by level", p),
+            Field(
+                "skewness", "the skewness of each numeric column, to one decimal", len(sent.numeric)
+            ),
+            Field("kurtosis", "their kurtosis, to one decimal", len(sent.numeric)),
         ]
     elif sent.any:
         fields.append(Field("variance", "their variances", k))
@@ -60,7 +64,7 @@ def decode_fit(study: Study, site: str, body: bytes) -> SiteFit:
     moments = None
     if study.sent.any:
         cov = values["cov"] if study.sent.stand_in else np.diag(values["variance"])
-        moments = Moments(values["mean"], cov, values.get("Xty"))
+        moments = Moments(values["mean"], cov, *map(values.get, ["Xty", "skewness", "kurtosis"]))
     theta, A = values["theta_hat"], values["A_hat"]
     Lambda, digest = study.site_prior(site), study.model_digest
     fit = SiteFit(site, study.terms, theta, A, Lambda, int(n), int(events), moments, digest)

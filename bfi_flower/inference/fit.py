@@ -12,11 +12,16 @@ _LARGEST = 1e100  # past this, sums and products over sites could overflow
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """theta_2: the mean and covariance (divisor n) of the columns, and X'y for a stand-in."""
+    """theta_2: the mean and covariance (divisor n) of the columns.
+
+    A stand-in also takes X'y, and the rounded skewness and kurtosis of each numeric source column.
+    """
 
     mean: Array
     cov: Array
     Xty: Array | None = None
+    skewness: Array | None = None
+    kurtosis: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ Three sums over the site's rows are known: of xx', of b''(θ̂·x) xx' = Â - Λ
 b'(θ̂·x) x = X'y - Λθ̂. A cloud of points is weighted until it has them too.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,6 @@ from bfi_flower.models.glm import GLM
 from bfi_flower.models.linalg import Array, gram
 from bfi_flower.models.solver import Derivatives, Likelihood
 
-RIDGE = 1e-4
 _LARGEST_MISS = 0.25  # relative to the sum itself
 
 
@@ -24,6 +24,8 @@ class Cloud:
     X: Array
     offset: Array
     weights: Array
+    shapes: Array  # third and fourth powers of the standardised numeric columns
+    shape_targets: Array  # their means at the site, rounded
 
 
 @dataclass
@@ -55,54 +57,52 @@ class StandIn(Likelihood):
         return self.fit.theta_hat
 
 
-def stand_in(family: type[GLM], fit: SiteFit, cloud: Cloud) -> StandIn:
+def stand_in(family: type[GLM], fit: SiteFit, draw: Callable[[SiteFit], Cloud]) -> StandIn:
     try:
         with np.errstate(all="ignore"):
-            return _matched(family, fit, cloud)
+            return _matched(family, fit, draw(fit))
     except (FitError, np.linalg.LinAlgError):
         return StandIn(fit)
 
 
 def _matched(family: type[GLM], fit: SiteFit, cloud: Cloud) -> StandIn:
     assert fit.moments and fit.moments.Xty is not None
-    d, theta = len(fit.terms), fit.theta_hat
+    n, d, theta = fit.n, len(fit.terms), fit.theta_hat
     mean = fit.moments.mean[:d]
-    XtX = fit.n * (fit.moments.cov[:d, :d] + np.outer(mean, mean))
-    H = fit.A_hat - fit.Lambda
+    xx = fit.moments.cov[:d, :d] + np.outer(mean, mean)
 
     _, mu, variance = family.cumulant(cloud.X @ theta + cloud.offset)
     usable = np.isfinite(mu * cloud.X.sum(axis=1))
-    X, offset, base = cloud.X[usable], cloud.offset[usable], cloud.weights[usable]
-    mu, variance = mu[usable], variance[usable]
-    if not base.sum() > 0:
+    X, mu, variance = cloud.X[usable], mu[usable], variance[usable]
+    if not cloud.weights[usable].sum() > 0:
         return StandIn(fit)
-    base = base * (fit.n / base.sum())
+    base = cloud.weights[usable] / cloud.weights[usable].sum()
 
-    # Each sum is taken in the coordinates that make it the identity, so a miss is relative:
+    # Each mean is taken in the coordinates that make it the identity, so a miss is relative:
     # a rare level counts as much as a common one, and units do not matter.
     squares = []
-    for v, S in ((X, XtX), (X * np.sqrt(variance)[:, None], H)):
-        W = _whitener((S + gram(v, base)) / 2)
+    curved = X * np.sqrt(variance)[:, None], (fit.A_hat - fit.Lambda) / n
+    for (v, S), floor in (((X, xx), 0.0), (curved, 1e-5 * np.diag(fit.Lambda) / n)):
+        W = _whitener((S + gram(v, base)) / 2, floor)
         squares.append((v @ W, W.T @ S @ W))
-    typical = base @ mu / fit.n
+    typical = base @ mu
     u = np.column_stack([X * (mu - typical)[:, None], np.ones(len(X))])
-    t = np.append(fit.moments.Xty - fit.Lambda @ theta - typical * fit.n * mean, fit.n)
-    W = _whitener(gram(u, base) * fit.n)
-    w, miss = tilt(
-        base / fit.n,
-        Constraints([(v * np.sqrt(fit.n), S) for v, S in squares], (u @ W * fit.n, t @ W)),
-        RIDGE,
-    )
-    w = w * fit.n
+    t = np.append((fit.moments.Xty - fit.Lambda @ theta) / n - typical * mean, 1.0)
+    W = _whitener(gram(u, base))
+    shapes = cloud.shapes[usable]
+    loose = 1 / np.sqrt(1 + base @ shapes**2)  # these are rounded, so they bind less
+    linear = np.hstack([u @ W, shapes * loose]), np.append(t @ W, cloud.shape_targets * loose)
+    w, miss = tilt(base, Constraints(squares, linear))
 
-    kept = w > 1e-12 * fit.n / len(w)
-    points = family(X[kept], np.zeros(np.count_nonzero(kept)), offset[kept], w[kept])
-    return StandIn(fit, points, matched=bool(np.abs(miss).max() < _LARGEST_MISS))
+    kept = w > 1e-12 / len(w)
+    points = family(X[kept], np.zeros(kept.sum()), cloud.offset[usable][kept], n * w[kept])
+    exact = miss[: len(miss) - len(loose)]
+    return StandIn(fit, points, matched=bool(np.abs(exact).max() < _LARGEST_MISS))
 
 
-def _whitener(S: Array) -> Array:
-    """W with W'SW = I, without the directions in which S is zero."""
-    scale = np.where(np.diag(S) > 0, np.diag(S), np.inf) ** -0.5
-    values, vectors = np.linalg.eigh(S * np.outer(scale, scale))
-    kept = values > 1e-12
-    return scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+def _whitener(S: Array, floor: Array | float = 0.0) -> Array:
+    """A triangular W with W'SW = I, except in directions where S is no more than rounding."""
+    scale = np.sqrt(np.maximum(np.diag(S), 0) + floor)
+    scale = 1 / np.where(scale > 0, scale, np.inf)
+    root = np.linalg.cholesky(S * np.outer(scale, scale) + 1e-9 * np.eye(len(S)))
+    return scale[:, None] * np.linalg.inv(root).T

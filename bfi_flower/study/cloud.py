@@ -5,7 +5,7 @@ from functools import lru_cache
 from itertools import combinations
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import exprel, ndtri
 
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.stand_in import Cloud
@@ -14,7 +14,7 @@ from bfi_flower.study.design import Part
 from bfi_flower.study.sent import Sent
 
 _RARE = 0.1  # a level with a smaller share is over-sampled
-POINTS = 2048
+_POINTS = 2048
 
 
 @dataclass
@@ -26,53 +26,63 @@ class _Discrete:
     indicators: Array  # row k: the indicator of values[k], as weights on (1, sent columns)
 
 
+@dataclass
+class _Continuous:
+    part: Part
+    at: int  # among (1, sent columns)
+    skewness: float
+    kurtosis: float
+
+
 def draw_cloud(sent: Sent, fit: SiteFit) -> Cloud:
-    """Levels come from their shares, and numbers from a Gaussian given the levels.
+    """Levels come from their shares, and numbers from a skewed Gaussian given the levels.
 
     Rare levels and far points are over-sampled, and the weights undo that. Interactions,
     powers and splines are then built from these source columns, as at the site.
     """
-    assert fit.moments
-    mean = np.append(1.0, fit.moments.mean)
-    cov = np.pad(fit.moments.cov, (1, 0))
-    discrete, continuous = _sort_columns(sent, mean, cov)
-    size = POINTS if len(fit.terms) <= 12 else 2 * POINTS if len(fit.terms) <= 24 else 4 * POINTS
+    assert fit.moments and fit.moments.Xty is not None
+    mean, cov = np.append(1.0, fit.moments.mean), np.pad(fit.moments.cov, (1, 0))
+    discrete, continuous = _sort_columns(sent, fit, mean, cov)
+    size = _POINTS * (1 if len(fit.terms) <= 16 else 2 if len(fit.terms) <= 28 else 4)
     # Each site shifts the points its own way, so that their errors do not add up over sites.
-    seed = [fit.n, int(abs(fit.moments.Xty[0])) if fit.moments.Xty is not None else 0]
+    rng = np.random.default_rng([fit.n, round(abs(fit.moments.Xty[0]))])
     points = _sobol(size, len(sent.sources) + 1)
-    uniform = (points + np.random.default_rng(seed).random(points.shape[1])) % 1
+    uniform = (points + rng.random(points.shape[1])) % 1
+    for_numbers, for_rare, for_levels = np.split(uniform, [len(continuous), len(continuous) + 1], 1)
 
     shares = [np.maximum(np.round(c.indicators @ mean * fit.n), 0) / fit.n for c in discrete]
-    levels, weights = _draw_levels(shares, uniform[:, 0], uniform[:, 1 + len(continuous) :])
+    levels, weights = _draw_levels(shares, for_rare[:, 0], for_levels)
     together = fit.n * (cov + np.outer(mean, mean))
     for (a, first), (b, second) in combinations(zip(discrete, levels, strict=True), 2):
         weights *= (a.indicators @ together @ b.indicators.T)[first, second] > 0.5
     values = {c.name: c.values[level] for c, level in zip(discrete, levels, strict=True)}
 
-    if continuous:
-        at = [1 + sent.products.index((part,)) for part in continuous]
-        centre, residual = np.tile(mean[at], (size, 1)), cov[np.ix_(at, at)]
-        fewest = np.full(size, float(fit.n))
-        if discrete:
-            D = np.vstack([column.indicators for column in discrete])
-            slopes = np.linalg.pinv(D @ cov @ D.T, rtol=1e-10, hermitian=True) @ D @ cov[:, at]
-            dummies = np.hstack([np.eye(len(s))[k] for s, k in zip(shares, levels, strict=True)])
-            centre += (dummies - D @ mean) @ slopes
-            residual = residual - cov[at] @ D.T @ slopes
-            fewest = fit.n * np.min([s[k] for s, k in zip(shares, levels, strict=True)], axis=0)
-        width = 1 + min(0.3, 0.55 / np.sqrt(len(at)))
-        z = ndtri(np.clip(uniform[:, 1 : 1 + len(at)], 1e-9, 1 - 1e-9)) * width
-        weights *= np.exp(-(z**2).sum(axis=1) * (1 - width**-2) / 2)
-        # Within a level of one patient there is no spread.
-        z *= np.sqrt(np.maximum(1 - 1 / np.maximum(fewest, 1), 0))[:, None]
-        drawn = centre + z @ _root(residual, np.diag(cov)[at]).T
-        for part, x in zip(continuous, drawn.T, strict=True):
-            values[part.factor.column] = sent.model.design.recorded(part.factor, x)
+    at = [column.at for column in continuous]
+    centre, residual = np.tile(mean[at], (size, 1)), cov[np.ix_(at, at)]
+    fewest = np.full(size, float(fit.n))
+    if discrete:
+        D = np.vstack([column.indicators for column in discrete])
+        slopes = np.linalg.pinv(D @ cov @ D.T, rtol=1e-10, hermitian=True) @ D @ cov[:, at]
+        dummies = np.hstack([np.eye(len(s))[k] for s, k in zip(shares, levels, strict=True)])
+        centre += (dummies - D @ mean) @ slopes
+        residual = residual - cov[at] @ D.T @ slopes
+        fewest = fit.n * np.min([s[k] for s, k in zip(shares, levels, strict=True)], axis=0)
+    noise, weights = _draw_noise(continuous, residual, for_numbers, weights)
+    spread = np.sqrt(1 - 1 / np.maximum(fewest, 1))  # none within a level of one patient
+    drawn = centre + noise * spread[:, None]
 
-    design, kept = sent.model.design, weights > 0
-    with np.errstate(all="ignore"):
-        X, offset = design.matrix(values, size), design.offset(values)
-    return Cloud(X[kept], np.zeros(size)[kept] if offset is None else offset[kept], weights[kept])
+    design = sent.model.design
+    shapes, targets = np.empty((size, 2 * len(at))), np.empty(2 * len(at))
+    for k, (column, x) in enumerate(zip(continuous, drawn.T, strict=True)):
+        values[column.part.factor.column] = design.recorded(column.part.factor, x)
+        z = (x - mean[column.at]) / (np.sqrt(cov[column.at, column.at]) or 1.0)
+        cube = z * z * z
+        shapes[:, 2 * k], shapes[:, 2 * k + 1] = cube, cube * z
+        targets[2 * k : 2 * k + 2] = column.skewness, column.kurtosis
+        weights *= cube * z <= 1.5 * fit.n * (column.kurtosis + 0.05)  # none is much further
+    X, offset, kept = design.matrix(values, size), design.offset(values), weights > 0
+    offset = np.zeros(size) if offset is None else offset
+    return Cloud(X[kept], offset[kept], weights[kept], shapes[kept], targets)
 
 
 @lru_cache(maxsize=4)
@@ -82,9 +92,11 @@ def _sobol(size: int, dimensions: int) -> Array:
     return qmc.Sobol(dimensions, rng=np.random.default_rng(0)).random(size)
 
 
-def _sort_columns(sent: Sent, mean: Array, cov: Array) -> tuple[list[_Discrete], list[Part]]:
-    discrete, continuous = [], []
-    unit = np.eye(len(mean))
+def _sort_columns(
+    sent: Sent, fit: SiteFit, mean: Array, cov: Array
+) -> tuple[list[_Discrete], list[_Continuous]]:
+    assert fit.moments and fit.moments.skewness is not None and fit.moments.kurtosis is not None
+    discrete, continuous, unit = [], [], np.eye(len(mean))
     for name, parts in sent.sources.items():
         at = [1 + sent.products.index((part,)) for part in parts]
         column = sent.model.columns[name]
@@ -102,7 +114,9 @@ def _sort_columns(sent: Sent, mean: Array, cov: Array) -> tuple[list[_Discrete],
                 _Discrete(name, low + np.arange(2.0), np.vstack([unit[0] - high, high]))
             )
         else:
-            continuous.append(parts[0])
+            k = sent.numeric.index(at[0] - 1)
+            shape = fit.moments.skewness[k], fit.moments.kurtosis[k]
+            continuous.append(_Continuous(parts[0], at[0], *shape))
     return discrete, continuous
 
 
@@ -122,9 +136,26 @@ def _draw_levels(shares: list[Array], pick: Array, uniform: Array) -> tuple[list
     return levels, 1 / density
 
 
-def _root(S: Array, variances: Array) -> Array:
-    """The symmetric root of S, taken on the scale of `variances` so that units do not matter."""
-    sd = np.sqrt(variances)
+def _draw_noise(
+    columns: list[_Continuous], cov: Array, uniform: Array, weights: Array
+) -> tuple[Array, Array]:
+    """Points with mean zero and about this covariance, and their weights.
+
+    Each column is a shifted lognormal, (exp(g z) - 1) / g, with that column's skewness.
+    """
+    if not columns:
+        return uniform, weights
+    width = 1 + min(0.3, 0.55 / np.sqrt(len(columns)))
+    z = ndtri(np.clip(uniform, 1e-9, 1 - 1e-9)) * width
+    weights = weights * np.exp(-(z**2).sum(axis=1) * (1 - width**-2) / 2)
+    sd = np.sqrt(np.maximum(np.diag(cov), 0))
     safe = np.where(sd > 0, sd, 1.0)
-    values, vectors = np.linalg.eigh(S / np.outer(safe, safe))
-    return sd[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    eigenvalues, vectors = np.linalg.eigh(np.clip(cov / np.outer(safe, safe), -1, 1))
+    z = z @ (vectors * np.sqrt(np.maximum(eigenvalues, 0))) @ vectors.T
+
+    skewness = np.array([column.skewness for column in columns])
+    cv = 2 * np.sinh(np.arcsinh(skewness / 2) / 3)  # solves skewness = cv³ + 3 cv
+    z *= exprel(np.sign(cv) * np.sqrt(np.log1p(cv**2)) * z)
+    z -= weights @ z / weights.sum()
+    scale = np.sqrt(weights @ z**2 / weights.sum())
+    return z * sd / np.where(scale > 0, scale, 1.0), weights

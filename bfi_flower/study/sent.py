@@ -29,6 +29,11 @@ class Sent:
         if descriptives and model.family == "gaussian":
             products.append((Part(model.formula.outcome[0]),))
         self.products: list[Product] = list(dict.fromkeys(products))
+        self.numeric = [
+            self.products.index((parts[0],))
+            for name, parts in self.sources.items()
+            if not model.columns[name].levels
+        ]
         self.names = [model.design.name(parts) for parts in self.products]
 
     def _source(self, name: str) -> list[Part]:
@@ -52,6 +57,13 @@ class Sent:
         for rows in row_blocks(n, len(mean)):
             centred = np.hstack([X[rows], extra[rows]]) - mean
             cov += centred.T @ centred / n
-        if self.stand_in:
-            return Moments(mean, cov, self.model.response(values) @ X)
-        return Moments(mean, np.diag(np.diag(cov)))
+        if not self.stand_in:
+            return Moments(mean, np.diag(np.diag(cov)))
+        shape = np.zeros((2, len(self.numeric)))
+        for k, j in enumerate(self.numeric):
+            z = ((X[:, j] if j < p else extra[:, j - p]) - mean[j]) / (np.sqrt(cov[j, j]) or 1.0)
+            squares = z * z
+            shape[:, k] = squares @ z / n, squares @ squares / n
+        # Coarse on purpose: exact third and fourth moments could give away a small site's values.
+        skewness, kurtosis = np.round(shape, 1)
+        return Moments(mean, cov, self.model.response(values) @ X, skewness, kurtosis)
