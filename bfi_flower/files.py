@@ -48,7 +48,7 @@ def read_bytes(path: StrPath, limit: int = MAX_SETTINGS_BYTES) -> bytes:
     with explained("read", path), open(path, "rb") as file:
         if os.fstat(file.fileno()).st_size > limit:
             raise DataError(
-                f"{path} is over the limit of {limit // 2**20} MiB. Check that it is the right file."
+                f"{path} is over the limit of {limit // 2**20} MiB. Is it the right file?"
             )
         return file.read(limit)
 
@@ -71,20 +71,25 @@ def write_atomic(
     path: StrPath, content: bytes | str, *, private: bool = False, overwrite: bool = True
 ) -> None:
     """Write beside `path`, flush to disk, then rename, so that a crash leaves old or new."""
-    target = Path(path)
+    data = content.encode() if isinstance(content, str) else content
+    if Path(path).is_char_device() or Path(path).is_fifo():  # /dev/null must not be replaced
+        with explained("write", path):
+            Path(path).write_bytes(data)
+        return
+    target = Path(os.path.realpath(path))
     draft = target.parent / f".{target.name[:100]}.{secrets.token_hex(4)}.tmp"
     mode = 0o600 if private else 0o666
     with explained("write", path):
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
             with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-                file.write(content.encode() if isinstance(content, str) else content)
+                file.write(data)
                 file.flush()
                 os.fsync(file.fileno())
             if overwrite:
                 os.replace(draft, target)
             else:
-                os.link(draft, target)
+                _create_from(draft, target)
         except FileExistsError:
             raise DataError(f"{path} exists and is not overwritten. Pick another name.") from None
         finally:
@@ -95,3 +100,11 @@ def write_atomic(
                 os.fsync(folder)
             finally:
                 os.close(folder)
+
+
+def _create_from(draft: Path, target: Path) -> None:
+    try:
+        os.link(draft, target)
+    except OSError:  # it exists, which `touch` finds too, or this is a share without hard links
+        target.touch(0o600, exist_ok=False)
+        os.replace(draft, target)

@@ -41,9 +41,7 @@ def init(
     else:
         write_atomic(out, text, overwrite=False)
         say(f"Wrote {out}.")
-    say(
-        "Its levels and centres came from this sample, and will be shared with every site. Check them."
-    )
+    say("Check the levels and centres: they came from this sample, and will be shared.")
 
 
 def simulate(

@@ -45,8 +45,8 @@ def for_closed_forms(study: Study, evidence: Evidence, closed: Posterior) -> lis
         size = counted(evidence.events, "event") if evidence.events else counted(evidence.n, "row")
         warnings.append(
             f"The sites are small enough, or unlike enough, to bias the closed forms ({size} over "
-            f"{len(evidence.sites):,} sites; bias index {index:.1f}, above {BIAS_LIMIT}): estimates "
-            f"may lie a standard error or more from the pooled fit. {remedy}"
+            f"{len(evidence.sites):,} sites; bias index {index:.1f}, above {BIAS_LIMIT}): they "
+            f"may lie half a standard error or far more from the pooled fit. {remedy}"
         )
     return warnings
 
@@ -105,7 +105,7 @@ def _differing_terms(
         tied, free = (misfit(closed_form(each, M, Lambda), M, Lambda) for each in (layout, freed))
         tests[layout.terms[level]] = QTest(tied - free, len(freed.names) - len(layout.names))
     return [
-        f"{term} clearly differs between the sites that share it (Q = {test.Q:.1f} on {test.df} df, "
+        f"{term} clearly differs between sites that share it (Q = {test.Q:.1f} on {test.df} df, "
         f"p = {test.p:.2g}, I2 = {test.I2:.0%}). To let it vary, put {_line(term)} under "
         "[heterogeneity]."
         for (term, test), own in zip(tests.items(), layout.own, strict=True)
@@ -133,7 +133,7 @@ def _masked(study: Study, evidence: Evidence, closed: Posterior) -> list[str]:
     warnings = ["Masked mode hides each site's fit, so there are no checks by site or by term."]
     if study.own.any():
         warnings.append(
-            f"Masked mode withholds the per-site terms ({listing(np.array(study.terms)[study.own])})."
+            f"Masked mode withholds per-site terms ({listing(np.array(study.terms)[study.own])})."
             " Each site gets its own from this result with `bfi-flower site terms`."
         )
     overall = _overall(study, evidence, closed)

@@ -15,7 +15,7 @@ from bfi_flower.tables.rows import Rows
 
 
 def comparators(study: Study, sites: Mapping[str, Rows], names: list[str]) -> dict[str, Array]:
-    """For the terms in `names`. The pooled Cox fit is stratified by site, as the federated one is."""
+    """For the terms in `names`. Like the federated Cox fit, the pooled one is stratified."""
     layout, Lambda = study.layout(sites), study.combined_prior
     fits, likelihoods = [], []
     for site, rows in track(sites.items(), "Pooling"):

@@ -1,4 +1,4 @@
-"""The coordinator's first step: decrypt, verify and validate every payload, before any arithmetic."""
+"""The coordinator's first step: decrypt, verify and validate all payloads before any arithmetic."""
 
 import hashlib
 
@@ -50,7 +50,7 @@ class Inbox:
     def reject(self, why: str, source: str, site: str | None = None) -> None:
         if site is not None:
             self._reasons[site] = f"its payload was turned away: {why}"
-        origin = " ".join(filter(None, [site is not None and f"of site {site!r}", source]))
+        origin = " ".join(filter(None, [site and f"of site {site!r}", source]))
         self._rejections.append(f"Turned away the payload {origin}: {why}.")
 
     def refuse(self, site: str, code: str) -> None:

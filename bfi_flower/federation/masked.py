@@ -28,7 +28,8 @@ def masked_fields(study: Study) -> list[Field]:
         Field("information", "about the number of events (for a linear model, half the rows)"),
         Field(
             "quadratic",
-            f"A_hat - Lambda, A_hat theta_hat and theta_hat' A_hat theta_hat for {listing(shared, 50)}",
+            "A_hat - Lambda, A_hat theta_hat and theta_hat' A_hat theta_hat, for "
+            + listing(shared, 50),
             len(shared) + 1,
             symmetric=True,
         ),

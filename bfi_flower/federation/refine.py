@@ -1,16 +1,14 @@
 """`method = "refined"`: the pooled answer from the same one round (docs/refined.md)."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-
-from threadpoolctl import threadpool_limits
 
 from bfi_flower.errors import DataError
 from bfi_flower.federation.evidence import Evidence
 from bfi_flower.inference.joint import joint_map, linear_map
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.inference.stand_in import stand_in
+from bfi_flower.models.row_sums import cores, single_threaded_blas
 from bfi_flower.progress import track
 from bfi_flower.study.cloud import draw_cloud
 from bfi_flower.study.model import GLMS
@@ -27,9 +25,9 @@ def refine(study: Study, evidence: Evidence, closed: Posterior, warnings: list[s
         raise DataError('These fits lack moments. Fit the sites under method = "refined".')
 
     build = partial(stand_in, GLMS[study.family], draw=partial(draw_cloud, study.sent))
-    # The products are too small for BLAS's own threads, so the sites share the cores instead.
-    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 4) if len(study.terms) > 10 else 1)
-    with threadpool_limits(1, "blas"):
+
+    pool = ThreadPoolExecutor(min(cores(), 4) if len(study.terms) > 10 else 1)
+    with single_threaded_blas():
         try:
             sites = [
                 job.result()

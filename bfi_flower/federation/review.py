@@ -31,6 +31,11 @@ def review(site: Site, study: Study) -> Review:
     result.sections[f"Study {study.name!r} at site {site.name!r}"] = [
         f"Model: {study.family}, {study.formula}",
         f"Columns read: {listing(study.model.columns, 100)}",
+        *(
+            f"Values of {name} that drop a row: {listing(column.missing, 100)}"
+            for name, column in study.model.columns.items()
+            if column.missing
+        ),
         f"Digest: {study.digest}",
         f"Approved: {'yes' if approved else 'not yet'}",
     ]
@@ -52,7 +57,7 @@ def _what_leaves(roster: Roster) -> list[str]:
     count = sum(each.size for each in fields)
     size = OVERHEAD + (masked_length(roster) if study.masked else 8 * count)
     return [
-        f"One encrypted payload of {size:,} bytes that holds {count:,} numbers, and no patient's row:",
+        f"One encrypted payload of {size:,} bytes, with {count:,} numbers and no patient's row:",
         *(f"- {each.name} ({counted(each.size, 'number')}): {each.meaning}" for each in fields),
         "Not encrypted are the site's name and the study's digest.",
         "If the site refuses or fails, only its name and a fixed reason code leave.",
@@ -61,7 +66,7 @@ def _what_leaves(roster: Roster) -> list[str]:
 
 def _who_can_open(roster: Roster, site: str) -> list[str]:
     lines = [
-        f"Only the holder of the coordinator key with fingerprint {roster.coordinator.fingerprint}.",
+        f"Only the coordinator, whose key has the fingerprint {roster.coordinator.fingerprint}.",
         "Confirm that fingerprint with the coordinator by another channel than the study came by.",
     ]
     if not roster.study.masked:

@@ -19,7 +19,8 @@ version = "1.0.0"
 
 [tool.flwr.app]
 publisher = "bfi-flower"
-components = { serverapp = "bfi_flower.flower.apps:server", clientapp = "bfi_flower.flower.apps:client" }
+components.serverapp = "bfi_flower.flower.apps:server"
+components.clientapp = "bfi_flower.flower.apps:client"
 config = { study-json = "", answered = "[]", wait = 120.0, timeout = 3600.0 }
 """
 

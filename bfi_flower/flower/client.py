@@ -27,7 +27,7 @@ def client_app(
         path = config or context.node_config.get(NODE_CONFIG_KEY)
         if not path:
             raise StudyError(
-                f"No site file. Start the node with --node-config \"{NODE_CONFIG_KEY}='site.toml'\"."
+                f"No site file. Give the node --node-config \"{NODE_CONFIG_KEY}='site.toml'\"."
             )
         return Site(str(path), data)
 

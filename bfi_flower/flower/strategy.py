@@ -61,6 +61,7 @@ class BFIStrategy(Strategy):
             )
         roster = self._inbox.roster if self._inbox else Roster(study)
         self._awaited = {s for s in roster.sites if not (self._inbox and self._inbox.has(s))}
+        self._silent = set(self._awaited)  # these have sent no reason code either
         self._asked: set[int] = set()
 
         self._started = False
@@ -125,7 +126,9 @@ class BFIStrategy(Strategy):
                 pending.discard(reply.metadata.reply_to_message_id)
                 self._receive(reply)
             elapsed = time.monotonic() - began
-            if not self._awaited or elapsed >= timeout or (not pending and elapsed >= self._wait):
+            # A refusal is not signed, so it ends the round only once all nodes have replied.
+            all_heard = not pending and (not self._silent or elapsed >= self._wait)
+            if not self._awaited or all_heard or elapsed >= timeout:
                 break
             time.sleep(_POLL_SECONDS)
 
@@ -140,6 +143,7 @@ class BFIStrategy(Strategy):
     def _excuse(self, sites: Collection[str]) -> None:
         """Do not wait for these sites."""
         self._awaited.difference_update(sites)
+        self._silent.difference_update(sites)
 
     def _receive(self, reply: Message) -> None:
         content = wire.read_reply(reply)
@@ -150,13 +154,15 @@ class BFIStrategy(Strategy):
         site, answer = content
         if len(answer) > MAX_PAYLOAD_BYTES:
             answer = "too_large"
-        self._excuse([site])
+        self._silent.discard(site)
         if self._folder and isinstance(answer, bytes):
             save_payload(self._folder, site, answer)
         if self._on_answer:
             self._on_answer(site, answer)
         if self._inbox:
             deliver(self._inbox, site, answer)
+        if self._inbox.has(site) if self._inbox else isinstance(answer, bytes):
+            self._awaited.discard(site)
 
 
 def _one_round(count: int) -> None:

@@ -4,6 +4,7 @@ from flwr.app import ConfigRecord, Message, RecordDict
 
 from bfi_flower.federation.payload_files import Answer
 from bfi_flower.flower.private import new_message
+from bfi_flower.limits import MAX_SITE_NAME_BYTES
 
 ACTION = "bfi"
 MESSAGE_TYPE = f"train.{ACTION}"
@@ -29,7 +30,9 @@ def read_reply(message: Message) -> tuple[str, Answer] | None:
     """The site's name and answer, or None for an error and for anything that is not ours."""
     fields = _fields(message)
     site, answer = fields.get("site"), fields.get("payload", fields.get("reason"))
-    return (site, answer) if isinstance(site, str) and isinstance(answer, bytes | str) else None
+    if isinstance(site, str) and len(site) <= MAX_SITE_NAME_BYTES:
+        return (site, answer) if isinstance(answer, bytes | str) else None
+    return None
 
 
 def _fields(message: Message) -> dict[str, object]:

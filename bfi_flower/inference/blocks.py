@@ -12,7 +12,7 @@ def part(H: Array, rows: Mask, columns: Mask) -> Array:
 
 
 def eliminate(H: Array, own: Mask) -> tuple[Array, Array, Array]:
-    """With b the own terms and a the rest: H_b⁻¹, the gain H_b⁻¹ H_ba, and H_a - H_ab H_b⁻¹ H_ba."""
+    """For own terms b and the rest a: H_b⁻¹, the gain H_b⁻¹ H_ba, and H_a - H_ab H_b⁻¹ H_ba."""
     own_cov = inverse(part(H, own, own))
     gain = own_cov @ part(H, own, ~own)
     return own_cov, gain, part(H, ~own, ~own) - part(H, ~own, own) @ gain
@@ -29,7 +29,8 @@ class Blocks:
         self.own_cov, self.gain, complement = eliminate(damped(H, damping), layout.own)
         m, slot = len(layout.border), layout.slot
         cells = slot[:, :, None] * m + slot[:, None, :]
-        self.cov = inverse(np.bincount(cells.ravel(), complement.ravel(), m * m).reshape(m, m))
+        total = np.bincount(cells.ravel(), complement.ravel(), m * m).astype(float)
+        self.cov = inverse(total.reshape(m, m))
 
     def solve(self, b: Array) -> Array:
         layout = self.layout

@@ -74,7 +74,7 @@ def _leave_one_out(posterior: Posterior, M: Array, Lambda: Array) -> tuple[Array
     theta = posterior.theta[layout.border][slot]
     try:
         precision = inverse(posterior.cov[slot[:, :, None], slot[:, None, :]])
-        cov = np.linalg.inv(precision - added[:, :-1, :-1])
+        cov = np.linalg.inv(precision - added[:, :-1, :-1]).astype(float)
     except np.linalg.LinAlgError:
         return np.full(theta.shape, np.nan), np.full(theta.shape, np.nan)
     estimate = theta + apply(cov, apply(added[:, :-1, :-1], theta) - added[:, :-1, -1])

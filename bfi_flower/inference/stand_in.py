@@ -51,7 +51,7 @@ class StandIn(Likelihood):
 
     def derivatives(self, theta: Array) -> Derivatives:
         value, gradient, H = self._curved(theta)
-        return value + self._linear @ theta, gradient + self._linear, H
+        return value + float(self._linear @ theta), gradient + self._linear, H
 
     def start(self, Lambda: Array) -> Array:
         return self.fit.theta_hat

@@ -21,8 +21,8 @@ _DENSE_RIDGE, _MATRIX_FREE_RIDGE = 1e-3, 1e-2
 class Constraints:
     """Σ w v v' = S for each pair (v, S) of `squares`, and Σ w u = t for the pair `linear`."""
 
-    squares: Sequence[tuple[Array, Array]]
-    linear: tuple[Array, Array]
+    squares: Sequence[tuple[np.ndarray, Array]]
+    linear: tuple[np.ndarray, Array]
 
     def __post_init__(self) -> None:
         self._upper = [np.triu_indices(v.shape[1]) for v, _ in self.squares]

@@ -10,7 +10,8 @@ from typing import Self
 import numpy as np
 
 from bfi_flower.errors import FitError
-from bfi_flower.models.linalg import Array, damped, row_blocks, solve
+from bfi_flower.models.linalg import Array, damped, solve
+from bfi_flower.models.row_sums import row_blocks
 from bfi_flower.models.solver import Derivatives, Likelihood, fit_map
 
 R_BFI_FACTOR = -2.0
@@ -36,7 +37,7 @@ class Gaussian(Likelihood):
         for rows in row_blocks(n, p):
             r = y[rows] - X[rows] @ centre
             Xtr += r @ X[rows]
-            rss += r @ r
+            rss += float(r @ r)
         model = cls(n, XtX, centre, Xtr, rss)
         least = rss - Xtr @ least_squares(XtX, Xtr)
         spread = y - y.sum() / n
@@ -79,7 +80,7 @@ class Gaussian(Likelihood):
     def _residuals(self, beta: Array) -> tuple[Array, float]:
         shift = beta - self.centre
         Xtr = self.Xtr - self.XtX @ shift
-        return Xtr, self.rss - shift @ (self.Xtr + Xtr)
+        return Xtr, self.rss - float(shift @ (self.Xtr + Xtr))
 
     def derivatives(self, theta: Array) -> Derivatives:
         Xtr, rss = self._residuals(theta[:-1])

@@ -1,14 +1,17 @@
 """Generalised linear models with the canonical link: -log L = Σ w [b(η) - yη], η = x'θ + offset."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
 
 from bfi_flower.errors import FitError
-from bfi_flower.models.linalg import Array, Mask, inverse, row_blocks
+from bfi_flower.models.linalg import Array, Mask, inverse
 from bfi_flower.models.quasi_newton import approach
+from bfi_flower.models.row_sums import single_threaded_blas, sum_blocks
 from bfi_flower.models.solver import Derivatives, Likelihood, fit_map
 
 _SAMPLE_ROWS_PER_TERM = 60
@@ -33,9 +36,14 @@ class GLM(Likelihood):
 
     def derivatives(self, theta: Array, *, curvature: bool = True) -> Derivatives:
         """As `Likelihood.derivatives`; without `curvature` the Hessian is left at zero."""
+        return sum_blocks(partial(self._over, theta, curvature), *self.X.shape)
+
+    @np.errstate(all="ignore")  # a step too far overflows, and the solver then shortens it
+    def _over(self, theta: Array, curvature: bool, blocks: Sequence[slice]) -> Derivatives:
         d = len(theta)
         value, gradient, hessian = 0.0, np.zeros(d), np.zeros((d, d))
-        for rows in row_blocks(*self.X.shape):
+        scratch = np.empty_like(self.X[blocks[0]]) if curvature and blocks else self.X
+        for rows in blocks:
             X, y = self.X[rows], self.y[rows]
             eta = X @ theta
             if self.offset is not None:
@@ -48,7 +56,7 @@ class GLM(Likelihood):
             value += loss.sum()
             gradient += residual @ X
             if curvature:
-                scaled = X * np.sqrt(variance)[:, None]
+                scaled = np.multiply(X, np.sqrt(variance)[:, None], out=scratch[: len(X)])
                 hessian += scaled.T @ scaled
         return value, gradient, hessian
 
@@ -65,13 +73,16 @@ class GLM(Likelihood):
         if self.weights is not None or n < 4 * size:
             return theta
 
-        def slope(at: Array) -> tuple[float, Array]:
-            value, gradient, _ = self.derivatives(at, curvature=False)
-            return value + 0.5 * (at @ Lambda @ at), gradient + Lambda @ at
+        def posterior(at: Array, curvature: bool = False) -> Derivatives:
+            value, gradient, H = self.derivatives(at, curvature=curvature)
+            return value + float(at @ Lambda @ at) / 2, gradient + Lambda @ at, H + Lambda
 
         try:
-            rough, A = fit_map(self._subsample(size), Lambda, tolerance=n / size)
-            return approach(slope, rough, inverse(A))
+            with single_threaded_blas():
+                rough, A = fit_map(self._subsample(size), Lambda, tolerance=d * n / size)
+                crude = size < 400 * d  # then one exact Hessian saves more steps than it costs
+                value, gradient, H = posterior(rough, curvature=crude)
+                return approach(posterior, rough, value, gradient, inverse(H if crude else A))
         except (FitError, np.linalg.LinAlgError):
             return theta
 
@@ -81,12 +92,13 @@ class GLM(Likelihood):
         drawn = np.random.default_rng(0).random(n, dtype=np.float32) < size / n
         probe = np.flatnonzero(drawn)[:: max(1, size // 4000)]
         rare: Mask = np.zeros(n, dtype=bool)
-        nonzero = np.append(np.count_nonzero(self.X[probe], 0), np.count_nonzero(self.y[probe]))
+        seen = np.column_stack([self.X[probe], self.y[probe]])
         enough = _FEW * len(probe) / size
-        for j in np.flatnonzero(np.minimum(nonzero, len(probe) - nonzero) < enough):
-            column = self.X[:, j] if j < self.X.shape[1] else self.y
-            if j or nonzero[j] < len(probe):  # the intercept has no rare value
-                rare |= (column != 0) if nonzero[j] < enough else (column == 0)
+        # The first column is skipped where it is the intercept, which has no rare value.
+        for usual in (0, 1):
+            for j in np.flatnonzero((seen != usual).sum(axis=0) < enough):
+                if j or not usual:
+                    rare |= (self.X[:, j] if j < self.X.shape[1] else self.y) != usual
         if np.count_nonzero(rare) > 2 * size:
             rare[:] = False
         rows = np.flatnonzero(drawn | rare)

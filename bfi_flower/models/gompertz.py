@@ -1,4 +1,4 @@
-"""The Gompertz baseline: h(t) = exp(a + t exp(b)), so H(t) = exp(a) t (exp(u) - 1)/u, u = t exp(b)."""
+"""The Gompertz baseline: with u = t exp(b), h = exp(a + u) and H = exp(a) t (exp(u) - 1)/u."""
 
 import numpy as np
 from scipy.special import exprel

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bfi_flower.models.linalg import Array, gram, row_blocks
+from bfi_flower.models.linalg import Array, gram
+from bfi_flower.models.row_sums import row_blocks
 from bfi_flower.models.solver import Derivatives, Likelihood
 
 
@@ -61,7 +62,7 @@ class ProportionalHazards(Likelihood):
             if self.entry is not None:
                 before = self.baseline.cumulative(omega, self.entry[rows], risk)
                 H, dH, ddH = np.maximum(H - before[0], 0), dH - before[1], ddH - before[2]
-            value += risk @ H - event @ eta
+            value += float(risk @ H - event @ eta)
             gradient[:p] += (risk * H - event) @ X
             gradient[p:] += risk @ dH
             hessian[:p, :p] += gram(X, risk * H)

@@ -1,21 +1,14 @@
 """Linear algebra on positive definite matrices, whose rows may differ hugely in scale."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dposv
 
+from bfi_flower.models.row_sums import row_blocks
+
 Array = NDArray[np.float64]
 Index = NDArray[np.intp]
 Mask = NDArray[np.bool_]
-
-_BLOCK_CELLS = 100_000  # 800 kB: a block stays in cache between the products that use it
-
-
-def row_blocks(rows: int, width: int) -> Iterator[slice]:
-    size = max(512, _BLOCK_CELLS // max(width, 1))
-    return (slice(start, start + size) for start in range(0, rows, size))
 
 
 def gram(X: Array, weights: Array) -> Array:

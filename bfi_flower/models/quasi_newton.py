@@ -5,26 +5,29 @@ from collections.abc import Callable
 import numpy as np
 
 from bfi_flower.models.linalg import Array
-from bfi_flower.models.solver import TOLERANCE
+from bfi_flower.models.solver import TOLERANCE, Derivatives
 
 
 def approach(
-    slope: Callable[[Array], tuple[float, Array]], theta: Array, covariance: Array
+    objective: Callable[[Array], Derivatives],
+    theta: Array,
+    value: float,
+    gradient: Array,
+    covariance: Array,
 ) -> Array:
     """BFGS from a rough inverse Hessian. It gives up, at its best point, when a step fails.
 
     scipy's BFGS stops on the gradient's size, which depends on the units of the columns.
     """
-    value, gradient = slope(theta)
     previous = 0.0
     for _ in range(40):
         step = -covariance @ gradient
-        decrement = -(gradient @ step)
+        decrement = -float(gradient @ step)
         if decrement**2 < 0.1 * TOLERANCE * previous:  # at this rate, the step ends the work
             return theta + step
         previous = decrement
         for _ in range(3):
-            new_value, new_gradient = slope(theta + step)
+            new_value, new_gradient, _ = objective(theta + step)
             if new_value <= value + 1e-12 * abs(value):
                 break
             step /= 4

@@ -97,7 +97,7 @@ def fit_map(
     def objective(theta: Array) -> Derivatives:
         value, gradient, hessian = likelihood.derivatives(theta)
         pull = Lambda @ theta
-        return value + 0.5 * (theta @ pull), gradient + pull, hessian + Lambda
+        return value + float(theta @ pull) / 2, gradient + pull, hessian + Lambda
 
     with np.errstate(all="ignore"):
         start = likelihood.start(Lambda)

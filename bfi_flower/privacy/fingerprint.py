@@ -43,7 +43,9 @@ class Fingerprint:
             _stir(rounded)
             columns[name] = _histogram(hashes)
         exact.sort()
-        return cls(n, hashlib.sha256(exact.astype("<u8")).hexdigest(), _histogram(rounded), columns)
+        return cls(
+            n, hashlib.sha256(exact.astype("<u8").data).hexdigest(), _histogram(rounded), columns
+        )
 
     def rows_apart(self, other: "Fingerprint", few: int) -> int:
         """The rows removed or the rows added, whichever is more. It is exact only below `few`."""

@@ -100,7 +100,7 @@ def _cells(
         yield "the events in one piece", model.baseline.counts(stop[y > 0])
         yield "the patients at risk in the last pieces", model.baseline.counts(stop)[::-1].cumsum()
 
-    crossed = set(combinations(kinds, 2)) if policy.pairs else set[tuple[str, ...]]()
+    crossed: set[tuple[str, ...]] = set(combinations(kinds, 2) if policy.pairs else ())
     for term in model.formula.terms:
         crossed.add(tuple(name for name in kinds if name in {factor.column for factor in term}))
     for names in sorted(names for names in crossed if len(names) > 1):

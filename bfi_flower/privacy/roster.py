@@ -44,8 +44,8 @@ class Roster:
     def check_coordinator(self, key: CoordinatorKey) -> None:
         if key.public != self.coordinator:
             raise PrivacyError(
-                f"This is the wrong key: its fingerprint is {key.public.fingerprint}, but the study "
-                f"is sealed to {self.coordinator.fingerprint}. Use that coordinator's .key file."
+                f"This is the wrong key: its fingerprint is {key.public.fingerprint}, but the "
+                f"study is sealed to {self.coordinator.fingerprint}. Use that coordinator's .key file."
             )
 
     def check_site(self, site: str, key: SitePublicKey) -> None:

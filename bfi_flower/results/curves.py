@@ -1,4 +1,4 @@
-"""Survival curves where no patients or times are given. No site sends either, so both are inferred."""
+"""Survival curves where no patients or times are given. No site sends either; both are inferred."""
 
 import numpy as np
 import pandas as pd

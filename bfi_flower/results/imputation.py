@@ -35,9 +35,9 @@ def impute(
         )
     else:
         mean = to_outcome(record, np.nan_to_num(eta))
-        drawn = rng.binomial(1, mean) if spec.binary else rng.poisson(mean)
-        if levels := spec.columns[spec.outcome].levels:
-            drawn = np.array(levels, dtype=object)[drawn]
+        counts = rng.binomial(1, mean) if spec.binary else rng.poisson(mean)
+        levels = spec.columns[spec.outcome].levels
+        drawn = np.array(levels, dtype=object)[counts] if levels else counts.astype(float)
     filled = pd.Series(drawn, data.index).where(~np.isnan(eta))
     if spec.outcome in data:
         filled = filled.where(data[spec.outcome].isna(), data[spec.outcome])

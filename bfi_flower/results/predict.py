@@ -8,7 +8,8 @@ import pandas as pd
 from scipy.special import expit
 
 from bfi_flower.errors import DataError, PrivacyError, StudyError
-from bfi_flower.models.linalg import Array, Index, row_blocks
+from bfi_flower.models.linalg import Array, Index
+from bfi_flower.models.row_sums import row_blocks
 from bfi_flower.results.record import Record
 from bfi_flower.results.wald import quantile
 from bfi_flower.study.design import Values

@@ -28,7 +28,7 @@ def quantile(alpha: float, df: int | Array | None = None) -> float | Array:
 def wald_table(
     names: Iterable[str], estimate: Array, sd: Array, alpha: float, df: int | Array | None = None
 ) -> pd.DataFrame:
-    """Estimates with intervals and two-sided tests against zero; by Student's t if `df` is given."""
+    """Estimates, intervals and two-sided tests against zero; by Student's t if `df` is given."""
     half = quantile(alpha, df) * sd
     z = np.divide(estimate, sd, out=np.full(len(sd), np.nan), where=sd > 0)
     p = 2 * (ndtr(-np.abs(z)) if df is None else stdtr(df, -np.abs(z)))

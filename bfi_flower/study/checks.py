@@ -111,7 +111,7 @@ def _check_refined(study: "Study") -> None:
         )
     if study.family != "gaussian" and len(study.terms) > limits.MAX_REFINED_TERMS:
         raise StudyError(
-            f"A refined fit takes at most {limits.MAX_REFINED_TERMS} terms. {use_bfi}, or drop some."
+            f"Refining takes at most {limits.MAX_REFINED_TERMS} terms. {use_bfi}, or drop some."
         )
 
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 from bfi_flower.inference.fit import Moments
-from bfi_flower.models.linalg import Array, row_blocks
+from bfi_flower.models.linalg import Array
+from bfi_flower.models.row_sums import row_blocks
 from bfi_flower.study.design import Part, Product, Values
 from bfi_flower.study.formula import Factor
 from bfi_flower.study.model import Model

@@ -36,7 +36,7 @@ def spelling(cell: Any) -> str:
 
 def meaning(text: str) -> str | float:
     """What spellings have in common that differ only in case, spacing or a number's form."""
-    number = readings(text)
+    number = {mark: float(without_xport_zero(x)) for mark, x in readings(text).items()}
     return _TRUTH.get(fold(text), number.get(".", number.get(",", fold(text))))
 
 
@@ -184,7 +184,7 @@ def _parse_numbers(table: Table, name: str, column: Column, recode: Recode) -> A
             return nan
         if two_valued and fold(text) in _TRUTH:
             return _TRUTH[fold(text)]
-        return _settle(readings(text), marks, table)
+        return float(without_xport_zero(_settle(readings(text), marks, table)))
 
     return _convert(table, name, codes, cells, read)
 

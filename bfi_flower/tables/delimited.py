@@ -4,7 +4,6 @@ import codecs
 import csv
 import io
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -13,6 +12,7 @@ from typing import Any, TextIO
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import union_categoricals
 
 from bfi_flower.errors import DataError
 from bfi_flower.files import marked_encoding
@@ -31,6 +31,7 @@ class _Dialect:
     separator: str = ","
     header_row: int = 0  # rows above the header
     width: int = 0
+    lines: int = 0  # below the header
 
     def open(self) -> TextIO:
         return open(self.path, encoding=self.encoding)  # any line end is read as \n
@@ -54,7 +55,7 @@ def read_delimited(path: Path, request: Request) -> Table:
             continue
         except (csv.Error, pd.errors.ParserError) as error:
             raise DataError(
-                f"{path} is not a well-formed table ({error}). Look for a quote that is never closed."
+                f"{path} is not a well-formed table ({error}). Look for an unclosed quote."
             ) from None
     raise DataError(
         f"{path} is not {stated or 'UTF-8 or Windows-1252'} text. Save it as UTF-8, or name its "
@@ -77,7 +78,7 @@ def _read(dialect: _Dialect, request: Request) -> Table:
         numeric = []
     columns = _parse(dialect, set(places.values()), set(numeric), decimal)
     # Whatever the fast parser left as text, or may have misjudged, is looked at cell by cell.
-    text = [i for i in numeric if columns[i].dtype.kind not in "iufb"]
+    text = [i for i in numeric if i not in columns]
     if not request.options.decimal and decimal == "." and (text or dialect.separator == ";"):
         text += [i for i in numeric if i not in text and could_be_thousands(columns[i])]
     if text:
@@ -139,7 +140,10 @@ def _ragged_rows(dialect: _Dialect) -> list[str]:
 
 
 def _is_plainly_regular(dialect: _Dialect) -> bool:
-    """The quick case: separators and line ends alone make the same pattern on every line."""
+    """The quick case: separators and line ends alone make the same pattern on every line.
+
+    This pass also counts the lines.
+    """
     separator = dialect.separator.encode()
     others = bytes(set(range(256)) - set(separator + b'"\n'))
     line = separator * (dialect.width - 1) + b"\n"
@@ -150,27 +154,47 @@ def _is_plainly_regular(dialect: _Dialect) -> bool:
             _refuse_binary(dialect, chunk)
             pattern = chunk.encode().translate(None, others).replace(b'""', b"")
             pattern += b"" if chunk.endswith("\n") else b"\n"
+            dialect.lines += pattern.count(b"\n")
             regular = regular and pattern == line * (len(pattern) // len(line))
     return regular
 
 
 def _parse(dialect: _Dialect, used: set[int], numeric: set[int], decimal: str) -> dict[int, Any]:
-    with dialect.open() as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+    """The `numeric` columns that hold only plain numbers, and all others as categories.
+
+    Numbers go chunk by chunk into their final arrays, so that the file is in memory only once.
+    """
+    numbers = {i: np.empty(dialect.lines) for i in numeric}
+    texts: dict[int, list[Any]] = {i: [] for i in used - numeric}
+    count = 0
+    with dialect.open() as file:
         dialect.skip_to_data(file)
-        frame = pd.read_csv(
+        for chunk in pd.read_csv(
             _AfterHeader(dialect, file),
             sep=dialect.separator,
             usecols=[str(i) for i in sorted(used)],
             index_col=False,
-            dtype={str(i): "category" for i in used - numeric},
+            dtype={str(i): "category" for i in texts},
             keep_default_na=False,
             na_values={str(i): MISSING_SPELLINGS for i in numeric},
             decimal=decimal if numeric else ".",
             skip_blank_lines=False,
             skipinitialspace=True,
-        )
-    return {i: frame[str(i)].to_numpy() if i in numeric else frame[str(i)].array for i in used}
+            chunksize=max(500, _CHUNK // dialect.width),
+            low_memory=False,
+        ):
+            for i in list(numbers):
+                values = chunk[str(i)].to_numpy()
+                if values.dtype.kind in "iuf":
+                    numbers[i][count : count + len(chunk)] = values
+                else:
+                    del numbers[i]
+            for i, parts in texts.items():
+                cells = chunk[str(i)].array
+                parts.append(cells.set_categories(cells.categories.astype(object)))
+            count += len(chunk)
+    categories = {i: union_categoricals(parts) for i, parts in texts.items()}
+    return {i: values[:count] for i, values in numbers.items()} | categories
 
 
 class _AfterHeader(io.TextIOBase):

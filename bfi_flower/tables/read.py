@@ -3,6 +3,7 @@
 import os
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from bfi_flower.tables.extras import require
 from bfi_flower.tables.table import Request, Table
 from bfi_flower.tables.workbook import read_workbook
 
-Data = pd.DataFrame | StrPath
+Data: TypeAlias = StrPath | pd.DataFrame
 
 _STATISTICAL = {
     ".sav": "read_sav",
@@ -51,6 +52,8 @@ def _from_frame(frame: pd.DataFrame, request: Request, source: str) -> Table:
 
 
 def _from_file(path: Path, request: Request) -> Table:
+    if path.is_fifo() or path.is_char_device():
+        raise DataError(f"{path} is a stream, but a table is read twice. Save it as a file first.")
     with open(path, "rb") as file:
         magic = file.read(4)
     suffix = path.suffix.lower()

@@ -69,7 +69,7 @@ class Request:
             elif hits:
                 problems.append(
                     f"The column {local!r} stands {len(hits)} times in the header "
-                    f"({listing(repr(str(header[i])) for i in hits)}). Remove or rename all but one."
+                    f"({listing(repr(str(header[i])) for i in hits)}). Keep only one."
                 )
             elif name not in self.optional:
                 meant = near_match(local, cells)

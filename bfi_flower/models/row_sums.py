@@ -1,0 +1,43 @@
+"""Sums over the rows of a tall matrix: in cache-sized blocks, on all cores where it is large."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+_BLOCK_CELLS = 250_000  # 2 MB: a block stays in cache between the products that use it
+_THREADED_BLOCKS = 16
+_SHARES = 8  # fixed, so that the order of the additions does not depend on the machine
+
+
+def row_blocks(rows: int, width: int) -> list[slice]:
+    size = max(512, _BLOCK_CELLS // max(width, 1))
+    return [slice(start, start + size) for start in range(0, rows, size)]
+
+
+def sum_blocks(work: Callable[[Sequence[slice]], tuple[Any, ...]], rows: int, width: int) -> Any:
+    """Add up the tuples that `work` gives for runs of blocks."""
+    blocks = row_blocks(rows, width)
+    if len(blocks) < _THREADED_BLOCKS:
+        return work(blocks)
+    with single_threaded_blas(), ThreadPoolExecutor(min(cores(), _SHARES)) as pool:
+        parts = list(pool.map(work, (blocks[k::_SHARES] for k in range(_SHARES))))
+    return tuple(sum(column) for column in zip(*parts, strict=True))
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def single_threaded_blas() -> AbstractContextManager[Any]:
+    """Our products are too narrow for BLAS's own threads, which only get in each other's way."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
