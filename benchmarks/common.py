@@ -1,0 +1,67 @@
+"""Generated data and timing, shared by the benchmarks."""
+
+import os
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from bfi_flower import Study
+
+os.environ.update(FLWR_TELEMETRY_ENABLED="0", FLWR_DISABLE_UPDATE_CHECK="1")
+Sites = dict[str, pd.DataFrame]
+
+
+def best_time(work: Callable[[], object], budget: float = 1.5) -> float:
+    """The quickest of at least two runs, after a pause that lets other libraries' threads rest."""
+    time.sleep(0.3)
+    times: list[float] = []
+    while len(times) < 2 or (sum(times) < budget and len(times) < 1000):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def heading(*cells: str) -> None:
+    print()
+    row(*cells)
+    print("|" + "---|" * len(cells))
+
+
+def outcome(family: str, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    if family == "gaussian":
+        return eta + rng.normal(size=len(eta))
+    return (rng.poisson(np.exp(eta)) if family == "poisson" else rng.binomial(1, expit(eta))) * 1.0
+
+
+def arrays(family: str, n: int, d: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """An intercept and d - 1 standard normal columns, with effects of a usual size."""
+    X = rng.standard_normal((n, d))
+    X[:, 0] = 1
+    return X, outcome(family, X @ (np.linspace(-1, 1, d) * 1.7 / np.sqrt(d)), rng)
+
+
+def federation(
+    sizes: Iterable[int], d: int, seed: int = 0, **settings: object
+) -> tuple[Study, Sites]:
+    rng, names = np.random.default_rng(seed), [f"x{j}" for j in range(1, d)]
+    sites = {}
+    for site, n in enumerate(sizes):
+        X, y = arrays("binomial", n, d, rng)
+        sites[str(site)] = pd.DataFrame(np.column_stack([y, X[:, 1:]]), columns=["y", *names])
+    return Study(
+        name="bench", family="binomial", formula=f"y ~ {' + '.join(names)}", **settings
+    ), sites
+
+
+def split(path: Path, column: str, fewest: int = 0) -> Sites:
+    groups = pd.read_csv(path).groupby(column)
+    return {str(site): rows for site, rows in groups if len(rows) >= fewest}
