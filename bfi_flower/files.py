@@ -2,9 +2,10 @@
 
 import codecs
 import os
+import re
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from bfi_flower.errors import DataError
@@ -53,18 +54,20 @@ def read_bytes(path: StrPath, limit: int = MAX_SETTINGS_BYTES) -> bytes:
         return file.read(limit)
 
 
-def decode(raw: bytes) -> str:
-    """Text as editors save it: UTF-8, UTF-16 or Windows-1252, with any line ends."""
-    marked = marked_encoding(raw)
-    try:
-        text = raw.decode(marked or "utf-8")
-    except UnicodeError:
-        text = raw.decode(marked or "cp1252", errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+def could_be_cp1252(raw: bytes) -> bool:
+    """Any bytes decode as Windows-1252, but damaged UTF-8 and other scripts give themselves away."""
+    return not re.search(rb"[\xc2-\xc5][\x80-\xbf]|[\x80-\xff]{4}", raw)
 
 
 def read_text(path: StrPath, limit: int = MAX_SETTINGS_BYTES) -> str:
-    return decode(read_bytes(path, limit))
+    """Text as editors save it: UTF-8, UTF-16 or Windows-1252, with any line ends."""
+    raw = read_bytes(path, limit)
+    marked = marked_encoding(raw)
+    for encoding in [marked] if marked else ["utf-8", "cp1252"]:
+        with suppress(UnicodeError):
+            if encoding != "cp1252" or could_be_cp1252(raw):
+                return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+    raise DataError(f"{path} is not UTF-8, UTF-16 or Windows-1252 text. Save it as UTF-8.")
 
 
 def write_atomic(

@@ -1,6 +1,6 @@
 """Rerun Tables 1 to 4 of Jonker, Pazira and Coolen, and print ours beside the paper's.
 
-python examples/paper_simulations.py [--runs 1000]
+python examples/paper_simulations.py [--runs 1000] [--x1-sd 2]
 """
 
 import argparse
@@ -27,12 +27,12 @@ LABELS = {
 }
 
 
-def draw(table: int, n1: int, rng: np.random.Generator) -> list[pd.DataFrame]:
+def draw(table: int, n1: int, x1_sd: float, rng: np.random.Generator) -> list[pd.DataFrame]:
     sites = []
     for k, n in enumerate([n1, n1, 2 * n1, 2 * n1]):
         mean, sd, share = (k, k + 1, 0.35 - 0.05 * k) if table == 2 else (0, 5, 0.25)
         X = np.column_stack(
-            [rng.normal(mean, 1, n), rng.normal(2, sd, n), rng.binomial(1, share, n)]
+            [rng.normal(mean, x1_sd, n), rng.normal(2, sd, n), rng.binomial(1, share, n)]
         )
         y = rng.binomial(1, expit(INTERCEPTS[table][k] + X @ SLOPES))
         dummies = np.tile([owner == OWNERS[table][k] for owner in "abcd"], (n, 1))
@@ -42,7 +42,7 @@ def draw(table: int, n1: int, rng: np.random.Generator) -> list[pd.DataFrame]:
     return sites
 
 
-def squared_errors(setting: Setting, runs: int) -> dict[str, np.ndarray]:
+def squared_errors(setting: Setting, runs: int, x1_sd: float) -> dict[str, np.ndarray]:
     """100 times the squared error of each estimator, by run and coefficient."""
     table, n1, first, second = setting
     owners = sorted(set(OWNERS[table]))
@@ -62,7 +62,7 @@ def squared_errors(setting: Setting, runs: int) -> dict[str, np.ndarray]:
     rng = np.random.default_rng([table, n1, round(1 / first), round(1 / second)])
     errors: dict[str, list[np.ndarray]] = {name: [] for name in LABELS}
     for _ in range(runs):
-        sites = draw(table, n1, rng)
+        sites = draw(table, n1, x1_sd if table > 2 else 1, rng)
         fits = [fit_site(study, rows, str(k)) for k, rows in enumerate(sites)]
         bfi = combine(study, fits).params.to_numpy()
         pooled = fit_site(pooled_study, pd.concat(sites)).theta_hat
@@ -79,11 +79,13 @@ def squared_errors(setting: Setting, runs: int) -> dict[str, np.ndarray]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=1000)
-    runs = parser.parse_args().runs
+    parser.add_argument("--x1-sd", type=float, default=1, help="in Tables 3 and 4; the text says 1")
+    args = parser.parse_args()
+    runs = args.runs
     paper = pd.read_csv(Path(__file__).with_name("paper_tables.csv"), comment="#")
     published = dict(iter(paper.groupby(["table", "n1", "lambda12", "lambda34"], sort=False)))
     with ProcessPoolExecutor() as pool:
-        work = pool.map(partial(squared_errors, runs=runs), published)
+        work = pool.map(partial(squared_errors, runs=runs, x1_sd=args.x1_sd), published)
         results = list(tqdm(work, "Settings", len(published)))
 
     cells, below, far = 0, 0, []

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from bfi_flower.errors import BFIError
 from bfi_flower.federation.inbox import Inbox
-from bfi_flower.files import decode, explained, read_bytes, write_atomic
+from bfi_flower.files import explained, marked_encoding, read_bytes, write_atomic
 from bfi_flower.limits import MAX_PAYLOAD_BYTES
 from bfi_flower.privacy.envelope import MAGIC
 from bfi_flower.progress import track
@@ -71,7 +71,8 @@ def add_files(inbox: Inbox, paths: Iterable[Path]) -> None:
         except BFIError as error:
             inbox.reject(str(error).rstrip("."), source)
             continue
-        answers = [] if content.startswith(MAGIC) else answers_in_log(decode(content))
+        log = b"" if content.startswith(MAGIC) else content
+        answers = answers_in_log(log.decode(marked_encoding(log) or "ascii", errors="replace"))
         for site, answer in answers:
             deliver(inbox, site, answer)
         if not answers:

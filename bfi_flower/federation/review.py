@@ -89,7 +89,7 @@ def _try_release(site: Site, roster: Roster, sections: dict[str, list[str]]) -> 
     ]
     X = design_matrix(study, rows)
     verdicts = judge(policy, study.model, rows.values, X)
-    sections[f"Rules (policy {policy.preset!r})"] = rules = [
+    sections[f"Rules (from the preset {policy.preset!r})"] = rules = [
         f"{'pass' if each.passed else 'FAIL'}  {each.rule}: {each.finding}" for each in verdicts
     ]
     try:

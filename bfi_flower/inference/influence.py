@@ -8,7 +8,7 @@ from bfi_flower.models.linalg import Array, diagonal
 # Above this a site's estimate is said to lean on the prior. Under separation it is 0.06 to 0.2.
 LEANING = 0.05
 # Above this the small-site warning is given. benchmarks/bias_rule.py calibrates it.
-BIAS_LIMIT = 0.7
+BIAS_LIMIT = 0.8
 
 
 def prior_share(cov: Array, Lambda: Array) -> Array:
@@ -32,4 +32,5 @@ def bias_index(df: int, misfit: float, information: float) -> float:
     on average to its `df`, and err the same way at each site. In standard errors that is
     misfit / (2 √information), where the information is about the number of events.
     """
-    return max(df, misfit) / (2 * np.sqrt(max(information, 1.0))) if df > 0 else 0.0
+    beyond_chance = misfit - 2 * np.sqrt(2 * df)
+    return max(df, beyond_chance) / (2 * np.sqrt(max(information, 1.0))) if df else 0.0

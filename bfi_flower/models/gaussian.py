@@ -27,6 +27,7 @@ class Gaussian(Likelihood):
     Xtr: Array  # X'r and r'r, for r = y - X centre
     rss: float
     variance_penalty: float = 0.0
+    tolerance = 1e-22  # a step costs nothing here, and `from_fit` needs A_hat at theta_hat itself
 
     @classmethod
     def from_rows(cls, X: Array, y: Array) -> Self:

@@ -22,6 +22,8 @@ _DAMPINGS = (0.0, *np.logspace(-12, 8, 21))
 class Likelihood(ABC):
     """Minus the log-likelihood of one site's rows."""
 
+    tolerance = TOLERANCE
+
     @abstractmethod
     def derivatives(self, theta: Array) -> Derivatives:
         """Value, gradient and Hessian."""
@@ -90,7 +92,7 @@ def _not_converged() -> FitError:
 
 
 def fit_map(
-    likelihood: Likelihood, Lambda: Array, *, tolerance: float = TOLERANCE
+    likelihood: Likelihood, Lambda: Array, *, tolerance: float | None = None
 ) -> tuple[Array, Array]:
     """theta_hat, which minimises -log L(θ) + ½ θ'Λθ, and A_hat, the Hessian there."""
 
@@ -102,6 +104,9 @@ def fit_map(
     with np.errstate(all="ignore"):
         start = likelihood.start(Lambda)
     theta, A = minimise(
-        objective, lambda H, g, damping: solve(damped(H, damping), g), start, tolerance=tolerance
+        objective,
+        lambda H, g, damping: solve(damped(H, damping), g),
+        start,
+        tolerance=tolerance or likelihood.tolerance,
     )
     return theta, (A + A.T) / 2

@@ -45,7 +45,7 @@ class Roster:
         if key.public != self.coordinator:
             raise PrivacyError(
                 f"This is the wrong key: its fingerprint is {key.public.fingerprint}, but the "
-                f"study is sealed to {self.coordinator.fingerprint}. Use that coordinator's .key file."
+                f"study is sealed to {self.coordinator.fingerprint}. Use that key's .key file."
             )
 
     def check_site(self, site: str, key: SitePublicKey) -> None:

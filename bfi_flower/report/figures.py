@@ -18,7 +18,7 @@ from bfi_flower.text import printable
 if TYPE_CHECKING:
     from bfi_flower.results.result import Result
 
-_INK, _ACCENT = "#1f4e79", "#b8452a"
+_INK, _PALE, _ACCENT = "#1f4e79", "#8fa9c2", "#b8452a"
 _MOST_LABELS = 30
 _MOST_PANELS = 24
 STYLE: Any = {
@@ -37,7 +37,8 @@ def _labels(names: Any) -> list[str]:
 
 def _intervals(ax: Axes, table: pd.DataFrame, size: float = 5) -> None:
     y, many = np.arange(len(table)), len(table) > 500
-    ax.hlines(y, table["lower"], table["upper"], color=_INK, lw=size / 4, rasterized=many)
+    colour = _INK if size > 2 else _PALE
+    ax.hlines(y, table["lower"], table["upper"], color=colour, lw=size / 4, rasterized=many)
     ax.plot(table["estimate"], y, "s", color=_INK, ms=size, rasterized=many)
     ax.set_ylim(len(table) - 0.4, -0.6)
 
@@ -94,6 +95,7 @@ def sites_against_combined(result: "Result") -> list[Figure]:
         labels = _labels(local.index) if j % 3 == 0 else [""] * len(local)
         ax.set_yticks(*((range(len(local)), labels) if named else ([], [])))
         ax.set_title(_labels([term])[0], fontsize=10)
+        ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], prune="both"))
     return figures
 
 

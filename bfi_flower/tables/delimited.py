@@ -15,7 +15,7 @@ import pandas as pd
 from pandas.api.types import union_categoricals
 
 from bfi_flower.errors import DataError
-from bfi_flower.files import marked_encoding
+from bfi_flower.files import could_be_cp1252, marked_encoding
 from bfi_flower.tables.numbers import MISSING_SPELLINGS, could_be_thousands, marks_shown
 from bfi_flower.tables.table import Request, Table, refuse
 
@@ -46,9 +46,7 @@ class _Dialect:
 
 def read_delimited(path: Path, request: Request) -> Table:
     csv.field_size_limit(2**30)
-    with open(path, "rb") as file:
-        stated = marked_encoding(file.read(512)) or request.options.encoding
-    for encoding in [stated] if stated else ["utf-8", "cp1252"]:
+    for encoding in _encodings(path, request.options.encoding):
         try:
             return _read(_Dialect(path, codecs.lookup(encoding).name), request)
         except (UnicodeError, LookupError):
@@ -58,9 +56,19 @@ def read_delimited(path: Path, request: Request) -> Table:
                 f"{path} is not a well-formed table ({error}). Look for an unclosed quote."
             ) from None
     raise DataError(
-        f"{path} is not {stated or 'UTF-8 or Windows-1252'} text. Save it as UTF-8, or name its "
-        "encoding: --encoding, or encoding under [read] in the site file."
+        f"{path} is not {request.options.encoding or 'UTF-8, UTF-16 or Windows-1252'} text. Save it as "
+        "UTF-8, or name its encoding: --encoding, or encoding under [read] in the site file."
     )
+
+
+def _encodings(path: Path, stated: str | None) -> Iterator[str]:
+    with open(path, "rb") as file:
+        known = marked_encoding(file.read(512)) or stated
+    yield known or "utf-8"
+    with open(path, "rb") as file:
+        western = not known and all(map(could_be_cp1252, iter(lambda: file.read(_CHUNK), b"")))
+    if western:
+        yield "cp1252"
 
 
 def _read(dialect: _Dialect, request: Request) -> Table:

@@ -154,6 +154,16 @@ def test_ways_of_saving_a_csv(text, encoding):
     assert (list(rows.values["x"]), list(rows.values["y"]), rows.dropped) == ([0.5, 1.5], [1, 2], 0)
 
 
+@pytest.mark.parametrize(
+    "raw", [CLEAN.replace("b", "Киев").encode("cp1251", "ignore"), CLEAN.encode() + b"3,1,\xe9\n"]
+)
+def test_another_code_page_or_damaged_utf8_is_not_guessed(raw):
+    Path("a.csv").write_bytes(raw)
+    with pytest.raises(DataError, match="--encoding"):
+        load_rows(NUMBER.model, "a.csv")
+    assert load_rows(NUMBER.model, "a.csv", options=ReadOptions(encoding="cp1251")).n >= 2
+
+
 def test_headers_match_loosely_but_only_once():
     assert load_rows(NUMBER.model, pd.DataFrame({"Y": [1], "x ": [2]})).values["x"] == 2
     for header in (["y", "X", "x "], ["y", "x", "x"]):
