@@ -1,0 +1,58 @@
+"""What users stored with format 1 must open, whole, in every later release."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from helpers import ROOT, cli, numbers
+from numpy.testing import assert_allclose
+
+from bfi_flower import Result
+
+STUDIES = ["sealed", "refined", "masked", "survival"]
+
+
+@pytest.fixture(autouse=True)
+def stored(scratch):
+    shutil.copytree(ROOT / "tests/formats/1", ".", dirs_exist_ok=True)
+
+
+def same_numbers(document, name, tolerance=1e-9):
+    expected = numbers(json.loads(Path(f"{name}/result.json").read_text()))
+    assert list(numbers(document)) == list(expected)
+    assert_allclose(list(numbers(document).values()), list(expected.values()), atol=tolerance)
+
+
+def combine(name):
+    return cli("combine", f"{name}.toml", name, "--key", "coordinator.key", "--json", "-").json
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_studies_keys_and_payloads(name):
+    same_numbers(combine(name), name, 0.01 if name == "refined" else 1e-9)  # its cloud may improve
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_results(name):
+    result = Result.load(f"{name}/result.json")
+    same_numbers(json.loads(result.to_json()), name)
+    assert result.predict("a.csv", site="a").notna().all(axis=None)
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_the_site_file_approvals_and_ledger(name):
+    fit = "site", "fit", f"{name}.toml", "--config", "a.toml", "--out", "again.bfi"
+    assert cli(*fit).status == 0
+    assert Path("again.bfi").read_bytes() == Path(f"{name}/a.bfi").read_bytes()
+    pd.read_csv("a.csv")[1:].to_csv("a.csv", index=False)
+    assert cli(*fit).status == 3
+
+
+def test_a_new_masked_share_adds_up_with_stored_ones():
+    Path("a.ledger.jsonl").unlink()
+    assert (
+        cli("site", "fit", "masked.toml", "--config", "a.toml", "--out", "masked/a.bfi").status == 0
+    )
+    same_numbers(combine("masked"), "masked")
