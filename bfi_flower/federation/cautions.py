@@ -53,7 +53,9 @@ def for_closed_forms(study: Study, evidence: Evidence, closed: Posterior) -> lis
 
 def small_site_index(study: Study, evidence: Evidence, closed: Posterior) -> float:
     overall = _overall(study, evidence, closed)
-    return bias_index(overall.df, overall.Q, evidence.information)
+    # For a linear model the index is about the true distance; for the others it is well above it.
+    margin = 1.4 if study.family == "gaussian" else 1.0
+    return margin * bias_index(overall.df, overall.Q, evidence.information)
 
 
 def _overall(study: Study, evidence: Evidence, closed: Posterior) -> QTest:

@@ -11,9 +11,9 @@ class Binomial(GLM):
     def cumulant(eta: Array) -> tuple[Array, Array, Array]:
         odds = np.exp(-np.abs(eta))  # of the less likely outcome, so nothing overflows
         likelier = 1 / (1 + odds)
-        rarer = odds * likelier
         b = np.maximum(eta, 0) - np.log(likelier)
-        return b, np.where(eta > 0, likelier, rarer), likelier * rarer
+        mean = likelier * np.maximum(odds, eta > 0)  # np.where takes as long as all the rest
+        return b, mean, odds * likelier * likelier
 
     def null_predictor(self) -> float:
         events = self.y.sum()

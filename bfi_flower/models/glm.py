@@ -12,9 +12,10 @@ from bfi_flower.errors import FitError
 from bfi_flower.models.linalg import Array, Mask, inverse
 from bfi_flower.models.quasi_newton import approach
 from bfi_flower.models.row_sums import single_threaded_blas, sum_blocks
-from bfi_flower.models.solver import Derivatives, Likelihood, fit_map
+from bfi_flower.models.solver import TOLERANCE, Derivatives, Likelihood, fit_map
 
 _SAMPLE_ROWS_PER_TERM = 60
+_LAST_MOVE = 3e-6
 _FEW = 40  # a level or an outcome seen less often in the subsample is taken whole
 
 
@@ -79,10 +80,16 @@ class GLM(Likelihood):
 
         try:
             with single_threaded_blas():
-                rough, A = fit_map(self._subsample(size), Lambda, tolerance=d * n / size)
+                sample = self._subsample(size)
+                rough, A = fit_map(sample, Lambda, tolerance=d * n / size)
                 crude = size < 400 * d  # then one exact Hessian saves more steps than it costs
                 value, gradient, H = posterior(rough, curvature=crude)
-                return approach(posterior, rough, value, gradient, inverse(H if crude else A))
+                cov = inverse(H if crude else A)
+                # A step of δ standard errors moves no η, and so no weight in the Hessian, by more
+                # than δ √(x'Cx). With many rows the last Hessian can be taken that much sooner.
+                reach = np.einsum("ij,ij->i", sample.X @ cov, sample.X).max()
+                self.tolerance = float(np.clip(_LAST_MOVE**2 / reach, TOLERANCE, 1e-7))
+                return approach(posterior, rough, value, gradient, cov, self.tolerance)
         except (FitError, np.linalg.LinAlgError):
             return theta
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bfi_flower.models.linalg import Array
-from bfi_flower.models.solver import TOLERANCE, Derivatives
+from bfi_flower.models.solver import Derivatives
 
 
 def approach(
@@ -14,6 +14,7 @@ def approach(
     value: float,
     gradient: Array,
     covariance: Array,
+    tolerance: float,
 ) -> Array:
     """BFGS from a rough inverse Hessian. It gives up, at its best point, when a step fails.
 
@@ -23,7 +24,7 @@ def approach(
     for _ in range(40):
         step = -covariance @ gradient
         decrement = -float(gradient @ step)
-        if decrement**2 < 0.1 * TOLERANCE * previous:  # at this rate, the step ends the work
+        if decrement**2 < 0.2 * tolerance * previous:  # at this rate, the step ends the work
             return theta + step
         previous = decrement
         for _ in range(3):
