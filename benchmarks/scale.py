@@ -52,7 +52,7 @@ def site() -> None:
             seconds, peak = min(release(folder, study.formula) for _ in range(2))
             row(f"{n:,} x 50", f"{seconds:.1f} s", reading, f"{peak:.0f} / {n * 400 / 1e6:.0f} MB")
             if n == 1_000_000:
-                seconds, peak = release(folder, "y ~ x1 + x2 + x3 + x4")
+                seconds, peak = min(release(folder, "y ~ x1 + x2 + x3 + x4") for _ in range(2))
                 row("The same file, 5 columns used", f"{seconds:.1f} s", reading, f"{peak:.0f} MB")
 
 
@@ -80,9 +80,8 @@ def refined() -> None:
     heading("Refining (whole process)", "Time", "Peak memory")
     for count, rows, d in ((188, 90, 7), (20, 300, 40), (20, 2000, 40)):
         code = f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r}); import scale;"
-        seconds, peak = measured(
-            sys.executable, "-c", f"{code}scale.refine_once({count}, {rows}, {d})"
-        )
+        command = sys.executable, "-c", f"{code}scale.refine_once({count}, {rows}, {d})"
+        seconds, peak = min(measured(*command) for _ in range(2))
         row(f"{count} sites of {rows:,} rows, {d} terms", f"{seconds:.1f} s", f"{peak:.0f} MB")
 
 

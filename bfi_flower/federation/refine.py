@@ -26,7 +26,7 @@ def refine(study: Study, evidence: Evidence, closed: Posterior, warnings: list[s
 
     build = partial(stand_in, GLMS[study.family], draw=partial(draw_cloud, study.sent))
 
-    pool = ThreadPoolExecutor(min(cores(), 4) if len(study.terms) > 10 else 1)
+    pool = ThreadPoolExecutor(min(cores(), 4))
     with single_threaded_blas():
         try:
             sites = [

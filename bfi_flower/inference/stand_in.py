@@ -5,6 +5,7 @@ b'(θ̂·x) x = X'y - Λθ̂. A cloud of points is weighted until it has them to
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,12 +58,15 @@ class StandIn(Likelihood):
         return self.fit.theta_hat
 
 
-def stand_in(family: type[GLM], fit: SiteFit, draw: Callable[[SiteFit], Cloud]) -> StandIn:
-    try:
-        with np.errstate(all="ignore"):
-            return _matched(family, fit, draw(fit))
-    except (FitError, np.linalg.LinAlgError):
-        return StandIn(fit)
+def stand_in(family: type[GLM], fit: SiteFit, draw: Callable[[SiteFit, int], Cloud]) -> StandIn:
+    """A site that is not matched gets a denser cloud, unless it has too few rows to be."""
+    found = StandIn(fit)
+    for density in (1, 4) if fit.n > len(fit.terms) else (1,):
+        with np.errstate(all="ignore"), suppress(FitError, np.linalg.LinAlgError):
+            found = _matched(family, fit, draw(fit, density))
+        if found.matched:
+            break
+    return found
 
 
 def _matched(family: type[GLM], fit: SiteFit, cloud: Cloud) -> StandIn:

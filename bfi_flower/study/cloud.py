@@ -34,7 +34,7 @@ class _Continuous:
     kurtosis: float
 
 
-def draw_cloud(sent: Sent, fit: SiteFit) -> Cloud:
+def draw_cloud(sent: Sent, fit: SiteFit, density: int) -> Cloud:
     """Levels come from their shares, and numbers from a skewed Gaussian given the levels.
 
     Rare levels and far points are over-sampled, and the weights undo that. Interactions,
@@ -43,7 +43,7 @@ def draw_cloud(sent: Sent, fit: SiteFit) -> Cloud:
     assert fit.moments and fit.moments.Xty is not None
     mean, cov = np.append(1.0, fit.moments.mean), np.pad(fit.moments.cov, (1, 0))
     discrete, continuous = _sort_columns(sent, fit, mean, cov)
-    size = _POINTS * (1 if len(fit.terms) <= 16 else 2 if len(fit.terms) <= 28 else 4)
+    size = density * _POINTS * (1 if len(fit.terms) <= 16 else 2 if len(fit.terms) <= 28 else 4)
     # Each site shifts the points its own way, so that their errors do not add up over sites.
     rng = np.random.default_rng([fit.n, round(abs(fit.moments.Xty[0]))])
     points = _sobol(size, len(sent.sources) + 1)

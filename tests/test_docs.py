@@ -1,0 +1,91 @@
+"""The examples run, and so does each command in the docs that needs no server."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from helpers import ROOT, cli
+
+from bfi_flower.cli.demo_data import hospitals
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S)
+
+
+def commands(page):
+    lines = (line.strip() for block in blocks(page, "sh") for line in block.splitlines())
+    return [
+        shlex.split(x)[1:] for x in lines if x.startswith("bfi-flower") and "--superlink" not in x
+    ]
+
+
+def succeed(*commands):
+    for command in commands:
+        done = cli(*command)
+        assert done.status == 0, (command, done.err)
+
+
+def test_the_readme_the_guides_and_the_python_page(monkeypatch):
+    pd.concat(hospitals(), names=["hospital"]).reset_index(level=0).to_csv(
+        "patients.csv", index=False
+    )
+    succeed(*commands("README.md"))
+    assert "Methods" in Path("report.html").read_text(encoding="utf-8")
+    subprocess.run([sys.executable, "-c", blocks("docs/python.md", "python")[0]], check=True)
+
+    simulate, keygen, *rest = commands("docs/coordinator.md")
+    site_keygen, *steward = commands("docs/steward.md")
+    succeed(simulate, keygen, site_keygen, ["keygen", "site", "--out", "east"])
+    with open("study.toml", "a") as study:
+        for table, name in (("coordinator",) * 2, ("sites.north", "north"), ("sites.east", "east")):
+            study.write(f'[{table}]\nkey = "{Path(f"{name}.pub").read_text().strip()}"\n')
+    monkeypatch.setattr("typer.confirm", lambda question: True)
+    for name in ("north", "east"):
+        hospitals()[name].to_csv("export.csv")
+        Path("site.toml").write_text(
+            (ROOT / "clients/site.toml").read_text().replace("north", name)
+        )
+        succeed(*([word.replace("north", name) for word in command] for command in steward))
+    succeed(*rest)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(
+        r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text(encoding="utf-8")
+    ):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
+
+
+def example(name, *args):
+    command = [sys.executable, ROOT / "examples" / name, *args]
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+
+def test_the_papers_simulations():
+    assert "Of 144 BFI cells" in example("paper_simulations.py", "--runs", "2")
+
+
+def test_the_papers_nurses(shared):
+    assert "Table 7" in example("paper_nurses.py", shared / "data/nurses.csv", "--repeats", "1")
+    assert Path("nurses.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("local_federation.py", "[3/3]"), ("run_beside_fedavg.py", "FedAvg after")],
+)
+def test_the_federations_on_loopback(name, expected):
+    output = example(name)
+    assert expected in output and "3 sites, 1,500 rows" in output
