@@ -55,7 +55,7 @@ def read_bytes(path: StrPath, limit: int = MAX_SETTINGS_BYTES) -> bytes:
 
 
 def could_be_cp1252(raw: bytes) -> bool:
-    """Any bytes decode as Windows-1252, but damaged UTF-8 and other scripts give themselves away."""
+    """Most bytes decode as Windows-1252, but damaged UTF-8 and other scripts show themselves."""
     return not re.search(rb"[\xc2-\xc5][\x80-\xbf]|[\x80-\xff]{4}", raw)
 
 

@@ -122,7 +122,7 @@ class BFIStrategy(Strategy):
         while self._awaited:
             if requests := self.configure_train(1, ArrayRecord(), ConfigRecord(), grid):
                 pending.update(filter(None, grid.push_messages(requests)))
-            for reply in grid.pull_messages(list(pending)) if pending else ():
+            for reply in grid.pull_messages(sorted(pending)) if pending else ():
                 pending.discard(reply.metadata.reply_to_message_id)
                 self._receive(reply)
             elapsed = time.monotonic() - began

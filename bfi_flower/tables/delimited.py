@@ -56,8 +56,8 @@ def read_delimited(path: Path, request: Request) -> Table:
                 f"{path} is not a well-formed table ({error}). Look for an unclosed quote."
             ) from None
     raise DataError(
-        f"{path} is not {request.options.encoding or 'UTF-8, UTF-16 or Windows-1252'} text. Save it as "
-        "UTF-8, or name its encoding: --encoding, or encoding under [read] in the site file."
+        f"{path} is not {request.options.encoding or 'UTF-8, UTF-16 or Windows-1252'} text. Save "
+        "it as UTF-8, or name its encoding: --encoding, or encoding under [read] in the site file."
     )
 
 
