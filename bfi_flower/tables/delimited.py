@@ -182,7 +182,7 @@ def _parse(dialect: _Dialect, used: set[int], numeric: set[int], decimal: str) -
             sep=dialect.separator,
             usecols=[str(i) for i in sorted(used)],
             index_col=False,
-            dtype={str(i): "category" for i in texts},
+            dtype={str(i): object for i in texts},  # as "category", pandas 3 makes 1 of "01"
             keep_default_na=False,
             na_values={str(i): MISSING_SPELLINGS for i in numeric},
             decimal=decimal if numeric else ".",
@@ -198,8 +198,8 @@ def _parse(dialect: _Dialect, used: set[int], numeric: set[int], decimal: str) -
                 else:
                     del numbers[i]
             for i, parts in texts.items():
-                cells = chunk[str(i)].array
-                parts.append(cells.set_categories(cells.categories.astype(object)))
+                codes, cells = pd.factorize(chunk[str(i)].to_numpy())
+                parts.append(pd.Categorical.from_codes(codes, pd.Index(cells, dtype=object)))
             count += len(chunk)
     categories = {i: union_categoricals(parts) for i, parts in texts.items()}
     return {i: values[:count] for i, values in numbers.items()} | categories

@@ -9,7 +9,8 @@ from flwr.serverapp.strategy import FedAvg
 
 from bfi_flower import BFIStrategy, Study, client_app
 
-client, server = ClientApp(), ServerApp()
+client = ClientApp()
+server = ServerApp()
 
 
 @client.train()

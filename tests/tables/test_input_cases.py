@@ -214,6 +214,7 @@ def test_site_ids_are_text_and_a_row_without_one_is_counted(route):
     result = simulate(study(), route(rows), site_column="site")
     assert (result.included, result.n) == (["01", "1"], 200)
     assert warned(result, "Dropped 1 row", "site: 1")
+    assert simulate(study(), route(rows[:200]), site_column="site").included == ["01", "1"]
     with pytest.raises(DataError, match="two spellings"):
         simulate(study(), route(rows.assign(site=["UK", "uk", "US"] * 67)), site_column="site")
 
