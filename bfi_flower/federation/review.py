@@ -87,6 +87,8 @@ def _try_release(site: Site, roster: Roster, sections: dict[str, list[str]]) -> 
         f"{counted(rows.n, 'complete row')} of {rows.n + rows.dropped:,} are used.",
         *(dropped_note([rows]) or ["No row was dropped."]),
     ]
+    if rows.blank:
+        notes.append(f"Skipped {counted(rows.blank, 'row')} with no value in any column read.")
     X = design_matrix(study, rows)
     verdicts = judge(policy, study.model, rows.values, X)
     sections[f"Rules (from the preset {policy.preset!r})"] = rules = [

@@ -16,6 +16,7 @@ from pandas.api.types import union_categoricals
 
 from bfi_flower.errors import DataError
 from bfi_flower.files import could_be_cp1252, marked_encoding
+from bfi_flower.progress import track
 from bfi_flower.tables.numbers import MISSING_SPELLINGS, could_be_thousands, marks_shown
 from bfi_flower.tables.table import Request, Table, refuse
 
@@ -174,10 +175,10 @@ def _parse(dialect: _Dialect, used: set[int], numeric: set[int], decimal: str) -
     """
     numbers = {i: np.empty(dialect.lines) for i in numeric}
     texts: dict[int, list[Any]] = {i: [] for i in used - numeric}
-    count = 0
+    count, size = 0, max(500, _CHUNK // dialect.width)
     with dialect.open() as file:
         dialect.skip_to_data(file)
-        for chunk in pd.read_csv(
+        chunks = pd.read_csv(
             _AfterHeader(dialect, file),
             sep=dialect.separator,
             usecols=[str(i) for i in sorted(used)],
@@ -188,9 +189,10 @@ def _parse(dialect: _Dialect, used: set[int], numeric: set[int], decimal: str) -
             decimal=decimal if numeric else ".",
             skip_blank_lines=False,
             skipinitialspace=True,
-            chunksize=max(500, _CHUNK // dialect.width),
+            chunksize=size,
             low_memory=False,
-        ):
+        )
+        for chunk in track(chunks, "Reading", dialect.lines // size + 1):
             for i in list(numbers):
                 values = chunk[str(i)].to_numpy()
                 if values.dtype.kind in "iuf":

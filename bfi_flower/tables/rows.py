@@ -20,6 +20,7 @@ class Rows:
     n: int
     dropped: int = 0
     missing: Mapping[str, int] = field(default_factory=dict)  # the dropped rows, by column
+    blank: int = 0  # rows with no value at all, such as a file's empty lines
 
     def take(self, rows: Index) -> "Rows":
         return Rows({name: column[rows] for name, column in self.values.items()}, len(rows))
@@ -84,7 +85,7 @@ def interpret(
 
 
 def complete_rows(values: dict[str, Array]) -> Rows:
-    """Drop rows with a missing value, in place. A row with no value at all is not counted."""
+    """Drop rows with a missing value, in place. A row with no value at all is counted apart."""
     gaps = {name: gap for name, column in values.items() if (gap := np.isnan(column)).any()}
     n = len(next(iter(values.values())))
     if not gaps:
@@ -94,7 +95,9 @@ def complete_rows(values: dict[str, Array]) -> Rows:
     for name in values:
         values[name] = values[name][~incomplete]
     counts = {name: int(gap.sum() - blank) for name, gap in gaps.items() if gap.sum() > blank}
-    return Rows(values, int(n - incomplete.sum()), int(incomplete.sum() - blank), counts)
+    return Rows(
+        values, int(n - incomplete.sum()), int(incomplete.sum() - blank), counts, int(blank)
+    )
 
 
 def _check_meaning(model: Model, table: Table, values: Mapping[str, Array]) -> None:

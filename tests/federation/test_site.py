@@ -22,6 +22,7 @@ def test_files_give_what_simulate_gives_and_a_late_site_asks_nobody_again(consor
 def test_check_tells_what_leaves_and_writes_nothing(consortium):
     rows = patients()
     rows.loc[:3, "x"] = None
+    rows.loc[200] = None
     consortium.enrol({"north": rows}).publish(study(method="refined"), approve=False)
     before = set(consortium.root.rglob("*"))
     done = consortium.site("check", "north")
@@ -33,6 +34,7 @@ def test_check_tells_what_leaves_and_writes_nothing(consortium):
         "fingerprint",
         "pass  min_cell",
         "Dropped 4 rows",
+        "Skipped 1 row",
         "(x: 4)",
     ):
         assert phrase in done.out
