@@ -9,14 +9,15 @@ from typing import Self
 import numpy as np
 
 from bfi_flower.errors import FitError
-from bfi_flower.models.linalg import Array, Mask, inverse
+from bfi_flower.models.linalg import Array, inverse
 from bfi_flower.models.quasi_newton import approach
 from bfi_flower.models.row_sums import single_threaded_blas, sum_blocks
 from bfi_flower.models.solver import TOLERANCE, Derivatives, Likelihood, fit_map
+from bfi_flower.models.subsample import draw
 
 _SAMPLE_ROWS_PER_TERM = 60
-_LAST_MOVE = 3e-6
-_FEW = 40  # a level or an outcome seen less often in the subsample is taken whole
+_MOST_STRIDE = 10
+_VARIANCE_ERROR = 2e-6  # relative; what the last step may still change
 
 
 @dataclass
@@ -57,7 +58,7 @@ class GLM(Likelihood):
             value += loss.sum()
             gradient += residual @ X
             if curvature:
-                scaled = np.multiply(X, np.sqrt(variance)[:, None], out=scratch[: len(X)])
+                scaled = np.einsum("ij,i->ij", X, np.sqrt(variance), out=scratch[: len(X)])
                 hessian += scaled.T @ scaled
         return value, gradient, hessian
 
@@ -70,49 +71,57 @@ class GLM(Likelihood):
         theta = np.zeros(d)
         if (self.X[:64, 0] == 1).all():
             theta[0] = self.null_predictor()
-        size = max(_SAMPLE_ROWS_PER_TERM * d, n // 20, 1000)
-        if self.weights is not None or n < 4 * size:
+        stride = min(n // max(_SAMPLE_ROWS_PER_TERM * d, 1000), _MOST_STRIDE)
+        if stride < 4:
             return theta
+        try:
+            with single_threaded_blas():
+                warm = self._warm_start(Lambda, stride)
+        except (FitError, np.linalg.LinAlgError):
+            return theta
+        return theta if warm is None else warm
 
+    def _warm_start(self, Lambda: Array, stride: int) -> Array | None:
         def posterior(at: Array, curvature: bool = False) -> Derivatives:
             value, gradient, H = self.derivatives(at, curvature=curvature)
             return value + float(at @ Lambda @ at) / 2, gradient + Lambda @ at, H + Lambda
 
-        try:
-            with single_threaded_blas():
-                sample = self._subsample(size)
-                rough, A = fit_map(sample, Lambda, tolerance=d * n / size)
-                crude = size < 400 * d  # then one exact Hessian saves more steps than it costs
-                value, gradient, H = posterior(rough, curvature=crude)
-                cov = inverse(H if crude else A)
-                # A step of δ standard errors moves no η, and so no weight in the Hessian, by more
-                # than δ √(x'Cx). With many rows the last Hessian can be taken that much sooner.
-                reach = np.einsum("ij,ij->i", sample.X @ cov, sample.X).max()
-                self.tolerance = float(np.clip(_LAST_MOVE**2 / reach, TOLERANCE, 1e-7))
-                return approach(posterior, rough, value, gradient, cov, self.tolerance)
-        except (FitError, np.linalg.LinAlgError):
-            return theta
+        n, d = self.X.shape
+        sample = self._subsample(stride)
+        thinned = 1.0 if self.weights is None else self.weights.max()
+        rough, A = fit_map(sample, Lambda, tolerance=d * stride * thinned)
+        # After a crude fit, one exact Hessian saves more steps than it costs.
+        crude = self.weights is None and n < 400 * d * stride
+        value, gradient, H = posterior(rough, curvature=crude)
+        cov = inverse(H if crude else A)
+        if not 0 <= gradient @ cov @ gradient < n * thinned:  # the sample missed an extreme row
+            return None
+        if self.weights is not None:  # these rows are a subsample too: one step is enough
+            return rough - cov @ gradient
+        few = sample if crude else sample._subsample(_MOST_STRIDE)
+        self.tolerance = few._tolerance(rough, cov)
+        return approach(posterior, rough, value, gradient, cov, self.tolerance)
 
-    def _subsample(self, size: int) -> Self:
-        """A weighted random sample, so that order is of no matter, with all rows of a rare kind."""
-        n = len(self.y)
-        drawn = np.random.default_rng(0).random(n, dtype=np.float32) < size / n
-        probe = np.flatnonzero(drawn)[:: max(1, size // 4000)]
-        rare: Mask = np.zeros(n, dtype=bool)
-        seen = np.column_stack([self.X[probe], self.y[probe]])
-        enough = _FEW * len(probe) / size
-        # The first column is skipped where it is the intercept, which has no rare value.
-        for usual in (0, 1):
-            for j in np.flatnonzero((seen != usual).sum(axis=0) < enough):
-                if j or not usual:
-                    rare |= (self.X[:, j] if j < self.X.shape[1] else self.y) != usual
-        if np.count_nonzero(rare) > 2 * size:
-            rare[:] = False
-        rows = np.flatnonzero(drawn | rare)
+    def _tolerance(self, theta: Array, cov: Array) -> float:
+        """How close to the minimum the last Hessian must be taken; with many rows, less close.
+
+        A step of δ standard errors changes the variance Cⱼⱼ by a share of at most
+        δ √(Σ b''(η) (x'Cⱼ)⁴) / Cⱼⱼ, to first order, because |b'''| ≤ b''.
+        """
+        eta = self.X @ theta + (0.0 if self.offset is None else self.offset)
+        weights = self.cumulant(eta)[2] * (1.0 if self.weights is None else self.weights)
+        influence = self.X @ (cov / np.sqrt(np.diag(cov)))
+        influence *= influence
+        influence *= influence
+        worst = np.nan_to_num((weights @ influence).max(), nan=np.inf)
+        return float(np.clip(_VARIANCE_ERROR**2 / worst, TOLERANCE, 3e-7))
+
+    def _subsample(self, stride: int) -> Self:
+        rows, weights = draw(self.X, self.y, stride)
         return replace(
             self,
-            X=self.X[rows],
+            X=self.X.take(rows, axis=0) if self.X.flags.c_contiguous else self.X[rows],
             y=self.y[rows],
             offset=None if self.offset is None else self.offset[rows],
-            weights=np.where(rare[rows], 1.0, n / size),
+            weights=weights if self.weights is None else weights * self.weights[rows],
         )

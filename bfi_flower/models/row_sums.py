@@ -10,7 +10,7 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 _BLOCK_CELLS = 250_000  # 2 MB: a block stays in cache between the products that use it
-_THREADED_BLOCKS = 16
+_THREADED_BLOCKS = 8
 _SHARES = 8  # fixed, so that the order of the additions does not depend on the machine
 
 

@@ -11,6 +11,7 @@ from statsmodels.tools.numdiff import approx_fprime
 from bfi_flower import DataError, fit_site
 from bfi_flower.models.binomial import Binomial
 from bfi_flower.models.solver import fit_map, minimise
+from bfi_flower.study.model import GLMS
 from bfi_flower.tables.rows import load_rows
 
 FAMILIES = {
@@ -105,6 +106,26 @@ def test_a_subsample_does_not_mislead_on_sorted_data_or_a_rare_level():
     theirs = sm.Logit(rows.y, X).fit(disp=0, tol=1e-12)
     assert_allclose(theta, theirs.params, atol=1e-8)
     assert_allclose(np.linalg.inv(A), theirs.cov_params(), rtol=1e-5, atol=1e-10)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("kind", ["plain", "heavy tails", "rare levels", "one extreme row"])
+def test_a_large_fit_is_exact_whatever_its_subsample_shows(family, kind):
+    rng, n = np.random.default_rng(2), 60_000
+    X = rng.standard_t(2, (n, 4)) if kind == "heavy tails" else rng.standard_normal((n, 4))
+    if kind == "rare levels":
+        X = (rng.random((n, 4)) < [1, 0.3, 0.01, 0.001]) * 1.0
+    X[:, 0] = 1
+    mean = FAMILIES[family]().fitted(np.clip(X @ [-1, 0.5, -0.3, 0.4], -30, 4))
+    y = (rng.poisson(mean) if family == "poisson" else rng.binomial(1, mean)) * 1.0
+    if kind == "one extreme row":
+        X[7, 1] = 1200
+    theta, A = fit_map(GLMS[family](X, y), 1e-10 * np.eye(4))
+    oracle = sm.GLM(y, X, FAMILIES[family]())
+    mean = oracle.predict(theta)
+    cov = np.linalg.inv(X.T * oracle.family.variance(mean) @ X)
+    assert_allclose(cov @ X.T @ (y - mean) / np.sqrt(np.diag(cov)), 0, atol=1e-6)
+    assert_allclose(np.diag(np.linalg.inv(A)), np.diag(cov), rtol=1e-5)
 
 
 def test_the_solver_raises_where_there_is_no_minimum():
