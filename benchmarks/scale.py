@@ -52,8 +52,16 @@ def site() -> None:
             seconds, peak = min(release(folder, study.formula) for _ in range(2))
             row(f"{n:,} x 50", f"{seconds:.1f} s", reading, f"{peak:.0f} / {n * 400 / 1e6:.0f} MB")
             if n == 1_000_000:
-                seconds, peak = min(release(folder, "y ~ x1 + x2 + x3 + x4") for _ in range(2))
-                row("The same file, 5 columns used", f"{seconds:.1f} s", reading, f"{peak:.0f} MB")
+                few_columns(folder, "The same file, 5 columns used")
+                pd.read_csv(folder / "a.csv", usecols=range(5)).to_csv(
+                    folder / "a.csv", index=False
+                )
+                few_columns(folder, "A file of only those 5")
+
+
+def few_columns(folder: Path, label: str) -> None:
+    seconds, peak = min(release(folder, "y ~ x1 + x2 + x3 + x4") for _ in range(2))
+    row(label, f"{seconds:.1f} s", "", f"{peak:.0f} MB")
 
 
 def rounds() -> None:
