@@ -61,6 +61,8 @@ def read_patients(
         )
     column = site_column if varies else None
     names = model.formula.covariates
+    if not (names or column or isinstance(data, pd.DataFrame)):  # no column to find rows by
+        data = pd.DataFrame(index=pd.Index(["all"], name="row"))
     table = read_table(data, request_for(model, names, [column] if column else [], options))
     n = len(table.rows)
     labels = data.index if isinstance(data, pd.DataFrame) else pd.Index(table.rows, name="row")

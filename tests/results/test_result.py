@@ -133,3 +133,11 @@ def test_imputing_levels_keeps_what_was_recorded():
     filled = impute(model, rows.assign(y=rows.y.where(rows.index < 100)), seed=0)
     assert list(filled.y[:100]) == list(rows.y[:100])
     assert (filled.y == "yes").mean() == pytest.approx((rows.y == "yes").mean(), abs=0.05)
+
+
+def test_a_model_without_covariates_predicts_one_row_for_a_file(tmp_path):
+    rows = patients()
+    rows.to_csv(tmp_path / "a.csv", index=False)
+    result = combined(study("binomial", "y ~ 1", prior=FLAT), {"a": rows})
+    predicted = result.predict(tmp_path / "a.csv").prediction
+    assert predicted.to_dict() == pytest.approx({"all": rows.y.mean()})
