@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
 
@@ -66,16 +67,21 @@ def few_columns(folder: Path, label: str) -> None:
 
 def rounds() -> None:
     heading("Encrypted simulated round, 20 terms, 200 rows a site", "Time", "Result file")
-    for count, mode in ((1000, "sealed"), (10_000, "sealed"), (200, "masked")):
-        settings = {"heterogeneity": {"Intercept": "site"}, "privacy": {"mode": mode}}
-        study, sites = federation([200] * count, 20, **settings)
-        seconds = best_time(partial(bfi_flower.simulate, study, sites))
-        size = len(bfi_flower.simulate(study, sites).to_json()) / 1e6
-        row(
-            f"{count:,} sites with their own intercepts, {mode}",
-            f"{seconds:.1f} s",
-            f"{size:.2f} MB",
+    own = {"Intercept": "site"}
+    cases = {
+        f"{count:,} sites with their own intercepts, {mode}": federation(
+            [200] * count, 20, heterogeneity=own, privacy={"mode": mode}
         )
+        for count, mode in ((1000, "sealed"), (10_000, "sealed"), (200, "masked"))
+    }
+    seconds, sizes = dict.fromkeys(cases, float("inf")), {}
+    for label in [*cases] * 3:  # in turns, so that a slow minute of the machine spares no size
+        began = time.perf_counter()
+        result = bfi_flower.simulate(*cases[label])
+        seconds[label] = min(seconds[label], time.perf_counter() - began)
+        sizes[label] = len(result.to_json()) / 1e6
+    for label in cases:
+        row(label, f"{seconds[label]:.1f} s", f"{sizes[label]:.2f} MB")
 
 
 def refine_once(count: int, rows: int, d: int) -> None:
