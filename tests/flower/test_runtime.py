@@ -86,9 +86,12 @@ def test_the_round_equals_simulate_and_leaves_no_number_on_the_superlink(group):
     assert_equals_simulate(json.loads(done.stdout), study())
 
     left = left_on_superlink(group)
-    assert (
-        base64.b64encode(group.payload("s0").read_bytes()) in left
-    )  # the search does see the traffic
+    for name in SITES:
+        # The search does see the traffic, though SQLite may split a value between pages.
+        payload = group.payload(name).read_bytes()
+        stored = base64.b64encode(payload)
+        assert sum(stored[i : i + 32] not in left for i in range(0, len(stored), 32)) <= 2
+        left += payload
     assert group.key.read_bytes().strip()[-40:] not in left
     fits = [fit_site(study(), group.root / name / "a.csv") for name in SITES]
     secret = [x for fit in fits for x in (*fit.theta_hat, *fit.A_hat[0])]
