@@ -61,12 +61,10 @@ def read_patients(
         )
     column = site_column if varies else None
     names = model.formula.covariates
-    if not (names or column or isinstance(data, pd.DataFrame)):  # no column to find rows by
-        data = pd.DataFrame(index=pd.Index(["all"], name="row"))
     table = read_table(data, request_for(model, names, [column] if column else [], options))
-    n = len(table.rows)
-    labels = data.index if isinstance(data, pd.DataFrame) else pd.Index(table.rows, name="row")
-    site_of, sites = np.zeros(n), [str(site)]
+    rows = table.rows if table.cells else ["all"]  # a file's rows are found by their cells
+    labels = data.index if isinstance(data, pd.DataFrame) else pd.Index(rows, name="row")
+    site_of, sites = np.zeros(len(labels)), [str(site)]
     if column:
         refuse(table.source, [] if column in table.cells else table.problems)
         site_of, sites = read_labels(table, column, dict.fromkeys(layout.sites))

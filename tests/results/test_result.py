@@ -141,3 +141,5 @@ def test_a_model_without_covariates_predicts_one_row_for_a_file(tmp_path):
     result = combined(study("binomial", "y ~ 1", prior=FLAT), {"a": rows})
     predicted = result.predict(tmp_path / "a.csv").prediction
     assert predicted.to_dict() == pytest.approx({"all": rows.y.mean()})
+    with pytest.raises(DataError, match=r"absent\.csv"):
+        result.predict(tmp_path / "absent.csv")
