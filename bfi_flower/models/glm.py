@@ -89,7 +89,8 @@ class GLM(Likelihood):
         n, d = self.X.shape
         sample = self._subsample(stride)
         thinned = 1.0 if self.weights is None else self.weights.max()
-        rough, A = fit_map(sample, Lambda, tolerance=d * stride * thinned)
+        sample.tolerance = d * stride * thinned  # its own sampling error
+        rough, A = fit_map(sample, Lambda)
         # After a crude fit, one exact Hessian saves more steps than it costs.
         crude = self.weights is None and n < 400 * d * stride
         value, gradient, H = posterior(rough, curvature=crude)

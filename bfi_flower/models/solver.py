@@ -22,7 +22,7 @@ _DAMPINGS = (0.0, *np.logspace(-12, 8, 21))
 class Likelihood(ABC):
     """Minus the log-likelihood of one site's rows."""
 
-    tolerance = TOLERANCE
+    tolerance = TOLERANCE  # `start` may change it
 
     @abstractmethod
     def derivatives(self, theta: Array) -> Derivatives:
@@ -91,9 +91,7 @@ def _not_converged() -> FitError:
     )
 
 
-def fit_map(
-    likelihood: Likelihood, Lambda: Array, *, tolerance: float | None = None
-) -> tuple[Array, Array]:
+def fit_map(likelihood: Likelihood, Lambda: Array) -> tuple[Array, Array]:
     """theta_hat, which minimises -log L(θ) + ½ θ'Λθ, and A_hat, the Hessian there."""
 
     def objective(theta: Array) -> Derivatives:
@@ -107,6 +105,6 @@ def fit_map(
         objective,
         lambda H, g, damping: solve(damped(H, damping), g),
         start,
-        tolerance=tolerance or likelihood.tolerance,
+        tolerance=likelihood.tolerance,
     )
     return theta, (A + A.T) / 2
