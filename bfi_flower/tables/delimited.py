@@ -5,7 +5,9 @@ import csv
 import io
 import re
 from array import array
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -22,6 +24,7 @@ from bfi_flower.tables.table import Request, Table, refuse
 
 _HEAD_ROWS = 200
 _CHUNK = 2**20
+_PARSERS = 2  # each holds a block's tokens, so more would cost memory
 
 
 def read_delimited(path: Path, request: Request) -> Table:
@@ -110,8 +113,9 @@ def _parse(dialect: Dialect, used: set[int], numeric: set[int], decimal: str) ->
     """
     numbers = {i: array("d") for i in numeric}
     texts: dict[int, list[Any]] = {i: [] for i in used - numeric}
-    for block in blocks(dialect, used):
-        frame = pd.read_csv(
+
+    def parse(block: bytes) -> pd.DataFrame:
+        return pd.read_csv(
             io.BytesIO(block),
             sep=dialect.separator,
             usecols=[str(i) for i in sorted(used)],
@@ -124,6 +128,8 @@ def _parse(dialect: Dialect, used: set[int], numeric: set[int], decimal: str) ->
             skipinitialspace=True,
             low_memory=False,
         )
+
+    for frame in _in_threads(parse, blocks(dialect, used)):
         for i in list(numbers):
             values = frame[str(i)].to_numpy()
             if values.dtype.kind in "iuf":
@@ -135,3 +141,16 @@ def _parse(dialect: Dialect, used: set[int], numeric: set[int], decimal: str) ->
             parts.append(pd.Categorical.from_codes(codes, pd.Index(cells, dtype=object)))
     categories = {i: union_categoricals(parts) for i, parts in texts.items()}
     return {i: np.asarray(values) for i, values in numbers.items()} | categories
+
+
+def _in_threads(
+    parse: Callable[[bytes], pd.DataFrame], source: Iterator[bytes]
+) -> Iterator[pd.DataFrame]:
+    """In order, and only a little ahead: `Executor.map` would take in the whole file at once."""
+    pending: deque[Future[pd.DataFrame]] = deque()
+    with ThreadPoolExecutor(_PARSERS) as pool:
+        for block in source:
+            pending.append(pool.submit(parse, block))
+            if len(pending) > _PARSERS:
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)
