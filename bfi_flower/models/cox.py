@@ -4,11 +4,14 @@
 D_j over those tied with it, and f_j is 0, 1/m, ... (m-1)/m within m ties (Efron) or 0 (Breslow).
 """
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.sparse import csc_array
 
 from bfi_flower.models.linalg import Array, Index, gram
-from bfi_flower.models.solver import Derivatives, Likelihood
+from bfi_flower.models.solver import Derivatives, Likelihood, Scores
 
 
 class Cox(Likelihood):
@@ -39,19 +42,43 @@ class Cox(Likelihood):
         return np.zeros(len(Lambda))
 
     def derivatives(self, theta: Array) -> Derivatives:
-        eta = self._X @ theta + self._offset
-        if not len(self._ties) or not np.isfinite(eta).all():
-            d = len(theta)
-            return (np.inf if len(self._ties) else 0.0), np.zeros(d), np.zeros((d, d))
-        return self._span(eta, np.arange(len(eta)), 0, len(self._ties))
+        d, eta = len(theta), self._X @ theta + self._offset
+        value, gradient, hessian = 0.0, np.zeros(d), np.zeros((d, d))
+        if len(self._ties) and not np.isfinite(eta).all():
+            return np.inf, gradient, hessian
+        for span in self._spans(eta, np.arange(len(eta)), 0, len(self._ties)):
+            expected, means = span.expected(), span.means()
+            value -= np.log(span.share).sum() + span.died @ span.eta
+            gradient += (expected - span.died) @ span.X
+            hessian += gram(span.X, expected) - means.T @ means
+        return value, gradient, hessian
 
-    def _span(self, eta: Array, rows: Index, low: int, high: int) -> Derivatives:
-        """The terms of the event times low..high-1, from running sums over the rows at risk.
+    def scores(self, theta: Array) -> Scores:
+        """Minus the score residuals (Therneau and Grambsch, section 4.5), and the expected events.
+
+        Row i has Σ_j (its expected - observed share of event j) (x_i - the mean x at event j).
+        """
+        eta = self._X @ theta + self._offset
+        gradients, weights = np.zeros(self._X.shape), np.zeros(len(eta))
+        for span in self._spans(eta, np.arange(len(eta)), 0, len(self._ties)):
+            expected, means = span.expected(), span.means()
+            weights[span.rows] += expected
+            gradients[span.rows] += (
+                span.X * (expected - span.died)[:, None]
+                - span.expected_sum(means)
+                + span.observed_sum(means)
+            )
+        return Scores(gradients, weights)
+
+    def _spans(self, eta: Array, rows: Index, low: int, high: int) -> Iterator["_Span"]:
+        """The event times low..high-1, in spans within which running sums over rows are accurate.
 
         Running sums lose a risk set that is tiny beside the others, as under separation. The
         span is then halved, and each half scaled by its own rows; a single time is exact.
         """
         count = high - low
+        if not count:
+            return
         first = np.maximum(self._first[rows], low) - low
         last = np.minimum(self._last[rows], high - 1) - low
         at_risk = first <= last
@@ -62,8 +89,9 @@ class Cox(Likelihood):
         R = stayed - _from_end(np.bincount(first, risk, count + 1))[1:]
         if count > 1 and not (np.maximum(1e-5 * stayed, 1e-150) < R).all():
             middle = (low + high) // 2
-            early, late = self._span(eta, rows, low, middle), self._span(eta, rows, middle, high)
-            return early[0] + late[0], early[1] + late[1], early[2] + late[2]
+            yield from self._spans(eta, rows, low, middle)
+            yield from self._spans(eta, rows, middle, high)
+            return
 
         X = self._X if len(rows) == len(self._X) else self._X[rows]
         died = self._event[rows] * (self._last[rows] < high)
@@ -73,20 +101,57 @@ class Cox(Likelihood):
         if self._efron:
             f = (np.arange(len(time)) - (np.cumsum(ties) - ties)[time]) / ties[time]
         share = 1 / (R[time] - f * np.bincount(last, risk * died, count)[time])
+        yield _Span(rows, X, shifted, risk, died, first, last, ties, time, f, share)
 
-        hazard = np.append(0.0, np.cumsum(np.bincount(time, share)))
-        tied = died * np.bincount(time, f * share)[last]
-        expected = risk * np.maximum(hazard[last + 1] - hazard[first] - tied, 0)
 
-        sums = _from_end(_sum_by(last, risk, X, count))
-        if first.any():
-            sums -= _from_end(_sum_by(first, risk, X, count + 1))[1:]
-        means = sums[time]
-        if f.any():
-            means -= f[:, None] * _sum_by(last, risk * died, X, count)[time]
-        means *= share[:, None]
-        value = -np.log(share).sum() - died @ shifted
-        return value, (expected - died) @ X, gram(X, expected) - means.T @ means
+@dataclass
+class _Span:
+    """A run of event times, with the rows that are at risk at any of them."""
+
+    rows: Index
+    X: Array
+    eta: Array  # less its largest value
+    risk: Array  # exp η
+    died: Array  # within the span
+    first: Index
+    last: Index
+    ties: Index  # by time: how many events
+    time: Index  # by event j, as are f and share
+    f: Array
+    share: Array  # 1 / (R_j - f_j D_j)
+
+    def expected(self) -> Array:
+        """Each row's expected number of events."""
+        hazard = np.append(0.0, np.cumsum(np.bincount(self.time, self.share)))
+        tied = self.died * np.bincount(self.time, self.f * self.share)[self.last]
+        return self.risk * np.maximum(hazard[self.last + 1] - hazard[self.first] - tied, 0)
+
+    def means(self) -> Array:
+        """For each event, the mean x of those at risk, weighted by their risk."""
+        count = len(self.ties)
+        sums = _from_end(_sum_by(self.last, self.risk, self.X, count))
+        if self.first.any():
+            sums -= _from_end(_sum_by(self.first, self.risk, self.X, count + 1))[1:]
+        means = sums[self.time]
+        if self.f.any():
+            tied = _sum_by(self.last, self.risk * self.died, self.X, count)
+            means -= self.f[:, None] * tied[self.time]
+        means *= self.share[:, None]
+        return means
+
+    def expected_sum(self, by_event: Array) -> Array:
+        """For each row, the sum of `by_event`, weighted by the row's chance of being that event."""
+        count = len(self.ties)
+        steps = _sum_by(self.time, self.share, by_event, count)
+        running = np.pad(np.cumsum(steps, axis=0), ((1, 0), (0, 0)))
+        tied = _sum_by(self.time, self.f * self.share, by_event, count)[self.last]
+        at_risk = running[self.last + 1] - running[self.first] - self.died[:, None] * tied
+        return self.risk[:, None] * at_risk
+
+    def observed_sum(self, by_event: Array) -> Array:
+        """For each row that died, the mean of `by_event` over the events tied with it."""
+        means = _sum_by(self.time, 1 / self.ties[self.time], by_event, len(self.ties))
+        return self.died[:, None] * means[self.last]
 
 
 def _from_end(values: np.ndarray) -> Array:

@@ -4,7 +4,7 @@ R's BFI puts the penalty ½ λ s² in the place of the Gaussian prior on t, and 
 Hessian's last row and column times -2. That convention is `variance = "r-bfi"`.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from bfi_flower.errors import FitError
 from bfi_flower.models.linalg import Array, damped, solve
 from bfi_flower.models.row_sums import row_blocks
-from bfi_flower.models.solver import Derivatives, Likelihood, fit_map
+from bfi_flower.models.solver import Derivatives, Likelihood, Scores, fit_map
 
 R_BFI_FACTOR = -2.0
 
@@ -27,10 +27,12 @@ class Gaussian(Likelihood):
     Xtr: Array  # X'r and r'r, for r = y - X centre
     rss: float
     variance_penalty: float = 0.0
+    rows: tuple[Array, Array] | None = field(default=None, repr=False)  # X and y, at a site only
     tolerance = 1e-22  # a step costs nothing here, and `from_fit` needs A_hat at theta_hat itself
 
     @classmethod
-    def from_rows(cls, X: Array, y: Array) -> Self:
+    def from_any_rows(cls, X: Array, y: Array) -> Self:
+        """As `from_rows`, but also for rows that allow no fit of their own, such as one patient."""
         n, p = X.shape
         XtX = X.T @ X
         centre = least_squares(XtX, y @ X)
@@ -39,8 +41,14 @@ class Gaussian(Likelihood):
             r = y[rows] - X[rows] @ centre
             Xtr += r @ X[rows]
             rss += float(r @ r)
-        model = cls(n, XtX, centre, Xtr, rss)
-        least = rss - Xtr @ least_squares(XtX, Xtr)
+        return cls(n, XtX, centre, Xtr, rss, rows=(X, y))
+
+    @classmethod
+    def from_rows(cls, X: Array, y: Array) -> Self:
+        """The likelihood of rows that leave an error variance to estimate, or a FitError."""
+        n, p = X.shape
+        model = cls.from_any_rows(X, y)
+        least = model.rss - model.Xtr @ least_squares(model.XtX, model.Xtr)
         spread = y - y.sum() / n
         total = spread @ spread
         if n <= p or total <= 1e-28 * (y @ y) or least <= 1e-10 * total:
@@ -95,6 +103,15 @@ class Gaussian(Likelihood):
         gradient[:-1] = -H[-1, :-1]
         gradient[-1] = self.n / 2 - misfit + penalty
         return misfit + self.n * t / 2 + penalty, gradient, H
+
+    def scores(self, theta: Array) -> Scores:
+        """Of the rows alone: the `variance_penalty` is a prior, and no row's."""
+        if self.rows is None:
+            return super().scores(theta)
+        X, y = self.rows
+        r, precision = y - X @ theta[:-1], np.exp(-theta[-1])
+        gradients = np.column_stack([X * (-r * precision)[:, None], (1 - r * r * precision) / 2])
+        return Scores(gradients, np.ones(self.n))
 
     def start(self, Lambda: Array) -> Array:
         variance = self.rss / self.n

@@ -12,7 +12,7 @@ from bfi_flower.errors import FitError
 from bfi_flower.models.linalg import Array, inverse
 from bfi_flower.models.quasi_newton import approach
 from bfi_flower.models.row_sums import single_threaded_blas, sum_blocks
-from bfi_flower.models.solver import TOLERANCE, Derivatives, Likelihood, fit_map
+from bfi_flower.models.solver import TOLERANCE, Derivatives, Likelihood, Scores, fit_map
 from bfi_flower.models.subsample import draw
 
 _SAMPLE_ROWS_PER_TERM = 60
@@ -62,6 +62,15 @@ class GLM(Likelihood):
                 hessian += scaled.T @ scaled
         return value, gradient, hessian
 
+    def scores(self, theta: Array) -> Scores:
+        _, mean, variance = self.cumulant(self.predictor(theta))
+        w = 1.0 if self.weights is None else self.weights
+        return Scores(self.X * (w * (mean - self.y))[:, None], w * variance)
+
+    def predictor(self, theta: Array) -> Array:
+        """η of each row."""
+        return self.X @ theta + (0.0 if self.offset is None else self.offset)
+
     def start(self, Lambda: Array) -> Array:
         """The null model for few rows. For many, a subsample's fit, improved on all rows.
 
@@ -109,7 +118,7 @@ class GLM(Likelihood):
         A step of δ standard errors changes the variance Cⱼⱼ by a share of at most
         δ √(Σ b''(η) (x'Cⱼ)⁴) / Cⱼⱼ, to first order, because |b'''| ≤ b''.
         """
-        eta = self.X @ theta + (0.0 if self.offset is None else self.offset)
+        eta = self.predictor(theta)
         weights = self.cumulant(eta)[2] * (1.0 if self.weights is None else self.weights)
         influence = self.X @ (cov / np.sqrt(np.diag(cov)))
         influence *= influence

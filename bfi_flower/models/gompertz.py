@@ -23,5 +23,8 @@ class Gompertz(Baseline):
         u = np.exp(omega[1]) * t.sum()
         return len(t) * omega[0] + u, np.array([len(t), u]), np.diag([0.0, u])
 
+    def log_hazard_gradients(self, omega: Array, t: Array) -> Array:
+        return np.column_stack([np.ones(len(t)), np.exp(omega[1]) * t])
+
     def start(self, log_rate: float, longest: float) -> Array:
         return np.array([log_rate - 0.3, -np.log(longest)])

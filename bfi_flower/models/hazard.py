@@ -10,7 +10,7 @@ import numpy as np
 
 from bfi_flower.models.linalg import Array, gram
 from bfi_flower.models.row_sums import row_blocks
-from bfi_flower.models.solver import Derivatives, Likelihood
+from bfi_flower.models.solver import Derivatives, Likelihood, Scores
 
 
 class Baseline(ABC):
@@ -25,6 +25,10 @@ class Baseline(ABC):
     @abstractmethod
     def log_hazard(self, omega: Array, t: Array) -> Derivatives:
         """Σ log h(t), with its gradient and Hessian."""
+
+    @abstractmethod
+    def log_hazard_gradients(self, omega: Array, t: Array) -> Array:
+        """The gradient of log h at each t."""
 
     @abstractmethod
     def start(self, log_rate: float, longest: float) -> Array:
@@ -58,10 +62,7 @@ class ProportionalHazards(Likelihood):
             X, event = self.X[rows], self.event[rows]
             eta = X @ beta + (0.0 if self.offset is None else self.offset[rows])
             risk = np.exp(eta)
-            H, dH, ddH = self.baseline.cumulative(omega, self.stop[rows], risk)
-            if self.entry is not None:
-                before = self.baseline.cumulative(omega, self.entry[rows], risk)
-                H, dH, ddH = np.maximum(H - before[0], 0), dH - before[1], ddH - before[2]
+            H, dH, ddH = self._while_at_risk(omega, rows, risk)
             value += float(risk @ H - event @ eta)
             gradient[:p] += (risk * H - event) @ X
             gradient[p:] += risk @ dH
@@ -70,3 +71,24 @@ class ProportionalHazards(Likelihood):
             hessian[p:, p:] += ddH
         hessian[p:, :p] = hessian[:p, p:].T
         return value, gradient, hessian
+
+    def scores(self, theta: Array) -> Scores:
+        n, p = self.X.shape
+        beta, omega = theta[:p], theta[p:]
+        risk = np.exp(self.X @ beta + (0.0 if self.offset is None else self.offset))
+        gradients, expected = np.empty((n, len(theta))), np.empty(n)
+        for rows in row_blocks(n, max(len(theta), 32)):
+            H, dH, _ = self._while_at_risk(omega, rows, risk[rows])
+            expected[rows], gradients[rows, p:] = risk[rows] * H, risk[rows, None] * dH
+        gradients[:, :p] = self.X * (expected - self.event)[:, None]
+        died = self.event > 0
+        gradients[died, p:] -= self.baseline.log_hazard_gradients(omega, self.stop[died])
+        return Scores(gradients, expected)
+
+    def _while_at_risk(self, omega: Array, rows: slice, risk: Array) -> tuple[Array, Array, Array]:
+        """`Baseline.cumulative`, from each row's entry to its stop."""
+        H, dH, ddH = self.baseline.cumulative(omega, self.stop[rows], risk)
+        if self.entry is None:
+            return H, dH, ddH
+        before = self.baseline.cumulative(omega, self.entry[rows], risk)
+        return np.maximum(H - before[0], 0), dH - before[1], ddH - before[2]

@@ -28,5 +28,8 @@ class Piecewise(Baseline):
         counts = self.counts(t)
         return float(counts @ omega), counts, np.zeros((len(omega), len(omega)))
 
+    def log_hazard_gradients(self, omega: Array, t: Array) -> Array:
+        return np.eye(len(omega))[np.searchsorted(self.cuts, t)]
+
     def start(self, log_rate: float, longest: float) -> Array:
         return np.full(len(self.terms), log_rate)

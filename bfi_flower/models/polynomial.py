@@ -28,5 +28,8 @@ class Polynomial(Baseline):
         sums = np.vander(t, len(omega), increasing=True).sum(axis=0)
         return float(sums @ omega), sums, np.zeros((len(omega), len(omega)))
 
+    def log_hazard_gradients(self, omega: Array, t: Array) -> Array:
+        return np.vander(t, len(omega), increasing=True)
+
     def start(self, log_rate: float, longest: float) -> Array:
         return np.append(log_rate, np.zeros(len(self.terms) - 1))

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,6 +19,13 @@ _ROUNDING_FLOOR = 1e-8
 _DAMPINGS = (0.0, *np.logspace(-12, 8, 21))
 
 
+class Scores(NamedTuple):
+    """What each row adds to a likelihood's derivatives, in the order of the rows."""
+
+    gradients: Array  # n by d, of minus the log-likelihood; they add up to its gradient
+    weights: Array  # in the curvature: b''(η), the expected events, or 1 in the linear model
+
+
 class Likelihood(ABC):
     """Minus the log-likelihood of one site's rows."""
 
@@ -31,6 +38,10 @@ class Likelihood(ABC):
     @abstractmethod
     def start(self, Lambda: Array) -> Array:
         """Where the solver sets out from."""
+
+    def scores(self, theta: Array) -> Scores:
+        """Each row's gradient and weight, at any θ. Only a likelihood made from rows has them."""
+        raise TypeError(f"This {type(self).__name__} likelihood holds no rows.")
 
 
 def minimise(

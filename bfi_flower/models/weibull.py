@@ -24,5 +24,8 @@ class Weibull(Baseline):
         u = np.exp(omega[1]) * logs
         return count * omega.sum() + u - logs, np.array([count, count + u]), np.diag([0.0, u])
 
+    def log_hazard_gradients(self, omega: Array, t: Array) -> Array:
+        return np.column_stack([np.ones(len(t)), 1 + np.exp(omega[1]) * np.log(t)])
+
     def start(self, log_rate: float, longest: float) -> Array:
         return np.array([log_rate, 0.0])
