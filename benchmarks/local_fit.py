@@ -19,9 +19,9 @@ from lifelines import CoxPHFitter
 from sklearn import linear_model
 
 from bfi_flower.models.cox import Cox
+from bfi_flower.models.families import FAMILIES
 from bfi_flower.models.gaussian import Gaussian
 from bfi_flower.models.solver import fit_map
-from bfi_flower.study.model import GLMS
 
 FLAT = 1e-10
 Fit = tuple[np.ndarray, np.ndarray]
@@ -30,7 +30,7 @@ Fit = tuple[np.ndarray, np.ndarray]
 def ours(family: str, X: np.ndarray, y: np.ndarray) -> Fit:
     d = X.shape[1]
     if family != "gaussian":
-        return fit_map(GLMS[family](X, y), FLAT * np.eye(d))
+        return fit_map(FAMILIES[family].glm(X, y), FLAT * np.eye(d))
     theta, A = fit_map(Gaussian.from_rows(X, y), FLAT * np.eye(d + 1))
     return theta[:d], A[:d, :d]
 
@@ -40,7 +40,7 @@ def with_hessian(family: str, X: np.ndarray, y: np.ndarray, beta: np.ndarray) ->
     eta = X @ beta
     if family == "gaussian":
         return beta, X.T @ X / np.mean((y - eta) ** 2)
-    scaled = X * np.sqrt(GLMS[family].cumulant(eta)[2])[:, None]
+    scaled = X * np.sqrt(FAMILIES[family].glm.cumulant(eta)[2])[:, None]
     return beta, scaled.T @ scaled
 
 

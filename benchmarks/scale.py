@@ -13,7 +13,7 @@ from common import best_time, federation, heading, row
 
 import bfi_flower
 from bfi_flower import combine, fit_site
-from bfi_flower.privacy.keys import CoordinatorKey, SiteKey, write_pair
+from bfi_flower.crypto.keys import CoordinatorKey, SiteKey, write_pair
 
 COMMAND = [sys.executable, "-m", "bfi_flower"]
 # A child's peak memory starts at its parent's, so a small process stands in between.

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 from bfi_flower.errors import BFIError, DataError, PrivacyError, StudyError, TooFewSitesError
 
 if TYPE_CHECKING:
-    from bfi_flower.federation.arrays import combine_arrays
-    from bfi_flower.federation.combine import combine
-    from bfi_flower.federation.fitting import fit_site
+    from bfi_flower.coordinator.arrays import combine_arrays
+    from bfi_flower.coordinator.combine import combine
     from bfi_flower.flower.client import client_app
     from bfi_flower.flower.simulate import simulate
     from bfi_flower.flower.strategy import BFIStrategy
-    from bfi_flower.results.imputation import impute, pool_imputations
-    from bfi_flower.results.result import Result
+    from bfi_flower.imputation import impute, pool_imputations
+    from bfi_flower.result import Result
+    from bfi_flower.site.fit import fit_site
     from bfi_flower.study.study import Study
 
 __all__ = [
@@ -37,14 +37,14 @@ __all__ = [
 # Loaded on first use, so that `bfi-flower --help` does not wait for pandas and Flower.
 _HOMES = {
     "BFIStrategy": "flower.strategy",
-    "Result": "results.result",
+    "Result": "result",
     "Study": "study.study",
     "client_app": "flower.client",
-    "combine": "federation.combine",
-    "combine_arrays": "federation.arrays",
-    "fit_site": "federation.fitting",
-    "impute": "results.imputation",
-    "pool_imputations": "results.imputation",
+    "combine": "coordinator.combine",
+    "combine_arrays": "coordinator.arrays",
+    "fit_site": "site.fit",
+    "impute": "imputation",
+    "pool_imputations": "imputation",
     "simulate": "flower.simulate",
 }
 

@@ -13,6 +13,7 @@ from helpers import ROOT, cli
 from bfi_flower.cli.demo_data import hospitals
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ERROR_FIELDS = ("code", "exit_status")
 
 
 def blocks(page, language):
@@ -89,3 +90,14 @@ def test_the_papers_nurses(shared):
 def test_the_federations_on_loopback(name, expected):
     output = example(name)
     assert expected in output and "3 sites, 1,500 rows" in output
+
+
+def test_each_public_name_has_a_docstring():
+    import bfi_flower
+
+    for name in bfi_flower.__all__:
+        public = getattr(bfi_flower, name)
+        members = vars(public) if isinstance(public, type) else {}
+        ours = [m for m in members if not m.startswith(("_", "model_")) and m not in ERROR_FIELDS]
+        for each in (public, *(getattr(public, member) for member in ours)):
+            assert each.__doc__, (name, each)

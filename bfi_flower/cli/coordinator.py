@@ -17,7 +17,7 @@ from bfi_flower.cli.options import (
 from bfi_flower.cli.output import emit, protect, say
 
 if TYPE_CHECKING:
-    from bfi_flower.federation.inbox import Inbox
+    from bfi_flower.coordinator.inbox import Inbox
 
 
 def keygen(
@@ -25,7 +25,7 @@ def keygen(
     out: Annotated[Path, Option(metavar="NAME", help="Writes NAME.key and NAME.pub.")],
 ) -> None:
     """Make a key pair. The .key file is private, and never overwritten."""
-    from bfi_flower.privacy.keys import CoordinatorKey, SiteKey, write_pair
+    from bfi_flower.crypto.keys import CoordinatorKey, SiteKey, write_pair
 
     key = CoordinatorKey.generate() if role == "coordinator" else SiteKey.generate()
     secret, public = write_pair(key, out)
@@ -49,7 +49,7 @@ def run(
     reference: Reference = None,
 ) -> None:
     """Run the round on a Flower federation. The key stays on this machine."""
-    from bfi_flower.federation.payload_files import default_folder
+    from bfi_flower.coordinator.payload_files import default_folder
     from bfi_flower.flower import private, runner
 
     inbox = _open(study, key, files or [], method, json)
@@ -77,10 +77,10 @@ def combine(
 def _open(
     study: Path, key: Path, files: list[Path], method: str | None, json: str | None
 ) -> "Inbox":
-    from bfi_flower.federation.combine import check_method
-    from bfi_flower.federation.inbox import Inbox
-    from bfi_flower.federation.payload_files import add_files
-    from bfi_flower.privacy.keys import CoordinatorKey
+    from bfi_flower.coordinator.combine import check_method
+    from bfi_flower.coordinator.inbox import Inbox
+    from bfi_flower.coordinator.payload_files import add_files
+    from bfi_flower.crypto.keys import CoordinatorKey
     from bfi_flower.study.study import Study
 
     protect(json, study, key, *files)

@@ -9,7 +9,7 @@ from bfi_flower.files import write_atomic
 from bfi_flower.text import printable
 
 if TYPE_CHECKING:
-    from bfi_flower.results.result import Result
+    from bfi_flower.result import Result
 
 
 def say(text: str) -> None:
@@ -28,13 +28,14 @@ def protect(out: Path | str | None, *inputs: Path | None) -> None:
 
 def emit(result: "Result", json: str | None, reference: str | None = None) -> None:
     from bfi_flower.report.terminal import summary, text_table
+    from bfi_flower.result import record_of
 
     if json == "-":
         sys.stdout.write(result.to_json())
     else:
         if json:
             write_atomic(json, result.to_json())
-        print(summary(result, warnings=False), flush=True)
+        print(summary(record_of(result), warnings=False), flush=True)
     for warning in result.warnings:
         say(f"Warning: {printable(warning)}")
     if reference is not None:

@@ -12,7 +12,7 @@ from bfi_flower.errors import PrivacyError, StudyError
 from bfi_flower.files import write_atomic
 
 if TYPE_CHECKING:
-    from bfi_flower.federation.site import Site
+    from bfi_flower.site.site import Site
     from bfi_flower.study.study import Study
 
 app = typer.Typer(help="Check, approve and answer a study at a hospital.", no_args_is_help=True)
@@ -20,7 +20,7 @@ OtherData = Annotated[Path | None, Option("--data", help="A table, instead of th
 
 
 def _load(study: Path, config: Path, data: Path | None = None) -> tuple["Study", "Site"]:
-    from bfi_flower.federation.site import Site
+    from bfi_flower.site.site import Site
     from bfi_flower.study.study import Study
 
     return Study.load(study), Site(config, (lambda: data) if data else None)
@@ -29,7 +29,7 @@ def _load(study: Path, config: Path, data: Path | None = None) -> tuple["Study",
 @app.command()
 def check(study: StudyFile, config: SiteConfig, data: OtherData = None) -> None:
     """Show what would leave, to whom, and what the policy says. Sends nothing."""
-    from bfi_flower.federation.review import review
+    from bfi_flower.site.review import review
 
     loaded, site = _load(study, config, data)
     findings = review(site, loaded)
@@ -49,7 +49,7 @@ def approve(
     data: OtherData = None,
 ) -> None:
     """Record the steward's approval of this study's digest."""
-    from bfi_flower.federation.review import review
+    from bfi_flower.site.review import review
 
     loaded, site = _load(study, config, data)
     if override is not None and not override.strip():
@@ -114,13 +114,13 @@ def serve(
 @app.command()
 def terms(result: ResultFile, config: SiteConfig, data: OtherData = None) -> None:
     """Work out this site's own terms from a masked result. Sends nothing."""
-    from bfi_flower.federation.fitting import design_matrix, fit_rows
-    from bfi_flower.federation.site import Site
+    from bfi_flower.payload.local_fit import design_matrix, fit_rows
     from bfi_flower.report.terminal import text_table
-    from bfi_flower.results.result import Result
+    from bfi_flower.result import Result, record_of
+    from bfi_flower.site.site import Site
 
     loaded, site = Result.load(result), Site(config, (lambda: data) if data else None)
     rows = site.rows(loaded.study)
-    site.ledger.confirm_sent(loaded._record.digest, site.fingerprint(loaded.study, rows))
+    site.ledger.confirm_sent(record_of(loaded).digest, site.fingerprint(loaded.study, rows))
     local = fit_rows(loaded.study, site.name, rows, design_matrix(loaded.study, rows))
     show(text_table(loaded.site_terms(local)))

@@ -6,8 +6,8 @@ from pathlib import Path
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
+from bfi_flower.coordinator.payload_files import Answer, default_folder, log_line
 from bfi_flower.errors import StudyError, TooFewSitesError
-from bfi_flower.federation.payload_files import Answer, default_folder, log_line
 from bfi_flower.flower.client import client_app
 from bfi_flower.flower.strategy import BFIStrategy
 from bfi_flower.study.study import Study

@@ -7,9 +7,9 @@ from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 
 from bfi_flower.errors import BFIError, StudyError
-from bfi_flower.federation.site import Answering, DataFunction, Site, log
 from bfi_flower.files import StrPath
 from bfi_flower.flower import wire
+from bfi_flower.site.site import Answering, DataFunction, Site, log
 
 NODE_CONFIG_KEY = "bfi-site"
 

@@ -4,9 +4,9 @@ import json
 from collections.abc import Callable
 from pathlib import Path
 
+from bfi_flower.coordinator.inbox import Inbox
+from bfi_flower.coordinator.payload_files import answers_in_log, deliver, save_payload
 from bfi_flower.errors import REASONS, BFIError
-from bfi_flower.federation.inbox import Inbox
-from bfi_flower.federation.payload_files import answers_in_log, deliver, save_payload
 from bfi_flower.flower.apps import PYPROJECT
 from bfi_flower.flower.private import SuperLink, build_fab
 

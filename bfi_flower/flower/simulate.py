@@ -7,16 +7,16 @@ from typing import Any
 
 from flwr.clientapp import ClientApp
 
+from bfi_flower.coordinator.compare import comparators
+from bfi_flower.crypto.keys import CoordinatorKey, SiteKey
+from bfi_flower.crypto.roster import Roster
+from bfi_flower.disclosure.policy import Policy
 from bfi_flower.errors import StudyError
-from bfi_flower.federation.compare import comparators
-from bfi_flower.federation.site import SimulatedSite
 from bfi_flower.flower.client import answering
 from bfi_flower.flower.grid import LocalGrid
 from bfi_flower.flower.strategy import BFIStrategy
-from bfi_flower.privacy.keys import CoordinatorKey, SiteKey
-from bfi_flower.privacy.policy import Policy
-from bfi_flower.privacy.roster import Roster
-from bfi_flower.results.result import Result
+from bfi_flower.result import Result, record_of
+from bfi_flower.site.site import SimulatedSite
 from bfi_flower.study.settings import validating
 from bfi_flower.study.study import Study
 from bfi_flower.tables.read import Data
@@ -70,7 +70,7 @@ def simulate(
     strategy.start(LocalGrid([app] * len(nodes)))
     assert strategy.result
 
-    record, comparison = strategy.result._record, None
+    record, comparison = record_of(strategy.result), None
     if compare:
         included = {name: sites.rows[name] for name in strategy.result.included}
         comparison = comparators(study, included, record.posterior.layout.names)

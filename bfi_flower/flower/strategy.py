@@ -11,15 +11,15 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result as FlowerResult
 from flwr.serverapp.strategy import Strategy
 
+from bfi_flower.coordinator.inbox import Inbox
+from bfi_flower.coordinator.payload_files import Answer, add_files, deliver, save_payload
+from bfi_flower.crypto.keys import CoordinatorKey
+from bfi_flower.crypto.roster import Roster
 from bfi_flower.errors import StudyError
-from bfi_flower.federation.inbox import Inbox
-from bfi_flower.federation.payload_files import Answer, add_files, deliver, save_payload
 from bfi_flower.files import StrPath
 from bfi_flower.flower import wire
 from bfi_flower.limits import MAX_PAYLOAD_BYTES
-from bfi_flower.privacy.keys import CoordinatorKey
-from bfi_flower.privacy.roster import Roster
-from bfi_flower.results.result import Result
+from bfi_flower.result import Result
 from bfi_flower.study.study import Study
 
 log = logging.getLogger("bfi_flower.strategy")
@@ -67,6 +67,7 @@ class BFIStrategy(Strategy):
         self._started = False
 
     def summary(self) -> None:
+        """Log the study's name, digest and number of sites."""
         study = self.study
         log.info("BFI study %r (%s), %d sites", study.name, study.digest[:16], len(study.sites))
 
@@ -95,10 +96,11 @@ class BFIStrategy(Strategy):
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> list[Message]:
+        """Nothing: BFI has no evaluation round."""
         return []
 
     def aggregate_evaluate(self, server_round: int, replies: Iterable[Message]) -> None:
-        return None
+        """Nothing: BFI has no evaluation round."""
 
     def start(
         self,

@@ -2,7 +2,7 @@
 
 from flwr.app import ConfigRecord, Message, RecordDict
 
-from bfi_flower.federation.payload_files import Answer
+from bfi_flower.coordinator.payload_files import Answer
 from bfi_flower.flower.private import new_message
 from bfi_flower.limits import MAX_SITE_NAME_BYTES
 

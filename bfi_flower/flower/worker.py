@@ -16,12 +16,12 @@ from pathlib import Path
 from flwr.app import Context, Error, Message
 
 from bfi_flower.errors import BFIError
-from bfi_flower.federation.site import Site, log
 from bfi_flower.files import read_bytes
 from bfi_flower.flower import wire
 from bfi_flower.flower.app_check import is_our_app
 from bfi_flower.flower.client import client_app
 from bfi_flower.flower.private import NOT_OUR_APP, work_for_supernode
+from bfi_flower.site.site import Site, log
 
 
 def serve(

@@ -3,7 +3,7 @@
 import io
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -13,10 +13,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from bfi_flower.report.table import coefficients
+from bfi_flower.results import by_site, estimates
+from bfi_flower.results.record import Record
 from bfi_flower.text import printable
-
-if TYPE_CHECKING:
-    from bfi_flower.results.result import Result
 
 _INK, _PALE, _ACCENT = "#1f4e79", "#8fa9c2", "#b8452a"
 _MOST_LABELS = 30
@@ -43,10 +42,10 @@ def _intervals(ax: Axes, table: pd.DataFrame, size: float = 5) -> None:
     ax.set_ylim(len(table) - 0.4, -0.6)
 
 
-def forest(result: "Result", ax: Axes | None = None, *, standalone: bool = False) -> Axes:
+def forest(record: Record, ax: Axes | None = None, *, standalone: bool = False) -> Axes:
     """The covariates' effects; as ratios on a log axis where the family has them."""
-    table, ratio = coefficients(result, sites=False), result.study.model.ratio
-    effects = table[table.index.isin(result.params.index[result._record.effects])]
+    table, ratio = coefficients(record, sites=False), record.study.model.ratio
+    effects = table[table.index.isin(np.array(record.posterior.layout.names)[record.effects])]
     if len(effects):
         table = effects[["estimate", "lower", "upper"]]
     else:
@@ -70,9 +69,9 @@ def forest(result: "Result", ax: Axes | None = None, *, standalone: bool = False
     return ax
 
 
-def sites_against_combined(result: "Result") -> list[Figure]:
+def sites_against_combined(record: Record) -> list[Figure]:
     """A panel a term, in rows of three. Many sites are sorted by their estimate, and not named."""
-    layout, combined = result._record.posterior.layout, result.table()
+    layout, combined = record.posterior.layout, estimates.table(record)
     named = len(layout.sites) <= _MOST_LABELS
     height = 0.9 + 0.17 * len(layout.sites) if named else 3.0
     figures = []
@@ -80,7 +79,7 @@ def sites_against_combined(result: "Result") -> list[Figure]:
         if j % 3 == 0:
             figures.append(Figure(figsize=(8, height), layout="constrained"))
         ax = figures[-1].add_subplot(1, 3, j % 3 + 1)
-        local = result.site_estimates(term)
+        local = by_site.estimates(record, term, 0.05)
         order = np.arange(len(local)) if named else np.argsort(local["estimate"].to_numpy())
         local, target = local.iloc[order], combined.iloc[layout.index[order, j]]
         _intervals(ax, local, 4 if named else 1.2)

@@ -1,18 +1,16 @@
 """One self-contained page, with no script and no outside resource. Jinja escapes every name."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from bfi_flower.report.methods import methods
 from bfi_flower.report.table import coefficients, formatted, units
 from bfi_flower.report.terminal import headline
+from bfi_flower.results import by_site, descriptives, estimates
+from bfi_flower.results.curves import typical_curves
+from bfi_flower.results.record import Record
 from bfi_flower.text import printable
-
-if TYPE_CHECKING:
-    from bfi_flower.results.result import Result
 
 _TEMPLATES = Environment(
     loader=PackageLoader("bfi_flower.report"),
@@ -24,33 +22,34 @@ _TEMPLATES = Environment(
 )
 
 
-def _common(result: "Result") -> dict[str, Any]:
+def _common(record: Record) -> dict[str, Any]:
     return {
-        "result": result,
-        "headline": headline(result),
-        "shared": formatted(coefficients(result, sites=False), result.study.model.ratio),
-        "units": units(result),
+        "record": record,
+        "distance": estimates.closed_form_distance(record),
+        "headline": headline(record),
+        "shared": formatted(coefficients(record, sites=False), record.study.model.ratio),
+        "units": units(record),
     }
 
 
-def fragment(result: "Result") -> str:
+def fragment(record: Record) -> str:
     """For a notebook."""
-    table = formatted(coefficients(result)[:200], result.study.model.ratio)
-    return _TEMPLATES.get_template("notebook.html").render(_common(result), table=table)
+    table = formatted(coefficients(record)[:200], record.study.model.ratio)
+    return _TEMPLATES.get_template("notebook.html").render(_common(record), table=table)
 
 
-def page(result: "Result", sites: bool, curves: tuple[str, Mapping[str, pd.DataFrame]]) -> str:
+def page(record: Record, sites: bool) -> str:
     from bfi_flower.report import figures
 
-    record, study, local = result._record, result.study, result._record.local
-    common = _common(result)
-    own = coefficients(result)[len(common["shared"][1]) :]
-    patient, lines = curves
+    study, local = record.study, record.local
+    common = _common(record)
+    own = coefficients(record)[len(common["shared"][1]) :]
+    patient, lines = typical_curves(record, sites)
     with figures.styled():
         drawn = {
             "forest": len(common["shared"][1])
-            and figures.svg(figures.forest(result, standalone=True).figure),
-            "panels": [figures.svg(f) for f in figures.sites_against_combined(result)]
+            and figures.svg(figures.forest(record, standalone=True).figure),
+            "panels": [figures.svg(f) for f in figures.sites_against_combined(record)]
             if sites and local
             else [],
             "survival": lines and figures.svg(figures.survival(lines, study.model.times[-1])),
@@ -61,16 +60,16 @@ def page(result: "Result", sites: bool, curves: tuple[str, Mapping[str, pd.DataF
         **drawn,
         patient=patient,
         own=sites and len(own) and formatted(own, study.model.ratio),
-        lines={term: formatted(line) for term, line in result._site_lines().items()},
-        checks=local and formatted(result.heterogeneity()),
-        descriptives=described and formatted(result.descriptives()),
-        comparison=record.comparison and _comparison(result, sites),
-        sizes=dict(zip(result.included, local.n, strict=True)) if sites and local else {},
-        methods=methods(result),
+        lines={term: formatted(line) for term, line in by_site.declared_lines(record).items()},
+        checks=local and formatted(by_site.heterogeneity(record)),
+        descriptives=described and formatted(descriptives.descriptives(record)),
+        comparison=record.comparison and _comparison(record, sites),
+        sizes=dict(zip(record.included, local.n, strict=True)) if sites and local else {},
+        methods=methods(record),
         digest=record.digest,
     )
 
 
-def _comparison(result: "Result", sites: bool) -> tuple[list[str], list[list[str]]]:
-    table = result.comparison().loc[coefficients(result, sites=False).index]
+def _comparison(record: Record, sites: bool) -> tuple[list[str], list[list[str]]]:
+    table = estimates.comparison(record).loc[coefficients(record, sites=False).index]
     return formatted(table if sites else table.drop(columns="largest_site"))

@@ -1,44 +1,27 @@
 """A methods paragraph that says what this run did, and nothing that it did not."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from bfi_flower.inference.layout import PER_SITE
+from bfi_flower.results.record import Record
+from bfi_flower.study.study import Study
 from bfi_flower.text import counted
 
-if TYPE_CHECKING:
-    from bfi_flower.results.result import Result
-    from bfi_flower.study.study import Study
 
-_MODELS = {
-    "gaussian": "a linear regression",
-    "binomial": "a logistic regression",
-    "poisson": "a Poisson regression",
-    "cox": "a Cox model with a baseline hazard of its own",
-    "exponential": "an exponential proportional hazards model",
-    "weibull": "a Weibull proportional hazards model",
-    "gompertz": "a Gompertz proportional hazards model",
-    "piecewise": "a piecewise exponential model",
-    "polynomial": "a proportional hazards model with a polynomial log baseline hazard",
-    "custom": "a parametric model",
-}
-
-
-def methods(result: "Result") -> str:
-    record, study = result._record, result.study
+def methods(record: Record) -> str:
+    study = record.study
     size = f" ({counted(record.n, 'complete record')}" if record.n else ""
     size += f", {counted(record.events, 'event')})" if record.events else ")" if size else ""
     sentences = [
-        f"Results from {counted(len(result.included), 'site')}{size} were combined by Bayesian "
+        f"Results from {counted(len(record.included), 'site')}{size} were combined by Bayesian "
         "Federated Inference (Jonker, Pazira and Coolen, doi:10.1017/rsm.2025.6) with bfi_flower.",
         f"Each site fitted {_model(study)} by maximum a posteriori estimation{_prior(study)}.",
-        _combination(result),
+        _combination(record),
         _heterogeneity(study),
-        _route(result),
+        _route(record),
     ]
-    if result.left_out:
-        sentences.append(f"Not included: {counted(len(result.left_out), 'site')}.")
+    if record.left_out:
+        sentences.append(f"Not included: {counted(len(record.left_out), 'site')}.")
     sentences.append(
         "Intervals are 95% credible intervals from the Gaussian approximation of the posterior, "
         "and p-values are from two-sided Wald tests."
@@ -46,22 +29,22 @@ def methods(result: "Result") -> str:
     return " ".join(sentences)
 
 
-def _model(study: "Study") -> str:
-    details = [] if study.family == "custom" else [study.formula]
-    if study.family == "cox":
+def _model(study: Study) -> str:
+    details = [study.formula] if study.model.family.has_likelihood else []
+    if study.model.family.partial:
         details.append(f"{'Efron' if study.model.efron else 'Breslow'}'s method for ties")
     if study.survival.cuts:
         details.append(f"cut at {', '.join(f'{cut:g}' for cut in study.survival.cuts)}")
     if study.survival.order is not None:
         details.append(f"order {study.survival.order}")
-    return _MODELS[study.family] + (f" ({'; '.join(details)})" if details else "")
+    return study.model.family.title + (f" ({'; '.join(details)})" if details else "")
 
 
-def _prior(study: "Study") -> str:
+def _prior(study: Study) -> str:
     def described(precision: object) -> str:
         return f"precision {precision:g}" if isinstance(precision, float) else "precisions by term"
 
-    if study.family == "custom":
+    if not study.model.family.has_likelihood:
         return ""
     prior = study.prior
     text = f", under a zero-mean Gaussian prior with {described(prior.precision)}"
@@ -69,16 +52,16 @@ def _prior(study: "Study") -> str:
         text += f" (another at {counted(len(prior.site_precision), 'site')})"
     if prior.combined_precision is not None:
         text += f", and {described(prior.combined_precision)} in the combined model"
-    if study.family == "gaussian":
+    if study.model.family.linear:
         where = "as in the R package BFI" if study.model.r_bfi else "on the log scale"
         text += f", with the error variance treated {where}"
     return text
 
 
-def _combination(result: "Result") -> str:
-    if result.method == "bfi":
+def _combination(record: Record) -> str:
+    if record.method == "bfi":
         return "The local estimates and curvatures were combined once, by the BFI closed forms."
-    if result.study.family == "gaussian":
+    if record.study.model.family.linear:
         return "The pooled estimate was computed exactly from the sites' sufficient statistics."
     return (
         "The combined estimate was refined by maximising a sum of stand-ins for the local "
@@ -86,7 +69,7 @@ def _combination(result: "Result") -> str:
     )
 
 
-def _heterogeneity(study: "Study") -> str:
+def _heterogeneity(study: Study) -> str:
     varying = [
         f"{', '.join(np.array(study.terms)[[each == by for each in study.varies_by]])} by "
         + ("site" if by == PER_SITE else f"the sites' {by}")
@@ -98,15 +81,14 @@ def _heterogeneity(study: "Study") -> str:
     return f"Parameters were taken to be equal across sites, except {' and '.join(varying)}."
 
 
-def _route(result: "Result") -> str:
-    record = result._record
+def _route(record: Record) -> str:
     if record.route == "simulated":
-        mode = "masked" if result.study.masked else "encrypted"
+        mode = "masked" if record.study.masked else "encrypted"
         return (
             f"The {mode} round was simulated on one machine that held all the data, under the "
             f'disclosure policy "{record.policy}".'
         )
     if record.route == "plain":
         return "The local fits were combined directly, without encryption or disclosure rules."
-    seen = ", masked so that only sums over sites could be opened" if result.study.masked else ""
+    seen = ", masked so that only sums over sites could be opened" if record.study.masked else ""
     return f"No patient record left a site: each sent one signed and encrypted summary{seen}."

@@ -2,25 +2,26 @@
 
 import csv
 import io
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-if TYPE_CHECKING:
-    from bfi_flower.results.result import Result
+from bfi_flower.results import estimates
+from bfi_flower.results.record import Record
 
 _HEADINGS = {"lower": "2.5%", "upper": "97.5%", "I2": "I²"}
 
 
-def coefficients(result: "Result", sites: bool = True) -> pd.DataFrame:
+def coefficients(record: Record, sites: bool = True) -> pd.DataFrame:
     """Shared and per-group terms first, then per-site terms if `sites`."""
-    record, model, layout = result._record, result.study.model, result._record.posterior.layout
-    table = result.table()
+    model, layout = record.study.model, record.posterior.layout
+    table = estimates.table(record)
     nuisance = np.isin(layout.terms, model.design.names, invert=True)[layout.term_of]
     table.loc[nuisance, ["z", "p"]] = np.nan  # zero is no hypothesis for these
     if model.ratio:
-        table[["ratio", "ratio_lower", "ratio_upper"]] = result.ratios().reindex(table.index)
+        table[["ratio", "ratio_lower", "ratio_upper"]] = estimates.ratios(record).reindex(
+            table.index
+        )
     if record.closed_form is not None:
         table["closed_form"] = record.closed_form
     own = layout.own[layout.term_of]
@@ -56,9 +57,9 @@ def _cell(column: str, x: float) -> str:
     return format(x, styles[column]) if column in styles else number(x)
 
 
-def units(result: "Result") -> list[str]:
+def units(record: Record) -> list[str]:
     """What a reader must know to interpret the coefficients."""
-    notes, model = [], result.study.model
+    notes, model = [], record.study.model
     factors = (*model.formula.outcome, *model.formula.factors)
     for name, column in model.columns.items():
         if column.levels and name == model.outcome:
@@ -89,5 +90,5 @@ def _inert(name: object) -> object:
     return name
 
 
-def coefficient_csv(result: "Result", sites: bool) -> str:
-    return as_csv(coefficients(result, sites), "term")
+def coefficient_csv(record: Record, sites: bool) -> str:
+    return as_csv(coefficients(record, sites), "term")

@@ -95,3 +95,10 @@ def own(record: Record, fit: SiteFit, alpha: float) -> pd.DataFrame:
     shared_cov = posterior.covariance(posterior.select(index))
     found = own_terms(fit, study.own, study.combined_prior, posterior.theta[index], shared_cov)
     return wald_table(names, *found, alpha)
+
+
+def declared_lines(record: Record) -> dict[str, pd.DataFrame]:
+    """For each per-site term, its line on the study's `site_covariates`."""
+    covariates, layout = record.study.site_covariates, record.posterior.layout
+    terms = np.array(layout.terms)[layout.own].tolist() if covariates else []
+    return {term: line(record, covariates, term, 0.05) for term in terms}

@@ -30,7 +30,7 @@ def _units(record: Record, parts: Product) -> tuple[float, float]:
 
 def descriptives(record: Record) -> pd.DataFrame:
     mean, sd = _pooled(record)
-    sent = record.study.sent
+    sent = record.study.moment_columns
     center, scale = np.array([_units(record, parts) for parts in sent.products]).reshape(-1, 2).T
     table = pd.DataFrame({"mean": mean * scale + center, "sd": sd * scale}, index=sent.names)
     return table.loc[[bool(parts) for parts in sent.products]]
@@ -43,7 +43,7 @@ def standardized(record: Record, alpha: float) -> pd.DataFrame:
     mean, sd = _pooled(record)
     study, posterior, layout = record.study, record.posterior, record.posterior.layout
     design = study.model.design
-    y_mean, y_sd = (mean[-1], sd[-1]) if study.family == "gaussian" else (0.0, 1.0)
+    y_mean, y_sd = (mean[-1], sd[-1]) if study.model.family.linear else (0.0, 1.0)
     indicator = np.isclose(sd**2 * (1 - 1 / record.n), mean * (1 - mean), rtol=1e-9, atol=1e-15)
     continuous = [j for j in range(len(design.names)) if not indicator[j]]
     shared = all(study.varies_by[j] is None for j in continuous)

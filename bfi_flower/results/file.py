@@ -1,7 +1,7 @@
 """The result file: JSON that is enough by itself to report and predict (docs/formats.md)."""
 
 import json
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,17 +11,14 @@ from bfi_flower.files import StrPath, read_text
 from bfi_flower.inference.heterogeneity import LocalEstimates
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.models.linalg import Array
+from bfi_flower.results import by_site, descriptives, estimates
 from bfi_flower.results.record import Record
 from bfi_flower.study.study import Study
-
-if TYPE_CHECKING:
-    from bfi_flower.results.result import Result
 
 FORMAT = 1
 
 
-def to_json(result: "Result") -> str:
-    record = result._record
+def to_json(record: Record) -> str:
     posterior, local = record.posterior, record.local
     settings = record.study.settings()
     settings.pop("coordinator", None)
@@ -34,32 +31,32 @@ def to_json(result: "Result") -> str:
         "method": record.method,
         "n": record.n,
         "events": record.events if record.study.model.is_survival else None,
-        "terms": _rows(result.table(), "name"),
+        "terms": _rows(estimates.table(record), "name"),
         "sites": {
-            "included": result.included,
+            "included": record.included,
             "left_out": [{"site": site, "reason": why} for site, why in record.left_out.items()],
         },
         "warnings": record.warnings,
-        "heterogeneity": _rows(result.heterogeneity(), "term") if local else None,
+        "heterogeneity": _rows(by_site.heterogeneity(record), "term") if local else None,
         "digest": record.digest,
         "route": record.route,
         "policy": record.policy,
         "study": settings,
     }
     if record.closed_form is not None:
-        distance = result.closed_form_distance
+        distance = estimates.closed_form_distance(record)
         document["closed_form"] = {"distance": distance, "estimates": _plain(record.closed_form)}
     if record.comparison:
-        table = result.comparison()
+        table = estimates.comparison(record)
         document["comparison"] = {
             "distance": table["distance"].max(),
             "terms": _rows(table, "name"),
         }
     if record.moments:
-        document["descriptives"] = _rows(result.descriptives(), "name")
+        document["descriptives"] = _rows(descriptives.descriptives(record), "name")
         document["moments"] = [_plain(each) for each in record.moments]
     if record.study.site_covariates:
-        lines = result._site_lines()
+        lines = by_site.declared_lines(record)
         document["site_lines"] = {term: _rows(line, "name") for term, line in lines.items()}
     document["covariance"] = {
         name: _plain(getattr(posterior, name)) for name in ("cov", "gain", "own_cov")
@@ -128,7 +125,9 @@ def _record(document: dict[str, Any]) -> Record:
         by_term = {name: array(stored[name], L, d, gaps=True) for name in stored if name != "n"}
         optional["local"] = LocalEstimates(n=array(stored["n"], L), **by_term)
     if "moments" in document:
-        optional["moments"] = tuple(array(document["moments"], 2, len(study.sent.products)))
+        optional["moments"] = tuple(
+            array(document["moments"], 2, len(study.moment_columns.products))
+        )
     if "closed_form" in document:
         optional["closed_form"] = array(document["closed_form"]["estimates"], size)
     if "comparison" in document:

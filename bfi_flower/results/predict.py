@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 from bfi_flower.errors import DataError, PrivacyError, StudyError
 from bfi_flower.models.linalg import Array, Index
@@ -47,7 +46,7 @@ def read_patients(
     options: ReadOptions | None,
 ) -> Patients:
     study, model, layout = record.study, record.study.model, record.posterior.layout
-    if study.family == "custom":
+    if not model.family.has_likelihood:
         raise StudyError("A result from plain arrays has no model to predict with. Use its params.")
     if study.masked and study.own.any():
         raise PrivacyError(
@@ -119,9 +118,9 @@ def _sd(record: Record, gradient: Array, index: Index) -> Array:
 def to_outcome(record: Record, eta: Array) -> Array:
     """From the linear predictor to a probability, a mean in recorded units or a relative hazard."""
     model = record.study.model
-    if model.family == "binomial":
-        return expit(eta)
-    if model.family != "gaussian" or model.formula.outcome[0].kind == "log":
+    if not model.family.linear:
+        return model.family.mean(eta)
+    if model.formula.outcome[0].kind == "log":
         return np.exp(eta)
     if model.formula.outcome[0].kind == "sqrt":
         return np.maximum(eta, 0) ** 2

@@ -31,6 +31,10 @@ class Record:
     policy: str | None = None  # known only in a simulation
 
     @property
+    def included(self) -> list[str]:
+        return self.posterior.layout.sites
+
+    @property
     def effects(self) -> Mask:
         """Which parameters are effects of covariates, and not intercepts or nuisance terms."""
         design, layout = self.study.model.design, self.posterior.layout

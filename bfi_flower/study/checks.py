@@ -1,22 +1,19 @@
 """Faults that span a study's sections, found when it is loaded and before any site works."""
 
 from collections import Counter
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bfi_flower import limits
 from bfi_flower.errors import StudyError
 from bfi_flower.inference.layout import PER_SITE
+from bfi_flower.study.definition import Definition
 from bfi_flower.text import listing, near_match, suggest
-
-if TYPE_CHECKING:
-    from bfi_flower.study.study import Study
 
 MIN_MASKED_SITES = 3
 
 
-def check_study(study: "Study") -> None:
+def check_study(study: Definition) -> None:
     _check_columns(study)
     _check_sites(study)
     _check_priors(study)
@@ -38,7 +35,7 @@ def check_site_name(name: object) -> None:
         )
 
 
-def _check_columns(study: "Study") -> None:
+def _check_columns(study: Definition) -> None:
     """An entry that the formula does not use is harmless, unless it is a misspelt one."""
     undeclared = [name for name in study.model.columns if name not in study.columns]
     for name in study.columns:
@@ -49,7 +46,7 @@ def _check_columns(study: "Study") -> None:
             )
 
 
-def _check_sites(study: "Study") -> None:
+def _check_sites(study: Definition) -> None:
     for site in study.sites:
         check_site_name(site)
     keys = [study.coordinator.key, *(entry.get("key") for entry in study.sites.values())]
@@ -60,8 +57,8 @@ def _check_sites(study: "Study") -> None:
         )
 
 
-def _check_priors(study: "Study") -> None:
-    if study.model.r_bfi and study.family != "gaussian":
+def _check_priors(study: Definition) -> None:
+    if study.model.r_bfi and not study.model.family.linear:
         raise StudyError('variance = "r-bfi" is for the gaussian family only. Remove it.')
     for site in study.prior.site_precision:
         if study.sites and site not in study.sites:
@@ -77,7 +74,7 @@ def _check_priors(study: "Study") -> None:
         )
 
 
-def _check_heterogeneity(study: "Study") -> None:
+def _check_heterogeneity(study: Definition) -> None:
     if {"key", ""} & {*study.heterogeneity.values(), *study.site_covariates}:
         raise StudyError('A term varies by "site", or by a site attribute other than "key".')
     if study.site_covariates and (study.masked or PER_SITE not in study.varies_by):
@@ -95,11 +92,12 @@ def _check_heterogeneity(study: "Study") -> None:
                 study.attribute(site, name)
 
 
-def _check_refined(study: "Study") -> None:
+def _check_refined(study: Definition) -> None:
     use_bfi = 'Use method = "bfi"'
-    if study.family not in ("gaussian", "binomial", "poisson"):
+    family = study.model.family
+    if not (family.linear or family.glm):
         raise StudyError(f'method = "refined" does not cover the {study.family} family. {use_bfi}.')
-    if study.masked and study.family != "gaussian":
+    if study.masked and not family.linear:
         raise StudyError(
             f"A refined {study.family} fit needs each site's own moments, which masked mode "
             f'hides. {use_bfi}, or mode = "sealed".'
@@ -109,13 +107,13 @@ def _check_refined(study: "Study") -> None:
             "An exact fit with per-site terms cannot be had from one masked sum, since a site "
             f'would need the pooled variance first. {use_bfi}, groups of sites, or mode = "sealed".'
         )
-    if study.family != "gaussian" and len(study.terms) > limits.MAX_REFINED_TERMS:
+    if not family.linear and len(study.terms) > limits.MAX_REFINED_TERMS:
         raise StudyError(
             f"Refining takes at most {limits.MAX_REFINED_TERMS} terms. {use_bfi}, or drop some."
         )
 
 
-def _check_masked(study: "Study") -> None:
+def _check_masked(study: Definition) -> None:
     if all(by == PER_SITE for by in study.varies_by):
         raise StudyError("In masked mode some term must be shared. Shorten [heterogeneity].")
     if len(study.sites) > limits.MAX_MASKED_SITES:

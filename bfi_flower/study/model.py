@@ -2,59 +2,45 @@
 
 from collections.abc import Mapping
 
-import numpy as np
-
 from bfi_flower.errors import DataError, StudyError
 from bfi_flower.limits import MAX_TERMS
-from bfi_flower.models.binomial import Binomial
-from bfi_flower.models.cox import Cox
-from bfi_flower.models.gaussian import Gaussian
-from bfi_flower.models.glm import GLM
-from bfi_flower.models.gompertz import Gompertz
+from bfi_flower.models.families import FAMILIES, Family
 from bfi_flower.models.hazard import Baseline, ProportionalHazards
 from bfi_flower.models.linalg import Array
-from bfi_flower.models.piecewise import Piecewise
-from bfi_flower.models.poisson import Poisson
-from bfi_flower.models.polynomial import Polynomial
 from bfi_flower.models.solver import Likelihood
-from bfi_flower.models.weibull import Weibull
 from bfi_flower.study.design import Design, Part, Values
 from bfi_flower.study.formula import Formula
 from bfi_flower.study.sections import Column, Survival
 from bfi_flower.text import suggest
 
-GLMS: dict[str, type[GLM]] = {"binomial": Binomial, "poisson": Poisson}
-_RATIOS = {"binomial": "odds ratio", "poisson": "rate ratio"}
-SURVIVAL_FAMILIES = ("cox", "exponential", "weibull", "gompertz", "piecewise", "polynomial")
-
 
 class Model:
     def __init__(
         self,
-        family: str,
+        family: Family,
         formula: Formula,
         columns: Mapping[str, Column],
         survival: Survival,
         r_bfi: bool,
     ) -> None:
         self.family, self.formula, self.r_bfi = family, formula, r_bfi
-        self.is_survival = family in SURVIVAL_FAMILIES
+        self.is_survival = family.is_survival
         self.design = Design(formula, columns, baseline=self.is_survival)
         self.columns = self.design.columns
         self.outcome = formula.outcome[-1].column  # for survival, the event
-        self.binary = family == "binomial" or self.is_survival
+        self.binary = family.has_events
         self.times = [factor.column for factor in formula.outcome[:-1]]  # (start,) stop
         self.time_scale = self.columns[self.times[-1]].scale if self.times else 1.0
-        self.ratio = "hazard ratio" if self.is_survival else _RATIOS.get(family)
+        self.ratio = family.ratio
         self.efron = survival.ties != "breslow"
         self._check_outcome()
         self.baseline = self._baseline(survival)
 
         nuisance = list(self.baseline.terms) if self.baseline else []
-        if family == "gaussian":
+        if family.linear:
             nuisance = ["sigma2" if r_bfi else "log_sigma2"]
         self.terms = (*self.design.names, *nuisance)
-        self._families = (*self.design.term_names, *(name.split("[")[0] for name in nuisance))
+        self._groups = (*self.design.term_names, *(name.split("[")[0] for name in nuisance))
         if not self.design.names and not self.baseline:
             raise StudyError("The formula leaves nothing to estimate. Add a covariate.")
         if len(self.terms) > MAX_TERMS:
@@ -67,10 +53,10 @@ class Model:
         """The terms that `name` stands for: `sex[M]` is one, `conscious` is all of its levels."""
         if name in self.terms:
             return [self.terms.index(name)]
-        if name not in self._families:
-            choices = dict.fromkeys((*self._families, *self.terms))
+        if name not in self._groups:
+            choices = dict.fromkeys((*self._groups, *self.terms))
             raise StudyError(f"{where} names {name!r}, which is no term. {suggest(name, choices)}")
-        return [j for j, family in enumerate(self._families) if family == name]
+        return [j for j, group in enumerate(self._groups) if group == name]
 
     def response(self, values: Values) -> Array:
         if self.binary:
@@ -79,26 +65,28 @@ class Model:
 
     def likelihood(self, values: Values, X: Array) -> Likelihood:
         y, offset = self.response(values), self.design.offset(values)
-        if self.family == "gaussian":
-            return Gaussian.from_rows(X, y if offset is None else y - offset)
-        if self.family in GLMS:
-            return GLMS[self.family](X, y, offset)
-        if not self.is_survival:
+        family = self.family
+        if family.linear:
+            return family.linear.from_rows(X, y if offset is None else y - offset)
+        if family.glm:
+            return family.glm(X, y, offset)
+        if not family.has_likelihood:
             raise DataError("A custom model has no likelihood here. Use combine_arrays.")
         *entry, stop = (values[name] / self.time_scale for name in self.times)
         start = entry[0] if entry else None
-        if self.baseline is None:
-            return Cox(X, stop, y, start, offset, efron=self.efron)
+        if family.partial:
+            return family.partial(X, stop, y, start, offset, efron=self.efron)
+        assert self.baseline
         return ProportionalHazards(self.baseline, X, stop, y, start, offset)
 
     def _check_outcome(self) -> None:
         formula, column = self.formula, self.columns[self.outcome]
         if self.is_survival != (len(formula.outcome) > 1):
             wanted = "Surv(time, event) ~ ..." if self.is_survival else "outcome ~ ..."
-            raise StudyError(f"The {self.family} family needs a formula of the form {wanted}")
+            raise StudyError(f"The {self.family.name} family needs a formula of the form {wanted}")
         if len(set(formula.columns)) < len(formula.columns):
             raise StudyError("An outcome column stands twice in the formula. Remove the second.")
-        allowed = ("plain", "log", "sqrt") if self.family == "gaussian" else ("plain",)
+        allowed = ("plain", "log", "sqrt") if self.family.linear else ("plain",)
         if formula.outcome[0].kind not in allowed:
             raise StudyError("Only a gaussian outcome can be transformed, by log or sqrt.")
         if column.levels and not (self.binary and len(column.levels) == 2):
@@ -106,8 +94,8 @@ class Model:
                 f"The outcome {self.outcome!r} has {len(column.levels)} levels. A binomial outcome "
                 "or an event takes two, the event second; any other outcome takes none."
             )
-        if column.rescaled and self.family != "gaussian":
-            raise StudyError(f"A {self.family} outcome takes no center or scale. Remove them.")
+        if column.rescaled and not self.family.linear:
+            raise StudyError(f"A {self.family.name} outcome takes no center or scale. Remove them.")
         for name in self.times:
             time = self.columns[name]
             if time.levels or time.center or time.scale not in (1, self.time_scale):
@@ -117,21 +105,15 @@ class Model:
                 )
 
     def _baseline(self, survival: Survival) -> Baseline | None:
-        for key, family in (("ties", "cox"), ("cuts", "piecewise"), ("order", "polynomial")):
-            if getattr(survival, key) is not None and self.family != family:
-                raise StudyError(f"[survival] {key} is for the {family} family only. Remove it.")
-        match self.family:
-            case "exponential":
-                return Piecewise()
-            case "weibull":
-                return Weibull()
-            case "gompertz":
-                return Gompertz()
-            case "piecewise" if survival.cuts:
-                return Piecewise(list(np.divide(survival.cuts, self.time_scale)))
-            case "polynomial" if survival.order is not None:
-                return Polynomial(survival.order)
-            case "piecewise" | "polynomial":
-                line = "cuts = [1, 2]" if self.family == "piecewise" else "order = 2"
-                raise StudyError(f"The {self.family} family needs, under [survival], say: {line}")
-        return None
+        family = self.family
+        for other in FAMILIES.values():
+            if other is not family and getattr(survival, other.setting or "", None) is not None:
+                raise StudyError(
+                    f"[survival] {other.setting} is for the {other.name} family only. Remove it."
+                )
+        setting = getattr(survival, family.setting or "", None)
+        if family.needs and setting is None:
+            raise StudyError(
+                f"The {family.name} family needs, under [survival], say: {family.needs}"
+            )
+        return family.baseline(setting, self.time_scale) if family.baseline else None

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from bfi_flower.errors import StudyError
+from bfi_flower.models.families import FAMILIES, Family
 from bfi_flower.models.linalg import Array
 from bfi_flower.study.formula import parse_formula
 from bfi_flower.study.sections import Column
@@ -17,7 +19,7 @@ from bfi_flower.tables.numbers import MISSING, readings
 from bfi_flower.tables.read import read_table
 from bfi_flower.tables.rows import load_rows
 from bfi_flower.tables.table import ReadOptions, Request, Table, refuse
-from bfi_flower.text import fold, natural_key
+from bfi_flower.text import fold, natural_key, suggest
 
 _MOST_LEVELS = 40
 _NO_EVENT = re.compile(r"(no|n|alive|survived|censored|negative|absent|none|control)\b")
@@ -46,15 +48,18 @@ precision = 0.01  # 1 / variance of each coefficient
 """
 
 
-def draft_study(path: Path, formula: str, family: str, options: ReadOptions) -> str:
+def draft_study(path: Path, formula: str, family_name: str, options: ReadOptions) -> str:
+    if family_name not in FAMILIES:
+        raise StudyError(f"family: unknown value. {suggest(family_name, FAMILIES)}")
+    family = FAMILIES[family_name]
     parsed = parse_formula(formula)
     names = list(dict.fromkeys(parsed.columns))
     table = read_table(path, Request(names, frozenset(names), options=options))
     outcome, times = parsed.outcome[-1].column, [factor.column for factor in parsed.outcome[:-1]]
-    binary = family == "binomial" or bool(times)
+    binary = family.has_events or bool(times)
     # The centre of a column changes the model where it is an offset or has no intercept to go to.
     scaled = {f.column for term in parsed.terms for f in term if f.kind not in ("log", "sqrt")}
-    if family == "gaussian" and parsed.outcome[0].kind == "plain" and not parsed.offsets:
+    if family.linear and parsed.outcome[0].kind == "plain" and not parsed.offsets:
         scaled.add(outcome)
     scaled -= {factor.column for factor in parsed.offsets}
     alone = {term[0].column for term in parsed.terms if len(term) == 1}
@@ -83,7 +88,7 @@ def draft_study(path: Path, formula: str, family: str, options: ReadOptions) -> 
             lines.append(_numeric(name, x, centred))
     refuse(table.source, table.problems)
 
-    fields = {"name": _toml(path.stem), "family": _toml(family), "formula": _toml(formula)}
+    fields = {"name": _toml(path.stem), "family": _toml(family.name), "formula": _toml(formula)}
     fields |= {"columns": "\n".join(lines), "survival": survival}
     study = Study(**tomllib.loads(_TEMPLATE.format(**fields, first="")))
     load_rows(study.model, path, options=options)  # the draft must fit its own sample
@@ -124,20 +129,20 @@ def _numeric(name: str, x: Array, centred: bool) -> str:
     return _entry(name, settings | {"scale": float(f"{scale:.1g}")}, note)
 
 
-def _time_unit(name: str, times: Array, family: str) -> list[str]:
-    if family not in ("weibull", "gompertz", "polynomial"):
+def _time_unit(name: str, times: Array, family: Family) -> list[str]:
+    if not family.likes_unit_time:
         return []
     scale = float(f"{np.median(times[times > 0]):.1g}")
     return [_entry(name, {"scale": scale}, "brings the times near 1")]
 
 
-def _survival(family: str, times: Array) -> str:
-    if family == "piecewise":
+def _survival(family: Family, times: Array) -> str:
+    if family.setting == "cuts":
         cuts = sorted(
             {float(f"{cut:.2g}") for cut in np.quantile(times[times > 0], [1 / 3, 2 / 3])}
         )
         return f"\n[survival]\ncuts = {cuts}  # from the sample too\n"
-    return "\n[survival]\norder = 2\n" if family == "polynomial" else ""
+    return f"\n[survival]\n{family.needs}\n" if family.needs else ""
 
 
 def _entry(name: str, settings: dict[str, Any], note: str) -> str:

@@ -118,7 +118,7 @@ def _check_meaning(model: Model, table: Table, values: Mapping[str, Array]) -> N
             f'event second, as in {name} = {{ levels = ["1", "2"] }}.'
         )
         forbid(name, (y != 0) & (y != 1) & ~np.isnan(y), problem)
-    if y is not None and model.family == "poisson":
+    if y is not None and model.family.outcome == "count":
         forbid(name, (y < 0) | (y % 1 > 0), "a count must be a whole number from 0. Correct it.")
     if not model.times or not all(name in values for name in model.times):
         return
@@ -128,9 +128,9 @@ def _check_meaning(model: Model, table: Table, values: Mapping[str, Array]) -> N
     if len(model.times) == 2:
         problem = f"it must be later than {model.times[0]!r}. Correct or remove the row."
         forbid(model.times[1], stop <= values[model.times[0]], problem)
-    if y is not None and model.family == "weibull":
+    if y is not None and model.family.takes_log_time:
         problem = (
-            "the weibull family has no finite likelihood for an event at time zero. Record such "
-            "a time as half a unit, or use another family."
+            f"the {model.family.name} family has no finite likelihood for an event at time zero. "
+            "Record such a time as half a unit, or use another family."
         )
         forbid(model.times[-1], (stop == 0) & (y == 1), problem)

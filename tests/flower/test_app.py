@@ -48,7 +48,7 @@ def test_flwr_build_packs_code_alone(app):
 
 
 @pytest.mark.parametrize(
-    "file", ["clients/client_app.py", "bfi_flower/privacy/policy.py", "bfi_flower/new.py"]
+    "file", ["clients/client_app.py", "bfi_flower/disclosure/policy.py", "bfi_flower/new.py"]
 )
 def test_an_app_of_the_same_name_with_other_code_is_not_ours(app, file):
     with open(app / file, "a") as source:

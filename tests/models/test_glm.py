@@ -9,9 +9,9 @@ from scipy.optimize import minimize
 from statsmodels.tools.numdiff import approx_fprime
 
 from bfi_flower import DataError, fit_site
+from bfi_flower.models import families
 from bfi_flower.models.binomial import Binomial
 from bfi_flower.models.solver import fit_map, minimise
-from bfi_flower.study.model import GLMS
 from bfi_flower.tables.rows import load_rows
 
 FAMILIES = {
@@ -120,7 +120,7 @@ def test_a_large_fit_is_exact_whatever_its_subsample_shows(family, kind):
     y = (rng.poisson(mean) if family == "poisson" else rng.binomial(1, mean)) * 1.0
     if kind == "one extreme row":
         X[7, 1] = 1200
-    theta, A = fit_map(GLMS[family](X, y), 1e-10 * np.eye(4))
+    theta, A = fit_map(families.FAMILIES[family].glm(X, y), 1e-10 * np.eye(4))
     oracle = sm.GLM(y, X, FAMILIES[family]())
     mean = oracle.predict(theta)
     cov = np.linalg.inv(X.T * oracle.family.variance(mean) @ X)

@@ -7,7 +7,7 @@ from helpers import SURVIVAL, combined, hospitals, patients, study
 from numpy.testing import assert_allclose
 
 from bfi_flower import combine_arrays, simulate
-from bfi_flower.federation.payload_files import save_payload
+from bfi_flower.coordinator.payload_files import save_payload
 
 HOSTILE = ["<script>alert(1)</script>", "../../x", "\x1b[2J[red]$\\frac$"]
 

@@ -4,7 +4,7 @@ from helpers import hospitals, study
 from numpy.testing import assert_array_equal
 
 from bfi_flower import Study, StudyError, simulate
-from bfi_flower.privacy.keys import SiteKey
+from bfi_flower.crypto.keys import SiteKey
 
 MASKED = {"privacy": {"mode": "masked"}}
 

@@ -1,0 +1,1 @@
+"""The coordinator's step: open and verify the payloads, and combine them once."""

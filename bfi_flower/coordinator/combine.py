@@ -1,0 +1,121 @@
+"""The coordinator's second step: combine once."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bfi_flower.coordinator import cautions
+from bfi_flower.coordinator.evidence import Evidence, sealed_evidence
+from bfi_flower.coordinator.refine import refine
+from bfi_flower.errors import REASONS, DataError, StudyError, TooFewSitesError
+from bfi_flower.inference.closed_form import closed_form
+from bfi_flower.inference.fit import SiteFit
+from bfi_flower.inference.heterogeneity import local_estimates
+from bfi_flower.payload.sealed import check_fit
+from bfi_flower.result import Result
+from bfi_flower.results.record import Record, Route
+from bfi_flower.study.study import Study
+from bfi_flower.text import counted, listing, natural_key, suggest
+
+
+@dataclass
+class Attendance:
+    """Who is not in the result, and why."""
+
+    left_out: dict[str, str] = field(default_factory=dict)
+    rejections: list[str] = field(default_factory=list)
+    route: Route = "plain"
+
+    def require(self, study: Study, count: int) -> None:
+        needed = study.min_sites or (2 if len(study.sites) > 1 else 1)
+        if count < needed:
+            raise TooFewSitesError(
+                self.explain(
+                    f"There is no result: {counted(count, 'site')} gave a usable answer, and the "
+                    f"study needs {needed} (min_sites). Resolve what is listed, and run again."
+                )
+            )
+
+    def explain(self, headline: str) -> str:
+        return "\n  ".join([headline, *self._by_reason(), *self.rejections[:20]])
+
+    def _by_reason(self) -> list[str]:
+        sites: dict[str, list[str]] = {}
+        for site, reason in self.left_out.items():
+            sites.setdefault(reason, []).append(site)
+        return [f"Left out {listing(names, 20)} ({reason})." for reason, names in sites.items()]
+
+    def warnings(self) -> list[str]:
+        warnings = self._by_reason() + self.rejections
+        if REASONS["small_cell"] in self.left_out.values():
+            warnings.append(
+                "Leaving out the sites with few events or rare levels can bias the result, since "
+                "they are not missing at random."
+            )
+        return warnings
+
+
+def combine(study: Study, fits: Iterable[SiteFit], *, method: str | None = None) -> Result:
+    """Combine fits from `fit_site`. The study's `method` holds unless one is given."""
+    by_site: dict[str, SiteFit] = {}
+    for fit in fits:
+        if fit.site in by_site:
+            raise DataError(f"Two fits are from site {fit.site!r}. Give each its own site=.")
+        try:
+            check_fit(study, fit)
+        except DataError as error:
+            raise DataError(f"The fit of site {fit.site!r} cannot be used: {error}.") from None
+        by_site[fit.site] = fit
+    attendance = Attendance({site: "no fit" for site in study.sites if site not in by_site})
+    attendance.require(study, len(by_site))
+    if study.masked:  # fits that are at hand are not hidden
+        study = study.replace(privacy={})
+    ordered = [by_site[site] for site in sorted(by_site, key=natural_key)]
+    return conclude(study, sealed_evidence(study, ordered), attendance, method)
+
+
+def check_method(study: Study, method: str | None) -> str:
+    """The method to use, if the payloads of this study allow it."""
+    method = method or study.method
+    if method not in ("bfi", "refined"):
+        raise StudyError(f"There is no method {method!r}. {suggest(method, ['bfi', 'refined'])}")
+    if method == "refined" != study.method and study.replace(method=method).digest != study.digest:
+        raise StudyError(
+            'A refined fit needs more than these sites sent. Set method = "refined" in the study, '
+            "and ask the sites again."
+        )
+    return method
+
+
+def conclude(
+    study: Study, evidence: Evidence, attendance: Attendance, method: str | None
+) -> Result:
+    method = check_method(study, method)
+    M, Lambda = evidence.quadratics, evidence.Lambda
+    posterior = closed = closed_form(evidence.layout, M, Lambda)
+    local = local_estimates(evidence.fits, M, closed, Lambda) if evidence.fits else None
+    warnings = attendance.warnings() + cautions.for_any_method(study, evidence, closed, local)
+    if method == "refined":
+        posterior = refine(study, evidence, closed, warnings)
+    else:
+        warnings += cautions.for_closed_forms(study, evidence, closed)
+    if study.masked:  # from one site for each sum, back to all sites
+        layout, count = study.layout(evidence.sites).without_own(), len(evidence.sites)
+        gain, own_cov = np.empty((count, 0, len(layout.terms))), np.empty((count, 0, 0))
+        posterior = replace(posterior, layout=layout, gain=gain, own_cov=own_cov)
+    record = Record(
+        study=study,
+        digest=study.digest,
+        method=method,
+        route=attendance.route,
+        posterior=posterior,
+        n=evidence.n,
+        events=evidence.events,
+        left_out=attendance.left_out,
+        warnings=warnings,
+        local=local,
+        moments=evidence.moments,
+        closed_form=closed.theta if method == "refined" else None,
+    )
+    return Result(record)

@@ -1,0 +1,76 @@
+"""What the coordinator has to work with: sums by site in sealed mode, by group in masked mode."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bfi_flower.inference.closed_form import quadratics, shared_prior
+from bfi_flower.inference.fit import SiteFit
+from bfi_flower.inference.layout import Layout
+from bfi_flower.models.gaussian import Gaussian
+from bfi_flower.models.linalg import Array
+from bfi_flower.payload.estimate import sufficient_statistics
+from bfi_flower.payload.size import information
+from bfi_flower.study.study import Study
+from bfi_flower.text import natural_key
+
+
+@dataclass
+class Evidence:
+    sites: list[str]
+    layout: Layout  # of the sites, or of one site for each masked sum
+    Lambda: Array
+    quadratics: Array
+    n: int
+    events: int
+    information: float
+    moments: tuple[Array, Array] | None = None  # pooled means, and variances with divisor n
+    linear: list[Gaussian] = field(default_factory=list)
+    fits: Sequence[SiteFit] = ()
+
+
+def sealed_evidence(study: Study, fits: Sequence[SiteFit]) -> Evidence:
+    sites, n = [fit.site for fit in fits], np.array([fit.n for fit in fits])
+    evidence = Evidence(
+        sites=sites,
+        layout=study.layout(sites),
+        Lambda=study.combined_prior,
+        quadratics=quadratics(fits),
+        n=int(n.sum()),
+        events=sum(fit.events for fit in fits),
+        information=sum(information(study, fit) for fit in fits),
+        fits=fits,
+    )
+    if study.model.family.linear:
+        evidence.linear = [sufficient_statistics(study, fit) for fit in fits]
+    moments = [fit.moments for fit in fits if fit.moments]
+    if study.moment_columns.any and len(moments) == len(fits):
+        means = np.array([each.mean for each in moments])
+        within = np.array([np.diag(each.cov) for each in moments])
+        mean = n @ means / n.sum()
+        evidence.moments = mean, n @ (within + (means - mean) ** 2) / n.sum()
+    return evidence
+
+
+def masked_evidence(study: Study, cells: list[list[str]], sums: list[dict[str, Array]]) -> Evidence:
+    """From one sum for each cell of sites."""
+    total = {name: np.sum([each[name] for each in sums], axis=0) for name in sums[0]}
+    n, size = int(total["n"][0]), float(total["information"][0])
+    evidence = Evidence(
+        sites=sorted((site for cell in cells for site in cell), key=natural_key),
+        layout=study.layout(cell[0] for cell in cells).without_own(),
+        Lambda=shared_prior(study.combined_prior, study.own),
+        quadratics=np.array([each["quadratic"] for each in sums]),
+        n=n,
+        events=int(size) if study.model.is_survival else 0,
+        information=size,
+    )
+    if "products" in total:
+        evidence.linear = [
+            Gaussian.from_cross_products(int(each["n"][0]), each["products"]) for each in sums
+        ]
+    if "sums" in total:
+        mean = total["sums"] / n
+        evidence.moments = mean, np.maximum(total["squares"] / n - mean**2, 0)
+    return evidence

@@ -1,0 +1,1 @@
+"""Keys, the envelope and the masks."""

@@ -1,0 +1,66 @@
+"""A body, signed by its site and sealed to the coordinator (docs/formats.md).
+
+HPKE (RFC 9180) with ML-KEM-768 + X25519. The clear header is bound twice: as HPKE's `info`, and
+under the Ed25519 signature inside.
+"""
+
+import struct
+from dataclasses import dataclass
+
+from cryptography.exceptions import InvalidSignature, InvalidTag
+from cryptography.hazmat.primitives import hpke
+
+from bfi_flower.crypto.keys import CoordinatorKey, CoordinatorPublicKey, SiteKey, SitePublicKey
+from bfi_flower.errors import PrivacyError
+from bfi_flower.limits import MAX_PAYLOAD_BYTES, MAX_SITE_NAME_BYTES
+
+FORMAT = 1
+MAGIC = b"BFIFLOWER\0"
+_HEADER = struct.Struct(f">{len(MAGIC)}sH32s{MAX_SITE_NAME_BYTES + 1}p")
+_SUITE = hpke.Suite(hpke.KEM.MLKEM768_X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.AES_256_GCM)
+_SEAL_LABEL = b"bfi-flower/1/seal\0"
+_SIGN_LABEL = b"bfi-flower/1/sign\0"
+_SIGNATURE_BYTES = 64
+OVERHEAD = _HEADER.size + 1136 + _SIGNATURE_BYTES
+
+
+@dataclass(frozen=True)
+class Header:
+    """What a payload claims. Nothing in it is proven until `unseal` succeeds."""
+
+    digest: str
+    site: str
+
+
+def seal(body: bytes, header: Header, key: SiteKey, recipient: CoordinatorPublicKey) -> bytes:
+    clear = _HEADER.pack(MAGIC, FORMAT, bytes.fromhex(header.digest), header.site.encode())
+    signature = key.signing.sign(_SIGN_LABEL + clear + body)
+    try:
+        return clear + _SUITE.encrypt(signature + body, recipient.hybrid, info=_SEAL_LABEL + clear)
+    except ValueError:
+        raise PrivacyError("The coordinator's key is not valid. Ask for a new one.") from None
+
+
+def read_header(payload: bytes) -> Header:
+    if len(payload) > MAX_PAYLOAD_BYTES:
+        raise PrivacyError(f"it is over the limit of {MAX_PAYLOAD_BYTES // 2**20} MiB")
+    if len(payload) < _HEADER.size or not payload.startswith(MAGIC):
+        raise PrivacyError("it is not a bfi-flower payload, or is damaged")
+    _, version, digest, site = _HEADER.unpack_from(payload)
+    if version != FORMAT:
+        raise PrivacyError(f"it has format {version}, so is damaged or needs a newer bfi-flower")
+    return Header(digest.hex(), site.decode(errors="replace"))
+
+
+def unseal(payload: bytes, key: CoordinatorKey, signer: SitePublicKey) -> bytes:
+    clear = payload[: _HEADER.size]
+    try:
+        inside = _SUITE.decrypt(payload[_HEADER.size :], key.hybrid, info=_SEAL_LABEL + clear)
+    except (InvalidTag, ValueError):
+        raise PrivacyError("it does not decrypt: it is damaged, or sealed to another key") from None
+    signature, body = inside[:_SIGNATURE_BYTES], inside[_SIGNATURE_BYTES:]
+    try:
+        signer.verifying.verify(signature, _SIGN_LABEL + clear + body)
+    except (InvalidSignature, ValueError):
+        raise PrivacyError("its signature is not by this site's key in the roster") from None
+    return body

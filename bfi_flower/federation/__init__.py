@@ -1,1 +1,0 @@
-"""The site's step and the coordinator's step, whatever carries the bytes."""

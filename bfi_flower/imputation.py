@@ -1,0 +1,60 @@
+"""Multiple imputation of a covariate that one site never recorded (docs/heterogeneity.md)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bfi_flower.errors import StudyError
+from bfi_flower.result import Result, record_of
+from bfi_flower.results.predict import error_variance, linear_predictor, read_patients, to_outcome
+from bfi_flower.results.wald import wald_table
+
+
+def impute(
+    model: Result, data: pd.DataFrame, *, seed: int, site: str | None = None
+) -> pd.DataFrame:
+    """A copy of `data` with one random draw of `model`'s outcome, wherever that is missing.
+
+    The parameters are drawn from their posterior first, as Rubin's rules require.
+    """
+    record, spec = record_of(model), model.study.model
+    if spec.is_survival or spec.r_bfi:
+        raise StudyError(
+            "An imputation model is gaussian (with the default variance), binomial or poisson."
+        )
+    rng = np.random.default_rng(seed)
+    patients = read_patients(record, data, site, None, None)
+    theta, entries = record.posterior.theta.copy(), np.unique(patients.index)
+    root = np.linalg.cholesky(record.posterior.covariance(record.posterior.select(entries)))
+    theta[entries] += root @ rng.standard_normal(len(entries))
+    eta = linear_predictor(record, patients, theta)
+    if spec.family.linear:
+        drawn = to_outcome(
+            record, rng.normal(eta, np.sqrt(error_variance(record, patients, theta)))
+        )
+    else:
+        mean = to_outcome(record, np.nan_to_num(eta))
+        counts = rng.binomial(1, mean) if spec.binary else rng.poisson(mean)
+        levels = spec.columns[spec.outcome].levels
+        drawn = np.array(levels, dtype=object)[counts] if levels else counts.astype(float)
+    filled = pd.Series(drawn, data.index).where(~np.isnan(eta))
+    if spec.outcome in data:
+        filled = filled.where(data[spec.outcome].isna(), data[spec.outcome])
+    return data.assign(**{spec.outcome: filled})
+
+
+def pool_imputations(results: Sequence[Result], alpha: float = 0.05) -> pd.DataFrame:
+    """Rubin's rules: the mean estimate, with variance W + (1 + 1/m) B, and Student's t."""
+    m = len(results)
+    if m < 2 or any(not each.params.index.equals(results[0].params.index) for each in results):
+        raise StudyError("Pooling takes two or more results with the same terms. Impute again.")
+    estimates = np.array([each.params for each in results])
+    within = np.mean([each.bse**2 for each in results], axis=0)
+    between = (1 + 1 / m) * estimates.var(axis=0, ddof=1)
+    missing_information = between / (within + between)
+    df = (m - 1) / np.maximum(missing_information, 1e-6) ** 2
+    table = wald_table(
+        results[0].params.index, estimates.mean(axis=0), np.sqrt(within + between), alpha, df
+    )
+    return table.rename(columns={"z": "t"}).assign(df=df, missing_information=missing_information)

@@ -1,0 +1,52 @@
+"""The local MAP fit of a site's rows."""
+
+import numpy as np
+
+from bfi_flower.errors import DataError, FitError
+from bfi_flower.inference.fit import SiteFit
+from bfi_flower.inference.influence import LEANING, prior_share
+from bfi_flower.models.gaussian import Gaussian, fit_r_bfi
+from bfi_flower.models.linalg import Array, inverse
+from bfi_flower.models.solver import fit_map
+from bfi_flower.payload.moments import moments_of
+from bfi_flower.study.study import Study
+from bfi_flower.tables.rows import Rows, dropped_note
+from bfi_flower.text import listing
+
+
+def design_matrix(study: Study, rows: Rows) -> Array:
+    if not rows.n:
+        why = " ".join(dropped_note([rows])) or "Check the export."
+        raise DataError(f"The table has no complete rows. {why}", code="no_rows")
+    return study.model.design.matrix(rows.values, rows.n)
+
+
+def fit_rows(study: Study, site: str, rows: Rows, X: Array) -> SiteFit:
+    model, Lambda = study.model, study.site_prior(site)
+    likelihood = model.likelihood(rows.values, X)
+    if model.r_bfi and isinstance(likelihood, Gaussian):
+        theta, A = fit_r_bfi(likelihood, Lambda)
+    else:
+        theta, A = fit_map(likelihood, Lambda)
+    try:
+        leaning = prior_share(inverse(A), Lambda) > LEANING
+    except np.linalg.LinAlgError:
+        raise FitError("The fit's curvature is singular. Centre and scale the columns.") from None
+    notes = dropped_note([rows])
+    if leaning.any():
+        notes.append(
+            f"The fit is finite, but {listing(np.array(model.terms)[leaning])} lean on the prior "
+            "here (separation, no events, an absent level or a constant column)."
+        )
+    return SiteFit(
+        site=site,
+        terms=model.terms,
+        theta_hat=theta,
+        A_hat=A,
+        Lambda=Lambda,
+        n=rows.n,
+        events=int(rows.values[model.outcome].sum()) if model.is_survival else 0,
+        moments=moments_of(study.moment_columns, rows.values, X),
+        model_digest=study.model_digest,
+        notes=tuple(notes),
+    )

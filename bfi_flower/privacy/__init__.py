@@ -1,1 +1,0 @@
-"""Keys, the envelope, masks, disclosure rules and the ledger."""

@@ -1,0 +1,1 @@
+"""Better than a parabola for each site: the ways of `method = "refined"`."""

@@ -1,0 +1,224 @@
+"""The result, as users hold it. Names follow statsmodels where it has one."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bfi_flower.errors import StudyError
+from bfi_flower.files import StrPath, write_atomic
+from bfi_flower.inference.fit import SiteFit
+from bfi_flower.report.table import coefficient_csv
+from bfi_flower.report.terminal import summary
+from bfi_flower.results import by_site, curves, descriptives, estimates, file, predict, wald
+from bfi_flower.results.record import Record
+from bfi_flower.study.study import Study
+from bfi_flower.tables.read import Data
+from bfi_flower.tables.table import ReadOptions
+
+
+class Result:
+    """Made by `simulate`, `combine`, `BFIStrategy` or `Result.load`.
+
+    Tables of estimates have the columns estimate, sd, lower, upper, z and p.
+
+    study, method: what was run.
+    n: the number of patients analysed.
+    included: the names of the sites that the result rests on.
+    left_out: each other site, with the reason.
+    warnings: what may be wrong with the numbers, and the remedy. Read them first.
+    """
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+        self.study: Study = record.study
+        self.method: str = record.method
+        self.n: int = record.n
+        self.included: list[str] = record.included
+        self.left_out: dict[str, str] = record.left_out
+        self.warnings: list[str] = record.warnings
+
+    @classmethod
+    def load(cls, path: StrPath) -> Self:
+        """Read what `save` or `--json` wrote, in this release or an earlier one."""
+        return cls(file.load_record(path))
+
+    def save(self, path: StrPath) -> None:
+        """Write the result file, which is enough by itself to report and predict."""
+        write_atomic(path, self.to_json())
+
+    def to_json(self) -> str:
+        """The text of the result file (docs/formats.md)."""
+        return file.to_json(self._record)
+
+    # Estimates and tests
+
+    def table(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row a parameter, with its 1 - alpha interval and a two-sided test against zero."""
+        return estimates.table(self._record, alpha)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates by term, for the columns as the study centres and scales them."""
+        return self.table()["estimate"]
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`."""
+        return self.table()["sd"]
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Each estimate over its standard error."""
+        return self.table()["z"]
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values of the Wald tests against zero."""
+        return self.table()["p"]
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Credible intervals, with the columns 0 and 1 as in statsmodels."""
+        return self.table(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The whole covariance. With per-site terms it grows with the square of the sites."""
+        posterior = self._record.posterior
+        cov = posterior.covariance(posterior.select(np.arange(len(posterior.theta))))
+        return pd.DataFrame(cov, posterior.layout.names, posterior.layout.names)
+
+    def ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Odds, rate or hazard ratios of the covariates, with intervals."""
+        return estimates.ratios(self._record, alpha)
+
+    def contrast(self, weights: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """Linear contrasts: `{"age": 1, "sex[M]": -1}`, a list of such, or a matrix."""
+        R, posterior = wald.restrictions(self._record, weights), self._record.posterior
+        names = [f"c{i}" for i in range(len(R))]
+        return wald.wald_table(names, R @ posterior.theta, np.sqrt(posterior.variances(R)), alpha)
+
+    def wald_test(self, hypothesis: Any, value: Any = 0.0) -> wald.WaldTest:
+        """Test jointly that terms (by name) or contrasts (as for `contrast`) equal `value`."""
+        return wald.wald_test(self._record, wald.restrictions(self._record, hypothesis), value)
+
+    def descriptives(self) -> pd.DataFrame:
+        """Pooled means and standard deviations as recorded; for a level, its share."""
+        return descriptives.descriptives(self._record)
+
+    def standardized(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Coefficients as if the continuous columns had pooled mean 0 and sd 1."""
+        return descriptives.standardized(self._record, alpha)
+
+    # Other estimators
+
+    def comparison(self) -> pd.DataFrame:
+        """The pooled fit, weighted average and largest site; `distance` is in pooled sds."""
+        return estimates.comparison(self._record)
+
+    @property
+    def closed_form_distance(self) -> float | None:
+        """For a refined result: the closed forms' largest distance from it, in its sds."""
+        return estimates.closed_form_distance(self._record)
+
+    # Sites
+
+    def heterogeneity(self) -> pd.DataFrame:
+        """Cochran's Q, its df and p, and I2, for each term."""
+        return by_site.heterogeneity(self._record)
+
+    def site_estimates(self, term: str, alpha: float = 0.05) -> pd.DataFrame:
+        """Each site's own estimate of one term."""
+        return by_site.estimates(self._record, term, alpha)
+
+    def site_difference(
+        self, site: str, other: str | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """One site's estimates minus another's, or minus those of all other sites combined."""
+        return by_site.difference(
+            self._record, str(site), other if other is None else str(other), alpha
+        )
+
+    def against_reference(self, reference: str, alpha: float = 0.05) -> pd.DataFrame:
+        """Per-site or per-group terms as differences from one site or group."""
+        return by_site.against_reference(self._record, str(reference), alpha)
+
+    def site_line(
+        self, covariates: str | Sequence[str], term: str = "Intercept", alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The least-squares line of a per-site term on numeric site attributes."""
+        return by_site.line(
+            self._record, [covariates] if isinstance(covariates, str) else covariates, term, alpha
+        )
+
+    def site_terms(self, fit: SiteFit, alpha: float = 0.05) -> pd.DataFrame:
+        """A site's per-site terms. Masked mode withholds them from all but that site."""
+        return by_site.own(self._record, fit, alpha)
+
+    # Prediction
+
+    def predict(
+        self,
+        data: Data,
+        *,
+        site: str | None = None,
+        site_column: str | None = None,
+        times: Sequence[float] | None = None,
+        observation: bool = False,
+        alpha: float = 0.05,
+        read: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """For each row of a DataFrame or file: prediction, lower and upper (docs/python.md).
+
+        site, site_column: where the patients are, if some term differs by site.
+        times: for a parametric survival family, when to give the survival.
+        observation: for a linear model, an interval for one patient instead of for the mean.
+        read: as [read] in a site file.
+        """
+        record, parametric = self._record, self.study.model.baseline is not None
+        if times is not None and not parametric:
+            raise StudyError(
+                f"The {self.study.family} family has no survival curve. Drop the times."
+            )
+        if observation and not self.study.model.family.linear:
+            raise StudyError("Only the gaussian family has an interval for one observation.")
+        patients = predict.read_patients(record, data, site, site_column, ReadOptions.of(read))
+        if not parametric:
+            return predict.predict_means(record, patients, alpha, observation)
+        at = curves.default_times(record, 10) if times is None else times
+        return predict.predict_survival(record, patients, at, alpha)
+
+    # Display
+
+    def summary(self) -> str:
+        """What the command prints: the estimates, their coding and the warnings."""
+        return summary(self._record)
+
+    def plot(self, ax: Any = None) -> Any:
+        """A forest plot, on these matplotlib Axes or on new ones. Returns the Axes."""
+        from bfi_flower.report.figures import forest
+
+        return forest(self._record, ax)
+
+    def to_csv(self, path: StrPath, *, sites: bool = True) -> None:
+        """The coefficient table. With `sites=False` it leaves out per-site terms."""
+        write_atomic(path, coefficient_csv(self._record, sites))
+
+    def to_html(self, path: StrPath, *, sites: bool = True) -> None:
+        """The report. With `sites=False` it holds no estimate of any single site."""
+        from bfi_flower.report.html import page
+
+        write_atomic(path, page(self._record, sites))
+
+    def _repr_html_(self) -> str:
+        from bfi_flower.report.html import fragment
+
+        return fragment(self._record)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+def record_of(result: Result) -> Record:
+    """For the package's own use: what a result holds."""
+    return result._record

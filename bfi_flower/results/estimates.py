@@ -1,0 +1,35 @@
+"""The tables of estimates that follow from a record."""
+
+import numpy as np
+import pandas as pd
+
+from bfi_flower.errors import StudyError
+from bfi_flower.results.record import Record
+from bfi_flower.results.wald import wald_table
+
+
+def table(record: Record, alpha: float = 0.05) -> pd.DataFrame:
+    posterior = record.posterior
+    return wald_table(posterior.layout.names, posterior.theta, posterior.sd, alpha)
+
+
+def ratios(record: Record, alpha: float = 0.05) -> pd.DataFrame:
+    if not record.study.model.ratio:
+        raise StudyError(f"The {record.study.family} family has no ratios. Use result.table().")
+    effects = table(record, alpha).loc[record.effects, ["estimate", "lower", "upper"]]
+    with np.errstate(over="ignore"):
+        return np.exp(effects).rename(columns={"estimate": "ratio"})
+
+
+def comparison(record: Record) -> pd.DataFrame:
+    if not record.comparison:
+        raise StudyError("Only a simulation has the pooled fit. Simulate with compare=True.")
+    beside = table(record)[["estimate"]].assign(**record.comparison)
+    distance = (beside["estimate"] - beside["pooled"]).abs() / beside["pooled_sd"]
+    beside.insert(3, "distance", distance)
+    return beside
+
+
+def closed_form_distance(record: Record) -> float | None:
+    closed, posterior = record.closed_form, record.posterior
+    return None if closed is None else float(np.max(abs(closed - posterior.theta) / posterior.sd))

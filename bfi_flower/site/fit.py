@@ -1,0 +1,18 @@
+"""A site's fit from its table, for those who combine fits by hand."""
+
+from bfi_flower.inference.fit import SiteFit
+from bfi_flower.payload.local_fit import design_matrix, fit_rows
+from bfi_flower.study.checks import check_site_name
+from bfi_flower.study.study import Study
+from bfi_flower.tables.read import Data
+from bfi_flower.tables.rows import load_rows
+
+
+def fit_site(study: Study, data: Data, site: str = "site") -> SiteFit:
+    """One site's `theta_hat`, `A_hat`, `Lambda` and `n`, from a DataFrame or a file.
+
+    This is the arithmetic alone: no policy is applied and nothing is encrypted.
+    """
+    check_site_name(str(site))
+    rows = load_rows(study.model, data)
+    return fit_rows(study, str(site), rows, design_matrix(study, rows))

@@ -1,0 +1,136 @@
+"""The site's step: rows, disclosure rules, local fit, signature and seal."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from bfi_flower.crypto.envelope import Header, seal
+from bfi_flower.crypto.keys import SiteKey
+from bfi_flower.crypto.roster import Roster
+from bfi_flower.disclosure.approvals import Approvals
+from bfi_flower.disclosure.fingerprint import Fingerprint, number_for
+from bfi_flower.disclosure.ledger import Ledger, Release
+from bfi_flower.disclosure.policy import Policy, enforce, judge
+from bfi_flower.errors import StudyError
+from bfi_flower.files import StrPath
+from bfi_flower.inference.fit import SiteFit
+from bfi_flower.models.linalg import Array
+from bfi_flower.payload.local_fit import design_matrix, fit_rows
+from bfi_flower.payload.masked import encode_share
+from bfi_flower.payload.sealed import encode_fit
+from bfi_flower.site.site_file import SiteFile
+from bfi_flower.study.study import Study
+from bfi_flower.tables.cells import meaning
+from bfi_flower.tables.read import Data
+from bfi_flower.tables.rows import Rows, load_rows
+from bfi_flower.text import fold
+
+log = logging.getLogger("bfi_flower.site")
+DataFunction = Callable[[], Data]
+
+
+class Answering(Protocol):
+    """What a transport needs of a site."""
+
+    @property
+    def name(self) -> str: ...
+
+    def answer(self, digest: str) -> bytes: ...
+
+
+def _permitted_design(study: Study, rows: Rows, policy: Policy) -> Array:
+    X = design_matrix(study, rows)
+    enforce(judge(policy, study, rows.values, X))
+    return X
+
+
+def _payload(roster: Roster, fit: SiteFit, key: SiteKey) -> bytes:
+    study = roster.study
+    body = encode_share(roster, fit, key) if study.masked else encode_fit(study, fit)
+    return seal(body, Header(study.digest, fit.site), key, roster.coordinator)
+
+
+@dataclass
+class SimulatedSite:
+    """A site whose steward has approved the one study, and who keeps no ledger."""
+
+    name: str
+    key: SiteKey
+    rows: Rows
+    roster: Roster
+    policy: Policy
+
+    def answer(self, digest: str) -> bytes:
+        study = self.roster.study
+        X = _permitted_design(study, self.rows, self.policy)
+        return _payload(self.roster, fit_rows(study, self.name, self.rows, X), self.key)
+
+
+class Site:
+    """A real site. Data, policy and approvals come from its own file, never from a message."""
+
+    def __init__(self, path: StrPath, data: DataFunction | None = None) -> None:
+        self.config, self._data = SiteFile.load(path), data
+        assert self.config.ledger and self.config.approvals
+        self.name, self.key = self.config.name, SiteKey.load(self.config.key)
+        self.ledger, self.approvals = Ledger(self.config.ledger), Approvals(self.config.approvals)
+
+    @property
+    def has_data(self) -> bool:
+        return bool(self._data or self.config.data)
+
+    def answer(self, digest: str) -> bytes:
+        return self.release(self.approvals.require(digest))
+
+    def release(self, study: Study) -> bytes:
+        self.approvals.require(study.digest)
+        roster, rows = self.roster(study), self.rows(study)
+        release = self.planned(roster, rows)
+        X = _permitted_design(study, rows, self.config.policy)
+
+        def make_payload() -> bytes:
+            fit = fit_rows(study, self.name, rows, X)
+            for note in fit.notes:
+                log.info("%s", note)
+            return _payload(roster, fit, self.key)
+
+        return self.ledger.release(release, make_payload)
+
+    def roster(self, study: Study) -> Roster:
+        roster = Roster(study)
+        roster.check_site(self.name, self.key.public)
+        return roster
+
+    def rows(self, study: Study) -> Rows:
+        config = self.config
+        data = self._data() if self._data else config.data
+        if data is None:
+            raise StudyError(
+                'The site file names no data. Add data = "export.csv", or pass --data.'
+            )
+        return load_rows(
+            study.model, data, options=config.read, rename=config.rename, recode=config.recode
+        )
+
+    def planned(self, roster: Roster, rows: Rows) -> Release:
+        sender = f"{self.name} {self.key.public.fingerprint}"
+        return Release(
+            roster, sender, self.fingerprint(roster.study, rows), self.config.policy.min_rows
+        )
+
+    def fingerprint(self, study: Study, rows: Rows) -> Fingerprint:
+        """Under the site's own column names, and whatever the order of the study's levels."""
+        values: dict[str, Array] = {}
+        for name, column in study.model.columns.items():
+            x = rows.values[name]
+            if column.levels:
+                codes = [
+                    number_for(m) if isinstance(m, str) else m for m in map(meaning, column.levels)
+                ]
+                x = np.array(codes)[x.astype(np.intp)]
+            local = fold(self.config.rename.get(name, name))
+            values[name if local in values else local] = x
+        return Fingerprint.of(values)

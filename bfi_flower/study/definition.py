@@ -1,0 +1,125 @@
+"""A study's keys, and the model, layout and priors that follow from them."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from bfi_flower.errors import StudyError
+from bfi_flower.inference.layout import PER_SITE, Layout
+from bfi_flower.limits import MAX_SITES
+from bfi_flower.models.families import FAMILIES
+from bfi_flower.models.linalg import Array, Mask
+from bfi_flower.study.formula import parse_formula
+from bfi_flower.study.model import Model
+from bfi_flower.study.moment_columns import MomentColumns
+from bfi_flower.study.priors import precision_matrix
+from bfi_flower.study.sections import Attribute, Column, Coordinator, Prior, Privacy, Survival
+from bfi_flower.study.settings import Section
+from bfi_flower.text import suggest
+
+
+class Definition(Section):
+    """A `Study` before the checks that span its sections."""
+
+    format: Literal[1] = 1
+    name: str = Field(min_length=1, max_length=200)
+    family: str
+    formula: str
+    method: Literal["bfi", "refined"] = "bfi"
+    descriptives: bool = False
+    min_sites: int | None = Field(default=None, ge=1)
+    site_covariates: tuple[str, ...] = ()
+    columns: dict[str, Column] = Field(default_factory=dict)
+    prior: Prior = Prior()
+    survival: Survival = Survival()
+    heterogeneity: dict[str, str] = Field(default_factory=dict)
+    privacy: Privacy = Privacy()
+    coordinator: Coordinator = Coordinator()
+    sites: dict[str, dict[str, Attribute]] = Field(default_factory=dict, max_length=MAX_SITES)
+
+    @field_validator("family")
+    @classmethod
+    def _known_family(cls, name: str) -> str:
+        if name not in FAMILIES:
+            raise ValueError(f"unknown value. {suggest(name, FAMILIES)}")
+        return name
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The names of a site's parameters, in the order of theta_hat."""
+        return self.model.terms
+
+    @property
+    def masked(self) -> bool:
+        return self.privacy.mode == "masked"
+
+    @cached_property
+    def model(self) -> Model:
+        r_bfi = self.prior.variance == "r-bfi"
+        family, formula = FAMILIES[self.family], parse_formula(self.formula)
+        return Model(family, formula, self.columns, self.survival, r_bfi)
+
+    @cached_property
+    def moment_columns(self) -> MomentColumns:
+        stand_in = self.method == "refined" and self.model.family.glm is not None
+        return MomentColumns(self.model, descriptives=self.descriptives, stand_in=stand_in)
+
+    @cached_property
+    def varies_by(self) -> tuple[str | None, ...]:
+        """For each term: None where it is shared, "site", or the attribute that groups it."""
+        by: list[str | None] = [None] * len(self.terms)
+        for name in sorted(self.heterogeneity, key=self.terms.__contains__):
+            for j in self.model.positions(name, "[heterogeneity]"):
+                by[j] = self.heterogeneity[name]
+        return tuple(by)
+
+    @cached_property
+    def own(self) -> Mask:
+        """Which terms are per site."""
+        return np.array([by == PER_SITE for by in self.varies_by])
+
+    @cached_property
+    def groupings(self) -> list[str]:
+        return sorted({by for by in self.varies_by if by and by != PER_SITE})
+
+    def attribute(self, site: str, name: str) -> str:
+        if name not in self.sites.get(site, {}):
+            raise StudyError(
+                f"The study uses the site attribute {name!r}, but site {site!r} has none. "
+                f'Add {name} = "..." under [sites.{site}].'
+            )
+        return self.sites[site][name]
+
+    def number(self, site: str, name: str) -> float:
+        with suppress(ValueError):
+            if np.isfinite(value := float(self.attribute(site, name))):
+                return value
+        raise StudyError(f"The attribute {name!r} of site {site!r} must be a number. Correct it.")
+
+    def layout(self, sites: Iterable[str]) -> Layout:
+        sites = list(sites)
+        labels = {by: [self.attribute(site, by) for site in sites] for by in self.groupings}
+        return Layout(self.terms, self.varies_by, sites, labels)
+
+    def site_prior(self, site: str) -> Array:
+        if site not in self.prior.site_precision:
+            return self._common_prior
+        setting = self.prior.site_precision[site]
+        return precision_matrix(setting, self.model, f"site_precision.{site}", self._common_prior)
+
+    @cached_property
+    def combined_prior(self) -> Array:
+        setting = self.prior.combined_precision
+        if setting is None:
+            return self._common_prior
+        return precision_matrix(setting, self.model, "combined_precision", self._common_prior)
+
+    @cached_property
+    def _common_prior(self) -> Array:
+        Lambda = precision_matrix(self.prior.precision, self.model, "[prior] precision")
+        Lambda.flags.writeable = False
+        return Lambda
