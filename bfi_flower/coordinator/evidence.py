@@ -1,6 +1,6 @@
 """What the coordinator has to work with: sums by site in sealed mode, by group in masked mode."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -28,6 +28,7 @@ class Evidence:
     moments: tuple[Array, Array] | None = None  # pooled means, and variances with divisor n
     linear: list[Gaussian] = field(default_factory=list)
     fits: Sequence[SiteFit] = ()
+    sums: Sequence[Mapping[str, Array]] = ()  # further numbers, for each site of the layout
 
 
 def sealed_evidence(study: Study, fits: Sequence[SiteFit]) -> Evidence:
@@ -41,6 +42,7 @@ def sealed_evidence(study: Study, fits: Sequence[SiteFit]) -> Evidence:
         events=sum(fit.events for fit in fits),
         information=sum(information(study, fit) for fit in fits),
         fits=fits,
+        sums=[fit.sums for fit in fits],
     )
     if study.model.family.linear:
         evidence.linear = [sufficient_statistics(study, fit) for fit in fits]
@@ -65,6 +67,7 @@ def masked_evidence(study: Study, cells: list[list[str]], sums: list[dict[str, A
         n=n,
         events=int(size) if study.model.is_survival else 0,
         information=size,
+        sums=sums,
     )
     if "products" in total:
         evidence.linear = [

@@ -49,9 +49,9 @@ class Roster:
             )
 
     def check_site(self, site: str, key: SitePublicKey) -> None:
-        """In sealed mode a late site need not be in its own copy of the study."""
+        """But for pairwise masks, a late site need not be in its own copy of the study."""
         line = self.study.sites.get(site, {}).get("key")
-        if line is None and self.study.masked:
+        if line is None and self.study.pairwise:
             raise PrivacyError(
                 f"Site {site!r} is not in the roster of this masked study. Send the coordinator "
                 "your .pub file, or correct the name in the site file."

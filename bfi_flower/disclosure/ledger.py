@@ -75,7 +75,7 @@ class Ledger(Journal):
         for entry in repeats:
             if (entry["rows"]["exact"], entry["sender"]) == (release.rows.exact, release.sender):
                 return base64.b64decode(entry["payload"])
-        if repeats and study.masked:
+        if repeats and study.pairwise:
             raise PrivacyError(
                 f"This masked study was answered on {repeats[0]['time']} with other data, and its "
                 "mask cannot be used twice. Restore that export, or ask for a new study.",

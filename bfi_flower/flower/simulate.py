@@ -10,13 +10,13 @@ from flwr.clientapp import ClientApp
 from bfi_flower.coordinator.compare import comparators
 from bfi_flower.crypto.keys import CoordinatorKey, SiteKey
 from bfi_flower.crypto.roster import Roster
-from bfi_flower.disclosure.policy import Policy
 from bfi_flower.errors import StudyError
 from bfi_flower.flower.client import answering
 from bfi_flower.flower.grid import LocalGrid
 from bfi_flower.flower.strategy import BFIStrategy
 from bfi_flower.result import Result, record_of
-from bfi_flower.site.site import SimulatedSite
+from bfi_flower.site.release import SimulatedSite
+from bfi_flower.study.rules import Policy
 from bfi_flower.study.settings import validating
 from bfi_flower.study.study import Study
 from bfi_flower.tables.read import Data

@@ -1,6 +1,7 @@
 """One site's fit: all that the coordinator ever learns about that site."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -36,6 +37,7 @@ class SiteFit:
     moments: Moments | None = None
     model_digest: str = ""
     notes: tuple[str, ...] = ()  # for the steward; they are not sent
+    sums: Mapping[str, Array] = field(default_factory=dict)  # further numbers, by field name
 
     def validate(self) -> None:
         d = len(self.terms)

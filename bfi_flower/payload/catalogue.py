@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 
+from bfi_flower.inference.fit import SiteFit
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.estimate import CrossProducts, Estimate
-from bfi_flower.payload.fields import Field
-from bfi_flower.payload.kind import Count
+from bfi_flower.payload.fields import Field, Numbers
+from bfi_flower.payload.kind import Count, Weighting
 from bfi_flower.payload.moments import ColumnMoments
 from bfi_flower.payload.size import Size
 from bfi_flower.study.design import Values
@@ -26,3 +27,11 @@ def masked_fields(study: Study) -> list[Field]:
 def exposed_counts(study: Study, values: Values, X: Array) -> Iterator[Count]:
     for kind in KINDS:
         yield from kind.counts(study, values, X)
+
+
+def further_sums(study: Study, values: Values, X: Array, fit: SiteFit) -> Numbers:
+    return {name: x for kind in KINDS for name, x in kind.compute(study, values, X, fit).items()}
+
+
+def weightings(study: Study) -> dict[str, Weighting]:
+    return {name: each for kind in KINDS for name, each in kind.weightings(study).items()}

@@ -1,6 +1,6 @@
 """A payload's numbers as named fields. The study alone fixes them, and so the payload's length."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -10,18 +10,36 @@ from numpy.typing import ArrayLike
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.models.linalg import Array, Index
 
+FIT = "fit"  # the block without which a model has no result
+Numbers = dict[str, Array]
+
 
 @dataclass(frozen=True)
 class Field:
+    """Fields are released by `block`: any block but FIT can be withheld by itself.
+
+    A `gate` is a table of counts that never reaches the coordinator. Its block is released only
+    if each count is zero or at least `min_cell`: at the site, or in a trustee's sum.
+
+    A table of counts with `protect` is released as `protect(table, min_cell)`, which merges its
+    sparse cells. The site does that, or the trustee does it on the sum.
+    """
+
     name: str
     meaning: str  # for `site check`
-    value: Callable[[SiteFit], ArrayLike | None]
+    value: Callable[[SiteFit], ArrayLike | None] | None = None  # by default, fit.sums[name]
     width: int = 1
     symmetric: bool = False  # a matrix, of which the upper triangle is sent
+    block: str = FIT
+    gate: bool = False
+    protect: Callable[[Array, int], Array] | None = None
 
     @property
     def size(self) -> int:
         return self.width * (self.width + 1) // 2 if self.symmetric else self.width
+
+    def of(self, fit: SiteFit) -> Array:
+        return np.asarray(self.value(fit) if self.value else fit.sums[self.name], dtype=float)
 
 
 @cache
@@ -29,16 +47,20 @@ def _upper(width: int) -> tuple[Index, ...]:
     return np.triu_indices(width)
 
 
-def flatten(fields: Sequence[Field], fit: SiteFit) -> Array:
+def numbers_of(fields: Sequence[Field], fit: SiteFit) -> Numbers:
+    return {field.name: field.of(fit) for field in fields}
+
+
+def flatten(fields: Sequence[Field], numbers: Mapping[str, ArrayLike]) -> Array:
     """Only what `fields` lists is taken, so `site check` can never list less than leaves."""
-    parts = []
+    parts = [np.empty(0)]
     for field in fields:
-        value = np.asarray(field.value(fit), dtype=float)
+        value = np.asarray(numbers[field.name], dtype=float)
         parts.append(value[_upper(field.width)] if field.symmetric else value.reshape(field.width))
     return np.concatenate(parts)
 
 
-def unflatten(fields: Sequence[Field], numbers: Array) -> dict[str, Array]:
+def unflatten(fields: Sequence[Field], numbers: Array) -> Numbers:
     values, start = {}, 0
     for field in fields:
         values[field.name] = part = numbers[start : start + field.size]

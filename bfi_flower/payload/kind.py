@@ -1,19 +1,21 @@
 """What the definition of a kind of released number must say."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from bfi_flower.inference.fit import SiteFit
 from bfi_flower.models.linalg import Array
-from bfi_flower.payload.fields import Field
+from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 
 Count = tuple[str, np.ndarray]  # what is counted, in words, and the count in each cell
+Weighting = Callable[[Values, Array, SiteFit], Array]  # a weight for each row of the design
 
 
 class Kind:
-    """The payload, `site check`, the masks and the rules all follow from these three answers."""
+    """The payload, `site check`, the masks and the rules all follow from these answers."""
 
     def alone(self, study: Study) -> list[Field]:
         """Its fields where the coordinator sees each site by itself."""
@@ -22,6 +24,14 @@ class Kind:
     def summed(self, study: Study) -> list[Field]:
         """Its fields under masks. They must add up over sites."""
         return []
+
+    def compute(self, study: Study, values: Values, X: Array, fit: SiteFit) -> Numbers:
+        """The numbers of those of its fields that have no `value`, from a site's rows."""
+        return {}
+
+    def weightings(self, study: Study) -> dict[str, Weighting]:
+        """By name, the weights w of each sum of w xx' that it releases. No row may dominate one."""
+        return {}
 
     def counts(self, study: Study, values: Values, X: Array) -> Iterator[Count]:
         """The tables of patients that it exposes, to which `min_cell` applies."""

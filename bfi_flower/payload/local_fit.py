@@ -1,5 +1,7 @@
 """The local MAP fit of a site's rows."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bfi_flower.errors import DataError, FitError
@@ -8,6 +10,7 @@ from bfi_flower.inference.influence import LEANING, prior_share
 from bfi_flower.models.gaussian import Gaussian, fit_r_bfi
 from bfi_flower.models.linalg import Array, inverse
 from bfi_flower.models.solver import fit_map
+from bfi_flower.payload.catalogue import further_sums
 from bfi_flower.payload.moments import moments_of
 from bfi_flower.study.study import Study
 from bfi_flower.tables.rows import Rows, dropped_note
@@ -38,7 +41,7 @@ def fit_rows(study: Study, site: str, rows: Rows, X: Array) -> SiteFit:
             f"The fit is finite, but {listing(np.array(model.terms)[leaning])} lean on the prior "
             "here (separation, no events, an absent level or a constant column)."
         )
-    return SiteFit(
+    fit = SiteFit(
         site=site,
         terms=model.terms,
         theta_hat=theta,
@@ -50,3 +53,4 @@ def fit_rows(study: Study, site: str, rows: Rows, X: Array) -> SiteFit:
         model_digest=study.model_digest,
         notes=tuple(notes),
     )
+    return replace(fit, sums=further_sums(study, rows.values, X, fit))

@@ -13,7 +13,7 @@ from bfi_flower.inference.fit import SiteFit
 from bfi_flower.limits import MAX_PAYLOAD_BYTES
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.catalogue import masked_fields
-from bfi_flower.payload.fields import flatten, unflatten
+from bfi_flower.payload.fields import flatten, numbers_of, unflatten
 
 
 def masked_length(roster: Roster) -> int:
@@ -30,7 +30,8 @@ def masked_length(roster: Roster) -> int:
 def encode_share(roster: Roster, fit: SiteFit, key: SiteKey) -> bytes:
     study = roster.study
     blocks = np.zeros(masked_length(roster) // LANE_BYTES).reshape(len(roster.cells), -1)
-    blocks[[fit.site in cell for cell in roster.cells]] = flatten(masked_fields(study), fit)
+    fields = masked_fields(study)
+    blocks[[fit.site in cell for cell in roster.cells]] = flatten(fields, numbers_of(fields, fit))
     return mask(blocks.ravel(), fit.site, key, roster.sites, study.digest)
 
 

@@ -5,13 +5,14 @@ import numpy as np
 from bfi_flower.errors import DataError
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.payload.catalogue import sealed_fields
-from bfi_flower.payload.fields import flatten, unflatten
+from bfi_flower.payload.fields import flatten, numbers_of, unflatten
 from bfi_flower.payload.moments import moments_in
 from bfi_flower.study.study import Study
 
 
 def encode_fit(study: Study, fit: SiteFit) -> bytes:
-    return flatten(sealed_fields(study), fit).astype("<f8").tobytes()
+    fields = sealed_fields(study)
+    return flatten(fields, numbers_of(fields, fit)).astype("<f8").tobytes()
 
 
 def decode_fit(study: Study, site: str, body: bytes) -> SiteFit:
@@ -27,7 +28,10 @@ def decode_fit(study: Study, site: str, body: bytes) -> SiteFit:
     moments = moments_in(study.moment_columns, values)
     theta, A = values["theta_hat"], values["A_hat"]
     Lambda, digest = study.site_prior(site), study.model_digest
-    fit = SiteFit(site, study.terms, theta, A, Lambda, int(n), int(events), moments, digest)
+    sums = {field.name: values[field.name] for field in fields if field.value is None}
+    fit = SiteFit(
+        site, study.terms, theta, A, Lambda, int(n), int(events), moments, digest, (), sums
+    )
     check_fit(study, fit)
     return fit
 

@@ -2,25 +2,20 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from bfi_flower.crypto.envelope import Header, seal
 from bfi_flower.crypto.keys import SiteKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.approvals import Approvals
 from bfi_flower.disclosure.fingerprint import Fingerprint, number_for
 from bfi_flower.disclosure.ledger import Ledger, Release
-from bfi_flower.disclosure.policy import Policy, enforce, judge
 from bfi_flower.errors import StudyError
 from bfi_flower.files import StrPath
-from bfi_flower.inference.fit import SiteFit
 from bfi_flower.models.linalg import Array
-from bfi_flower.payload.local_fit import design_matrix, fit_rows
-from bfi_flower.payload.masked import encode_share
-from bfi_flower.payload.sealed import encode_fit
+from bfi_flower.payload.local_fit import fit_rows
+from bfi_flower.site.release import permitted_design, sealed_payload
 from bfi_flower.site.site_file import SiteFile
 from bfi_flower.study.study import Study
 from bfi_flower.tables.cells import meaning
@@ -39,34 +34,6 @@ class Answering(Protocol):
     def name(self) -> str: ...
 
     def answer(self, digest: str) -> bytes: ...
-
-
-def _permitted_design(study: Study, rows: Rows, policy: Policy) -> Array:
-    X = design_matrix(study, rows)
-    enforce(judge(policy, study, rows.values, X))
-    return X
-
-
-def _payload(roster: Roster, fit: SiteFit, key: SiteKey) -> bytes:
-    study = roster.study
-    body = encode_share(roster, fit, key) if study.masked else encode_fit(study, fit)
-    return seal(body, Header(study.digest, fit.site), key, roster.coordinator)
-
-
-@dataclass
-class SimulatedSite:
-    """A site whose steward has approved the one study, and who keeps no ledger."""
-
-    name: str
-    key: SiteKey
-    rows: Rows
-    roster: Roster
-    policy: Policy
-
-    def answer(self, digest: str) -> bytes:
-        study = self.roster.study
-        X = _permitted_design(study, self.rows, self.policy)
-        return _payload(self.roster, fit_rows(study, self.name, self.rows, X), self.key)
 
 
 class Site:
@@ -89,13 +56,13 @@ class Site:
         self.approvals.require(study.digest)
         roster, rows = self.roster(study), self.rows(study)
         release = self.planned(roster, rows)
-        X = _permitted_design(study, rows, self.config.policy)
+        X = permitted_design(study, rows, self.config.policy)
 
         def make_payload() -> bytes:
             fit = fit_rows(study, self.name, rows, X)
             for note in fit.notes:
                 log.info("%s", note)
-            return _payload(roster, fit, self.key)
+            return sealed_payload(roster, fit, self.key)
 
         return self.ledger.release(release, make_payload)
 

@@ -5,9 +5,9 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from bfi_flower.disclosure.policy import Policy
 from bfi_flower.files import StrPath
 from bfi_flower.study.checks import check_site_name
+from bfi_flower.study.rules import Policy
 from bfi_flower.study.sections import Label
 from bfi_flower.study.settings import Section, load_toml, validating
 from bfi_flower.tables.table import ReadOptions

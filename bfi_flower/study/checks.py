@@ -8,20 +8,25 @@ from bfi_flower import limits
 from bfi_flower.errors import StudyError
 from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.study.definition import Definition
-from bfi_flower.text import listing, near_match, suggest
+from bfi_flower.study.sections import Trustee
+from bfi_flower.text import listing, suggest
 
 MIN_MASKED_SITES = 3
 
 
 def check_study(study: Definition) -> None:
-    _check_columns(study)
     _check_sites(study)
     _check_priors(study)
     _check_heterogeneity(study)
     if study.method == "refined":
         _check_refined(study)
+    _check_errors(study)
     if study.masked:
         _check_masked(study)
+    if not study.has_trustee and study.trustee != Trustee():
+        raise StudyError(
+            '[trustee] needs mode = "trustee" under [privacy]. Add it, or remove both.'
+        )
 
 
 def check_site_name(name: object) -> None:
@@ -35,21 +40,14 @@ def check_site_name(name: object) -> None:
         )
 
 
-def _check_columns(study: Definition) -> None:
-    """An entry that the formula does not use is harmless, unless it is a misspelt one."""
-    undeclared = [name for name in study.model.columns if name not in study.columns]
-    for name in study.columns:
-        if name not in study.model.columns and (meant := near_match(name, undeclared, 0.65)):
-            raise StudyError(
-                f"[columns] has {name!r}, which the formula does not use. Did you mean {meant!r}? "
-                "If not, remove the entry."
-            )
-
-
 def _check_sites(study: Definition) -> None:
     for site in study.sites:
         check_site_name(site)
-    keys = [study.coordinator.key, *(entry.get("key") for entry in study.sites.values())]
+    keys = [
+        study.coordinator.key,
+        study.trustee.key,
+        *(entry.get("key") for entry in study.sites.values()),
+    ]
     if any(key and "SECRET" in key.partition(":")[0] for key in keys):
         raise StudyError(
             "The study holds a private key. Put the line of the .pub file there, and make a new "
@@ -92,20 +90,37 @@ def _check_heterogeneity(study: Definition) -> None:
                 study.attribute(site, name)
 
 
+def _check_errors(study: Definition) -> None:
+    if study.errors == "cluster" and study.masked:
+        raise StudyError(
+            "Errors clustered by site need each site's own numbers, which this mode hides. Use "
+            'errors = "robust", Intercept = "random" in trustee mode, or mode = "sealed".'
+        )
+    if study.errors != "model" and (study.model.r_bfi or not study.model.family.has_likelihood):
+        raise StudyError(f'errors = "{study.errors}" needs a built-in family, without "r-bfi".')
+
+
 def _check_refined(study: Definition) -> None:
-    use_bfi = 'Use method = "bfi"'
-    family = study.model.family
-    if not (family.linear or family.glm):
+    family, use_bfi = study.model.family, 'Use method = "bfi"'
+    if not family.has_likelihood:
         raise StudyError(f'method = "refined" does not cover the {study.family} family. {use_bfi}.')
-    if study.masked and not family.linear:
+    if study.is_follow_up:  # its sums are exact under either method
+        return
+    if not (family.linear or family.glm or study.has_trustee):
+        raise StudyError(
+            f'method = "refined" does not cover the {study.family} family in this mode. Use '
+            'mode = "trustee", or method = "bfi".'
+        )
+    if study.pairwise and not family.linear:
         raise StudyError(
             f"A refined {study.family} fit needs each site's own moments, which masked mode "
-            f'hides. {use_bfi}, or mode = "sealed".'
+            f'hides. Use mode = "trustee" or "sealed", or method = "bfi".'
         )
-    if study.masked and PER_SITE in study.varies_by:
+    if study.pairwise and PER_SITE in study.varies_by:
         raise StudyError(
             "An exact fit with per-site terms cannot be had from one masked sum, since a site "
-            f'would need the pooled variance first. {use_bfi}, groups of sites, or mode = "sealed".'
+            'would need the pooled variance first. Use mode = "trustee" or "sealed", or '
+            "groups of sites."
         )
     if not family.linear and len(study.terms) > limits.MAX_REFINED_TERMS:
         raise StudyError(
@@ -115,10 +130,12 @@ def _check_refined(study: Definition) -> None:
 
 def _check_masked(study: Definition) -> None:
     if all(by == PER_SITE for by in study.varies_by):
-        raise StudyError("In masked mode some term must be shared. Shorten [heterogeneity].")
-    if len(study.sites) > limits.MAX_MASKED_SITES:
         raise StudyError(
-            f'Masked mode takes at most {limits.MAX_MASKED_SITES:,} sites. Use mode = "sealed".'
+            f"In {study.privacy.mode} mode some term must be shared. Shorten [heterogeneity]."
+        )
+    if study.pairwise and len(study.sites) > limits.MAX_MASKED_SITES:
+        raise StudyError(
+            f'Masked mode takes at most {limits.MAX_MASKED_SITES:,} sites. Use mode = "trustee".'
         )
     if not any("key" in entry for entry in study.sites.values()):
         return
@@ -129,6 +146,7 @@ def _check_masked(study: Definition) -> None:
         if count < MIN_MASKED_SITES:
             where = f"the group {listing(cell)}" if cell else "the roster"
             raise StudyError(
-                f"Masked mode needs at least {MIN_MASKED_SITES} sites in each sum, but {where} "
-                f'has {count}. Add sites, merge groups, or use mode = "sealed".'
+                f"{study.privacy.mode.capitalize()} mode needs at least {MIN_MASKED_SITES} sites "
+                f"in each sum, but {where} has {count}. "
+                'Add sites, merge groups, or use mode = "sealed".'
             )

@@ -10,16 +10,28 @@ from pydantic import Field, field_validator
 
 from bfi_flower.errors import StudyError
 from bfi_flower.inference.layout import PER_SITE, Layout
-from bfi_flower.limits import MAX_SITES
+from bfi_flower.limits import MAX_MODELS, MAX_SITES
 from bfi_flower.models.families import FAMILIES
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.study.formula import parse_formula
 from bfi_flower.study.model import Model
 from bfi_flower.study.moment_columns import MomentColumns
+from bfi_flower.study.plan import Describe, FurtherModel, Include
 from bfi_flower.study.priors import precision_matrix
-from bfi_flower.study.sections import Attribute, Column, Coordinator, Prior, Privacy, Survival
+from bfi_flower.study.sections import (
+    Attribute,
+    Column,
+    Coordinator,
+    Prior,
+    Privacy,
+    Survival,
+    Trustee,
+)
 from bfi_flower.study.settings import Section
+from bfi_flower.study.treatment import Treatment
 from bfi_flower.text import suggest
+
+RANDOM = "random"
 
 
 class Definition(Section):
@@ -30,6 +42,8 @@ class Definition(Section):
     family: str
     formula: str
     method: Literal["bfi", "refined"] = "bfi"
+    errors: Literal["model", "robust", "cluster"] = "model"
+    id: str | None = Field(default=None, min_length=1)
     descriptives: bool = False
     min_sites: int | None = Field(default=None, ge=1)
     site_covariates: tuple[str, ...] = ()
@@ -39,6 +53,12 @@ class Definition(Section):
     heterogeneity: dict[str, str] = Field(default_factory=dict)
     privacy: Privacy = Privacy()
     coordinator: Coordinator = Coordinator()
+    trustee: Trustee = Trustee()
+    include: Include = Field(default_factory=dict)
+    describe: Describe = Describe()
+    models: dict[str, FurtherModel] = Field(default_factory=dict, max_length=MAX_MODELS)
+    anchor: dict[str, float] = Field(default_factory=dict)
+    treatment: Treatment | None = None
     sites: dict[str, dict[str, Attribute]] = Field(default_factory=dict, max_length=MAX_SITES)
 
     @field_validator("family")
@@ -55,27 +75,68 @@ class Definition(Section):
 
     @property
     def masked(self) -> bool:
+        """Whether the coordinator sees only sums over sites: by pairwise masks or a trustee."""
+        return self.privacy.mode != "sealed"
+
+    @property
+    def pairwise(self) -> bool:
         return self.privacy.mode == "masked"
+
+    @property
+    def has_trustee(self) -> bool:
+        return self.privacy.mode == "trustee"
+
+    @property
+    def is_plan(self) -> bool:
+        """Whether sites also send the flow of patients, and the further tables and models."""
+        return bool(self.include or self.models or self.describe != Describe())
+
+    @property
+    def is_follow_up(self) -> bool:
+        return bool(self.anchor or self.treatment)
 
     @cached_property
     def model(self) -> Model:
         r_bfi = self.prior.variance == "r-bfi"
         family, formula = FAMILIES[self.family], parse_formula(self.formula)
-        return Model(family, formula, self.columns, self.survival, r_bfi)
+        columns, constant = dict(self.columns), set()
+        for name in self.include.keys() & formula.covariates:
+            wanted, declared = self.include[name].levels, columns.get(name, Column()).levels
+            eligible = tuple(level for level in declared or () if level in (wanted or ()))
+            if wanted and len(wanted) == 1:
+                constant.add(name)
+            elif len(eligible) > 1:  # a level that nobody eligible has gets no term
+                columns[name] = columns[name].model_copy(update={"levels": eligible})
+        return Model(family, formula.without(constant), columns, self.survival, r_bfi)
 
     @cached_property
     def moment_columns(self) -> MomentColumns:
         stand_in = self.method == "refined" and self.model.family.glm is not None
+        stand_in = stand_in and not self.has_trustee and not self.is_follow_up
         return MomentColumns(self.model, descriptives=self.descriptives, stand_in=stand_in)
 
     @cached_property
-    def varies_by(self) -> tuple[str | None, ...]:
-        """For each term: None where it is shared, "site", or the attribute that groups it."""
+    def _variation(self) -> tuple[str | None, ...]:
         by: list[str | None] = [None] * len(self.terms)
         for name in sorted(self.heterogeneity, key=self.terms.__contains__):
             for j in self.model.positions(name, "[heterogeneity]"):
                 by[j] = self.heterogeneity[name]
         return tuple(by)
+
+    @cached_property
+    def random(self) -> Mask:
+        """Which terms have normal site effects. A site attribute named "random" wins."""
+        is_attribute = any(RANDOM in entry for entry in self.sites.values())
+        return np.array([by == RANDOM and not is_attribute for by in self._variation])
+
+    @cached_property
+    def varies_by(self) -> tuple[str | None, ...]:
+        """For each term: None where it is shared, "site", or the attribute that groups it.
+
+        A random term is shared, as the mean of the site effects.
+        """
+        pairs = zip(self._variation, self.random, strict=True)
+        return tuple(None if random else by for by, random in pairs)
 
     @cached_property
     def own(self) -> Mask:

@@ -1,7 +1,8 @@
 """The formula, parsed by a small grammar of its own. No part of it is ever evaluated."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import isfinite
 from typing import Literal, NoReturn
@@ -65,6 +66,11 @@ class Formula:
     @property
     def columns(self) -> list[str]:
         return [factor.column for factor in self.outcome] + self.covariates
+
+    def without(self, columns: Collection[str]) -> "Formula":
+        """Without each term that holds one of these columns."""
+        kept = (term for term in self.terms if not any(f.column in columns for f in term))
+        return replace(self, terms=tuple(kept))
 
 
 def parse_formula(text: str) -> Formula:

@@ -40,7 +40,7 @@ class Model:
         if family.linear:
             nuisance = ["sigma2" if r_bfi else "log_sigma2"]
         self.terms = (*self.design.names, *nuisance)
-        self._groups = (*self.design.term_names, *(name.split("[")[0] for name in nuisance))
+        self.term_groups = (*self.design.term_names, *(name.split("[")[0] for name in nuisance))
         if not self.design.names and not self.baseline:
             raise StudyError("The formula leaves nothing to estimate. Add a covariate.")
         if len(self.terms) > MAX_TERMS:
@@ -53,10 +53,10 @@ class Model:
         """The terms that `name` stands for: `sex[M]` is one, `conscious` is all of its levels."""
         if name in self.terms:
             return [self.terms.index(name)]
-        if name not in self._groups:
-            choices = dict.fromkeys((*self._groups, *self.terms))
+        if name not in self.term_groups:
+            choices = dict.fromkeys((*self.term_groups, *self.terms))
             raise StudyError(f"{where} names {name!r}, which is no term. {suggest(name, choices)}")
-        return [j for j, group in enumerate(self._groups) if group == name]
+        return [j for j, group in enumerate(self.term_groups) if group == name]
 
     def response(self, values: Values) -> Array:
         if self.binary:

@@ -9,7 +9,8 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from bfi_flower.limits import MAX_TERMS
-from bfi_flower.study.settings import Section
+from bfi_flower.study.rules import Policy
+from bfi_flower.study.settings import Section, validating
 
 
 def _label(value: Any) -> Any:
@@ -47,6 +48,8 @@ class Column(Section):
     scale: float = Field(default=1.0, gt=0)
     range: tuple[float, float] | None = None
     missing: tuple[Label, ...] = ()
+    label: str | None = Field(default=None, min_length=1, max_length=100)
+    unit: str | None = Field(default=None, min_length=1, max_length=40)
 
     @model_validator(mode="after")
     def _coherent(self) -> Self:
@@ -86,11 +89,26 @@ class Survival(Section):
 
 
 class Privacy(Section):
-    mode: Literal["sealed", "masked"] = "sealed"
+    mode: Literal["sealed", "masked", "trustee"] = "sealed"
 
 
 class Coordinator(Section):
     key: str | None = None
+
+
+class Trustee(Section):
+    key: str | None = None
+    policy: str | dict[str, bool | int | float | str | None] = "default"
+
+    @model_validator(mode="after")
+    def _known_rules(self) -> Self:
+        _ = self.rules
+        return self
+
+    @property
+    def rules(self) -> Policy:
+        with validating("The policy under [trustee]"):
+            return Policy.model_validate(self.policy)
 
 
 def _attribute(value: Any) -> Any:

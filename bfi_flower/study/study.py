@@ -11,6 +11,8 @@ from bfi_flower.files import StrPath
 from bfi_flower.study.checks import check_study
 from bfi_flower.study.definition import Definition
 from bfi_flower.study.formula import Factor
+from bfi_flower.study.further import further_settings
+from bfi_flower.study.plan_checks import check_plan
 from bfi_flower.study.settings import load_toml, validating
 
 
@@ -24,6 +26,7 @@ class Study(Definition):
         with validating("The study"):
             super().__init__(**settings)
         check_study(self)
+        check_plan(self, self.further)
 
     @classmethod
     def load(cls, path: StrPath) -> Self:
@@ -59,9 +62,10 @@ class Study(Definition):
             terms=[spelled(term) for term in formula.terms],
             offsets=spelled(formula.offsets),
             intercept=formula.intercept,
-            columns=settings.get("columns", {}),
+            columns=_without_display(settings.get("columns", {})),
             survival=settings.get("survival", {}),
             variance=self.prior.variance,
+            **_if_set(include=settings.get("include")),
         )
 
     @cached_property
@@ -71,6 +75,7 @@ class Study(Definition):
         Stored payloads and approvals hold this value, so it must never change for a given
         study. Defaults are left out of it, so that a new setting leaves old digests alone.
         """
+        settings = self.settings()
         return _sha256(
             label="bfi-flower study 1",
             name=self.name,
@@ -81,8 +86,50 @@ class Study(Definition):
             stand_in=self.moment_columns.stand_in,
             mode=self.privacy.mode,
             coordinator=(self.coordinator.key or "").strip(),
-            whole={**self.settings(), "formula": None} if self.masked else None,
+            whole=self._whole() if self.masked else None,
+            **_if_set(
+                robust=self.errors == "robust",
+                id=self.id,
+                describe=settings.get("describe"),
+                models=[[name, each.digest] for name, each in self.further.items()],
+                anchor=self.anchor,
+                treatment=settings.get("treatment"),
+            ),
         )
+
+    def _whole(self) -> dict[str, Any]:
+        """Under masks every setting shapes the sum. A trustee, not a site, vouches for a roster."""
+        whole: dict[str, Any] = {**self.settings(), "formula": None}
+        if columns := _without_display(whole.pop("columns", {})):
+            whole["columns"] = columns
+        if self.has_trustee:
+            whole.pop("sites", None)
+        return whole
+
+    @cached_property
+    def further(self) -> dict[str, Self]:
+        """Each entry of [models] as a study of its own."""
+        studies = {}
+        for name in self.models:
+            try:
+                studies[name] = type(self)(**further_settings(self, name))
+            except StudyError as error:
+                raise StudyError(f"[models.{name}]: {error}") from None
+        return studies
+
+
+def _if_set(**settings: Any) -> dict[str, Any]:
+    return {name: value for name, value in settings.items() if value}
+
+
+def _without_display(columns: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    """A label or a unit changes no number, so it can be set without asking the sites again."""
+    kept = {}
+    for name, entry in columns.items():
+        computed = {key: value for key, value in entry.items() if key not in ("label", "unit")}
+        if computed or not entry:
+            kept[name] = computed
+    return kept
 
 
 def _sha256(**fields: Any) -> str:

@@ -1,0 +1,55 @@
+"""What a further model takes from the top-level one."""
+
+from typing import Any
+
+from bfi_flower.errors import StudyError
+from bfi_flower.models.families import FAMILIES
+from bfi_flower.study.definition import Definition
+from bfi_flower.study.model import Model
+from bfi_flower.study.plan import both
+from bfi_flower.study.settings import validating
+
+_INHERITED = ("name", "family", "formula", "method", "errors", "min_sites", "privacy")
+_PARTIES = ("coordinator", "trustee", "sites")
+
+
+def further_settings(top: Definition, name: str) -> dict[str, Any]:
+    """The keys of a study that has this model alone."""
+    inherited, entry = top.model_dump(mode="json", exclude_defaults=True), top.models[name]
+    own = entry.model_dump(mode="json", exclude_defaults=True)
+    settings = {key: inherited[key] for key in _INHERITED + _PARTIES if key in inherited} | own
+    settings["include"] = both(top.include, entry.include, "Its include")
+    setting = getattr(FAMILIES.get(settings["family"]), "setting", None)
+    survival = {key: x for key, x in inherited.get("survival", {}).items() if key == setting}
+    settings.setdefault("survival", survival)
+    with validating("It"):
+        model = Definition(**settings, columns=top.columns).model
+
+    used = {*model.columns, *settings["include"]}
+    settings["columns"] = {key: column for key, column in top.columns.items() if key in used}
+    settings.setdefault("heterogeneity", _known(top.heterogeneity, model))
+    settings.setdefault("prior", _inherited_prior(top, model))
+    return settings
+
+
+def _known(by_term: dict[str, Any], model: Model) -> dict[str, Any]:
+    """The entries for terms that this model has. `log_rate` is a hazard's intercept."""
+    names = {*model.terms, *model.term_groups, "default"}
+    twins = {"Intercept": "log_rate", "log_rate": "Intercept"}
+    renamed = {term if term in names else twins.get(term, term): x for term, x in by_term.items()}
+    return {term: x for term, x in renamed.items() if term in names}
+
+
+def _inherited_prior(top: Definition, model: Model) -> dict[str, Any]:
+    def fitted(precision: Any) -> Any:
+        if isinstance(precision, list) and model.terms != top.terms:
+            raise StudyError("A prior matrix is for the top-level terms. Give this model a prior.")
+        return _known(precision, model) if isinstance(precision, dict) else precision
+
+    prior = top.prior
+    return {
+        "precision": fitted(prior.precision),
+        "site_precision": {site: fitted(each) for site, each in prior.site_precision.items()},
+        "combined_precision": fitted(prior.combined_precision),
+        "variance": prior.variance if model.family.linear else "log",
+    }

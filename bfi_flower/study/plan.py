@@ -1,0 +1,99 @@
+"""The tables that make a study an analysis plan: [include], [describe] and [models]."""
+
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from bfi_flower.errors import StudyError
+from bfi_flower.limits import MAX_TIMES
+from bfi_flower.study.sections import Label, Prior, Survival
+from bfi_flower.study.settings import Section
+
+
+class Criterion(Section):
+    """Who is eligible by one column: a range with both ends in it, or some levels."""
+
+    min: float | None = None
+    max: float | None = None
+    levels: tuple[Label, ...] | None = Field(default=None, min_length=1)
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if (self.levels is None) == (self.min is None and self.max is None):
+            raise ValueError('give a range, as { min = 18, max = 80 }, or levels, as ["a", "b"].')
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise ValueError("min is above max, so nobody is eligible. Swap them.")
+        return self
+
+    def describe(self, column: str) -> str:
+        if self.levels:
+            return f"{column} is {' or '.join(self.levels)}"
+        if self.min is not None and self.max is not None:
+            return f"{column} is from {self.min:g} to {self.max:g}"
+        bound = f"at most {self.max:g}" if self.min is None else f"at least {self.min:g}"
+        return f"{column} is {bound}"
+
+
+def _criterion(given: Any) -> Any:
+    if isinstance(given, Mapping | Criterion):
+        return given
+    return {"levels": given if isinstance(given, list | tuple) else [given]}
+
+
+Include = dict[str, Annotated[Criterion, BeforeValidator(_criterion)]]
+
+
+def both(outer: Include, inner: Include, where: str) -> Include:
+    """The criteria of a subgroup: its own, within those of the whole study."""
+    merged = {**outer, **inner}
+    for name in outer.keys() & inner.keys():
+        a, b = outer[name], inner[name]
+        try:
+            if a.levels or b.levels:
+                shared = [level for level in b.levels or () if level in (a.levels or ())]
+                merged[name] = Criterion(levels=tuple(shared))
+            else:
+                lows, highs = {a.min, b.min} - {None}, {a.max, b.max} - {None}
+                merged[name] = Criterion.model_validate(
+                    {"min": _extreme(max, lows), "max": _extreme(min, highs)}
+                )
+        except ValueError:
+            raise StudyError(
+                f"{where} and [include] have no value of {name!r} in common. Widen one of them."
+            ) from None
+    return merged
+
+
+def _extreme(pick: Any, bounds: set[float | None]) -> float | None:
+    return pick(bounds) if bounds else None
+
+
+class Describe(Section):
+    by: str | None = None
+    columns: tuple[str, ...] = Field(default=(), max_length=200)
+    times: tuple[float, ...] = Field(default=(), max_length=MAX_TIMES)
+
+    @model_validator(mode="after")
+    def _coherent(self) -> Self:
+        if any(a >= b for a, b in pairwise((0.0, *self.times))):
+            raise ValueError("times must be above zero and rising. Sort them.")
+        if len(set(self.columns)) < len(self.columns):
+            raise ValueError("a column stands twice. Remove one.")
+        if self.by and not (self.columns or self.times):
+            raise ValueError("by splits a table, but there is none. Add columns or times.")
+        return self
+
+
+class FurtherModel(Section):
+    """What it leaves out, it takes from the top-level model."""
+
+    family: str | None = None
+    formula: str | None = None
+    method: Literal["bfi", "refined"] | None = None
+    errors: Literal["model", "robust", "cluster"] | None = None
+    include: Include = Field(default_factory=dict)
+    heterogeneity: dict[str, str] | None = None
+    survival: Survival | None = None
+    prior: Prior | None = None

@@ -1,0 +1,70 @@
+"""Faults in [include], [describe] and [models], found when the study is loaded."""
+
+import re
+from collections.abc import Mapping
+
+from bfi_flower.errors import StudyError
+from bfi_flower.study.definition import Definition
+from bfi_flower.study.sections import Column
+from bfi_flower.text import near_match, suggest
+
+
+def check_plan(study: Definition, further: Mapping[str, Definition]) -> None:
+    for name in further:
+        if not re.fullmatch(r"\w[\w .,()+-]{0,59}", name):
+            raise StudyError(f"{name[:60]!r} cannot name a model. Use a few plain words.")
+    models = [study, *further.values()]
+    _check_columns(study, models)
+    _check_include(study)
+    _check_describe(study, models)
+
+
+def life_table_source(study: Definition, further: Mapping[str, Definition]) -> Definition | None:
+    """The model whose times and event the life table is of: the first one of all the eligible."""
+    whole = (each for each in (study, *further.values()) if each.include == study.include)
+    return next((each for each in whole if each.model.is_survival), None)
+
+
+def _check_columns(study: Definition, models: list[Definition]) -> None:
+    """An entry that no formula uses is harmless, unless it is a misspelt one."""
+    used = {name for each in models for name in (*each.model.columns, *each.include)}
+    used |= {*study.describe.columns, study.describe.by or ""} - {""}
+    if study.id in used:
+        raise StudyError(f"The id {study.id!r} never leaves a site, so no model or table uses it.")
+    undeclared = sorted(used - study.columns.keys())
+    for name in study.columns:
+        if name not in used and (meant := near_match(name, undeclared, 0.65)):
+            raise StudyError(
+                f"[columns] has {name!r}, which the formula does not use. Did you mean {meant!r}? "
+                "If not, remove the entry."
+            )
+
+
+def _check_include(study: Definition) -> None:
+    for name, criterion in study.include.items():
+        declared = study.columns.get(name, Column()).levels
+        if declared and not criterion.levels:
+            raise StudyError(f"{name!r} has levels, so [include] takes a list of them, no range.")
+        for level in criterion.levels or ():
+            if declared and level not in declared:
+                raise StudyError(
+                    f"[include] names {level!r}, which is no level of {name!r}. "
+                    f"{suggest(level, declared)}"
+                )
+        if name in (factor.column for factor in study.model.formula.outcome) and criterion.levels:
+            raise StudyError(f"[include] fixes the outcome {name!r}. Remove that criterion.")
+
+
+def _check_describe(study: Definition, models: list[Definition]) -> None:
+    by, events = study.describe.by, {m.model.outcome for m in models if m.model.binary}
+    if by and by not in events and not study.columns.get(by, Column()).levels:
+        raise StudyError(
+            f"[describe] splits by {by!r}, which has no levels. Declare them under [columns], as "
+            f'in {by} = {{ levels = ["0", "1"] }}.'
+        )
+    further = {str(k): each for k, each in enumerate(models[1:])}
+    if study.describe.times and not life_table_source(study, further):
+        raise StudyError(
+            "[describe] times asks for a life table, which needs a survival model of all eligible "
+            "patients. Add one under [models], or remove times."
+        )
