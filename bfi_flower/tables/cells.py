@@ -11,6 +11,7 @@ import pandas as pd
 
 from bfi_flower.models.linalg import Array, Index, Mask
 from bfi_flower.study.sections import Column
+from bfi_flower.tables.convert import Convert
 from bfi_flower.tables.numbers import MISSING, marks_shown, readings, without_xport_zero
 from bfi_flower.tables.table import Table
 from bfi_flower.text import fold, listing
@@ -140,7 +141,10 @@ def _recoder(
     return _finder(entries)
 
 
-def as_numbers(table: Table, name: str, column: Column, recode: Recode) -> Array:
+def as_numbers(
+    table: Table, name: str, column: Column, recode: Recode, convert: Convert | None = None
+) -> Array:
+    """Missing codes are matched as recorded, and `range` in the study's units."""
     cells = table.cells[name]
     if not recode and isinstance(cells, np.ndarray) and cells.dtype.kind in "iufb":
         values = without_xport_zero(cells.astype(float, copy=False))
@@ -153,13 +157,15 @@ def as_numbers(table: Table, name: str, column: Column, recode: Recode) -> Array
     if huge.any():
         complain(table, name, huge, cells, "not a finite number of a usable size. Correct it.")
         values = np.where(huge, nan, values)
+    if convert:
+        values = convert(values)
     if column.range:
         low, high = np.array(column.range, dtype=np.float32 if cells.dtype == np.float32 else float)
         outside = (values < low) | (values > high)
         if outside.any():
             problem = (
                 f"outside the range {low:g} to {high:g}. If that is a code for no value, add "
-                f"missing = [{spelling(values[outside][0])}] to the column in the study."
+                f"missing = [{spelling(cells[int(outside.argmax())])}] to the column in the study."
             )
             complain(table, name, outside, cells, problem)
     return values

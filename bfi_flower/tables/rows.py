@@ -1,13 +1,15 @@
 """From a table to the complete, checked rows that a study is fitted on."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from bfi_flower.models.linalg import Array, Index, Mask
 from bfi_flower.study.model import Model
 from bfi_flower.tables.cells import Recode, as_levels, as_numbers, complain
+from bfi_flower.tables.convert import Convert
+from bfi_flower.tables.ids import read_ids
 from bfi_flower.tables.numbers import marks_shown
 from bfi_flower.tables.read import Data, read_table
 from bfi_flower.tables.table import ReadOptions, Request, Table, refuse
@@ -21,9 +23,12 @@ class Rows:
     dropped: int = 0
     missing: Mapping[str, int] = field(default_factory=dict)  # the dropped rows, by column
     blank: int = 0  # rows with no value at all, such as a file's empty lines
+    ids: np.ndarray | None = None  # as text, where the study has an id. They never leave the site
+    cautions: list[str] = field(default_factory=list)  # for the steward: they hold counts
 
     def take(self, rows: Index) -> "Rows":
-        return Rows({name: column[rows] for name, column in self.values.items()}, len(rows))
+        values = {name: column[rows] for name, column in self.values.items()}
+        return Rows(values, len(rows), ids=None if self.ids is None else self.ids[rows])
 
 
 def dropped_note(tables: Iterable[Rows]) -> list[str]:
@@ -55,18 +60,24 @@ def load_rows(
     options: ReadOptions | None = None,
     rename: Mapping[str, str] | None = None,
     recode: Mapping[str, Recode] | None = None,
+    id_column: str | None = None,
+    convert: Mapping[str, Convert] | None = None,
 ) -> Rows:
     names = model.formula.columns
-    request = request_for(model, names, options=options)
-    request = Request(
-        names, request.text.union(recode or ()), rename=rename or {}, options=request.options
-    )
-    values = interpret(model, read_table(data, request, source), names, recode)
-    return complete_rows(values)
+    request = request_for(model, names, [id_column] if id_column else [], options)
+    request = replace(request, text=request.text.union(recode or ()), rename=rename or {})
+    table = read_table(data, request, source)
+    values = interpret(model, table, names, recode, convert)
+    ids = read_ids(model, table, id_column, values) if id_column else None
+    return replace(complete_rows(values), ids=ids)
 
 
 def interpret(
-    model: Model, table: Table, names: Sequence[str], recode: Mapping[str, Recode] | None = None
+    model: Model,
+    table: Table,
+    names: Sequence[str],
+    recode: Mapping[str, Recode] | None = None,
+    convert: Mapping[str, Convert] | None = None,
 ) -> dict[str, Array]:
     """The columns as numbers, NaN where missing. All of the table's problems are raised at once."""
     names = [name for name in names if name in table.cells]
@@ -75,9 +86,16 @@ def interpret(
             table.marks |= marks_shown(c for c in table.cells[name][:1000] if isinstance(c, str))
     values = {}
     for name in names:
-        column = model.columns[name]
-        convert = as_levels if column.levels else as_numbers
-        values[name] = convert(table, name, column, (recode or {}).get(name, {}))
+        column, codes = model.columns[name], (recode or {}).get(name, {})
+        change = (convert or {}).get(name)
+        if not column.levels:
+            values[name] = as_numbers(table, name, column, codes, change)
+            continue
+        values[name] = as_levels(table, name, column, codes)
+        if change:
+            table.problems.append(
+                f"[convert] is for numbers, but {name!r} has levels. Use [recode]."
+            )
     _check_meaning(model, table, values)
     refuse(table.source, table.problems)
     table.cells = {name: cells for name, cells in table.cells.items() if name not in values}

@@ -8,8 +8,10 @@ import numpy as np
 from bfi_flower.errors import DataError, StudyError
 from bfi_flower.models.linalg import Array
 from bfi_flower.progress import track
+from bfi_flower.study.definition import RANDOM
 from bfi_flower.study.study import Study
 from bfi_flower.tables.cells import distinct, spelling
+from bfi_flower.tables.ids import read_ids
 from bfi_flower.tables.numbers import MISSING
 from bfi_flower.tables.read import Data, read_table
 from bfi_flower.tables.rows import Rows, complete_rows, dropped_note, interpret, request_for
@@ -22,6 +24,7 @@ class Sites:
     rows: dict[str, Rows] = field(default_factory=dict)
     attributes: dict[str, dict[str, str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)  # a line for each cause, the gravest first
 
 
 def read_labels(table: Table, name: str, known: Mapping[str, object]) -> tuple[Array, list[str]]:
@@ -49,7 +52,8 @@ def split_table(study: Study, data: Data, site_column: str, options: ReadOptions
     sites = Sites(attributes=_attributes(study, table, site_of, names))
     values = interpret(study.model, table, study.model.formula.columns)
     key = f"{site_column} " if site_column in values else site_column
-    rows = complete_rows(values | {key: site_of})
+    ids = read_ids(study.model, table, study.id, values, site_of) if study.id else None
+    rows = replace(complete_rows(values | {key: site_of}), ids=ids)
     site_of = rows.values.pop(key)
     order = np.argsort(site_of, kind="stable")
     ends = np.searchsorted(site_of[order], np.arange(len(names) + 1))
@@ -67,7 +71,8 @@ def read_tables(study: Study, tables: Mapping[str, Data], options: ReadOptions |
             table = _read(study, data, [], options, f"The table of site {name!r}")
             sites.attributes |= _attributes(study, table, np.zeros(len(table.rows)), [name])
             values = interpret(study.model, table, study.model.formula.columns)
-            sites.rows[name] = complete_rows(values)
+            ids = read_ids(study.model, table, study.id, values) if study.id else None
+            sites.rows[name] = replace(complete_rows(values), ids=ids)
         except DataError as fault:
             faults.append(str(fault))
     if faults:
@@ -80,6 +85,10 @@ def _read(
     study: Study, data: Data, labels: list[str], options: ReadOptions | None, source: str
 ) -> Table:
     attributes = [*study.groupings, *study.site_covariates]
+    if study.random.any():
+        attributes.append(RANDOM)
+    if study.id:
+        labels = [*labels, study.id]
     columns = study.model.formula.columns
     request = request_for(study.model, columns, labels + attributes, options)
     optional = frozenset(attributes).difference(columns, labels)
@@ -91,7 +100,10 @@ def _attributes(
 ) -> dict[str, dict[str, str]]:
     """Each site's attributes: those in the study, else from a column constant within the site."""
     found = {site: dict(study.sites.get(site, {})) for site in sites}
-    for name in (*study.groupings, *study.site_covariates):
+    names = [*study.groupings, *study.site_covariates]
+    if study.random.any() and RANDOM in table.cells:  # a column of that name groups the sites
+        names.append(RANDOM)
+    for name in names:
         lacking = {k: site for k, site in enumerate(sites) if name not in found[site]}
         if not lacking:
             continue

@@ -1,0 +1,62 @@
+"""The study's `id` column: each complete row has one, and no patient counts twice."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from bfi_flower.models.linalg import Array, Index, Mask
+from bfi_flower.study.model import Model
+from bfi_flower.tables.cells import distinct, spelling
+from bfi_flower.tables.numbers import MISSING
+from bfi_flower.tables.table import Table, refuse
+from bfi_flower.text import counted
+
+
+def read_ids(
+    model: Model,
+    table: Table,
+    name: str,
+    values: Mapping[str, Array],
+    site_of: Array | None = None,
+) -> np.ndarray:
+    """The id of each complete row, as text. Each site may number its patients from 1."""
+    complete = np.ones(len(table.rows), dtype=bool)
+    for column in (*values.values(), *([] if site_of is None else [site_of])):
+        complete &= ~np.isnan(column)
+    rows = table.rows[complete]
+    codes, cells = distinct(table.cells[name])
+    texts = [(cell if isinstance(cell, str) else spelling(cell)).strip() for cell in cells]
+    known = [None if text.casefold() in MISSING else text for text in texts]
+    ids = np.array([*known, None], dtype=object)[codes[complete]]
+    patient, _ = pd.factorize(ids)
+    if (absent := patient < 0).any():
+        problem = (
+            f"Column {name!r} is the study's id, but is empty in {counted(absent.sum(), 'row')}, "
+            f"first in row {rows[absent][0]}. Give each row its patient's id."
+        )
+        refuse(table.source, [problem])
+    if site_of is not None:
+        patient = patient + site_of[complete].astype(np.int64) * len(patient)
+    times = [values[time][complete] for time in model.times]
+    earlier, later = _repeats(patient, times if len(times) == 2 else None)
+    if len(later):
+        how = " for times that overlap" if len(times) == 2 else ""
+        problem = (
+            f"Column {name!r} repeats an id{how} in {counted(len(later), 'row')}: row "
+            f"{rows[later[0]]} has that of row {rows[earlier[0]]}. A patient who counts twice "
+            "makes the standard errors too small. Remove the duplicates."
+        )
+        refuse(table.source, [problem])
+    return ids
+
+
+def _repeats(patient: Index, interval: list[Array] | None) -> tuple[Index, Index]:
+    """Pairs of rows of one patient. Under Surv(start, stop, event), only those that overlap."""
+    order = np.lexsort((interval[0], patient)) if interval else np.argsort(patient, kind="stable")
+    earlier, later = order[:-1], order[1:]
+    twice: Mask = patient[earlier] == patient[later]
+    if interval:
+        start, stop = interval
+        twice &= start[later] < stop[earlier]
+    return earlier[twice], later[twice]
