@@ -1,7 +1,7 @@
-"""A body, signed by its site and sealed to the coordinator (docs/formats.md).
+"""A body, signed by its sender and sealed to its recipient (docs/formats.md).
 
 HPKE (RFC 9180) with ML-KEM-768 + X25519. The clear header is bound twice: as HPKE's `info`, and
-under the Ed25519 signature inside.
+under the Ed25519 signature inside. It begins with the kind of message, so none passes for another.
 """
 
 import struct
@@ -10,12 +10,22 @@ from dataclasses import dataclass
 from cryptography.exceptions import InvalidSignature, InvalidTag
 from cryptography.hazmat.primitives import hpke
 
-from bfi_flower.crypto.keys import CoordinatorKey, CoordinatorPublicKey, SiteKey, SitePublicKey
+from bfi_flower.crypto.keys import (
+    Opener,
+    Recipient,
+    SiteKey,
+    SitePublicKey,
+    TrusteeKey,
+    TrusteePublicKey,
+)
 from bfi_flower.errors import PrivacyError
 from bfi_flower.limits import MAX_PAYLOAD_BYTES, MAX_SITE_NAME_BYTES
 
 FORMAT = 1
-MAGIC = b"BFIFLOWER\0"
+MAGIC = b"BFIFLOWER\0"  # a payload, from a site to the coordinator
+NOTE = b"BFIFLOWERn"  # from a site to the trustee
+OPENING = b"BFIFLOWERo"  # from the trustee to the coordinator
+_NAMES = {MAGIC: "payload", NOTE: "note", OPENING: "opening"}
 _HEADER = struct.Struct(f">{len(MAGIC)}sH32s{MAX_SITE_NAME_BYTES + 1}p")
 _SUITE = hpke.Suite(hpke.KEM.MLKEM768_X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.AES_256_GCM)
 _SEAL_LABEL = b"bfi-flower/1/seal\0"
@@ -32,27 +42,34 @@ class Header:
     site: str
 
 
-def seal(body: bytes, header: Header, key: SiteKey, recipient: CoordinatorPublicKey) -> bytes:
-    clear = _HEADER.pack(MAGIC, FORMAT, bytes.fromhex(header.digest), header.site.encode())
+def seal(
+    body: bytes,
+    header: Header,
+    key: SiteKey | TrusteeKey,
+    recipient: Recipient,
+    kind: bytes = MAGIC,
+) -> bytes:
+    clear = _HEADER.pack(kind, FORMAT, bytes.fromhex(header.digest), header.site.encode())
     signature = key.signing.sign(_SIGN_LABEL + clear + body)
     try:
         return clear + _SUITE.encrypt(signature + body, recipient.hybrid, info=_SEAL_LABEL + clear)
     except ValueError:
-        raise PrivacyError("The coordinator's key is not valid. Ask for a new one.") from None
+        role = recipient.KIND[0]
+        raise PrivacyError(f"The {role}'s key is not valid. Ask for a new one.") from None
 
 
-def read_header(payload: bytes) -> Header:
+def read_header(payload: bytes, kind: bytes = MAGIC) -> Header:
     if len(payload) > MAX_PAYLOAD_BYTES:
         raise PrivacyError(f"it is over the limit of {MAX_PAYLOAD_BYTES // 2**20} MiB")
-    if len(payload) < _HEADER.size or not payload.startswith(MAGIC):
-        raise PrivacyError("it is not a bfi-flower payload, or is damaged")
+    if len(payload) < _HEADER.size or not payload.startswith(kind):
+        raise PrivacyError(f"it is not a bfi-flower {_NAMES[kind]}, or is damaged")
     _, version, digest, site = _HEADER.unpack_from(payload)
     if version != FORMAT:
         raise PrivacyError(f"it has format {version}, so is damaged or needs a newer bfi-flower")
     return Header(digest.hex(), site.decode(errors="replace"))
 
 
-def unseal(payload: bytes, key: CoordinatorKey, signer: SitePublicKey) -> bytes:
+def unseal(payload: bytes, key: Opener, signer: SitePublicKey | TrusteePublicKey) -> bytes:
     clear = payload[: _HEADER.size]
     try:
         inside = _SUITE.decrypt(payload[_HEADER.size :], key.hybrid, info=_SEAL_LABEL + clear)
@@ -62,5 +79,8 @@ def unseal(payload: bytes, key: CoordinatorKey, signer: SitePublicKey) -> bytes:
     try:
         signer.verifying.verify(signature, _SIGN_LABEL + clear + body)
     except (InvalidSignature, ValueError):
-        raise PrivacyError("its signature is not by this site's key in the roster") from None
+        whose = "the trustee's key in the study"
+        if isinstance(signer, SitePublicKey):
+            whose = "this site's key in the roster"
+        raise PrivacyError(f"its signature is not by {whose}") from None
     return body

@@ -16,7 +16,9 @@ from bfi_flower.errors import DataError, PrivacyError
 from bfi_flower.files import StrPath, read_text, write_atomic
 
 FORMAT = 1
-_LINE = re.compile(r"bfi-flower-(coordinator|site)-(public|SECRET)-([0-9]{1,4}):([A-Za-z0-9_-]+)")
+_LINE = re.compile(
+    r"bfi-flower-(coordinator|site|trustee)-(public|SECRET)-([0-9]{1,4}):([A-Za-z0-9_-]+)"
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,39 +71,73 @@ class _PublicKey(_Key):
         return hashlib.sha256(self.raw).digest()[:16].hex(" ", 2)
 
 
-class CoordinatorPublicKey(_PublicKey):
-    KIND, SIZE = ("coordinator", "public"), 1184 + 32
+class Recipient(_PublicKey):
+    """A public key that can be sealed to. It begins with ML-KEM-768 and X25519."""
+
+    @cached_property
+    def agreeing(self) -> x25519.X25519PublicKey:
+        return x25519.X25519PublicKey.from_public_bytes(self.raw[1184 : 1184 + 32])
 
     @cached_property
     def hybrid(self) -> hpke.MLKEM768X25519PublicKey:
         try:
-            return hpke.MLKEM768X25519PublicKey(
-                mlkem.MLKEM768PublicKey.from_public_bytes(self.raw[:-32]),
-                x25519.X25519PublicKey.from_public_bytes(self.raw[-32:]),
-            )
+            lattice = mlkem.MLKEM768PublicKey.from_public_bytes(self.raw[:1184])
+            return hpke.MLKEM768X25519PublicKey(lattice, self.agreeing)
         except ValueError:
-            raise PrivacyError("The coordinator's key is not valid. Make a new one.") from None
+            raise PrivacyError(f"The {self.KIND[0]}'s key is not valid. Make a new one.") from None
 
 
-class CoordinatorKey(_Key):
-    KIND, SIZE = ("coordinator", "SECRET"), 64 + 32
+class Opener(_Key):
+    """The secret key of a `Recipient`."""
 
     @cached_property
-    def _halves(self) -> tuple[mlkem.MLKEM768PrivateKey, x25519.X25519PrivateKey]:
-        return (
-            mlkem.MLKEM768PrivateKey.from_seed_bytes(self.raw[:64]),
-            x25519.X25519PrivateKey.from_private_bytes(self.raw[64:]),
-        )
+    def _lattice(self) -> mlkem.MLKEM768PrivateKey:
+        return mlkem.MLKEM768PrivateKey.from_seed_bytes(self.raw[:64])
+
+    @cached_property
+    def agreeing(self) -> x25519.X25519PrivateKey:
+        return x25519.X25519PrivateKey.from_private_bytes(self.raw[64:96])
 
     @cached_property
     def hybrid(self) -> hpke.MLKEM768X25519PrivateKey:
-        return hpke.MLKEM768X25519PrivateKey(*self._halves)
+        return hpke.MLKEM768X25519PrivateKey(self._lattice, self.agreeing)
+
+    @property
+    def _recipient(self) -> bytes:
+        halves = self._lattice.public_key(), self.agreeing.public_key()
+        return b"".join(half.public_bytes_raw() for half in halves)
+
+
+class CoordinatorPublicKey(Recipient):
+    KIND, SIZE = ("coordinator", "public"), 1184 + 32
+
+
+class CoordinatorKey(Opener):
+    KIND, SIZE = ("coordinator", "SECRET"), 64 + 32
 
     @cached_property
     def public(self) -> CoordinatorPublicKey:
-        return CoordinatorPublicKey(
-            b"".join(k.public_key().public_bytes_raw() for k in self._halves)
-        )
+        return CoordinatorPublicKey(self._recipient)
+
+
+class TrusteePublicKey(Recipient):
+    KIND, SIZE = ("trustee", "public"), 1184 + 32 + 32
+
+    @property
+    def verifying(self) -> ed25519.Ed25519PublicKey:
+        return ed25519.Ed25519PublicKey.from_public_bytes(self.raw[-32:])
+
+
+class TrusteeKey(Opener):
+    KIND, SIZE = ("trustee", "SECRET"), 64 + 32 + 32
+
+    @cached_property
+    def signing(self) -> ed25519.Ed25519PrivateKey:
+        return ed25519.Ed25519PrivateKey.from_private_bytes(self.raw[-32:])
+
+    @cached_property
+    def public(self) -> TrusteePublicKey:
+        return TrusteePublicKey(self._recipient + self.signing.public_key().public_bytes_raw())
 
 
 class SitePublicKey(_PublicKey):
@@ -133,7 +169,7 @@ class SiteKey(_Key):
         return SitePublicKey(b"".join(half.public_bytes_raw() for half in halves))
 
 
-def write_pair(key: CoordinatorKey | SiteKey, name: StrPath) -> tuple[Path, Path]:
+def write_pair(key: CoordinatorKey | SiteKey | TrusteeKey, name: StrPath) -> tuple[Path, Path]:
     secret, public = Path(f"{name}.key"), Path(f"{name}.pub")
     for path in (secret, public):
         if os.path.lexists(path):

@@ -2,7 +2,12 @@
 
 from functools import cached_property
 
-from bfi_flower.crypto.keys import CoordinatorKey, CoordinatorPublicKey, SitePublicKey
+from bfi_flower.crypto.keys import (
+    CoordinatorKey,
+    CoordinatorPublicKey,
+    SitePublicKey,
+    TrusteePublicKey,
+)
 from bfi_flower.errors import PrivacyError, StudyError
 from bfi_flower.study.study import Study
 from bfi_flower.text import natural_key
@@ -17,6 +22,21 @@ class Roster:
                 'and put the line of NAME.pub under [coordinator] as key = "...".'
             )
         self.coordinator = CoordinatorPublicKey.parse(study.coordinator.key, "[coordinator] key")
+
+    @cached_property
+    def trustee(self) -> TrusteePublicKey:
+        if not self.study.trustee.key:
+            raise StudyError(
+                "The study has no trustee key. The trustee runs `bfi-flower keygen trustee --out "
+                'NAME`. Put the line of NAME.pub under [trustee] as key = "...".'
+            )
+        key = TrusteePublicKey.parse(self.study.trustee.key, "[trustee] key")
+        if key.raw.startswith(self.coordinator.raw):
+            raise PrivacyError(
+                "The trustee's key is made from the coordinator's, who could then open each "
+                "site's numbers. Name a trustee who is independent."
+            )
+        return key
 
     @cached_property
     def sites(self) -> dict[str, SitePublicKey]:
@@ -34,7 +54,7 @@ class Roster:
 
     @cached_property
     def cells(self) -> list[list[str]]:
-        """The sites that agree on every grouping attribute. Masked mode has one sum for each."""
+        """The sites that agree on every grouping attribute. Under masks each has a sum."""
         cells: dict[tuple[str, ...], list[str]] = {}
         for site in self.sites:
             labels = tuple(self.study.attribute(site, by) for by in self.study.groupings)

@@ -6,7 +6,8 @@ import numpy as np
 
 from bfi_flower.crypto.envelope import OVERHEAD
 from bfi_flower.crypto.keys import SiteKey
-from bfi_flower.crypto.masks import LANE_BYTES, add_up, mask
+from bfi_flower.crypto.lanes import LANE_BYTES
+from bfi_flower.crypto.masks import add_up, mask
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.errors import PrivacyError, StudyError
 from bfi_flower.inference.fit import SiteFit
