@@ -35,7 +35,9 @@ def one_run(family: str, rng: np.random.Generator) -> tuple[float, bool]:
     result = simulate(
         Study(name="b", family=family, formula=formula), sites, policy="none", compare=True
     )
-    return result.comparison()["distance"].max(), any("bias index" in w for w in result.warnings)
+    return result.comparison()["distance"].max(), any(
+        "from the pooled fit" in w for w in result.warnings
+    )
 
 
 if __name__ == "__main__":

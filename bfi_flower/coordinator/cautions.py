@@ -5,51 +5,113 @@ import re
 
 import numpy as np
 
+from bfi_flower.coordinator.absence import TRUSTEE, some_sites
 from bfi_flower.coordinator.evidence import Evidence
+from bfi_flower.coordinator.units_check import other_units
 from bfi_flower.inference.closed_form import closed_form, misfit
 from bfi_flower.inference.heterogeneity import LocalEstimates, QTest, q_tests
 from bfi_flower.inference.influence import BIAS_LIMIT, LEANING, bias_index, prior_influence
 from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.inference.posterior import Posterior
+from bfi_flower.results.caution import Caution, Rank
+from bfi_flower.results.record import Gap
 from bfi_flower.study.study import Study
-from bfi_flower.text import counted, listing
+from bfi_flower.text import counted, fold, listing
+
+_GAP_LIMIT = 0.5  # standard errors between the closed forms and the exact fit
+_SD_LIMIT = 0.2  # the relative error of their standard errors
+_FAR = 2.0  # from this distance or bias index on, the method matters more than absent sites
+_CENSORING = re.compile(r"cnsr|(?<![a-z])(is)?(cens(or|ored|oring)?|alive)(?![a-z])")
+_NEGATION = re.compile(r"(?<![a-z])(not?|non|un)(?![a-z])")
 
 
 def for_any_method(
     study: Study, evidence: Evidence, closed: Posterior, local: LocalEstimates | None
-) -> list[str]:
-    warnings = _prior(evidence, closed)
-    if local:
-        warnings += _differing_terms(study, evidence, closed, local) + _leaning_sites(
-            evidence, local
-        )
-    else:
-        warnings += _masked(study, evidence, closed)
+) -> list[Caution]:
+    units = other_units(study, evidence)
+    cautions = _censoring_as_event(study) + units + _prior(evidence, closed)
+    if not local:
+        cautions += _masked(study, evidence, closed)
+    elif not units:  # other units make terms differ, and letting those vary would hide the fault
+        cautions += _differing_terms(study, evidence, closed, local)
     if study.model.r_bfi:
-        warnings.append(
+        text = (
             'Under variance = "r-bfi" the sd of sigma2 is the one that R prints, which is that of '
             "log(sigma). For an interval of the variance, remove that setting."
         )
-    return warnings
+        cautions.append(Caution(Rank.NOTE, text))
+    return cautions
 
 
-def for_closed_forms(study: Study, evidence: Evidence, closed: Posterior) -> list[str]:
+def for_closed_forms(
+    study: Study,
+    evidence: Evidence,
+    closed: Posterior,
+    local: LocalEstimates | None,
+    gap: Gap | None,
+) -> list[Caution]:
+    cautions = _leaning_sites(study, evidence, local) if local else []
     if not evidence.n:
+        return cautions
+    bias = _measured_bias(gap) if gap else _likely_bias(study, evidence, closed)
+    return bias + _time_unit(study, closed) + cautions
+
+
+def _censoring_as_event(study: Study) -> list[Caution]:
+    """CDISC's CNSR, and columns named like it, are 1 where the patient had no event."""
+    model = study.model
+    if not model.is_survival:
         return []
-    warnings = _time_unit(study, closed)
-    if (index := small_site_index(study, evidence, closed)) > BIAS_LIMIT:
-        remedy = "Use fewer terms, or fewer and larger sites."
-        family = study.model.family
-        if family.linear or family.glm:
-            sealed = study.masked and (not family.linear or study.own.any())
-            remedy = 'Set method = "refined"' + (', with mode = "sealed".' if sealed else ".")
-        size = counted(evidence.events, "event") if evidence.events else counted(evidence.n, "row")
-        warnings.append(
-            f"The sites are small enough, or unlike enough, to bias the closed forms ({size} over "
-            f"{len(evidence.sites):,} sites; bias index {index:.1f}, above {BIAS_LIMIT}): they "
-            f"may lie half a standard error or far more from the pooled fit. {remedy}"
-        )
-    return warnings
+    name = model.outcome
+    other, event = model.columns[name].levels or ("0", "1")
+    words = fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
+    affirms = fold(event) in ("1", "1.0", "y", "yes", "true", "t")
+    by_name = affirms and _CENSORING.search(words) and not _NEGATION.search(words)
+    by_level = _CENSORING.search(fold(event)) and not _NEGATION.search(fold(event))
+    if not (by_name or by_level):
+        return []
+    levels = json.dumps([event, other], ensure_ascii=False)
+    text = (
+        f"{name} = {event} is taken as the event, but it reads like a censoring. If it is one, "
+        f"every estimate is wrong: put {_key(name)} = {{ levels = {levels} }} under [columns], "
+        "with the event second."
+    )
+    return [Caution(Rank.INPUT, text)]
+
+
+def _measured_bias(gap: Gap) -> list[Caution]:
+    if gap.distance <= _GAP_LIMIT and gap.sd_error <= _SD_LIMIT:
+        return []
+    text = (
+        f"The closed forms lie up to {gap.distance:.1f} standard errors from the pooled fit of "
+        f"these sites (in {gap.term}), and their standard errors are up to {gap.sd_error:.0%} "
+        'off. Set method = "refined", which gives that fit exactly from the same payloads.'
+    )
+    return [Caution(Rank.FAR_OFF if gap.distance > _FAR else Rank.DOUBTFUL, text)]
+
+
+def _likely_bias(study: Study, evidence: Evidence, closed: Posterior) -> list[Caution]:
+    index = small_site_index(study, evidence, closed)
+    if index <= BIAS_LIMIT:
+        return []
+    size = counted(evidence.events, "event") if evidence.events else counted(evidence.n, "row")
+    text = (
+        f"The sites are small enough, or unlike enough, to bias the closed forms ({size} over "
+        f"{len(evidence.sites):,} sites; bias index {index:.1f}, above {BIAS_LIMIT}): they may lie "
+        f"half a standard error or far more from the pooled fit. {_small_site_remedy(study)}"
+    )
+    return [Caution(Rank.FAR_OFF if index > _FAR else Rank.DOUBTFUL, text)]
+
+
+def _small_site_remedy(study: Study) -> str:
+    family = study.model.family
+    if not family.has_likelihood:
+        return "Use fewer terms, or fewer and larger sites."
+    if study.has_trustee or (family.linear and not (study.masked and study.own.any())):
+        return 'Set method = "refined".'
+    if family.glm and not study.masked:
+        return 'Set method = "refined", best with [privacy] mode = "trustee".'
+    return f"Set {TRUSTEE}."
 
 
 def small_site_index(study: Study, evidence: Evidence, closed: Posterior) -> float:
@@ -67,7 +129,7 @@ def _overall(study: Study, evidence: Evidence, closed: Posterior) -> QTest:
     )
 
 
-def _prior(evidence: Evidence, closed: Posterior) -> list[str]:
+def _prior(evidence: Evidence, closed: Posterior) -> list[Caution]:
     doubled = closed_form(closed.layout, evidence.quadratics, 2 * evidence.Lambda)
     share, pull = prior_influence(closed, doubled)
     names, warnings = np.array(closed.layout.names), []
@@ -83,12 +145,12 @@ def _prior(evidence: Evidence, closed: Posterior) -> list[str]:
             "standard errors. If that is not meant, centre and scale the columns (a gaussian "
             "outcome too), or lower the precision."
         )
-    return warnings
+    return [Caution(Rank.DOUBTFUL, text) for text in warnings]
 
 
 def _differing_terms(
     study: Study, evidence: Evidence, closed: Posterior, local: LocalEstimates
-) -> list[str]:
+) -> list[Caution]:
     layout = closed.layout
     tests = q_tests(layout, local, study.model.r_bfi)
     count = len(tests) + 1
@@ -107,49 +169,66 @@ def _differing_terms(
         )
         tied, free = (misfit(closed_form(each, M, Lambda), M, Lambda) for each in (layout, freed))
         tests[layout.terms[level]] = QTest(tied - free, len(freed.names) - len(layout.names))
-    return [
-        f"{term} clearly differs between sites that share it (Q = {test.Q:.1f} on {test.df} df, "
-        f"p = {test.p:.2g}, I2 = {test.I2:.0%}). To let it vary, put {_line(term)} under "
-        "[heterogeneity]."
+    differing = {
+        term: test
         for (term, test), own in zip(tests.items(), layout.own, strict=True)
         if not own and test.is_clear(count)
-    ]
+    }
+    if not differing:
+        return []
+    term, *others = sorted(differing, key=lambda term: -differing[term].I2)
+    test = differing[term]
+    also = f", and so {'do' if others[1:] else 'does'} {listing(others)}" if others else ""
+    lines = listing(map(_line, [term, *others]))
+    text = (
+        f"{term} clearly differs between sites that share it (Q = {test.Q:.1f} on {test.df} df, "
+        f"p = {test.p:.2g}, I2 = {test.I2:.0%}){also}. To allow for that, put {lines} under "
+        "[heterogeneity]."
+    )
+    return [Caution(Rank.MODEL, text)]
+
+
+def _key(name: str) -> str:
+    """A name as a key in TOML."""
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else json.dumps(name, ensure_ascii=False)
 
 
 def _line(term: str) -> str:
-    key = term if re.fullmatch(r"[A-Za-z0-9_-]+", term) else json.dumps(term, ensure_ascii=False)
-    return f'{key} = "{PER_SITE}"'
+    return f'{_key(term)} = "{PER_SITE}"'
 
 
-def _leaning_sites(evidence: Evidence, local: LocalEstimates) -> list[str]:
+def _leaning_sites(study: Study, evidence: Evidence, local: LocalEstimates) -> list[Caution]:
     leaning = np.flatnonzero((local.prior_share > LEANING).any(axis=1))
     if not len(leaning):
         return []
-    return [
-        f"At {counted(len(leaning), 'site')} ({listing(evidence.sites[i] for i in leaning)}) the "
-        "local fit leans on the prior: separation, no events, an absent level or a constant "
-        "column. Each fit is finite, and is included."
-    ]
+    text = (
+        f"At {some_sites([evidence.sites[i] for i in leaning])} the local fit leans on the prior "
+        "(separation, no events, an absent level or a constant column), and the closed forms "
+        f"include it as it is. {_small_site_remedy(study)}"
+    )
+    return [Caution(Rank.NOTE, text)]
 
 
-def _masked(study: Study, evidence: Evidence, closed: Posterior) -> list[str]:
-    warnings = ["Masked mode hides each site's fit, so there are no checks by site or by term."]
+def _masked(study: Study, evidence: Evidence, closed: Posterior) -> list[Caution]:
+    notes = ["Masked mode hides each site's fit, so there are no checks by site or by term."]
     if study.own.any():
-        warnings.append(
+        notes.append(
             f"Masked mode withholds per-site terms ({listing(np.array(study.terms)[study.own])})."
             " Each site gets its own from this result with `bfi-flower site terms`."
         )
+    cautions = [Caution(Rank.NOTE, text) for text in notes]
     overall = _overall(study, evidence, closed)
     if overall.p < 0.01 and overall.I2 > 0.15:
-        warnings.append(
+        text = (
             f"The sites clearly differ in the terms that they share (Q = {overall.Q:.1f} on "
             f"{overall.df} df, p = {overall.p:.2g}). Consider {_line(closed.layout.terms[0])}, or "
             "another term, under [heterogeneity]."
         )
-    return warnings
+        cautions.append(Caution(Rank.MODEL, text))
+    return cautions
 
 
-def _time_unit(study: Study, closed: Posterior) -> list[str]:
+def _time_unit(study: Study, closed: Posterior) -> list[Caution]:
     """Far from t = 1, log_rate and log_shape lie on a curved ridge that parabolas follow badly."""
     if not study.model.family.takes_log_time or closed.layout.terms[-2:] != [
         "log_rate",
@@ -162,7 +241,8 @@ def _time_unit(study: Study, closed: Posterior) -> list[str]:
     if not 2 < abs(log_time) < 50:
         return []
     scale = float(f"{np.exp(log_time) * study.model.time_scale:.1g}")
-    return [
+    text = (
         "The closed forms for a weibull baseline are most accurate with times near 1. Add "
         f"{study.model.times[-1]} = {{ scale = {scale:g} }} under [columns]."
-    ]
+    )
+    return [Caution(Rank.DOUBTFUL, text)]

@@ -5,10 +5,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bfi_flower.coordinator import cautions
+from bfi_flower.coordinator.absence import absences, by_reason, turned_away
+from bfi_flower.coordinator.cautions import for_any_method, for_closed_forms
 from bfi_flower.coordinator.evidence import Evidence, sealed_evidence
-from bfi_flower.coordinator.refine import refine
-from bfi_flower.errors import REASONS, DataError, StudyError, TooFewSitesError
+from bfi_flower.coordinator.refine import exact_gap, refine
+from bfi_flower.errors import DataError, StudyError, TooFewSitesError
 from bfi_flower.inference.closed_form import closed_form
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.heterogeneity import local_estimates
@@ -38,22 +39,11 @@ class Attendance:
             )
 
     def explain(self, headline: str) -> str:
-        return "\n  ".join([headline, *self._by_reason(), *self.rejections[:20]])
-
-    def _by_reason(self) -> list[str]:
-        sites: dict[str, list[str]] = {}
-        for site, reason in self.left_out.items():
-            sites.setdefault(reason, []).append(site)
-        return [f"Left out {listing(names, 20)} ({reason})." for reason, names in sites.items()]
-
-    def warnings(self) -> list[str]:
-        warnings = self._by_reason() + self.rejections
-        if REASONS["small_cell"] in self.left_out.values():
-            warnings.append(
-                "Leaving out the sites with few events or rare levels can bias the result, since "
-                "they are not missing at random."
-            )
-        return warnings
+        absent = [
+            f"Left out {listing(names, 20)} ({reason})."
+            for reason, names in by_reason(self.left_out).items()
+        ]
+        return "\n  ".join([headline, *absent, *self.rejections[:20]])
 
 
 def combine(study: Study, fits: Iterable[SiteFit], *, method: str | None = None) -> Result:
@@ -95,11 +85,14 @@ def conclude(
     M, Lambda = evidence.quadratics, evidence.Lambda
     posterior = closed = closed_form(evidence.layout, M, Lambda)
     local = local_estimates(evidence.fits, M, closed, Lambda) if evidence.fits else None
-    warnings = attendance.warnings() + cautions.for_any_method(study, evidence, closed, local)
+    cautions = absences(study, attendance.left_out) + turned_away(attendance.rejections)
+    cautions += for_any_method(study, evidence, closed, local)
+    gap = None
     if method == "refined":
-        posterior = refine(study, evidence, closed, warnings)
+        posterior = refine(study, evidence, closed, cautions)
     else:
-        warnings += cautions.for_closed_forms(study, evidence, closed)
+        gap = exact_gap(study, evidence, closed)
+        cautions += for_closed_forms(study, evidence, closed, local, gap)
     if study.masked:  # from one site for each sum, back to all sites
         layout, count = study.layout(evidence.sites).without_own(), len(evidence.sites)
         gain, own_cov = np.empty((count, 0, len(layout.terms))), np.empty((count, 0, 0))
@@ -113,9 +106,20 @@ def conclude(
         n=evidence.n,
         events=evidence.events,
         left_out=attendance.left_out,
-        warnings=warnings,
+        cautions=cautions,
         local=local,
         moments=evidence.moments,
         closed_form=closed.theta if method == "refined" else None,
+        exact_gap=gap,
+        binary_events=_binary_events(study, evidence),
     )
     return Result(record)
+
+
+def _binary_events(study: Study, evidence: Evidence) -> int | None:
+    """The events of a binomial outcome, where the sites sent X'y."""
+    constant = study.model.design.constant
+    sent = [fit.moments.Xty for fit in evidence.fits if fit.moments and fit.moments.Xty is not None]
+    if study.model.family.outcome != "binary" or not constant or len(sent) < len(evidence.sites):
+        return None
+    return round(sum(Xty[constant].sum() for Xty in sent))

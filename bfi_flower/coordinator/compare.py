@@ -1,44 +1,91 @@
-"""For a simulation: the pooled fit, and the paper's two other one-round estimators."""
+"""For a simulation: the pooled fits, and the paper's two other one-round estimators."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 
-from bfi_flower.inference.closed_form import closed_form, quadratics
+from bfi_flower.errors import DataError, FitError
+from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.joint import joint_map
 from bfi_flower.models.gaussian import Gaussian
 from bfi_flower.models.linalg import Array
+from bfi_flower.models.solver import Likelihood
 from bfi_flower.payload.local_fit import design_matrix, fit_rows
 from bfi_flower.progress import track
 from bfi_flower.refinement.linear import linear_map
+from bfi_flower.results.record import Record
 from bfi_flower.study.study import Study
 from bfi_flower.tables.rows import Rows
 
 
-def comparators(study: Study, sites: Mapping[str, Rows], names: list[str]) -> dict[str, Array]:
-    """For the terms in `names`. Like the federated Cox fit, the pooled one is stratified."""
-    layout, Lambda = study.layout(sites), study.combined_prior
-    fits, likelihoods = [], []
+def comparators(record: Record, sites: Mapping[str, Rows]) -> tuple[dict[str, Array], int]:
+    """For the record's terms, with the number of patients that `pooled` rests on.
+
+    `pooled` is the fit on all of `sites`, and `pooled_included` that on the sites in the result.
+    Like the federated Cox fit, both are stratified by site.
+    """
+    study, included = record.study, set(record.included)
+    likelihoods, fits = {}, []
     for site, rows in track(sites.items(), "Pooling"):
+        if not rows.n:
+            continue
         X = design_matrix(study, rows)
-        fits.append(fit_rows(study, site, rows, X))
-        likelihoods.append(study.model.likelihood(rows.values, X))
+        with suppress(FitError):
+            likelihoods[site] = _likelihood(study, rows, X)
+        if site in included:
+            with suppress(DataError):  # a site whose sums count need not have a fit of its own
+                fits.append(fit_rows(study, site, rows, X))
+
+    taking_part = {site: each for site, each in likelihoods.items() if site in included}
+    of_included = of_all = _pooled(record, taking_part)
+    if len(likelihoods) > len(taking_part):
+        of_all = _pooled(record, likelihoods)
+    columns = {
+        "pooled": of_all["estimate"],
+        "pooled_sd": of_all["sd"],
+        **_from_local_fits(study, fits),
+        "pooled_included": of_included["estimate"],
+        "pooled_included_sd": of_included["sd"],
+    }
+    names = record.posterior.layout.names
+    by_term = {name: column.reindex(names).to_numpy() for name, column in columns.items()}
+    return by_term, sum(sites[site].n for site in likelihoods)
+
+
+def _likelihood(study: Study, rows: Rows, X: Array) -> Likelihood:
+    """Of any rows, even one. Only a site's own error variance needs more: then a FitError."""
+    model = study.model
+    if not model.family.linear or study.own[-1]:
+        return model.likelihood(rows.values, X)
+    y, offset = model.response(rows.values), model.design.offset(rows.values)
+    return Gaussian.from_any_rows(X, y if offset is None else y - offset)
+
+
+def _pooled(record: Record, sites: Mapping[str, Likelihood]) -> pd.DataFrame:
+    study, likelihoods = record.study, list(sites.values())
+    layout, Lambda = study.layout(sites), study.combined_prior
     if linear := [each for each in likelihoods if isinstance(each, Gaussian)]:
         pooled = linear_map(layout, linear, Lambda, study.model.r_bfi)
     else:
-        start = closed_form(layout, quadratics(fits), Lambda).theta
-        pooled = joint_map(layout, likelihoods, Lambda, start)
+        known = record.posterior.layout
+        typical = np.median(record.posterior.theta[known.index], axis=0)
+        start = pd.Series(typical, known.terms).reindex(layout.terms, fill_value=0.0).to_numpy()
+        pooled = joint_map(layout, likelihoods, Lambda, start[layout.term_of])
+    return pd.DataFrame({"estimate": pooled.theta, "sd": pooled.sd}, layout.names)
 
+
+def _from_local_fits(study: Study, fits: list[SiteFit]) -> dict[str, pd.Series]:
+    if not fits:
+        return dict.fromkeys(["weighted_average", "largest_site"], pd.Series(dtype=float))
+    layout = study.layout(fit.site for fit in fits)
     local = np.array([fit.theta_hat for fit in fits])
     n = np.array([[fit.n] * len(study.terms) for fit in fits], dtype=float)
     largest = np.full(len(layout.names), np.nan)
     last_of_largest = len(fits) - 1 - np.argmax(n[::-1, 0])
     largest[layout.index[last_of_largest]] = local[last_of_largest]
-    columns = {
-        "pooled": pooled.theta,
-        "pooled_sd": pooled.sd,
-        "weighted_average": layout.add_up(n * local) / layout.add_up(n),
-        "largest_site": largest,
+    return {
+        "weighted_average": pd.Series(layout.add_up(n * local) / layout.add_up(n), layout.names),
+        "largest_site": pd.Series(largest, layout.names),
     }
-    shown = np.isin(layout.names, names)
-    return {name: column[shown] for name, column in columns.items()}

@@ -1,17 +1,24 @@
 """`method = "refined"`: the pooled answer from the same one round (docs/refined.md)."""
 
+import numpy as np
+
+from bfi_flower.coordinator.absence import TRUSTEE, some_sites
 from bfi_flower.coordinator.evidence import Evidence
+from bfi_flower.errors import FitError
 from bfi_flower.inference.joint import joint_map
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.models.row_sums import single_threaded_blas
 from bfi_flower.refinement.linear import linear_map
 from bfi_flower.refinement.stand_ins import stand_ins
+from bfi_flower.results.caution import Caution, Rank
+from bfi_flower.results.record import Gap
 from bfi_flower.study.study import Study
-from bfi_flower.text import counted, listing
 
 
-def refine(study: Study, evidence: Evidence, closed: Posterior, warnings: list[str]) -> Posterior:
-    """The refined posterior. Sites whose moments could not be matched are added to `warnings`."""
+def refine(
+    study: Study, evidence: Evidence, closed: Posterior, cautions: list[Caution]
+) -> Posterior:
+    """The refined posterior. Sites whose moments could not be matched are added to `cautions`."""
     layout, Lambda = evidence.layout, evidence.Lambda
     if study.model.family.linear:
         return linear_map(layout, evidence.linear, Lambda, study.model.r_bfi)
@@ -21,9 +28,27 @@ def refine(study: Study, evidence: Evidence, closed: Posterior, warnings: list[s
 
     if unmatched := [site.fit for site in sites if not site.matched]:
         share = sum(fit.n for fit in unmatched) / evidence.n
-        warnings.append(
-            f"The moments of {counted(len(unmatched), 'site')} could not be matched "
-            f"({listing(fit.site for fit in unmatched)}; {share:.1%} of the rows), so the refined "
-            "fit is less accurate. Merge rare levels, or use fewer terms."
+        text = (
+            f"The moments of {some_sites([fit.site for fit in unmatched])} could not be matched "
+            f"({share:.1%} of the rows), so the refined fit is less accurate. Merge rare levels, "
+            f"use fewer terms, or set {TRUSTEE}."
         )
+        cautions.append(Caution(Rank.DOUBTFUL, text))
     return posterior
+
+
+def exact_gap(study: Study, evidence: Evidence, closed: Posterior) -> Gap | None:
+    """How far off the closed forms are, where the same payloads give the exact linear fit."""
+    if not evidence.linear:
+        return None
+    layout, r_bfi = evidence.layout, study.model.r_bfi
+    try:
+        exact = linear_map(layout, evidence.linear, evidence.Lambda, r_bfi)
+    except (FitError, np.linalg.LinAlgError):
+        return None
+    distance = np.abs(closed.theta - exact.theta) / exact.sd
+    if r_bfi:  # R's sd for the variance is not on its scale
+        distance[layout.term_of == len(layout.terms) - 1] = 0.0
+    worst = int(np.argmax(distance))
+    sd_error = float(np.abs(closed.sd / exact.sd - 1).max())
+    return Gap(float(distance[worst]), layout.names[worst], sd_error)

@@ -7,20 +7,24 @@ from typing import Any
 
 from flwr.clientapp import ClientApp
 
+from bfi_flower.coordinator.absence import Loss, absences
 from bfi_flower.coordinator.compare import comparators
 from bfi_flower.crypto.keys import CoordinatorKey, SiteKey
 from bfi_flower.crypto.roster import Roster
-from bfi_flower.errors import StudyError
+from bfi_flower.errors import BFIError, StudyError
 from bfi_flower.flower.client import answering
 from bfi_flower.flower.grid import LocalGrid
 from bfi_flower.flower.strategy import BFIStrategy
 from bfi_flower.result import Result, record_of
-from bfi_flower.site.release import SimulatedSite
+from bfi_flower.results.caution import Caution, Rank
+from bfi_flower.results.record import Record
+from bfi_flower.site.release import SimulatedSite, permitted_design
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.settings import validating
 from bfi_flower.study.study import Study
 from bfi_flower.tables.read import Data
-from bfi_flower.tables.sites import read_tables, split_table
+from bfi_flower.tables.rows import Rows
+from bfi_flower.tables.sites import Sites, read_tables, split_table
 from bfi_flower.tables.table import ReadOptions
 
 log = logging.getLogger("bfi_flower.simulation")  # the result names each refusal already
@@ -40,7 +44,7 @@ def simulate(
     """Run the study on a table for each site, or on one table split by `site_column`.
 
     A table is a DataFrame or a file. `policy` and `read` are as [policy] and [read] in a site
-    file. `compare` also fits the pooled model, for `result.comparison()`.
+    file. `compare` also fits all patients pooled, refused or not, for `result.comparison()`.
     """
     with validating("The policy"):
         rules = Policy.model_validate(policy)
@@ -70,17 +74,45 @@ def simulate(
     strategy.start(LocalGrid([app] * len(nodes)))
     assert strategy.result
 
-    record, comparison = record_of(strategy.result), None
+    record = _with_hindsight(record_of(strategy.result), sites, rules, absent)
     if compare:
-        included = {name: sites.rows[name] for name in strategy.result.included}
-        comparison = comparators(study, included, record.posterior.layout.names)
-    return Result(
-        replace(
-            record,
-            route="simulated",
-            policy=rules.preset if rules == Policy(preset=rules.preset) else "custom",
-            left_out=record.left_out | dict.fromkeys(absent, "no data"),
-            warnings=sites.notes + record.warnings,
-            comparison=comparison,
-        )
+        comparison, pooled_n = comparators(record, sites.rows)
+        record = replace(record, comparison=comparison, pooled_n=pooled_n)
+    return Result(record)
+
+
+def _with_hindsight(record: Record, sites: Sites, rules: Policy, absent: list[str]) -> Record:
+    """Add what no coordinator could know, since it takes the rows of every site."""
+    study, model = record.study, record.study.model
+    lost = {name: sites.rows[name] for name in record.left_out}
+    loss = Loss(
+        analysed=record.n,
+        patients={name: rows.n for name, rows in lost.items()},
+        columns={name: _refused_columns(study, rows, rules) for name, rows in lost.items()},
     )
+    left_out = record.left_out | dict.fromkeys(absent, "no data")
+    cautions = [Caution(Rank.INPUT, text) for text in getattr(sites, "cautions", ())]
+    cautions += absences(study, left_out, loss)
+    cautions += [each for each in record.cautions if each.rank != Rank.LEFT_OUT]
+    cautions += [Caution(Rank.DOUBTFUL, text) for text in sites.notes]
+    events = None
+    if model.family.outcome == "binary":
+        events = sum(int(sites.rows[name].values[model.outcome].sum()) for name in record.included)
+    return replace(
+        record,
+        route="simulated",
+        policy=rules.preset if rules == Policy(preset=rules.preset) else "custom",
+        left_out=left_out,
+        cautions=cautions,
+        refused=sum(loss.patients.values()),
+        binary_events=events,
+    )
+
+
+def _refused_columns(study: Study, rows: Rows, rules: Policy) -> list[str]:
+    """The columns for which the rules refuse these rows."""
+    try:
+        permitted_design(study, rows, rules)
+    except BFIError as refusal:
+        return [name for verdict in getattr(refusal, "verdicts", ()) for name in verdict.columns]
+    return []

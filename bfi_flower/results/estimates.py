@@ -27,6 +27,9 @@ def comparison(record: Record) -> pd.DataFrame:
     beside = table(record)[["estimate"]].assign(**record.comparison)
     distance = (beside["estimate"] - beside["pooled"]).abs() / beside["pooled_sd"]
     beside.insert(3, "distance", distance)
+    if "pooled_included" in beside:  # an older result file has only one pooled fit
+        gap = (beside["estimate"] - beside["pooled_included"]).abs()
+        beside["distance_included"] = gap / beside["pooled_included_sd"]
     return beside
 
 

@@ -12,10 +12,12 @@ from bfi_flower.inference.heterogeneity import LocalEstimates
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.models.linalg import Array
 from bfi_flower.results import by_site, descriptives, estimates
-from bfi_flower.results.record import Record
+from bfi_flower.results.caution import Caution, Rank
+from bfi_flower.results.record import Gap, Record
 from bfi_flower.study.study import Study
 
 FORMAT = 1
+_COUNTS = ("refused", "pooled_n", "binary_events")  # each is written only where it is known
 
 
 def to_json(record: Record) -> str:
@@ -43,6 +45,11 @@ def to_json(record: Record) -> str:
         "policy": record.policy,
         "study": settings,
     }
+    for name in _COUNTS:
+        if (count := getattr(record, name)) is not None:
+            document[name] = count
+    if record.exact_gap:
+        document["exact_gap"] = record.exact_gap._asdict()
     if record.closed_form is not None:
         distance = estimates.closed_form_distance(record)
         document["closed_form"] = {"distance": distance, "estimates": _plain(record.closed_form)}
@@ -50,6 +57,7 @@ def to_json(record: Record) -> str:
         table = estimates.comparison(record)
         document["comparison"] = {
             "distance": table["distance"].max(),
+            "distance_included": table.get("distance_included", table["distance"]).max(),
             "terms": _rows(table, "name"),
         }
     if record.moments:
@@ -120,7 +128,11 @@ def _record(document: dict[str, Any]) -> Record:
         array(blocks["gain"], L, k, d - k),
         array(blocks["own_cov"], L, k, k),
     )
-    optional: dict[str, Any] = {}
+    optional: dict[str, Any] = {name: int(document[name]) for name in _COUNTS if name in document}
+    if gap := document.get("exact_gap"):
+        optional["exact_gap"] = Gap(
+            float(gap["distance"]), str(gap["term"]), float(gap["sd_error"])
+        )
     if stored := document["local"]:
         by_term = {name: array(stored[name], L, d, gaps=True) for name in stored if name != "n"}
         optional["local"] = LocalEstimates(n=array(stored["n"], L), **by_term)
@@ -131,9 +143,12 @@ def _record(document: dict[str, Any]) -> Record:
     if "closed_form" in document:
         optional["closed_form"] = array(document["closed_form"]["estimates"], size)
     if "comparison" in document:
+        rows = document["comparison"]["terms"]
+        names = ["pooled", "pooled_sd", "weighted_average", "largest_site"]
+        if "pooled_included" in rows[0]:
+            names += ["pooled_included", "pooled_included_sd"]
         optional["comparison"] = {
-            name: array([row[name] for row in document["comparison"]["terms"]], size, gaps=True)
-            for name in ("pooled", "pooled_sd", "weighted_average", "largest_site")
+            name: array([row[name] for row in rows], size, gaps=True) for name in names
         }
     return Record(
         study=study,
@@ -144,7 +159,7 @@ def _record(document: dict[str, Any]) -> Record:
         n=int(document["n"]),
         events=int(document["events"] or 0),
         left_out={str(each["site"]): str(each["reason"]) for each in document["sites"]["left_out"]},
-        warnings=[str(warning) for warning in document["warnings"]],
+        cautions=[Caution(Rank.NOTE, str(text)) for text in document["warnings"]],  # in order
         policy=document["policy"],
         **optional,
     )

@@ -233,7 +233,7 @@ def test_separation_no_events_or_a_constant_column_give_a_note(change, method):
     sites["s1"] = sites["s1"].assign(**change)
     result = simulate(study(method=method), sites)
     assert np.isfinite(result.table().to_numpy()).all() and not result.left_out
-    assert warned(result, "s1", "leans on the prior")
+    assert warned(result, "s1", "leans on the prior") == (method == "bfi")
     assert "lean on the prior" in fit_site(study(), sites["s1"]).notes[0]
 
 

@@ -1,0 +1,102 @@
+"""The warnings about who is not in a result: one line for each cause."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from bfi_flower.errors import REASONS
+from bfi_flower.results.caution import Caution, Rank
+from bfi_flower.study.study import Study
+from bfi_flower.text import counted, listing
+
+TRUSTEE = '[privacy] mode = "trustee" with method = "refined"'
+_MOST_NAMED = 4
+# The reasons that a disclosure rule gives. Each ends in the rule's name, in brackets.
+_RULES = {
+    text: text[text.rindex("(") + 1 : -1]
+    for text in REASONS.values()
+    if text.startswith("refused") and text.endswith(")")
+}
+
+
+@dataclass(frozen=True)
+class Loss:
+    """What only a simulation knows about the sites that are left out."""
+
+    analysed: int
+    patients: Mapping[str, int]  # at each site that is left out
+    columns: Mapping[str, Sequence[str]]  # at each site, those that broke a rule
+
+
+def some_sites(names: Sequence[str]) -> str:
+    """A few sites by name, or many by their number."""
+    if len(names) > _MOST_NAMED:
+        return counted(len(names), "site")
+    return f"site{'s' * (len(names) > 1)} {listing(names)}"
+
+
+def by_reason(left_out: Mapping[str, str]) -> dict[str, list[str]]:
+    sites: dict[str, list[str]] = {}
+    for site, reason in left_out.items():
+        sites.setdefault(reason, []).append(site)
+    return sites
+
+
+def absences(study: Study, left_out: Mapping[str, str], loss: Loss | None = None) -> list[Caution]:
+    """One warning for all refusals under disclosure rules, and one for each other reason."""
+    refused = {site: _RULES[why] for site, why in left_out.items() if why in _RULES}
+    texts = [_refusals(study, refused, loss)] if refused else []
+    for reason, names in by_reason(left_out).items():
+        if reason in _RULES:
+            continue
+        who = listing(names) if len(names) <= _MOST_NAMED else counted(len(names), "site")
+        lost = sum(loss.patients.get(site, 0) for site in names) if loss else 0
+        cost = f", with {counted(lost, 'patient')}" if lost else ""
+        texts.append(f"Left out {who} ({reason}){cost}.")
+    return [Caution(Rank.LEFT_OUT, text) for text in texts]
+
+
+def turned_away(rejections: Sequence[str]) -> list[Caution]:
+    """Each rejection reads "Turned away the payload ...: cause". Many of one cause are counted."""
+    by_cause: dict[str, list[str]] = {}
+    for rejection in rejections:
+        by_cause.setdefault(rejection.partition(": ")[2], []).append(rejection)
+    texts = []
+    for cause, alike in by_cause.items():
+        few = len(alike) <= _MOST_NAMED
+        texts += alike if few else [f"Turned away {len(alike):,} payloads, each because {cause}"]
+    return [Caution(Rank.DOUBTFUL, text) for text in texts]
+
+
+def _refusals(study: Study, rule_of: Mapping[str, str], loss: Loss | None) -> str:
+    sites = list(rule_of)
+    rules = ", ".join(f"{rule}: {n:,}" for rule, n in Counter(rule_of.values()).most_common())
+    text = f"Left out {some_sites(sites)}, where disclosure rules refused ({rules})"
+    if loss:
+        lost = sum(loss.patients[site] for site in sites)
+        total = loss.analysed + sum(loss.patients.values())
+        text += f", which costs {lost:,} of {total:,} patients ({lost / total:.0%})"
+    sentences = [
+        f"{text}.",
+        "That can bias the result: small sites, and those with few events or rare levels, are "
+        "not missing at random.",
+    ]
+    if not study.has_trustee:
+        sentences.append(f"To count every patient, set {TRUSTEE}.")
+    if loss:
+        sentences += _costliest_column(study, loss)
+    return " ".join(sentences)
+
+
+def _costliest_column(study: Study, loss: Loss) -> list[str]:
+    patients = Counter[str]()
+    for site, columns in loss.columns.items():
+        patients.update(dict.fromkeys(columns, loss.patients[site]))
+    if not patients:
+        return []
+    name, lost = patients.most_common(1)[0]
+    text = f"The column that costs most is {name}, at sites with {counted(lost, 'patient')}"
+    if name not in study.model.formula.covariates:
+        return [f"{text}."]
+    can_merge = len(study.model.columns[name].levels or ()) > 2
+    return [f"{text}: {'merging its rare levels' if can_merge else 'dropping it'} would keep more."]
