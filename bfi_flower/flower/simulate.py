@@ -91,7 +91,7 @@ def _with_hindsight(record: Record, sites: Sites, rules: Policy, absent: list[st
         columns={name: _refused_columns(study, rows, rules) for name, rows in lost.items()},
     )
     left_out = record.left_out | dict.fromkeys(absent, "no data")
-    cautions = [Caution(Rank.INPUT, text) for text in getattr(sites, "cautions", ())]
+    cautions = [Caution(Rank.INPUT, text) for text in sites.cautions]
     cautions += absences(study, left_out, loss)
     cautions += [each for each in record.cautions if each.rank != Rank.LEFT_OUT]
     cautions += [Caution(Rank.DOUBTFUL, text) for text in sites.notes]
