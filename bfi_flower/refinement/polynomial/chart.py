@@ -1,0 +1,54 @@
+"""The coordinates φ in which all sites write their polynomials.
+
+φ is θ, but for a parametric baseline. There the log hazard is made linear in φ, so that -log L
+is convex and its valleys are straight in any unit of time: a `log_shape` b becomes exp(b).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bfi_flower.models.gompertz import Gompertz
+from bfi_flower.models.linalg import Array, Mask
+from bfi_flower.models.polynomial import Polynomial
+from bfi_flower.models.solver import Derivatives
+from bfi_flower.models.weibull import Weibull
+from bfi_flower.study.study import Study
+
+# Between a year's 1 and its 365 days, so that high powers of either fit the masks' fixed point.
+_TIME_UNIT = 64.0
+
+
+@dataclass(frozen=True)
+class Chart:
+    """φ = `scale` θ over the terms that are not per site, and exp θ where `logged`.
+
+    With `counts_events`, the Weibull's term -events log φ stays out of the polynomial, which would
+    follow it badly. The number of events goes beside it, and the coordinator adds the term.
+    """
+
+    scale: Array
+    logged: Mask
+    counts_events: bool
+
+    @classmethod
+    def of(cls, study: Study) -> "Chart":
+        baseline, count = study.model.baseline, len(study.terms)
+        scale, logged = np.ones(count), np.zeros(count, dtype=bool)
+        logged[-1] = isinstance(baseline, Weibull | Gompertz)
+        if isinstance(baseline, Polynomial):
+            powers = np.arange(len(baseline.terms))
+            scale[-len(powers) :] = _TIME_UNIT**powers
+        scale, logged = scale[~study.own], logged[~study.own]
+        return cls(scale, logged, isinstance(baseline, Weibull) and bool(logged.any()))
+
+    def phi(self, theta: Array) -> Array:
+        return np.exp(theta, out=theta * self.scale, where=self.logged)
+
+    def in_theta(self, theta: Array, in_phi: Derivatives, events: float) -> Derivatives:
+        """The chain rule, and the term that was left out."""
+        value, gradient, H = in_phi
+        slope = np.where(self.logged, self.phi(theta), self.scale)
+        gradient = gradient * slope
+        H = H * np.outer(slope, slope) + np.diag(gradient * self.logged)
+        return value - events * theta[self.logged].sum(), gradient - events * self.logged, H

@@ -1,0 +1,77 @@
+"""The minimum of summed polynomials plus the prior, where there is one that can be trusted."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bfi_flower.errors import FitError
+from bfi_flower.inference.joint import joint_map
+from bfi_flower.inference.layout import Layout
+from bfi_flower.inference.posterior import Posterior
+from bfi_flower.models.linalg import Array, apply
+from bfi_flower.models.solver import Derivatives, Likelihood
+from bfi_flower.refinement.polynomial.chart import Chart
+from bfi_flower.refinement.polynomial.tensor import evaluate, substituted
+
+
+class Sum(Likelihood):
+    """One group's polynomial, as a likelihood in θ.
+
+    With uncentred columns the powers of θ nearly cancel, and the rounding would mislead the
+    solver. So the polynomial is first rewritten in powers of the distance from `near`.
+    """
+
+    def __init__(self, S: Array, events: float, chart: Chart, near: Array) -> None:
+        self._events, self._chart, self._near = events, chart, near
+        self._centre = chart.phi(near)
+        self._S = substituted(S, self._centre, np.eye(len(near)))
+
+    def start(self, Lambda: Array) -> Array:
+        return self._near
+
+    def derivatives(self, theta: Array) -> Derivatives:
+        values, gradients, H = evaluate(self._S, (self._chart.phi(theta) - self._centre)[None])
+        return self._chart.in_theta(theta, (values[0], gradients[0], H[0]), self._events)
+
+
+@dataclass
+class Minimum:
+    posterior: Posterior
+    value: float  # of -log L and the prior
+    misfit: float  # of -log L alone
+
+    @classmethod
+    def at(cls, posterior: Posterior, groups: Sequence[Likelihood], Lambda: Array) -> "Minimum":
+        layout = posterior.layout
+        local = posterior.theta[layout.index]
+        misfit = sum(each.derivatives(at)[0] for each, at in zip(groups, local, strict=True))
+        prior = (local * apply(layout.spread(Lambda), local)).sum() / 2
+        return cls(posterior, float(misfit + prior), float(misfit))
+
+
+@dataclass
+class Objective:
+    """The sum over the groups of their polynomials, plus the prior."""
+
+    layout: Layout
+    Lambda: Array
+    chart: Chart
+    tensors: list[Array]
+    events: Array
+
+    def minimum(self, starts: Iterable[Array]) -> Minimum | None:
+        """From the first start that leads to one. Far from the data the sum is not convex."""
+        for start in starts:
+            try:
+                with np.errstate(all="ignore"):
+                    return self._descend(self._descend(start).posterior.theta)
+            except (FitError, np.linalg.LinAlgError):
+                continue
+        return None
+
+    def _descend(self, start: Array) -> Minimum:
+        layout = self.layout
+        groups = zip(self.tensors, self.events, start[layout.index], strict=True)
+        sums = [Sum(S, events, self.chart, near) for S, events, near in groups]
+        return Minimum.at(joint_map(layout, sums, self.Lambda, start), sums, self.Lambda)

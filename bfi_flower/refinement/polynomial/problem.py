@@ -1,0 +1,154 @@
+"""What a site approximates: its surface, and a working prior that says where to look.
+
+The working prior is set in the site's own means and sds, so the study's units do not matter. It
+decides where the polynomial is most exact, and is no part of the result.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bfi_flower.errors import FitError
+from bfi_flower.models.cox import Cox
+from bfi_flower.models.gaussian import Gaussian, least_squares, without_variance
+from bfi_flower.models.glm import GLM
+from bfi_flower.models.hazard import ProportionalHazards
+from bfi_flower.models.linalg import Array
+from bfi_flower.models.solver import Likelihood
+from bfi_flower.refinement.polynomial.chart import Chart
+from bfi_flower.refinement.polynomial.hazards import LogLinearHazards
+from bfi_flower.refinement.polynomial.surfaces import (
+    Surface,
+    cox_surface,
+    gaussian_surface,
+    glm_surface,
+    looped,
+)
+from bfi_flower.refinement.polynomial.vector import level_of
+from bfi_flower.study.design import Values
+from bfi_flower.study.study import Study
+
+# The working prior's sds, and the least that a site doubts its own fit, for sites differ.
+LEVEL = -1.0  # the linear predictor of an average row; in medicine most outcomes are rare
+LEVEL_SD, LEVEL_DOUBT = 2.0, 0.25
+SLOPE_SD, SLOPE_DOUBT = 0.7, 0.05  # for a column of sd 1
+ALL_SLOPES_SD = 1.7  # of their joint effect, which does not grow with their number
+SHAPE_SD = 0.35
+_SMALL_COX = 40_000  # rows times events, up to which the risk sets are held as a matrix
+
+
+@dataclass
+class Problem:
+    """θ = origin + axes z. Under the working prior the z are independent, with mean 0."""
+
+    surface: Surface
+    origin: Array
+    axes: Array
+    sd: Array  # of each z
+    doubt: Array  # an sd of each z that no amount of rows takes away
+    events: float = 0.0  # the multiple of -log θ[-1] that the surface leaves out
+    batched: bool = True
+
+
+def exact_likelihood(study: Study, values: Values, X: Array) -> tuple[Likelihood, Array]:
+    """The site's likelihood, and the precision of the combined prior on its own terms."""
+    model, Lambda = study.model, study.combined_prior
+    try:
+        likelihood = model.likelihood(values, X)
+    except FitError:
+        likelihood = _imperfect(study, values, X)
+    if isinstance(likelihood, Gaussian) and model.r_bfi:
+        likelihood = replace(likelihood, variance_penalty=Lambda[-1, -1] * study.own[-1])
+        Lambda = without_variance(Lambda)
+    return likelihood, Lambda[np.ix_(study.own, study.own)]
+
+
+def _imperfect(study: Study, values: Values, X: Array) -> Gaussian:
+    """A linear model that fits perfectly has no variance, and a likelihood without bound.
+
+    Its RSS is raised by the sum of squares of its outcome, so that it counts, but little.
+    """
+    offset = study.model.design.offset(values)
+    y = study.model.response(values) - (0.0 if offset is None else offset)
+    centre = least_squares(X.T @ X, y @ X)
+    r = y - X @ centre
+    return Gaussian(len(y), X.T @ X, centre, r @ X, r @ r + len(y) * _spread(y) ** 2)
+
+
+def _spread(x: Array) -> float:
+    """The sd; for a constant, its size."""
+    size = float(np.abs(x).max())
+    return float(x.std()) if x.std() > 1e-9 * size else size or 1.0
+
+
+def pose(study: Study, likelihood: Likelihood, values: Values, X: Array) -> Problem:
+    problem = _for_slopes(study, looped(likelihood), X)
+    if isinstance(likelihood, GLM):
+        problem.surface = glm_surface(likelihood)
+        offset = 0.0 if likelihood.offset is None else likelihood.offset.mean()
+        problem.origin = (LEVEL - offset) * level_of(study)
+    elif isinstance(likelihood, Gaussian):
+        _for_gaussian(problem, study, likelihood, study.model.response(values))
+    elif isinstance(likelihood, ProportionalHazards):
+        _for_hazards(problem, study, likelihood)
+    elif isinstance(likelihood, Cox):
+        _for_cox(problem, study, values, X)
+    else:
+        problem.origin, problem.batched = likelihood.start(study.combined_prior), False
+    return problem
+
+
+def _for_slopes(study: Study, surface: Surface, X: Array) -> Problem:
+    """One axis for the level, and one for each column that leaves an average row as it is."""
+    d, p, level = len(study.terms), X.shape[1], level_of(study)
+    axes, sd, doubt = np.eye(d), np.full(d, SHAPE_SD), np.full(d, SLOPE_DOUBT)
+    sd[:p] = min(SLOPE_SD, ALL_SLOPES_SD / np.sqrt(max(p - level[:p].sum(), 1)))
+    centred = level.any() or study.model.is_survival
+    for j, column in enumerate(X.T):
+        scale = _spread(column) if centred else np.sqrt(np.mean(column**2)) or 1.0
+        axes[:, j] = (axes[:, j] - column.mean() * level) / scale
+    if level.any():
+        first = level.argmax()
+        axes[:, first], sd[first], doubt[first] = level, LEVEL_SD, LEVEL_DOUBT
+    return Problem(surface, np.zeros(d), axes, sd, doubt)
+
+
+def _for_gaussian(problem: Problem, study: Study, model: Gaussian, y: Array) -> None:
+    """All is in units of the outcome's sd, and the level is about its mean."""
+    level = level_of(study)
+    mean = level[:-1] @ (model.XtX @ model.centre + model.Xtr) / model.n
+    problem.surface = gaussian_surface(model)
+    problem.axes[:-1] *= _spread(y)
+    problem.origin = mean * level
+    problem.origin[-1], problem.sd[-1] = 2 * np.log(_spread(y)), LEVEL_SD
+
+
+def _for_cox(problem: Problem, study: Study, values: Values, X: Array) -> None:
+    model = study.model
+    event, (*entry, stop) = model.response(values), (values[name] for name in model.times)
+    problem.batched = len(X) * event.sum() <= _SMALL_COX
+    if problem.batched:
+        start, offset = entry[0] if entry else None, model.design.offset(values)
+        problem.surface = cox_surface(X, stop, event, start, offset, model.efron)
+
+
+def _for_hazards(problem: Problem, study: Study, model: ProportionalHazards) -> None:
+    """The level is the log of the events that an average row is expected to have."""
+    p, level, chart = model.X.shape[1], level_of(study), Chart.of(study)
+    own_shape = study.terms[-1] == "log_shape" and study.own[-1]  # its prior is on θ, not on φ
+    linear = None if own_shape else LogLinearHazards.of(model)
+    if linear is None:
+        problem.origin, problem.batched = model.start(study.combined_prior), False
+    else:
+        problem.surface, problem.origin[p:] = linear, linear.constant
+        problem.events = model.event.sum() * chart.counts_events
+    H = problem.surface(problem.origin[None])[2][0]
+    expected = level @ H @ level
+    if not expected > 0:  # nobody was followed for any time
+        return
+    problem.origin += (LEVEL - np.log(expected / len(model.X))) * level
+    for j in range(p + 1, len(level)):
+        problem.axes[:, j] -= H[j] @ level / expected * level
+        if linear is not None and not chart.counts_events:  # a piece, or a power of the time
+            problem.sd[j] = SLOPE_SD
+            problem.axes[:, j] /= 1.0 if level[j] else np.sqrt(H[j, j] / expected)

@@ -1,0 +1,87 @@
+"""Which vectors a site sends, and what the vector of one degree holds, in this order:
+
+1. One if the site could not write this polynomial, and all the rest is zero; else zero.
+2. For the Weibull, the number of events (see `Chart`); else zero.
+3. For each sd of the `grid`, the coefficients of a polynomial in the terms that are not per site.
+   For a linear model with a random intercept, the numbers of `mixed_linear` take their place.
+"""
+
+import numpy as np
+
+from bfi_flower.errors import StudyError
+from bfi_flower.models.linalg import Array
+from bfi_flower.refinement.polynomial import mixed_linear
+from bfi_flower.refinement.polynomial.tensor import monomial_count
+from bfi_flower.study.study import Study
+
+HEADER = 2
+_MOST_TERMS = {3: 100, 4: 30}  # 176,851 and 46,376 coefficients
+_MOST_RANDOM_TERMS = {3: 50, 4: 18}  # about as many numbers, over the whole grid
+
+# The sds of a random intercept, on the scale of the linear predictor. In a linear model they are
+# ratios to the error sd, which no unit affects, and which can be larger.
+GRID = (0.0, 0.04, 0.08, 0.15, 0.27, 0.45, 0.75, 1.25, 2.1)
+_RATIOS = (*GRID, 3.5, 6.0, 10.0)
+
+
+def level_of(study: Study) -> Array:
+    """The change of θ that adds 1 to each row's linear predictor; zero where there is none."""
+    change = np.zeros(len(study.terms))
+    change[study.model.design.constant] = 1.0
+    for j in range(len(study.model.design.names), len(change)):
+        change[j] = study.terms[j].split("[")[0] == "log_rate"
+    return change
+
+
+def is_mixed_linear(study: Study) -> bool:
+    return bool(study.model.family.linear and study.random.any())
+
+
+def grid(study: Study) -> tuple[float, ...]:
+    """The sds for which a site sends a polynomial: only zero, without a random intercept."""
+    if not study.random.any():
+        return GRID[:1]
+    return _RATIOS if is_mixed_linear(study) else GRID
+
+
+def degrees(study: Study) -> tuple[int, ...]:
+    """The degrees that a site sends: (3, 4), or (3,) for many terms, or none.
+
+    None is needed for a linear model, unless its variance is per site or its intercept is random.
+    None is possible without a likelihood, with no shared term, or with too many. Raises StudyError
+    for a random term that the polynomials cannot carry.
+    """
+    family, shared = study.model.family, int((~study.own).sum())
+    if study.random.any():
+        _check_random(study, shared)
+    if is_mixed_linear(study):
+        return (3,)
+    if not family.has_likelihood or not shared or (family.linear and not study.own[-1]):
+        return ()
+    most = _MOST_RANDOM_TERMS if study.random.any() else _MOST_TERMS
+    return tuple(degree for degree in most if shared <= most[degree])
+
+
+def _check_random(study: Study, shared: int) -> None:
+    if not study.model.family.has_likelihood or (study.random != level_of(study)).any():
+        raise StudyError(
+            'In trustee mode only the Intercept, or the whole log_rate, can be "random". Let the '
+            'other terms vary by "site", or use mode = "sealed".'
+        )
+    if is_mixed_linear(study) and study.varies_by[-1]:
+        raise StudyError(
+            "In trustee mode a linear model with a random intercept needs one variance for all "
+            'sites. Take the variance out of [heterogeneity], or use mode = "sealed".'
+        )
+    if shared > _MOST_RANDOM_TERMS[3]:
+        raise StudyError(
+            f"In trustee mode a model with a random intercept can have {_MOST_RANDOM_TERMS[3]} "
+            'terms. Drop some, or use mode = "sealed".'
+        )
+
+
+def size(study: Study, degree: int) -> int:
+    """The length of a site's vector of this degree."""
+    shared = int((~study.own).sum())
+    each = mixed_linear.size(shared) if is_mixed_linear(study) else monomial_count(shared, degree)
+    return HEADER + len(grid(study)) * each
