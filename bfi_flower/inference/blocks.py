@@ -18,6 +18,14 @@ def eliminate(H: Array, own: Mask) -> tuple[Array, Array, Array]:
     return own_cov, gain, part(H, ~own, ~own) - part(H, ~own, own) @ gain
 
 
+def elimination(gain: Array, own: Mask) -> Array:
+    """The T for which T'g = g_a - gain' g_b: what is left of a score once own terms are fitted."""
+    shared = gain.shape[-1]
+    T = np.empty((*gain.shape[:-2], len(own), shared))
+    T[..., ~own, :], T[..., own, :] = np.eye(shared), -gain
+    return T
+
+
 class Blocks:
     """The sum of the sites' curvatures H[l], each put in its place, with its blocks eliminated.
 
@@ -27,10 +35,7 @@ class Blocks:
     def __init__(self, layout: Layout, H: Array, damping: float = 0.0) -> None:
         self.layout = layout
         self.own_cov, self.gain, complement = eliminate(damped(H, damping), layout.own)
-        m, slot = len(layout.border), layout.slot
-        cells = slot[:, :, None] * m + slot[:, None, :]
-        total = np.bincount(cells.ravel(), complement.ravel(), m * m).astype(float)
-        self.cov = inverse(total.reshape(m, m))
+        self.cov = inverse(layout.add_to_border(complement))
 
     def solve(self, b: Array) -> Array:
         layout = self.layout

@@ -11,6 +11,13 @@ from bfi_flower.models.linalg import Array, apply
 from bfi_flower.models.solver import Likelihood, minimise
 
 
+def site_derivatives(sites: Sequence[Likelihood], local: Array) -> tuple[Array, Array, Array]:
+    """The values, gradients and Hessians of the sites, each at its row of `local`, stacked."""
+    each = [site.derivatives(at) for site, at in zip(sites, local, strict=True)]
+    values, gradients, H = (np.array(column) for column in zip(*each, strict=True))
+    return values, gradients, H
+
+
 def joint_map(
     layout: Layout, sites: Sequence[Likelihood], Lambda: Array, start: Array
 ) -> Posterior:
@@ -18,8 +25,7 @@ def joint_map(
 
     def objective(theta: Array) -> tuple[float, Array, Array]:
         local = theta[layout.index]
-        each = [site.derivatives(at) for site, at in zip(sites, local, strict=True)]
-        values, gradients, H = (np.array(column) for column in zip(*each, strict=True))
+        values, gradients, H = site_derivatives(sites, local)
         pull = apply(prior, local)
         return values.sum() + (local * pull).sum() / 2, layout.add_up(gradients + pull), H + prior
 

@@ -66,6 +66,12 @@ class Layout:
         """The sum of the sites' vectors, each put in its place."""
         return np.bincount(self.index.ravel(), per_site.ravel(), len(self.names)).astype(float)
 
+    def add_to_border(self, per_site: Array) -> Array:
+        """The sum of the sites' matrices on all terms but their own, each put in its place."""
+        m = len(self.border)
+        cells = self.slot[:, :, None] * m + self.slot[:, None, :]
+        return np.bincount(cells.ravel(), per_site.ravel(), m * m).astype(float).reshape(m, m)
+
     @property
     def sharing(self) -> Array:
         """For each site and term, how many sites share that parameter."""

@@ -59,6 +59,17 @@ class Posterior:
     def sd(self) -> Array:
         return np.sqrt(self.variances(self.select(np.arange(len(self.theta)))))
 
+    def site_covariances(self) -> Array:
+        """For each site, the covariance of its own view of the terms, θ[layout.index[l]]."""
+        layout, slot = self.layout, self.layout.slot
+        count, d = layout.index.shape
+        own = np.flatnonzero(layout.own)
+        F = np.empty((count, d, slot.shape[1]))
+        F[:, ~layout.own], F[:, own] = np.eye(slot.shape[1]), -self.gain
+        cov = F @ self.cov[slot[:, :, None], slot[:, None, :]] @ F.mT
+        cov[:, own[:, None], own] += self.own_cov
+        return cov
+
     def as_r_bfi(self) -> "Posterior":
         """From log s² in the last term to s², with the curvature that R's BFI reports for it."""
         layout = self.layout

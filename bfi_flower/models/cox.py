@@ -70,6 +70,10 @@ class Cox(Likelihood):
             )
         return Scores(gradients, weights)
 
+    def directions(self, theta: Array) -> Array:
+        expected = self.scores(theta).weights
+        return self._X - expected @ self._X / (expected.sum() or 1.0)
+
     def _spans(self, eta: Array, rows: Index, low: int, high: int) -> Iterator["_Span"]:
         """The event times low..high-1, in spans within which running sums over rows are accurate.
 

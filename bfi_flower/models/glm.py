@@ -67,6 +67,9 @@ class GLM(Likelihood):
         w = 1.0 if self.weights is None else self.weights
         return Scores(self.X * (w * (mean - self.y))[:, None], w * variance)
 
+    def directions(self, theta: Array) -> Array:
+        return self.X
+
     def predictor(self, theta: Array) -> Array:
         """η of each row."""
         return self.X @ theta + (0.0 if self.offset is None else self.offset)

@@ -85,6 +85,15 @@ class ProportionalHazards(Likelihood):
         gradients[died, p:] -= self.baseline.log_hazard_gradients(omega, self.stop[died])
         return Scores(gradients, expected)
 
+    def directions(self, theta: Array) -> Array:
+        """The gradient of the log of each row's expected events."""
+        n, p = self.X.shape
+        z = np.pad(self.X, ((0, 0), (0, len(theta) - p)))
+        for rows in row_blocks(n, max(len(theta), 32)):
+            H, dH, _ = self._while_at_risk(theta[p:], rows, np.ones(len(z[rows])))
+            z[rows, p:] = dH / np.where(H > 0, H, np.inf)[:, None]
+        return z
+
     def _while_at_risk(self, omega: Array, rows: slice, risk: Array) -> tuple[Array, Array, Array]:
         """`Baseline.cumulative`, from each row's entry to its stop."""
         H, dH, ddH = self.baseline.cumulative(omega, self.stop[rows], risk)

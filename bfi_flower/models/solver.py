@@ -43,6 +43,10 @@ class Likelihood(ABC):
         """Each row's gradient and weight, at any θ. Only a likelihood made from rows has them."""
         raise TypeError(f"This {type(self).__name__} likelihood holds no rows.")
 
+    def directions(self, theta: Array) -> Array:
+        """Each row's z, such that Σ weight z z' is the curvature; for survival, most of it."""
+        raise TypeError(f"This {type(self).__name__} likelihood gives no directions.")
+
 
 def minimise(
     objective: Callable[[Array], tuple[float, Array, Curvature]],

@@ -1,0 +1,108 @@
+"""A site's share of the sandwich's meat, Σ s s' over its rows' scores (docs/uncertainty.md).
+
+A site does not know the pooled fit, and its own fit takes a share h, the leverage, out of each
+squared residual. So it sends only the *excess* of the meat over the model's curvature, with that
+share put back. Rows that it fits perfectly then add nothing, and count as the model says.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bfi_flower.errors import FitError
+from bfi_flower.inference.blocks import eliminate, elimination
+from bfi_flower.models.gaussian import Gaussian
+from bfi_flower.models.linalg import Array, Mask, damped, gram, inverse
+from bfi_flower.models.poisson import Poisson
+from bfi_flower.models.solver import Likelihood, fit_map
+
+# In degrees of freedom, the weight of a row's fallback (its site's dispersion) and of a site's
+# (the model's). It is small, so that it decides only where the fit is all but perfect.
+_FALLBACK_DF = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Meat:
+    """Every field adds up over sites. The numbers are zero where a family has no dispersion."""
+
+    matrix: Array  # d by d, symmetric
+    pearson: float = 0.0  # Pearson's χ² about the site's own fit
+    df: float = 0.0  # its degrees of freedom: the rows less their leverages
+    restored: float = 0.0  # the χ² that `matrix` holds beyond `pearson`, for the overfit
+
+    def __add__(self, other: "Meat") -> "Meat":
+        return Meat(
+            self.matrix + other.matrix,
+            self.pearson + other.pearson,
+            self.df + other.df,
+            self.restored + other.restored,
+        )
+
+    def without_own(self, H: Array, own: Mask, Lambda: Array) -> "Meat":
+        """On the other terms alone, for a masked sum. H is the site's curvature, Â - Λ_l, and
+        `Lambda` the combined prior. A linear model's meat is `standardised` first.
+        """
+        T = elimination(eliminate(H + Lambda * np.outer(own, own), own)[1], own)
+        return replace(self, matrix=T.T @ self.matrix @ T)
+
+
+def site_meat(likelihood: Likelihood, Lambda: Array, theta: Array | None = None) -> Meat:
+    """From a likelihood that holds its rows, however few. `theta` is its MAP under `Lambda`, and
+    is found if not given. The linear model uses neither, and its meat is in the outcome's units.
+    """
+    if isinstance(likelihood, Gaussian):
+        return _linear_meat(likelihood)
+    try:
+        theta = fit_map(likelihood, Lambda)[0] if theta is None else theta
+        H = likelihood.derivatives(theta)[2]
+        cov = inverse(damped(H + Lambda, 1e-12))
+    except (FitError, np.linalg.LinAlgError):  # no residuals, so nothing against the model
+        return Meat(np.zeros_like(Lambda))
+    gradients, w = likelihood.scores(theta)
+    z = likelihood.directions(theta)
+    h = leverages(z, w, cov)
+    if isinstance(likelihood, Poisson):
+        chi2 = (likelihood.y - w) ** 2 / np.where(w > 0, w, np.inf)
+        restored = _restored(chi2, h, assumed=1.0)
+        excess = gram(z, w * (chi2 + restored)) - H
+        return Meat(excess, chi2.sum(), (1 - h).sum(), restored.sum())
+    # A survival model's other curvature comes from when its events fall, a like share from each.
+    rest = H - gram(z, w)
+    overfit = gram(z, w * h) + rest @ cov @ rest / max(w.sum(), 1.0)
+    return Meat(gradients.T @ gradients + (overfit + overfit.T) / 2 - H)
+
+
+def leverages(z: Array, weights: Array, cov: Array) -> Array:
+    """h = w z'Cz, the share of each row's variance that the fit takes up."""
+    return np.clip(weights * ((z @ cov) * z).sum(axis=1), 0, 1)
+
+
+def _restored(chi2: Array, h: Array, assumed: float) -> Array:
+    """h times each row's own dispersion, χ²/(1 - h). Adding it to χ² is the HC2 correction."""
+    of_site = (chi2.sum() + _FALLBACK_DF * assumed) / ((1 - h).sum() + _FALLBACK_DF)
+    return h * (chi2 + _FALLBACK_DF * of_site) / (1 - h + _FALLBACK_DF)
+
+
+def _linear_meat(model: Gaussian) -> Meat:
+    """Σ r² xx' itself, as the variance to set it against is not known yet."""
+    if model.rows is None:
+        raise TypeError("Sufficient statistics hold no rows.")
+    X, y = model.rows
+    squares = (y - X @ model.centre) ** 2
+    absent = np.diag(np.diag(model.XtX) == 0)
+    h = leverages(X, np.ones(model.n), inverse(damped(model.XtX, 1e-10) + absent))
+    restored = _restored(squares, h, assumed=0.0)
+    matrix = np.pad(gram(X, squares + restored), (0, 1))
+    return Meat(matrix, squares.sum(), (1 - h).sum(), restored.sum())
+
+
+def standardised(meat: Meat, statistics: Gaussian, beta: Array, variance: float) -> Meat:
+    """A linear model's meat, of a site or a sum of sites, as the excess that `sandwich` takes.
+
+    `variance` is the s² by which the estimate weights these rows: the combined one in the exact
+    fit, and the site's own in the closed forms. Whatever the squared residuals about `beta` hold
+    beyond those about the sites' own fits is spread evenly over the rows. The term for the
+    variance itself keeps the model's error.
+    """
+    between = max(statistics.about(beta).rss - meat.pearson - meat.restored, 0.0) / statistics.n
+    return Meat((meat.matrix + np.pad(statistics.XtX, (0, 1)) * (between - variance)) / variance**2)

@@ -1,0 +1,99 @@
+"""`term = "random"`: independent normal site effects, from the sites' likelihoods."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from scipy.special import chdtrc
+
+from bfi_flower.errors import FitError, StudyError
+from bfi_flower.inference.joint import site_derivatives
+from bfi_flower.inference.marginal import Marginal, Parabolas
+from bfi_flower.inference.posterior import Posterior
+from bfi_flower.inference.profile import LEVEL, Profile
+from bfi_flower.inference.quadrature import matched_parabolas
+from bfi_flower.inference.random_effects import FEWEST_SITES, RandomEffects, SiteEffects
+from bfi_flower.inference.reml import linear_parabolas, renewed_variances
+from bfi_flower.models.gaussian import Gaussian
+from bfi_flower.models.linalg import Array, Index
+from bfi_flower.models.solver import Likelihood
+from bfi_flower.text import listing
+
+# Renewing a linear model's parabolas costs nothing, and any other's takes a pass of quadrature.
+_LINEAR_TOLERANCE, _TOLERANCE = 1e-5, 1e-2
+
+
+def fit_random(
+    fixed: Posterior, sites: Sequence[Likelihood], Lambda: Array, random: Sequence[int]
+) -> tuple[Posterior, RandomEffects]:
+    """The fixed terms and the site effects, with an effect on each term numbered in `random`.
+
+    `fixed` is the fit of the same `sites` without the effects, in whose layout those terms are
+    shared. `Gaussian` sites, in log s², give REML; any others, maximum likelihood. The fixed
+    terms keep their prior `Lambda`, and the sds have none.
+    """
+    u = np.array(random, dtype=np.intp)
+    terms = [fixed.layout.terms[j] for j in u]
+    try:
+        profile, start = _set_out(fixed, sites, Lambda, u)
+        best = profile.best(start)
+        statistic, lower, upper = np.array([_inference(profile, best, j) for j in range(len(u))]).T
+        df = best.degrees_of_freedom()
+    except (FitError, np.linalg.LinAlgError):
+        raise FitError(
+            f"The sites do not settle how much {listing(terms)} varies between them. Too few may "
+            'have both outcomes, or values that vary. Make it shared, or let it vary by "site".'
+        ) from None
+    return best.posterior, RandomEffects.from_profile(
+        best.posterior,
+        terms,
+        sd=np.sqrt(best.variances),
+        lower=lower,
+        upper=upper,
+        statistic=statistic,
+        df=df,
+        sites=SiteEffects(best.effects, best.effect_cov, best.effect_gain),
+    )
+
+
+def _set_out(
+    fixed: Posterior, sites: Sequence[Likelihood], Lambda: Array, u: Index
+) -> tuple[Profile, Marginal]:
+    layout, theta = fixed.layout, fixed.theta
+    linear = [site for site in sites if isinstance(site, Gaussian)]
+    if linear:
+        n = np.array([site.n for site in linear], dtype=float)
+        if len(layout.terms) - 1 in u or n.sum() <= len(sites) * len(u):
+            raise StudyError(
+                "A linear model's error variance cannot be random, and needs more rows than there "
+                "are site effects. Make fewer terms random."
+            )
+        parabolas = linear_parabolas(linear, layout, Lambda, u, theta, n)
+    else:
+        values, gradients, H = site_derivatives(sites, theta[layout.index])
+        parabolas = Parabolas(layout, Lambda, u, theta, values.sum(), gradients, H)
+
+    information = parabolas.H[:, u, u]
+    for j, informed in zip(u, (information > 1e-9 * information.max(axis=0)).T, strict=True):
+        if layout.varies_by[j] is not None:
+            raise StudyError(f"{layout.terms[j]} cannot be random and also vary by a group.")
+        if informed.sum() < FEWEST_SITES:
+            raise StudyError(
+                f"A random {layout.terms[j]} needs {FEWEST_SITES} sites or more with data on it, "
+                f'and has {informed.sum()}. Add sites, or let it vary by "site".'
+            )
+    unit = 1 / information.mean(axis=0)
+    if linear:
+        profile = Profile(partial(renewed_variances, linear), unit, _LINEAR_TOLERANCE)
+    else:
+        profile = Profile(partial(matched_parabolas, sites), unit, _TOLERANCE)
+    return profile, Marginal(parabolas, unit)
+
+
+def _inference(profile: Profile, best: Marginal, j: int) -> tuple[float, float, float]:
+    """Twice the log-likelihood ratio against an sd of zero for term j, and the sd's interval."""
+    statistic = 0.0
+    if best.variances[j] > 0:
+        statistic = max(2 * (profile.best(best, zero=j).value - best.value), 0.0)
+    lower = profile.bound(best, j, upper=False) if chdtrc(1, statistic) < 1 - LEVEL else 0.0
+    return statistic, lower, profile.bound(best, j, upper=True)
