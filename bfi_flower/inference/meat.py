@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bfi_flower.errors import FitError
 from bfi_flower.inference.blocks import eliminate, elimination
 from bfi_flower.models.gaussian import Gaussian
+from bfi_flower.models.glm import GLM
 from bfi_flower.models.linalg import Array, Mask, damped, gram, inverse
 from bfi_flower.models.poisson import Poisson
-from bfi_flower.models.solver import Likelihood, fit_map
+from bfi_flower.models.solver import Likelihood
 
 # In degrees of freedom, the weight of a row's fallback (its site's dispersion) and of a site's
 # (the model's). It is small, so that it decides only where the fit is all but perfect.
@@ -30,13 +30,9 @@ class Meat:
     df: float = 0.0  # its degrees of freedom: the rows less their leverages
     restored: float = 0.0  # the χ² that `matrix` holds beyond `pearson`, for the overfit
 
-    def __add__(self, other: "Meat") -> "Meat":
-        return Meat(
-            self.matrix + other.matrix,
-            self.pearson + other.pearson,
-            self.df + other.df,
-            self.restored + other.restored,
-        )
+    @property
+    def residuals(self) -> Array:
+        return np.array([self.pearson, self.df, self.restored])
 
     def without_own(self, H: Array, own: Mask, Lambda: Array) -> "Meat":
         """On the other terms alone, for a masked sum. H is the site's curvature, Â - Λ_l, and
@@ -46,30 +42,32 @@ class Meat:
         return replace(self, matrix=T.T @ self.matrix @ T)
 
 
-def site_meat(likelihood: Likelihood, Lambda: Array, theta: Array | None = None) -> Meat:
-    """From a likelihood that holds its rows, however few. `theta` is its MAP under `Lambda`, and
-    is found if not given. The linear model uses neither, and its meat is in the outcome's units.
+def site_meat(likelihood: Likelihood, y: Array, Lambda: Array, theta: Array) -> tuple[Meat, Array]:
+    """From a likelihood that holds its rows, however few; and each row's weight in it.
+
+    `y` is the outcome or the event, and `theta` the site's MAP under `Lambda`. The linear model
+    uses none of them, and its meat is in the outcome's units.
     """
     if isinstance(likelihood, Gaussian):
         return _linear_meat(likelihood)
-    try:
-        theta = fit_map(likelihood, Lambda)[0] if theta is None else theta
-        H = likelihood.derivatives(theta)[2]
-        cov = inverse(damped(H + Lambda, 1e-12))
-    except (FitError, np.linalg.LinAlgError):  # no residuals, so nothing against the model
-        return Meat(np.zeros_like(Lambda))
+    H = likelihood.derivatives(theta)[2]
+    cov = inverse(damped(H + Lambda, 1e-12))
     gradients, w = likelihood.scores(theta)
     z = likelihood.directions(theta)
     h = leverages(z, w, cov)
     if isinstance(likelihood, Poisson):
-        chi2 = (likelihood.y - w) ** 2 / np.where(w > 0, w, np.inf)
+        chi2 = (y - w) ** 2 / np.where(w > 0, w, np.inf)
         restored = _restored(chi2, h, assumed=1.0)
-        excess = gram(z, w * (chi2 + restored)) - H
-        return Meat(excess, chi2.sum(), (1 - h).sum(), restored.sum())
+        weights = w * (chi2 + restored)
+        return Meat(gram(z, weights) - H, chi2.sum(), (1 - h).sum(), restored.sum()), weights
     # A survival model's other curvature comes from when its events fall, a like share from each.
     rest = H - gram(z, w)
     overfit = gram(z, w * h) + rest @ cov @ rest / max(w.sum(), 1.0)
-    return Meat(gradients.T @ gradients + (overfit + overfit.T) / 2 - H)
+    excess = gradients.T @ gradients + (overfit + overfit.T) / 2 - H
+    expected = w
+    if isinstance(likelihood, GLM):
+        expected = likelihood.cumulant(likelihood.predictor(theta))[1]
+    return Meat(excess), (y - expected) ** 2 + w * h
 
 
 def leverages(z: Array, weights: Array, cov: Array) -> Array:
@@ -83,7 +81,7 @@ def _restored(chi2: Array, h: Array, assumed: float) -> Array:
     return h * (chi2 + _FALLBACK_DF * of_site) / (1 - h + _FALLBACK_DF)
 
 
-def _linear_meat(model: Gaussian) -> Meat:
+def _linear_meat(model: Gaussian) -> tuple[Meat, Array]:
     """Σ r² xx' itself, as the variance to set it against is not known yet."""
     if model.rows is None:
         raise TypeError("Sufficient statistics hold no rows.")
@@ -93,7 +91,7 @@ def _linear_meat(model: Gaussian) -> Meat:
     h = leverages(X, np.ones(model.n), inverse(damped(model.XtX, 1e-10) + absent))
     restored = _restored(squares, h, assumed=0.0)
     matrix = np.pad(gram(X, squares + restored), (0, 1))
-    return Meat(matrix, squares.sum(), (1 - h).sum(), restored.sum())
+    return Meat(matrix, squares.sum(), (1 - h).sum(), restored.sum()), squares + restored
 
 
 def standardised(meat: Meat, statistics: Gaussian, beta: Array, variance: float) -> Meat:
@@ -105,4 +103,5 @@ def standardised(meat: Meat, statistics: Gaussian, beta: Array, variance: float)
     variance itself keeps the model's error.
     """
     between = max(statistics.about(beta).rss - meat.pearson - meat.restored, 0.0) / statistics.n
-    return Meat((meat.matrix + np.pad(statistics.XtX, (0, 1)) * (between - variance)) / variance**2)
+    excess = meat.matrix + np.pad(statistics.XtX, (0, 1)) * (between - variance)
+    return Meat(excess / variance**2, meat.pearson / variance, meat.df, meat.restored / variance)

@@ -102,18 +102,27 @@ class RandomEffects:
         return {"terms": list(self.terms), **lists, "sites": sites}
 
     @classmethod
-    def from_json(cls, document: Mapping[str, Any]) -> Self:
+    def from_json(cls, document: Mapping[str, Any], posterior: Posterior) -> Self:
         """Raises KeyError, TypeError or ValueError for anything that `to_json` did not write."""
 
-        def arrays(source: Mapping[str, Any], *names: str) -> dict[str, Array]:
-            return {name: np.array(source[name], dtype=float) for name in names}
+        def array(values: Any, *shape: int) -> Array:
+            numbers = np.array(values, dtype=float).reshape(shape)
+            if not np.isfinite(numbers).all():
+                raise ValueError("a number is missing")
+            return numbers
 
-        sites = document["sites"]
-        return cls(
-            terms=tuple(document["terms"]),
-            sites=None if sites is None else SiteEffects(**arrays(sites, "mean", "cov", "gain")),
-            **arrays(document, "sd", "lower", "upper", "statistic", "df"),
-        )
+        terms, stored = tuple(document["terms"]), document["sites"]
+        if not set(terms) <= set(posterior.layout.terms):
+            raise ValueError("a random term is not the study's")
+        (count, d), k, sites = posterior.layout.index.shape, len(terms), None
+        if stored is not None:
+            sites = SiteEffects(
+                mean=array(stored["mean"], count, k),
+                cov=array(stored["cov"], count, k, k),
+                gain=array(stored["gain"], count, k, d),
+            )
+        by_term = {name: array(document[name], k) for name in ("sd", "lower", "upper", "statistic")}
+        return cls(terms, df=array(document["df"], len(posterior.theta)), sites=sites, **by_term)
 
     def _positions(self, posterior: Posterior) -> list[int]:
         return [posterior.layout.terms.index(term) for term in self.terms]

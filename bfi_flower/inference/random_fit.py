@@ -1,6 +1,7 @@
 """`term = "random"`: independent normal site effects, from the sites' likelihoods."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.special import chdtrc
 from bfi_flower.errors import FitError, StudyError
 from bfi_flower.inference.joint import site_derivatives
 from bfi_flower.inference.marginal import Marginal, Parabolas
+from bfi_flower.inference.parabola import Parabola
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.inference.profile import LEVEL, Profile
 from bfi_flower.inference.quadrature import matched_parabolas
@@ -19,8 +21,8 @@ from bfi_flower.models.linalg import Array, Index
 from bfi_flower.models.solver import Likelihood
 from bfi_flower.text import listing
 
-# Renewing a linear model's parabolas costs nothing, and any other's takes a pass of quadrature.
-_LINEAR_TOLERANCE, _TOLERANCE = 1e-5, 1e-2
+# Renewing exact parabolas costs nothing, and any others take a pass of quadrature.
+_EXACT_TOLERANCE, _TOLERANCE = 1e-5, 1e-2
 
 
 def fit_random(
@@ -84,10 +86,19 @@ def _set_out(
             )
     unit = 1 / information.mean(axis=0)
     if linear:
-        profile = Profile(partial(renewed_variances, linear), unit, _LINEAR_TOLERANCE)
+        profile = Profile(partial(renewed_variances, linear), unit, _EXACT_TOLERANCE)
+    elif all(isinstance(site, Parabola) for site in sites):
+        profile = Profile(partial(_recentred, sites), unit, _EXACT_TOLERANCE)
     else:
         profile = Profile(partial(matched_parabolas, sites), unit, _TOLERANCE)
     return profile, Marginal(parabolas, unit)
+
+
+def _recentred(sites: Sequence[Likelihood], fit: Marginal) -> Parabolas:
+    """Likelihoods that are parabolas already, taken about the fixed terms of `fit`."""
+    theta = fit.posterior.theta
+    values, gradients, _ = site_derivatives(sites, theta[fit.parabolas.layout.index])
+    return replace(fit.parabolas, theta=theta, value=values.sum(), gradients=gradients)
 
 
 def _inference(profile: Profile, best: Marginal, j: int) -> tuple[float, float, float]:

@@ -20,7 +20,7 @@ _LEAST_SHARE = 0.01
 
 
 def dispersion(meats: Sequence[Meat], n: int, parameters: int, misfit: float) -> float | None:
-    """About Pearson's χ²/df of the fit on all `n` rows; None unless the outcome is a count.
+    """About Pearson's χ²/df of the fit on all `n` rows; None if the sites sent no χ².
 
     That χ² is the sum of those within the sites, and of the `misfit` between them, as
     `closed_form.misfit` gives it. `parameters` counts per-site terms too, even under masks.
@@ -70,14 +70,15 @@ def _floored(cov: Array, model: Array) -> Array:
     return factor @ factor.mT * scale
 
 
-def inflation(posterior: Posterior, meats: Sequence[Meat], n: int) -> Array:
+def inflation(posterior: Posterior, meats: Sequence[Meat], n: int, counts: bool) -> Array:
     """For each term, its robust variance over the model's, from the scatter within sites alone.
 
     A test of whether the sites agree divides its χ² by this. It is at least 1, since a noisy
-    ratio below 1 would raise false alarms.
+    ratio below 1 would raise false alarms. For `counts`, rows that their site fits perfectly are
+    given the dispersion of the others.
     """
     df = sum(meat.df for meat in meats)
-    within = sum(meat.pearson for meat in meats) / df if df >= 1 else None
+    within = sum(meat.pearson for meat in meats) / df if counts and df >= 1 else None
     ratio = (sandwich(posterior, meats, n, within).sd / posterior.sd) ** 2
     term = posterior.layout.term_of
     return np.maximum(np.bincount(term, ratio) / np.bincount(term), 1.0)

@@ -1,0 +1,168 @@
+"""From the combined fit to its errors: robust, clustered, or with random site effects."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bfi_flower.coordinator.evidence import Evidence
+from bfi_flower.errors import DataError, StudyError
+from bfi_flower.inference import robust
+from bfi_flower.inference.closed_form import closed_form, misfit
+from bfi_flower.inference.cluster import clustered
+from bfi_flower.inference.heterogeneity import QTest
+from bfi_flower.inference.meat import Meat, standardised
+from bfi_flower.inference.parabola import Parabola
+from bfi_flower.inference.posterior import Posterior
+from bfi_flower.inference.random_fit import fit_random
+from bfi_flower.inference.score_tests import score_tests
+from bfi_flower.inference.uncertainty import Uncertainty
+from bfi_flower.models.linalg import Array
+from bfi_flower.models.row_sums import single_threaded_blas
+from bfi_flower.models.solver import Likelihood
+from bfi_flower.payload.count_variance import poisson_remedy
+from bfi_flower.payload.scores import meat_in, sends_scores
+from bfi_flower.study.study import Study
+from bfi_flower.study.uncertainty_checks import LEVEL_TERMS
+from bfi_flower.text import counted, listing
+
+_FEW_SITES = 10  # with fewer, a variance between sites is too low or zero in many runs
+_FEW_DF = 4  # with fewer, a clustered error rests on a handful of sites
+
+
+def with_errors(
+    study: Study,
+    evidence: Evidence,
+    method: str,
+    posterior: Posterior,
+    stand_ins: Sequence[Likelihood] = (),
+) -> tuple[Posterior, Uncertainty, list[str]]:
+    """The final posterior, what goes with it, and warnings.
+
+    `posterior` is the method's fit in `evidence.layout`, and `stand_ins` are the sites'
+    likelihoods if it was refined from them. Random effects under masks are not fitted here.
+    """
+    fixed, found = posterior, Uncertainty()
+    with single_threaded_blas():
+        if sends_scores(study):
+            posterior, found = _robust(study, evidence, method, fixed)
+        elif study.errors == "cluster":
+            sites = _likelihoods(evidence, method == "refined", fixed, stand_ins)
+            posterior, df = clustered(fixed, sites, evidence.Lambda)
+            found = Uncertainty(df=df)
+        elif study.random.any() and not study.masked:
+            sites = _likelihoods(evidence, True, fixed, stand_ins)
+            terms = np.flatnonzero(study.random).tolist()
+            posterior, effects = fit_random(fixed, sites, evidence.Lambda, terms)
+            found = Uncertainty(df=effects.df, random=effects)
+        if stand_ins:
+            found = replace(found, tests=_refined_tests(study, evidence, fixed, stand_ins, found))
+    return posterior, found, _warnings(study, evidence, posterior, found)
+
+
+def _likelihoods(
+    evidence: Evidence, exact: bool, fixed: Posterior, stand_ins: Sequence[Likelihood]
+) -> Sequence[Likelihood]:
+    if exact and evidence.linear:
+        return evidence.linear
+    centres = fixed.theta[fixed.layout.index]
+    return stand_ins or [Parabola(*each) for each in zip(evidence.quadratics, centres, strict=True)]
+
+
+def _robust(
+    study: Study, evidence: Evidence, method: str, fixed: Posterior
+) -> tuple[Posterior, Uncertainty]:
+    within = meats = _meats(study, evidence)
+    family, dispersion = study.model.family, None
+    counts = family.outcome == "count"
+    if family.linear and (evidence.fits or study.method == "refined"):
+        meats, within = _linear_meats(study, evidence, method, fixed, meats)
+    else:
+        M, Lambda = evidence.quadratics, evidence.Lambda
+        between = misfit(closed_form(evidence.layout, M, Lambda), M, Lambda)
+        parameters = len(study.layout(evidence.sites).names)
+        dispersion = robust.dispersion(meats, evidence.n, parameters, between)
+    found = Uncertainty(
+        dispersion=dispersion if counts else None,
+        inflation=robust.inflation(fixed, within, evidence.n, counts),
+    )
+    return robust.sandwich(fixed, meats, evidence.n, dispersion), found
+
+
+def _meats(study: Study, evidence: Evidence) -> list[Meat]:
+    meats = []
+    for site, sums in zip(evidence.layout.sites, evidence.sums, strict=True):
+        try:
+            meats.append(meat_in(study, sums))
+        except DataError as error:
+            whose = "The sum of the sites" if study.masked else f"The fit of site {site!r}"
+            raise DataError(f"{whose} cannot give robust errors: {error}.") from None
+    return meats
+
+
+def _linear_meats(
+    study: Study, evidence: Evidence, method: str, fixed: Posterior, meats: Sequence[Meat]
+) -> tuple[list[Meat], list[Meat]]:
+    """From the outcome's units to the excess: about the combined fit, and about each site's own."""
+    local = fixed.theta[fixed.layout.index]
+    variances = np.exp(local[:, -1])
+    if method != "refined":  # the closed forms weight each site by its own variance
+        if study.masked:
+            raise StudyError(
+                'These sums give robust errors under method = "refined" only. Combine with that.'
+            )
+        variances = np.exp([fit.theta_hat[-1] for fit in evidence.fits])
+    combined, within = [], []
+    for meat, site, at, variance in zip(meats, evidence.linear, local, variances, strict=True):
+        combined.append(standardised(meat, site, at[:-1], variance))
+        own_variance = site.rss / site.n if evidence.fits else variance
+        weight = own_variance / variance  # of its curvature in `fixed`, against that in its own fit
+        own = standardised(meat, site, site.centre, own_variance)
+        within.append(Meat(own.matrix * weight))
+    return combined, within
+
+
+def _refined_tests(
+    study: Study,
+    evidence: Evidence,
+    fixed: Posterior,
+    stand_ins: Sequence[Likelihood],
+    found: Uncertainty,
+) -> dict[str, QTest]:
+    level = next((j for j, term in enumerate(study.terms) if term in LEVEL_TERMS), None)
+    tests = score_tests(fixed, stand_ins, level, _units(study, evidence))
+    return {term: found.deflate(test, j) for j, (term, test) in enumerate(tests.items())}
+
+
+def _units(study: Study, evidence: Evidence) -> Array:
+    """What one event adds to each term's curvature: 1 for a level, the variance for a number."""
+    units, p = np.ones(len(study.terms)), len(study.model.design.names)
+    if evidence.moments:
+        mean, variance = (each[:p] for each in evidence.moments)
+        is_level = np.isclose(variance, mean * (1 - mean), rtol=1e-6, atol=0) | (variance <= 0)
+        units[:p] = np.where(is_level, 1.0, variance)
+    return units
+
+
+def _warnings(
+    study: Study, evidence: Evidence, posterior: Posterior, found: Uncertainty
+) -> list[str]:
+    warnings, count = [], len(evidence.sites)
+    if study.model.family.outcome == "count" and study.errors == "model":
+        warnings.append(
+            "These errors assume that the variance of a count equals its mean. Real counts often "
+            "vary more: intervals are then too narrow, and sites seem to differ when they do not. "
+            + poisson_remedy(study)
+        )
+    if study.random.any() and count < _FEW_SITES:
+        warnings.append(
+            f"With {counted(count, 'site')} the sd of a random effect is poorly known, and often "
+            'comes out too low. Quote its interval, or let the term vary by "site".'
+        )
+    if study.errors == "cluster" and found.df is not None and (few := found.df < _FEW_DF).any():
+        warnings.append(
+            f"The clustered errors of {listing(np.array(posterior.layout.names)[few])} rest on a "
+            f"few large sites (under {_FEW_DF} degrees of freedom). Quote the interval, which "
+            "allows for that, rather than the sd."
+        )
+    return warnings

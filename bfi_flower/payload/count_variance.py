@@ -1,0 +1,39 @@
+"""What to say of a Poisson model's assumption. Nothing here leaves a site."""
+
+from collections.abc import Iterable
+
+from bfi_flower.inference.poisson_check import failed_dispersion
+from bfi_flower.models.poisson import Poisson
+from bfi_flower.study.study import Study
+from bfi_flower.tables.rows import Rows
+
+
+def variance_notes(study: Study, sites: Iterable[Rows]) -> list[str]:
+    """For those who see the rows, of one site or of all: a warning if the counts do not vary as
+    the study's errors assume. It holds a number that no payload does, so it is never sent.
+    """
+    model = study.model
+    if model.family.outcome != "count" or study.errors != "model":
+        return []
+    likelihoods = [
+        model.likelihood(rows.values, model.design.matrix(rows.values, rows.n))
+        for rows in sites
+        if rows.n
+    ]
+    counts = [each for each in likelihoods if isinstance(each, Poisson)]
+    dispersion = failed_dispersion(counts, study.combined_prior)
+    if dispersion is None:
+        return []
+    return [
+        f"The variance of {model.outcome} is about {dispersion:.2g} times its mean, where a "
+        "Poisson model takes them to be equal. Its intervals are therefore too "
+        f"{'narrow' if dispersion > 1 else 'wide'}, by a factor near "
+        f"{max(dispersion, 1 / dispersion) ** 0.5:.1f}. {poisson_remedy(study)}"
+    ]
+
+
+def poisson_remedy(study: Study) -> str:
+    if not study.random.any():
+        return 'Set errors = "robust" in the study.'
+    errors = "robust" if study.masked else "cluster"
+    return f'For errors without that assumption, remove "random" and set errors = "{errors}".'

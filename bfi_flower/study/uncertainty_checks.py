@@ -1,0 +1,88 @@
+"""Which errors and random effects go with which mode, method and family."""
+
+import numpy as np
+
+from bfi_flower.errors import StudyError
+from bfi_flower.study.definition import RANDOM, Definition
+from bfi_flower.text import listing
+
+LEVEL_TERMS = ("Intercept", "log_rate")  # what shifts the outcome of all of a site's patients
+
+
+def check_uncertainty(study: Definition) -> None:
+    """Call it before anything asks how the study's terms vary."""
+    _check_cox_intercept(study)
+    _check_errors(study)
+    if study.random.any():
+        _check_random(study)
+        _check_random_mode(study)
+
+
+def _check_cox_intercept(study: Definition) -> None:
+    family = study.model.family
+    if study.heterogeneity.get("Intercept") != RANDOM or "Intercept" in study.terms:
+        return
+    if family.partial:
+        raise StudyError(
+            "A Cox model has no intercept: each site has a baseline hazard of its own already. "
+            'Remove the line, or use family = "weibull" with log_rate = "random".'
+        )
+    if "log_rate" in study.terms:
+        raise StudyError(f'The {family.name} family has no Intercept. Use log_rate = "random".')
+
+
+def _check_errors(study: Definition) -> None:
+    if study.errors == "model":
+        return
+    if study.model.r_bfi or not study.model.family.has_likelihood:
+        raise StudyError(f'errors = "{study.errors}" needs a built-in family, without "r-bfi".')
+    if study.errors == "cluster" and study.masked:
+        raise StudyError(
+            "Errors clustered by site need each site's own numbers, which this mode hides. Use "
+            'errors = "robust", Intercept = "random" in trustee mode, or mode = "sealed".'
+        )
+    if study.errors == "cluster" and study.own.any():
+        raise StudyError(
+            f"Errors cannot be clustered by site while {_names(study, study.own)} varies by site. "
+            'Use errors = "robust", or remove errors and make it "random".'
+        )
+    exact = study.model.family.linear and study.method == "refined" and not study.is_follow_up
+    if exact and study.has_trustee and study.own[-1]:
+        raise StudyError(
+            "Robust errors of an exact linear fit cannot be had from a sum while the variance is "
+            'per site. Share the variance, which robust errors allow for, or use mode = "sealed".'
+        )
+
+
+def _check_random(study: Definition) -> None:
+    if study.errors != "model":
+        raise StudyError(
+            f'Random effects do not go with errors = "{study.errors}". Remove one of the two. To '
+            'allow for both the sites and a wrong variance, use errors = "cluster" alone.'
+        )
+    if study.model.r_bfi:
+        raise StudyError('Random effects do not go with variance = "r-bfi". Remove that setting.')
+    if study.model.family.linear and study.random[-1]:
+        raise StudyError(f'The error variance cannot be random. Use {study.terms[-1]} = "site".')
+
+
+def _check_random_mode(study: Definition) -> None:
+    if study.pairwise:
+        raise StudyError(
+            'Random effects cannot be had from a masked sum. Use mode = "sealed", or for a random '
+            'intercept mode = "trustee" with method = "refined".'
+        )
+    if not study.has_trustee:
+        return
+    slopes = study.random & ~np.isin(study.terms, LEVEL_TERMS)
+    if slopes.any():
+        raise StudyError(
+            f"In trustee mode only Intercept or log_rate can be random, not "
+            f'{_names(study, slopes)}. Use mode = "sealed", or share it.'
+        )
+    if study.method != "refined":
+        raise StudyError('A random effect in trustee mode needs method = "refined". Set it.')
+
+
+def _names(study: Definition, chosen: np.ndarray) -> str:
+    return listing(np.array(study.terms)[chosen])
