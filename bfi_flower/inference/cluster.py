@@ -52,10 +52,8 @@ def clustered(
 
 def _check_layout(layout: Layout) -> None:
     if layout.own.any():
-        raise StudyError(
-            f"Errors cannot be clustered by site while {listing(np.array(layout.terms)[layout.own])}"
-            f' varies by site. Make it "random" under [heterogeneity], or {_INSTEAD}.'
-        )
+        own = listing(np.array(layout.terms)[layout.own])
+        raise StudyError(f"Errors cannot be clustered while {own} is per site: {_INSTEAD}.")
     needed = max(FEWEST_SITES, len(layout.names) + 1)
     if len(layout.sites) < needed:
         raise StudyError(

@@ -90,7 +90,7 @@ def _fields(study: Study, names: tuple[str, str], terms: list[str]) -> list[Fiel
     fields = [Field(names[0], meaning, width=len(terms), symmetric=True)]
     if study.model.family.outcome in ("count", "number"):
         meaning = (
-            "the sum of squared residuals, its degrees of freedom, and what the fit took of it"
+            "the sum of squared residuals, its degrees of freedom, and the fit's share of it"
         )
         fields.append(Field(names[1], meaning, width=3))
     return fields
