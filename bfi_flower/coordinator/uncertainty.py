@@ -27,6 +27,7 @@ from bfi_flower.study.uncertainty_checks import LEVEL_TERMS
 from bfi_flower.text import counted, listing
 
 _FEW_SITES = 10  # with fewer, a variance between sites is too low or zero in many runs
+_MOST_ABSORBED = 0.3  # of local terms to rows or events; at 0.4 an error was a quarter short
 _FEW_DF = 4  # with fewer, a clustered error rests on a handful of sites
 
 
@@ -154,6 +155,8 @@ def _warnings(
             "vary more: intervals are then too narrow, and sites seem to differ when they do not. "
             + poisson_remedy(study)
         )
+    if sends_scores(study):
+        warnings += _small_sites(study, evidence)
     if study.random.any() and count < _FEW_SITES:
         warnings.append(
             f"With {counted(count, 'site')} the sd of a random effect is poorly known, and often "
@@ -166,3 +169,20 @@ def _warnings(
             "allows for that, rather than the sd."
         )
     return warnings
+
+
+def _small_sites(study: Study, evidence: Evidence) -> list[str]:
+    size, unit = (evidence.events, "event") if study.model.is_survival else (evidence.n, "row")
+    if study.model.family.outcome == "binary":
+        size, unit = round(evidence.information), "event"
+    count, d = len(evidence.sites), len(study.terms)
+    if count * d <= _MOST_ABSORBED * size:
+        return []
+    remedy = "A follow-up study takes the residuals at the combined fit"
+    if not study.masked:
+        remedy += '; so does errors = "cluster"'
+    return [
+        f"The sites are small for robust errors (about {counted(size, unit)} over {count:,} sites, "
+        f"each fitting {counted(d, 'term')}). Their own fits hide much of the scatter, so the "
+        f"errors lie nearer to the model's than they should. {remedy}."
+    ]

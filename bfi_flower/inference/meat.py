@@ -19,6 +19,10 @@ from bfi_flower.models.solver import Likelihood
 # In degrees of freedom, the weight of a row's fallback (its site's dispersion) and of a site's
 # (the model's). It is small, so that it decides only where the fit is all but perfect.
 _FALLBACK_DF = 0.05
+# Set on generated Cox and Weibull sites of 12 to 60 rows: 0 gave errors up to 12% too small, and
+# 1 up to 23% too large.
+_SURVIVAL_SHARE = 0.5
+_TRUSTED_EVENTS = 3  # for each term; from here on a site's excess counts in full
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,14 +64,21 @@ def site_meat(likelihood: Likelihood, y: Array, Lambda: Array, theta: Array) -> 
         restored = _restored(chi2, h, assumed=1.0)
         weights = w * (chi2 + restored)
         return Meat(gram(z, weights) - H, chi2.sum(), (1 - h).sum(), restored.sum()), weights
-    # A survival model's other curvature comes from when its events fall, a like share from each.
-    rest = H - gram(z, w)
-    overfit = gram(z, w * h) + rest @ cov @ rest / max(w.sum(), 1.0)
-    excess = gradients.T @ gradients + (overfit + overfit.T) / 2 - H
-    expected = w
-    if isinstance(likelihood, GLM):
-        expected = likelihood.cumulant(likelihood.predictor(theta))[1]
-    return Meat(excess), (y - expected) ** 2 + w * h
+    if isinstance(likelihood, GLM):  # the overfit takes about as much from H as from the meat
+        squares = (y - likelihood.cumulant(likelihood.predictor(theta))[1]) ** 2
+        return Meat(_trust(min(y.sum(), (1 - y).sum()), len(H)) * (gram(z, squares) - H)), squares
+
+    # So it does in survival while events are rare. The rest grows with a row's chance of an event.
+    restored = _SURVIVAL_SHARE * w * h * -np.expm1(-w)
+    excess = gradients.T @ gradients + gram(z, restored) - H
+    return Meat(_trust(y.sum(), len(H)) * excess), (y - w) ** 2 + restored
+
+
+def _trust(events: float, terms: int) -> float:
+    """The share of its excess that a site sends. With one event a term or fewer, its fit is all
+    but perfect, and its curvature can be many times what it is at the pooled fit.
+    """
+    return float(np.clip((events / terms - 1) / (_TRUSTED_EVENTS - 1), 0, 1))
 
 
 def leverages(z: Array, weights: Array, cov: Array) -> Array:

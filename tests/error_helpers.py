@@ -1,0 +1,66 @@
+"""From tables to the final errors, by the steps that a site and the coordinator take."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bfi_flower import fit_site
+from bfi_flower.coordinator.evidence import masked_evidence, sealed_evidence
+from bfi_flower.coordinator.uncertainty import with_errors
+from bfi_flower.inference.closed_form import closed_form
+from bfi_flower.inference.joint import joint_map
+from bfi_flower.payload.catalogue import masked_fields
+from bfi_flower.payload.fields import flatten, numbers_of, unflatten
+from bfi_flower.payload.local_fit import design_matrix
+from bfi_flower.payload.scores import ScoreProducts
+from bfi_flower.refinement.linear import linear_map
+from bfi_flower.tables.rows import load_rows
+
+
+def design(study, table):
+    rows = load_rows(study.model, table)
+    return rows.values, design_matrix(study, rows)
+
+
+def likelihood(study, table):
+    return study.model.likelihood(*design(study, table))
+
+
+def evidence_of(study, sites):
+    kind, fits = ScoreProducts(), []
+    for name, table in sites.items():
+        fit = fit_site(study, table, name)
+        sums = kind.compute(study, *design(study, table), fit)
+        fits.append(replace(fit, sums={**fit.sums, **sums}))
+    if not study.masked:
+        return sealed_evidence(study, fits)
+    fields = list({f.name: f for f in masked_fields(study) + kind.summed(study)}.values())
+    total = sum(flatten(fields, numbers_of(fields, fit)) for fit in fits)
+    return masked_evidence(study, [list(sites)], [unflatten(fields, total)])
+
+
+def errors_of(study, sites, exact=False):
+    """With `exact`, the sites' own likelihoods take the place of their stand-ins."""
+    evidence, own = evidence_of(study, sites), ()
+    layout, Lambda = evidence.layout, evidence.Lambda
+    posterior = closed_form(layout, evidence.quadratics, Lambda)
+    if exact:
+        own = [likelihood(study, table) for table in sites.values()]
+        posterior = joint_map(layout, own, Lambda, posterior.theta)
+    elif study.method == "refined":
+        posterior = linear_map(layout, evidence.linear, Lambda, False)
+    return with_errors(study, evidence, "refined" if exact else study.method, posterior, own)
+
+
+def stacked(sites):
+    return pd.concat([t.assign(site=name) for name, t in sites.items()], ignore_index=True)
+
+
+def overdispersed(sites, seed=0):
+    """Poisson counts become negative binomial ones."""
+    rng = np.random.default_rng(seed)
+    return {
+        name: t.assign(y=rng.poisson(np.exp(1 + 0.5 * t.x - 0.4 * t.z) * rng.gamma(1, 1, len(t))))
+        for name, t in sites.items()
+    }
