@@ -50,7 +50,9 @@ def errors_of(study, sites, exact=False):
         posterior = joint_map(layout, own, Lambda, posterior.theta)
     elif study.method == "refined":
         posterior = linear_map(layout, evidence.linear, Lambda, False)
-    return with_errors(study, evidence, "refined" if exact else study.method, posterior, own)
+    method = "refined" if exact else study.method
+    posterior, found, cautions = with_errors(study, evidence, method, posterior, own)
+    return posterior, found, [caution.text for caution in cautions]
 
 
 def stacked(sites):

@@ -9,7 +9,7 @@ from bfi_flower.coordinator.evidence import Evidence
 from bfi_flower.errors import DataError, StudyError
 from bfi_flower.inference import robust
 from bfi_flower.inference.closed_form import closed_form, misfit
-from bfi_flower.inference.cluster import clustered
+from bfi_flower.inference.cluster import FEWEST_SITES, clustered
 from bfi_flower.inference.heterogeneity import QTest
 from bfi_flower.inference.meat import Meat, standardised
 from bfi_flower.inference.parabola import Parabola
@@ -22,6 +22,7 @@ from bfi_flower.models.row_sums import single_threaded_blas
 from bfi_flower.models.solver import Likelihood
 from bfi_flower.payload.count_variance import poisson_remedy
 from bfi_flower.payload.scores import meat_in, sends_scores
+from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.study.study import Study
 from bfi_flower.study.uncertainty_checks import LEVEL_TERMS
 from bfi_flower.text import counted, listing
@@ -37,7 +38,7 @@ def with_errors(
     method: str,
     posterior: Posterior,
     stand_ins: Sequence[Likelihood] = (),
-) -> tuple[Posterior, Uncertainty, list[str]]:
+) -> tuple[Posterior, Uncertainty, list[Caution]]:
     """The final posterior, what goes with it, and warnings.
 
     `posterior` is the method's fit in `evidence.layout`, and `stand_ins` are the sites'
@@ -58,7 +59,7 @@ def with_errors(
             found = Uncertainty(df=effects.df, random=effects)
         if stand_ins:
             found = replace(found, tests=_refined_tests(study, evidence, fixed, stand_ins, found))
-    return posterior, found, _warnings(study, evidence, posterior, found)
+    return posterior, found, _cautions(study, evidence, posterior, found)
 
 
 def _likelihoods(
@@ -145,44 +146,46 @@ def _units(study: Study, evidence: Evidence) -> Array:
     return units
 
 
-def _warnings(
+def _cautions(
     study: Study, evidence: Evidence, posterior: Posterior, found: Uncertainty
-) -> list[str]:
-    warnings, count = [], len(evidence.sites)
+) -> list[Caution]:
+    cautions, count = [], len(evidence.sites)
     if study.model.family.outcome == "count" and study.errors == "model":
-        warnings.append(
+        text = (
             "These errors assume that the variance of a count equals its mean. Real counts often "
             "vary more: intervals are then too narrow, and sites seem to differ when they do not. "
-            + poisson_remedy(study)
         )
+        cautions.append(Caution(Rank.DOUBTFUL, text + poisson_remedy(study)))
     if sends_scores(study):
-        warnings += _small_sites(study, evidence)
+        cautions += _small_sites(study, evidence)
     if study.random.any() and count < _FEW_SITES:
-        warnings.append(
+        text = (
             f"With {counted(count, 'site')} the sd of a random effect is poorly known, and often "
             'comes out too low. Quote its interval, or let the term vary by "site".'
         )
+        cautions.append(Caution(Rank.DOUBTFUL, text))
     if study.errors == "cluster" and found.df is not None and (few := found.df < _FEW_DF).any():
-        warnings.append(
+        text = (
             f"The clustered errors of {listing(np.array(posterior.layout.names)[few])} rest on a "
             f"few large sites (under {_FEW_DF} degrees of freedom). Quote the interval, which "
             "allows for that, rather than the sd."
         )
-    return warnings
+        cautions.append(Caution(Rank.NOTE, text))
+    return cautions
 
 
-def _small_sites(study: Study, evidence: Evidence) -> list[str]:
-    size, unit = (evidence.events, "event") if study.model.is_survival else (evidence.n, "row")
-    if study.model.family.outcome == "binary":
-        size, unit = round(evidence.information), "event"
+def _small_sites(study: Study, evidence: Evidence) -> list[Caution]:
+    size = round(evidence.information) if study.model.binary else evidence.n
     count, d = len(evidence.sites), len(study.terms)
     if count * d <= _MOST_ABSORBED * size:
         return []
     remedy = "A follow-up study takes the residuals at the combined fit"
-    if not study.masked:
+    if not study.masked and not study.own.any() and count >= FEWEST_SITES:
         remedy += '; so does errors = "cluster"'
-    return [
-        f"The sites are small for robust errors (about {counted(size, unit)} over {count:,} sites, "
-        f"each fitting {counted(d, 'term')}). Their own fits hide much of the scatter, so the "
-        f"errors lie nearer to the model's than they should. {remedy}."
-    ]
+    held = f"about {counted(size, 'event')}" if study.model.binary else counted(size, "row")
+    text = (
+        f"The sites are small for robust errors ({held} over {count:,} sites, each fitting "
+        f"{counted(d, 'term')}). Their own fits hide much of the scatter, so the errors may lie "
+        f"nearer to the model's than they should. {remedy}."
+    )
+    return [Caution(Rank.DOUBTFUL, text)]

@@ -66,7 +66,7 @@ def test_each_other_family_under_a_wrong_model(family):
     def twisted(t):
         if family == "binomial":
             return t.assign(x=t.x**3)
-        return t.assign(t=t.t * np.where(t.x.abs() > 1.2, 5, 1))
+        return t.assign(t=t.t * np.where(t.x.abs() > 1.2, np.resize([6, 1 / 6], len(t)), 1))
 
     sites = {name: twisted(t) for name, t in hospitals(family, 3, 700).items()}
     robust = study(family, errors="robust")
