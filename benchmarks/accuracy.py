@@ -1,7 +1,9 @@
 """The accuracy tables of docs/refined.md and docs/survival.md: python benchmarks/accuracy.py [DATA]
 
 DATA is a folder with nurses.csv, trauma.csv and ist.csv; without it only generated data are used.
-A distance is the largest over coefficients, from the pooled MAP, in pooled standard errors.
+Sites keep the default disclosure rules. A distance is the largest over coefficients, from the
+pooled MAP of all patients, in pooled standard errors; in brackets, from that of the sites that took
+part. The repeated runs measure the arithmetic alone, with no rules.
 """
 
 import sys
@@ -13,7 +15,7 @@ import pandas as pd
 import statsmodels.api as sm
 from common import Sites, heading, outcome, row, split
 
-from bfi_flower import Study, combine, fit_site, simulate
+from bfi_flower import Result, Study, TooFewSitesError, combine, fit_site, simulate
 
 PAPER = Study(name="paper", family="binomial", formula="y ~ a + b + c", method="refined")
 TRUTH = np.array([1, 2, -1, 0.5])
@@ -113,19 +115,32 @@ def other_data() -> Iterator[tuple[str, Study, Sites]]:
     yield "statsmodels' `randhie`, Poisson, dealt out by 300", study, dealt(rand, 300)
 
 
+def distance(result: Result) -> str:
+    table = result.comparison()
+    return f"{table['distance'].max():.2f} ({table['distance_included'].max():.2f})"
+
+
+def kept(result: Result, sites: Sites) -> str:
+    share = result.n / sum(map(len, sites.values()))
+    return f"{len(result.included)} of {len(sites)} ({share:.0%} of rows)"
+
+
 def distances(label: str, study: Study, sites: Sites) -> None:
-    closed, refined = (
-        simulate(study, sites, policy="none", method=method, compare=True)
-        for method in ("bfi", "refined")
-    )
-    table, warned = refined.comparison(), any("bias index" in each for each in closed.warnings)
+    try:
+        closed, refined = (
+            simulate(study, sites, method=method, compare=True) for method in ("bfi", "refined")
+        )
+    except TooFewSitesError:
+        row(label, f"too few of {len(sites)}", *[""] * 4)
+        return
+    warned = any("from the pooled fit" in each for each in closed.warnings)
     row(
         label,
-        len(sites),
-        f"{closed.comparison()['distance'].max():.2f}",
+        kept(refined, sites),
+        distance(closed),
         "yes" if warned else "no",
-        f"{table['distance'].max():.2g}",
-        f"{(refined.bse / table['pooled_sd'] - 1).abs().max():.1%}",
+        distance(refined),
+        f"{(refined.bse / refined.comparison()['pooled_sd'] - 1).abs().max():.1%}",
     )
 
 
@@ -178,8 +193,8 @@ def survival(folder: Path) -> None:
         ("Weibull, days", weibull, later),
         ("Weibull, `scale = 100`", scaled, later),
     ):
-        result = simulate(study, data, policy="none", compare=True)
-        row(label, len(result.included), f"{result.comparison()['distance'].max():.2f}")
+        result = simulate(study, data, compare=True)
+        row(label, kept(result, data), distance(result))
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from bfi_flower.report.table import coefficient_csv
 from bfi_flower.report.terminal import summary
 from bfi_flower.results import by_site, curves, descriptives, estimates, file, predict, wald
 from bfi_flower.results.record import Record
+from bfi_flower.results.standardized import standardized
 from bfi_flower.study.study import Study
 from bfi_flower.tables.read import Data
 from bfi_flower.tables.table import ReadOptions
@@ -27,7 +28,7 @@ class Result:
     n: the number of patients analysed.
     included: the names of the sites that the result rests on.
     left_out: each other site, with the reason.
-    warnings: what may be wrong with the numbers, and the remedy. Read them first.
+    warnings: what may be wrong with the numbers, and the remedy; the gravest first.
     """
 
     def __init__(self, record: Record) -> None:
@@ -107,13 +108,16 @@ class Result:
         return descriptives.descriptives(self._record)
 
     def standardized(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Coefficients as if the continuous columns had pooled mean 0 and sd 1."""
-        return descriptives.standardized(self._record, alpha)
+        """The refit on z-scores. Raises StudyError for a term that would change the model."""
+        return standardized(self._record, alpha)
 
     # Other estimators
 
     def comparison(self) -> pd.DataFrame:
-        """The pooled fit, weighted average and largest site; `distance` is in pooled sds."""
+        """Beside the pooled fit on all patients, the weighted average and the largest site.
+
+        `distance` is in pooled sds. The columns with `_included` leave out the sites that refused.
+        """
         return estimates.comparison(self._record)
 
     @property

@@ -1,7 +1,7 @@
 """Against R's BFI 3.1.0, the paper's tables, and the pooled fits of the public data sets."""
 
 import json
-from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,16 @@ from numpy.testing import assert_allclose
 from bfi_flower import Study, combine, fit_site, simulate
 
 
+def reference(shared, name):
+    """R's values, with two faults of its own mended where they matter (docs/heterogeneity.md)."""
+    entries = {}
+    for file in ("r-bfi.json", "r-bfi-corrected.json"):
+        entries |= json.loads((shared / "reference" / file).read_text())
+    return entries[name]
+
+
 def load(shared, name):
-    entry = json.loads((shared / "reference/r-bfi.json").read_text())[name]
+    entry = reference(shared, name)
     rows = pd.read_csv(shared / "data" / entry["data"])
     study = Study.load(shared / f"studies/{name}.toml")
     return study, rows, entry["site_column"], pd.DataFrame(entry["terms"], ["estimate", "sd"]).T
@@ -29,41 +37,21 @@ def load(shared, name):
         "nurses-size",
         "nurses-intercepts",
         "trauma-intercepts",
+        "nurses-intercepts-variances",
         "lung-cox",
+        "lung-exponential",
+        "lung-weibull",
+        "lung-gompertz",
     ],
 )
 def test_the_command_matches_r(shared, name):
-    entry = json.loads((shared / "reference/r-bfi.json").read_text())[name]
+    entry = reference(shared, name)
     files = shared / f"studies/{name}.toml", shared / "data" / entry["data"]
     ours = numbers(
         cli("simulate", *files, "--site-column", entry["site_column"], "--json", "-").json
     )
     assert list(ours) == list(entry["terms"])
     assert_allclose(list(ours.values()), list(entry["terms"].values()), atol=5e-4, rtol=0)
-
-
-@pytest.mark.parametrize("name", ["lung-exponential", "lung-weibull", "lung-gompertz"])
-def test_parametric_survival_differs_from_r_by_its_repeated_prior_alone(shared, name):
-    """R adds Lambda to A_hat once more for each entry that it fills later (docs/survival.md)."""
-    study, rows, column, theirs = load(shared, name)
-    fits, d = [fit_site(study, group, site) for site, group in rows.groupby(column)], len(theirs)
-    again = np.diag(d * d - 1 - np.arange(d) * (d + 1))
-    as_r = combine(study, [replace(fit, A_hat=fit.A_hat + again * fit.Lambda) for fit in fits])
-    assert_allclose(as_r.table()[["estimate", "sd"]], theirs, atol=5e-4, rtol=0)
-
-
-def test_two_per_site_terms_differ_from_r_by_its_untransposed_block_alone(shared):
-    """R fills the own-by-shared block with the shared-by-own one (docs/heterogeneity.md)."""
-    study, rows, column, theirs = load(shared, "nurses-intercepts-variances")
-    ours = simulate(study, rows, site_column=column)
-    assert_allclose(ours.params, theirs.estimate, atol=5e-4, rtol=0)
-    A, common = np.linalg.inv(ours.cov_params()), [25, 26, 27]
-    for own in ([k, 28 + k] for k in range(25)):
-        A[np.ix_(own, common)] = A[np.ix_(common, own)].reshape((2, 3), order="F")
-    assert_allclose(np.sqrt(np.diag(np.linalg.inv(A))), theirs.sd, atol=5e-4, rtol=0)
-    # Per-site variances barely touch the coefficients, so R's own simpler model is a check.
-    simpler = load(shared, "nurses-intercepts")[3].drop("sigma2")
-    assert_allclose(ours.bse[simpler.index], simpler.sd, atol=5e-4, rtol=0)
 
 
 @pytest.mark.parametrize(("number", "precision"), paper_nurses.PUBLISHED)
@@ -136,6 +124,21 @@ def test_refined_stroke_trial(shared, column, fewest, family):
     rows = pd.read_csv(shared / "data/ist.csv").groupby(column).filter(lambda g: len(g) >= fewest)
     assert warned(simulate(study, rows, site_column=column, policy="none"), 'method = "refined"')
     assert_near_pooled(study, rows, column)
+
+
+def test_a_newcomer_gets_few_warnings_on_the_stroke_trial(shared):
+    data, formula = shared / "data/ist.csv", "ID14 ~ AGE + SEX + RSBP + RCONSC + RXASP"
+    steps = [
+        cli("init", data, "--formula", formula, "--family", "binomial", "--out", "s.toml"),
+        cli("simulate", "s.toml", data, "--site-column", "HOSPNUM", "--json", "r.json"),
+        cli("report", "r.json", "--out", "r.csv"),
+    ]
+    assert [step.status for step in steps] == [0, 0, 0]
+    lines = [line for step in steps for line in step.err.splitlines() if "Warning" in line]
+    refined = json.loads(Path("r.json").read_text())["method"] == "refined"
+    assert len(lines) <= 4
+    assert ("of 19,435 patients" if refined else "bias the closed forms") in lines[0]
+    assert any("costs most is RCONSC" in line for line in lines)
 
 
 def test_refined_trauma(shared):

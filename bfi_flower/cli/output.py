@@ -27,7 +27,7 @@ def protect(out: Path | str | None, *inputs: Path | None) -> None:
 
 
 def emit(result: "Result", json: str | None, reference: str | None = None) -> None:
-    from bfi_flower.report.terminal import summary, text_table
+    from bfi_flower.report.terminal import reference_table, summary
     from bfi_flower.result import record_of
 
     if json == "-":
@@ -39,5 +39,5 @@ def emit(result: "Result", json: str | None, reference: str | None = None) -> No
     for warning in result.warnings:
         say(f"Warning: {printable(warning)}")
     if reference is not None:
-        table = f"\nAgainst {reference}\n{text_table(result.against_reference(reference))}"
+        table = f"\nAgainst {reference}\n{reference_table(record_of(result), reference)}"
         (say if json == "-" else show)(table)

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bfi_flower.coordinator.absence import some_sites
 from bfi_flower.coordinator.evidence import Evidence
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.models.linalg import Array
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.study.formula import Factor
 from bfi_flower.study.study import Study
+from bfi_flower.text import listing
 
 _FEWEST_ROWS = 12  # effective rows; with fewer, a site's sd says too little
 _LEAST_FACTOR = 1.9  # pounds for kilograms is 2.2
@@ -41,9 +41,10 @@ def other_units(study: Study, evidence: Evidence) -> list[Caution]:
 def _message(study: Study, name: str, ratios: dict[str, float]) -> str:
     ratio = max(ratios.values(), key=lambda each: abs(np.log(each)))
     times = float(f"{max(ratio, 1 / ratio):.2g}")
+    where = f"site{'s' * (len(ratios) > 1)} {listing(ratios)}"
     unit = study.model.columns[name].unit
     return (
-        f"{name} may be in other units at {some_sites(list(ratios))}: its values are about "
+        f"{name} may be in other units at {where}: its values are about "
         f"{times:,g} times {'larger' if ratio > 1 else 'smaller'} than elsewhere. If so, the "
         f"estimates are wrong. Have it converted to {unit or 'the same units'}, in the export or "
         "the site file, and run again."

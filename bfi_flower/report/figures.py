@@ -3,6 +3,7 @@
 import io
 import warnings
 from collections.abc import Mapping
+from textwrap import fill
 from typing import Any
 
 import matplotlib
@@ -12,7 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from bfi_flower.report.table import coefficients
+from bfi_flower.report.labels import row_labels, term_label
+from bfi_flower.report.table import coefficients, recorded
 from bfi_flower.results import by_site, estimates
 from bfi_flower.results.record import Record
 from bfi_flower.text import printable
@@ -31,7 +33,10 @@ STYLE: Any = {
 
 
 def _labels(names: Any) -> list[str]:
-    return [name if len(name) <= 32 else name[:31] + "…" for name in map(printable, names)]
+    """A long name loses its middle, since its end may hold the unit."""
+    return [
+        name if len(name) <= 48 else f"{name[:24]}…{name[-23:]}" for name in map(printable, names)
+    ]
 
 
 def _intervals(ax: Axes, table: pd.DataFrame, size: float = 5) -> None:
@@ -44,7 +49,7 @@ def _intervals(ax: Axes, table: pd.DataFrame, size: float = 5) -> None:
 
 def forest(record: Record, ax: Axes | None = None, *, standalone: bool = False) -> Axes:
     """The covariates' effects; as ratios on a log axis where the family has them."""
-    table, ratio = coefficients(record, sites=False), record.study.model.ratio
+    table, ratio = recorded(record, coefficients(record, sites=False)), record.study.model.ratio
     effects = table[table.index.isin(np.array(record.posterior.layout.names)[record.effects])]
     if len(effects):
         table = effects[["estimate", "lower", "upper"]]
@@ -56,6 +61,9 @@ def forest(record: Record, ax: Axes | None = None, *, standalone: bool = False) 
             from matplotlib.pyplot import figure as make
         ax = make(figsize=(7, 0.8 + 0.3 * len(table)), layout="constrained").add_subplot()
     _intervals(ax, np.exp(table.clip(-30, 30)) if ratio else table)
+    columns = record.study.model.columns.values()
+    if standalone or any(each.label or each.unit or each.rescaled for each in columns):
+        table = table.rename(index=row_labels(record))
     ax.set_yticks(range(len(table)), _labels(table.index), parse_math=False)
     ax.axvline(1 if ratio else 0, color="grey", lw=0.8, zorder=0)
     if ratio:
@@ -71,7 +79,7 @@ def forest(record: Record, ax: Axes | None = None, *, standalone: bool = False) 
 
 def sites_against_combined(record: Record) -> list[Figure]:
     """A panel a term, in rows of three. Many sites are sorted by their estimate, and not named."""
-    layout, combined = record.posterior.layout, estimates.table(record)
+    layout, combined = record.posterior.layout, recorded(record, estimates.table(record))
     named = len(layout.sites) <= _MOST_LABELS
     height = 0.9 + 0.17 * len(layout.sites) if named else 3.0
     figures = []
@@ -79,7 +87,7 @@ def sites_against_combined(record: Record) -> list[Figure]:
         if j % 3 == 0:
             figures.append(Figure(figsize=(8, height), layout="constrained"))
         ax = figures[-1].add_subplot(1, 3, j % 3 + 1)
-        local = by_site.estimates(record, term, 0.05)
+        local = recorded(record, by_site.estimates(record, term, 0.05), [term] * len(layout.sites))
         order = np.arange(len(local)) if named else np.argsort(local["estimate"].to_numpy())
         local, target = local.iloc[order], combined.iloc[layout.index[order, j]]
         _intervals(ax, local, 4 if named else 1.2)
@@ -93,7 +101,7 @@ def sites_against_combined(record: Record) -> list[Figure]:
             ax.set_xlim(min(low, local["estimate"].min()), max(high, local["estimate"].max()))
         labels = _labels(local.index) if j % 3 == 0 else [""] * len(local)
         ax.set_yticks(*((range(len(local)), labels) if named else ([], [])))
-        ax.set_title(_labels([term])[0], fontsize=10)
+        ax.set_title(fill(_labels([term_label(record.study.model, term)])[0], 28), fontsize=10)
         ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], prune="both"))
     return figures
 

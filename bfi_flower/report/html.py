@@ -4,10 +4,12 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from bfi_flower.report.accuracy import closed_form_line, comparison_lines, comparison_table
+from bfi_flower.report.labels import event_line
 from bfi_flower.report.methods import methods
-from bfi_flower.report.table import coefficients, formatted, units
+from bfi_flower.report.table import coefficients, formatted, labelled, site_lines, units
 from bfi_flower.report.terminal import headline
-from bfi_flower.results import by_site, descriptives, estimates
+from bfi_flower.results import by_site, descriptives
 from bfi_flower.results.curves import typical_curves
 from bfi_flower.results.record import Record
 from bfi_flower.text import printable
@@ -25,16 +27,19 @@ _TEMPLATES = Environment(
 def _common(record: Record) -> dict[str, Any]:
     return {
         "record": record,
-        "distance": estimates.closed_form_distance(record),
+        "closed_form_line": closed_form_line(record),
+        "event_line": event_line(record),
         "headline": headline(record),
-        "shared": formatted(coefficients(record, sites=False), record.study.model.ratio),
+        "shared": formatted(
+            labelled(record, coefficients(record, sites=False)), record.study.model.ratio
+        ),
         "units": units(record),
     }
 
 
 def fragment(record: Record) -> str:
     """For a notebook."""
-    table = formatted(coefficients(record)[:200], record.study.model.ratio)
+    table = formatted(labelled(record, coefficients(record)[:200]), record.study.model.ratio)
     return _TEMPLATES.get_template("notebook.html").render(_common(record), table=table)
 
 
@@ -59,11 +64,12 @@ def page(record: Record, sites: bool) -> str:
         common,
         **drawn,
         patient=patient,
-        own=sites and len(own) and formatted(own, study.model.ratio),
-        lines={term: formatted(line) for term, line in by_site.declared_lines(record).items()},
+        own=sites and len(own) and formatted(labelled(record, own), study.model.ratio),
+        lines={term: formatted(line) for term, line in site_lines(record).items()},
         checks=local and formatted(by_site.heterogeneity(record)),
         descriptives=described and formatted(descriptives.descriptives(record)),
         comparison=record.comparison and _comparison(record, sites),
+        comparison_lines=comparison_lines(record) if record.comparison else [],
         sizes=dict(zip(record.included, local.n, strict=True)) if sites and local else {},
         methods=methods(record),
         digest=record.digest,
@@ -71,5 +77,5 @@ def page(record: Record, sites: bool) -> str:
 
 
 def _comparison(record: Record, sites: bool) -> tuple[list[str], list[list[str]]]:
-    table = estimates.comparison(record).loc[coefficients(record, sites=False).index]
+    table = labelled(record, comparison_table(record).loc[coefficients(record, sites=False).index])
     return formatted(table if sites else table.drop(columns="largest_site"))

@@ -1,0 +1,47 @@
+"""What a result can say about its own distance from the pooled fit."""
+
+import pandas as pd
+
+from bfi_flower.results import estimates
+from bfi_flower.results.record import Record
+from bfi_flower.text import counted
+
+
+def closed_form_line(record: Record) -> str:
+    if (distance := estimates.closed_form_distance(record)) is not None:
+        return f"The closed forms lie up to {distance:.2f} standard errors from this fit."
+    if record.exact_gap:
+        return (
+            f"These closed forms lie up to {record.exact_gap.distance:.2f} standard errors from "
+            'the exact fit, which method = "refined" gives.'
+        )
+    return ""
+
+
+def comparison_table(record: Record) -> pd.DataFrame:
+    table = estimates.comparison(record)
+    hidden = ["pooled_included", "pooled_included_sd"]
+    if not record.refused:
+        hidden.append("distance_included")
+    return table.drop(columns=hidden, errors="ignore")
+
+
+def comparison_lines(record: Record) -> list[str]:
+    """The whole distance, and then what the method and the refusals each cost."""
+    table = estimates.comparison(record)
+    largest = f"Largest distance: {table['distance'].max():.2f} pooled standard errors"
+    if record.pooled_n is None:  # an older result file
+        return [f"{largest}, from the fit on the sites that took part."]
+    everyone = record.n + (record.refused or 0)
+    whose = f"all {counted(everyone, 'patient')}"
+    if record.pooled_n < everyone:
+        whose = f"the {record.pooled_n:,} of {whose} whose sites can fit a variance of their own"
+    lines = [f"{largest}, from the fit on {whose}."]
+    if record.refused:
+        refusals = (table["pooled_included"] - table["pooled"]).abs() / table["pooled_sd"]
+        lines += [
+            f"The method costs {table['distance_included'].max():.2f}, from the fit on the "
+            f"{record.n:,} at the sites that took part.",
+            f"Leaving sites out costs {refusals.max():.2f}, between those two fits.",
+        ]
+    return lines

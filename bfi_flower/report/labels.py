@@ -1,0 +1,101 @@
+"""What a reader is told that a row means: its columns' labels, levels and units."""
+
+from bfi_flower.results.record import Record
+from bfi_flower.results.units import outcome_units, takes_scale
+from bfi_flower.study.design import Part, Product
+from bfi_flower.study.model import Model
+
+
+def row_labels(record: Record) -> dict[str, str]:
+    """By parameter, as `params` names it. A term that varies ends in @ and its site or group."""
+    layout = record.posterior.layout
+    labels = [term_label(record.study.model, term) for term in layout.terms]
+    return {
+        name: labels[j] + (f"@{owner}" if owner else "")
+        for name, j, owner in zip(layout.names, layout.term_of, layout.owners, strict=True)
+    }
+
+
+def term_label(model: Model, term: str) -> str:
+    """Such as "Consciousness: D vs F" or "Age, per 10 years (g)", for a `recorded` estimate."""
+    j, design = model.terms.index(term), model.design
+    if j >= len(design.names):
+        return _nuisance_label(model, term)
+    parts = design.products[j]
+    label = " * ".join(_part_label(model, part, parts) for part in parts) or term
+    unit = outcome_unit(model)
+    return f"{label} ({unit})" if unit else label
+
+
+def column_label(model: Model, name: str) -> str:
+    return model.columns[name].label or name
+
+
+def amount(model: Model, name: str, value: float) -> str:
+    """A value of a column, with its unit if it has one."""
+    return f"{value:.10g} {model.columns[name].unit or ''}".rstrip()
+
+
+def outcome_unit(model: Model) -> str:
+    """The unit of a linear model's recorded effects, where there is something to say."""
+    column, factor = model.columns[model.outcome], model.formula.outcome[0]
+    if not model.family.linear:
+        return ""
+    if not takes_scale(factor):
+        return f"{factor.kind} {column.unit}" if column.unit else ""
+    return column.unit or (f"units of {model.outcome}" if column.rescaled else "")
+
+
+def fitted_unit(model: Model, term: str) -> str:
+    """What 1 is worth in a term as it was fitted, where the outcome was centred or scaled."""
+    center, scale = outcome_units(model)
+    j = model.terms.index(term)
+    if (center, scale) == (0, 1):
+        return outcome_unit(model) if j < len(model.design.names) else ""
+    unit = f"{scale:.10g} {outcome_unit(model)}"
+    if j >= len(model.design.names):
+        return f"({unit})^2" if model.r_bfi else f"log of ({unit})^2"
+    return f"{unit}, from {center:.10g}" if center and j in model.design.constant else unit
+
+
+def _part_label(model: Model, part: Part, parts: Product) -> str:
+    factor = part.factor
+    column, label = model.columns[factor.column], column_label(model, factor.column)
+    if column.levels:
+        first = tuple(Part(factor) if each == part else each for each in parts)
+        against = "" if first in model.design.products else f" vs {column.levels[0]}"
+        return f"{label}: {column.levels[part.index]}{against}"
+    if not takes_scale(factor):
+        return f"{factor.kind}({label}{f' in {column.unit}' if column.unit else ''})"
+    per = amount(model, factor.column, column.scale)
+    if factor.kind == "power":
+        label, per = f"{label}^{factor.numbers[0]:g}", f"({per})^{factor.numbers[0]:g}"
+    elif factor.kind == "rcs":
+        label = f"{label}, spline {part.index + 1}"
+    return f"{label}, per {per}" if column.unit or column.scale != 1 else label
+
+
+def _nuisance_label(model: Model, term: str) -> str:
+    if model.times:
+        time = model.times[-1]
+        has_unit = model.columns[time].unit or model.time_scale != 1
+        unit = amount(model, time, model.time_scale)
+        return f"{term} (time unit: {unit})" if has_unit else term
+    if not (unit := outcome_unit(model)):
+        return term
+    if model.r_bfi:
+        return f"{term}, in {fitted_unit(model, term) or f'({unit})^2'}"
+    return f"{term} ({unit})"
+
+
+def event_line(record: Record) -> str:
+    """Which value of the outcome counts as the event, and how often it was seen."""
+    model = record.study.model
+    if not model.binary:
+        return ""
+    levels = model.columns[model.outcome].levels or ("0", "1")
+    text = f"The event is {model.outcome} = {levels[1]}"
+    events = record.events if model.is_survival else record.binary_events
+    if events is None:
+        return f"{text}; these payloads do not hold its count."
+    return f"{text}, in {events:,} of {record.n:,} rows."
