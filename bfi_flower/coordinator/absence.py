@@ -99,4 +99,4 @@ def _costliest_column(study: Study, loss: Loss) -> list[str]:
     if name not in study.model.formula.covariates:
         return [f"{text}."]
     can_merge = len(study.model.columns[name].levels or ()) > 2
-    return [f"{text}: {'merging its rare levels' if can_merge else 'dropping it'} would keep more."]
+    return [f"{text}: {'merging its rare levels' if can_merge else 'dropping it'} may keep more."]

@@ -11,24 +11,39 @@ from bfi_flower.coordinator.absence import Loss, absences
 from bfi_flower.coordinator.compare import comparators
 from bfi_flower.crypto.keys import CoordinatorKey, SiteKey
 from bfi_flower.crypto.roster import Roster
-from bfi_flower.errors import BFIError, StudyError
+from bfi_flower.errors import PrivacyError, StudyError
 from bfi_flower.flower.client import answering
 from bfi_flower.flower.grid import LocalGrid
 from bfi_flower.flower.strategy import BFIStrategy
 from bfi_flower.result import Result, record_of
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.record import Record
-from bfi_flower.site.release import SimulatedSite, permitted_design
+from bfi_flower.site.release import SimulatedSite
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.settings import validating
 from bfi_flower.study.study import Study
 from bfi_flower.tables.read import Data
-from bfi_flower.tables.rows import Rows
 from bfi_flower.tables.sites import Sites, read_tables, split_table
 from bfi_flower.tables.table import ReadOptions
 
 log = logging.getLogger("bfi_flower.simulation")  # the result names each refusal already
 log.addHandler(logging.NullHandler())
+
+
+class _Watched:
+    """A simulated site, and the columns for which its rules refused. No real site tells those."""
+
+    def __init__(self, site: SimulatedSite) -> None:
+        self.name, self._site = site.name, site
+        self.refused_columns: list[str] = []
+
+    def answer(self, digest: str) -> bytes:
+        try:
+            return self._site.answer(digest)
+        except PrivacyError as refusal:
+            verdicts = getattr(refusal, "verdicts", ())
+            self.refused_columns = [name for verdict in verdicts for name in verdict.columns]
+            raise
 
 
 def simulate(
@@ -68,28 +83,30 @@ def simulate(
         prior={**study.prior.model_dump(), "site_precision": priors},
     )
     roster = Roster(study)
-    nodes = [SimulatedSite(name, keys[name], sites.rows[name], roster, rules) for name in keys]
+    nodes = [
+        _Watched(SimulatedSite(name, keys[name], sites.rows[name], roster, rules)) for name in keys
+    ]
     app = answering(lambda context: nodes[context.node_id], ClientApp(), log)
     strategy = BFIStrategy(study, key, wait=0)
     strategy.start(LocalGrid([app] * len(nodes)))
     assert strategy.result
 
-    record = _with_hindsight(record_of(strategy.result), sites, rules, absent)
+    columns = {node.name: node.refused_columns for node in nodes if node.refused_columns}
+    record = _with_hindsight(record_of(strategy.result), sites, columns, absent)
+    policy_name = rules.preset if rules == Policy(preset=rules.preset) else "custom"
+    record = replace(record, route="simulated", policy=policy_name)
     if compare:
         comparison, pooled_n = comparators(record, sites.rows)
         record = replace(record, comparison=comparison, pooled_n=pooled_n)
     return Result(record)
 
 
-def _with_hindsight(record: Record, sites: Sites, rules: Policy, absent: list[str]) -> Record:
+def _with_hindsight(
+    record: Record, sites: Sites, columns: Mapping[str, list[str]], absent: list[str]
+) -> Record:
     """Add what no coordinator could know, since it takes the rows of every site."""
     study, model = record.study, record.study.model
-    lost = {name: sites.rows[name] for name in record.left_out}
-    loss = Loss(
-        analysed=record.n,
-        patients={name: rows.n for name, rows in lost.items()},
-        columns={name: _refused_columns(study, rows, rules) for name, rows in lost.items()},
-    )
+    loss = Loss(record.n, {name: sites.rows[name].n for name in record.left_out}, columns)
     left_out = record.left_out | dict.fromkeys(absent, "no data")
     cautions = [Caution(Rank.INPUT, text) for text in sites.cautions]
     cautions += absences(study, left_out, loss)
@@ -100,19 +117,8 @@ def _with_hindsight(record: Record, sites: Sites, rules: Policy, absent: list[st
         events = sum(int(sites.rows[name].values[model.outcome].sum()) for name in record.included)
     return replace(
         record,
-        route="simulated",
-        policy=rules.preset if rules == Policy(preset=rules.preset) else "custom",
         left_out=left_out,
         cautions=cautions,
         refused=sum(loss.patients.values()),
         binary_events=events,
     )
-
-
-def _refused_columns(study: Study, rows: Rows, rules: Policy) -> list[str]:
-    """The columns for which the rules refuse these rows."""
-    try:
-        permitted_design(study, rows, rules)
-    except BFIError as refusal:
-        return [name for verdict in getattr(refusal, "verdicts", ()) for name in verdict.columns]
-    return []

@@ -7,24 +7,25 @@ from bfi_flower.study.model import Model
 
 
 def row_labels(record: Record) -> dict[str, str]:
-    """By parameter, as `params` names it. A term that varies ends in @ and its site or group."""
+    """By parameter, as `params` names it. A term that varies has @ and its site or group."""
     layout = record.posterior.layout
-    labels = [term_label(record.study.model, term) for term in layout.terms]
     return {
-        name: labels[j] + (f"@{owner}" if owner else "")
+        name: term_label(record.study.model, layout.terms[j], owner)
         for name, j, owner in zip(layout.names, layout.term_of, layout.owners, strict=True)
     }
 
 
-def term_label(model: Model, term: str) -> str:
+def term_label(model: Model, term: str, owner: str = "") -> str:
     """Such as "Consciousness: D vs F" or "Age, per 10 years (g)", for a `recorded` estimate."""
     j, design = model.terms.index(term), model.design
+    at = f"@{owner}" if owner else ""
     if j >= len(design.names):
-        return _nuisance_label(model, term)
-    parts = design.products[j]
-    label = " * ".join(_part_label(model, part, parts) for part in parts) or term
-    unit = outcome_unit(model)
-    return f"{label} ({unit})" if unit else label
+        label, unit = term, _nuisance_unit(model, term)
+    else:
+        parts = design.products[j]
+        label = " * ".join(_part_label(model, part, parts) for part in parts) or term
+        unit = outcome_unit(model)
+    return f"{label}{at} ({unit})" if unit else label + at
 
 
 def column_label(model: Model, name: str) -> str:
@@ -75,17 +76,14 @@ def _part_label(model: Model, part: Part, parts: Product) -> str:
     return f"{label}, per {per}" if column.unit or column.scale != 1 else label
 
 
-def _nuisance_label(model: Model, term: str) -> str:
+def _nuisance_unit(model: Model, term: str) -> str:
     if model.times:
         time = model.times[-1]
         has_unit = model.columns[time].unit or model.time_scale != 1
-        unit = amount(model, time, model.time_scale)
-        return f"{term} (time unit: {unit})" if has_unit else term
+        return f"time unit: {amount(model, time, model.time_scale)}" if has_unit else ""
     if not (unit := outcome_unit(model)):
-        return term
-    if model.r_bfi:
-        return f"{term}, in {fitted_unit(model, term) or f'({unit})^2'}"
-    return f"{term} ({unit})"
+        return ""
+    return (model.r_bfi and fitted_unit(model, term)) or f"variance in {unit}, squared"
 
 
 def event_line(record: Record) -> str:

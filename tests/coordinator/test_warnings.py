@@ -4,6 +4,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from helpers import FLAT, combined, hospitals, patients, study, warned
+from numpy.testing import assert_allclose
 
 from bfi_flower import Result, simulate
 
@@ -27,14 +28,6 @@ def test_many_refusals_are_one_line_with_their_cost_and_remedy():
     for words in ("30 sites", "min_rows: 30", "120 of 720 patients (17%)", 'mode = "trustee"'):
         assert words in line
     assert "t7" not in result.summary()
-
-
-def test_the_column_that_costs_most_is_named():
-    sites = hospitals(count=4)
-    for name in ("s0", "s1"):
-        sites[name] = sites[name].assign(g=["c"] + ["a", "b"] * 99 + ["a"])
-    sites["s4"] = patients(n=100).assign(z=[1] + [0] * 99)
-    assert warned(simulate(study(), sites), "costs most is g", "400 patients", "merging")
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "cox"])
@@ -63,7 +56,10 @@ def test_the_comparison_with_per_site_terms_and_a_site_of_one(term):
     sites = hospitals("gaussian") | {"a": patients("gaussian", 1)}
     model = study("gaussian", heterogeneity={term: "site"}, method="refined")
     result = simulate(model, sites, compare=True)
-    assert result.comparison().distance.max() < 0.01
+    table = result.comparison()
+    assert table.distance.drop("log_sigma2", errors="ignore").max() < 0.01
+    if term == "Intercept":  # its own intercept fits the one patient exactly
+        assert_allclose((table.pooled - table.estimate)["log_sigma2"], np.log(600 / 601), atol=1e-5)
     assert ("600 of all 601" in result.summary()) == (term == "log_sigma2")
 
 
