@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from math import isfinite
 from typing import Literal, NoReturn
@@ -12,20 +12,47 @@ from bfi_flower.limits import MAX_FORMULA_LENGTH, MAX_TERMS
 from bfi_flower.text import printable
 
 _TOKEN = re.compile(
-    r"(?P<name>[^\W\d]\w*)|`(?P<quoted>[^`\n]+)`"
+    r"(?:(?:np|numpy|math)\.(?=\w+\s*\()|(?:survival|rms|stats|splines)::)?"  # a package's name
+    r"(?P<name>as\.\w+(?=\s*\()|[^\W\d]\w*)|`(?P<quoted>[^`\n]+)`"
     r"|(?P<number>[0-9]+(?:\.[0-9]+)?(?:[eE][+-]?[0-9]+)?)|(?P<sign>[<>=!]=|\*\*|\S)"
 )
 _ALLOWED = (
     "A formula may hold columns, + - : * ( ), 0, 1, log(x), sqrt(x), I(x^2), offset(...), "
     "rcs(x, knots) and Surv(...)."
 )
+_BY_SITE = 'Under [heterogeneity], write Intercept = "random", or "site" for one at each site.'
+_ONE_ROW_EACH = (
+    "Counts of events are not an outcome here. Export a row for each patient with a 0 or 1, or "
+    "use the poisson family: events ~ x + offset(log(patients))."
+)
+_SPLINE = "Write rcs(x, 50, 60, 70), with the knots spelled out."
+_LEVELS = "Declare the column's levels under [columns], the reference first."
+_EVENT = (
+    "Name the event's column alone, and declare its levels under [columns], the event second: "
+    'status = { levels = ["1", "2"] }.'
+)
 _HINTS = {
+    "strata": (
+        "Drop it for the site: a Cox model has a baseline hazard for each site already, and other "
+        'families get one from a line such as log_rate = "site" under [heterogeneity]. Any other '
+        "column can be a covariate."
+    ),
+    "cluster": 'For errors clustered by site, drop it and set errors = "cluster".',
+    "frailty": _BY_SITE,
+    "cbind": _ONE_ROW_EACH,
+    **dict.fromkeys(("as.factor", "relevel", "ordered"), _LEVELS),
+    **dict.fromkeys(("s", "cr", "pspline"), _SPLINE),
+    **dict.fromkeys(("log2", "log10", "ln"), "Write log(x), the natural logarithm."),
+    **dict.fromkeys(("center", "standardize"), "Set center and scale under [columns]."),
+    **dict.fromkeys(("power", "square"), "Write I(x^2)."),
+    "as.numeric": "Name the column alone: it is a number unless it has levels under [columns].",
+    "Q": "Put the column's name in backticks.",
     "scale": "It would mean something else at each site: set center and scale under [columns].",
-    "C": "Declare the column's levels under [columns].",
-    "factor": "Declare the column's levels under [columns].",
+    "C": _LEVELS,
+    "factor": _LEVELS,
     "poly": "Write x + I(x^2).",
-    "bs": "Write rcs(x, 50, 60, 70), with the knots spelled out.",
-    "ns": "Write rcs(x, 50, 60, 70), with the knots spelled out.",
+    "bs": _SPLINE,
+    "ns": _SPLINE,
 }
 
 
@@ -53,6 +80,7 @@ class Formula:
     terms: tuple[Term, ...]  # main effects first, as in R
     offsets: tuple[Factor, ...]
     intercept: bool
+    lost_squares: tuple[str, ...] = field(default=(), compare=False)  # x*x is x, as in R
 
     @property
     def factors(self) -> list[Factor]:
@@ -88,6 +116,8 @@ class _Parser:
         self.at = 0
         self.intercept = True
         self.offsets: list[Factor] = []
+        self.self_crossed: list[str] = []
+        self.in_outcome = True
 
     def formula(self) -> Formula:
         if self.call("Surv"):
@@ -99,12 +129,17 @@ class _Parser:
             self.expect(")")
         else:
             outcome = [self.factor()]
+        if len(outcome) == 1 and self.tokens[self.at][1] in ("/", "|", "+"):
+            self.fail(_ONE_ROW_EACH)
         self.expect("~")
+        self.in_outcome = False
         terms = self.sum(depth=0)
         if self.tokens[self.at][0] != "end":
             self.unexpected("'+'")
         ordered = tuple(sorted(terms, key=len))
-        return Formula(tuple(outcome), ordered, tuple(self.offsets), self.intercept)
+        squared = {f.column for term in terms for f in term if f.kind in ("power", "rcs")}
+        lost = tuple(name for name in dict.fromkeys(self.self_crossed) if name not in squared)
+        return Formula(tuple(outcome), ordered, tuple(self.offsets), self.intercept, lost)
 
     def sum(self, depth: int) -> list[Term]:
         if depth > 20:
@@ -141,9 +176,16 @@ class _Parser:
     def atom(self, depth: int) -> list[Term]:
         if not self.take("("):
             return [(self.factor(),)]
+        if self.bar_ahead():
+            self.fail(f"A random effect does not go in the formula. {_BY_SITE}")
         terms = self.sum(depth + 1)
         self.expect(")")
         return terms
+
+    def bar_ahead(self) -> bool:
+        """Whether the bracket just opened holds a |, as lme4's (1 | site) does."""
+        signs = (word for kind, word, _ in self.tokens[self.at :] if kind == "sign")
+        return next((word for word in signs if word in "()|"), "") == "|"
 
     def factor(self) -> Factor:
         if self.call("log"):
@@ -151,16 +193,29 @@ class _Parser:
         elif self.call("sqrt"):
             factor = Factor(self.column(), "sqrt")
         elif self.call("I"):
-            column = self.column()
-            self.expect("^")
-            power = self.take(*"23456789") or self.unexpected("a power from 2 to 9")
-            factor = Factor(column, "power", (float(power),))
+            factor = self.power()
         elif self.call("rcs"):
             factor = Factor(self.column(), "rcs", self.knots())
         else:
             return Factor(self.column())
         self.expect(")")
         return factor
+
+    def power(self) -> Factor:
+        """`x^2`, also as `x**2` or `x*x`."""
+        column = self.column()
+        if self.take("^", "**"):
+            power = self.take(*"23456789") or self.unexpected("a power from 2 to 9")
+            return Factor(column, "power", (float(power),))
+        if [token[1] for token in self.tokens[self.at : self.at + 3]] == ["*", column, ")"]:
+            self.at += 2
+            return Factor(column, "power", (2.0,))
+        if self.tokens[self.at][1] in ("*", "/", "+", "-"):
+            self.fail(
+                "I() holds only a power, as in I(x^2). For a product write x:z, and for other "
+                "units set center and scale under [columns]."
+            )
+        self.unexpected("'^'")
 
     def knots(self) -> tuple[float, ...]:
         """`, 1, 2, 3`, also wrapped as R's c(...) or Python's [...]."""
@@ -215,6 +270,9 @@ class _Parser:
 
     def crossed(self, left: list[Term], right: list[Term]) -> list[Term]:
         self.limit(len(left) * len(right))
+        if left != right or len(left) == 1:  # (a + b) * (a + b) is a way to ask for all pairs
+            shared = (a[0] for a in left if len(a) == 1 and a in right)
+            self.self_crossed += [factor.column for factor in shared if factor.kind == "plain"]
         return self.distinct([tuple(dict.fromkeys(a + b)) for a in left for b in right])
 
     def distinct(self, terms: list[Term]) -> list[Term]:
@@ -230,6 +288,12 @@ class _Parser:
 
     def unexpected(self, wanted: str) -> NoReturn:
         kind, word, _ = self.tokens[self.at]
+        if self.in_outcome and self.tokens[0][1] == "Surv" and word in ("==", "!=", "!", "1"):
+            self.fail(f"Surv() takes no comparison or arithmetic. {_EVENT}")
+        if self.in_outcome and self.tokens[0][1] == "Surv" and word == "-":
+            self.fail("Surv() takes no arithmetic. Export the follow-up as a column of its own.")
+        if word in ("^", "**"):
+            self.fail("For a square write I(x^2), and for interactions a * b.")
         if word in ("<", ">", "<=", ">=", "==", "!="):
             self.fail(
                 f"The comparison {word!r} is not allowed, since it could single out a patient. "

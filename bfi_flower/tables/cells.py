@@ -1,5 +1,6 @@
 """One column's cells as numbers or levels. A cell that fits neither is a problem, never dropped."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
 from math import isfinite, nan
@@ -11,13 +12,16 @@ import pandas as pd
 
 from bfi_flower.models.linalg import Array, Index, Mask
 from bfi_flower.study.sections import Column
+from bfi_flower.tables.codes import far_codes, means_unknown
 from bfi_flower.tables.convert import Convert
+from bfi_flower.tables.dates import DATES, DURATIONS, temporal
 from bfi_flower.tables.numbers import MISSING, marks_shown, readings, without_xport_zero
 from bfi_flower.tables.table import Table
 from bfi_flower.text import fold, listing
 
 Recode = Mapping[str, Sequence[str]]
 _TRUTH = {"true": 1.0, "false": 0.0}
+_WITH_UNIT = re.compile(r"[$€£]?\s*([-+]?[0-9][0-9.,]*)\s*(%|[$€£]|°?[^\W\d_][\w/²³]{0,9})?")
 _SET_DECIMAL = 'Set --decimal, or decimal = "," or "." under [read] in the site file.'
 
 
@@ -41,6 +45,11 @@ def meaning(text: str) -> str | float:
     return _TRUTH.get(fold(text), number.get(".", number.get(",", fold(text))))
 
 
+def has_unit(text: str) -> bool:
+    """Whether this is a number with its unit, such as 15% or 12 kg."""
+    return bool(_WITH_UNIT.fullmatch(text.strip())) and not readings(text)
+
+
 def distinct(cells: Any) -> tuple[Index, list[Any]]:
     """Each row's code, and the cell of each code. A null has the code -1."""
     try:
@@ -54,6 +63,7 @@ def complain(table: Table, name: str, where: Mask, cells: Any, problem: str) -> 
     if not where.any():
         return
     rows = np.flatnonzero(where)
+    table.faulty.update(table.rows[rows[:1000]].tolist())
     first: dict[str, int] = {}
     for row in rows[:1000]:
         first.setdefault(spelling(cells[row])[:60], table.rows[row])
@@ -73,7 +83,10 @@ def _convert(
         except _Unfit as fault:
             faults.setdefault(str(fault), []).append(code)
     for problem, unfit in faults.items():
-        complain(table, name, np.isin(codes, unfit), table.cells[name], problem)
+        where = np.isin(codes, unfit)
+        if len(where) > 2 and where[0] and where.sum() == 1 and "not a number" in problem:
+            problem += " If that row is a second header, with units or labels, delete it."
+        complain(table, name, where, table.cells[name], problem)
     return results[codes]
 
 
@@ -95,8 +108,14 @@ def _finder(entries: Iterable[tuple[str, float]]) -> Callable[[str], float | Non
     return find
 
 
-def as_levels(table: Table, name: str, column: Column, recode: Recode) -> Array:
-    """Each cell's position among the declared levels."""
+def as_levels(
+    table: Table, name: str, column: Column, recode: Recode, advice: str | None = None
+) -> Array:
+    """Each cell's position among the declared levels. `advice` is for a cell that is none."""
+    advice = advice or (
+        f"Correct it, map it under [recode.{name}] in the site file, or add it to levels or "
+        "missing in the study."
+    )
     levels = column.levels or ()
     declared = _finder([(level, float(k)) for k, level in enumerate(levels)])
     codes_missing = _finder((code, nan) for code in column.missing)
@@ -116,10 +135,7 @@ def as_levels(table: Table, name: str, column: Column, recode: Recode) -> Array:
                 return found.pop()
         if fold(texts[0]) in MISSING:
             return nan
-        raise _Unfit(
-            f"not one of the levels {listing(levels, 12)}. Correct it, map it under "
-            f"[recode.{name}] in the site file, or add it to levels or missing in the study."
-        )
+        raise _Unfit(f"not one of the levels {listing(levels, 12)}. {advice}")
 
     return _convert(table, name, *distinct(table.cells[name]), read)
 
@@ -146,6 +162,10 @@ def as_numbers(
 ) -> Array:
     """Missing codes are matched as recorded, and `range` in the study's units."""
     cells = table.cells[name]
+    if cells.dtype.kind in "mM" or name in table.dates:
+        problem = DURATIONS if cells.dtype.kind == "m" else DATES
+        table.problems.append(f"Column {name!r}: {problem}")
+        return np.full(len(cells), nan)
     if not recode and isinstance(cells, np.ndarray) and cells.dtype.kind in "iufb":
         values = without_xport_zero(cells.astype(float, copy=False))
     else:
@@ -157,6 +177,7 @@ def as_numbers(
     if huge.any():
         complain(table, name, huge, cells, "not a finite number of a usable size. Correct it.")
         values = np.where(huge, nan, values)
+    _check_labels(table, name, column, values)
     if convert:
         values = convert(values)
     if column.range:
@@ -171,6 +192,27 @@ def as_numbers(
     return values
 
 
+def unknown_codes(table: Table, name: str, values: Array) -> dict[float, str]:
+    """The values of a column of numbers whose labels, in SPSS or Stata, mark them as codes."""
+    labels = {
+        float(code): label
+        for code, label in table.labels.get(name, {}).items()
+        if isinstance(code, Real) and (values == code).any()
+    }
+    far = far_codes(values[~np.isnan(values)]) if labels else []
+    return {code: text for code, text in labels.items() if means_unknown(text) or code in far}
+
+
+def _check_labels(table: Table, name: str, column: Column, values: Array) -> None:
+    for code, label in unknown_codes(table, name, values).items():
+        if not (column.range and column.range[0] <= code <= column.range[1]):
+            problem = (
+                f"the file labels it {label[:60]!r}, so it is no measurement. Add missing = "
+                f"[{spelling(code)}] to the column in the study, or else a range that holds it."
+            )
+            complain(table, name, values == code, table.cells[name], problem)
+
+
 def _parse_numbers(table: Table, name: str, column: Column, recode: Recode) -> Array:
     codes, cells = distinct(table.cells[name])
     local = _recoder(table, name, recode, lambda target: readings(target).get("."), "a number")
@@ -183,14 +225,19 @@ def _parse_numbers(table: Table, name: str, column: Column, recode: Recode) -> A
     def read(cell: Any) -> float:
         if recode and (value := local(spelling(cell))) is not None:
             return value
-        if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
+        if isinstance(cell, Real | Decimal) and not isinstance(cell, bool | np.timedelta64):
             return float(without_xport_zero(np.float64(cell)))
         text = spelling(cell)
         if fold(text) in missing:
             return nan
         if two_valued and fold(text) in _TRUTH:
             return _TRUTH[fold(text)]
-        return float(without_xport_zero(_settle(readings(text), marks, table)))
+        options = readings(text)
+        if not options and (problem := temporal(cell)):
+            raise _Unfit(problem)
+        if not options and has_unit(text):
+            raise _Unfit("not a plain number, but one with a unit. Export the number alone.")
+        return float(without_xport_zero(_settle(options, marks, table)))
 
     return _convert(table, name, codes, cells, read)
 

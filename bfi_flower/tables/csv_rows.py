@@ -34,11 +34,14 @@ class Dialect:
     separator: str = ","
     header_row: int = 0  # rows above the header
     width: int = 0
+    tail: str = ""  # the last lines that were read
 
     def open(self) -> TextIO:
         return open(self.path, encoding=self.encoding)  # any line end is read as \n
 
     def records(self, lines: Iterator[str]) -> Iterator[list[str]]:
+        if self.separator == " ":
+            lines = (line.rstrip(" \n") + "\n" for line in lines)
         return csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
 
     def refuse_binary(self, text: str) -> None:
@@ -72,6 +75,7 @@ def _pieces(dialect: Dialect, kept: list[int]) -> Iterator[bytes]:
         texts = iter(lambda: file.read(_PIECE_CHARACTERS) + file.readline(), "")
         for text in track(texts, "Reading", dialect.path.stat().st_size // _PIECE_CHARACTERS + 1):
             dialect.refuse_binary(text)
+            dialect.tail = text
             if plain := _cut_plain(dialect, text, kept):
                 piece, count = plain
             else:
@@ -88,7 +92,7 @@ def _pieces(dialect: Dialect, kept: list[int]) -> Iterator[bytes]:
 
 def _cut_plain(dialect: Dialect, text: str, kept: list[int]) -> tuple[bytes, int] | None:
     """The quick case, of full rows with quotes only around cells: the kept cells, and the rows."""
-    if dialect.separator not in SEPARATORS:
+    if dialect.separator not in SEPARATORS:  # spaces may be repeated to align the columns
         return None
     separator, width = ord(dialect.separator), dialect.width
     raw = (text if text.endswith("\n") else text + "\n").encode()
@@ -135,7 +139,7 @@ def _ragged(dialect: Dialect, rows: list[list[str]], first: int) -> list[str]:
     problems = (
         f"Row {number} has {len(row)} cells, but the header has {dialect.width}. Put a value "
         f"that holds {dialect.separator!r} in quotes, give each row all its cells, and remove "
-        "notes below the table."
+        "notes below the table. From R, write it with row.names = FALSE."
         for number, row in enumerate(rows, first)
         if len(row) != dialect.width and "".join(row).strip()
     )

@@ -19,8 +19,10 @@ from pandas.api.types import union_categoricals
 from bfi_flower.errors import DataError
 from bfi_flower.files import could_be_cp1252, marked_encoding
 from bfi_flower.tables.csv_rows import SEPARATORS, Dialect, RaggedRows, blocks
+from bfi_flower.tables.headers import has_row_names
 from bfi_flower.tables.numbers import MISSING_SPELLINGS, could_be_thousands, marks_shown
 from bfi_flower.tables.table import Request, Table, refuse
+from bfi_flower.tables.totals import TAIL, labelled_totals
 
 _HEAD_ROWS = 200
 _CHUNK = 2**20
@@ -85,7 +87,12 @@ def _read(dialect: Dialect, request: Request) -> Table:
         decimal=request.options.decimal,
         marks=shown,
         semicolons=dialect.separator == ";",
+        totals=labelled_totals(list(dialect.records(iter(_last_lines(dialect.tail))))),
     )
+
+
+def _last_lines(text: str) -> list[str]:
+    return text.removesuffix("\n").rsplit("\n", TAIL)[-TAIL:]
 
 
 def _find_header(dialect: Dialect, request: Request) -> tuple[list[str], list[list[str]]]:
@@ -97,13 +104,18 @@ def _find_header(dialect: Dialect, request: Request) -> tuple[list[str], list[li
     dialect.refuse_binary(head)
     stated = re.match(r'"?sep=(.)"?\s*\n', head, re.IGNORECASE)
     candidates = []
-    for dialect.separator in stated[1] if stated else SEPARATORS:
+    for dialect.separator in stated[1] if stated else SEPARATORS + " ":
         rows = list(dialect.records(io.StringIO(head)))
-        score, row = request.best_row(rows)
-        candidates.append((score, len(rows[row]), dialect.separator, row, rows))
-    best = max(candidates, key=lambda candidate: candidate[:2])
-    _, dialect.width, dialect.separator, dialect.header_row, rows = best
-    return rows[dialect.header_row], rows[dialect.header_row + 1 :]
+        score, row, header = request.best_header(rows)
+        # Spaces also stand between words, so they must find more columns than any other.
+        rank = (score, len(header)) if dialect.separator != " " else (score - 0.5, 0)
+        candidates.append((rank, dialect.separator, row, header, rows[row + 1 :]))
+    _, dialect.separator, dialect.header_row, header, rows = max(candidates, key=lambda c: c[0])
+    quoted = all(line.startswith('"') for line in head.splitlines() if line)
+    if has_row_names(header, rows, dialect.separator, quoted):
+        header = ["", *header]
+    dialect.width = len(header)
+    return header, rows
 
 
 def _parse(dialect: Dialect, used: set[int], numeric: set[int], decimal: str) -> dict[int, Any]:

@@ -10,9 +10,12 @@ import pandas as pd
 
 from bfi_flower.errors import BFIError, DataError
 from bfi_flower.files import StrPath, explained
+from bfi_flower.tables.dates import is_date_format
 from bfi_flower.tables.delimited import read_delimited
 from bfi_flower.tables.extras import require
+from bfi_flower.tables.headers import innermost
 from bfi_flower.tables.table import Request, Table
+from bfi_flower.tables.totals import TAIL, labelled_totals
 from bfi_flower.tables.workbook import read_workbook
 
 Data: TypeAlias = StrPath | pd.DataFrame
@@ -42,13 +45,22 @@ def read_table(data: Data, request: Request, source: str = "The table") -> Table
 
 
 def _from_frame(frame: pd.DataFrame, request: Request, source: str) -> Table:
-    places = request.locate(frame.columns.tolist(), source)
+    places = request.locate([innermost(name) for name in frame.columns], source)
     if all(isinstance(kind, np.dtype) and kind == np.float64 for kind in frame.dtypes.tolist()):
         block = frame.to_numpy()  # far quicker than a Series for each column
         cells = {name: block[:, i] for name, i in places.items()}
     else:
         cells = {name: frame[frame.columns[i]].values for name, i in places.items()}
-    return Table(source, cells, np.arange(1, len(frame) + 1), places.problems)
+    rows = np.arange(1, len(frame) + 1)
+    return Table(source, cells, rows, places.problems, totals=_labelled_totals(frame))
+
+
+def _labelled_totals(frame: pd.DataFrame) -> list[int]:
+    """The label stands in the index, as after frame.loc["Total"] = ..., or in the first column."""
+    labels = [frame.index] if frame.index.dtype.kind == "O" else []
+    if frame.shape[1] and frame.dtypes.iloc[0].kind == "O":
+        labels.append(frame.iloc[:, 0].array)
+    return [row for each in labels for row in labelled_totals([[x] for x in each[-TAIL:].tolist()])]
 
 
 def _from_file(path: Path, request: Request) -> Table:
@@ -92,7 +104,9 @@ def _read_statistical(path: Path, request: Request) -> Table:
     places = request.locate(header, str(path))
     frame, meta = read(str(path), usecols=[header[i] for i in places.values()], **options)
     labels = {name: meta.variable_value_labels.get(header[i], {}) for name, i in places.items()}
-    return replace(_with_header(frame, header, request, path), labels=labels)
+    formats = meta.original_variable_types
+    dates = {name for name, i in places.items() if is_date_format(formats.get(header[i]))}
+    return replace(_with_header(frame, header, request, path), labels=labels, dates=dates)
 
 
 def _with_header(frame: pd.DataFrame, header: list[str], request: Request, path: Path) -> Table:

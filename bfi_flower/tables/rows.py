@@ -7,12 +7,16 @@ import numpy as np
 
 from bfi_flower.models.linalg import Array, Index, Mask
 from bfi_flower.study.model import Model
-from bfi_flower.tables.cells import Recode, as_levels, as_numbers, complain
+from bfi_flower.tables.cautions import table_cautions
+from bfi_flower.tables.cells import Recode, as_levels, as_numbers, complain, spelling
+from bfi_flower.tables.codes import is_customary
 from bfi_flower.tables.convert import Convert
+from bfi_flower.tables.dates import in_disguise
 from bfi_flower.tables.ids import read_ids
 from bfi_flower.tables.numbers import marks_shown
 from bfi_flower.tables.read import Data, read_table
 from bfi_flower.tables.table import ReadOptions, Request, Table, refuse
+from bfi_flower.tables.totals import totals_problems
 from bfi_flower.text import counted, listing
 
 
@@ -39,6 +43,13 @@ def dropped_note(tables: Iterable[Rows]) -> list[str]:
             missing[name] = missing.get(name, 0) + count
     why = listing((f"{name}: {count:,}" for name, count in missing.items()), 20)
     return [f"Dropped {counted(total, 'row')} with a missing value ({why})."] if total else []
+
+
+def nothing_complete(tables: Iterable[Rows]) -> str:
+    return (
+        f"No row is complete. {' '.join(dropped_note(tables))} If a patient's values stand on "
+        "several rows, as with REDCap's repeating instruments, export one row for each patient."
+    )
 
 
 def request_for(
@@ -69,7 +80,11 @@ def load_rows(
     table = read_table(data, request, source)
     values = interpret(model, table, names, recode, convert)
     ids = read_ids(model, table, id_column, values) if id_column else None
-    return replace(complete_rows(values), ids=ids)
+    rows = complete_rows(values)
+    cautions = table_cautions(model, rows.values, has_id=ids is not None)
+    if rows.dropped and not rows.n:
+        cautions.insert(0, nothing_complete([rows]))
+    return replace(rows, ids=ids, cautions=cautions)
 
 
 def interpret(
@@ -78,6 +93,7 @@ def interpret(
     names: Sequence[str],
     recode: Mapping[str, Recode] | None = None,
     convert: Mapping[str, Convert] | None = None,
+    site_of: Array | None = None,
 ) -> dict[str, Array]:
     """The columns as numbers, NaN where missing. All of the table's problems are raised at once."""
     names = [name for name in names if name in table.cells]
@@ -91,12 +107,15 @@ def interpret(
         if not column.levels:
             values[name] = as_numbers(table, name, column, codes, change)
             continue
-        values[name] = as_levels(table, name, column, codes)
+        values[name] = as_levels(table, name, column, codes, _event_advice(model, name))
         if change:
             table.problems.append(
                 f"[convert] is for numbers, but {name!r} has levels. Use [recode]."
             )
     _check_meaning(model, table, values)
+    if model.outcome in values:  # a total explains the other problems, whose advice would mislead
+        refuse(table.source, totals_problems(table, values, site_of))
+    _check_dates(model, table, values)
     refuse(table.source, table.problems)
     table.cells = {name: cells for name, cells in table.cells.items() if name not in values}
     return values
@@ -118,6 +137,50 @@ def complete_rows(values: dict[str, Array]) -> Rows:
     )
 
 
+def _event_advice(model: Model, name: str) -> str | None:
+    """An event with a third code. Calling it missing would drop, say, every censored patient."""
+    if name != model.outcome or not model.binary:
+        return None
+    no, yes = model.columns[name].levels or ("0", "1")
+    return (
+        "Every code must count as the event or as none, since a row that is left out biases the "
+        f"result. Merge them in the export, or under [recode.{name}] in the site file: "
+        f'"{yes}" = [the codes of the event], "{no}" = [all others].'
+    )
+
+
+def _check_dates(model: Model, table: Table, values: Mapping[str, Array]) -> None:
+    for name, x in values.items():
+        column = model.columns[name]
+        if column.levels or column.range:
+            continue
+        if problem := in_disguise(name, x, is_time=name in model.times):
+            table.problems.append(
+                f"Column {name!r}: by the size of its values, {problem} If they are meant as they "
+                "stand, declare the column's range in the study."
+            )
+
+
+def _check_events(model: Model, table: Table, y: Array) -> None:
+    name, other = model.outcome, (y != 0) & (y != 1) & ~np.isnan(y)
+    if not other.any():
+        return
+    codes = [spelling(code) for code in np.unique(y[~np.isnan(y)])[:100]]
+    if len(codes) <= 2:
+        pair = '", "'.join(codes if len(codes) == 2 else ["1", "2"])
+        advice = (
+            "For other codes declare its levels under [columns], the event second, as in "
+            f'{name} = {{ levels = ["{pair}"] }}.'
+        )
+    elif len(codes) <= 6:
+        advice = f"It has the {len(codes)} codes {listing(codes)}. {_event_advice(model, name)}"
+        if any(is_customary(code) for code in np.unique(y[other])):
+            advice += ' Only a code for "not known" belongs under missing in the study.'
+    else:
+        advice = "Export a row for each patient, not counts or shares, or use another family."
+    complain(table, name, other, table.cells[name], f"the outcome must be 0 or 1. {advice}")
+
+
 def _check_meaning(model: Model, table: Table, values: Mapping[str, Array]) -> None:
     """Values that are numbers, but not ones that the model can take."""
 
@@ -131,11 +194,7 @@ def _check_meaning(model: Model, table: Table, values: Mapping[str, Array]) -> N
             forbid(factor.column, undefined, problem)
     name, y = model.outcome, values.get(model.outcome)
     if y is not None and model.binary:
-        problem = (
-            "the outcome must be 0 or 1. For other codes declare its levels under [columns], the "
-            f'event second, as in {name} = {{ levels = ["1", "2"] }}.'
-        )
-        forbid(name, (y != 0) & (y != 1) & ~np.isnan(y), problem)
+        _check_events(model, table, y)
     if y is not None and model.family.outcome == "count":
         forbid(name, (y < 0) | (y % 1 > 0), "a count must be a whole number from 0. Correct it.")
     if not model.times or not all(name in values for name in model.times):

@@ -14,8 +14,17 @@ from bfi_flower.tables.cells import distinct, spelling
 from bfi_flower.tables.ids import read_ids
 from bfi_flower.tables.numbers import MISSING
 from bfi_flower.tables.read import Data, read_table
-from bfi_flower.tables.rows import Rows, complete_rows, dropped_note, interpret, request_for
+from bfi_flower.tables.rows import (
+    Rows,
+    complete_rows,
+    dropped_note,
+    interpret,
+    nothing_complete,
+    request_for,
+)
+from bfi_flower.tables.site_cautions import site_cautions
 from bfi_flower.tables.table import ReadOptions, Table, refuse
+from bfi_flower.tables.totals import names_a_total
 from bfi_flower.text import fold, listing
 
 
@@ -49,8 +58,9 @@ def split_table(study: Study, data: Data, site_column: str, options: ReadOptions
     if site_column not in table.cells:
         refuse(table.source, table.problems)
     site_of, names = read_labels(table, site_column, study.sites)
+    _mark_subtotals(table, site_of, names)
     sites = Sites(attributes=_attributes(study, table, site_of, names))
-    values = interpret(study.model, table, study.model.formula.columns)
+    values = interpret(study.model, table, study.model.formula.columns, site_of=site_of)
     key = f"{site_column} " if site_column in values else site_column
     ids = read_ids(study.model, table, study.id, values, site_of) if study.id else None
     rows = replace(complete_rows(values | {key: site_of}), ids=ids)
@@ -61,7 +71,22 @@ def split_table(study: Study, data: Data, site_column: str, options: ReadOptions
     sites.notes = dropped_note([rows])
     if not names:
         raise DataError(f"{table.source} has no rows with a site id. Check the export.")
+    if rows.n <= len(names) < rows.missing.get(key, 0):
+        raise DataError(
+            f"{table.source} names each site in one row only. {sites.notes[0]} If the cells of "
+            f"{site_column!r} are merged, unmerge them and fill the name down."
+        )
+    if rows.dropped and not rows.n:
+        raise DataError(f"{table.source} cannot be used. {nothing_complete([rows])}")
+    sites.cautions = site_cautions(study, sites.rows)
     return sites
+
+
+def _mark_subtotals(table: Table, site_of: Array, names: list[str]) -> None:
+    """A "site" of one row that is called Total, or North Total, as a spreadsheet writes it."""
+    for k, name in enumerate(names):
+        if names_a_total(name) and len(rows := np.flatnonzero(site_of == k)) == 1:
+            table.totals.append(int(rows[0]) - len(site_of))
 
 
 def read_tables(study: Study, tables: Mapping[str, Data], options: ReadOptions | None) -> Sites:
@@ -78,6 +103,9 @@ def read_tables(study: Study, tables: Mapping[str, Data], options: ReadOptions |
     if faults:
         raise DataError("\n".join(faults[:20]))
     sites.notes = dropped_note(sites.rows.values())
+    if sites.notes and not any(rows.n for rows in sites.rows.values()):
+        raise DataError(f"The tables cannot be used. {nothing_complete(sites.rows.values())}")
+    sites.cautions = site_cautions(study, sites.rows)
     return sites
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from bfi_flower.errors import DataError
 from bfi_flower.study.settings import Section, validating
+from bfi_flower.tables.headers import merged
 from bfi_flower.text import fold, listing, near_match
 
 
@@ -42,12 +43,19 @@ class Request:
         cells = {fold(str(cell)) for cell in header}
         return sum(fold(self.local(name)) in cells for name in self.names)
 
-    def best_row(self, rows: Sequence[Sequence[Any]]) -> tuple[int, int]:
-        """The score and position of the header, which may stand below a title."""
+    def best_header(self, rows: Sequence[Sequence[Any]]) -> tuple[int, int, list[Any]]:
+        """The header's score, last row and names. It may stand below a title, or span two rows."""
         filled = [sum(cell not in ("", None) for cell in row) for row in rows]
         ranks = [(self.score(row), filled[i], -i) for i, row in enumerate(rows)]
         score, _, position = max(ranks, default=(0, 0, 0))
-        return score, -position
+        row = -position
+        names = list(rows[row]) if rows else []
+        for lower in (row, row + 1):
+            if 0 < score < len(self.names) and 0 < lower < len(rows):
+                both = merged(rows[lower - 1], rows[lower])
+                if self.score(both) > score:
+                    return self.score(both), lower, ["" if n is None else n for n in both]
+        return score, row, ["" if name is None else name for name in names]
 
     def locate(self, header: Sequence[Hashable], source: str) -> "Located":
         """Where each column stands. Case and spacing matter only where the study needs them to."""
@@ -101,6 +109,9 @@ class Table:
     decimal: str | None = None
     marks: set[str] = field(default_factory=set)  # the decimal marks that its values prove
     semicolons: bool = False
+    dates: set[str] = field(default_factory=set)  # columns that the file formats as dates
+    totals: list[int] = field(default_factory=list)  # rows labelled so, counted back from the end
+    faulty: set[int] = field(default_factory=set)  # the numbers of rows that `problems` is about
 
 
 def refuse(source: str, problems: Sequence[str]) -> None:

@@ -1,6 +1,7 @@
 """Spreadsheets: the sheet and the header row are the ones that hold the study's columns."""
 
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -13,6 +14,7 @@ import numpy as np
 from bfi_flower.errors import DataError
 from bfi_flower.tables.extras import require
 from bfi_flower.tables.table import Request, Table
+from bfi_flower.tables.totals import TAIL, labelled_totals
 from bfi_flower.text import listing, suggest
 
 Sheets = dict[str, Callable[[], Iterator[Sequence[Any]]]]
@@ -25,31 +27,36 @@ def read_workbook(path: Path, request: Request) -> Table:
             if chosen not in sheets:
                 raise DataError(f"{path} has no sheet {chosen!r}. {suggest(chosen, names)}")
             names = [chosen]
-        headers = {name: request.best_row(list(islice(sheets[name](), 200))) for name in names}
+        headers = {name: request.best_header(list(islice(sheets[name](), 200))) for name in names}
         name = max(names, key=lambda name: headers[name][0])
-        score, position = headers[name]
+        score, position, header = headers[name]
         rivals = [other for other in names if headers[other][0] == score]
         if score and len(rivals) > 1:
             raise DataError(
                 f"In {path} the sheets {listing(rivals)} all hold these columns. Name the one to "
                 "use: --sheet, or sheet under [read] in the site file."
             )
-        rows = islice(sheets[name](), position, None)
         source = f"{path} (sheet {name!r})"
-        places = request.locate(["" if cell is None else cell for cell in next(rows, ())], source)
-        used = [[row[i] if i < len(row) else None for i in places.values()] for row in rows]
+        places = request.locate(header, source)
+        used, tail = [], deque[Sequence[Any]](maxlen=TAIL)
+        for row in islice(sheets[name](), position + 1, None):
+            used.append([row[i] if i < len(row) else None for i in places.values()])
+            tail.append(row)
     cells = np.array(used, dtype=object).reshape(len(used), len(places))
     numbers = np.arange(len(used)) + position + 2
-    return Table(source, dict(zip(places, cells.T, strict=True)), numbers, places.problems)
+    columns = dict(zip(places, cells.T, strict=True))
+    return Table(source, columns, numbers, places.problems, totals=labelled_totals(tail))
 
 
 @contextmanager
 def _open(path: Path) -> Iterator[Sheets]:
     if path.suffix.lower() in (".xls", ".xlsb", ".ods"):
-        book = require("python_calamine", "xls", path).CalamineWorkbook.from_path(str(path))
+        calamine = require("python_calamine", "xls", path)
+        book = calamine.CalamineWorkbook.from_path(str(path))
+        grids = [s.name for s in book.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
         yield {
             name: partial(iter, book.get_sheet_by_name(name).to_python(skip_empty_area=False))
-            for name in book.sheet_names
+            for name in grids
         }
         return
     import openpyxl

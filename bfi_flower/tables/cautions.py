@@ -1,0 +1,121 @@
+"""What looks wrong in a table that can still be fitted. A caution holds no patient's value."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from bfi_flower.models.linalg import Array
+from bfi_flower.study.model import Model
+from bfi_flower.study.sections import Column
+from bfi_flower.tables.codes import far_codes, is_customary
+from bfi_flower.tables.duplicates import repeated_share
+from bfi_flower.tables.events import names_a_censoring
+from bfi_flower.text import counted, listing
+
+Values = Mapping[str, Array]
+_FEWEST = 10  # rows, below which a site's mean and spread say little
+_SAMPLE = 10_000
+_SHRINKS = "Copies make the standard errors too small."
+_SET_ID = 'To be sure, name the column of patient ids in the study: id = "...".'
+
+
+def table_cautions(model: Model, values: Values, has_id: bool) -> list[str]:
+    """For one site's steward, the gravest first."""
+    cautions = formula_cautions(model) + _censoring(model)
+    for name in unbounded(model, values):
+        cautions += code_caution(name, [values[name]])
+    for name in values:
+        if how := other_units(model, name, values[name]):
+            cautions.append(units_caution(name, model.columns[name], how))
+    if not has_id and (share := repeated_share(values, model.outcome)):
+        cautions.append(copies_caution(share))
+    return cautions
+
+
+def formula_cautions(model: Model) -> list[str]:
+    return [
+        f"The formula multiplies {name} by itself, which adds no term: * and : cross different "
+        f"columns. For its square, write {name} + I({name}^2)."
+        for name in model.formula.lost_squares
+        if name in model.columns and not model.columns[name].levels
+    ]
+
+
+def _censoring(model: Model) -> list[str]:
+    name = model.outcome
+    if not model.is_survival or model.columns[name].levels or not names_a_censoring(name):
+        return []
+    return [
+        f"{name} = 1 is taken as the event, but the name suggests a censoring. If it is one, the "
+        f'study needs {name} = {{ levels = ["1", "0"] }} under [columns].'
+    ]
+
+
+def unbounded(model: Model, values: Values) -> list[str]:
+    """The columns of numbers that no `range` guards."""
+    columns = {name: model.columns[name] for name in values if name in model.columns}
+    return [name for name, column in columns.items() if not (column.levels or column.range)]
+
+
+def code_caution(name: str, parts: Sequence[Array]) -> list[str]:
+    """About one column, which comes in a part for each site. Only a customary code is quoted."""
+    codes = far_codes(parts[0] if len(parts) == 1 else np.concatenate(parts))
+    if not codes:
+        return []
+    counts = [int(np.isin(part, codes).sum()) for part in parts]
+    where = f" at {counted(int(np.count_nonzero(counts)), 'site')}" if len(parts) > 1 else ""
+    quoted = listing(f"{code:.7g}" for code in codes) if all(map(is_customary, codes)) else ""
+    return [
+        f"Column {name!r} has {quoted or 'one value'} in {counted(sum(counts), 'row')}{where}, far "
+        "from all its other values. If that is a code for no value, the estimates are wrong: add "
+        f"missing = [{quoted or '...'}] to the column in the study. If it is real, declare a range."
+    ]
+
+
+def other_units(model: Model, name: str, values: Array) -> str | None:
+    """ "larger" or "smaller", where the values are far from the study's center and scale.
+
+    Case mix moves a site's mean by a standard deviation or so; a change of units, by many.
+    """
+    column = model.columns[name]
+    if not column.rescaled or len(values) < _FEWEST:
+        return None
+    x = values[:: len(values) // _SAMPLE + 1]
+    x = x[~np.isin(x, far_codes(x))]
+    if len(np.unique(x)) < _FEWEST / 2:
+        return None
+    if not column.center:  # a scale alone is picked freely, so only a gross mismatch tells
+        ratio = np.std(x) / column.scale
+        return "larger" if ratio > 40 else "smaller" if ratio < 1 / 200 else None
+    sds = 2.5 + 15 / len(x)  # a small site knows its own spread less well
+    shift = np.median(x) - column.center
+    far = column.scale != 1 and abs(shift) > max(5 * column.scale, sds * np.std(x))
+    if column.center > 0 and x.min() > 0:
+        logs = np.log(x / column.center)
+        far = abs(logs.mean()) > max(np.log(1.5 if far else 2), sds * logs.std())
+    return None if not far else "larger" if shift > 0 else "smaller"
+
+
+def units_caution(name: str, column: Column, how: str, where: str = "") -> str:
+    expected = f"center = {column.center:g}" if column.center else f"scale = {column.scale:g}"
+    return (
+        f"Column {name!r} may be in other units{where}: its values are far {how} than the study's "
+        f"{expected}{f' {column.unit}' if column.unit else ''} suggests. If so, the estimates are "
+        f"wrong. Convert it in the export, or under [convert] in the site file: {name} = "
+        f"{{ {'divide' if how == 'larger' else 'multiply'} = ... }}."
+    )
+
+
+def copies_caution(share: float, where: str = "") -> str:
+    return (
+        f"About {max(share, 0.01):.0%} of the rows{where} are duplicates of others, in every "
+        f"column that the study uses: more than chance explains. {_SHRINKS} {_SET_ID}"
+    )
+
+
+def twins_caution(twins: Sequence[tuple[str, str]]) -> str:
+    pairs = listing((f"{first} and {second}" for first, second in twins), 3)
+    return (
+        f"The rows of {counted(len(twins), 'site')} are duplicates of another site's ({pairs}). "
+        f"{_SHRINKS} Check that no file was given twice."
+    )

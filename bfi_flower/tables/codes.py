@@ -1,0 +1,86 @@
+"""Codes for "not known" among a column's numbers, such as an age of 999."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from bfi_flower.models.linalg import Array
+
+_CUSTOMARY = re.compile(r"-?(9+[5-9]|9|8{2,}|7{2,}|6{3,}|5{3,})(\.9+)?|-[1-8]")
+_UNKNOWN = re.compile(
+    r"\b(unk|unknown|missing|refus\w*|declined|n/?a|n\.a|dk|no (answer|data|response|information)"
+    r"|(not|don.?t|do not) (know|known|applicable|available|recorded|measured|done|asked|stated"
+    r"|assessed|answered|reported|documented|collected|specified)|prefer not|onbekend|unbekannt"
+    r"|keine angabe|fehlend|inconnue?|manquante?|desconocid[oa]"
+    r"|sconosciut[oa]|okänd|uk[je]+nd?t)\b",
+    re.IGNORECASE,
+)
+_FEWEST = 10  # other values, against which one can be far out
+_MOST_CODES = 4  # at each end: 996, 997, 998 and 999
+
+
+def means_unknown(label: str) -> bool:
+    return bool(_UNKNOWN.search(label))
+
+
+def is_customary(value: float) -> bool:
+    """Whether this is one of the numbers that people pick for a code."""
+    return bool(_CUSTOMARY.fullmatch(f"{value:.7g}"))
+
+
+def far_codes(values: Array) -> list[float]:
+    """The values at either end that look like codes, and stand well apart from all others."""
+    if len(values) <= _FEWEST:
+        return []
+    high, low = _peeled(values, np.max), _peeled(values, np.min)
+    if not high and not low:
+        return []
+    others = values[~np.isin(values, high + low)]
+    if len(others) < _FEWEST:
+        return []
+    return sorted(_apart(values, high, others) + _apart(values, low, others))
+
+
+def _peeled(values: Array, end: Callable[[Array], float]) -> list[float]:
+    """The outermost values, inwards, for as long as each could be a code."""
+    found: list[float] = []
+    while len(values) and len(found) < _MOST_CODES:
+        outer = float(end(values))
+        if not is_customary(outer):
+            # Any other number must be whole, recur, and be the only suspect at its end.
+            recurs = abs(outer) >= 50 and outer % 1 == 0 and (values == outer).sum() >= 3
+            return found or ([outer] if recurs else [])
+        found.append(outer)
+        values = values[values != outer]
+    return found
+
+
+def _apart(values: Array, suspects: list[float], others: Array) -> list[float]:
+    """Those of `suspects` that lie beyond a wide gap. The inner ones may be real values."""
+    low, high = float(others.min()), float(others.max())
+    for k in reversed(range(len(suspects))):
+        code = suspects[k]
+        count = int(np.isin(values, suspects[: k + 1]).sum())
+        if _is_far(code, count, low, high, others):
+            return suspects[: k + 1]
+        low, high = min(low, code), max(high, code)
+    return []
+
+
+def _is_far(code: float, count: int, low: float, high: float, others: Array) -> bool:
+    gap, width = max(code - high, low - code), high - low
+    if width == 0 and abs(code) < 50:  # two values are a coding, such as -1 and 1
+        return False
+    if not is_customary(code):
+        return gap > 5 * width and len(np.unique(others[:1000])) >= _FEWEST
+    if code < 0 <= low:  # the only negative value of a quantity that has none
+        fine = len(np.unique(others[:1000])) >= _FEWEST
+        return code <= -50 or gap > 2 * width or (count >= 3 and (gap >= 7 or (fine and low > 0)))
+    if abs(code) < 10:  # a small count can be a 9
+        return count >= 2 and gap > 1.5 * width
+    if gap > max(width, abs(code) / 2):
+        return True
+    # A heap beyond the last real value, where a tail would have thinned out.
+    nearby = np.count_nonzero(np.abs(others - code) < 2 * gap)
+    return count >= 5 and count > 2 * nearby and gap > 0.05 * abs(code)

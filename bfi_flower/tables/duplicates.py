@@ -1,0 +1,71 @@
+"""Rows that stand twice, where no id tells. Equal rows also arise by chance, which is no fault."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from bfi_flower.models.linalg import Array
+
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+_SAMPLE = 100_000
+_UNLIKELY = 20  # so many coincidences, each at even odds or worse, do not happen
+
+
+def row_hashes(columns: Iterable[Array]) -> np.ndarray:
+    hashes = np.zeros(1, dtype=np.uint64)
+    for column in columns:
+        hashes = hashes ^ np.asarray(column, dtype=float).view(np.uint64)
+        hashes ^= hashes >> np.uint64(32)
+        hashes *= _ODD
+    return hashes
+
+
+def repeated_share(values: Mapping[str, Array], outcome: str) -> float:
+    """The share of rows that are copies, or 0 where chance explains the equal rows."""
+    columns = list(values.values())
+    half, odd = divmod(len(values[outcome]), 2)
+    if half < 3:
+        return 0.0
+    pasted = not odd and all(np.array_equal(x[:half], x[half:]) for x in columns)
+    if pasted and is_irregular(values[outcome][:half]):
+        return 0.5
+    columns = _sampled(columns)
+    _, first, times = np.unique(row_hashes(columns), return_index=True, return_counts=True)
+    copies = int(times.sum()) - len(times)
+    if not copies or len(times) < 3:
+        return 0.0
+    all_repeat = len(times) >= _UNLIKELY and np.gcd.reduce(times) > 1
+    twice = np.count_nonzero(times == 2)
+    pairs_only = twice >= 3 and twice > 5 * np.count_nonzero(times > 2)
+    if all_repeat or (pairs_only and twice > 2 + 10 * _by_chance([x[first] for x in columns])):
+        return copies / int(times.sum())
+    return 0.0
+
+
+def is_irregular(outcome: Array) -> bool:
+    """Whether a sequence changes too often, and too unevenly, to come about twice."""
+    changes = np.flatnonzero(np.diff(outcome[:_SAMPLE]))
+    if len(np.unique(outcome[:_SAMPLE])) >= _UNLIKELY / 2:
+        return True
+    return len(changes) >= _UNLIKELY / 2 and len(np.unique(np.diff(changes))) > 2
+
+
+def _sampled(columns: list[Array]) -> list[Array]:
+    """Rows picked by their own values, so that a row and its copy are picked together."""
+    count = len(columns[0])
+    if count <= 2 * _SAMPLE:
+        return columns
+    finest = sorted(columns, key=lambda x: len(np.unique(x[:: count // 1000])))[-3:]
+    picked = np.flatnonzero(row_hashes(finest) < np.uint64(2**64 // count * _SAMPLE))
+    return [x[picked] for x in columns]
+
+
+def _by_chance(columns: list[Array]) -> float:
+    """How many equal pairs to expect among these distinct rows, were the columns independent.
+
+    The second finest column is left out, in case it follows from the finest.
+    """
+    pairs = len(columns[0]) * (len(columns[0]) - 1) / 2
+    ties = (np.unique(x, return_counts=True)[1] for x in columns)
+    chances = sorted(min(1.0, ((t * (t - 1) / 2).sum() + 0.1) / pairs) for t in ties)
+    return float(pairs * chances[0] * np.prod(chances[2:]))
