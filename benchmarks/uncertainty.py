@@ -27,7 +27,7 @@ def against_r(shared: Path) -> None:
     def compare(
         label: str, study: Study, data: str, by: str, entry: str, key: str = "terms"
     ) -> None:
-        result = simulate(study, shared / "data" / data, site_column=by, policy="off")
+        result = simulate(study, shared / "data" / data, site_column=by, policy="none")
         theirs = pd.DataFrame(reference[entry][key], index=["estimate", "sd"]).T
         ours = result.table().loc[theirs.index]
         distance = ((ours["estimate"] - theirs["estimate"]) / theirs["sd"]).abs().max()

@@ -47,7 +47,7 @@ def effect_mode(
         at[u] += sd * z
         value, g, H = site.derivatives(at)
         curvature = H[u[:, None], u] * sd * sd[:, None] + np.eye(len(u))
-        return value + z @ z / 2, sd * g[u] + z, curvature
+        return value + float(z @ z) / 2, sd * g[u] + z, curvature
 
     return minimise(
         objective, lambda H, g, more: solve(damped(H, more), g), guess, tolerance=_MODE_TOLERANCE

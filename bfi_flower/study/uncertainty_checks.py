@@ -11,14 +11,14 @@ LEVEL_TERMS = ("Intercept", "log_rate")  # what shifts the outcome of all of a s
 
 def check_uncertainty(study: Definition) -> None:
     """Call it before anything asks how the study's terms vary."""
-    _check_cox_intercept(study)
+    _check_survival_intercept(study)
     _check_errors(study)
     if study.random.any():
         _check_random(study)
         _check_random_mode(study)
 
 
-def _check_cox_intercept(study: Definition) -> None:
+def _check_survival_intercept(study: Definition) -> None:
     family = study.model.family
     if study.heterogeneity.get("Intercept") != RANDOM or "Intercept" in study.terms:
         return
@@ -27,7 +27,7 @@ def _check_cox_intercept(study: Definition) -> None:
             "A Cox model has no intercept: each site has a baseline hazard of its own already. "
             'Remove the line, or use family = "weibull" with log_rate = "random".'
         )
-    if "log_rate" in study.terms:
+    if "log_rate" in study.model.term_groups:
         raise StudyError(f'The {family.name} family has no Intercept. Use log_rate = "random".')
 
 
@@ -73,8 +73,13 @@ def _check_random_mode(study: Definition) -> None:
             'intercept mode = "trustee" with method = "refined".'
         )
     if not study.has_trustee:
+        if (study.random & np.equal(study.model.term_groups, "log_rate")).sum() > 1:
+            raise StudyError(
+                'A random log_rate that shifts all pieces alike needs mode = "trustee". Use '
+                'that, or another family, or log_rate = "site".'
+            )
         return
-    slopes = study.random & ~np.isin(study.terms, LEVEL_TERMS)
+    slopes = study.random & ~np.isin(study.model.term_groups, LEVEL_TERMS)
     if slopes.any():
         raise StudyError(
             f"In trustee mode only Intercept or log_rate can be random, not "

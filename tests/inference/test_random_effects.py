@@ -112,6 +112,7 @@ def test_a_known_site_is_predicted_better_than_a_new_one_and_all_is_stored():
         ("poisson", "sealed", {"heterogeneity": {"x": "site"}, "errors": "cluster"}, "robust"),
         ("cox", "sealed", {"heterogeneity": RANDOM}, "no intercept"),
         ("weibull", "sealed", {"heterogeneity": RANDOM}, 'log_rate = "random"'),
+        ("piecewise", "sealed", {"heterogeneity": {"log_rate": "random"}}, 'mode = "trustee"'),
         ("gaussian", "sealed", {"heterogeneity": {"log_sigma2": "random"}}, '= "site"'),
     ],
 )
