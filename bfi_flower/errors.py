@@ -1,10 +1,15 @@
 """The package's errors, and the fixed reason codes that a site may send in their place."""
 
+from collections.abc import Sequence
+from typing import Any
+
 REASONS = {
     "not_approved": "refused: its steward has not approved this study",
     "too_few_rows": "refused: it has too few complete rows for its policy (min_rows)",
     "small_cell": "refused: a count of events or of a level is too small for its policy (min_cell)",
     "too_many_parameters": "refused: too many parameters for its rows (max_parameters_per_row)",
+    "leverage": "refused: the model would single out a patient (max_leverage)",
+    "silenced": "refused: the study's prior or scales could silence a site in the masked sum",
     "ledger": "refused: its ledger forbids this release",
     "keys": "refused: its name or key does not agree with the study",
     "bad_data": "failed: its data could not be used; the site's own log says why",
@@ -54,6 +59,7 @@ class PrivacyError(BFIError):
 
     exit_status = 3
     code = "keys"
+    verdicts: Sequence[Any] = ()  # the disclosure rules that failed; like the text, never sent
 
 
 class TooFewSitesError(BFIError):

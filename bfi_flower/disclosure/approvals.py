@@ -1,12 +1,14 @@
 """The studies that a site's steward has approved. A request names a digest, and nothing else."""
 
 from bfi_flower.disclosure.journal import Journal
+from bfi_flower.disclosure.silence import check_no_site_is_silenced
 from bfi_flower.errors import PrivacyError
 from bfi_flower.study.study import Study
 
 
 class Approvals(Journal):
     def approve(self, study: Study) -> None:
+        check_no_site_is_silenced(study)
         with self.locked():
             self.append("approval", digest=study.digest, study=study.settings())
 

@@ -1,75 +1,84 @@
-"""How many rows two releases differ by, told without patient ids and without keeping the rows.
+"""What the ledger keeps of a set of rows, so that `overlap` can compare it with a later one."""
 
-Each column, and the whole row, is hashed into a histogram of 1,024 counts. Two histograms differ
-by no more than the rows do, so an error refuses a release that could have been allowed.
-"""
-
-import base64
 import hashlib
-import zlib
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bfi_flower.models.linalg import Array
+from bfi_flower.disclosure.patients import HashedIds, Patients
+from bfi_flower.disclosure.sketch import hashed, histogram, packed, stir, unpacked
+from bfi_flower.models.linalg import Array, Index
+from bfi_flower.models.row_sums import row_blocks
 
-Hashes = NDArray[np.uint64]
-_BUCKET_BITS = 10
-_ODD = np.uint64(0x9E3779B97F4A7C15)
+_ENDS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Fingerprint:
+    """A format-1 ledger has the first four fields alone."""
+
     n: int
     exact: str  # equal only for the same rows, in any order
-    rows: np.ndarray
-    columns: dict[str, np.ndarray]
+    rows: Index  # a histogram of hashes of whole rows
+    columns: dict[str, Index]  # and one for each column, in the order of their names
+    ends: dict[str, list[float]] = field(default_factory=dict)  # they show a shift, or new units
+    correlations: Array | None = None  # they show values that moved between patients
+    patients: Patients | None = None
+    values: Mapping[str, Array] = field(default_factory=dict)  # of today's rows; never stored
 
     @classmethod
-    def of(cls, values: Mapping[str, Array]) -> Self:
-        """Histograms round to single precision, so that a new export of a number is the same."""
+    def of(cls, values: Mapping[str, Array], ids: HashedIds | None = None) -> Self:
+        values = dict(sorted(values.items()))
         n = len(next(iter(values.values())))
-        exact, rounded, columns = np.zeros(n, np.uint64), np.zeros(n, np.uint64), {}
-        for name in sorted(values):
-            x = values[name] + 0.0  # -0 becomes 0
-            exact ^= x.view(np.uint64)
-            _stir(exact)
-            with np.errstate(over="ignore"):
-                hashes = _stir(x.astype(np.float32).view(np.uint32).astype(np.uint64))
-            rounded += hashes
-            _stir(rounded)
-            columns[name] = _histogram(hashes)
+        exact = np.zeros(n, np.uint64)
+        for x in values.values():
+            exact ^= (x + 0.0).view(np.uint64)  # -0 becomes 0
+            stir(exact)
         exact.sort()
         return cls(
-            n, hashlib.sha256(exact.astype("<u8").data).hexdigest(), _histogram(rounded), columns
+            n,
+            hashlib.sha256(exact.astype("<u8").data).hexdigest(),
+            joint_histogram(values.values(), n),
+            {name: histogram(hashed(x)) for name, x in values.items()},
+            {name: _ends(x) for name, x in values.items()},
+            _correlations(list(values.values()), n),
+            Patients.of(ids, values) if ids else None,
+            values,
         )
 
-    def rows_apart(self, other: "Fingerprint", few: int) -> int:
-        """The rows removed or the rows added, whichever is more. It is exact only below `few`."""
-        shared = self.columns.keys() & other.columns.keys()
-        gaps = {name: _gap(self.columns[name], other.columns[name]) for name in shared}
-        widest = max(gaps.values(), default=abs(self.n - other.n))
-        if self.columns.keys() == other.columns.keys():
-            widest = max(widest, _gap(self.rows, other.rows))
-        # Where one column was rewritten throughout, a many-valued one still shows the same rows.
-        telling = (
-            gap
-            for name, gap in gaps.items()
-            if gap < few and np.count_nonzero(self.columns[name]) >= max(3 * few, 30)
-        )
-        return widest if widest < few else max(telling, default=widest)
+    def correlations_of(self, names: list[str]) -> Array | None:
+        if self.correlations is None:
+            return None
+        positions = [list(self.columns).index(name) for name in names]
+        return self.correlations[np.ix_(positions, positions)]
 
     def to_json(self) -> dict[str, Any]:
-        columns = {name: _packed(counts) for name, counts in self.columns.items()}
-        return {"n": self.n, "exact": self.exact, "rows": _packed(self.rows), "columns": columns}
+        assert self.correlations is not None
+        return {
+            "n": self.n,
+            "exact": self.exact,
+            "rows": packed(self.rows),
+            "columns": {name: packed(counts) for name, counts in self.columns.items()},
+            "ends": self.ends,
+            "correlations": packed(self.correlations, "<f8"),
+            "patients": self.patients.to_json() if self.patients else None,
+        }
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
-        columns = {name: _unpacked(text) for name, text in stored["columns"].items()}
-        return cls(stored["n"], stored["exact"], _unpacked(stored["rows"]), columns)
+        columns = {name: unpacked(text) for name, text in sorted(stored["columns"].items())}
+        correlations, patients = stored.get("correlations"), stored.get("patients")
+        return cls(
+            stored["n"],
+            stored["exact"],
+            unpacked(stored["rows"]),
+            columns,
+            stored.get("ends", {}),
+            unpacked(correlations, "<f8").reshape(len(columns), -1) if correlations else None,
+            Patients.from_json(patients) if patients else None,
+        )
 
 
 def number_for(text: str) -> float:
@@ -77,27 +86,28 @@ def number_for(text: str) -> float:
     return float(int.from_bytes(hashlib.sha256(text.encode(errors="replace")).digest()[:3]))
 
 
-def _stir(hashes: Hashes) -> Hashes:
-    """Spread the bits, in place. Stored ledgers depend on this, and it hides nothing."""
-    hashes ^= hashes >> np.uint64(29)
-    hashes *= _ODD
-    hashes ^= hashes >> np.uint64(32)
-    hashes *= _ODD
-    return hashes
+def joint_histogram(columns: Iterable[Array], n: int) -> Index:
+    rows = np.zeros(n, np.uint64)
+    for x in columns:
+        rows += hashed(x)
+        stir(rows)
+    return histogram(rows)
 
 
-def _histogram(hashes: Hashes) -> np.ndarray:
-    buckets = (hashes >> np.uint64(64 - _BUCKET_BITS)).view(np.int64)
-    return np.bincount(buckets, minlength=2**_BUCKET_BITS)
+def _ends(x: Array) -> list[float]:
+    """The lowest few distinct values and the highest few, in rising order."""
+    distinct = np.unique(x[np.isfinite(x)])
+    return [*distinct[:_ENDS].tolist(), *distinct[-_ENDS:].tolist()]
 
 
-def _gap(a: np.ndarray, b: np.ndarray) -> int:
-    return int(max(np.maximum(a - b, 0).sum(), np.maximum(b - a, 0).sum()))
-
-
-def _packed(counts: np.ndarray) -> str:
-    return base64.b64encode(zlib.compress(counts.astype("<u4").tobytes())).decode()
-
-
-def _unpacked(text: str) -> np.ndarray:
-    return np.frombuffer(zlib.decompress(base64.b64decode(text)), "<u4").astype(np.int64)
+@np.errstate(all="ignore")
+def _correlations(columns: list[Array], n: int) -> Array:
+    """Zero for a column that is constant, or has a missing value."""
+    means = np.array([x.sum() / max(n, 1) for x in columns])
+    products = np.zeros((len(columns), len(columns)))
+    for rows in row_blocks(n, len(columns)):
+        centred = np.array([x[rows] for x in columns]) - means[:, None]
+        products += centred @ centred.T
+    sds = np.sqrt(np.diag(products))
+    sds[sds <= 1e-12 * np.sqrt(n) * np.abs(means)] = np.inf
+    return np.nan_to_num(products / np.outer(sds, sds), posinf=0, neginf=0)

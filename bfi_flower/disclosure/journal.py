@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
@@ -13,18 +14,22 @@ from filelock import FileLock
 from bfi_flower.errors import PrivacyError
 from bfi_flower.files import explained, write_atomic
 
-FORMAT = 1
 Entry = dict[str, Any]
 
 
 class Journal:
+    FORMAT = 1  # of the lines that it writes. It reads all up to this
+
     def __init__(self, path: Path) -> None:
         self.path = path
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """The system's lock, which ends with its process even when that is killed."""
-        lock = FileLock(f"{self.path}.lock", mode=0o600)
+        """The system's lock, which ends with its process even when that is killed.
+
+        It is the file's, by whichever symbolic link that is reached.
+        """
+        lock = FileLock(f"{os.path.realpath(self.path)}.lock", mode=0o600)
         with explained("lock", self.path):
             lock.acquire()
         try:
@@ -50,7 +55,7 @@ class Journal:
                     "Restore it from a backup.",
                     code="ledger",
                 )
-            if entry.get("format") != FORMAT:
+            if entry.get("format") not in range(1, self.FORMAT + 1):
                 raise PrivacyError(f"{self.path} needs a newer bfi-flower. Upgrade.", code="ledger")
             entries.append(entry)
         return entries
@@ -59,7 +64,7 @@ class Journal:
         """Add a line, under `locked`. The file is replaced whole, so no line is ever half there."""
         entries = self.entries()
         time = datetime.now(UTC).isoformat(timespec="seconds")
-        entry = {"format": FORMAT, "kind": kind, "time": time, **fields}
+        entry = {"format": self.FORMAT, "kind": kind, "time": time, **fields}
         entries.append({**entry, "hash": _hash(entry, entries)})
         write_atomic(self.path, "".join(json.dumps(each) + "\n" for each in entries), private=True)
 

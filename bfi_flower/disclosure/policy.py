@@ -1,52 +1,92 @@
-"""A site's disclosure rules (docs/privacy.md)."""
+"""A site's disclosure rules (docs/privacy.md): those before the fit, and those that need it."""
 
-from dataclasses import dataclass
+import numpy as np
 
-from bfi_flower.errors import PrivacyError
+from bfi_flower.disclosure.isolation import (
+    design_columns,
+    judge_leverage,
+    judge_share,
+    unweighted_columns,
+)
+from bfi_flower.disclosure.row_weights import RowWeights, row_weights
+from bfi_flower.disclosure.silence import judge_audible
+from bfi_flower.disclosure.verdict import Verdict, enforce
+from bfi_flower.inference.fit import SiteFit
 from bfi_flower.models.linalg import Array
-from bfi_flower.payload.catalogue import exposed_counts
+from bfi_flower.payload.catalogue import exposed_counts, weightings
 from bfi_flower.payload.cells import pair_cells
 from bfi_flower.study.design import Values
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.study import Study
 
-
-@dataclass(frozen=True)
-class Verdict:
-    """`finding` holds counts, so it stays at the site."""
-
-    rule: str
-    passed: bool
-    finding: str
-    code: str
+__all__ = ["Verdict", "enforce", "judge", "judge_fit"]
 
 
 def judge(policy: Policy, study: Study, values: Values, X: Array) -> list[Verdict]:
+    """The rules that need no fit."""
     n, d = len(X), len(study.terms)
     rule = f"min_rows = {policy.min_rows}"
     verdicts = [Verdict(rule, n >= policy.min_rows, f"{n:,} complete rows", "too_few_rows")]
     if policy.min_cell > 1:
-        tables = dict(exposed_counts(study, values, X))
-        if policy.pairs:
-            tables.update(pair_cells(study.model, values))
-        cells = [(int(c[c > 0].min()), what) for what, c in tables.items() if c.any()]
-        small = [f"{what}: {count}" for count, what in cells if count < policy.min_cell]
-        finding = f"the smallest count is {min(cells)[0]:,}" if cells else "nothing is counted"
-        rule = f"min_cell = {policy.min_cell}" + (", for pairs too" if policy.pairs else "")
-        if small:
-            finding = f"too small a count in {'; '.join(small)}"
-        verdicts.append(Verdict(rule, not small, finding, "small_cell"))
+        verdicts.append(_judge_cells(policy, study, values, X))
     if (most := policy.max_parameters_per_row) is not None:
         rule, finding = f"max_parameters_per_row = {most:g}", f"{d} parameters for {n:,} rows"
         verdicts.append(Verdict(rule, d <= most * n + 1e-9, finding, "too_many_parameters"))
+    # Too few rows, or a small cell, bring a high leverage with them, which would tell nothing new.
+    if policy.leverage_limit and all(verdict.passed for verdict in verdicts):
+        verdicts.append(judge_leverage(policy, unweighted_columns(study, values, X)))
     return verdicts
 
 
-def enforce(verdicts: list[Verdict]) -> None:
-    if failed := [verdict for verdict in verdicts if not verdict.passed]:
-        faults = "; ".join(f"{verdict.rule} ({verdict.finding})" for verdict in failed)
-        raise PrivacyError(
-            f"The site's policy refuses this release: {faults}. Ask the coordinator for a smaller "
-            "model or merged levels, or change [policy] in the site file.",
-            code=failed[0].code,
-        )
+def judge_fit(
+    policy: Policy, study: Study, values: Values, X: Array, fit: SiteFit
+) -> list[Verdict]:
+    """The rules on the weights that the fit gives its rows, in each sum that is released."""
+    if not policy.leverage_limit:
+        return []
+    model, verdicts, curvature = study.model, [], None
+    if not model.family.linear:
+        with np.errstate(all="ignore"):
+            weights = row_weights(model, values, X, fit.theta_hat)
+        verdicts += _judge_estimate(policy, study, X, weights)
+        curvature = weights.curvature
+    for name, weighting in weightings(study).items():
+        each = np.abs(weighting(values, X, fit))
+        verdicts.append(judge_leverage(policy, design_columns(study, X), each, name))
+    if study.masked:
+        verdicts.append(judge_audible(study, values, X, fit, curvature))
+    return verdicts
+
+
+def _judge_cells(policy: Policy, study: Study, values: Values, X: Array) -> Verdict:
+    tables = list(exposed_counts(study, values, X))
+    if policy.pairs:
+        tables += pair_cells(study.model, values)
+    cells = dict.fromkeys((what, int(c[c > 0].min())) for what, c in tables if c.any())
+    small = [(what, count) for what, count in cells if count < policy.min_cell]
+    rule = f"min_cell = {policy.min_cell}" + (", for pairs too" if policy.pairs else "")
+    if not small:
+        least = min((count for _, count in cells), default=0)
+        finding = f"the smallest count is {least:,}" if cells else "nothing is counted"
+        return Verdict(rule, True, finding, "small_cell")
+    finding = "too small a count in " + "; ".join(f"{what}: {count}" for what, count in small)
+    columns = dict.fromkeys(name for what, _ in small for name in getattr(what, "columns", ()))
+    return Verdict(rule, False, finding, "small_cell", tuple(columns))
+
+
+def _judge_estimate(policy: Policy, study: Study, X: Array, weights: RowWeights) -> list[Verdict]:
+    model, columns = study.model, design_columns(study, X)
+    for part in weights.baseline:
+        columns = columns.plus(part, [(model.times[-1],)] * part.shape[1])
+    offsets = [factor.column for factor in model.formula.offsets]
+    verdict = judge_leverage(policy, columns, weights.curvature, "A_hat")
+    if not verdict.passed:
+        return [verdict]
+    if weights.residuals.any() and not weights.curvature.any():
+        finding = "every row is predicted with certainty, so theta_hat sums the exceptions"
+        return [Verdict(verdict.rule, False, finding, "leverage", tuple(offsets))]
+    return (
+        judge_share(policy, weights.curvature, "A_hat", offsets)
+        or judge_share(policy, np.abs(weights.residuals), "theta_hat", offsets)
+        or [verdict]
+    )

@@ -1,29 +1,42 @@
 """The tables of patients that sums over a design's rows expose."""
 
 from collections.abc import Iterable, Iterator
-from itertools import combinations
+from functools import lru_cache
+from itertools import combinations, combinations_with_replacement
+from typing import Self
 
 import numpy as np
 
 from bfi_flower.models.linalg import Array, Index
 from bfi_flower.models.piecewise import Piecewise
 from bfi_flower.payload.kind import Count
-from bfi_flower.study.design import Values
+from bfi_flower.study.design import Part, Values
 from bfi_flower.study.model import Model
+
+_FEW_SUMS = 5  # those of a number and its square; more can be solved for whole counts
+
+
+class Label(str):
+    """What a table counts, in words, with the study's columns that make it."""
+
+    columns: tuple[str, ...]
+
+    def __new__(cls, text: str, *columns: str) -> Self:
+        label = super().__new__(cls, text)
+        label.columns = columns
+        return label
 
 
 def design_cells(model: Model, values: Values, X: Array) -> Iterator[Count]:
     kinds = _categorical(model, values)
     for name, kind in kinds.items():
         events = name == model.outcome and model.binary
-        yield f"{'the events or non-events' if events else 'a value'} of {name}", np.bincount(kind)
-    y = values[model.outcome]
-    if model.family.outcome == "count":
-        yield f"the rows with an event of {model.outcome}", np.array([np.count_nonzero(y)])
-    if isinstance(model.baseline, Piecewise):
-        stop = values[model.times[-1]] / model.time_scale
-        yield "the events in one piece", model.baseline.counts(stop[y > 0])
-        yield "the patients at risk in the last pieces", model.baseline.counts(stop)[::-1].cumsum()
+        what = f"{'the events or non-events' if events else 'a value'} of {name}"
+        if not model.columns[name].levels and kind.max() > 1:
+            what += ", whose few values the model's terms tell apart"
+        yield Label(what, name), np.bincount(kind)
+    yield from _outcome_cells(model, values)
+    yield from _number_cells(model, values, [name for name in model.columns if name not in kinds])
     crossed = {
         tuple(name for name in kinds if name in {factor.column for factor in term})
         for term in model.formula.terms
@@ -31,7 +44,8 @@ def design_cells(model: Model, values: Values, X: Array) -> Iterator[Count]:
     yield from _crossed(kinds, sorted(names for names in crossed if len(names) > 1))
     for name, parts, x in zip(model.design.names, model.design.products, X.T, strict=True):
         if len(parts) > 1 or (parts and parts[0].factor.kind == "rcs"):
-            yield f"the rows where {name} is not zero", np.array([np.count_nonzero(x)])
+            what = Label(f"the rows where {name} is not zero", *(p.factor.column for p in parts))
+            yield what, np.array([np.count_nonzero(x)])
 
 
 def pair_cells(model: Model, values: Values) -> Iterator[Count]:
@@ -40,14 +54,80 @@ def pair_cells(model: Model, values: Values) -> Iterator[Count]:
     return _crossed(kinds, sorted(combinations(kinds, 2)))
 
 
+def _outcome_cells(model: Model, values: Values) -> Iterator[Count]:
+    name, y = model.outcome, values[model.outcome]
+    if model.family.outcome == "count":
+        yield Label(f"the rows with an event of {name}", name), np.array([np.count_nonzero(y)])
+    if isinstance(model.baseline, Piecewise):
+        time = model.times[-1]
+        stop = values[time] / model.time_scale
+        at_risk = model.baseline.counts(stop)[::-1].cumsum()
+        yield Label("the events in one piece", time, name), model.baseline.counts(stop[y > 0])
+        yield Label("the patients at risk in the last pieces", time), at_risk
+
+
+def _number_cells(model: Model, values: Values, names: Iterable[str]) -> Iterator[Count]:
+    for name in names:
+        if name not in model.times:
+            # Where few rows are off the commonest value, the middle of any 101 rows is that value.
+            head = np.sort(values[name][:101])
+            off = np.count_nonzero(values[name] != head[len(head) // 2])
+            yield Label(f"the rows off the commonest value of {name}", name), np.array([off])
+    for factor in model.formula.factors:
+        if factor.kind == "rcs":
+            pieces = np.searchsorted(factor.numbers, values[factor.column])
+            between = np.bincount(pieces, minlength=len(factor.numbers) + 1)[1:-1]
+            yield Label(f"the rows between two knots of {factor.name}", factor.column), between
+
+
 def _categorical(model: Model, values: Values) -> dict[str, Index]:
+    """Each row's level, for the columns with levels and the numbers that are as good as that."""
     kinds: dict[str, Index] = {}
     for name, column in model.columns.items():
         if column.levels:
             kinds[name] = values[name].astype(np.intp)
-        elif name not in model.times and (sides := _two_valued(values[name])) is not None:
-            kinds[name] = sides
+        elif name not in model.times:
+            levels = _resolved(values[name], _sums_of(model, name))
+            if levels is not None:
+                kinds[name] = levels
     return kinds
+
+
+@lru_cache(maxsize=1024)
+def _sums_of(model: Model, name: str) -> int:
+    """How many different functions of a number X'X sums: for x and x², the five from 1 to x⁴."""
+    if name == model.outcome:
+        return 3 if model.family.linear else 2
+    functions: set[tuple[int, tuple[str, ...]]] = {(0, ())}  # a power of x, times other functions
+    for product in model.design.products:
+        parts = [part for part in product if part.factor.column == name]
+        powers = [_power(part) for part in parts]
+        others = (repr(part) for part, power in zip(parts, powers, strict=True) if not power)
+        functions.add((sum(powers), tuple(others)))
+    pairs = combinations_with_replacement(functions, 2)
+    return max(2, len({(a + b, tuple(sorted(f + g))) for (a, f), (b, g) in pairs}))
+
+
+def _power(part: Part) -> int:
+    """Its exponent, or 0 if it is no power of its column."""
+    if part.factor.kind == "power":
+        return int(part.factor.numbers[0])
+    return int(part.factor.kind in ("plain", "rcs") and part.index == 0)
+
+
+def _resolved(x: Array, sums: int) -> Index | None:
+    """Which value each row has, if so many sums give the count of each value.
+
+    They do where there are no more values than sums. Counts are whole and not negative, so many
+    sums also settle a score with up to twice as many steps.
+    """
+    most = 2 * sums if sums > _FEW_SUMS else sums
+    if len(set(x[: 8 * most].tolist())) > most:
+        return None
+    distinct = np.unique(x)
+    if len(distinct) > sums and np.ptp(distinct) >= most * np.diff(distinct).min():
+        return None
+    return np.searchsorted(distinct, x)
 
 
 def _crossed(kinds: dict[str, Index], groups: Iterable[tuple[str, ...]]) -> Iterator[Count]:
@@ -55,13 +135,4 @@ def _crossed(kinds: dict[str, Index], groups: Iterable[tuple[str, ...]]) -> Iter
         cell = np.zeros(len(kinds[names[0]]), dtype=np.intp)
         for name in names:
             cell = np.unique(cell * (kinds[name].max() + 1) + kinds[name], return_inverse=True)[1]
-        yield f"a combination of {' and '.join(names)}", np.bincount(cell)
-
-
-def _two_valued(x: Array) -> Index | None:
-    """Which of its two values each row has, if the column has no more than two."""
-    if len(set(x[:8].tolist())) > 2:
-        return None
-    differs = x != x[0]
-    others = x[differs]
-    return differs.astype(np.intp) if (others == others[:1]).all() else None
+        yield Label(f"a combination of {' and '.join(names)}", *names), np.bincount(cell)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from bfi_flower.crypto.envelope import Header, seal
 from bfi_flower.crypto.keys import SiteKey
 from bfi_flower.crypto.roster import Roster
-from bfi_flower.disclosure.policy import enforce, judge
+from bfi_flower.disclosure.policy import enforce, judge, judge_fit
+from bfi_flower.disclosure.silence import check_no_site_is_silenced
 from bfi_flower.inference.fit import SiteFit
-from bfi_flower.models.linalg import Array
 from bfi_flower.payload.local_fit import design_matrix, fit_rows
 from bfi_flower.payload.masked import encode_share
 from bfi_flower.payload.sealed import encode_fit
@@ -16,10 +16,14 @@ from bfi_flower.study.study import Study
 from bfi_flower.tables.rows import Rows
 
 
-def permitted_design(study: Study, rows: Rows, policy: Policy) -> Array:
+def permitted_fit(study: Study, site: str, rows: Rows, policy: Policy) -> SiteFit:
+    """The fit, if every rule allows its release. Otherwise a PrivacyError."""
+    check_no_site_is_silenced(study)
     X = design_matrix(study, rows)
     enforce(judge(policy, study, rows.values, X))
-    return X
+    fit = fit_rows(study, site, rows, X)
+    enforce(judge_fit(policy, study, rows.values, X, fit))
+    return fit
 
 
 def sealed_payload(roster: Roster, fit: SiteFit, key: SiteKey) -> bytes:
@@ -39,6 +43,5 @@ class SimulatedSite:
     policy: Policy
 
     def answer(self, digest: str) -> bytes:
-        study = self.roster.study
-        X = permitted_design(study, self.rows, self.policy)
-        return sealed_payload(self.roster, fit_rows(study, self.name, self.rows, X), self.key)
+        fit = permitted_fit(self.roster.study, self.name, self.rows, self.policy)
+        return sealed_payload(self.roster, fit, self.key)

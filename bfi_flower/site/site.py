@@ -11,11 +11,12 @@ from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.approvals import Approvals
 from bfi_flower.disclosure.fingerprint import Fingerprint, number_for
 from bfi_flower.disclosure.ledger import Ledger, Release
+from bfi_flower.disclosure.patients import hash_ids
+from bfi_flower.disclosure.witness import Witness, default_witness
 from bfi_flower.errors import StudyError
 from bfi_flower.files import StrPath
 from bfi_flower.models.linalg import Array
-from bfi_flower.payload.local_fit import fit_rows
-from bfi_flower.site.release import permitted_design, sealed_payload
+from bfi_flower.site.release import permitted_fit, sealed_payload
 from bfi_flower.site.site_file import SiteFile
 from bfi_flower.study.study import Study
 from bfi_flower.tables.cells import meaning
@@ -43,7 +44,9 @@ class Site:
         self.config, self._data = SiteFile.load(path), data
         assert self.config.ledger and self.config.approvals
         self.name, self.key = self.config.name, SiteKey.load(self.config.key)
-        self.ledger, self.approvals = Ledger(self.config.ledger), Approvals(self.config.approvals)
+        witness = self.config.witness or default_witness(self.config.key, self.config.ledger)
+        self.ledger = Ledger(self.config.ledger, Witness(witness))
+        self.approvals = Approvals(self.config.approvals)
 
     @property
     def has_data(self) -> bool:
@@ -55,16 +58,16 @@ class Site:
     def release(self, study: Study) -> bytes:
         self.approvals.require(study.digest)
         roster, rows = self.roster(study), self.rows(study)
-        release = self.planned(roster, rows)
-        X = permitted_design(study, rows, self.config.policy)
 
         def make_payload() -> bytes:
-            fit = fit_rows(study, self.name, rows, X)
+            fit = permitted_fit(study, self.name, rows, self.config.policy)
+            for caution in rows.cautions:
+                log.warning("%s", caution)
             for note in fit.notes:
                 log.info("%s", note)
             return sealed_payload(roster, fit, self.key)
 
-        return self.ledger.release(release, make_payload)
+        return self.ledger.release(self.planned(roster, rows), make_payload)
 
     def roster(self, study: Study) -> Roster:
         roster = Roster(study)
@@ -79,8 +82,18 @@ class Site:
                 'The site file names no data. Add data = "export.csv", or pass --data.'
             )
         return load_rows(
-            study.model, data, options=config.read, rename=config.rename, recode=config.recode
+            study.model,
+            data,
+            options=config.read,
+            rename=config.rename,
+            recode=config.recode,
+            id_column=self.id_column(study),
+            convert=config.convert,
         )
+
+    def id_column(self, study: Study) -> str | None:
+        """The site's own choice comes first, since the ledger's comparisons rest on it."""
+        return self.config.id or study.id
 
     def planned(self, roster: Roster, rows: Rows) -> Release:
         sender = f"{self.name} {self.key.public.fingerprint}"
@@ -91,13 +104,19 @@ class Site:
     def fingerprint(self, study: Study, rows: Rows) -> Fingerprint:
         """Under the site's own column names, and whatever the order of the study's levels."""
         values: dict[str, Array] = {}
-        for name, column in study.model.columns.items():
-            x = rows.values[name]
-            if column.levels:
+        for name, x in rows.values.items():
+            column = study.model.columns.get(name) or study.columns.get(name)
+            if column and column.levels:
                 codes = [
                     number_for(m) if isinstance(m, str) else m for m in map(meaning, column.levels)
                 ]
                 x = np.array(codes)[x.astype(np.intp)]
-            local = fold(self.config.rename.get(name, name))
+            local = self._local_name(name)
             values[name if local in values else local] = x
-        return Fingerprint.of(values)
+        id_column = self.id_column(study)
+        if rows.ids is None or id_column is None:
+            return Fingerprint.of(values)
+        return Fingerprint.of(values, hash_ids(rows.ids, self._local_name(id_column), self.key))
+
+    def _local_name(self, name: str) -> str:
+        return fold(self.config.rename.get(name, name))

@@ -10,6 +10,7 @@ from bfi_flower.study.checks import check_site_name
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.sections import Label
 from bfi_flower.study.settings import Section, load_toml, validating
+from bfi_flower.tables.convert import Convert
 from bfi_flower.tables.table import ReadOptions
 from bfi_flower.text import file_stem, fold
 
@@ -27,8 +28,11 @@ class SiteFile(Section):
     data: Path | None = None
     ledger: Path | None = None
     approvals: Path | None = None
+    witness: Path | None = None
+    id: str | None = Field(default=None, min_length=1)
     rename: dict[str, str] = Field(default_factory=dict)
     recode: dict[str, dict[str, Codes]] = Field(default_factory=dict)
+    convert: dict[str, Convert] = Field(default_factory=dict)
     read: ReadOptions = ReadOptions()
     policy: Policy = Policy()
 
@@ -55,6 +59,7 @@ class SiteFile(Section):
             "data": config.data,
             "ledger": config.ledger or Path(f"{stem}.ledger.jsonl"),
             "approvals": config.approvals or Path(f"{stem}.approvals.jsonl"),
+            "witness": config.witness,
         }
         return config.model_copy(
             update={name: folder / each.expanduser() for name, each in paths.items() if each}

@@ -1,6 +1,7 @@
 """The settings of the disclosure rules: [policy] in a site file, and a study's trustee policy."""
 
 from collections.abc import Mapping
+from math import inf
 from typing import Any, Literal
 
 from pydantic import Field, model_validator
@@ -8,8 +9,20 @@ from pydantic import Field, model_validator
 from bfi_flower.study.settings import Section
 
 _PRESETS: dict[str, dict[str, Any]] = {
-    "strict": {"min_rows": 30, "min_cell": 5, "pairs": True, "max_parameters_per_row": 0.1},
-    "none": {"min_rows": 1, "min_cell": 1, "pairs": False, "max_parameters_per_row": None},
+    "strict": {
+        "min_rows": 30,
+        "min_cell": 5,
+        "pairs": True,
+        "max_parameters_per_row": 0.1,
+        "max_leverage": 0.9,
+    },
+    "none": {
+        "min_rows": 1,
+        "min_cell": 1,
+        "pairs": False,
+        "max_parameters_per_row": None,
+        "max_leverage": None,
+    },
 }
 
 
@@ -21,6 +34,7 @@ class Policy(Section):
     min_cell: int = Field(default=3, ge=1)
     pairs: bool = False
     max_parameters_per_row: float | None = Field(default=0.33, gt=0)
+    max_leverage: float | None = Field(default=0.95, gt=0, le=1)
     pooled: bool = True  # in trustee mode, a site leaves these rules to the trustee
 
     @model_validator(mode="before")
@@ -30,3 +44,18 @@ class Policy(Section):
         if not isinstance(given, Mapping):
             return given
         return {**_PRESETS.get(str(given.get("preset")), {}), **given}
+
+    def at_least_as_strict_as(self, other: "Policy") -> bool:
+        """Whether these rules refuse all that `other` does. `preset` and `pooled` are no rules."""
+        return (
+            self.min_rows >= other.min_rows
+            and self.min_cell >= other.min_cell
+            and (self.pairs or not other.pairs or other.min_cell == 1)
+            and (self.max_parameters_per_row or inf) <= (other.max_parameters_per_row or inf)
+            and (self.max_leverage or 1) <= (other.max_leverage or 1)
+        )
+
+    @property
+    def leverage_limit(self) -> float | None:
+        """None where the rule is off. TOML has no null, so a site file says that with 1."""
+        return None if self.max_leverage == 1 else self.max_leverage

@@ -1,0 +1,83 @@
+"""The rules against a design, or weights, that isolate a patient whom no count shows."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bfi_flower.disclosure.leverage import Leverage
+from bfi_flower.disclosure.verdict import Verdict
+from bfi_flower.models.linalg import Array
+from bfi_flower.study.design import Product, Values
+from bfi_flower.study.rules import Policy
+from bfi_flower.study.study import Study
+from bfi_flower.text import counted, listing
+
+_TAKES_PART = 0.2  # a column is named if it adds this share of the most that any column adds
+
+
+class Columns(NamedTuple):
+    """The columns whose products a release sums, and the study's columns behind each."""
+
+    parts: list[Array]
+    sources: list[tuple[str, ...]]
+
+    def plus(self, part: Array, sources: Iterable[tuple[str, ...]]) -> "Columns":
+        return Columns([*self.parts, part], [*self.sources, *sources])
+
+
+def design_columns(study: Study, X: Array) -> Columns:
+    """With a constant, which a baseline hazard or a mean brings in where the formula has none."""
+    design = study.model.design
+    columns = Columns([X], _sources(design.products))
+    return columns if design.constant else columns.plus(np.ones(len(X)), [()])
+
+
+def unweighted_columns(study: Study, values: Values, X: Array) -> Columns:
+    """With the outcome, since a strong prior gives X'y in any family, and the moments' columns."""
+    model, columns = study.model, design_columns(study, X)
+    if model.family.has_likelihood:
+        y, offset = model.response(values), model.design.offset(values)
+        if model.family.linear and offset is not None:
+            y = y - offset
+        columns = columns.plus(y, [(model.outcome,)])
+    if study.moment_columns.stand_in and (more := study.moment_columns.products[X.shape[1] :]):
+        columns = columns.plus(model.design.matrix(values, len(X), more), _sources(more))
+    return columns
+
+
+def judge_leverage(
+    policy: Policy, columns: Columns, weights: Array | None = None, weighted: str = ""
+) -> Verdict:
+    """No combination of the columns may rest on one row, nor wholly on fewer than `min_cell`."""
+    limit, few = policy.leverage_limit, policy.min_cell - 1
+    assert limit is not None
+    rule = f"max_leverage = {limit:g}" + (f", weighted as in {weighted}" if weighted else "")
+    leverage = Leverage(columns.parts, weights)
+    of_rows = leverage.of_rows(exact_above=min(limit, 0.99 / max(few, 1)))
+    row = int(of_rows.argmax())
+    if of_rows[row] > limit:
+        fault = f"singles out one row, with a leverage of {of_rows[row]:.2f}"
+    elif weights is None and (group := leverage.smallest_group(of_rows, few)):
+        row, fault = group[0], f"is zero for all but {counted(len(group), 'row')}"
+    else:
+        return Verdict(rule, True, f"no row has more than {of_rows[row]:.2f}", "leverage")
+    shares = leverage.combination(row)
+    taking_part = np.flatnonzero(shares >= _TAKES_PART * shares.max())
+    names = tuple(dict.fromkeys(name for j in taking_part for name in columns.sources[j]))
+    finding = f"a combination of the terms {f'of {listing(names)} ' if names else ''}{fault}"
+    return Verdict(rule, False, finding, "leverage", names)
+
+
+def judge_share(policy: Policy, weights: Array, what: str, blame: Sequence[str]) -> list[Verdict]:
+    """A failure if fewer than `min_cell` rows hold nearly all weight, as equal rows can."""
+    limit, few = policy.leverage_limit, min(max(policy.min_cell - 1, 1), len(weights))
+    assert limit is not None
+    if np.partition(weights, -few)[-few:].sum() <= limit * weights.sum():
+        return []
+    finding = f"{what} rests on {counted(few, 'row')} at most"
+    return [Verdict(f"max_leverage = {limit:g}", False, finding, "leverage", tuple(blame))]
+
+
+def _sources(products: Iterable[Product]) -> list[tuple[str, ...]]:
+    return [tuple(part.factor.column for part in product) for product in products]

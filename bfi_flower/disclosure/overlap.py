@@ -1,0 +1,129 @@
+"""Whether two sets of rows differ by only a few patients, whom two releases would reveal.
+
+With patient ids that is counted. Without, it is inferred from the columns that both have, any of
+which may have been rewritten. Rows pass as different only if some column says so, and the others
+are no closer than chance would have them.
+"""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaincc
+
+from bfi_flower.disclosure.fingerprint import Fingerprint, joint_histogram
+from bfi_flower.disclosure.patients import Patients
+from bfi_flower.disclosure.recoding import ColumnGap, chance, column_gap
+from bfi_flower.disclosure.sketch import gap
+
+_SUSPICIOUS = 0.01  # chances that unrelated patients would agree so well
+_CERTAIN = 1e-6
+
+
+class Relation(Enum):
+    SAME = auto()  # the same patients; each shared column is as it was, or changed for many
+    NEAR = auto()
+    UNKNOWN = auto()  # they may be near
+    APART = auto()
+
+
+class Overlap(NamedTuple):
+    relation: Relation
+    rows: int = 0  # if NEAR: those removed, added or changed, whichever is most
+
+
+def overlap(now: Fingerprint, then: Fingerprint, few: int) -> Overlap:
+    """NEAR is a difference of 1 to `few` - 1. A larger `few` never lets more pass."""
+    if now.exact == then.exact and now.columns.keys() == then.columns.keys():
+        return Overlap(Relation.SAME)
+    if now.patients and then.patients and now.patients.scheme == then.patients.scheme:
+        return _by_ids(now, then, now.patients, then.patients, few)
+    return _by_values(now, then, few)
+
+
+def _by_ids(
+    now: Fingerprint, then: Fingerprint, these: Patients, those: Patients, few: int
+) -> Overlap:
+    larger = max(len(these.ids), len(those.ids))
+    apart = larger - these.in_common(those)
+    if 0 < apart < few:
+        return Overlap(Relation.NEAR, apart)
+    if apart:
+        # An export may give the same patients new pseudonyms, so the values are heard too.
+        if 2 * apart > larger:
+            return _by_values(now, then, few, only_certain=True)
+        return Overlap(Relation.APART)
+    changed = {name: these.changed(those, name) for name in _shared(now, then)}
+    near = [count for count in changed.values() if 0 < count < few]
+    rewritten = [column_gap(now, then, name) for name, count in changed.items() if count >= few]
+    # A column that was shifted for all but a few, or ids that only number the rows.
+    near += [each.rows for each in rewritten if 0 < each.rows < few and each.chance < _CERTAIN]
+    return Overlap(Relation.NEAR, max(near)) if near else Overlap(Relation.SAME)
+
+
+def _by_values(
+    now: Fingerprint, then: Fingerprint, few: int, only_certain: bool = False
+) -> Overlap:
+    """With `only_certain`, rows are APART unless it is certain that they are not."""
+    growth = abs(now.n - then.n)
+    if growth >= few:
+        return Overlap(Relation.APART)
+    gaps = {name: column_gap(now, then, name) for name in _shared(now, then)}
+    close = [each for each in gaps.values() if each.rows < few]
+    whole, whole_chance = _whole_rows(now, then)
+    if whole is not None and whole >= few:
+        whole_chance = 1.0
+    agreement = min(_combined_chance(close, len(gaps)), whole_chance)
+    certain = agreement < _CERTAIN
+    if only_certain and not certain:
+        return Overlap(Relation.APART)
+
+    recoded = any(each.recoded for each in gaps.values())
+    rewritten = len(close) < len(gaps)
+    many_rows_differ = whole is not None and whole >= few and not recoded
+    tight = sum(each.rows <= max(growth, 1) for each in close)
+    alike = agreement < _SUSPICIOUS or 2 * tight >= len(gaps)
+    if (rewritten or many_rows_differ) and not alike:
+        return Overlap(Relation.APART)
+
+    rows = max([growth, *(each.rows for each in close)])
+    if whole is not None and whole < few and not recoded:
+        rows = max(rows, whole)
+    one_column_changed = not growth and sum(each.rows > 0 for each in gaps.values()) == 1
+    if one_column_changed and many_rows_differ:  # for many patients, though its counts hide that
+        return Overlap(Relation.SAME)
+    if rows:
+        is_known = certain or max(now.n, then.n) < few
+        return Overlap(Relation.NEAR, rows) if is_known else Overlap(Relation.UNKNOWN)
+    if _values_moved(now, then, [name for name, each in gaps.items() if not each.rows]):
+        return Overlap(Relation.UNKNOWN)
+    return Overlap(Relation.SAME)
+
+
+def _shared(now: Fingerprint, then: Fingerprint) -> list[str]:
+    return [name for name in now.columns if name in then.columns]
+
+
+def _whole_rows(now: Fingerprint, then: Fingerprint) -> tuple[int | None, float]:
+    """The gap between whole rows, and its chance, if today's rows have all the earlier columns."""
+    if not then.columns.keys() <= now.columns.keys():
+        return None, 1.0
+    rows = joint_histogram((now.values[name] for name in then.columns), now.n)
+    return gap(rows, then.rows), chance(rows, then.rows)
+
+
+def _combined_chance(close: list[ColumnGap], columns: int) -> float:
+    """Fisher's combination or Bonferroni's, whichever is less. The other columns count as 1."""
+    if not close:
+        return 1.0
+    chances = np.maximum([each.chance for each in close], 1e-300)
+    return float(min(gammaincc(columns, -np.log(chances).sum()), columns * chances.min()))
+
+
+def _values_moved(now: Fingerprint, then: Fingerprint, names: list[str]) -> bool:
+    """Whether columns with unchanged counts pair up otherwise, as after opposite corrections."""
+    today, before = now.correlations_of(names), then.correlations_of(names)
+    if today is None or before is None:
+        return False
+    # One patient moves a correlation by about 1 / n. Another export's rounding moves it far less.
+    return bool((np.abs(np.abs(today) - np.abs(before)) > 1e-3 / now.n + 1e-9).any())

@@ -1,0 +1,41 @@
+"""What each row counts for in a fit's theta_hat and A_hat."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bfi_flower.models.linalg import Array
+from bfi_flower.study.design import Values
+from bfi_flower.study.model import Model
+
+
+class RowWeights(NamedTuple):
+    curvature: Array  # w: A_hat holds Σ w xx'. For a survival family, the expected events
+    residuals: Array  # r: Lambda theta_hat is Σ r x
+    baseline: list[Array]  # further columns b, of which A_hat holds Σ w xb'
+
+
+def row_weights(model: Model, values: Values, X: Array, theta: Array) -> RowWeights:
+    """For any family with a likelihood but the linear one, whose rows all weigh the same."""
+    y, p = model.response(values), X.shape[1]
+    eta = X @ theta[:p]
+    if model.family.partial:  # the weights depend on X through eta alone, which spares a copy
+        expected = model.likelihood(values, eta[:, None]).scores(np.ones(1)).weights
+        return RowWeights(expected, y - expected, [])
+    if (offset := model.design.offset(values)) is not None:
+        eta += offset
+    if model.family.glm:
+        _, mean, variance = model.family.glm.cumulant(eta)
+        return RowWeights(variance, y - mean, [])
+
+    assert model.baseline
+    risk = np.exp(eta)
+    *entry, (H, dH, _) = (
+        model.baseline.cumulative(theta[p:], values[time] / model.time_scale, risk)
+        for time in model.times
+    )
+    for before in entry:
+        H, dH = np.maximum(H - before[0], 0), dH - before[1]
+    # With one parameter, dH / H is the constant that every table has already.
+    slopes = [dH / np.where(H > 0, H, np.inf)[:, None]] if dH.shape[1] > 1 else []
+    return RowWeights(risk * H, y - risk * H, slopes)

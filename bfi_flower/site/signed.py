@@ -1,0 +1,111 @@
+"""The part of `site check` that shows all that a steward signs, and what is unusual in it."""
+
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from bfi_flower.study.design import Values
+from bfi_flower.study.study import Study
+from bfi_flower.text import listing, printable
+
+_SHOWN_ELSEWHERE = ("name", "family", "formula", "coordinator", "sites")
+_MEANINGS = {
+    "errors": "Standard errors",
+    "id": "Patient id, which never leaves",
+    "columns": "Column",
+    "include": "Eligible by",
+    "describe": "Tables of patients",
+    "models": "Further model",
+    "anchor": "Coefficients at which the model is evaluated",
+    "heterogeneity": "Terms that vary between sites",
+}
+_LINE_FOR_EACH = ("columns", "include", "models")
+
+_STRONG_PRIOR = 100  # an sd of 0.1
+_HIGH_POWER = 3
+_CLOSE_KNOTS = 0.2  # of the column's sd at this site
+_FAR_SCALE = 30
+_STEEP = 10  # in the linear predictor: odds of 20,000 to 1
+
+
+def signed_settings(study: Study, site: str) -> list[str]:
+    """Made from the study's own keys, so that a new key cannot be left out."""
+    settings = study.settings()
+    settings["prior"] = {"precision": study.prior.precision, **settings.get("prior", {})}
+    if study.has_trustee:  # its key is shown by fingerprint, with those who can open the payload
+        settings["trustee"] = study.trustee.rules.model_dump(exclude={"pooled"})
+    lines = [
+        f"Model: {study.family}, {printable(study.formula)}",
+        f"Columns read: {listing(study.model.columns, 1000)}",
+    ]
+    for key, value in settings.items():
+        title = _MEANINGS.get(key, key.replace("_", " ").capitalize())
+        if key in _LINE_FOR_EACH:
+            lines += [f"{title} {printable(name)}: {_spelled(x)}" for name, x in value.items()]
+        elif key not in _SHOWN_ELSEWHERE:
+            lines.append(f"{title}: {_spelled(value)}")
+    lines += [
+        f"Values of {printable(name)} that drop a row: {listing(column.missing, 100)}"
+        for name, column in study.columns.items()
+        if column.missing
+    ]
+    if attributes := {key: x for key, x in study.sites.get(site, {}).items() if key != "key"}:
+        lines.append(f"This site's attributes: {_spelled(attributes)}")
+    return lines
+
+
+def _spelled(value: Any, nested: bool = False) -> str:
+    if isinstance(value, Mapping):
+        pairs = ", ".join(f"{printable(key)} = {_spelled(x, True)}" for key, x in value.items())
+        return f"{{ {pairs} }}" if nested else pairs or "as it stands"
+    if isinstance(value, list):
+        return f"[{', '.join(_spelled(each, True) for each in value)}]"
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")
+    return printable(json.dumps(value, ensure_ascii=False))
+
+
+def unusual(study: Study, values: Values) -> list[str]:
+    """What an ordinary study seldom has, and a hostile one needs. `values` may be empty."""
+    found = [*_unusual_settings(study), *_unusual_columns(study, values)]
+    for name, further in study.further.items():
+        notes = [note for note in _unusual_settings(further) if note not in found]
+        found += [f"Model {printable(name)}: {note}" for note in notes]
+    return found
+
+
+def _unusual_settings(study: Study) -> Iterator[str]:
+    priors = [study.combined_prior, *map(study.site_prior, ["", *study.prior.site_precision])]
+    if (strongest := max(np.abs(Lambda).max() for Lambda in priors)) >= _STRONG_PRIOR:
+        yield f"The prior is very strong ({strongest:g}), so the study steers what each row weighs."
+    if study.prior.site_precision:
+        yield f"Some sites have a prior of their own: {listing(study.prior.site_precision)}."
+    for factor in study.model.formula.factors:
+        if factor.kind == "power" and factor.numbers[0] > _HIGH_POWER:
+            yield f"{factor.name} is a high power, which can tell single values apart."
+    for factor in study.model.formula.offsets:
+        if factor.kind != "log":
+            yield f"offset({factor.name}) is no logarithm of an exposure. It sets rows' weights."
+    for name, criterion in study.include.items():
+        if criterion.min is not None and criterion.min == criterion.max:
+            yield f"Only one value of {name} is eligible."
+    if steep := [term for term, value in study.anchor.items() if abs(value) > _STEEP]:
+        yield f"The coefficients of {listing(steep)} are extreme, so few rows may carry the weight."
+
+
+def _unusual_columns(study: Study, values: Values) -> Iterator[str]:
+    model = study.model
+    sds = {name: float(x.std()) for name, x in values.items() if len(x) > 1}
+    for name, column in model.columns.items():
+        if not (sd := sds.get(name)) or not column.rescaled or name in model.times:
+            continue
+        if column.scale != 1 and not 1 / _FAR_SCALE < column.scale / sd < _FAR_SCALE:
+            yield f"The scale of {name}, {column.scale:g}, is far from its sd here, {sd:.3g}."
+        if column.center and abs(column.center - values[name].mean()) > _FAR_SCALE * sd:
+            yield f"The center of {name}, {column.center:g}, is far from its values here."
+    for factor in model.formula.factors:
+        spread = sds.get(factor.column, model.columns[factor.column].scale)
+        if factor.kind == "rcs" and np.diff(factor.numbers).min() < _CLOSE_KNOTS * spread:
+            yield f"The knots of {factor.name} are close together, which can single out patients."
