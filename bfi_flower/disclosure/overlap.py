@@ -68,6 +68,10 @@ def _by_values(
     growth = abs(now.n - then.n)
     if growth >= few:
         return Overlap(Relation.APART)
+    if max(now.n, then.n) < few and not only_certain:  # any change here is one of a few rows
+        changes = (gap(now.columns[name], then.columns[name]) for name in _shared(now, then))
+        if rows := max([growth, *changes]):
+            return Overlap(Relation.NEAR, rows)
     gaps = {name: column_gap(now, then, name) for name in _shared(now, then)}
     close = [each for each in gaps.values() if each.rows < few]
     whole, whole_chance = _whole_rows(now, then)
@@ -81,8 +85,7 @@ def _by_values(
     recoded = any(each.recoded for each in gaps.values())
     rewritten = len(close) < len(gaps)
     many_rows_differ = whole is not None and whole >= few and not recoded
-    tight = sum(each.rows <= max(growth, 1) for each in close)
-    alike = agreement < _SUSPICIOUS or 2 * tight >= len(gaps)
+    alike = agreement < _SUSPICIOUS or _mostly_tight(close, len(gaps), growth)
     if (rewritten or many_rows_differ) and not alike:
         return Overlap(Relation.APART)
 
@@ -93,8 +96,7 @@ def _by_values(
     if one_column_changed and many_rows_differ:  # for many patients, though its counts hide that
         return Overlap(Relation.SAME)
     if rows:
-        is_known = certain or max(now.n, then.n) < few
-        return Overlap(Relation.NEAR, rows) if is_known else Overlap(Relation.UNKNOWN)
+        return Overlap(Relation.NEAR, rows) if certain else Overlap(Relation.UNKNOWN)
     if _values_moved(now, then, [name for name, each in gaps.items() if not each.rows]):
         return Overlap(Relation.UNKNOWN)
     return Overlap(Relation.SAME)
@@ -118,6 +120,16 @@ def _combined_chance(close: list[ColumnGap], columns: int) -> float:
         return 1.0
     chances = np.maximum([each.chance for each in close], 1e-300)
     return float(min(gammaincc(columns, -np.log(chances).sum()), columns * chances.min()))
+
+
+def _mostly_tight(close: list[ColumnGap], columns: int, growth: int) -> bool:
+    """Columns of few values prove little, so it is enough that they look like a withdrawal.
+
+    Half of the columns differ only by the rows that came or went, or all but one by hardly more.
+    """
+    nested = sum(each.rows == growth for each in close)
+    nearly = sum(each.rows <= growth + 2 for each in close)
+    return 2 * nested >= columns or nearly >= max(columns - 1, 1)
 
 
 def _values_moved(now: Fingerprint, then: Fingerprint, names: list[str]) -> bool:

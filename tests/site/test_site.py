@@ -6,6 +6,7 @@ from helpers import cli, hospitals, numbers, patients, study
 from numpy.testing import assert_allclose
 
 from bfi_flower import simulate
+from bfi_flower.site.signed import signed_settings
 
 
 def test_files_give_what_simulate_gives_and_a_late_site_asks_nobody_again(consortium):
@@ -94,3 +95,54 @@ def test_faults_in_a_site_file(consortium):
     cli("keygen", "site", "--out", consortium.root / "s0/new")
     consortium.config("s0").write_text(original.replace("site.key", "new.key"))
     assert "another key" in consortium.fit("s0").err
+
+
+def test_check_shows_all_that_is_signed_and_what_is_unusual(consortium):
+    consortium.enrol({"a": patients().assign(mrn=range(200))})
+    consortium.publish(study(), approve=False)
+    assert "Unusual" not in consortium.site("check", "a").out
+    columns = {"x": {"center": 0.25, "scale": 0.002, "range": [-9, 9]}, **study().columns}
+    hostile = study(
+        formula="y ~ rcs(x, 0.1, 0.11, 0.125) + g + offset(z)",
+        columns=columns,
+        prior={"precision": 1e9, "site_precision": {"a": 7}},
+        id="mrn",
+    )
+    shown = consortium.publish(hostile, approve=False).site("check", "a").out
+    signed, unusual = shown.split("Unusual")
+    for phrase in ("0.11, 0.125", "center = 0.25, scale = 0.002, range = [-9, 9]", "a = 7", "mrn"):
+        assert phrase in signed
+    for phrase in (
+        "prior is very strong",
+        "prior of their own",
+        "offset(z)",
+        "scale of x",
+        "knots",
+    ):
+        assert phrase in unusual
+
+
+@pytest.mark.parametrize(
+    ("settings", "phrase"),
+    [
+        ({"errors": "robust"}, 'Standard errors: "robust"'),
+        ({"include": {"x": {"min": 1.5}}}, "Eligible by x: min = 1.5"),
+        ({"describe": {"by": "g", "columns": ["x"]}}, 'by = "g", columns = ["x"]'),
+        ({"models": {"crude": {"formula": "y ~ z"}}}, 'crude: formula = "y ~ z"'),
+        ({"anchor": dict.fromkeys(study().terms, 0.125)}, "g[c] = 0.125"),
+        ({"treatment": {"column": "z", "probability": 0.5}}, "probability = 0.5"),
+        ({"privacy": {"mode": "trustee"}, "trustee": {"policy": "strict"}}, "min_rows = 30"),
+    ],
+)
+def test_each_table_of_a_study_is_shown(settings, phrase):
+    assert phrase in "\n".join(signed_settings(study(**settings), "a"))
+
+
+def test_a_site_converts_its_units(consortium):
+    rows = patients()
+    consortium.enrol({"a": rows.assign(x=rows.x * 18)}, "[convert]\nx = { divide = 18 }")
+    shown = consortium.publish(study()).site("check", "a").out
+    assert "x is converted" in shown
+    assert f"The event is y = 1: {rows.y.sum()} events" in shown
+    found = numbers(consortium.combine(consortium.payload("a")).json)
+    assert_allclose([each[0] for each in found.values()], simulate(study(), {"a": rows}).params)
