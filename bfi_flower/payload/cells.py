@@ -95,9 +95,10 @@ def _categorical(model: Model, values: Values) -> dict[str, Index]:
 
 @lru_cache(maxsize=1024)
 def _sums_of(model: Model, name: str) -> int:
-    """How many different functions of a number X'X sums: for x and x², the five from 1 to x⁴."""
-    if name == model.outcome:
-        return 3 if model.family.linear else 2
+    """How many different functions of a number X'X sums: for x and x², the five from 1 to x⁴.
+
+    A column that is no covariate gets 2, so that it has levels only where it has two values.
+    """
     functions: set[tuple[int, tuple[str, ...]]] = {(0, ())}  # a power of x, times other functions
     for product in model.design.products:
         parts = [part for part in product if part.factor.column == name]
