@@ -138,6 +138,7 @@ def test_a_newcomer_gets_few_warnings_on_the_stroke_trial(shared):
     refined = json.loads(Path("r.json").read_text())["method"] == "refined"
     assert len(lines) <= 4
     assert ("of 19,435 patients" if refined else "bias the closed forms") in lines[0]
+    assert any("costs most is RCONSC" in line for line in lines)
 
 
 def test_refined_trauma(shared):

@@ -54,6 +54,8 @@ def for_closed_forms(
     if not evidence.n:
         return cautions
     bias = _measured_bias(gap) if gap else _likely_bias(study, evidence, closed)
+    if any(each.rank == Rank.FAR_OFF for each in bias):  # the same cause, with the same remedy
+        cautions = []
     return bias + _time_unit(study, closed) + cautions
 
 

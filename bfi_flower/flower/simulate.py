@@ -41,8 +41,8 @@ class _Watched:
         try:
             return self._site.answer(digest)
         except PrivacyError as refusal:
-            verdicts = getattr(refusal, "verdicts", ())
-            self.refused_columns = [name for verdict in verdicts for name in verdict.columns]
+            failed = refusal.verdicts
+            self.refused_columns = [name for verdict in failed for name in verdict.columns]
             raise
 
 

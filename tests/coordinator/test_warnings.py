@@ -30,6 +30,14 @@ def test_many_refusals_are_one_line_with_their_cost_and_remedy():
     assert "t7" not in result.summary()
 
 
+def test_the_column_that_costs_most_is_named():
+    sites = hospitals(count=4)
+    for name in ("s0", "s1"):
+        sites[name] = sites[name].assign(g=["c"] + ["a", "b"] * 99 + ["a"])
+    sites["s4"] = patients(n=100).assign(z=[1] + [0] * 99)
+    assert warned(simulate(study(), sites), "costs most is g", "400 patients", "merging")
+
+
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "cox"])
 def test_the_comparison_is_with_all_patients_even_at_sites_of_one(family):
     sites = hospitals(family) | {f"t{k}": patients(family, 1 + k % 3, k) for k in range(9)}
