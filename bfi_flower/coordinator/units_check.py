@@ -47,7 +47,7 @@ def _message(study: Study, name: str, ratios: dict[str, float]) -> str:
         f"{name} may be in other units at {where}: its values are about "
         f"{times:,g} times {'larger' if ratio > 1 else 'smaller'} than elsewhere. If so, the "
         f"estimates are wrong. Have it converted to {unit or 'the same units'}, in the export or "
-        "the site file, and run again."
+        "under [convert] in the site file, and run again."
     )
 
 
