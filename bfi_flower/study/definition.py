@@ -58,6 +58,7 @@ class Definition(Section):
     describe: Describe = Describe()
     models: dict[str, FurtherModel] = Field(default_factory=dict, max_length=MAX_MODELS)
     anchor: dict[str, float] = Field(default_factory=dict)
+    apparent: bool | None = None  # whether the anchor was fitted on these rows
     treatment: Treatment | None = None
     sites: dict[str, dict[str, Attribute]] = Field(default_factory=dict, max_length=MAX_SITES)
 

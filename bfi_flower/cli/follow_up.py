@@ -1,0 +1,45 @@
+"""The command that drafts a follow-up study."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from bfi_flower.cli.options import ResultFile
+from bfi_flower.cli.output import protect, say
+from bfi_flower.errors import StudyError
+from bfi_flower.files import write_atomic
+
+_HEADER = "# A follow-up study: sites evaluate the model at [anchor]. Each must approve it anew.\n"
+_APPARENT = "# apparent = true: the anchor came from these patients. If not, set it to false.\n"
+
+
+def follow_up(
+    result: ResultFile,
+    study: Annotated[
+        Path,
+        Option(help="The result's study; or one with [treatment], whose propensity model it is."),
+    ],
+    out: Annotated[Path, Option(help="The study file to write.")],
+    times: Annotated[
+        str | None, Option(help="For a Cox model's baseline hazard, such as 14,30,90.")
+    ] = None,
+) -> None:
+    """Draft the study that has this result as its anchor."""
+    import tomli_w
+
+    from bfi_flower.results.file import load_record
+    from bfi_flower.results.follow_up.draft import draft_follow_up
+    from bfi_flower.study.settings import load_toml
+
+    protect(out, result, study)
+    try:
+        grid = None if times is None else [float(time) for time in times.split(",")]
+    except ValueError:
+        raise StudyError("Write --times as numbers with commas between, such as 14,30.") from None
+    draft = draft_follow_up(load_record(result), load_toml(study), grid)
+    header = _HEADER + (_APPARENT if draft.apparent else "")
+    write_atomic(out, f"{header}\n{tomli_w.dumps(draft.settings())}", overwrite=False)
+    say(f"Wrote {out}. Run it as any other study, once the sites have approved it.")
+    if draft.model.family.partial and not (draft.describe.times or draft.treatment):
+        say("For absolute risks, add times under [describe] first, or draft it with --times.")

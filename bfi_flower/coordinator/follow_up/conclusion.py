@@ -1,0 +1,134 @@
+"""The result of a follow-up study, and what may be wrong with it."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtr
+
+from bfi_flower.coordinator.evidence import Evidence
+from bfi_flower.coordinator.follow_up.cox import baseline, proportional_hazards
+from bfi_flower.coordinator.follow_up.performance import performance, risk_groups
+from bfi_flower.coordinator.follow_up.step import Step
+from bfi_flower.coordinator.follow_up.sums import (
+    checked_sums,
+    having,
+    pooling_remedy,
+    total,
+    withheld,
+)
+from bfi_flower.coordinator.follow_up.treatment import conclude_treatment
+from bfi_flower.inference.cluster import clustered
+from bfi_flower.inference.posterior import Posterior
+from bfi_flower.models.linalg import solve
+from bfi_flower.results.caution import Caution, Rank
+from bfi_flower.results.follow_up.findings import FollowUp, SitePerformance
+from bfi_flower.study.study import Study
+
+_TOLERATED_ERROR = 0.1  # of one step, in standard errors
+_FARTHEST = 3.0  # standard errors; past this a step is doubted however many events there are
+_TOO_CLOSE = 0.001  # the chance that an anchor from other rows lies this near the estimate
+
+
+def conclude_follow_up(
+    study: Study, evidence: Evidence
+) -> tuple[Posterior, FollowUp, list[Caution]]:
+    """The posterior is in `evidence.layout`, and has the errors that the study asks for."""
+    units, layout = checked_sums(study, evidence), evidence.layout
+    if study.treatment:
+        return conclude_treatment(study, layout, units)
+    step, family = Step(study, layout, units), study.model.family
+    cautions = _too_far(step, evidence)
+    posterior, found = _with_errors(step, evidence, cautions)
+    if layout.own.any():
+        posterior = step.with_own_terms(posterior, layout)
+
+    at_anchor, at_estimate = step.log_likelihoods()
+    parameters = len(step.anchor) + len(evidence.sites) * int(study.own.sum())
+    found = replace(
+        found,
+        fit={
+            "distance": step.distance(),
+            "log_likelihood": at_estimate,
+            "anchor_log_likelihood": at_anchor,
+            "aic": 2 * parameters - 2 * at_estimate,
+        },
+        apparent=_is_apparent(step),
+        performance=performance(study, units, step.anchors),
+        calibration=risk_groups(units) if family.outcome == "binary" else (),
+        by_site={} if study.masked else _by_site(step),
+        proportional_hazards=proportional_hazards(step, cautions) if family.partial else {},
+        baseline=baseline(step, cautions) if family.partial else None,
+    )
+    return posterior, found, cautions
+
+
+def _with_errors(
+    step: Step, evidence: Evidence, cautions: list[Caution]
+) -> tuple[Posterior, FollowUp]:
+    study, posterior, found = step.study, step.posterior, FollowUp()
+    if len(having(step.units, "anchor_scores")) == len(step.units):
+        robust = replace(posterior, cov=step.robust_cov())
+        found = FollowUp(robust_sd=dict(zip(step.layout.names, robust.sd.tolist(), strict=True)))
+        if study.errors == "robust":
+            return robust, found
+    else:
+        remedy = pooling_remedy(study, "merge levels with few events")
+        cautions += withheld("the robust errors", 0, evidence.n, remedy)
+    if study.errors == "cluster":
+        posterior, df = clustered(posterior, step.sites, step.Lambda)
+        return posterior, replace(found, df=tuple(df.tolist()))
+    return posterior, found
+
+
+def _by_site(step: Step) -> dict[str, SitePerformance]:
+    return {
+        site: SitePerformance(float(sums["n"][0]), performance(step.study, [sums], anchor[None]))
+        for site, sums, anchor in zip(step.layout.sites, step.units, step.anchors, strict=True)
+    }
+
+
+def _squared_length(step: Step) -> float:
+    """Of the whole step, in standard errors."""
+    return float(step.change @ solve(step.posterior.cov, step.change))
+
+
+def _is_apparent(step: Step) -> bool:
+    """Where the study does not say: an anchor from other rows is at least χ² away from these."""
+    if step.study.apparent is not None:
+        return step.study.apparent
+    return bool(chdtr(len(step.change), _squared_length(step)) < _TOO_CLOSE)
+
+
+def _too_far(step: Step, evidence: Evidence) -> list[Caution]:
+    distance, again = step.distance(), "Run a follow-up of this result"
+    if step.is_exact:
+        if _squared_length(step) < _TOLERATED_ERROR * evidence.n or step.study.errors != "robust":
+            return []
+        text = f"The robust errors rest on the residuals of an anchor that is far off. {again}."
+        return [Caution(Rank.DOUBTFUL, text)]
+    if step.is_convex and distance <= _FARTHEST and _error(step, evidence) <= _TOLERATED_ERROR:
+        return []
+    approximate = "coefficients, their errors, the log-likelihood and AIC"
+    if step.study.model.family.outcome != "binary":
+        approximate = f"calibration slope, the {approximate}"
+    text = (
+        f"The anchor lies {distance:.1f} standard errors from this estimate, which is too far for "
+        f"one step: the {approximate} are approximate. {again}, or fit the model in a first study."
+    )
+    return [Caution(Rank.FAR_OFF, text)]
+
+
+def _error(step: Step, evidence: Evidence) -> float:
+    """About how far one step ends from the maximum, in standard errors.
+
+    A step of z standard errors in a term that m events inform errs by about z² / (2 √m). For a
+    level, 1/√m is the term's own standard error.
+    """
+    model, events = step.study.model, float(evidence.events or evidence.n / 2)
+    if model.family.glm:
+        events = total(step.units, "observed")[0]
+        events = min(events, evidence.n - events) if model.binary else events
+    effects = [name for j, name in enumerate(model.design.names) if j not in model.design.constant]
+    is_effect = np.isin(step.layout.terms, effects)[step.layout.term_of]
+    of_one_term = (step.change**2 / step.posterior.sd)[is_effect].max(initial=0.0)
+    return max(_squared_length(step) / np.sqrt(max(events, 1.0)), of_one_term) / 2

@@ -1,0 +1,129 @@
+"""The marginal effect of a treatment, from weighted sums by arm.
+
+The errors are sandwich errors with the weights taken as known. For weights from a fitted
+propensity model that is cautious (Lunceford and Davidian, 2004). No prior enters.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.polynomial import Chebyshev
+from scipy.optimize import brentq
+from scipy.special import logit
+
+from bfi_flower.coordinator.follow_up.sums import Sums, total
+from bfi_flower.coordinator.follow_up.weights import balance, overlap, weight_cautions
+from bfi_flower.errors import FitError, StudyError
+from bfi_flower.inference.cluster import FEWEST_SITES
+from bfi_flower.inference.layout import Layout
+from bfi_flower.inference.posterior import Posterior
+from bfi_flower.models.linalg import Array
+from bfi_flower.payload.anchored.treatment import LOG_HAZARD_RATIOS
+from bfi_flower.results.caution import Caution
+from bfi_flower.results.follow_up.findings import Figure, FollowUp, TreatmentEffect
+from bfi_flower.study.study import Study
+
+_MEANS = {"binary": "risk", "number": "mean", "count": "rate", "survival": "rate"}
+_CONTRAST = np.array([-1.0, 1.0])
+
+
+def conclude_treatment(
+    study: Study, layout: Layout, units: Sequence[Sums]
+) -> tuple[Posterior, FollowUp, list[Caution]]:
+    rows, w, ww = (total(units, name) for name in ("arm_rows", "arm_w", "arm_ww"))
+    if not (rows > 0.5).all():
+        raise FitError("All patients are in one arm, so there is no effect. Check the treatment.")
+    if study.errors == "cluster" and len(units) < FEWEST_SITES:
+        raise StudyError(
+            f"Clustered errors need {FEWEST_SITES} sites or more, and there are {len(units)}. Add "
+            'sites, or use errors = "robust".'
+        )
+    estimate = _hazard_ratio if study.model.family.partial else _from_means
+    theta, cov, effects = estimate(study, units)
+    cautions: list[Caution] = []
+    effective = w**2 / ww
+    effect = TreatmentEffect(
+        effects,
+        n=(float(round(rows[0])), float(round(rows[1]))),
+        effective_n=(float(effective[0]), float(effective[1])),
+        balance=balance(study, units, cautions),
+        overlap=overlap(units),
+    )
+    count, d = layout.index.shape
+    posterior = Posterior(layout, theta, cov, np.empty((count, 0, d)), np.empty((count, 0, 0)))
+    df = (len(units) - 1.0,) * d if study.errors == "cluster" else None
+    cautions += weight_cautions(study, units, effect)
+    return posterior, FollowUp(df=df, treatment=effect), cautions
+
+
+def _clustered(influences: Array) -> Array:
+    """The covariance from each site's pull on the estimate."""
+    count = len(influences)
+    return influences.T @ influences * count / (count - 1)
+
+
+def _from_means(study: Study, units: Sequence[Sums]) -> tuple[Array, Array, dict[str, Figure]]:
+    """Each arm's mean is m = Σ w y / Σ w t, with the variance Σ w² (y - m t)² / (Σ w t)²."""
+    model, family = study.model, study.model.family
+    wy, wt = total(units, "arm_wy"), total(units, "arm_wt")
+    if not family.linear and not ((wy > 0) & ((wy < wt) | (family.outcome != "binary"))).all():
+        raise FitError("An arm has no events, or nothing else, so there is no ratio. Add sites.")
+    mean = wy / wt
+    yy, yt, tt = (total(units, name) for name in ("arm_wwyy", "arm_wwyt", "arm_wwtt"))
+    cov = np.diag(np.maximum(yy - 2 * mean * yt + mean**2 * tt, 0) / wt**2)
+    if study.errors == "cluster":
+        cov = _clustered(np.array([each["arm_wy"] - mean * each["arm_wt"] for each in units]) / wt)
+
+    def figure(estimate: float, gradient: Array) -> Figure:
+        return Figure(float(estimate), float(np.sqrt(gradient @ cov @ gradient)))
+
+    unit, origin, name = 1 / model.time_scale, 0.0, _MEANS[family.outcome]
+    if family.linear and model.formula.outcome[0].kind == "plain":  # back to recorded units
+        unit, origin = model.columns[model.outcome].scale, model.columns[model.outcome].center
+    effects = {
+        f"{name}_untreated": figure(origin + unit * mean[0], np.array([unit, 0.0])),
+        f"{name}_treated": figure(origin + unit * mean[1], np.array([0.0, unit])),
+        f"{name}_difference": figure(unit * (_CONTRAST @ mean), unit * _CONTRAST),
+    }
+    link, slope = mean, np.ones(2)
+    if not family.linear:
+        link, slope = np.log(mean), 1 / mean
+        effects[f"{name}_ratio"] = figure(mean[1] / mean[0], _CONTRAST * slope)
+    if family.outcome == "binary":
+        link, slope = logit(mean), 1 / (mean * (1 - mean))
+        effects["odds_ratio"] = figure(np.exp(_CONTRAST @ link), _CONTRAST * slope)
+
+    to_terms = np.array([[1.0, 0.0], _CONTRAST])  # the intercept, and the treatment
+    if model.is_survival:  # log_rate follows the covariates
+        to_terms = to_terms[::-1]
+    theta, term_cov = to_terms @ link, (to_terms * slope) @ cov @ (to_terms * slope).T
+    if family.linear:
+        variance = (total(units, "arm_wyy") - mean * wy).sum() / wt.sum()
+        if not variance > 0:
+            raise FitError("The outcome does not vary within the arms. Check the export.")
+        theta, term_cov = np.append(theta, np.log(variance)), np.pad(term_cov, (0, 1))
+        term_cov[-1, -1] = 2 * tt.sum() / wt.sum() ** 2  # as if the residuals were normal
+    return theta, term_cov, effects
+
+
+def _hazard_ratio(study: Study, units: Sequence[Sums]) -> tuple[Array, Array, dict[str, Figure]]:
+    """The root of the weighted Cox score, with a baseline for each site."""
+
+    def curve(values: Array) -> Chebyshev:
+        return Chebyshev.fit(LOG_HAZARD_RATIOS, values, len(values) - 1)
+
+    scores, (low, high) = total(units, "cox_gradient"), LOG_HAZARD_RATIOS[[0, -1]]
+    score = curve(scores)
+    if not (scores[0] < 0 < scores[-1] and score(low) < 0 < score(high)):
+        raise FitError(
+            f"The hazard ratio is not between {np.exp(low):.2f} and {np.exp(high):.0f}, or no site "
+            'has both arms. Use family = "exponential".'
+        )
+    beta = brentq(score, low, high)
+    information = score.deriv()(beta)
+    variance = curve(total(units, "cox_squares"))(beta) / information**2
+    if study.errors == "cluster":
+        pulls = [[curve(each["cox_gradient"])(beta) / information] for each in units]
+        variance = _clustered(np.array(pulls))[0, 0]
+    effects = {"hazard_ratio": Figure(float(np.exp(beta)), float(np.sqrt(variance)))}
+    return np.array([beta]), np.array([[variance]]), effects

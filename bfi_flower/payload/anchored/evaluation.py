@@ -1,0 +1,95 @@
+"""What all kinds of a follow-up share: when they are sent, and the rows as the anchor sees them."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from bfi_flower.inference.fit import SiteFit
+from bfi_flower.models.gaussian import Gaussian
+from bfi_flower.models.linalg import Array
+from bfi_flower.models.solver import Likelihood
+from bfi_flower.payload.fields import Field, Numbers
+from bfi_flower.payload.kind import Kind, Weighting
+from bfi_flower.study.design import Values
+from bfi_flower.study.model import Model
+from bfi_flower.study.study import Study
+
+
+class AnchoredKind(Kind, ABC):
+    """Its numbers add up over sites, so they are the same in every mode."""
+
+    @abstractmethod
+    def applies(self, study: Study) -> bool:
+        """Whether this follow-up study asks for it."""
+
+    @abstractmethod
+    def fields(self, study: Study) -> list[Field]:
+        """Its fields, where it applies."""
+
+    @abstractmethod
+    def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
+        """The numbers of its fields at θ: the anchor, with the site's own terms fitted."""
+
+    def weights(self, study: Study) -> dict[str, Weighting]:
+        return {}
+
+    def is_sent(self, study: Study) -> bool:
+        return study.is_follow_up and self.applies(study)
+
+    def alone(self, study: Study) -> list[Field]:
+        return self.fields(study) if self.is_sent(study) else []
+
+    def summed(self, study: Study) -> list[Field]:
+        return self.alone(study)
+
+    def compute(self, study: Study, values: Values, X: Array, fit: SiteFit) -> Numbers:
+        return self.sums(study, values, X, fit.theta_hat) if self.is_sent(study) else {}
+
+    def weightings(self, study: Study) -> dict[str, Weighting]:
+        return self.weights(study) if self.is_sent(study) else {}
+
+
+def linear_predictor(model: Model, values: Values, X: Array, theta: Array) -> Array:
+    offset = model.design.offset(values)
+    return X @ theta[: X.shape[1]] + (0.0 if offset is None else offset)
+
+
+def likelihood_of(model: Model, values: Values, X: Array) -> Likelihood:
+    """As `Model.likelihood`, but also for rows that a linear model fits perfectly."""
+    if not model.family.linear:
+        return model.likelihood(values, X)
+    offset = model.design.offset(values)
+    return Gaussian.from_any_rows(X, model.response(values) - (0.0 if offset is None else offset))
+
+
+def follow_up_times(model: Model, values: Values) -> tuple[Array | None, Array]:
+    """Each row's entry, if it has one, and its stop, as recorded."""
+    return values[model.times[0]] if len(model.times) == 2 else None, values[model.times[-1]]
+
+
+def effective_rows(weights: Array) -> float:
+    """Kish's (Σw)² / Σw²: as how many rows of equal weight these rows count."""
+    squares = weights @ weights
+    return float(weights.sum() ** 2 / squares) if squares else 0.0
+
+
+def cell_width(model: Model) -> int:
+    return 4 * len(model.design.names) + sum(len(levels) for levels in _levels(model).values())
+
+
+def cell_counts(model: Model, values: Values, X: Array, among: Array) -> Array:
+    """Of the rows where `among` is 1: how many have each level, and each value of a two-valued
+    column. A column with more values gives large counts only.
+
+    The study alone fixes the length, so these tables add up over sites.
+    """
+    sides = [X != 0, X != 1, X.min(axis=0) < X, X.max(axis=0) > X]
+    by_level = [
+        np.bincount(values[name].astype(np.intp), among, len(levels))
+        for name, levels in _levels(model).items()
+    ]
+    return np.concatenate([*(among @ side for side in sides), *by_level])
+
+
+def _levels(model: Model) -> dict[str, tuple[str, ...]]:
+    return {name: each for name in model.formula.covariates if (each := model.columns[name].levels)}

@@ -1,0 +1,23 @@
+"""The kinds of numbers of a follow-up study, in the order in which they are sent."""
+
+from bfi_flower.payload.anchored.baseline import BaselineHazard
+from bfi_flower.payload.anchored.derivatives import Derivatives, ScoreProducts
+from bfi_flower.payload.anchored.prediction import Concordance, Means, RiskTable
+from bfi_flower.payload.anchored.proportional import ProportionalHazardsTest
+from bfi_flower.payload.anchored.steepness import Steepness
+from bfi_flower.payload.anchored.treatment import Arms, Balance, WeightedCox
+
+# Stored payloads rest on this order, so a new kind goes last.
+KINDS = (
+    Steepness(),
+    Derivatives(),
+    ScoreProducts(),
+    Means(),
+    RiskTable(),
+    Concordance(),
+    ProportionalHazardsTest(),
+    BaselineHazard(),
+    Arms(),
+    WeightedCox(),
+    Balance(),
+)

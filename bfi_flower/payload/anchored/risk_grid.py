@@ -1,0 +1,38 @@
+"""Counts of patients on a public grid of risk. No study can change the grid."""
+
+import numpy as np
+
+from bfi_flower.models.linalg import Array
+
+# Steps of 0.05 in the log odds, from a risk of 1 in 22,000 to as near certainty.
+_STEP, BINS = 0.05, 400
+LOG_ODDS = (np.arange(BINS) - (BINS - 1) / 2) * _STEP  # the middle of each bin
+
+
+def risk_table(log_odds: Array, happened: Array) -> Array:
+    """The counts by bin of the rows where `happened` is 0, and then of those where it is 1."""
+    bins = np.clip(np.floor(log_odds / _STEP) + BINS // 2, 0, BINS - 1)
+    return np.bincount((bins + BINS * happened).astype(np.intp), minlength=2 * BINS).astype(float)
+
+
+def merge_sparse(table: Array, min_cell: int) -> Array:
+    """Pool neighbouring bins until each holds `min_cell` patients, in each half by itself.
+
+    A pool is put in its median bin, so that no outlying patient moves it.
+    """
+    halves = np.rint(table).reshape(2, BINS)
+    return np.concatenate([_merged(counts, min_cell) for counts in halves])
+
+
+def _merged(counts: Array, min_cell: int) -> Array:
+    merged, reached = np.zeros(BINS), np.cumsum(counts)
+    total, placed = reached[-1], 0.0
+    while total - placed >= min_cell:
+        end = reached[np.searchsorted(reached, placed + min_cell)]
+        if total - end < min_cell:
+            end = total
+        # A median between two patients goes to the one nearer the middle of them all.
+        median = (placed + end) / 2 + (0.25 if placed + end < total else -0.25)
+        merged[np.searchsorted(reached, median)] = end - placed
+        placed = end
+    return merged

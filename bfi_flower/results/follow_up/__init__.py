@@ -1,0 +1,1 @@
+"""What a follow-up study found, and the tables, predictions and drafts that follow from it."""

@@ -1,0 +1,110 @@
+"""What a follow-up study adds to a result, and its entry `validation` in the result file."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import ConfigDict, Field, TypeAdapter
+
+Size = Annotated[float, Field(ge=0)]
+Pair = tuple[Size, Size]  # the untreated, and the treated
+
+
+class _Checked:
+    __pydantic_config__: ClassVar = ConfigDict(allow_inf_nan=False, extra="forbid")
+
+
+@dataclass(frozen=True)
+class Figure(_Checked):
+    estimate: float
+    sd: Size | None = None  # of a ratio's logarithm, and of the log odds of an AUC
+
+
+@dataclass(frozen=True)
+class SitePerformance(_Checked):
+    n: Size
+    figures: dict[str, Figure]
+
+
+@dataclass(frozen=True)
+class RiskGroup(_Checked):
+    """One point of the calibration plot."""
+
+    n: Annotated[float, Field(gt=0)]
+    events: Size
+    predicted: Size
+
+
+@dataclass(frozen=True)
+class ChiSquare(_Checked):
+    statistic: Size
+    df: Annotated[int, Field(ge=1)]
+
+
+@dataclass(frozen=True)
+class Baseline(_Checked):
+    """The cumulative hazard at the study's times, of a patient whose design row is `centre`.
+
+    That is about the mean row among the events, whose hazard hardly depends on the coefficients.
+    """
+
+    times: tuple[Size, ...]
+    hazard: tuple[Size, ...]
+    variance: tuple[Size, ...]
+    centre: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        if not 0 < len(self.times) == len(self.hazard) == len(self.variance):
+            raise ValueError("a baseline needs one hazard and one variance for each time")
+
+
+@dataclass(frozen=True)
+class TreatmentEffect(_Checked):
+    effects: dict[str, Figure]
+    n: Pair
+    effective_n: Pair
+    balance: dict[str, tuple[float, float]]  # standardised differences, before and after weighting
+    overlap: tuple[Pair, ...]  # rows by twentieth of the propensity; empty in a trial
+
+
+@dataclass(frozen=True)
+class FollowUp(_Checked):
+    # Of the Newton step: distance, log_likelihood, anchor_log_likelihood and aic.
+    fit: dict[str, float] = field(default_factory=dict)
+    robust_sd: dict[str, Size] = field(default_factory=dict)
+    df: tuple[Size, ...] | None = None  # of Student's t by parameter, under clustered errors
+    # Of the anchor's predictions.
+    apparent: bool = False
+    performance: dict[str, Figure] = field(default_factory=dict)
+    calibration: tuple[RiskGroup, ...] = ()
+    by_site: dict[str, SitePerformance] = field(default_factory=dict)
+    proportional_hazards: dict[str, ChiSquare] = field(default_factory=dict)
+    baseline: Baseline | None = None
+    treatment: TreatmentEffect | None = None
+
+    def figures(self) -> dict[str, float]:
+        """Each single number by its name."""
+        numbers = self.fit | {name: each.estimate for name, each in self.performance.items()}
+        if self.treatment:
+            numbers["effective_sample_size"] = sum(self.treatment.effective_n)
+            numbers |= {name: each.estimate for name, each in self.treatment.effects.items()}
+        return numbers
+
+    def to_json(self) -> dict[str, Any]:
+        """The single numbers come first, for other programs. `from_json` reads the rest."""
+        whole = _ADAPTER.dump_python(self, mode="json")
+        return self.figures() | {name: x for name, x in whole.items() if x or x is False}
+
+    @classmethod
+    def from_json(cls, document: Mapping[str, Any]) -> Self:
+        """Raises ValueError, TypeError or AttributeError if it is damaged."""
+        known = {each.name for each in fields(cls)}
+        given = {name: value for name, value in document.items() if name in known}
+        found = _ADAPTER.validate_python(given)
+        if not isinstance(found, cls) or not (found.treatment or _FIT.issubset(found.fit)):
+            raise ValueError("the follow-up's figures are missing")
+        return found
+
+
+_FIT = frozenset({"distance", "log_likelihood", "anchor_log_likelihood", "aic"})
+_ADAPTER = TypeAdapter(FollowUp)
