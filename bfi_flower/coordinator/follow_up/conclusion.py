@@ -7,7 +7,7 @@ from scipy.special import chdtr
 
 from bfi_flower.coordinator.evidence import Evidence
 from bfi_flower.coordinator.follow_up.cox import baseline, proportional_hazards
-from bfi_flower.coordinator.follow_up.performance import performance, risk_groups
+from bfi_flower.coordinator.follow_up.performance import Figures, by_site, performance, risk_groups
 from bfi_flower.coordinator.follow_up.step import Step
 from bfi_flower.coordinator.follow_up.sums import (
     checked_sums,
@@ -44,6 +44,7 @@ def conclude_follow_up(
 
     at_anchor, at_estimate = step.log_likelihoods()
     parameters = len(step.anchor) + len(evidence.sites) * int(study.own.sum())
+    overall = performance(study, units, step.anchors)
     found = replace(
         found,
         fit={
@@ -53,9 +54,9 @@ def conclude_follow_up(
             "aic": 2 * parameters - 2 * at_estimate,
         },
         apparent=_is_apparent(step),
-        performance=performance(study, units, step.anchors),
+        performance=overall,
         calibration=risk_groups(units) if family.outcome == "binary" else (),
-        by_site={} if study.masked else _by_site(step),
+        by_site={} if study.masked else _by_site(step, overall),
         proportional_hazards=proportional_hazards(step, cautions) if family.partial else {},
         baseline=baseline(step, cautions) if family.partial else None,
     )
@@ -80,10 +81,11 @@ def _with_errors(
     return posterior, found
 
 
-def _by_site(step: Step) -> dict[str, SitePerformance]:
+def _by_site(step: Step, overall: Figures) -> dict[str, SitePerformance]:
+    each = by_site(step.study, step.units, step.anchors, overall)
     return {
-        site: SitePerformance(float(sums["n"][0]), performance(step.study, [sums], anchor[None]))
-        for site, sums, anchor in zip(step.layout.sites, step.units, step.anchors, strict=True)
+        site: SitePerformance(float(sums["n"][0]), figures)
+        for site, sums, figures in zip(step.layout.sites, step.units, each, strict=True)
     }
 
 

@@ -16,6 +16,7 @@ from bfi_flower.study.study import Study
 
 Figures = dict[str, Figure]
 _RISK_GROUPS = 10
+_FEWEST_EVENTS = 20  # with fewer, a site's own logistic fit is too biased to be pooled
 _VAGUEST = 10.0  # a larger sd means separation, and so no estimate
 
 
@@ -42,6 +43,44 @@ def performance(study: Study, units: Sequence[Sums], anchors: Array) -> Figures:
         for name, each in figures.items()
         if np.isfinite(each.estimate)
     }
+
+
+def by_site(study: Study, units: Sequence[Sums], anchors: Array, overall: Figures) -> list[Figures]:
+    """Each site's figures, with the sds by which they are pooled.
+
+    A small site's own sd depends on its estimate, and weighting by that biases a summary: by a
+    fifth for O/E on hospitals of about 40 patients. So these are taken at the overall figures.
+    """
+    each = [performance(study, [sums], at[None]) for sums, at in zip(units, anchors, strict=True)]
+    if study.model.family.linear or study.model.family.partial:
+        return each
+    observed, expected = _scalars(units, "observed", "expected")
+    if not (observed > 0 and expected > 0):
+        return each
+    is_count = study.model.family.outcome == "count"
+    dispersion = total(units, "squared_error")[0] / observed if is_count else 1.0
+    for figures, sums in zip(each, units, strict=True):
+        n, events = sums["n"][0], sums["observed"][0]
+        likely = max(sums["expected"][0] * observed / expected, 1e-9)  # its share of the events
+        sds: dict[str, float | None] = {}
+        if study.model.family.outcome == "binary":
+            dispersion = max(1 - likely / n, 0.01)
+            if "auc" in figures:
+                sds["auc"] = _auc_sd(overall["auc"].estimate, events, n - events)
+            if min(likely, n - likely) < _FEWEST_EVENTS:
+                sds |= dict.fromkeys(["calibration_intercept", "calibration_slope"])
+        sds["observed_expected"] = float(np.sqrt(dispersion / likely))
+        for name in sds.keys() & figures.keys():
+            figures[name] = Figure(figures[name].estimate, sds[name])
+    return each
+
+
+def _auc_sd(auc: float, events: float, others: float) -> float | None:
+    """Of its log odds, by Hanley and McNeil's formula in Newcombe's symmetric form."""
+    if not 0 < auc < 1 or min(events, others) < 1:
+        return None
+    shape = 1 + ((events + others) / 2 - 1) * ((1 - auc) / (2 - auc) + auc / (1 + auc))
+    return float(np.sqrt(shape / (events * others * auc * (1 - auc))))
 
 
 def _scalars(units: Sequence[Sums], *names: str) -> Array:

@@ -16,16 +16,19 @@ _FEWEST_SITES = 3  # a prediction interval has two degrees of freedom fewer than
 
 
 class _Scale(NamedTuple):
-    """Where a figure is about normal, and the way back."""
+    """Where a figure is about normal, the way back, and the slope of the way there."""
 
     there: Callable[[Any], Any]
     back: Callable[[Any], Any]
+    slope: Callable[[float], float]
 
 
 def _scale(name: str) -> _Scale:
     if name.endswith("_ratio") or name == "observed_expected":
-        return _Scale(np.log, np.exp)
-    return _Scale(logit, expit) if name == "auc" else _Scale(np.asarray, np.asarray)
+        return _Scale(np.log, np.exp, lambda x: 1 / x)
+    if name == "auc":
+        return _Scale(logit, expit, lambda x: 1 / (x * (1 - x)))
+    return _Scale(np.asarray, np.asarray, lambda x: 1.0)
 
 
 def validation(found: FollowUp | None, alpha: float = 0.05) -> dict[str, Any]:
@@ -102,20 +105,26 @@ def by_site(found: FollowUp) -> pd.DataFrame:
 
 
 def across_sites(found: FollowUp, alpha: float = 0.05) -> pd.DataFrame:
-    """A random-effects summary of the sites' figures, and the range to expect at a new site."""
+    """A random-effects summary of the sites' figures, and the range to expect at a new site.
+
+    The sites' figures go to their scale along its tangent at the overall figure, so that a site
+    with no events, or an AUC of 1, counts too.
+    """
     rows = {}
-    for name in found.performance:
+    for name, overall in found.performance.items():
         known = (each.figures.get(name) for each in found.by_site.values())
         usable = [(figure.estimate, figure.sd) for figure in known if figure and figure.sd]
         if len(usable) >= _FEWEST_SITES:
             estimates, sds = np.array(usable).T
-            rows[name] = _summary(_scale(name), estimates, sds, alpha)
+            scale, centre = _scale(name), overall.estimate
+            y = scale.there(centre) + scale.slope(centre) * (estimates - centre)
+            rows[name] = _summary(scale, y, sds, alpha)
     return pd.DataFrame(list(rows.values()), index=list(rows))
 
 
-def _summary(scale: _Scale, estimates: Array, sds: Array, alpha: float) -> dict[str, float]:
+def _summary(scale: _Scale, y: Array, sds: Array, alpha: float) -> dict[str, float]:
     """DerSimonian and Laird's variance between sites, with Hartung and Knapp's interval."""
-    y, precision, count = scale.there(estimates), sds**-2.0, len(sds)
+    precision, count = sds**-2.0, len(sds)
     Q = precision @ (y - np.average(y, weights=precision)) ** 2
     excess = max(Q - (count - 1), 0.0)
     between = excess / (precision.sum() - precision @ precision / precision.sum())
