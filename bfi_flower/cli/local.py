@@ -1,7 +1,7 @@
 """Commands that need one machine only: demo, init and simulate."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
 
@@ -9,6 +9,10 @@ from bfi_flower.cli.options import DecimalMark, Encoding, Json, Method, Referenc
 from bfi_flower.cli.output import emit, protect, say
 from bfi_flower.errors import StudyError
 from bfi_flower.files import write_atomic
+
+if TYPE_CHECKING:
+    from bfi_flower.study.study import Study
+    from bfi_flower.tables.rows import Rows
 
 
 def demo(json: Json = None) -> None:
@@ -25,6 +29,9 @@ def init(
     formula: Annotated[str, Option(help='Such as "died ~ age + sex".')],
     family: Annotated[str, Option(help="gaussian, binomial, poisson, cox, weibull, ...")],
     out: Annotated[Path | None, Option(help="The file to write; else standard output.")] = None,
+    site_column: Annotated[
+        str | None, Option(help="The column that names each row's site, to judge their sizes.")
+    ] = None,
     decimal: DecimalMark = None,
     encoding: Encoding = None,
     sheet: Sheet = None,
@@ -33,15 +40,25 @@ def init(
     from bfi_flower.tables.draft import draft_study
     from bfi_flower.tables.table import ReadOptions
 
-    text = draft_study(
-        data, formula, family, ReadOptions(decimal=decimal, encoding=encoding, sheet=sheet)
-    )
+    options = ReadOptions(decimal=decimal, encoding=encoding, sheet=sheet)
+    text, notes = draft_study(data, formula, family, options, _refuses, site_column)
     if out is None or str(out) == "-":
         print(text, end="")
     else:
         write_atomic(out, text, overwrite=False)
         say(f"Wrote {out}.")
     say("Check the levels and centres: they came from this sample, and will be shared.")
+    for note in notes:
+        say(f"Note: {note}")
+
+
+def _refuses(study: "Study", rows: "Rows") -> bool:
+    """By the default rules that need no fit."""
+    from bfi_flower.disclosure.policy import judge
+    from bfi_flower.study.rules import Policy
+
+    X = study.model.design.matrix(rows.values, rows.n)
+    return not rows.n or not all(each.passed for each in judge(Policy(), study, rows.values, X))
 
 
 def simulate(

@@ -84,6 +84,7 @@ def _read(dialect: Dialect, request: Request) -> Table:
         {name: columns[i] for name, i in places.items()},
         np.arange(first, first + count),
         places.problems,
+        places.spelled,
         decimal=request.options.decimal,
         marks=shown,
         semicolons=dialect.separator == ";",

@@ -1,161 +1,253 @@
 """`init`: a commented study file, drafted from a sample table."""
 
-import json
-import re
-import tomllib
+from collections.abc import Callable
+from contextlib import suppress
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bfi_flower.errors import StudyError
+from bfi_flower.errors import DataError, StudyError
 from bfi_flower.models.families import FAMILIES, Family
 from bfi_flower.models.linalg import Array
 from bfi_flower.study.formula import parse_formula
-from bfi_flower.study.sections import Column
 from bfi_flower.study.study import Study
-from bfi_flower.tables.cells import as_numbers, distinct, meaning, spelling
-from bfi_flower.tables.numbers import MISSING, readings
+from bfi_flower.tables.cells import distinct, spelling
+from bfi_flower.tables.draft_columns import Entry, draft_entry
+from bfi_flower.tables.numbers import MISSING
 from bfi_flower.tables.read import read_table
-from bfi_flower.tables.rows import load_rows
+from bfi_flower.tables.rows import Rows, dropped_note, load_rows, nothing_complete
+from bfi_flower.tables.sites import split_table
 from bfi_flower.tables.table import ReadOptions, Request, Table, refuse
-from bfi_flower.text import fold, natural_key, suggest
+from bfi_flower.tables.toml_text import assignment, literal
+from bfi_flower.tables.totals import totals_problems
+from bfi_flower.text import counted, fold, printable, suggest
 
-_MOST_LEVELS = 40
-_NO_EVENT = re.compile(r"(no|n|alive|survived|censored|negative|absent|none|control)\b")
+_JOINS = ("", "_", " ", ".")
+_PATIENT = ("record", "patient", "pat", "subject", "subj", "participant", "person", "case", "study")
+_ID_NAMES = (
+    "usubjid",
+    *map("".join, product(_PATIENT, _JOINS, ("id", "nr", "no", "number"))),
+    *("id", "pid", "mrn"),
+)
+_PLACE = ("site", "hospital", "hosp", "centre", "center", "clinic", "inst", "institution")
+_SITE_NAMES = (*_PLACE, *map("".join, product(_PLACE, _JOINS, ("id", "num", "nr", "code", "name"))))
+_PER_TERM = 5  # a site with fewer events, or rows, for each term is small
+
 _TEMPLATE = """\
-# Drafted from a sample. Its levels and centres came from that sample, and will be shared with
-# every site: check that they reveal nothing, and add any level that only other sites have.
-name = {name}
-family = {family}
-formula = {formula}
-method = "bfi"  # "refined" is closer to the pooled fit where sites are small
+# Drafted from a sample. Its levels, counts and centres came from that sample, and will be shared
+# with every site: check that they reveal nothing, and add any level that only other sites have.
+{head}
 
-[columns]  # also: range = [18, 110], missing = [-99]
+[columns]  # to guard against codes and slips, move a range into the braces; also: missing = [-99]
 {columns}
 {survival}
 [prior]
 precision = 0.01  # 1 / variance of each coefficient
 
 # [heterogeneity]
-# {first} = "site"  # or the name of a site attribute
+# {varying}  # or "random", or the name of a site attribute
+{examples}
+# {trustee}
 
-# To deploy, add the lines of the .pub files from `bfi-flower keygen`:
+# [privacy]
+# mode = "trustee"
+
+# To deploy, add the lines of the .pub files from `bfi-flower keygen`, in trustee mode also as
+# the key under [trustee]:
 # [coordinator]
 # key = "..."
 # [sites.north]
 # key = "..."
 """
+_TRUSTEE = 'In trustee mode the rules hold for the sum over sites, and "refined" fits any family.'
 
 
-def draft_study(path: Path, formula: str, family_name: str, options: ReadOptions) -> str:
+class Draft(NamedTuple):
+    text: str
+    notes: list[str]  # what the user must look at
+
+
+def draft_study(
+    path: Path,
+    formula: str,
+    family_name: str,
+    options: ReadOptions,
+    refuses: Callable[[Study, Rows], bool],
+    site_column: str | None = None,
+) -> Draft:
+    """`refuses` says whether a site with these rows would, under the default rules."""
     if family_name not in FAMILIES:
         raise StudyError(f"family: unknown value. {suggest(family_name, FAMILIES)}")
-    family = FAMILIES[family_name]
-    parsed = parse_formula(formula)
+    family, parsed = FAMILIES[family_name], parse_formula(formula)
+    for name in parsed.lost_squares:
+        raise StudyError(
+            f"The formula multiplies {name} by itself, which adds no term. For its square, write "
+            f"{name} + I({name}^2)."
+        )
     names = list(dict.fromkeys(parsed.columns))
-    table = read_table(path, Request(names, frozenset(names), options=options))
-    outcome, times = parsed.outcome[-1].column, [factor.column for factor in parsed.outcome[:-1]]
-    binary = family.has_events or bool(times)
-    # The centre of a column changes the model where it is an offset or has no intercept to go to.
-    scaled = {f.column for term in parsed.terms for f in term if f.kind not in ("log", "sqrt")}
-    if family.linear and parsed.outcome[0].kind == "plain" and not parsed.offsets:
-        scaled.add(outcome)
-    scaled -= {factor.column for factor in parsed.offsets}
-    alone = {term[0].column for term in parsed.terms if len(term) == 1}
-    partners = [{f.column for f in term} for term in parsed.terms if len(term) > 1]
-    centred = parsed.intercept and all(columns <= alone for columns in partners)
+    table = _read_sample(path, names, site_column, options)
+    entries = {name: draft_entry(table, name, parsed, family) for name in names}
+    if table.problems:
+        refuse(table.source, totals_problems(table, {}) or table.problems)
 
-    lines, survival = [], ""
-    for name in table.cells:
-        levels = _levels(table, name)
-        x = np.empty(0) if levels else as_numbers(table, name, Column(), {})
-        x = x[~np.isnan(x)]
-        if name == outcome and binary:
-            if not levels and len(set(x)) == 2 and set(x) != {0, 1}:
-                levels = [spelling(value) for value in np.unique(x)]
-            if levels:
-                levels.sort(key=lambda level: not _NO_EVENT.match(fold(level)))
-                lines.append(
-                    _entry(name, {"levels": levels}, "CHECK: the second level is the event")
-                )
-        elif levels:
-            lines.append(_entry(name, {"levels": levels}, "the first level is the reference"))
-        elif times and name == times[-1] and x.any():
-            lines += _time_unit(name, x, family)
-            survival = _survival(family, x)
-        elif name in scaled and len(np.unique(x)) > 2:
-            lines.append(_numeric(name, x, centred))
-    refuse(table.source, table.problems)
-
-    fields = {"name": _toml(path.stem), "family": _toml(family.name), "formula": _toml(formula)}
-    fields |= {"columns": "\n".join(lines), "survival": survival}
-    study = Study(**tomllib.loads(_TEMPLATE.format(**fields, first="")))
-    load_rows(study.model, path, options=options)  # the draft must fit its own sample
-    return _TEMPLATE.format(
-        **fields, first=_key("log_rate" if "log_rate" in study.terms else study.terms[0])
+    times = entries[parsed.outcome[-2].column].numbers if len(parsed.outcome) > 1 else np.empty(0)
+    survival = _survival(family, times)
+    columns = {name: entry.settings for name, entry in entries.items() if entry.settings}
+    study = Study(
+        name=path.stem, family=family.name, formula=formula, columns=columns, survival=survival
     )
-
-
-def _levels(table: Table, name: str) -> list[str]:
-    """The levels of a column that is mostly text, or whose codes all have labels."""
-    codes, cells = distinct(table.cells[name])
-    counts = np.bincount(codes[codes >= 0], minlength=len(cells))
-    found = [(spelling(cell).strip(), count) for cell, count in zip(cells, counts, strict=True)]
-    found = [(text, count) for text, count in found if fold(text) not in MISSING]
-    labels = {spelling(code): label for code, label in table.labels.get(name, {}).items()}
-    if found and all(text in labels for text, _ in found):
-        return list(dict.fromkeys(labels[text] for text in sorted(dict(found), key=natural_key)))
-    words = sum(
-        count for text, count in found if not readings(text) and isinstance(meaning(text), str)
+    with suppress(StudyError):
+        study = study.replace(method="refined")
+    site_column = site_column or next((name for name in _SITE_NAMES if name in table.cells), None)
+    sites, notes = _sites(study, path, site_column, options)
+    id_lines, id_notes = _id(study, table, path, site_column if len(sites) > 1 else None, options)
+    small = _small_sites(study, sites, refuses)
+    text = _TEMPLATE.format(
+        head="\n".join(_head(study) + id_lines),
+        columns="\n".join(line for entry in entries.values() for line in entry.lines()),
+        survival="".join(f"\n[survival]\n{assignment(*each)}\n" for each in survival.items()),
+        varying=assignment("log_rate" if "log_rate" in study.terms else study.terms[0], "site"),
+        examples=_examples(study, entries, times),
+        trustee=f"{small}\n# {_TRUSTEE}" if small else _TRUSTEE,
     )
-    if not words or (len(found) > 6 and 2 * words < sum(count for _, count in found)):
-        return []
-    commonest = {meaning(text): text for text, _ in sorted(found, key=lambda each: each[1])}
-    if len(commonest) > _MOST_LEVELS:
-        table.problems.append(
-            f"Column {name!r} has {len(commonest):,} different texts, too many to be levels. If it "
-            "is an id or a date, leave it out of the formula."
+    notes = [note for entry in entries.values() for note in entry.notes] + id_notes + notes
+    if small:
+        notes.append(f'{small} Trustee mode suits such sites: [privacy] mode = "trustee".')
+    return Draft(text, notes)
+
+
+def _read_sample(path: Path, names: list[str], site: str | None, options: ReadOptions) -> Table:
+    """The formula's columns, and any whose name says that it holds patient or site ids."""
+    needed = list(dict.fromkeys([*names, *([site] if site else [])]))
+    taken = set(map(fold, needed))
+    guesses = [name for name in (*_ID_NAMES, *_SITE_NAMES) if name not in taken]
+    wanted = [*needed, *guesses]
+    table = read_table(
+        path, Request(wanted, frozenset(wanted), frozenset(guesses), options=options)
+    )
+    if not set(needed) <= table.cells.keys():
+        refuse(table.source, table.problems)
+    table.problems.clear()  # a guessed name that stands twice is simply not used
+    if not len(table.rows):
+        raise DataError(f"{table.source} has a header, but no rows. Give a sample with patients.")
+    empty = [name for name in names if _is_empty(table, name)]
+    refuse(table.source, [f"Column {name!r} has no value in any row." for name in empty])
+    return table
+
+
+def _is_empty(table: Table, name: str) -> bool:
+    return all(fold(spelling(cell)) in MISSING for cell in distinct(table.cells[name])[1])
+
+
+def _head(study: Study) -> list[str]:
+    lines = [assignment(key, getattr(study, key)) for key in ("name", "family", "formula")]
+    if study.method == "refined":
+        lines.append('method = "refined"  # nearer the pooled fit than "bfi", the closed forms')
+    else:
+        lines.append('method = "bfi"  # the closed forms')
+    if study.model.family.outcome == "count":
+        lines.append('errors = "robust"  # counts mostly vary more than a Poisson model allows')
+    return lines
+
+
+def _survival(family: Family, times: Array) -> dict[str, Any]:
+    if family.setting == "cuts" and (times > 0).any():
+        return {"cuts": _round_times(times, [1 / 3, 2 / 3])}
+    return {"order": 2} if family.setting == "order" else {}
+
+
+def _round_times(times: Array, shares: list[float]) -> list[float]:
+    return sorted({float(f"{time:.2g}") for time in np.quantile(times[times > 0], shares)})
+
+
+def _sites(
+    study: Study, path: Path, site_column: str | None, options: ReadOptions
+) -> tuple[list[Rows], list[str]]:
+    """The draft must fit its own sample. Without usable site ids, the sample is one site."""
+    notes = []
+    if site_column:
+        try:
+            sites = split_table(study, path, site_column, options)
+            return list(sites.rows.values()), sites.cautions + sites.notes
+        except DataError as fault:
+            notes.append(f"By site, {' '.join(str(fault).split())}")
+    rows = load_rows(study.model, path, options=options)
+    if not rows.n:
+        raise DataError(f"{path} cannot be used. {nothing_complete([rows])}")
+    return [rows], notes + rows.cautions + dropped_note([rows])
+
+
+def _id(
+    study: Study, table: Table, path: Path, site_column: str | None, options: ReadOptions
+) -> tuple[list[str], list[str]]:
+    """The line for `id`, and a note. It is set only if the sample passes its check."""
+    found = [name for name in _ID_NAMES if name in table.cells and name not in study.model.columns]
+    if not found:
+        return ['# id = "record_id"  # a column of patient ids, to refuse duplicates'], []
+    name = table.spelled[max(found, key=lambda name: len(distinct(table.cells[name])[1]))]
+    line = f"{assignment('id', name)}  # a repeated id is refused; ids never leave a site"
+    try:
+        if site_column:
+            split_table(study.replace(id=name), path, site_column, options)
+        else:
+            load_rows(study.model, path, options=options, id_column=name)
+    except DataError as fault:
+        why = str(fault).splitlines()[-1].strip()
+        return [f"# CHECK: {printable(why)}", f"# {line}"], [
+            f"{why} Then set id = {literal(name)}."
+        ]
+    return [line], []
+
+
+def _small_sites(study: Study, sites: list[Rows], refuses: Callable[[Study, Rows], bool]) -> str:
+    """A sentence, where the sample shows that sites would refuse, or are small for the model."""
+    model, refusing = study.model, [rows for rows in sites if refuses(study, rows)]
+    if refusing and len(sites) == 1:
+        return "A site with only this sample would refuse under the default rules."
+    if refusing:
+        share = sum(rows.n for rows in refusing) / sum(rows.n for rows in sites)
+        return (
+            f"{len(refusing):,} of {counted(len(sites), 'site')}, with {share:.0%} of the "
+            "patients, would refuse under the default rules."
         )
-    return sorted(commonest.values(), key=lambda text: natural_key(fold(text)))
+    if model.family.linear:  # the refined fit is exact at any size
+        return ""
+    sizes = [rows.values[model.outcome].sum() if model.binary else rows.n for rows in sites]
+    if np.median(sizes) >= _PER_TERM * len(study.terms):
+        return ""
+    what = "events" if model.binary else "rows"
+    return f"Sites are small for this model: about {np.median(sizes):.0f} {what} each."
 
 
-def _numeric(name: str, x: Array, centred: bool) -> str:
-    """Round figures, which are easy to read and say little about the sample."""
-    scale = 10.0 ** np.round(np.log10(x.std()))
-    settings = {"center": float(f"{np.round(x.mean() / scale) * scale:.6g}")} if centred else {}
-    few = len(np.unique(x)) <= 6 and not (x % 1).any()
-    note = "if these are codes, give levels instead" if few else f"in units of {scale:g}"
-    return _entry(name, settings | {"scale": float(f"{scale:.1g}")}, note)
+def _examples(study: Study, entries: dict[str, Entry], times: Array) -> str:
+    """[include] and [describe], on the study's own columns, so that each works as it stands."""
+    model = study.model
+    covariates = [entries[name] for name in model.formula.covariates]
+    groups = [entry for entry in covariates if "levels" in entry.settings]
+    lines = []
+    if numbers := [entry for entry in covariates if len(np.unique(entry.numbers)) > 2]:
+        least = _round_down(numbers[0].numbers)
+        lines = [assignment(numbers[0].name, {"min": least})]
+    elif groups:
+        lines = [assignment(groups[0].name, groups[0].settings["levels"])]
+    elif covariates:
+        lines = [assignment(covariates[0].name, {"min": _round_down(covariates[0].numbers)})]
+    blocks = [["[include]  # who is eligible", *lines]] if lines else []
+
+    by = groups[0].name if groups else model.outcome if model.binary else None
+    described = [entry.name for entry in covariates if entry.name != by]
+    if not described:
+        by, described = None, [covariates[0].name if covariates else model.outcome]
+    lines = [assignment("by", by)] if by else []
+    lines.append(assignment("columns", described))
+    if groups and (times > 0).any():
+        lines.append(assignment("times", _round_times(times, [0.25, 0.5])))
+    blocks.append(["[describe]  # Table 1", *lines])
+    return "".join("\n" + "".join(f"# {line}\n" for line in block) for block in blocks)
 
 
-def _time_unit(name: str, times: Array, family: Family) -> list[str]:
-    if not family.likes_unit_time:
-        return []
-    scale = float(f"{np.median(times[times > 0]):.1g}")
-    return [_entry(name, {"scale": scale}, "brings the times near 1")]
-
-
-def _survival(family: Family, times: Array) -> str:
-    if family.setting == "cuts":
-        cuts = sorted(
-            {float(f"{cut:.2g}") for cut in np.quantile(times[times > 0], [1 / 3, 2 / 3])}
-        )
-        return f"\n[survival]\ncuts = {cuts}  # from the sample too\n"
-    return f"\n[survival]\n{family.needs}\n" if family.needs else ""
-
-
-def _entry(name: str, settings: dict[str, Any], note: str) -> str:
-    inside = ", ".join(f"{key} = {_toml(value)}" for key, value in settings.items())
-    return f"{_key(name)} = {{ {inside} }}  # {note}"
-
-
-def _key(name: str) -> str:
-    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _toml(name)
-
-
-def _toml(value: Any) -> str:
-    if isinstance(value, float):
-        return f"{value + 0.0:.12g}"
-    text = json.dumps(value, ensure_ascii=False)
-    return "".join(c if c.isprintable() else f"\\U{ord(c):08X}" for c in text)
+def _round_down(x: Array) -> float:
+    step = 10.0 ** np.floor(np.log10(x.std())) if x.std() else 1.0
+    return float(np.floor(np.quantile(x, 0.02) / step) * step)

@@ -52,7 +52,9 @@ def _from_frame(frame: pd.DataFrame, request: Request, source: str) -> Table:
     else:
         cells = {name: frame[frame.columns[i]].values for name, i in places.items()}
     rows = np.arange(1, len(frame) + 1)
-    return Table(source, cells, rows, places.problems, totals=_labelled_totals(frame))
+    return Table(
+        source, cells, rows, places.problems, places.spelled, totals=_labelled_totals(frame)
+    )
 
 
 def _labelled_totals(frame: pd.DataFrame) -> list[int]:

@@ -86,17 +86,19 @@ class Request:
                     f"There is no column {local!r}. {hint} Correct the name, or map it under "
                     "[rename] in the site file."
                 )
-        if problems and not found:
+        if problems and not found.keys() - self.optional:
             refuse(source, problems)
-        return Located(found, problems)
+        return Located(found, problems, {name: cells[i] for name, i in found.items()})
 
 
 class Located(dict[str, int]):
     """The columns that were found, and what is wrong with the others."""
 
-    def __init__(self, found: Mapping[str, int], problems: list[str]) -> None:
+    def __init__(
+        self, found: Mapping[str, int], problems: list[str], spelled: dict[str, str]
+    ) -> None:
         super().__init__(found)
-        self.problems = problems
+        self.problems, self.spelled = problems, spelled
 
 
 @dataclass
@@ -105,6 +107,7 @@ class Table:
     cells: dict[str, Any]  # by the study's name: a NumPy or pandas array
     rows: np.ndarray  # each row's number, as the user would count it
     problems: list[str] = field(default_factory=list)
+    spelled: dict[str, str] = field(default_factory=dict)  # each name as the header has it
     labels: dict[str, Mapping[Any, str]] = field(default_factory=dict)  # SPSS and Stata
     decimal: str | None = None
     marks: set[str] = field(default_factory=set)  # the decimal marks that its values prove

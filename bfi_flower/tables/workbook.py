@@ -45,7 +45,9 @@ def read_workbook(path: Path, request: Request) -> Table:
     cells = np.array(used, dtype=object).reshape(len(used), len(places))
     numbers = np.arange(len(used)) + position + 2
     columns = dict(zip(places, cells.T, strict=True))
-    return Table(source, columns, numbers, places.problems, totals=labelled_totals(tail))
+    return Table(
+        source, columns, numbers, places.problems, places.spelled, totals=labelled_totals(tail)
+    )
 
 
 @contextmanager

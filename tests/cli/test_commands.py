@@ -61,7 +61,7 @@ def test_init_drafts_a_study_that_fits_its_sample(family):
     done = cli("init", "a.csv", "--formula", study(family).formula, "--family", family)
     Path("s.toml").write_text(done.out, encoding="utf-8")
     columns = Study.load("s.toml").columns
-    assert (columns["x"].scale, columns["g"].levels) == (1e5, ("b", "c", 'é"{'))
+    assert (columns["x"].scale, columns["g"].levels) == (1e5, ("c", "b", 'é"{'))
     assert not binary or columns["y"].levels == ("survived", "died")
     assert cli("simulate", "s.toml", "a.csv", "--json", "-").json["n"] == 200
 

@@ -1,10 +1,12 @@
+import re
+
 import numpy as np
 import patsy
 import pytest
-from helpers import cli, patients, study
+from helpers import cli, hospitals, patients, study, warned
 from numpy.testing import assert_allclose
 
-from bfi_flower import StudyError
+from bfi_flower import StudyError, simulate
 from bfi_flower.tables.rows import load_rows
 
 
@@ -85,3 +87,49 @@ def test_the_error_points_at_the_token():
     with pytest.raises(StudyError) as caught:
         study(formula="y ~ x + exp(z)")
     assert str(caught.value).splitlines()[1:] == ["  y ~ x + exp(z)", "          ^"]
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours"),
+    [
+        ("y ~ x + I(x**2)", "y ~ x + I(x^2)"),
+        ("y ~ x + I(x*x)", "y ~ x + I(x^2)"),
+        ("np.log(y) ~ numpy.sqrt(x) + offset(np.log(z))", "log(y) ~ sqrt(x) + offset(log(z))"),
+        ("y ~ rms::rcs(x, 1, 2, 3) + np", "y ~ rcs(x, 1, 2, 3) + `np`"),
+    ],
+)
+def test_another_spelling_with_a_plain_meaning_is_the_same_study(theirs, ours):
+    assert study("gaussian", theirs).digest == study("gaussian", ours).digest
+
+
+@pytest.mark.parametrize(
+    ("formula", "hint"),
+    [
+        ("Surv(t, y) ~ x + strata(site)", "baseline hazard for each site already"),
+        ("Surv(t, y) ~ x + cluster(site)", 'errors = "cluster"'),
+        ("Surv(t, y == 2) ~ x", "the event second"),
+        ("Surv(t, 1 - cnsr) ~ x", "the event second"),
+        ("Surv(exit - entry, y) ~ x", "follow-up"),
+        ("y ~ x + (1|site)", 'Intercept = "random"'),
+        ("y ~ x + (1 + x || site)", "[heterogeneity]"),
+        ("cbind(a, b) ~ x", "a row for each patient"),
+        ("a / n ~ x", "a row for each patient"),
+        ("y ~ x + x^2", "For a square write I(x^2)"),
+        ("y ~ x + x**2", "For a square write I(x^2)"),
+        ("y ~ I(x / 10)", "center and scale"),
+        ("y ~ as.factor(g)", "levels under [columns]"),
+        ("y ~ np.log10(x)", "natural logarithm"),
+    ],
+)
+def test_another_packages_term_is_answered_with_what_does_that_here(formula, hint):
+    with pytest.raises(StudyError, match=re.escape(hint)):
+        study("cox" if "Surv" in formula else "binomial", formula)
+
+
+@pytest.mark.parametrize(
+    ("right", "lost"),
+    [("x + x*x", True), ("x + x:x", True), ("(x + z)*(x + z)", False), ("x*x + I(x^2)", False)],
+)
+def test_a_column_times_itself_points_to_the_square(right, lost):
+    """It stays a warning, since stored studies and results with such a formula must open."""
+    assert warned(simulate(study(formula=f"y ~ {right}"), hospitals()), "I(x^2)", "itself") == lost
