@@ -124,7 +124,7 @@ class _Parser:
             outcome = [Factor(self.column())]
             while self.take(","):
                 outcome.append(Factor(self.column()))
-            if len(outcome) not in (2, 3):
+            if len(outcome) not in (2, 3) and self.tokens[self.at][1] != "-":
                 self.fail("Write Surv(time, event) or Surv(start, stop, event).")
             self.expect(")")
         else:

@@ -2,11 +2,14 @@
 
 import csv
 import zipfile
+from io import BytesIO
 from pathlib import Path
+from types import SimpleNamespace
 
 import openpyxl
 import pandas as pd
 import pytest
+import python_calamine
 from helpers import patients, study
 from numpy.testing import assert_allclose
 from openpyxl.chart import BarChart
@@ -58,8 +61,11 @@ def test_a_row_of_units_below_the_header_is_named():
 
 
 @pytest.mark.parametrize("suffix", ["xlsx", "xlsb"])
-def test_a_workbook_with_a_chart_sheet(suffix):
-    """No library writes .xlsb, but its reader goes by the content, and so takes this one too."""
+def test_a_workbook_with_a_chart_sheet(suffix, monkeypatch):
+    """No library writes .xlsb, so its reader is made to go by the content, and take an .xlsx."""
+    by_content = python_calamine.CalamineWorkbook.from_filelike
+    opener = SimpleNamespace(from_path=lambda path: by_content(BytesIO(Path(path).read_bytes())))
+    monkeypatch.setattr(python_calamine, "CalamineWorkbook", opener)
     book = openpyxl.Workbook()
     for row in (["y", "x", "z"], [1, 2, 3]):
         book.active.append(row)
@@ -87,7 +93,7 @@ def test_following_that_advice_keeps_every_patient():
 
 def test_repeating_rows_give_the_missing_counts_by_column():
     rows = patients("gaussian", 20).assign(site="a")
-    rows = pd.concat([rows.assign(z=None), *[rows.assign(x=None, y=None)] * 2])
+    rows = pd.concat([rows.drop(columns="z"), *[rows.drop(columns=["x", "y"])] * 2])
     counts = r"No row is complete.*y: 40, x: 40, z: 20.*REDCap"
     with pytest.raises(DataError, match=counts):
         simulate(MODEL, rows, site_column="site")

@@ -264,6 +264,5 @@ def test_random_is_an_attribute_only_where_the_table_has_such_a_column():
     model, sites = study(heterogeneity={"Intercept": "random"}), hospitals()
     assert read_tables(model, sites, None).attributes["s0"] == {}
     rows = stacked(sites).assign(random=lambda d: np.where(d.site == "s0", "u", "v"))
-    assert "Intercept@u" in simulate(model, rows, site_column="site").params.index[0].replace(
-        "random=", ""
-    )
+    assert split_table(model, rows, "site", None).attributes["s0"] == {"random": "u"}
+    assert sum("@" in term for term in simulate(model, rows, site_column="site").params.index) == 2
