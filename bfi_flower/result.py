@@ -12,8 +12,11 @@ from bfi_flower.inference.fit import SiteFit
 from bfi_flower.report.table import coefficient_csv
 from bfi_flower.report.terminal import summary
 from bfi_flower.results import by_site, curves, descriptives, estimates, file, predict, wald
+from bfi_flower.results.follow_up import tables as follow_up
+from bfi_flower.results.follow_up.draft import draft_follow_up
 from bfi_flower.results.record import Record
 from bfi_flower.results.standardized import standardized
+from bfi_flower.results.follow_up.survival import predict_cox
 from bfi_flower.study.study import Study
 from bfi_flower.tables.read import Data
 from bfi_flower.tables.table import ReadOptions
@@ -111,6 +114,23 @@ class Result:
         """The refit on z-scores. Raises StudyError for a term that would change the model."""
         return standardized(self._record, alpha)
 
+    # A follow-up study
+
+    def validation(self, alpha: float = 0.05) -> dict[str, Any]:
+        """A follow-up's figures by name, such as `distance` and `auc`, and its tables."""
+        return follow_up.validation(self._record.follow_up, alpha)
+
+    def treatment_effect(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Under [treatment]: each arm's mean, their difference and ratios, with intervals."""
+        return follow_up.treatment_effect(self._record.follow_up, alpha)
+
+    def follow_up(self, study: Study | None = None, times: Sequence[float] | None = None) -> Study:
+        """The study that has this result as its anchor. `times` is for a Cox model's baseline.
+
+        A loaded result holds no keys, so pass its `study` to run the follow-up at the sites.
+        """
+        return draft_follow_up(self._record, (study or self.study).settings(), times)
+
     # Other estimators
 
     def comparison(self) -> pd.DataFrame:
@@ -180,13 +200,24 @@ class Result:
         read: as [read] in a site file.
         """
         record, parametric = self._record, self.study.model.baseline is not None
-        if times is not None and not parametric:
+        baseline = record.follow_up and record.follow_up.baseline
+        if times is not None and not (parametric or baseline):
             raise StudyError(
                 f"The {self.study.family} family has no survival curve. Drop the times."
             )
         if observation and not self.study.model.family.linear:
             raise StudyError("Only the gaussian family has an interval for one observation.")
         patients = predict.read_patients(record, data, site, site_column, ReadOptions.of(read))
+        if baseline:
+            return predict_cox(
+                baseline,
+                record.posterior,
+                patients.X,
+                patients.offset,
+                patients.labels,
+                times,
+                alpha,
+            )
         if not parametric:
             return predict.predict_means(record, patients, alpha, observation)
         at = curves.default_times(record, 10) if times is None else times

@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from bfi_flower.cli import coordinator, local, results, site
+from bfi_flower.cli import coordinator, follow_up, local, results, site
 from bfi_flower.cli.output import say
 from bfi_flower.errors import BFIError
 
@@ -28,6 +28,7 @@ for command in (
     coordinator.combine,
     results.report,
     results.predict,
+    follow_up.follow_up,
 ):
     app.command()(command)
 app.add_typer(site.app, name="site")

@@ -10,6 +10,7 @@ from bfi_flower.inference.influence import LEANING, prior_share
 from bfi_flower.models.gaussian import Gaussian, fit_r_bfi
 from bfi_flower.models.linalg import Array, inverse
 from bfi_flower.models.solver import fit_map
+from bfi_flower.payload.anchored.fit import anchored_fit
 from bfi_flower.payload.catalogue import further_sums
 from bfi_flower.payload.moments import moments_of
 from bfi_flower.study.study import Study
@@ -25,6 +26,8 @@ def design_matrix(study: Study, rows: Rows) -> Array:
 
 
 def fit_rows(study: Study, site: str, rows: Rows, X: Array) -> SiteFit:
+    if study.is_follow_up:
+        return anchored_fit(study, site, rows, X)
     model, Lambda = study.model, study.site_prior(site)
     likelihood = model.likelihood(rows.values, X)
     if model.r_bfi and isinstance(likelihood, Gaussian):

@@ -5,6 +5,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from bfi_flower.report.accuracy import closed_form_line, comparison_lines, comparison_table
+from bfi_flower.report.follow_up_section import follow_up_page
 from bfi_flower.report.labels import event_line
 from bfi_flower.report.methods import methods
 from bfi_flower.report.table import coefficients, formatted, labelled, site_lines, units
@@ -71,6 +72,7 @@ def page(record: Record, sites: bool) -> str:
         comparison=record.comparison and _comparison(record, sites),
         comparison_lines=comparison_lines(record) if record.comparison else [],
         sizes=dict(zip(record.included, local.n, strict=True)) if sites and local else {},
+        follow_up=record.follow_up and follow_up_page(study, record.follow_up, sites),
         methods=methods(record),
         digest=record.digest,
     )

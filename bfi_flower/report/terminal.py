@@ -6,6 +6,7 @@ import pandas as pd
 
 from bfi_flower.errors import StudyError
 from bfi_flower.report.accuracy import closed_form_line, comparison_lines, comparison_table
+from bfi_flower.report.follow_up_section import follow_up_text
 from bfi_flower.report.labels import event_line, row_labels
 from bfi_flower.report.table import coefficients, formatted, recorded, site_lines, units
 from bfi_flower.results import by_site, descriptives
@@ -78,6 +79,8 @@ def summary(record: Record, warnings: bool = True) -> str:
     if notes := units(record):
         parts.append(f"Coding: {printable('; '.join(notes))}.")
     parts += filter(None, [closed_form_line(record)])
+    if record.follow_up:
+        parts += follow_up_text(study, record.follow_up, text_table)
     for label, line in site_lines(record).items():
         parts.append(f"Line through the sites' {printable(label)}\n{text_table(line)}")
     if study.descriptives and record.moments:

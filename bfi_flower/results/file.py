@@ -13,6 +13,7 @@ from bfi_flower.inference.posterior import Posterior
 from bfi_flower.models.linalg import Array
 from bfi_flower.results import by_site, descriptives, estimates
 from bfi_flower.results.caution import Caution, Rank
+from bfi_flower.results.follow_up.findings import FollowUp
 from bfi_flower.results.record import Gap, Record
 from bfi_flower.study.study import Study
 
@@ -66,6 +67,8 @@ def to_json(record: Record) -> str:
     if record.study.site_covariates:
         lines = by_site.declared_lines(record)
         document["site_lines"] = {term: _rows(line, "name") for term, line in lines.items()}
+    if record.follow_up:
+        document["validation"] = record.follow_up.to_json()
     document["covariance"] = {
         name: _plain(getattr(posterior, name)) for name in ("cov", "gain", "own_cov")
     }
@@ -150,6 +153,8 @@ def _record(document: dict[str, Any]) -> Record:
         optional["comparison"] = {
             name: array([row[name] for row in rows], size, gaps=True) for name in names
         }
+    if study.is_follow_up:
+        optional["follow_up"] = FollowUp.from_json(document["validation"])
     return Record(
         study=study,
         digest=str(document["digest"]),

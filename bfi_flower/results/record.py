@@ -1,14 +1,18 @@
 """All that a result holds, and the result file holds."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from bfi_flower.inference.heterogeneity import LocalEstimates
 from bfi_flower.inference.posterior import Posterior
+from bfi_flower.inference.uncertainty import Uncertainty
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.results.caution import Caution, ranked
+from bfi_flower.results.follow_up.findings import FollowUp
+from bfi_flower.results.plan import PlanTables
 from bfi_flower.study.study import Study
 
 Route = Literal["plain", "encrypted", "simulated"]
@@ -20,6 +24,14 @@ class Gap(NamedTuple):
     distance: float  # the largest over terms, in the exact fit's standard errors
     term: str  # where it is that large
     sd_error: float  # the largest relative error of a standard error
+
+
+class Ladder(NamedTuple):
+    """Which summary of the sites' likelihoods a refined result rests on, in trustee mode."""
+
+    degree: int  # 2 stands for the closed forms
+    gap: float | None  # from the degree below, in standard errors
+    why: str | None  # why no higher degree is used
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +49,18 @@ class Record:
     moments: tuple[Array, Array] | None = None
     closed_form: Array | None = None  # beside a refined fit
     comparison: dict[str, Array] | None = None
+    follow_up: FollowUp | None = None
     policy: str | None = None  # known only in a simulation
     refused: int | None = None  # patients at the sites left out; known only in a simulation
     pooled_n: int | None = None  # patients in the comparison's pooled fit
     binary_events: int | None = None  # of a binomial outcome, which not every payload shows
     exact_gap: Gap | None = None  # beside a linear model's closed forms
+    uncertainty: Uncertainty = field(default_factory=Uncertainty)
+    ladder: Ladder | None = None
+    senders: int | None = None  # where only so many of the included sites add to its masked sum
+    plan: PlanTables | None = None
+    models: Mapping[str, "Record"] = field(default_factory=dict)  # the further ones with a result
+    withheld: Mapping[str, str] = field(default_factory=dict)  # the other further ones, and why
 
     @property
     def warnings(self) -> list[str]:

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 from bfi_flower.errors import StudyError
 from bfi_flower.files import StrPath
+from bfi_flower.study.anchor import anchor_digest_part, check_anchor
 from bfi_flower.study.checks import check_study
 from bfi_flower.study.definition import Definition
 from bfi_flower.study.formula import Factor
@@ -26,6 +27,7 @@ class Study(Definition):
         with validating("The study"):
             super().__init__(**settings)
         check_study(self)
+        check_anchor(self)
         check_plan(self, self.further)
 
     @classmethod
@@ -93,6 +95,7 @@ class Study(Definition):
                 describe=settings.get("describe"),
                 models=[[name, each.digest] for name, each in self.further.items()],
                 anchor=self.anchor,
+                anchored=anchor_digest_part(self),
                 treatment=settings.get("treatment"),
             ),
         )
@@ -102,6 +105,7 @@ class Study(Definition):
         whole: dict[str, Any] = {**self.settings(), "formula": None}
         if columns := _without_display(whole.pop("columns", {})):
             whole["columns"] = columns
+        whole.pop("apparent", None)  # it changes no number
         if self.has_trustee:
             whole.pop("sites", None)
         return whole
