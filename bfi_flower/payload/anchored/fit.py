@@ -25,7 +25,7 @@ _SMALLEST_WEIGHT = 1e-15
 
 def anchored_fit(study: Study, site: str, rows: Rows, X: Array) -> SiteFit:
     """`sums` holds all that is sent. `theta_hat` is where the model was evaluated, and `A_hat`
-    the curvature there; both stay at the site.
+    has the diagonal of the curvature there; both stay at the site.
     """
     model, values, Lambda = study.model, rows.values, study.site_prior(site)
     theta = np.zeros(len(study.terms))
@@ -39,6 +39,7 @@ def anchored_fit(study: Study, site: str, rows: Rows, X: Array) -> SiteFit:
     for kind in KINDS:
         if kind.is_sent(study):
             sums |= kind.sums(study, values, X, theta)
+    curvature = likelihood_of(model, values, X).derivatives(theta)[2]
     notes = dropped_note([rows])
     if too_steep:
         notes.append(
@@ -49,7 +50,7 @@ def anchored_fit(study: Study, site: str, rows: Rows, X: Array) -> SiteFit:
         site=site,
         terms=study.terms,
         theta_hat=theta,
-        A_hat=likelihood_of(model, values, X).derivatives(theta)[2] + Lambda,
+        A_hat=np.diag(np.abs(np.diag(curvature))) + Lambda,
         Lambda=Lambda,
         n=rows.n,
         events=int(values[model.outcome].sum()) if model.is_survival else 0,
