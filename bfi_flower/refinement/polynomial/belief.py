@@ -1,17 +1,23 @@
 """Where a site expects the pooled estimate: a normal distribution, from its own rows alone."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bfi_flower.models.glm import GLM
 from bfi_flower.models.linalg import Array, Mask, damped, inverse, solve
 from bfi_flower.models.solver import Derivatives, minimise
 from bfi_flower.refinement.polynomial.points import cloud
 from bfi_flower.refinement.polynomial.problem import Problem
 from bfi_flower.refinement.polynomial.tensor import Stack
 
-MODE = "is"
-_FEW_ROWS = 2000  # with more, the posterior is as good as normal
+_MANY_ROWS = 2000  # from here the posterior is as good as normal
+_ROUNDS, _POINTS, _STEP = 6, 64, 0.7  # of the variational fit
+
+# A belief that is too wide errs as much as one too narrow, and the working prior is wide so as to
+# suit all data. So the belief keeps these shares of its variance, and of the part due to the prior.
+_KEPT, _KEPT_OF_PRIOR = 0.85, 0.5
 
 
 @dataclass
@@ -23,50 +29,85 @@ class Belief:
 
     def of(self, kept: Mask) -> "Belief":
         """The marginal of some terms, with a square root."""
-        return Belief(self.mean[kept], np.linalg.qr(self.root[kept].T, mode="r").T)
+        return Belief(self.mean[kept], np.linalg.qr(self.root[kept].T).R.T)
 
     def widened(self, direction: Array) -> "Belief":
         return Belief(self.mean, np.column_stack([self.root, direction]))
 
 
-def believe(problem: Problem, own: Mask, own_prior: Array, rows: int) -> Belief:
-    """The posterior under the working prior, plus the doubt that is due as sites differ."""
-    axes, d = problem.axes, len(own)
-    prior = np.zeros((d, d))
-    prior[np.ix_(own, own)] = own_prior
+@dataclass
+class _WorkingPosterior:
+    """Minus its logarithm, in the problem's z."""
 
-    def posterior(z: Array) -> Stack:
-        theta = problem.origin + z @ axes.T
-        values, gradients, H = problem.surface(theta)
-        pull = theta @ prior
+    problem: Problem
+    prior: Array  # the study's, on the own terms
+    dispersion: float = 1.0
+
+    def around(self, centre: Array, shifts: Array) -> Stack:
+        """At centre + shifts. The Weibull's own term is taken at the centre, where it is finite."""
+        problem, z = self.problem, centre + shifts
+        axes, theta = problem.axes, problem.origin + z @ problem.axes.T
+        values, gradients, H = (each / self.dispersion for each in problem.surface(theta))
+        pull = theta @ self.prior
         values += ((theta * pull).sum(axis=1) + ((z / problem.sd) ** 2).sum(axis=1)) / 2
         if problem.events:
-            values -= problem.events * np.log(np.maximum(theta[:, -1], 0))
-            gradients[:, -1] -= problem.events / theta[:, -1]
-            H[:, -1, -1] += problem.events / theta[:, -1] ** 2
-        H = axes.T @ (H + prior) @ axes + np.diag(problem.sd**-2)
+            shape = problem.origin[-1] + axes[-1] @ centre
+            values -= problem.events * np.log(max(shape, 0.0))
+            gradients[:, -1] -= problem.events / shape
+            H[:, -1, -1] += problem.events / shape**2
+        H = axes.T @ (H + self.prior) @ axes + np.diag(problem.sd**-2)
         return values, (gradients + pull) @ axes + z / problem.sd**2, H
 
-    def at_one(z: Array) -> Derivatives:
-        values, gradients, H = posterior(z[None])
+    def at(self, z: Array) -> Derivatives:
+        values, gradients, H = self.around(z, np.zeros((1, len(z))))
         return values[0], gradients[0], H[0]
 
-    mean, H = minimise(
-        at_one, lambda H, g, damping: solve(damped(H, damping), g), np.zeros(d), tolerance=1e-3
-    )
+    def mode(self, start: Array) -> tuple[Array, Array]:
+        return minimise(
+            self.at, lambda H, g, damping: solve(damped(H, damping), g), start, tolerance=1e-3
+        )
+
+    def variational(self, mean: Array, H: Array) -> tuple[Array, Array]:
+        """The normal under which the gradient averages zero, and the Hessian its precision.
+
+        With few events the posterior is skew, and the normal at its mode reaches far into rates
+        that the rows rule out.
+        """
+        z, cov = cloud(len(mean), _POINTS), inverse(H)
+        for _ in range(_ROUNDS):
+            _, gradients, hessians = self.around(mean, z @ np.linalg.cholesky(cov).T)
+            H = (H + hessians.mean(axis=0)) / 2
+            cov = inverse(H)
+            mean = mean - _STEP * cov @ gradients.mean(axis=0)
+        if not np.isfinite(self.at(mean)[0]):
+            raise np.linalg.LinAlgError("not finite")
+        return mean, H
+
+
+def believe(problem: Problem, own: Mask, own_prior: Array, rows: int) -> Belief:
+    """The posterior under the working prior, plus the doubt that is due as sites differ."""
+    prior = np.zeros((len(own), len(own)))
+    prior[np.ix_(own, own)] = own_prior
+    posterior = _WorkingPosterior(problem, prior)
+    mean, H = posterior.mode(np.zeros(len(own)))
+    if problem.counts:
+        fitted = len(own) - np.diag(inverse(H)) @ problem.sd**-2
+        theta = problem.origin + problem.axes @ mean
+        posterior = replace(posterior, dispersion=_dispersion(problem.counts, theta, fitted))
+        mean, H = posterior.mode(mean)
+    if rows < _MANY_ROWS:
+        with suppress(np.linalg.LinAlgError):  # the mode will do
+            mean, H = posterior.variational(mean, H)
     cov = inverse(H)
-    if rows < _FEW_ROWS and MODE != "laplace":
-        z = cloud(d, 128)
-        points = mean + z @ np.linalg.cholesky(cov).T
-        values = posterior(points)[0]
-        log_weights = np.nan_to_num((z * z).sum(axis=1) / 2 - values, nan=-np.inf)
-        weights = np.exp(log_weights - log_weights.max())
-        weights /= weights.sum()
-        trust = 1 / (1 + d * weights @ weights)
-        shift = weights @ points - mean
-        mean = mean + trust * shift
-        if MODE == "is":
-            apart = points - weights @ points
-            cov = trust * (apart.T * weights) @ apart + (1 - trust) * cov
-    root = np.linalg.cholesky(cov + np.diag(problem.doubt**2))
-    return Belief(problem.origin + axes @ mean, axes @ root)
+    from_prior = (cov / problem.sd**2) @ cov
+    cov = _KEPT * (cov - (1 - _KEPT_OF_PRIOR) * from_prior) + np.diag(problem.doubt**2)
+    sizes, vectors = np.linalg.eigh(cov)
+    root = (vectors * np.sqrt(np.maximum(sizes, problem.doubt.min() ** 2))) @ vectors.T
+    return Belief(problem.origin + problem.axes @ mean, problem.axes @ root)
+
+
+def _dispersion(counts: GLM, theta: Array, fitted: float) -> float:
+    """How many times more the counts vary than Poisson's, and so the site's estimate too."""
+    means = np.exp(counts.predictor(theta))
+    scatter = ((counts.y - means) ** 2).sum() / means.mean()
+    return max(1.0, (scatter + 1) / (max(len(means) - fitted, 0.0) + 1))

@@ -68,7 +68,7 @@ def profiled(surface: Surface, own: Mask, prior: Array, near: Array) -> Surface:
             surface, points, E, prior, best - (shared - near[~own]) @ gain.T, 1e-6
         )
         slope, cross = gradients[:, own] + b @ prior, part(H, ~own, own)
-        own_cov = np.linalg.inv(part(H, own, own) + prior)
+        own_cov = np.linalg.inv(part(H, own, own) + prior).astype(float)
         step = apply(own_cov, slope)  # the last one, which is taken on paper
         values = values + (b @ prior * b - slope * step).sum(axis=1) / 2
         complement = part(H, ~own, ~own) - cross @ own_cov @ cross.mT

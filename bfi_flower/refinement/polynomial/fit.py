@@ -14,9 +14,14 @@ from bfi_flower.refinement.polynomial.chart import Chart
 from bfi_flower.refinement.polynomial.minimum import Minimum, Objective
 from bfi_flower.refinement.polynomial.mixed_linear import restricted_minimum
 from bfi_flower.refinement.polynomial.site_sd import RandomIntercept, best_sd
-from bfi_flower.refinement.polynomial.tensor import from_coefficients
-from bfi_flower.refinement.polynomial.vector import HEADER, grid, is_mixed_linear
+from bfi_flower.refinement.polynomial.tensor import from_coefficients, monomial_count
+from bfi_flower.refinement.polynomial.vector import HEADER, carried, grid, is_mixed_linear
 from bfi_flower.study.study import Study
+
+# The gaps beyond which a result is doubtful. benchmarks/polynomial.py measures how well they do.
+_DOUBTFUL_GAP = {3: 2.0, 4: 0.8}
+_MOST_ROUNDING = 0.3  # standard errors, by a bound that is seldom near
+_RESCALE = "Give very large or small columns, and times, a center and scale under [columns]."
 
 Solution = tuple[Minimum, RandomIntercept | None]
 
@@ -25,11 +30,11 @@ Solution = tuple[Minimum, RandomIntercept | None]
 class PolynomialFit:
     posterior: Posterior  # as it is reported, so with s² itself under `variance = "r-bfi"`
     degree: int
-    gap: float  # from the degree below, or else from `start`, in standard errors; inf if neither
+    gap: float  # from the degree below, in standard errors; inf if that has no minimum
     doubtful: bool  # whether it may be over half a standard error from the fit on all patients
     random: RandomIntercept | None
     negative_log_likelihood: float  # up to a constant of the outcome; REML if linear and random
-    fell_back: str | None = None  # why a higher degree that was open is not used
+    fell_back: str | None = None  # cause and fix, as sentences, if a higher open degree is not used
 
 
 def fit_polynomials(
@@ -46,56 +51,65 @@ def fit_polynomials(
     is the closed forms' θ, however poor, or None.
     """
     totals = {degree: np.array(sums[degree], dtype=float) for degree in sorted(sums)}
-    written = {degree: total for degree, total in totals.items() if not total[:, 0].any()}
-    if not written:
-        raise FitError(
-            "A site could not write its polynomial, as its numbers were too large. Give large "
-            "columns and times a center and scale under [columns]."
-        )
     if is_mixed_linear(study):
-        return _mixed_linear(study, layout, Lambda, written[3])
+        return _mixed_linear(study, layout, Lambda, totals[3])
 
-    starts = [np.zeros(len(layout.names))] if start is None else [start, 0 * start]
+    starts = [np.zeros(len(layout.names))] if start is None else [start, np.zeros_like(start)]
     found: dict[int, Solution] = {}
-    for degree, total in written.items():
-        if solution := _solve(study, layout, Lambda, degree, total, starts):
-            found[degree] = solution
-            starts.insert(0, solution[0].posterior.theta)
-    if not found:
-        raise FitError(
-            "The sum of the sites' polynomials has no minimum: the sites are too small for this "
-            "model, or a term is barely determined. Drop or merge rare terms, raise "
-            'combined_precision, or use mode = "sealed".'
-        )
-    degree = max(found)
+    faults: dict[int, FitError] = {}
+    for opened, total in totals.items():
+        for degree in carried(opened):
+            try:
+                found[degree] = _solve(study, layout, Lambda, degree, total, starts)
+                starts.insert(0, found[degree][0].posterior.theta)
+            except FitError as fault:
+                faults[degree] = fault
+    degree = max(found, default=2)
+    if degree == 2:  # no better than the closed forms
+        raise faults[min(totals)]
     best, random = found[degree]
-    below = found[degree - 1][0].posterior.theta if degree - 1 in found else start
-    gap = np.inf if below is None else np.abs((best.posterior.theta - below) / best.posterior.sd)
-    gap = float(np.max(gap))
-    why = None if degree == max(sums) else f"the sum of degree {max(sums)} has no minimum"
-    return PolynomialFit(best.posterior, degree, gap, gap > 1, random, best.misfit, why)
+    gaps = {k: _distance(found[k][0], found[k - 1][0]) for k in found if k - 1 in found}
+    gap = gaps.get(degree, np.inf)
+    doubtful = gap > _DOUBTFUL_GAP[degree] or bool(random and random.beyond_grid)
+    why = str(faults[max(totals)]) if degree < max(totals) else None
+    return PolynomialFit(best.posterior, degree, gap, doubtful, random, best.misfit, why)
+
+
+def _distance(one: Minimum, other: Minimum) -> float:
+    return float(np.abs((one.posterior.theta - other.posterior.theta) / one.posterior.sd).max())
 
 
 def _by_sd(study: Study, total: Array) -> Array:
     """The groups' numbers for each sd of the grid."""
+    if total[:, 0].any():
+        raise FitError(f"A site's numbers were too large for its polynomial. {_RESCALE}")
     return total[:, HEADER:].reshape(len(total), len(grid(study)), -1).swapaxes(0, 1)
 
 
 def _solve(
     study: Study, layout: Layout, Lambda: Array, degree: int, total: Array, starts: list[Array]
-) -> Solution | None:
-    minima: dict[float, Minimum] = {}
+) -> Solution:
+    """From the vector that carries the polynomials of this degree."""
+    terms, minima = len(layout.terms), dict[float, Minimum]()
+    count = monomial_count(terms, degree)
+    place = slice(count) if degree == 2 else slice(-count, None)
     for sd, numbers in zip(grid(study), _by_sd(study, total), strict=True):
-        tensors = [from_coefficients(each, len(layout.terms), degree) for each in numbers]
+        tensors = [from_coefficients(each[place], terms, degree) for each in numbers]
         objective = Objective(layout, Lambda, Chart.of(study), tensors, total[:, 1])
         if minimum := objective.minimum(starts):
+            if objective.rounding(minimum) > _MOST_ROUNDING:
+                raise FitError(f"The sum of degree {degree} is lost in rounding. {_RESCALE}")
             minima[sd] = minimum
             starts = [minimum.posterior.theta, *starts]
-    if not study.random.any():
-        return (minima[0.0], None) if minima else None
-    if len(minima) < 3:
-        return None
-    return best_sd(list(minima), list(minima.values()), in_error_sds=False)
+    if not study.random.any() and minima:
+        return minima[0.0], None
+    if len(minima) > len(grid(study)) / 2:
+        return best_sd(list(minima), list(minima.values()), in_error_sds=False)
+    raise FitError(
+        f"The sum of degree {degree} has no minimum: the sites are too small for this model, a "
+        "term is barely determined, or a column lies far from zero. Drop or merge rare terms, "
+        'give such a column a center under [columns], or use mode = "sealed".'
+    )
 
 
 def _mixed_linear(study: Study, layout: Layout, Lambda: Array, total: Array) -> PolynomialFit:

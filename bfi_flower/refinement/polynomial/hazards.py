@@ -36,10 +36,11 @@ class LogLinearHazards:
         baseline, stop, size = model.baseline, model.stop, len(model.baseline.terms)
         entry = np.zeros_like(stop) if model.entry is None else model.entry
         died, constant = stop[model.event > 0], np.zeros(size)
+        nodes: list[tuple[Array, Array]]
         if isinstance(baseline, Weibull):
-            nodes = [((stop > 0) * 1.0, _with_log(stop))]
+            nodes = [((stop > 0).astype(float), _with_log(stop))]
             if entry.any():
-                nodes.append(((entry > 0) * -1.0, _with_log(entry)))
+                nodes.append((-(entry > 0).astype(float), _with_log(entry)))
             return cls(model, nodes, _with_log(died).sum(axis=0), np.array([0.0, 1.0]))
         if isinstance(baseline, Piecewise):
             spent = baseline.cumulative(constant, stop, stop)[1]

@@ -12,7 +12,7 @@ from bfi_flower.inference.posterior import Posterior
 from bfi_flower.models.linalg import Array, apply
 from bfi_flower.models.solver import Derivatives, Likelihood
 from bfi_flower.refinement.polynomial.chart import Chart
-from bfi_flower.refinement.polynomial.tensor import evaluate, substituted
+from bfi_flower.refinement.polynomial.tensor import RESOLUTION, evaluate, substituted
 
 
 class Sum(Likelihood):
@@ -69,6 +69,21 @@ class Objective:
             except (FitError, np.linalg.LinAlgError):
                 continue
         return None
+
+    def rounding(self, found: Minimum) -> float:
+        """About how many standard errors the rounding of the coefficients may move a minimum.
+
+        The powers of θ nearly cancel for a column whose mean is thousands of times its sd.
+        """
+        index, posterior, worst = self.layout.index, found.posterior, 0.0
+        for S, theta, sd in zip(
+            self.tensors, posterior.theta[index], posterior.sd[index], strict=True
+        ):
+            phi = np.abs(self.chart.phi(theta))
+            sd_of_phi = sd * np.where(self.chart.logged, phi, self.chart.scale)
+            _, gradient, H = evaluate(np.abs(S) * np.finfo(float).eps + RESOLUTION, phi[None])
+            worst = max(worst, gradient[0] @ sd_of_phi, sd_of_phi @ H[0] @ sd_of_phi)
+        return worst
 
     def _descend(self, start: Array) -> Minimum:
         layout = self.layout

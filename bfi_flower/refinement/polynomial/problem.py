@@ -30,10 +30,11 @@ from bfi_flower.study.study import Study
 
 # The working prior's sds, and the least that a site doubts its own fit, for sites differ.
 LEVEL = -1.0  # the linear predictor of an average row; in medicine most outcomes are rare
-LEVEL_SD, LEVEL_DOUBT = 2.0, 0.25
+LEVEL_SD, LEVEL_DOUBT = 2.0, 0.22
 SLOPE_SD, SLOPE_DOUBT = 0.7, 0.05  # for a column of sd 1
-ALL_SLOPES_SD = 1.7  # of their joint effect, which does not grow with their number
+_FEW_SLOPES = 6  # with more, their joint effect is taken to grow no further
 SHAPE_SD = 0.35
+_REACH = 3.0  # no row counts as more than this many sds from the mean
 _SMALL_COX = 40_000  # rows times events, up to which the risk sets are held as a matrix
 
 
@@ -47,7 +48,7 @@ class Problem:
     sd: Array  # of each z
     doubt: Array  # an sd of each z that no amount of rows takes away
     events: float = 0.0  # the multiple of -log θ[-1] that the surface leaves out
-    batched: bool = True
+    counts: GLM | None = None  # the likelihood, if its outcome may be overdispersed
 
 
 def exact_likelihood(study: Study, values: Values, X: Array) -> tuple[Likelihood, Array]:
@@ -72,7 +73,7 @@ def _imperfect(study: Study, values: Values, X: Array) -> Gaussian:
     y = study.model.response(values) - (0.0 if offset is None else offset)
     centre = least_squares(X.T @ X, y @ X)
     r = y - X @ centre
-    return Gaussian(len(y), X.T @ X, centre, r @ X, r @ r + len(y) * _spread(y) ** 2)
+    return Gaussian(len(y), X.T @ X, centre, r @ X, float(r @ r) + len(y) * _spread(y) ** 2)
 
 
 def _spread(x: Array) -> float:
@@ -81,10 +82,22 @@ def _spread(x: Array) -> float:
     return float(x.std()) if x.std() > 1e-9 * size else size or 1.0
 
 
+def _unit(column: Array) -> float:
+    """The change of a column for which an effect of `SLOPE_SD` is usual.
+
+    That is its sd. But a rare level, or an outlier, has no larger an effect for being rare.
+    """
+    low, high = column.min(), column.max()
+    if ((column == low) | (column == high)).all():
+        return _spread(np.array([low, high]))
+    return max(_spread(column), np.abs(column - column.mean()).max() / _REACH)
+
+
 def pose(study: Study, likelihood: Likelihood, values: Values, X: Array) -> Problem:
     problem = _for_slopes(study, looped(likelihood), X)
     if isinstance(likelihood, GLM):
         problem.surface = glm_surface(likelihood)
+        problem.counts = likelihood if study.model.family.outcome == "count" else None
         offset = 0.0 if likelihood.offset is None else likelihood.offset.mean()
         problem.origin = (LEVEL - offset) * level_of(study)
     elif isinstance(likelihood, Gaussian):
@@ -94,7 +107,7 @@ def pose(study: Study, likelihood: Likelihood, values: Values, X: Array) -> Prob
     elif isinstance(likelihood, Cox):
         _for_cox(problem, study, values, X)
     else:
-        problem.origin, problem.batched = likelihood.start(study.combined_prior), False
+        problem.origin = likelihood.start(study.combined_prior)
     return problem
 
 
@@ -102,10 +115,11 @@ def _for_slopes(study: Study, surface: Surface, X: Array) -> Problem:
     """One axis for the level, and one for each column that leaves an average row as it is."""
     d, p, level = len(study.terms), X.shape[1], level_of(study)
     axes, sd, doubt = np.eye(d), np.full(d, SHAPE_SD), np.full(d, SLOPE_DOUBT)
-    sd[:p] = min(SLOPE_SD, ALL_SLOPES_SD / np.sqrt(max(p - level[:p].sum(), 1)))
+    share = np.sqrt(_FEW_SLOPES / max(p - level[:p].sum(), _FEW_SLOPES))
+    sd[:p], doubt[:p] = share * SLOPE_SD, share * SLOPE_DOUBT
     centred = level.any() or study.model.is_survival
     for j, column in enumerate(X.T):
-        scale = _spread(column) if centred else np.sqrt(np.mean(column**2)) or 1.0
+        scale = _unit(column) if centred else np.sqrt(np.mean(column**2)) or 1.0
         axes[:, j] = (axes[:, j] - column.mean() * level) / scale
     if level.any():
         first = level.argmax()
@@ -126,8 +140,7 @@ def _for_gaussian(problem: Problem, study: Study, model: Gaussian, y: Array) -> 
 def _for_cox(problem: Problem, study: Study, values: Values, X: Array) -> None:
     model = study.model
     event, (*entry, stop) = model.response(values), (values[name] for name in model.times)
-    problem.batched = len(X) * event.sum() <= _SMALL_COX
-    if problem.batched:
+    if len(X) * event.sum() <= _SMALL_COX:
         start, offset = entry[0] if entry else None, model.design.offset(values)
         problem.surface = cox_surface(X, stop, event, start, offset, model.efron)
 
@@ -138,7 +151,7 @@ def _for_hazards(problem: Problem, study: Study, model: ProportionalHazards) -> 
     own_shape = study.terms[-1] == "log_shape" and study.own[-1]  # its prior is on θ, not on φ
     linear = None if own_shape else LogLinearHazards.of(model)
     if linear is None:
-        problem.origin, problem.batched = model.start(study.combined_prior), False
+        problem.origin = model.start(study.combined_prior)
     else:
         problem.surface, problem.origin[p:] = linear, linear.constant
         problem.events = model.event.sum() * chart.counts_events

@@ -13,49 +13,69 @@ from bfi_flower.models.linalg import Array
 from bfi_flower.refinement.polynomial.belief import Belief
 from bfi_flower.refinement.polynomial.points import cloud
 from bfi_flower.refinement.polynomial.surfaces import Surface
-from bfi_flower.refinement.polynomial.tensor import evaluate, from_powers, substituted, symmetric
+from bfi_flower.refinement.polynomial.tensor import (
+    Stack,
+    evaluate,
+    from_powers,
+    substituted,
+    symmetric,
+)
 
 _FLAT = 1e-9  # a slope below this share of the steepest is rounding error
 
 
-@lru_cache(maxsize=8)
-def _design(d: int, count: int, quartic: bool) -> tuple[Array, Array]:
-    """The points z, and the matrix that regresses on 1, z and, if `quartic`, the products zz'."""
-    z = cloud(d, count)
-    i, j = np.triu_indices(d if quartic else 0)
-    return z, np.linalg.pinv(np.column_stack([np.ones(len(z)), z, z[:, i] * z[:, j]]))
-
-
-def project(surface: Surface, belief: Belief, degrees: Sequence[int], count: int) -> list[Array]:
-    """A tensor for each degree, in powers of θ.
+def project(
+    surface: Surface,
+    belief: Belief,
+    degrees: Sequence[int],
+    count: int,
+    rough: tuple[Surface, int] | None = None,
+) -> dict[int, Array]:
+    """A tensor for each degree from 2 to 4, in powers of θ, from the surface at `count` points.
 
     Least squares of the Hessians on z and zz' give the third and fourth derivatives. The lower
-    ones then make the mean error of Hessian, gradient and value zero.
+    ones then make the mean error of Hessian, gradient and value zero. The fourth derivatives need
+    the most points and matter least, so they can come from a `rough` surface and its own count.
     """
-    d, root = len(belief.mean), belief.root
-    z, regression = _design(d, count, 4 in degrees)
-    values, gradients, H = surface(belief.mean + z @ root.T)
-    gradients, H = gradients @ root, root.T @ H @ root
-    slopes = (regression @ H.reshape(len(z), -1)).reshape(-1, d, d)
+    d = len(belief.mean)
+    z = cloud(d, count)
+    exact = _in_z(surface, belief, z)
+    powers = [np.zeros((d,) * j) for j in range(max(degrees) + 1)]
+    powers[3] = np.tensordot(z.T, exact[2], 1) / (6 * len(z))  # the z are orthonormal
+    if 4 in degrees:
+        hessians = _in_z(rough[0], belief, cloud(d, rough[1]))[2] if rough else exact[2]
+        regression = _on_products(d, rough[1] if rough else count)
+        powers[4][np.triu_indices(d)] = np.tensordot(regression, hessians, 1) / 12
 
     # Where the rows say nothing, the belief is arbitrary, and the pooled estimate may lie far
     # outside it. So the polynomial must be exactly flat there, not flat but for noise.
-    _, steepness, directions = np.linalg.svd(gradients, full_matrices=False)
+    _, steepness, directions = np.linalg.svd(exact[1], full_matrices=False)
     seen = directions[steepness > _FLAT * steepness[0]]
-    to_z = seen.T @ seen @ np.linalg.inv(root)
+    onto_seen = seen.T @ seen
+    to_z = onto_seen @ np.linalg.inv(belief.root)
 
-    tensors = []
+    tensors = {}
     for degree in degrees:
-        powers = [np.zeros((d,) * j) for j in range(degree + 1)]
-        powers[3] = slopes[1 : d + 1] / 6
-        if degree == 4:
-            powers[4][np.triu_indices(d)] = slopes[d + 1 :] / 12
-        high = symmetric(substituted(from_powers(powers), np.zeros(d), seen.T @ seen))
+        kept = powers[: degree + 1]
+        high = symmetric(substituted(from_powers(kept), np.zeros(d), onto_seen))
         value, gradient, curvature = (
-            (exact - fitted).mean(axis=0)
-            for exact, fitted in zip((values, gradients, H), evaluate(high, z), strict=True)
+            (true - fitted).mean(axis=0)
+            for true, fitted in zip(exact, evaluate(high, z), strict=True)
         )
         low = [value - np.trace(curvature) / 2, gradient, curvature / 2]
-        whole = high + from_powers([*low, *(0 * power for power in powers[3:])])
-        tensors.append(substituted(whole, -to_z @ belief.mean, to_z))
+        whole = high + from_powers([*low, *map(np.zeros_like, kept[3:])])
+        tensors[degree] = substituted(whole, -to_z @ belief.mean, to_z)
     return tensors
+
+
+def _in_z(surface: Surface, belief: Belief, z: Array) -> Stack:
+    values, gradients, H = surface(belief.mean + z @ belief.root.T)
+    return values, gradients @ belief.root, belief.root.T @ H @ belief.root
+
+
+@lru_cache(maxsize=8)
+def _on_products(d: int, count: int) -> Array:
+    """The matrix that gives the slopes on the products zz'. Opposite points leave z out of it."""
+    z = cloud(d, count)
+    i, j = np.triu_indices(d)
+    return np.linalg.pinv(np.column_stack([np.ones(len(z)), z[:, i] * z[:, j]]))[1:]

@@ -1,22 +1,21 @@
-"""The site's side: its rows as polynomials that add up over sites, and its own terms afterwards."""
+"""The site's side: its rows as polynomials that add up over sites."""
 
 import numpy as np
 
 from bfi_flower.errors import FitError
-from bfi_flower.inference.blocks import eliminate
-from bfi_flower.models.gaussian import R_BFI_FACTOR
 from bfi_flower.models.linalg import Array
-from bfi_flower.refinement.polynomial.belief import believe
+from bfi_flower.refinement.polynomial.belief import Belief, believe
 from bfi_flower.refinement.polynomial.chart import Chart
-from bfi_flower.refinement.polynomial.effects import integrated, profiled, settle
+from bfi_flower.refinement.polynomial.effects import integrated, profiled
 from bfi_flower.refinement.polynomial.mixed_linear import site_numbers
 from bfi_flower.refinement.polynomial.problem import exact_likelihood, pose
 from bfi_flower.refinement.polynomial.projection import project
-from bfi_flower.refinement.polynomial.surfaces import looped
-from bfi_flower.refinement.polynomial.tensor import coefficients, substituted
+from bfi_flower.refinement.polynomial.surfaces import Surface
+from bfi_flower.refinement.polynomial.tensor import LARGEST, Stack, coefficients, substituted
 from bfi_flower.refinement.polynomial.vector import (
     GRID,
     HEADER,
+    carried,
     degrees,
     grid,
     is_mixed_linear,
@@ -25,10 +24,12 @@ from bfi_flower.refinement.polynomial.vector import (
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 
-__all__ = ["GRID", "degrees", "own_terms", "site_polynomials", "size"]
+__all__ = ["GRID", "degrees", "site_polynomials", "size"]
 
-_LARGEST = 2.0**111  # what the masks' fixed point holds
-POINTS = 128
+# All sites use the same points, so their noise does not cancel; hence many, where that is cheap.
+_MANY_POINTS, _FEW_POINTS = 512, 128
+_LARGE_SITE = 20_000  # rows, from which the fourth derivatives come from a sample
+_SAMPLE_ROWS = 5000
 
 
 def site_polynomials(study: Study, values: Values, X: Array) -> dict[int, Array]:
@@ -37,67 +38,73 @@ def site_polynomials(study: Study, values: Values, X: Array) -> dict[int, Array]
     The same rows give the same numbers. No rows make it fail: a site whose numbers the masks
     cannot hold sends a flag, which `fit_polynomials` reports. `vector` has the layout.
     """
+    if not degrees(study):
+        return {}
     try:
         with np.errstate(all="ignore"):
             vectors = _vectors(study, values, X)
     except (FitError, np.linalg.LinAlgError):
         vectors = {degree: np.full(size(study, degree), np.nan) for degree in degrees(study)}
     for vector in vectors.values():
-        if not (np.abs(vector) < _LARGEST).all():
+        if not (np.abs(vector) < LARGEST).all():
             vector[0], vector[1:] = 1.0, 0.0
     return vectors
 
 
 def _vectors(study: Study, values: Values, X: Array) -> dict[int, Array]:
-    own, chart, wanted = study.own, Chart.of(study), degrees(study)
-    if not wanted:
-        return {}
+    if not len(X):
+        return {degree: np.zeros(size(study, degree)) for degree in degrees(study)}
     if is_mixed_linear(study):
         offset = study.model.design.offset(values)
         y = study.model.response(values) - (0.0 if offset is None else offset)
-        return {3: np.append(np.zeros(HEADER), site_numbers(X, y, own, grid(study)))}
+        return {3: np.append(np.zeros(HEADER), site_numbers(X, y, study.own, grid(study)))}
+
     likelihood, own_prior = exact_likelihood(study, values, X)
     problem = pose(study, likelihood, values, X)
-    belief = believe(problem, own, own_prior, len(X))
-    effect, d = study.random * 1.0, int((~own).sum())
-    parts = {degree: [np.array([0.0, problem.events])] for degree in wanted}
+    belief = believe(problem, study.own, own_prior, len(X))
+    by_sd = _tensors(study, values, X, problem.surface, belief, own_prior)
+    to_theta = np.diag(1 / Chart.of(study).scale)
+    vectors = {}
+    for degree in degrees(study):
+        tensors = (each[k] for each in by_sd for k in carried(degree))
+        in_phi = (substituted(S, np.zeros(len(to_theta)), to_theta) for S in tensors)
+        vectors[degree] = np.concatenate([[0.0, problem.events], *map(coefficients, in_phi)])
+    return vectors
+
+
+def _tensors(
+    study: Study, values: Values, X: Array, surface: Surface, belief: Belief, own_prior: Array
+) -> list[dict[int, Array]]:
+    """For each sd of the grid, a tensor of each degree."""
+    own, effect = study.own, study.random.astype(float)
+    wanted, d = (2, *degrees(study)), int((~own).sum())
+    is_large = len(X) >= _LARGE_SITE and not study.model.family.linear
+    for_cubic = max(_FEW_POINTS if is_large or effect.any() else _MANY_POINTS, 4 * d)
+    for_quartic = max(for_cubic, 2 * d * d)
+    sample = _sampled(study, values, X) if is_large and 4 in wanted else None
+    count = for_quartic if 4 in wanted and not is_large else for_cubic
+
+    def shared(whole: Surface, sd: float) -> Surface:
+        marginal = integrated(whole, effect, sd, belief.mean)
+        return profiled(marginal, own, own_prior, belief.mean) if own.any() else marginal
+
+    by_sd = []
     for sd in grid(study):
-        surface = integrated(problem.surface, effect, sd, belief.mean)
-        if own.any():
-            surface = profiled(surface, own, own_prior, belief.mean)
-        count = max(POINTS, 2 * d * d) if 4 in wanted else max(POINTS, 4 * d)
-        tensors = project(surface, belief.widened(sd * effect).of(~own), wanted, count)
-        for degree, S in zip(wanted, tensors, strict=True):
-            in_phi = substituted(S, np.zeros(d), np.diag(1 / chart.scale))
-            parts[degree].append(coefficients(in_phi))
-    return {degree: np.concatenate(each) for degree, each in parts.items()}
+        rough = (shared(sample, sd), for_quartic) if sample else None
+        where = belief.widened(sd * effect).of(~own)
+        by_sd.append(project(shared(surface, sd), where, wanted, count, rough))
+    return by_sd
 
 
-def own_terms(
-    study: Study,
-    values: Values,
-    X: Array,
-    shared: Array,
-    shared_cov: Array,
-    random_sd: float = 0.0,
-) -> tuple[Array, Array]:
-    """A site's own terms and their sds, from its exact likelihood and the published others.
+def _sampled(study: Study, values: Values, X: Array) -> Surface:
+    """About the site's surface, from some of its rows."""
+    rows = np.sort(np.random.default_rng(0).choice(len(X), _SAMPLE_ROWS, replace=False))
+    few = {name: column[rows] for name, column in values.items()}
+    surface = pose(study, exact_likelihood(study, few, X[rows])[0], few, X[rows]).surface
+    weight = len(X) / len(rows)
 
-    `shared` and `shared_cov` are over the terms that are not per site, with the site's own group's
-    entries. `random_sd` is the published sd of a random intercept.
-    """
-    own = study.own
-    if not own.any():
-        return np.zeros(0), np.zeros(0)
-    likelihood, prior = exact_likelihood(study, values, X)
-    with np.errstate(all="ignore"):
-        theta = likelihood.start(study.combined_prior)
-        theta[~own] = shared
-        surface = integrated(looped(likelihood), study.random * 1.0, random_sd, theta)
-        E = np.eye(len(own))[:, own]
-        best, (_, _, H) = settle(surface, (theta * ~own)[None], E, prior, theta[None, own], 1e-12)
-    own_cov, gain, _ = eliminate(H[0] + E @ prior @ E.T, own)
-    estimates, sds = best[0], np.sqrt(np.diag(own_cov + gain @ shared_cov @ gain.T))
-    if study.model.r_bfi and own[-1]:  # as `Posterior.as_r_bfi`
-        estimates[-1], sds[-1] = np.exp(estimates[-1]), sds[-1] / abs(R_BFI_FACTOR)
-    return estimates, sds
+    def scaled(points: Array) -> Stack:
+        heights, gradients, H = surface(points)
+        return weight * heights, weight * gradients, weight * H
+
+    return scaled

@@ -8,6 +8,7 @@ import numpy as np
 
 from bfi_flower.models.linalg import Array, Index
 
+LARGEST, RESOLUTION = 2.0**111, 2.0**-128  # of a coefficient, in the masks' fixed point
 Stack = tuple[Array, Array, Array]  # values, gradients and Hessians, one of each for each point
 
 
@@ -62,7 +63,9 @@ def evaluate(S: Array, points: Array) -> Stack:
     """P and its derivatives at each point. S must be symmetric."""
     degree, size = S.ndim, len(S)
     u = np.column_stack([np.ones(len(points)), points])
-    products = u if degree == 3 else (u[:, :, None] * u[:, None, :]).reshape(len(u), -1)
+    products = np.ones((len(u), 1))
+    for _ in range(degree - 2):
+        products = (products[:, :, None] * u[:, None, :]).reshape(len(u), -1)
     matrices = (products @ S.reshape(-1, size * size)).reshape(-1, size, size)
     vectors = (matrices @ u[:, :, None])[:, :, 0]
     values = (vectors * u).sum(axis=1)

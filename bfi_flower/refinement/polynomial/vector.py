@@ -3,6 +3,7 @@
 1. One if the site could not write this polynomial, and all the rest is zero; else zero.
 2. For the Weibull, the number of events (see `Chart`); else zero.
 3. For each sd of the `grid`, the coefficients of a polynomial in the terms that are not per site.
+   Those of degree 3 follow those of a parabola, which gives the coordinator a start and a check.
    For a linear model with a random intercept, the numbers of `mixed_linear` take their place.
 """
 
@@ -80,8 +81,14 @@ def _check_random(study: Study, shared: int) -> None:
         )
 
 
+def carried(degree: int) -> tuple[int, ...]:
+    """The degrees of the polynomials in the vector of this degree."""
+    return (2, 3) if degree == 3 else (degree,)
+
+
 def size(study: Study, degree: int) -> int:
     """The length of a site's vector of this degree."""
     shared = int((~study.own).sum())
-    each = mixed_linear.size(shared) if is_mixed_linear(study) else monomial_count(shared, degree)
-    return HEADER + len(grid(study)) * each
+    if is_mixed_linear(study):
+        return HEADER + len(grid(study)) * mixed_linear.size(shared)
+    return HEADER + len(grid(study)) * sum(monomial_count(shared, k) for k in carried(degree))
