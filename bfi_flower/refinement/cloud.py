@@ -2,18 +2,17 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import combinations
 
 import numpy as np
-from scipy.special import exprel, ndtri
 
 from bfi_flower.inference.fit import SiteFit
-from bfi_flower.models.linalg import Array, Index
+from bfi_flower.models.linalg import Array, Mask
+from bfi_flower.refinement.cloud_levels import LevelCounts
+from bfi_flower.refinement.cloud_numbers import Numbers
 from bfi_flower.refinement.stand_in import Cloud
 from bfi_flower.study.design import Part
 from bfi_flower.study.moment_columns import MomentColumns
 
-_RARE = 0.1  # a level with a smaller share is over-sampled
 _POINTS = 2048
 
 
@@ -43,46 +42,58 @@ def draw_cloud(sent: MomentColumns, fit: SiteFit, density: int) -> Cloud:
     assert fit.moments and fit.moments.Xty is not None
     mean, cov = np.append(1.0, fit.moments.mean), np.pad(fit.moments.cov, (1, 0))
     discrete, continuous = _sort_columns(sent, fit, mean, cov)
-    size = density * _POINTS * (1 if len(fit.terms) <= 16 else 2 if len(fit.terms) <= 28 else 4)
+    D = np.vstack([np.empty((0, len(mean))), *(column.indicators for column in discrete)])
+    together = fit.n * D @ (cov + np.outer(mean, mean)) @ D.T
+    counts = LevelCounts(together, [len(column.values) for column in discrete])
+
+    size = density * _size(len(fit.terms), bool(counts.rare))
     # Each site shifts the points its own way, so that their errors do not add up over sites.
     rng = np.random.default_rng([fit.n, round(abs(fit.moments.Xty[0]))])
     points = _sobol(size, len(sent.sources) + 1)
     uniform = (points + rng.random(points.shape[1])) % 1
     for_numbers, for_rare, for_levels = np.split(uniform, [len(continuous), len(continuous) + 1], 1)
 
-    shares = [np.maximum(np.round(c.indicators @ mean * fit.n), 0) / fit.n for c in discrete]
-    levels, weights = _draw_levels(shares, for_rare[:, 0], for_levels)
-    together = fit.n * (cov + np.outer(mean, mean))
-    for (a, first), (b, second) in combinations(zip(discrete, levels, strict=True), 2):
-        weights *= (a.indicators @ together @ b.indicators.T)[first, second] > 0.5
-    values = {c.name: c.values[level] for c, level in zip(discrete, levels, strict=True)}
+    levels, level_weights = counts.draw(for_rare[:, 0], for_levels)
+    values, indicators, fewest = {}, [np.empty((size, 0))], np.full(size, float(fit.n))
+    for column, level, count in zip(discrete, levels, counts.alone, strict=True):
+        values[column.name] = column.values[level]
+        indicators.append(np.eye(len(count))[level])
+        fewest = np.minimum(fewest, count[level])
 
-    at = [column.at for column in continuous]
-    centre, residual = np.tile(mean[at], (size, 1)), cov[np.ix_(at, at)]
-    fewest = np.full(size, float(fit.n))
-    if discrete:
-        D = np.vstack([column.indicators for column in discrete])
-        slopes = np.linalg.pinv(D @ cov @ D.T, rtol=1e-10, hermitian=True) @ D @ cov[:, at]
-        dummies = np.hstack([np.eye(len(s))[k] for s, k in zip(shares, levels, strict=True)])
-        centre += (dummies - D @ mean) @ slopes
-        residual = residual - cov[at] @ D.T @ slopes
-        fewest = fit.n * np.min([s[k] for s, k in zip(shares, levels, strict=True)], axis=0)
-    noise, weights = _draw_noise(continuous, residual, for_numbers, weights)
-    spread = np.sqrt(1 - 1 / np.maximum(fewest, 1))  # none within a level of one patient
-    drawn = centre + noise * spread[:, None]
+    at, design = [column.at for column in continuous], sent.model.design
+    skewness = np.array([column.skewness for column in continuous])
+    numbers = Numbers(mean[at], cov[np.ix_(at, at)], skewness, D @ cov[:, at], D @ cov @ D.T)
+    drawn, number_weights = numbers.draw(np.hstack(indicators) - D @ mean, fewest, for_numbers)
+    for part, x in zip((column.part for column in continuous), drawn.T, strict=True):
+        values[part.factor.column] = design.recorded(part.factor, x)
 
-    design = sent.model.design
-    shapes, targets = np.empty((size, 2 * len(at))), np.empty(2 * len(at))
-    for k, (column, x) in enumerate(zip(continuous, drawn.T, strict=True)):
-        values[column.part.factor.column] = design.recorded(column.part.factor, x)
-        z = (x - mean[column.at]) / (np.sqrt(cov[column.at, column.at]) or 1.0)
-        cube = z * z * z
-        shapes[:, 2 * k], shapes[:, 2 * k + 1] = cube, cube * z
-        targets[2 * k : 2 * k + 2] = column.skewness, column.kurtosis
-        weights *= cube * z <= 1.5 * fit.n * (column.kurtosis + 0.05)  # none is much further
+    shapes, targets, possible = _shapes(continuous, numbers, drawn, fit.n)
+    weights = level_weights * number_weights * possible
     X, offset, kept = design.matrix(values, size), design.offset(values), weights > 0
     offset = np.zeros(size) if offset is None else offset
     return Cloud(X[kept], offset[kept], weights[kept], shapes[kept], targets)
+
+
+def _size(terms: int, rare_levels: bool) -> int:
+    """More terms have more sums to match, and rare levels take up to half of the points."""
+    if terms > 40 or (terms > 28 and rare_levels):
+        return 4 * _POINTS
+    return 2 * _POINTS if terms > 16 or rare_levels else _POINTS
+
+
+def _shapes(
+    columns: list[_Continuous], numbers: Numbers, drawn: Array, n: int
+) -> tuple[Array, Array, Mask]:
+    """The points' third and fourth powers, the site's means of these, and the possible points.
+
+    No patient's fourth power is much more than the sum of them all.
+    """
+    sd = np.sqrt(np.diag(numbers.cov))
+    z = (drawn - numbers.mean) / np.where(sd > 0, sd, 1.0)
+    third = z * z * z
+    fourth, kurtosis = third * z, np.array([column.kurtosis for column in columns])
+    possible = np.all(fourth <= 1.5 * n * (kurtosis + 0.05), axis=1)
+    return np.hstack([third, fourth]), np.append(numbers.skewness, kurtosis), possible
 
 
 @lru_cache(maxsize=4)
@@ -118,44 +129,3 @@ def _sort_columns(
             shape = fit.moments.skewness[k], fit.moments.kurtosis[k]
             continuous.append(_Continuous(parts[0], at[0], *shape))
     return discrete, continuous
-
-
-def _draw_levels(shares: list[Array], pick: Array, uniform: Array) -> tuple[list[Index], Array]:
-    """Up to half of the points are each given one rare level; the weights undo that mixture."""
-    levels = [
-        np.minimum(np.searchsorted(np.cumsum(share), u, "right"), len(share) - 1)
-        for share, u in zip(shares, uniform.T, strict=True)
-    ]
-    rare = [(c, k) for c, s in enumerate(shares) for k in np.flatnonzero((s > 0) & (s < _RARE))]
-    portion = min(_RARE * 1.5, 0.5 / max(len(rare), 1))
-    for turn, (c, k) in enumerate(rare):
-        levels[c][pick // portion == turn] = k
-    density = np.full(len(pick), 1 - portion * len(rare))
-    for c, k in rare:
-        density += portion * (levels[c] == k) / shares[c][k]
-    return levels, 1 / density
-
-
-def _draw_noise(
-    columns: list[_Continuous], cov: Array, uniform: Array, weights: Array
-) -> tuple[Array, Array]:
-    """Points with mean zero and about this covariance, and their weights.
-
-    Each column is a shifted lognormal, (exp(g z) - 1) / g, with that column's skewness.
-    """
-    if not columns:
-        return uniform, weights
-    width = 1 + min(0.3, 0.55 / np.sqrt(len(columns)))
-    z = ndtri(np.clip(uniform, 1e-9, 1 - 1e-9)) * width
-    weights = weights * np.exp(-(z**2).sum(axis=1) * (1 - width**-2) / 2)
-    sd = np.sqrt(np.maximum(np.diag(cov), 0))
-    safe = np.where(sd > 0, sd, 1.0)
-    eigenvalues, vectors = np.linalg.eigh(np.clip(cov / np.outer(safe, safe), -1, 1))
-    z = z @ (vectors * np.sqrt(np.maximum(eigenvalues, 0))) @ vectors.T
-
-    skewness = np.array([column.skewness for column in columns])
-    cv = 2 * np.sinh(np.arcsinh(skewness / 2) / 3)  # solves skewness = cv³ + 3 cv
-    z *= exprel(np.sign(cv) * np.sqrt(np.log1p(cv**2)) * z)
-    z -= weights @ z / weights.sum()
-    scale = np.sqrt(weights @ z**2 / weights.sum())
-    return z * sd / np.where(scale > 0, scale, 1.0), weights

@@ -15,7 +15,8 @@ from bfi_flower.inference.fit import SiteFit
 from bfi_flower.models.glm import GLM
 from bfi_flower.models.linalg import Array, gram
 from bfi_flower.models.solver import Derivatives, Likelihood
-from bfi_flower.refinement.tilt import Constraints, tilt
+from bfi_flower.refinement.constraints import Constraints
+from bfi_flower.refinement.tilt import tilt
 
 _LARGEST_MISS = 0.25  # relative to the sum itself
 
@@ -88,15 +89,18 @@ def _matched(family: type[GLM], fit: SiteFit, cloud: Cloud) -> StandIn:
     curved = X * np.sqrt(variance)[:, None], (fit.A_hat - fit.Lambda) / n
     for (v, S), floor in (((X, xx), 0.0), (curved, 1e-5 * np.diag(fit.Lambda) / n)):
         W = _whitener((S + gram(v, base)) / 2, floor)
-        squares.append((v @ W, W.T @ S @ W))
+        squares.append((W.T @ v.T, W.T @ S @ W))
     typical = base @ mu
     u = np.column_stack([X * (mu - typical)[:, None], np.ones(len(X))])
     t = np.append((fit.moments.Xty - fit.Lambda @ theta) / n - typical * mean, 1.0)
     W = _whitener(gram(u, base))
     shapes = cloud.shapes[usable]
     loose = 1 / np.sqrt(1 + base @ shapes**2)  # these are rounded, so they bind less
-    linear = np.hstack([u @ W, shapes * loose]), np.append(t @ W, cloud.shape_targets * loose)
-    w, miss = tilt(base, Constraints(squares, linear))
+    linear = (
+        np.vstack([W.T @ u.T, (shapes * loose).T]),
+        np.append(t @ W, cloud.shape_targets * loose),
+    )
+    w, miss = tilt(base, Constraints(squares, linear), n)
 
     kept = w > 1e-12 / len(w)
     points = family(X[kept], np.zeros(kept.sum()), cloud.offset[usable][kept], n * w[kept])

@@ -6,8 +6,11 @@ import pytest
 import statsmodels.formula.api as smf
 from helpers import FLAT, combined, hospitals, study, warned
 from numpy.testing import assert_allclose
+from scipy.special import expit
 
 from bfi_flower import StudyError, combine, fit_site, simulate
+from bfi_flower.refinement.cloud import draw_cloud
+from bfi_flower.refinement.stand_ins import stand_ins
 
 SIZES = {f"s{k}": {"size": "uv"[k % 2]} for k in range(30)}
 
@@ -79,6 +82,34 @@ def test_skewed_covariates_and_a_rare_level():
         study(formula="y ~ x + g", method="refined"), sites, policy="none", compare=True
     )
     assert distance(result) < 0.25
+
+
+@pytest.mark.parametrize("patients", [1, 2])
+@pytest.mark.parametrize("event", [0, 1])
+def test_a_rare_level_whose_patients_have_uncommon_traits(patients, event):
+    rng, traits = np.random.default_rng(patients), list("pqrst")
+    rows = pd.DataFrame(rng.random((340, 5)) < 0.12, columns=traits).astype(float)
+    rows = rows.assign(x=rng.normal(size=340), rare=0.0)
+    rows["y"] = 1.0 * (rng.logistic(size=340) < rows.x + rows.p - 2.5)
+    rows.loc[: patients - 1, [*traits, "rare", "y"]] = [1, 1, 1, 1, 1, 1, event]
+    model = study(formula=f"y ~ x + {' + '.join(traits)} + rare", method="refined")
+    (site,) = stand_ins(model, [fit_site(model, rows)])
+    theta = np.array([-2.5, 1, 1, 0, 0, 0, 0, 2])
+    residuals = expit(-2.5 + rows.x + rows.p + 2 * rows.rare) - rows.y
+    assert site.matched
+    assert site.derivatives(theta)[1][-1] == pytest.approx(residuals @ rows.rare, abs=0.05)
+
+
+def test_a_level_with_a_higher_mean_keeps_a_skewed_column_near_its_bound():
+    rng = np.random.default_rng(0)
+    high = rng.random(2000) < 0.05
+    x = rng.lognormal(1.0 * high, 0.7)
+    rows = pd.DataFrame({"y": rng.random(2000) < 0.3, "x": x, "high": high})
+    model = study(formula="y ~ x + high", method="refined")
+    cloud = draw_cloud(model.moment_columns, fit_site(model, rows), 1)
+    own = cloud.X[:, 2] == 1
+    low = cloud.X[own, 1] < np.quantile(x[high], 0.25)
+    assert np.average(low, weights=cloud.weights[own]) == pytest.approx(0.25, abs=0.1)
 
 
 def test_many_terms_take_the_matrix_free_tilt():
