@@ -14,9 +14,9 @@ from bfi_flower.report.terminal import summary
 from bfi_flower.results import by_site, curves, descriptives, estimates, file, predict, wald
 from bfi_flower.results.follow_up import tables as follow_up
 from bfi_flower.results.follow_up.draft import draft_follow_up
+from bfi_flower.results.follow_up.survival import predict_cox
 from bfi_flower.results.record import Record
 from bfi_flower.results.standardized import standardized
-from bfi_flower.results.follow_up.survival import predict_cox
 from bfi_flower.study.study import Study
 from bfi_flower.tables.read import Data
 from bfi_flower.tables.table import ReadOptions

@@ -46,14 +46,13 @@ def prepare(federation: Loopback) -> Path:
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder, Loopback(Path(folder)) as federation:
-        print("The SuperLink is up. Making keys and approving the study ...", flush=True)
+        print("The SuperLink is starting. Making keys and approving the study ...", flush=True)
         study = prepare(federation)
         for site in SITES:
             federation.serve(site)
         print("Three hospitals are joining. Running the round ...", flush=True)
         command = ["bfi-flower", "run", study, "--key", "coordinator.key", *federation.link_flags()]
-        done = federation.run("coordinator", *command)
-        print(done.stderr, done.stdout, sep="\n")
+        print(federation.run("coordinator", *command))
 
 
 if __name__ == "__main__":

@@ -1,82 +1,35 @@
-"""A SuperLink and its SuperNodes as processes on 127.0.0.1, with TLS and node authentication."""
+"""A stock SuperLink and its nodes as processes on 127.0.0.1, with TLS and node authentication."""
 
-import ipaddress
 import os
 import socket
-import ssl
 import subprocess
 import sysconfig
 import time
-from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Self
 
-import httpx
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes
-from cryptography.hazmat.primitives.asymmetric import ec
-from cryptography.hazmat.primitives.serialization import (
-    Encoding,
-    NoEncryption,
-    PrivateFormat,
-    PublicFormat,
-)
+from bfi_flower.deploy import node_keys
+from bfi_flower.deploy.link_folder import LinkFolder
+from bfi_flower.flower.private.control import SuperLink
 
 
-def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+def free_ports(count: int) -> list[int]:
+    probes = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
+    ports = [probe.getsockname()[1] for probe in probes]
+    for probe in probes:
+        probe.close()
+    return ports
 
 
-def write_certificate(folder: Path) -> None:
-    """A self-signed certificate for 127.0.0.1, which is its own CA."""
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC)
-    name = x509.Name.from_rfc4514_string("CN=loopback")
-    address = x509.IPAddress(ipaddress.ip_address("127.0.0.1"))
-    certificate = (
-        x509.CertificateBuilder(
-            name, name, key.public_key(), 1, now - timedelta(1), now + timedelta(1)
-        )
-        .add_extension(x509.SubjectAlternativeName([address]), critical=False)
-        .add_extension(x509.BasicConstraints(ca=True, path_length=None), critical=True)
-        .sign(key, hashes.SHA256())
-    )
-    (folder / "server.pem").write_bytes(certificate.public_bytes(Encoding.PEM))
-    (folder / "server.key").write_bytes(
-        key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
-    )
-
-
-class Loopback:
+class Machines:
     """A context manager. Each process has a folder of its own under `root`, with its log.txt."""
 
     def __init__(self, root: Path) -> None:
-        self.root, self.port = root, free_port()
-        self.address, self.certificate = f"127.0.0.1:{self.port}", root / "server.pem"
+        self.root = root
         self.processes: dict[str, subprocess.Popen] = {}
 
     def __enter__(self) -> Self:
-        write_certificate(self.root)
-        (self.folder("coordinator") / "config.toml").write_text(
-            f"[superlink.loop]\naddress = '{self.address}'\n"
-            f"root-certificates = '{self.certificate}'\n"
-        )
-        tls = "--ssl-ca-certfile ../server.pem --ssl-certfile ../server.pem"
-        tls += " --ssl-keyfile ../server.key"
-        flags = (
-            "--enable-supernode-auth --database state.db --disable-runtime-dependency-installation"
-        )
-        self.start(
-            "superlink",
-            *f"flower-superlink --host 127.0.0.1 --port {self.port} {tls} {flags}".split(),
-        )
-        try:
-            self.await_port(self.port)
-        except BaseException:
-            self.__exit__()
-            raise
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -87,10 +40,10 @@ class Loopback:
         (self.root / name).mkdir(exist_ok=True)
         return self.root / name
 
-    def _options(self, name: str) -> dict:
+    def _options(self, name: str, home: str | None = None) -> dict:
         environment = os.environ | {
             "PATH": sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"],
-            "FLWR_HOME": str(self.folder(name)),
+            "FLWR_HOME": str(self.folder(home or name)),
             "FLWR_TELEMETRY_ENABLED": "0",
             "FLWR_DISABLE_UPDATE_CHECK": "1",
             "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
@@ -100,7 +53,7 @@ class Loopback:
         return {"cwd": self.folder(name), "env": environment, "stdin": subprocess.DEVNULL}
 
     def start(self, name: str, *command: str | Path) -> None:
-        with open(self.folder(name) / "log.txt", "ab") as log:
+        with open(self.folder(name) / "log.txt", "wb") as log:
             self.processes[name] = subprocess.Popen(
                 command, stdout=log, stderr=log, **self._options(name)
             )
@@ -112,47 +65,45 @@ class Loopback:
             process.wait(15)
         process.kill()
 
-    def run(
-        self, name: str, *command: str | Path, check: bool = True
-    ) -> subprocess.CompletedProcess:
+    def run(self, name: str, *command: str | Path, home: str | None = None) -> str:
+        """The command's output. `home` is the folder that holds Flower's config.toml."""
         done = subprocess.run(
-            command, capture_output=True, text=True, timeout=240, **self._options(name)
+            command, capture_output=True, text=True, timeout=240, **self._options(name, home)
         )
-        if check and done.returncode:
+        if done.returncode:
             raise RuntimeError(f"{command} failed:\n{done.stdout}\n{done.stderr}")
-        return done
+        return done.stderr + done.stdout
 
-    def post(self, port: int, path: str) -> int:
-        trust = ssl.create_default_context(cafile=self.certificate)
-        with httpx.Client(verify=trust, trust_env=False) as client:
-            return client.post(
-                f"https://127.0.0.1:{port}", extensions={"target": path.encode()}
-            ).status_code
 
-    def await_port(self, port: int) -> None:
-        for _ in range(300):
-            with suppress(httpx.TransportError):
-                self.post(port, "/health")
-                return
-            time.sleep(0.2)
-        raise TimeoutError(f"Nothing answers on port {port}; see the logs under {self.root}.")
+class Loopback(Machines):
+    """Machines around a SuperLink such as a Flower user has already: on a database, no proxy."""
+
+    def __enter__(self) -> Self:
+        self.link = link = LinkFolder.create(self.folder("link"), "127.0.0.1", *free_ports(2))
+        self.start(
+            "link",
+            *f"flower-superlink --host 127.0.0.1 --port {link.settings.control_port}".split(),
+            *("--ssl-ca-certfile", link.authority),
+            *("--ssl-certfile", link.certificate, "--ssl-keyfile", link.key),
+            *("--enable-supernode-auth", "--database", "state.db"),
+        )
+        return self
 
     def register(self, site: str) -> None:
-        """Give the site a node key, as `ssh-keygen -t ecdsa -b 384` would, and enrol it."""
-        key, path = ec.generate_private_key(ec.SECP384R1()), self.folder(site) / "node"
-        path.write_bytes(key.private_bytes(Encoding.PEM, PrivateFormat.OpenSSH, NoEncryption()))
-        public = path.with_suffix(".pub")
-        public.write_bytes(key.public_key().public_bytes(Encoding.OpenSSH, PublicFormat.OpenSSH))
-        self.run("coordinator", "flwr", "supernode", "register", public, "loop")
+        """What `ssh-keygen -t ecdsa -b 384 -f node` and `flwr supernode register` would do."""
+        key = node_keys.generate()
+        node_keys.save(key, self.folder(site) / "node")
+        with closing(SuperLink(self.link.settings.control_address, self.link.authority)) as control:
+            while not control.is_up():
+                if self.processes["link"].poll() is not None:
+                    raise RuntimeError((self.folder("link") / "log.txt").read_text())
+                time.sleep(0.2)
+            control.enrol(key.public_key())
 
-    def link_flags(self, port: int | None = None) -> list[str | Path]:
-        return [
-            "--superlink",
-            f"127.0.0.1:{port or self.port}",
-            "--root-certificates",
-            self.certificate,
-        ]
+    def link_flags(self) -> list[str | Path]:
+        address = self.link.settings.control_address
+        return ["--superlink", address, "--root-certificates", self.link.authority]
 
-    def serve(self, site: str, port: int | None = None) -> None:
+    def serve(self, site: str) -> None:
         command = ["bfi-flower", "site", "serve", "--config", "site.toml", "--node-key", "node"]
-        self.start(site, *command, *self.link_flags(port))
+        self.start(site, *command, *self.link_flags())

@@ -7,29 +7,23 @@ import tempfile
 from pathlib import Path
 
 from local_federation import SITES, prepare
-from loopback import Loopback, free_port
+from loopback import Loopback, free_ports
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder, Loopback(Path(folder)) as federation:
         study, payloads = prepare(federation), Path(folder) / "payloads"
-        for site in SITES:
-            node = (
-                f"--host 127.0.0.1 --port {free_port()} --auth-supernode-private-key node".split()
-            )
+        for site, port in zip(SITES, free_ports(len(SITES)), strict=True):
+            node = f"--host 127.0.0.1 --port {port} --auth-supernode-private-key node".split()
             settings = ["--node-config", "data='export.csv' bfi-site='site.toml'"]
             federation.start(site, "flower-supernode", *federation.link_flags(), *node, *settings)
-        print("Running two rounds of FedAvg, then the round of BFI ...", flush=True)
-        app, config = (
-            Path(__file__).resolve().with_name("beside_fedavg"),
-            f"study='{study}' payloads='{payloads}'",
-        )
-        log = federation.run(
-            "coordinator", "flwr", "run", app, "loop", "--stream", "-c", config
-        ).stdout
+        print("Running a round of FedAvg, then the round of BFI ...", flush=True)
+        app = Path(__file__).resolve().with_name("beside_fedavg")
+        config = f"study='{study}' payloads='{payloads}'"
+        log = federation.run("link", "flwr", "run", app, "--stream", "-c", config)
         print(*(line for line in log.splitlines() if "FedAvg after" in line), "", sep="\n")
         combine = ["bfi-flower", "combine", study, payloads, "--key", "coordinator.key"]
-        print(federation.run("coordinator", *combine).stdout)
+        print(federation.run("coordinator", *combine))
 
 
 if __name__ == "__main__":

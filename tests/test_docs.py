@@ -22,9 +22,12 @@ def blocks(page, language):
 
 def commands(page):
     lines = (line.strip() for block in blocks(page, "sh") for line in block.splitlines())
-    return [
-        shlex.split(x)[1:] for x in lines if x.startswith("bfi-flower") and "--superlink" not in x
-    ]
+    ours = [shlex.split(line)[1:] for line in lines if line.startswith("bfi-flower")]
+    return [words for words in ours if "--superlink" not in words and "serve" not in words]
+
+
+def at(site, command):
+    return [word.replace("north", site) for word in command]
 
 
 def succeed(*commands):
@@ -41,20 +44,19 @@ def test_the_readme_the_guides_and_the_python_page(monkeypatch):
     assert "Methods" in Path("report.html").read_text(encoding="utf-8")
     subprocess.run([sys.executable, "-c", blocks("docs/python.md", "python")[0]], check=True)
 
-    simulate, keygen, *rest = commands("docs/coordinator.md")
-    site_keygen, *steward = commands("docs/steward.md")
-    succeed(simulate, keygen, site_keygen, ["keygen", "site", "--out", "east"])
-    with open("study.toml", "a") as study:
-        for table, name in (("coordinator",) * 2, ("sites.north", "north"), ("sites.east", "east")):
-            study.write(f'[{table}]\nkey = "{Path(f"{name}.pub").read_text().strip()}"\n')
+    simulate, keygen, enrol, combine, *rest = commands("docs/coordinator.md")
+    set_up, *steward = commands("docs/steward.md")
+    succeed(simulate, keygen)
     monkeypatch.setattr("typer.confirm", lambda question: True)
+    hospitals()["north"].to_csv("export.csv")
+    succeed(*(at(name, set_up) for name in ("north", "east")), enrol)
     for name in ("north", "east"):
         hospitals()[name].to_csv("export.csv")
         Path("site.toml").write_text(
             (ROOT / "clients/site.toml").read_text().replace("north", name)
         )
-        succeed(*([word.replace("north", name) for word in command] for command in steward))
-    succeed(*rest)
+        succeed(*(at(name, command) for command in steward))
+    succeed(combine, *rest)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

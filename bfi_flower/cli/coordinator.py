@@ -1,5 +1,6 @@
-"""Commands for a deployment: keygen, run and combine."""
+"""Commands for a deployment: keygen, enrol, run and combine."""
 
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -15,22 +16,50 @@ from bfi_flower.cli.options import (
     SuperLink,
 )
 from bfi_flower.cli.output import emit, protect, say
+from bfi_flower.text import counted
 
 if TYPE_CHECKING:
     from bfi_flower.coordinator.inbox import Inbox
 
 
 def keygen(
-    role: Annotated[Literal["coordinator", "site"], Argument(help="Whose key it is.")],
+    role: Annotated[Literal["coordinator", "site", "trustee"], Argument(help="Whose key it is.")],
     out: Annotated[Path, Option(metavar="NAME", help="Writes NAME.key and NAME.pub.")],
 ) -> None:
     """Make a key pair. The .key file is private, and never overwritten."""
-    from bfi_flower.crypto.keys import CoordinatorKey, SiteKey, write_pair
+    from bfi_flower.crypto.keys import CoordinatorKey, SiteKey, TrusteeKey, write_pair
 
-    key = CoordinatorKey.generate() if role == "coordinator" else SiteKey.generate()
+    kinds: dict[str, type[CoordinatorKey | SiteKey | TrusteeKey]]
+    kinds = {"coordinator": CoordinatorKey, "site": SiteKey, "trustee": TrusteeKey}
+    key = kinds[role].generate()
     secret, public = write_pair(key, out)
     say(f"Wrote {secret} (keep it private) and {public} (its one line goes in the study).")
     say(f"Fingerprint: {key.public.fingerprint}")
+
+
+def enrol(
+    study: StudyFile,
+    files: Annotated[list[Path], Argument(help="The parties' .pub files.")],
+    link: Annotated[
+        Path | None, Option(metavar="DIR", help="Also admit their nodes to this link.")
+    ] = None,
+    replace: Annotated[bool, Option("--replace", help="Let a new key replace an old.")] = False,
+) -> None:
+    """Add the parties' public keys to the study."""
+    from bfi_flower.deploy.enrol import enrol
+    from bfi_flower.deploy.link_folder import LinkFolder
+    from bfi_flower.deploy.public_file import PublicFile
+
+    parties = [PublicFile.load(file) for file in files]
+    folder = LinkFolder(link) if link else None
+    enrolled = enrol(study, parties, replace)
+    for party in parties:
+        say(f"{party.role.capitalize()} {party.name!r}: {party.key.fingerprint}")
+        if folder and party.node_key:
+            folder.admit(party.node_name, party.node_key)
+        elif folder and party.role != "coordinator":
+            say("  Its file has no node key, so it can answer only by file.")
+    say(f"{study} has {counted(len(enrolled.sites), 'site')}. Confirm each fingerprint by phone.")
 
 
 def run(
@@ -50,15 +79,18 @@ def run(
 ) -> None:
     """Run the round on a Flower federation. The key stays on this machine."""
     from bfi_flower.coordinator.payload_files import default_folder
-    from bfi_flower.flower import private, runner
+    from bfi_flower.flower.private.version import private_api
 
     inbox = _open(study, key, files or [], method, json)
     folder = payloads or default_folder(inbox.study)
-    runner.collect(
-        inbox, private.SuperLink(superlink, root_certificates), folder, wait, timeout, say
-    )
+    with private_api("run", say):
+        from bfi_flower.flower.private.control import SuperLink
+        from bfi_flower.flower.runner import Runner
+
+        with closing(SuperLink(superlink, root_certificates)) as link:
+            Runner(inbox, link, folder, wait, timeout, say).run()
     if folder.is_dir():
-        say(f"The sealed payloads are in {folder}; `bfi-flower combine` takes late ones with them.")
+        say(f"The sealed payloads are in {folder}; another `run` adds late sites to them.")
     emit(inbox.conclude(method), json, reference)
 
 

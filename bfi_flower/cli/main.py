@@ -3,10 +3,11 @@
 import logging
 import os
 import sys
+from typing import Annotated
 
 import typer
 
-from bfi_flower.cli import coordinator, follow_up, local, results, site
+from bfi_flower.cli import coordinator, follow_up, link, local, results, site
 from bfi_flower.cli.output import say
 from bfi_flower.errors import BFIError
 
@@ -24,6 +25,7 @@ for command in (
     local.init,
     local.simulate,
     coordinator.keygen,
+    coordinator.enrol,
     coordinator.run,
     coordinator.combine,
     results.report,
@@ -32,6 +34,25 @@ for command in (
 ):
     app.command()(command)
 app.add_typer(site.app, name="site")
+app.add_typer(link.app, name="link")
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"bfi-flower {version('bfi-flower')} (flwr {version('flwr')})")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """The options that stand before any command."""
 
 
 class _Say(logging.Handler):

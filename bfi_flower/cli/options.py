@@ -20,6 +20,19 @@ SuperLink = Annotated[
     str, Option("--superlink", metavar="HOST:PORT", help="The SuperLink's address.")
 ]
 RootCertificates = Annotated[Path | None, Option(help="The CA certificate of the SuperLink.")]
+JoinAddress = Annotated[
+    str | None,
+    Option(
+        "--superlink",
+        metavar="HOST:PORT",
+        help="The SuperLink's address; else the one in the ca.crt beside --config.",
+    ),
+]
+NodeKey = Annotated[
+    Path | None, Option(help="The node's enrolled OpenSSH key; else the one that `init` wrote.")
+]
+OutFolder = Annotated[Path, Option("--out", metavar="DIR", help="The folder to write in.")]
+Yes = Annotated[bool, Option("--yes", help="Do not ask.")]
 DecimalMark = Annotated[
     Literal[".", ","] | None, Option(help="The decimal mark, where it is unclear.")
 ]

@@ -4,10 +4,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
-from typer import Option
+from typer import Argument, Option
 
-from bfi_flower.cli.options import ResultFile, RootCertificates, SiteConfig, StudyFile, SuperLink
+from bfi_flower.cli.options import (
+    JoinAddress,
+    NodeKey,
+    OutFolder,
+    ResultFile,
+    RootCertificates,
+    SiteConfig,
+    StudyFile,
+    Yes,
+)
 from bfi_flower.cli.output import protect, say, show
+from bfi_flower.cli.serving import report_init, serve_node
 from bfi_flower.errors import PrivacyError, StudyError
 from bfi_flower.files import write_atomic
 
@@ -27,6 +37,18 @@ def _load(study: Path, config: Path, data: Path | None = None) -> tuple["Study",
 
 
 @app.command()
+def init(
+    name: Annotated[str, Argument(help="The hospital's name in studies, such as north.")],
+    data: Annotated[Path, Option(help="The export that studies will be run on.")],
+    out: OutFolder = Path(),
+) -> None:
+    """Write keys, a site file and a service file, and one public file to send."""
+    from bfi_flower.deploy.party import init_site
+
+    report_init(init_site(name, data, out))
+
+
+@app.command()
 def check(study: StudyFile, config: SiteConfig, data: OtherData = None) -> None:
     """Show what would leave, to whom, and what the policy says. Sends nothing."""
     from bfi_flower.site.review import review
@@ -42,7 +64,7 @@ def check(study: StudyFile, config: SiteConfig, data: OtherData = None) -> None:
 def approve(
     study: StudyFile,
     config: SiteConfig,
-    yes: Annotated[bool, Option("--yes", help="Do not ask.")] = False,
+    yes: Yes = False,
     override: Annotated[
         str | None, Option(metavar="REASON", help="Also overrule the ledger for today's rows.")
     ] = None,
@@ -98,17 +120,15 @@ def fit(
 @app.command()
 def serve(
     config: SiteConfig,
-    superlink: SuperLink,
+    superlink: JoinAddress = None,
     root_certificates: RootCertificates = None,
-    node_key: Annotated[Path | None, Option(help="The node's registered OpenSSH key.")] = None,
-    port: Annotated[
-        int, Option(min=0, max=65535, help="The node's loopback port; 0 picks one.")
-    ] = 0,
+    node_key: NodeKey = None,
+    port: Annotated[int, Option(hidden=True)] = 0,  # unused, but scripts may pass it
 ) -> None:
     """Join a Flower federation, and run only the installed code."""
-    from bfi_flower.flower.worker import serve
+    from bfi_flower.site.site import Site
 
-    serve(config, superlink, root_certificates, node_key, port)
+    serve_node("site", config, Site(config).config.key, superlink, root_certificates, node_key)
 
 
 @app.command()

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from bfi_flower.coordinator.inbox import Inbox
-from bfi_flower.crypto.envelope import MAGIC
+from bfi_flower.crypto.envelope import MAGIC, Header, read_header
 from bfi_flower.errors import BFIError
 from bfi_flower.files import explained, marked_encoding, read_bytes, write_atomic
 from bfi_flower.limits import MAX_PAYLOAD_BYTES
@@ -55,6 +55,28 @@ def deliver(inbox: Inbox, site: str, answer: Answer) -> None:
         inbox.add(answer, sender=site)
     else:
         inbox.refuse(site, answer)
+
+
+def is_labelled(payload: bytes, study: Study, site: str) -> bool:
+    """Whether the clear header names this study and site. Only the key can tell if it is true."""
+    try:
+        return read_header(payload) == Header(study.digest, site)
+    except BFIError:
+        return False
+
+
+def add_saved(inbox: Inbox, folder: Path) -> list[str]:
+    """Take in what an earlier run saved for the sites that `inbox` lacks, and name those gained."""
+    lacking = {site for site in inbox.roster.sites if not inbox.has(site)}
+    for path in sorted(folder.glob("*.bfi")):
+        try:
+            payload = read_bytes(path, MAX_PAYLOAD_BYTES)
+            header = read_header(payload)
+        except BFIError:
+            continue  # its site is asked again
+        if header.digest == inbox.study.digest and header.site in lacking:
+            inbox.add(payload, f"in {path.name}")
+    return [site for site in inbox.roster.sites if site in lacking and inbox.has(site)]
 
 
 def add_files(inbox: Inbox, paths: Iterable[Path]) -> None:

@@ -1,7 +1,8 @@
-"""The hospital's ClientApp."""
+"""The ClientApps of a hospital and of the trustee."""
 
 import logging
 from collections.abc import Callable
+from typing import Protocol
 
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
@@ -37,7 +38,7 @@ def client_app(
 def answering(
     site_of: Callable[[Context], Answering], app: ClientApp, log: logging.Logger
 ) -> ClientApp:
-    """Flower would send an exception's text to the server, so none may escape the handler."""
+    """Make `app` answer as a site."""
 
     @app.train(wire.ACTION)
     def handle(message: Message, context: Context) -> Message:
@@ -45,14 +46,47 @@ def answering(
         try:
             site = site_of(context)
             name = site.name
+            if not wire.asks_site(message, name):
+                return wire.reply(message, name, wire.PRESENT)
             payload = site.answer(wire.requested_digest(message))
             log.info("Sent a sealed payload of %d bytes.", len(payload))
             return wire.reply(message, name, payload)
-        except BFIError as error:
-            log.warning("Sent only the reason code %r. %s", error.code, error)
-            return wire.reply(message, name, error.code)
-        except (Exception, SystemExit):
-            log.exception("Sent only the reason code 'internal'.")
-            return wire.reply(message, name, "internal")
+        except (Exception, SystemExit) as error:
+            return wire.reply(message, name, _reason_code(error, log))
 
     return app
+
+
+class Opener(Protocol):
+    """What a transport needs of a trustee."""
+
+    def open(self, request: bytes) -> bytes: ...
+
+
+def answering_as_trustee(
+    trustee_of: Callable[[Context], Opener], app: ClientApp, log: logging.Logger
+) -> ClientApp:
+    """Make `app` answer as the trustee. To what sites are asked, it only says that it is there."""
+
+    @app.train(wire.ACTION)
+    def handle(message: Message, context: Context) -> Message:
+        try:
+            request = wire.requested_opening(message)
+            if request is None:
+                return wire.reply(message, None, wire.PRESENT)
+            opening = trustee_of(context).open(request)
+            log.info("Sent a sealed opening of %d bytes.", len(opening))
+            return wire.reply(message, None, opening)
+        except (Exception, SystemExit) as error:
+            return wire.reply(message, None, _reason_code(error, log))
+
+    return app
+
+
+def _reason_code(error: BaseException, log: logging.Logger) -> str:
+    """Flower would send an exception's text to the server, so none may escape a handler."""
+    if isinstance(error, BFIError):
+        log.warning("Sent only the reason code %r. %s", error.code, error)
+        return error.code
+    log.error("Sent only the reason code 'internal'.", exc_info=error)
+    return "internal"

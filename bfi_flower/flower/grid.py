@@ -8,7 +8,7 @@ from flwr.app import Context, Message, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid
 
-from bfi_flower.flower.private import new_message, set_message_id
+from bfi_flower.flower.private.messages import new_message, set_message_id
 from bfi_flower.progress import track
 
 

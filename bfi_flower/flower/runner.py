@@ -1,52 +1,88 @@
 """`bfi-flower run`: the round on a real federation, with the private key on this machine alone."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Generator
+from contextlib import closing
+from dataclasses import dataclass
 from pathlib import Path
 
 from bfi_flower.coordinator.inbox import Inbox
-from bfi_flower.coordinator.payload_files import answers_in_log, deliver, save_payload
+from bfi_flower.coordinator.payload_files import (
+    Answer,
+    add_saved,
+    answers_in_log,
+    deliver,
+    save_payload,
+)
 from bfi_flower.errors import REASONS, BFIError
 from bfi_flower.flower.apps import PYPROJECT
-from bfi_flower.flower.private import SuperLink, build_fab
+from bfi_flower.flower.courier import NO_BFI_ANSWER
+from bfi_flower.flower.private.control import SuperLink, build_fab
+from bfi_flower.text import listing
 
 
-def collect(
-    inbox: Inbox,
-    link: SuperLink,
-    folder: Path,
-    wait: float,
-    timeout: float,
-    say: Callable[[str], None],
-) -> None:
-    """Ask the sites that `inbox` lacks, and save each payload in `folder` as it arrives."""
-    sites = inbox.roster.sites
-    by_file = [site for site in sites if inbox.has(site)]
-    if len(by_file) == len(sites):
-        return
-    config: dict[str, str | float] = {
-        "study-json": json.dumps(inbox.study.settings()),
-        "answered": json.dumps(by_file),
-        "wait": wait,
-        "timeout": timeout,
-    }
-    with link.running(build_fab(PYPROJECT), config) as run_id:
-        say(f"Started run {run_id}. Waiting for {len(sites) - len(by_file)} of {len(sites)} sites.")
-        for line in link.log_lines(run_id):
-            if "A node gave no BFI answer" in line:
-                say("A node gave no BFI answer; its own log says why.")
-            for site, answer in answers_in_log(line):
-                if site in by_file:
-                    continue
-                if isinstance(answer, bytes):
-                    save_payload(folder, site, answer)
-                deliver(inbox, site, answer)
-                status = "answered" if inbox.has(site) else "sent a payload that was turned away"
-                status = status if isinstance(answer, bytes) else REASONS.get(answer, "failed")
-                say(f"[{sum(map(inbox.has, sites))}/{len(sites)}] {site} {status}")
-        if failure := link.failure(run_id):
-            raise BFIError(
-                f"Run {run_id} failed on the SuperLink: {failure} Check that bfi-flower is "
-                "installed there, and that it runs with --disable-runtime-dependency-installation. "
-                f"Payloads that arrived are in {folder}."
+@dataclass
+class Runner:
+    """Fills `inbox`. All that arrives is saved in `folder` first, so a kill loses nothing."""
+
+    inbox: Inbox
+    link: SuperLink
+    folder: Path
+    wait: float
+    timeout: float
+    say: Callable[[str], None]
+
+    def run(self) -> None:
+        if saved := add_saved(self.inbox, self.folder):
+            self.say(
+                f"Using the saved payloads of {listing(saved)}. To ask a site again, remove its "
+                f"file from {self.folder}."
             )
+        if self._missing():
+            self._ask_sites()
+
+    def _missing(self) -> list[str]:
+        return [site for site in self.inbox.roster.sites if not self.inbox.has(site)]
+
+    def _ask_sites(self) -> None:
+        sites = self.inbox.roster.sites
+        held = {site for site in sites if self.inbox.has(site)}
+        self.say(f"Waiting for {len(sites) - len(held)} of {len(sites)} sites.")
+        study = json.dumps(self.inbox.study.settings())
+        config = {"study-json": study, "answered": json.dumps(sorted(held))}
+        with closing(self._log_of_run(config)) as lines:
+            for line in lines:
+                answers = answers_in_log(line)
+                for site, answer in answers:
+                    if site not in held:
+                        self._take(site, answer)
+                if answers and not self._missing():
+                    return  # only the key could tell, so the ServerApp may still be waiting
+
+    def _take(self, site: str, answer: Answer) -> None:
+        if isinstance(answer, bytes):
+            save_payload(self.folder, site, answer)
+        deliver(self.inbox, site, answer)
+        if isinstance(answer, str):
+            status = REASONS.get(answer, "failed")
+        else:
+            status = "answered" if self.inbox.has(site) else "sent a payload that was turned away"
+        everyone = len(self.inbox.roster.sites)
+        self.say(f"[{everyone - len(self._missing())}/{everyone}] {site} {status}")
+
+    def _log_of_run(self, config: dict[str, str]) -> Generator[str, None, None]:
+        """Start the ServerApp, and follow its log. Closing this stops the run."""
+        patience = {"wait": self.wait, "timeout": self.timeout}
+        with self.link.running(build_fab(PYPROJECT), {**config, **patience}) as run_id:
+            self.say(f"Started run {run_id}.")
+            for line in self.link.log_lines(run_id):
+                if NO_BFI_ANSWER in line:
+                    self.say(f"{NO_BFI_ANSWER}; its own log says why.")
+                yield line
+            if failure := self.link.failure(run_id):
+                raise BFIError(
+                    f"Run {run_id} failed on the SuperLink: {failure} Check that this version of "
+                    "bfi-flower is installed there, and that it runs with "
+                    "--disable-runtime-dependency-installation. Payloads that arrived are in "
+                    f"{self.folder}, and another `run` goes on from them."
+                )

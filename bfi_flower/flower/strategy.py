@@ -1,7 +1,7 @@
 """BFIStrategy: one message to each site, one reply from each, one combination."""
 
+import hashlib
 import logging
-import time
 from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 
@@ -12,25 +12,34 @@ from flwr.serverapp.strategy import Result as FlowerResult
 from flwr.serverapp.strategy import Strategy
 
 from bfi_flower.coordinator.inbox import Inbox
-from bfi_flower.coordinator.payload_files import Answer, add_files, deliver, save_payload
+from bfi_flower.coordinator.payload_files import (
+    Answer,
+    add_files,
+    add_saved,
+    deliver,
+    is_labelled,
+    save_payload,
+)
 from bfi_flower.crypto.keys import CoordinatorKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.errors import StudyError
 from bfi_flower.files import StrPath
 from bfi_flower.flower import wire
+from bfi_flower.flower.courier import Courier, read
 from bfi_flower.limits import MAX_PAYLOAD_BYTES
 from bfi_flower.result import Result
 from bfi_flower.study.study import Study
 
 log = logging.getLogger("bfi_flower.strategy")
-_POLL_SECONDS = 0.5
+_DEFAULT_TIMEOUT = 3600
 
 
 class BFIStrategy(Strategy):
     """After `start`, `result` holds the Result.
 
     key: the coordinator's .key file. Without it nothing is opened, and `result` stays None.
-    payloads: a folder in which each payload is saved, still sealed, as it arrives.
+    payloads: a folder in which each payload is saved, still sealed, as it arrives. With the key,
+        those that an earlier run saved there count, and their sites are not asked again.
     files: payloads of sites that answered by file; the round does not wait for those.
     wait: the seconds to wait for sites that are not connected yet.
     on_answer: called with each site's name, and its sealed payload or its reason code.
@@ -55,15 +64,18 @@ class BFIStrategy(Strategy):
                 study, key if isinstance(key, CoordinatorKey) else CoordinatorKey.load(key)
             )
             add_files(self._inbox, paths)
+            if self._folder:
+                add_saved(self._inbox, self._folder)
         elif paths or (payloads is None and on_answer is None):
             raise StudyError(
                 "Pass key= to open payloads, or only payloads= to collect them sealed."
             )
         roster = self._inbox.roster if self._inbox else Roster(study)
-        self._awaited = {s for s in roster.sites if not (self._inbox and self._inbox.has(s))}
-        self._silent = set(self._awaited)  # these have sent no reason code either
-        self._asked: set[int] = set()
-
+        self._excused = {site for site in roster.sites if self._inbox and self._inbox.has(site)}
+        self._awaited = set(roster.sites) - self._excused  # no payload of these is proven
+        self._silent = set(self._awaited)  # and no node has spoken in the name of these
+        self._received: set[tuple[str, bytes]] = set()
+        self._courier = Courier(wait, _DEFAULT_TIMEOUT)
         self._started = False
 
     def summary(self) -> None:
@@ -74,11 +86,12 @@ class BFIStrategy(Strategy):
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> list[Message]:
-        """One request for each connected node that has not had it."""
+        """One request for each connected node that has not had it, or lost it in a restart."""
         _one_round(server_round)
-        nodes = [node for node in grid.get_node_ids() if node not in self._asked]
-        self._asked.update(nodes)
-        return [wire.request(node, self.study.digest) for node in nodes]
+        return [
+            wire.request(node, self.study.digest, self._excused, self._courier.ttl)
+            for node in self._courier.due(grid)
+        ]
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
@@ -107,7 +120,7 @@ class BFIStrategy(Strategy):
         grid: Grid,
         initial_arrays: ArrayRecord | None = None,
         num_rounds: int = 1,
-        timeout: float = 3600,
+        timeout: float = _DEFAULT_TIMEOUT,
         train_config: ConfigRecord | None = None,
         evaluate_config: ConfigRecord | None = None,
         evaluate_fn: Callable[[int, ArrayRecord], MetricRecord | None] | None = None,
@@ -118,21 +131,15 @@ class BFIStrategy(Strategy):
         """
         _one_round(num_rounds)
         _one_round(1 + self._started)
-        self._started = True
+        self._started, self._courier = True, Courier(self._wait, timeout)
         self.summary()
-        began, pending = time.monotonic(), set[str]()
-        while self._awaited:
-            if requests := self.configure_train(1, ArrayRecord(), ConfigRecord(), grid):
-                pending.update(filter(None, grid.push_messages(requests)))
-            for reply in grid.pull_messages(sorted(pending)) if pending else ():
-                pending.discard(reply.metadata.reply_to_message_id)
-                self._receive(reply)
-            elapsed = time.monotonic() - began
-            # A refusal is not signed, so it ends the round only once all nodes have replied.
-            all_heard = not pending and (not self._silent or elapsed >= self._wait)
-            if not self._awaited or all_heard or elapsed >= timeout:
-                break
-            time.sleep(_POLL_SECONDS)
+        for _, reply in self._courier.replies(
+            grid,
+            lambda: self.configure_train(1, ArrayRecord(), ConfigRecord(), grid),
+            proven=lambda: not self._awaited,
+            heard=lambda: not self._silent,
+        ):
+            self._receive(reply)
 
         outcome = FlowerResult()
         arrays, metrics = self.aggregate_train(1, [])
@@ -143,28 +150,33 @@ class BFIStrategy(Strategy):
         return outcome
 
     def _excuse(self, sites: Collection[str]) -> None:
-        """Do not wait for these sites."""
+        """Neither ask nor wait for these sites."""
+        self._excused.update(sites)
         self._awaited.difference_update(sites)
         self._silent.difference_update(sites)
 
     def _receive(self, reply: Message) -> None:
-        content = wire.read_reply(reply)
-        if content is None or not content[0]:  # an error's text may hold anything, so it is dropped
-            code = reply.error.code if reply.has_error() else "none"
-            log.warning("A node gave no BFI answer (Flower error code: %s).", code)
+        content = read(reply)
+        if content is None or content.site is None or content.site in self._excused:
             return
-        site, answer = content
+        site, answer = content.site, content.answer
         if len(answer) > MAX_PAYLOAD_BYTES:
             answer = "too_large"
-        self._silent.discard(site)
-        if self._folder and isinstance(answer, bytes):
-            save_payload(self._folder, site, answer)
+        if isinstance(answer, bytes):
+            mark = site, hashlib.sha256(answer).digest()
+            if mark in self._received:  # from a node that came back under a new id
+                return
+            self._received.add(mark)
+            if self._folder:
+                save_payload(self._folder, site, answer)
+        if isinstance(answer, str) or is_labelled(answer, self.study, site):
+            self._silent.discard(site)
         if self._on_answer:
             self._on_answer(site, answer)
         if self._inbox:
             deliver(self._inbox, site, answer)
-        if self._inbox.has(site) if self._inbox else isinstance(answer, bytes):
-            self._awaited.discard(site)
+            if self._inbox.has(site):
+                self._awaited.discard(site)
 
 
 def _one_round(count: int) -> None:

@@ -1,38 +1,79 @@
-"""The one request and the one reply. The request holds the study's digest, and nothing else."""
+"""The messages of a round. docs/flower.md lists their fields."""
 
-from flwr.app import ConfigRecord, Message, RecordDict
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+from flwr.app import DEFAULT_TTL, ConfigRecord, Message, RecordDict
 
 from bfi_flower.coordinator.payload_files import Answer
-from bfi_flower.flower.private import new_message
+from bfi_flower.flower.private.messages import new_message
 from bfi_flower.limits import MAX_SITE_NAME_BYTES
 
 ACTION = "bfi"
 MESSAGE_TYPE = f"train.{ACTION}"
+PRESENT = "present"  # in the place of a reason code, from a party of which nothing was asked
 _RECORD = "bfi"
 
 
-def request(node_id: int, digest: str) -> Message:
-    return new_message(
-        RecordDict({_RECORD: ConfigRecord({"digest": digest})}), node_id, MESSAGE_TYPE
-    )
+def request(
+    node_id: int, digest: str, answered: Collection[str] = (), ttl: float = DEFAULT_TTL
+) -> Message:
+    """Asks for a payload, but not of the sites whose payload the coordinator holds already."""
+    fields = {"digest": digest} | ({"answered": sorted(answered)} if answered else {})
+    return new_message(_content(fields), node_id, MESSAGE_TYPE, ttl)
+
+
+def roll_call(node_id: int, ttl: float) -> Message:
+    """Asks only whether the node is a site or the trustee."""
+    return new_message(_content({"roll-call": True}), node_id, MESSAGE_TYPE, ttl)
+
+
+def trustee_request(node_id: int, signed: bytes, ttl: float) -> Message:
+    return new_message(_content({"open": signed}), node_id, MESSAGE_TYPE, ttl)
 
 
 def requested_digest(message: Message) -> str:
     return str(_fields(message).get("digest", ""))
 
 
-def reply(to: Message, site: str, answer: Answer) -> Message:
+def asks_site(message: Message, site: str) -> bool:
+    fields = _fields(message)
+    answered = fields.get("answered")
+    excused = isinstance(answered, list) and site in answered
+    return not (excused or "roll-call" in fields or "open" in fields)
+
+
+def requested_opening(message: Message) -> bytes | None:
+    signed = _fields(message).get("open")
+    return signed if isinstance(signed, bytes) else None
+
+
+class Reply(NamedTuple):
+    """What a node says of itself. Only a signature inside a payload or an opening proves it."""
+
+    site: str | None  # None from the trustee
+    answer: Answer
+
+
+def reply(to: Message, site: str | None, answer: Answer) -> Message:
+    sender = {"trustee": True} if site is None else {"site": site}
     key = "payload" if isinstance(answer, bytes) else "reason"
-    return Message(RecordDict({_RECORD: ConfigRecord({"site": site, key: answer})}), reply_to=to)
+    return Message(_content({**sender, key: answer}), reply_to=to)
 
 
-def read_reply(message: Message) -> tuple[str, Answer] | None:
-    """The site's name and answer, or None for an error and for anything that is not ours."""
+def read_reply(message: Message) -> Reply | None:
+    """None for an error, and for anything that is not ours."""
     fields = _fields(message)
     site, answer = fields.get("site"), fields.get("payload", fields.get("reason"))
+    if not isinstance(answer, bytes | str):
+        return None
     if isinstance(site, str) and len(site) <= MAX_SITE_NAME_BYTES:
-        return (site, answer) if isinstance(answer, bytes | str) else None
-    return None
+        return Reply(site, answer)
+    return Reply(None, answer) if fields.get("trustee") is True else None
+
+
+def _content(fields: dict[str, Any]) -> RecordDict:
+    return RecordDict({_RECORD: ConfigRecord(fields)})
 
 
 def _fields(message: Message) -> dict[str, object]:

@@ -32,8 +32,8 @@ client_app(app=client)  # BFI: the node's `bfi-site` setting names the site file
 @server.main()
 def main(grid: Grid, context: Context) -> None:
     fedavg = FedAvg(fraction_evaluate=0.0, min_available_nodes=3)
-    trained = fedavg.start(grid, ArrayRecord([np.zeros(3)]), num_rounds=2)
-    print("FedAvg after two rounds:", trained.arrays.to_numpy_ndarrays()[0].round(3))
+    trained = fedavg.start(grid, ArrayRecord([np.zeros(3)]), num_rounds=1)
+    print("FedAvg after one round:", trained.arrays.to_numpy_ndarrays()[0].round(3))
 
     study = Study.load(str(context.run_config["study"]))  # BFI
     BFIStrategy(study, payloads=str(context.run_config["payloads"])).start(grid)  # BFI

@@ -10,7 +10,7 @@ from helpers import ROOT
 
 from bfi_flower.flower.app_check import is_our_app
 from bfi_flower.flower.apps import PYPROJECT
-from bfi_flower.flower.private import build_fab
+from bfi_flower.flower.private.control import build_fab
 
 
 @pytest.fixture

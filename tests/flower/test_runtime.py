@@ -1,23 +1,29 @@
-"""A real SuperLink and three SuperNodes, as processes over TLS on 127.0.0.1."""
+"""A real SuperLink, nginx and nodes, as processes over TLS on 127.0.0.1. The tests share them."""
 
 import base64
 import json
-import shutil
+import re
+import signal
+import ssl
 import struct
+from contextlib import closing, contextmanager
 from pathlib import Path
 
+import httpx
 import pytest
-from helpers import ROOT, Consortium, hospitals, numbers, study
-from loopback import Loopback, free_port
+from deployment import NGINX, TABLES, THREE, Deployment, eventually
+from helpers import ROOT, numbers, study
 from numpy.testing import assert_allclose
 
 from bfi_flower import fit_site, simulate
+from bfi_flower.flower.private.control import SuperLink
+from bfi_flower.site.site import Site
 
 pytestmark = pytest.mark.xdist_group("runtime")
-SITES = hospitals()
+MASKED = {"mode": "masked"}
 OTHER_APP = """
 from pathlib import Path
-from flwr.app import Message, RecordDict
+from flwr.app import ConfigRecord, Message, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.serverapp import ServerApp
 
@@ -27,82 +33,121 @@ client = ClientApp()
 
 @server.main()
 def main(grid, context):
-    asked = [Message(RecordDict(), node, "train.bfi") for node in grid.get_node_ids()]
+    large = RecordDict({"weights": ConfigRecord({"values": bytes(2**21)})})
+    asked = [Message(large, node, "train.bfi") for node in grid.get_node_ids()]
     print("CODES", [reply.error.code for reply in grid.send_and_receive(asked, timeout=90)])
 """
 
 
-def start_proxy(link):
-    """The shipped nginx configuration, on loopback. Without nginx the nodes connect directly."""
-    if not (nginx := shutil.which("nginx") or shutil.which("nginx", path="/usr/sbin")):
-        return None
-    port, folder = free_port(), link.folder("nginx")
-    server = (ROOT / "strategies/nginx.conf").read_text().replace("/etc/bfi-flower", str(link.root))
-    server = server.replace("listen 443", f"listen 127.0.0.1:{port}").replace(
-        ":8000", f":{link.port}"
-    )
-    paths = "".join(
-        f"{kind}_temp_path {folder};"
-        for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-    )
-    head = f"daemon off; master_process off; pid {folder}/pid; error_log stderr; events {{}}"
-    (folder / "nginx.conf").write_text(f"{head} http {{ access_log off; {paths}\n{server} }}")
-    link.start("nginx", nginx, "-c", folder / "nginx.conf", "-e", "stderr")
-    link.await_port(port)
-    return port
-
-
 @pytest.fixture(scope="module")
-def group(tmp_path_factory):
-    group = Consortium(tmp_path_factory.mktemp("federation")).enrol(SITES)
-    with Loopback(group.root) as link:
-        group.link, group.proxy = link, start_proxy(link)
-        for name in SITES:
-            link.register(name)
-            link.serve(name, group.proxy)
-        yield group
+def net(tmp_path_factory):
+    with Deployment(tmp_path_factory.mktemp("federation")) as net:
+        net.follow_the_page()
+        net.pages_study, net.pages_commands = net.study, len(net.typed)
+        for site in THREE:
+            net.await_log(site, "Joined")
+        yield net
 
 
-def run(group, *args):
-    command = ["bfi-flower", "run", group.file, "--key", group.key, *group.link.link_flags()]
-    return group.link.run("coordinator", *command, "--json", "-", *args, check=False)
+def result(net):
+    return json.loads((net.home / "result.json").read_text())
 
 
-def assert_equals_simulate(document, model):
-    expected = simulate(model, SITES).table()[["estimate", "sd"]]
-    assert_allclose(list(numbers(document).values()), expected, atol=1e-9, rtol=0)
+def assert_equals_simulate(document, model, sites=THREE):
+    expected = simulate(model.replace(sites={}), {name: TABLES[name] for name in sites})
+    estimates = expected.table()[["estimate", "sd"]]
+    assert_allclose(list(numbers(document).values()), estimates, atol=1e-9, rtol=0)
 
 
-def left_on_superlink(group):
-    return b"".join(
-        path.read_bytes() for path in (group.root / "superlink").rglob("*") if path.is_file()
-    )
+def ledger(net, site):
+    return Site(net.folder(site) / f"{site}.toml").ledger
 
 
-def test_the_round_equals_simulate_and_leaves_no_number_on_the_superlink(group):
-    done = run(group.publish(study()))
-    assert done.returncode == 0, done.stderr
-    assert "[3/3]" in done.stderr
-    assert_equals_simulate(json.loads(done.stdout), study())
+def assert_one_release_each(net):
+    for site in THREE:
+        entries = ledger(net, site).entries()
+        digests = [entry["digest"] for entry in entries if entry["kind"] == "release"]
+        assert digests.count(net.study.digest) == 1
 
-    left = left_on_superlink(group)
-    for name in SITES:
-        # The search does see the traffic, though SQLite may split a value between pages.
-        payload = group.payload(name).read_bytes()
-        stored = base64.b64encode(payload)
-        assert sum(stored[i : i + 32] not in left for i in range(0, len(stored), 32)) <= 2
-        left += payload
-    assert group.key.read_bytes().strip()[-40:] not in left
-    fits = [fit_site(study(), group.root / name / "a.csv") for name in SITES]
+
+@contextmanager
+def mid_round(net, site, *args):
+    """`run` is under way: two sites have answered, and this one holds its request unanswered."""
+    requests = net.log(site).count("has a request")
+    with ledger(net, site).locked():
+        net.start_round(*args)
+        net.await_log("coordinator", "[2/3]")
+        eventually(lambda: net.log(site).count("has a request") > requests)
+        yield
+
+
+def seen_by_the_link(net, done):
+    """Its files, and the log that it keeps of this run."""
+    run_id = int(re.search(r"Started run (\d+)", done.err)[1])
+    with closing(SuperLink(f"127.0.0.1:{net.control_port}", net.link / "ca.crt")) as link:
+        log = "\n".join(link.log_lines(run_id)).encode()
+    return log + b"".join(path.read_bytes() for path in net.link.rglob("*") if path.is_file())
+
+
+def test_the_page_gives_the_result_in_15_commands_and_the_link_sees_no_number(net):
+    assert net.study == net.pages_study and net.pages_commands + 1 <= 15
+    done = net.round()
+    assert (done.status, "[3/3]" in done.err) == (0, True), done.err
+    assert_equals_simulate(result(net), net.study)
+
+    seen, payloads = seen_by_the_link(net, done), list(net.home.glob("payloads/*/*.bfi"))
+    assert len(payloads) == 3
+    for path in payloads:
+        assert base64.b64encode(path.read_bytes()) in seen  # so the search does see the traffic
+        seen += path.read_bytes()
+    assert (net.home / "coordinator.key").read_bytes().strip()[-40:] not in seen
+    fits = [fit_site(net.study, TABLES[name]) for name in THREE]
     secret = [x for fit in fits for x in (*fit.theta_hat, *fit.A_hat[0])]
-    for x in secret + [each[0] for each in numbers(json.loads(done.stdout)).values()]:
-        assert not any(
-            form in left
-            for form in (struct.pack("<d", x), struct.pack(">d", x), repr(float(x))[:11].encode())
-        )
+    for x in secret + [each[0] for each in numbers(result(net)).values()]:
+        forms = struct.pack("<d", x), struct.pack(">d", x), repr(float(x))[:11].encode()
+        assert not any(form in seen for form in forms)
 
 
-def test_another_app_is_refused_without_being_imported(group):
+@pytest.mark.skipif(not NGINX, reason="needs nginx")
+def test_the_proxy_passes_only_the_fleet_routes(net):
+    def post(port, path, content=b""):
+        trust = ssl.create_default_context(cafile=net.link / "ca.crt")
+        trust.verify_flags |= ssl.VERIFY_X509_STRICT  # the default from Python 3.13
+        with httpx.Client(verify=trust, trust_env=False) as client:
+            url, target = f"https://127.0.0.1:{port}", {"target": path.encode()}
+            return client.post(url, content=content, extensions=target).status_code
+
+    assert f"127.0.0.1:{net.port}" in net.log("north")
+    assert post(net.control_port, "/v1/control/list-runs") not in (403, 404)
+    for path in (
+        "/v1/control/list-runs",
+        "/v1/runtime/get-nodes",
+        "/v1/fleet/../control/list-runs",
+        "/v1/fleet/%2e%2e/control/list-runs",
+    ):
+        assert post(net.port, path) == 403
+    done = net.round("--superlink", f"127.0.0.1:{net.port}", "--payloads", "none")
+    assert (done.status, "not the hospitals' proxy" in done.err) == (2, True)
+
+
+def test_a_wrong_ca_and_an_unenrolled_node_are_told_so(net):
+    def serve(*args):
+        done = net.command("guest", "site", "serve", "--config", "guest.toml", *flags, *args)
+        assert done.status == 2
+        return done.err
+
+    flags = ["--superlink", f"127.0.0.1:{net.port if NGINX else net.control_port}"]
+    net.command("guest", "site", "init", "guest", "--data", net.home / "sample.csv")
+    net.command("guest", "link", "init", "--host", "127.0.0.1", "--out", "other")
+    other = net.folder("guest") / "other/ca.crt"
+    assert "wrong CA" in serve("--root-certificates", other)
+    assert "wrong CA" in net.round("--root-certificates", other, "--payloads", "none").err
+    assert "not enrolled" in serve("--root-certificates", net.link / "ca.crt")
+    (net.folder("guest") / "guest.node.key").unlink()
+    assert "--node-key" in serve("--root-certificates", net.link / "ca.crt", "--port", "0")
+
+
+def test_another_app_is_refused_without_being_imported(net):
     Path("other").mkdir()
     Path("other/harmless.py").write_text(OTHER_APP)
     Path("other/pyproject.toml").write_text(
@@ -110,73 +155,68 @@ def test_another_app_is_refused_without_being_imported(group):
         '[tool.flwr.app]\npublisher = "bfi-flower"\n'
         'components = { serverapp = "harmless:server", clientapp = "harmless:client" }'
     )
-    done = group.link.run("coordinator", "flwr", "run", Path("other").resolve(), "loop", "--stream")
-    assert "CODES [7, 7, 7]" in done.stdout
-    assert [path.parent.name for path in group.root.rglob("imported")] == ["superlink"]
-    assert not [path for name in SITES for path in (group.root / name).rglob("harmless*")]
+    command = ["flwr", "run", Path("other").resolve(), "--stream"]
+    assert "CODES [7, 7, 7]" in net.run("coordinator", *command, home="coordinator/link")
+    assert [path.parent for path in net.root.rglob("imported")] == [net.link]
+    assert not [path for name in THREE for path in net.folder(name).rglob("harmless*")]
 
 
-def test_refusals_and_a_broken_file_send_only_a_code(group):
-    group.publish(study(name="unapproved"), approve=False).site("approve", "s0", "--yes")
-    group.export("s0", SITES["s0"].assign(g="Jansen"))
-    done = run(group)
-    group.export("s0", SITES["s0"])
-    assert (done.returncode, done.stdout) == (4, "")
-    assert (
-        "s0 failed: its data" in done.stderr
-        and "s2 refused: its steward has not approved" in done.stderr
-    )
-    assert "Jansen" not in done.stderr and b"Jansen" not in left_on_superlink(group)
-    assert "Jansen" in (group.root / "s0/log.txt").read_text()
+def test_refusals_and_a_broken_file_send_only_a_code(net):
+    net.publish(study(name="unapproved"), approve=False)
+    net.approve(["north"])
+    export = net.folder("north") / "export.csv"
+    TABLES["north"].assign(g="Jansen").to_csv(export, index=False)
+    done = net.round()
+    TABLES["north"].to_csv(export, index=False)
+    assert (done.status, done.out) == (4, "")
+    assert "north failed: its data" in done.err
+    assert "south refused: its steward has not approved" in done.err
+    assert "Jansen" not in done.err and b"Jansen" not in seen_by_the_link(net, done)
+    assert "Jansen" in net.log("north")
 
 
-def test_plain_flwr_run_on_the_repository_in_masked_mode(group):
-    model = study(privacy={"mode": "masked"})
-    config = f"study='{group.publish(model).file}'"
-    log = group.link.run(
-        "coordinator", "flwr", "run", ROOT, "loop", "--stream", "-c", config
-    ).stdout
-    Path("run.log").write_text(log)
-    assert_equals_simulate(group.combine("run.log").json, model)
-    assert_equals_simulate(
-        group.combine(*(group.root / "superlink/payloads").iterdir()).json, model
-    )
+def test_plain_flwr_run_on_the_repository_in_masked_mode(net):
+    net.publish(study(privacy=MASKED))
+    command = ["flwr", "run", ROOT, "--stream", "-c", f"study='{net.home / 'study.toml'}'"]
+    (net.home / "run.log").write_text(net.run("coordinator", *command, home="coordinator/link"))
+    for source in ("run.log", *net.link.glob("payloads/*")):
+        combine = ["combine", "study.toml", source, "--key", "coordinator.key", "--json", "-"]
+        assert_equals_simulate(net.command("coordinator", *combine).json, study(privacy=MASKED))
 
 
-def test_the_proxy_passes_only_the_fleet_routes(group):
-    if not group.proxy:
-        pytest.skip("needs nginx")
-    assert group.link.post(group.link.port, "/v1/control/list-runs") not in (403, 404)
-    for path in (
-        "/v1/control/list-runs",
-        "/v1/runtime/get-nodes",
-        "/v1/fleet/../control/list-runs",
-        "/v1/fleet/%2e%2e/control/list-runs",
-    ):
-        assert group.link.post(group.proxy, path) == 403
-    command = [
-        "bfi-flower",
-        "run",
-        group.publish(study()).file,
-        "--key",
-        group.key,
-        *group.link.link_flags(group.proxy),
-    ]
-    done = group.link.run("coordinator", *command, check=False)
-    assert (done.returncode, "not the hospitals' proxy" in done.stderr) == (2, True)
+def test_a_site_that_is_killed_mid_round_rejoins_at_once_and_is_asked_again(net):
+    net.publish(study(name="restart"))
+    with mid_round(net, "south"):
+        net.kill("south")
+    net.restart("south")
+    assert net.processes.pop("coordinator").wait(120) == 0, net.log("coordinator")
+    assert "Trying again" not in net.log("south")
+    assert_equals_simulate(result(net), study())
+    assert_one_release_each(net)
 
 
-def test_a_site_that_is_down_is_named_and_its_file_completes_the_study(group):
-    group.link.stop("s2")
-    done = run(
-        group.publish(study(name="late")),
-        "--wait",
-        "3",
-        "--timeout",
-        "25",
-        "--payloads",
-        group.root / "in",
-    )
-    assert json.loads(done.stdout)["sites"]["left_out"] == [{"site": "s2", "reason": "no answer"}]
-    assert_equals_simulate(group.combine(group.root / "in", group.payload("s2")).json, study())
-    assert_equals_simulate(json.loads(run(group, group.payload("s2")).stdout), study())
+def test_after_ctrl_c_the_next_run_goes_on_from_the_saved_payloads(net):
+    net.publish(study(name="interrupted", privacy=MASKED))
+    with mid_round(net, "south"):
+        assert net.kill("coordinator", signal.SIGINT) != 0
+    assert net.kill("north", signal.SIGTERM) == 0
+    sent = net.log("east").count("Sent a sealed payload")
+    done = net.round()
+    net.restart("north")
+    assert (done.status, "saved payloads of east, north" in done.err) == (0, True), done.err
+    assert net.log("east").count("Sent a sealed payload") == sent
+    assert_equals_simulate(result(net), study(privacy=MASKED))
+    assert_one_release_each(net)
+
+
+def test_after_a_kill_of_the_link_the_nodes_rejoin_and_one_more_run_completes(net):
+    net.publish(study(name="link down"))
+    with mid_round(net, "south"):
+        net.kill("link")
+        assert net.processes.pop("coordinator").wait(120) == 2
+    net.restart("link")
+    net.await_log("link", "The link is up")
+    done = net.round()
+    assert done.status == 0, done.err
+    assert_equals_simulate(result(net), study())
+    assert_one_release_each(net)

@@ -1,0 +1,1 @@
+"""The files of a deployment: certificates, node keys, public files, proxy and services."""

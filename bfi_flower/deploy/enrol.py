@@ -1,0 +1,90 @@
+"""Adding the parties' public keys to a study file, whose comments and order stay as they are."""
+
+import tomllib
+from collections.abc import MutableMapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+from tomlkit.items import InlineTable
+
+from bfi_flower.crypto.roster import Roster
+from bfi_flower.deploy.public_file import PublicFile
+from bfi_flower.errors import StudyError
+from bfi_flower.files import read_text, write_atomic
+from bfi_flower.study.settings import load_toml
+from bfi_flower.study.study import Study
+
+
+def enrol(path: Path, parties: Sequence[PublicFile], replace: bool) -> Study:
+    """The file changes only if all the parties fit in, and the study is then valid."""
+    _refuse_rivals(parties)
+    settings, document = load_toml(path), tomlkit.parse(read_text(path))
+    additions: dict[str, Any] = {}
+    try:
+        for party in parties:
+            _set_key(settings, party, replace)
+            # A new table goes at the end of the file, where it cannot take in a line above it.
+            home = document if _has_room(document, _place(party)) else additions
+            _set_key(home, party, replace)
+        text = tomlkit.dumps(document).rstrip("\n") + "\n"
+        text += f"\n{tomlkit.dumps(additions)}" if additions else ""
+        if tomllib.loads(text) != settings:
+            raise StudyError("Its layout cannot be kept. Write each site as a [sites.NAME] table.")
+        study = Study(**settings)
+        if any(party.role == "site" for party in parties):
+            _refuse_shared_keys(study)
+        if study.coordinator.key and study.trustee.key:
+            _ = Roster(study).trustee
+    except StudyError as error:
+        raise StudyError(f"{path} was left as it was. {error}") from None
+    write_atomic(path, text)
+    return study
+
+
+def _place(party: PublicFile) -> tuple[str, ...]:
+    return ("sites", party.name) if party.role == "site" else (party.role,)
+
+
+def _refuse_rivals(parties: Sequence[PublicFile]) -> None:
+    first: dict[tuple[str, ...], PublicFile] = {}
+    for party in parties:
+        if first.setdefault(_place(party), party).key != party.key:
+            raise StudyError(
+                f"Two of the files have different keys for [{'.'.join(_place(party))}]. Give one."
+            )
+
+
+def _has_room(document: MutableMapping[str, Any], place: tuple[str, ...]) -> bool:
+    """Whether the table is there already, or belongs in an inline one, which TOML closes."""
+    outer = document.get(place[0])
+    if outer is None:
+        return False
+    return len(place) == 1 or place[1] in outer or isinstance(outer, InlineTable)
+
+
+def _set_key(settings: MutableMapping[str, Any], party: PublicFile, replace: bool) -> None:
+    table, place = settings, _place(party)
+    for depth, name in enumerate(place, start=1):
+        if name not in table:
+            table[name] = tomlkit.inline_table() if isinstance(table, InlineTable) else {}
+        table = table[name]
+        if not isinstance(table, MutableMapping):
+            raise StudyError(f"{'.'.join(place[:depth])} must be a table. Correct it.")
+    present = str(table.get("key", "")).strip()
+    if present.startswith("bfi-flower-") and present != party.key.line() and not replace:
+        raise StudyError(
+            f"[{'.'.join(place)}] has another key. If the new one is meant to take its place, "
+            "confirm its fingerprint with its owner, and pass --replace."
+        )
+    table["key"] = party.key.line()
+
+
+def _refuse_shared_keys(study: Study) -> None:
+    owners: dict[str, str] = {}
+    for site, entry in study.sites.items():
+        if "key" in entry and owners.setdefault(entry["key"].strip(), site) != site:
+            raise StudyError(
+                f"Sites {owners[entry['key'].strip()]!r} and {site!r} would have the same key. "
+                "Each site needs a key of its own, and one name."
+            )

@@ -1,0 +1,62 @@
+"""`site init` and `trustee init`: all the files that a party needs, in one folder."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import tomlkit
+
+from bfi_flower.crypto.keys import SiteKey, TrusteeKey
+from bfi_flower.deploy import node_keys
+from bfi_flower.deploy.public_file import PublicFile
+from bfi_flower.deploy.services import write_service
+from bfi_flower.errors import DataError
+from bfi_flower.files import explained, write_atomic
+from bfi_flower.study.checks import check_site_name
+from bfi_flower.text import file_stem
+
+
+@dataclass(frozen=True)
+class PartyFiles:
+    config: Path
+    key: Path
+    node_key: Path
+    public: Path
+    service: Path
+
+
+def init_site(name: str, data: Path, folder: Path) -> PartyFiles:
+    with explained("read", data), open(data, "rb"):
+        pass
+    data, home = data.expanduser().absolute(), folder.absolute()
+    table = data.relative_to(home) if data.is_relative_to(home) else data
+    return _init(name, SiteKey.generate(), folder, {"name": name, "data": table.as_posix()})
+
+
+def init_trustee(name: str, folder: Path) -> PartyFiles:
+    return _init(name, TrusteeKey.generate(), folder, {})
+
+
+def _init(
+    name: str, key: SiteKey | TrusteeKey, folder: Path, settings: dict[str, str]
+) -> PartyFiles:
+    check_site_name(name)
+    role, stem = key.KIND[0], file_stem(name)
+    files = PartyFiles(
+        config=folder / f"{stem}.toml",
+        key=folder / f"{stem}.key",
+        node_key=node_keys.beside(folder / f"{stem}.key"),
+        public=folder / f"{stem}.pub",
+        service=folder / f"bfi-{stem}.service",
+    )
+    for path in vars(files).values():
+        if os.path.lexists(path):
+            raise DataError(f"{path} exists, and is never overwritten. Pick another name or --out.")
+    node_key = node_keys.generate()
+    write_atomic(files.key, key.line() + "\n", private=True, overwrite=False)
+    node_keys.save(node_key, files.node_key)
+    heading = f"# The {role}'s own file. Paths are relative to it.\n"
+    write_atomic(files.config, heading + tomlkit.dumps(settings | {"key": files.key.name}))
+    write_service(files.service, role, "--config", files.config.absolute())
+    write_atomic(files.public, PublicFile(name, key.public, node_key.public_key()).text())
+    return files

@@ -1,0 +1,63 @@
+"""The connecting side of TLS: the CA's certificate, and why a SuperLink's was not accepted."""
+
+import ssl
+from pathlib import Path
+
+from cryptography import x509
+
+from bfi_flower.errors import StudyError
+from bfi_flower.files import read_text
+
+# OpenSSL's verification codes.
+_NOT_YET_VALID, _EXPIRED, _OTHER_NAME = 9, 10, (62, 64)
+
+
+def read_authority(path: Path | None) -> bytes | None:
+    """The CA certificates in a PEM file. None stands for the public authorities."""
+    if path is None:
+        return None
+    pem = read_text(path).encode("ascii", errors="ignore")
+    try:
+        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=pem.decode())
+    except (ssl.SSLError, ValueError):
+        raise StudyError(f"{path} holds no PEM certificate. Give the CA's.") from None
+    return pem
+
+
+def address_in(path: Path) -> str:
+    """The hospitals' address of the link, which `link init` writes into its CA's certificate."""
+    try:
+        extensions = x509.load_pem_x509_certificate(read_authority(path) or b"").extensions
+        names = extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+        (url,) = names.get_values_for_type(x509.UniformResourceIdentifier)
+    except (x509.ExtensionNotFound, ValueError):
+        raise StudyError(
+            f"{path} is not from `bfi-flower link init`, so it names no address. Add "
+            "--superlink HOST:PORT and --root-certificates."
+        ) from None
+    return url.removeprefix("https://")
+
+
+def certificate_fault(error: BaseException | None, address: str) -> str | None:
+    """Cause and fix, if a certificate lies behind this error."""
+    while error and not isinstance(error, ssl.SSLCertVerificationError):
+        error = error.__cause__ or error.__context__
+    if not isinstance(error, ssl.SSLCertVerificationError):
+        return None
+    subject = f"The certificate of the SuperLink at {address}"
+    if error.verify_code == _EXPIRED:
+        return (
+            f"{subject} has expired. Whoever runs it must renew it (`bfi-flower link renew`), "
+            "unless this machine's date is wrong."
+        )
+    if error.verify_code == _NOT_YET_VALID:
+        return f"{subject} is not valid yet. Check this machine's date."
+    if error.verify_code in _OTHER_NAME:
+        return (
+            f"{subject} is for another host name. Use the name that the certificate was made for."
+        )
+    return (
+        f"{subject} is not signed by a CA that is trusted here ({error.verify_message}): this is "
+        "the wrong CA certificate, or none was given. Use that SuperLink's own ca.crt, as "
+        "--root-certificates."
+    )

@@ -1,0 +1,117 @@
+"""Getting one reply from each node, though nodes come, go and restart."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+
+from flwr.app import Message
+from flwr.serverapp import Grid
+
+from bfi_flower.flower import wire
+
+log = logging.getLogger("bfi_flower.strategy")
+NO_BFI_ANSWER = "A node gave no BFI answer"
+_POLL_SECONDS = 0.5
+_LOST = (3, 4, 5)  # Flower's codes for a message, a reply and a node that are unavailable
+_TTL_MARGIN_SECONDS = 60
+_LONGEST_TTL_SECONDS = 365 * 24 * 3600
+
+
+class Courier:
+    """Asking again is safe: a site's or trustee's ledger gives the same bytes the second time.
+
+    wait: the seconds for which a party that is not connected is waited for.
+    timeout: the seconds after which no reply is.
+    """
+
+    def __init__(self, wait: float, timeout: float) -> None:
+        self._wait, self._timeout, self._began = wait, timeout, time.monotonic()
+        self._connected: dict[int, str] = {}  # with the time at which each node signed on
+        self._asked: dict[int, str] = {}  # with that time, as it was when the node was asked
+        self._replied: set[int] = set()
+        self._pending: dict[str, int] = {}  # the node, by the id of the message to it
+
+    @property
+    def _elapsed(self) -> float:
+        return time.monotonic() - self._began
+
+    @property
+    def ttl(self) -> float:
+        """How long a message that is sent now must live."""
+        left = min(max(self._timeout - self._elapsed, 0), _LONGEST_TTL_SECONDS)
+        return left + _TTL_MARGIN_SECONDS
+
+    def due(self, grid: Grid) -> list[int]:
+        """The nodes to ask now: the new ones, and those that restarted before they replied."""
+        self._connected = _sessions(grid)
+        self._asked = {
+            node: since for node, since in self._asked.items() if self._connected.get(node) == since
+        }
+        due = [n for n in self._connected if n not in self._asked and n not in self._replied]
+        self._asked |= {node: self._connected[node] for node in due}
+        return due
+
+    def ask_again(self, node: int) -> None:
+        self._replied.discard(node)
+        self._asked.pop(node, None)
+
+    def replies(
+        self,
+        grid: Grid,
+        compose: Callable[[], list[Message]],
+        *,
+        proven: Callable[[], bool],
+        heard: Callable[[], bool],
+    ) -> Iterator[tuple[int, Message]]:
+        """Send what `compose` has for the nodes that are due, and yield each node's reply.
+
+        It ends once all that is wanted is `proven` by signatures. What is merely `heard` could
+        come from any node, so it ends the wait only when no connected node owes a reply.
+        """
+        while not proven():
+            if messages := compose():
+                for message_id, message in zip(
+                    grid.push_messages(messages), messages, strict=False
+                ):
+                    if message_id:
+                        self._pending[message_id] = message.metadata.dst_node_id
+            news = False
+            for node, reply in self._pull(grid):
+                news = True
+                yield node, reply
+            if self._elapsed >= self._timeout:
+                return
+            if not news:
+                owing = self._connected.keys() & self._pending.values()
+                if not owing and (heard() or self._elapsed >= self._wait):
+                    return
+                time.sleep(_POLL_SECONDS)
+
+    def _pull(self, grid: Grid) -> Iterator[tuple[int, Message]]:
+        for reply in grid.pull_messages(list(self._pending)) if self._pending else ():
+            about = reply.metadata
+            node = self._pending.pop(about.reply_to_message_id, about.src_node_id)
+            if reply.has_error() and reply.error.code in _LOST:
+                if self._elapsed < self._wait and node not in self._pending.values():
+                    self._asked.pop(node, None)
+            elif node not in self._replied:
+                self._replied.add(node)
+                yield node, reply
+        self._pending = {key: n for key, n in self._pending.items() if n not in self._replied}
+
+
+def read(reply: Message) -> wire.Reply | None:
+    """The reply's content, if it is ours. An error's text may hold anything, so it is dropped."""
+    content = wire.read_reply(reply)
+    if content is None or content.site == "":
+        code = reply.error.code if reply.has_error() else "none"
+        log.warning("%s (Flower error code: %s).", NO_BFI_ANSWER, code)
+        return None
+    return content
+
+
+def _sessions(grid: Grid) -> dict[int, str]:
+    """A node that restarts keeps its id, but signs on anew."""
+    if not hasattr(grid, "get_nodes"):
+        return dict.fromkeys(grid.get_node_ids(), "")
+    return {node.node_id: node.last_activated_at for node in grid.get_nodes()}

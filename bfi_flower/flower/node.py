@@ -1,0 +1,149 @@
+"""`site serve` and `trustee serve`: a node of the federation that runs only the installed code.
+
+A stock SuperNode runs whatever the server ships, which would void every rule of the site. This
+node talks to the SuperLink itself, and has no executor. It is one process, so a kill leaves nothing
+behind.
+"""
+
+import logging
+import time
+from contextlib import ExitStack, closing, suppress
+from http import HTTPStatus
+from pathlib import Path
+
+import httpx
+from flwr.app import Context, Error, Message, RecordDict
+from flwr.clientapp import ClientApp
+
+from bfi_flower.deploy import node_keys
+from bfi_flower.deploy.trust import certificate_fault, read_authority
+from bfi_flower.errors import BFIError, StudyError
+from bfi_flower.files import read_text, write_atomic
+from bfi_flower.flower import wire
+from bfi_flower.flower.app_check import is_our_app
+from bfi_flower.flower.private.fleet import Fleet
+
+NOT_OUR_APP = 7  # Flower's ErrorCode.INVALID_FAB
+_RETRY_SECONDS = 2
+# Flower's own pace when idle, and a brisker one for a minute after joining or after a message.
+_IDLE_SECONDS, _BRISK_SECONDS, _BRISK_SPELL = 3, 1, 60
+
+
+class Node:
+    def __init__(
+        self,
+        app: ClientApp,
+        address: str,
+        root_certificates: Path | None,
+        key_file: Path | None,
+        log: logging.Logger,
+    ) -> None:
+        self._app, self._address, self._key_file, self._log = app, address, key_file, log
+        key = node_keys.load(key_file) if key_file else node_keys.generate()
+        self._fleet = Fleet(address, read_authority(root_certificates), key)
+        self._has_joined = False
+        self._last_fault = ""
+
+    def serve(self) -> None:
+        """Answer until stopped. After any fault it signs on anew, which gets it asked again."""
+        with closing(self._fleet):
+            while True:
+                try:
+                    self._join_and_answer()
+                except httpx.InvalidURL:
+                    raise StudyError(f"{self._address!r} is no address. Give HOST:PORT.") from None
+                except httpx.HTTPError as error:
+                    self._report(error)
+                time.sleep(_RETRY_SECONDS)
+
+    def _join_and_answer(self) -> None:
+        with ExitStack() as stack:
+            if self._key_file is None:
+                stack.enter_context(self._fleet.as_guest())
+            elif earlier := self._recall_id(self._key_file):
+                self._fleet.sign_off(earlier)
+            node_id = stack.enter_context(self._fleet.online())
+            if self._key_file:
+                self._remember_id(self._key_file, node_id)
+            self._has_joined, self._last_fault = True, ""
+            self._log.info("Joined the SuperLink at %s. Stop with Ctrl-C.", self._address)
+            active = time.monotonic()
+            while True:
+                if self._answer_one(node_id):
+                    active = time.monotonic()
+                else:
+                    brisk = time.monotonic() - active < _BRISK_SPELL
+                    time.sleep(_BRISK_SECONDS if brisk else _IDLE_SECONDS)
+
+    def _answer_one(self, node_id: int) -> bool:
+        """False if no message was waiting."""
+        try:
+            received = self._fleet.receive()
+            if received:
+                self._fleet.send(self._reply(*received, node_id))
+            return received is not None
+        except httpx.HTTPStatusError as error:
+            if error.response.status_code != HTTPStatus.FORBIDDEN:
+                raise
+            self._log.info("The run ended before this node's reply arrived.")
+        except httpx.HTTPError:
+            raise
+        except Exception:
+            self._log.exception("A message from the SuperLink could not be handled.")
+        return False
+
+    def _reply(self, message: Message, fab: bytes, node_id: int) -> Message:
+        if is_our_app(fab) and message.metadata.message_type == wire.MESSAGE_TYPE:
+            self._log.info("Run %d has a request.", message.metadata.run_id)
+            context = Context(message.metadata.run_id, node_id, {}, RecordDict(), {})
+            return self._app(message, context)
+        self._log.warning(
+            "Refused an app that is not the installed bfi_flower. None of it was run."
+        )
+        refusal = Error(NOT_OUR_APP, "This site runs only its installed bfi_flower.")
+        return Message(refusal, reply_to=message)
+
+    def _report(self, error: httpx.HTTPError) -> None:
+        """A fault in the set-up ends a node that has never joined. One that has keeps trying."""
+        fault = certificate_fault(error, self._address) or self._refusal(error)
+        if fault and not self._has_joined:
+            raise BFIError(fault) from None
+        cause = str(error).partition("\n")[0]
+        fault = fault or f"No contact with the SuperLink at {self._address} ({cause})."
+        if fault != self._last_fault:
+            self._log.warning("%s Trying again.", fault)
+        self._last_fault = fault
+
+    def _refusal(self, error: httpx.HTTPError) -> str | None:
+        if not isinstance(error, httpx.HTTPStatusError) or error.response.is_server_error:
+            return None
+        if not error.request.url.path.endswith(("/register-node", "/activate-node")):
+            return None  # the SuperLink has restarted, or the like; signing on anew will tell
+        link, status = f"The SuperLink at {self._address}", error.response.status_code
+        if status == HTTPStatus.UNAUTHORIZED:
+            return (
+                f"{link} does not accept this node's signed time. Set the clocks right: this one "
+                "may be at most 5 seconds ahead of the SuperLink's, and 5 minutes behind."
+            )
+        if status != HTTPStatus.PRECONDITION_FAILED:
+            return f"{link} answers with HTTP {status}. Check the address, and any proxy between."
+        if self._key_file is None:
+            return f"{link} admits only enrolled nodes. Give this node's key with --node-key."
+        return (
+            f"This node is not enrolled at the SuperLink at {self._address}. Send your .pub file "
+            "to the coordinator, who enrols it with `bfi-flower enrol --link`. If that was done, "
+            f"another node is online with the key {self._key_file.name}, or was a moment ago."
+        )
+
+    # A killed node counts as online for a while, and cannot sign on again. With its id, which is
+    # no secret, its successor can sign it off at once.
+    @staticmethod
+    def _remember_id(key_file: Path, node_id: int) -> None:
+        with suppress(BFIError):
+            write_atomic(f"{key_file}.id", f"{node_id}\n")
+
+    @staticmethod
+    def _recall_id(key_file: Path) -> int | None:
+        with suppress(BFIError, ValueError):
+            return int(read_text(f"{key_file}.id")) % 2**64
+        return None

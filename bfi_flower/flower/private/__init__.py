@@ -1,0 +1,1 @@
+"""Every use of Flower's private API."""

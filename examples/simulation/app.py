@@ -1,0 +1,84 @@
+"""BFI in Flower's simulation: each node takes its share of one table by its `partition-id`.
+
+    flwr run examples/simulation local --stream --federation-config "num-supernodes=4"
+
+Never deploy this app. Anyone can work out its keys, and its nodes ask no steward and keep no
+ledger. A real node gets `bfi_flower.client_app`, which has none of these shortcuts.
+"""
+
+import hashlib
+import logging
+
+import numpy as np
+import pandas as pd
+from flwr.app import Context
+from flwr.clientapp import ClientApp
+from flwr.serverapp import Grid, ServerApp
+
+from bfi_flower import BFIStrategy, Study, StudyError
+from bfi_flower.crypto.keys import CoordinatorKey, SiteKey
+from bfi_flower.crypto.roster import Roster
+from bfi_flower.flower.client import answering
+from bfi_flower.site.release import SimulatedSite
+from bfi_flower.study.rules import Policy
+from bfi_flower.tables.rows import load_rows
+
+
+def throwaway_key(kind, owner: str):
+    """Server and nodes are separate processes, so each works the keys out from the names."""
+    return kind(hashlib.shake_256(f"simulation only: {owner}".encode()).digest(kind.SIZE))
+
+
+def site_names(context: Context) -> list[str]:
+    return [f"site-{k}" for k in range(int(context.run_config["sites"]))]
+
+
+def read_table(context: Context) -> pd.DataFrame:
+    if path := context.run_config["table"]:
+        return pd.read_csv(str(path))
+    rng = np.random.default_rng(0)
+    age, treated = rng.normal(70, 10, 2000).round(), rng.integers(2, size=2000)
+    died = rng.binomial(1, 1 / (1 + np.exp(1 - 0.05 * (age - 70) + 0.5 * treated)))
+    return pd.DataFrame({"died": died, "age": age, "treated": treated})
+
+
+def read_study(context: Context) -> Study:
+    """The study, with the throwaway keys in the place of any real ones."""
+    if path := context.run_config["study"]:
+        study = Study.load(str(path))
+    else:
+        study = Study(
+            name="simulation",
+            family="binomial",
+            formula="died ~ age + treated",
+            columns={"age": {"center": 70, "scale": 10}},
+        )
+    return study.replace(
+        coordinator={"key": throwaway_key(CoordinatorKey, "coordinator").public.line()},
+        sites={
+            name: study.sites.get(name, {}) | {"key": throwaway_key(SiteKey, name).public.line()}
+            for name in site_names(context)
+        },
+    )
+
+
+def site(context: Context) -> SimulatedSite:
+    """The rows are dealt out in turn, like cards."""
+    names, partition = site_names(context), int(context.node_config["partition-id"])
+    if partition >= len(names):
+        raise StudyError("There are more nodes than sites. Set `sites` to num-supernodes.")
+    name, study = names[partition], read_study(context)
+    share = read_table(context).iloc[partition :: len(names)]
+    rows = load_rows(study.model, share, id_column=study.id)
+    return SimulatedSite(name, throwaway_key(SiteKey, name), rows, Roster(study), Policy())
+
+
+client = answering(site, ClientApp(), logging.getLogger("simulation"))
+server = ServerApp()
+
+
+@server.main()
+def main(grid: Grid, context: Context) -> None:
+    strategy = BFIStrategy(read_study(context), throwaway_key(CoordinatorKey, "coordinator"))
+    strategy.start(grid)
+    print(strategy.result.summary())

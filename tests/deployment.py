@@ -1,0 +1,145 @@
+"""docs/deploy.md, followed on 127.0.0.1: its own commands, with only the host and ports changed."""
+
+import re
+import shlex
+import shutil
+import signal
+import time
+from contextlib import chdir
+from pathlib import Path
+from unittest.mock import patch
+
+from helpers import ROOT, cli, hospitals, write_study
+from loopback import Machines, free_ports
+
+from bfi_flower import Study
+
+NGINX = shutil.which("nginx") or shutil.which("nginx", path="/usr/sbin")
+TABLES = {
+    name: rows.assign(died=rows.y, age=rows.x, sex=rows.z)
+    for name, rows in zip(
+        ["north", "east", "south", "west"], hospitals(count=4).values(), strict=True
+    )
+}
+THREE = ["north", "east", "south"]
+
+
+def steps(title):
+    """The commands of a section of the page, block by block."""
+    page = (ROOT / "docs/deploy.md").read_text(encoding="utf-8")
+    section = page.split(f"## {title}\n")[1].split("\n## ")[0]
+    blocks = re.findall(r"```sh\n(.*?)```", section, re.S)
+    return [block.splitlines() for block in blocks]
+
+
+def eventually(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.1)
+
+
+class Deployment(Machines):
+    """Commands that serve are processes. The others run in this one, in their party's folder."""
+
+    def __init__(self, root):
+        super().__init__(root)
+        self.port, self.control_port = free_ports(2)
+        self.home, self.link = self.folder("coordinator"), root / "coordinator/link"
+        self.typed, self.serving = [], {}
+        self.init_site, self.set_up, self.join, (self.run_line,) = steps("From nothing to a result")
+
+    def follow_the_page(self):
+        for site in THREE:
+            self.new_site(site)
+        TABLES["north"].to_csv(self.home / "sample.csv", index=False)
+        self.type("coordinator", *self.set_up)
+        self.await_log("link", "The link is up")
+        for site in THREE:
+            self.send_out(site)
+            self.type(site, *self.join)
+
+    def new_site(self, site):
+        TABLES[site].to_csv(self.folder(site) / "export.csv", index=False)
+        self.type(site, *self.init_site)
+        shutil.copy(self.folder(site) / f"{site}.pub", self.home)
+
+    def send_out(self, party):
+        for file in (self.home / "study.toml", self.link / "ca.crt"):
+            shutil.copy(file, self.folder(party))
+
+    def words(self, party, line):
+        line = line.replace(":8000", f":{self.control_port}").replace(
+            "link.example.org", f"127.0.0.1 --port {self.port} --control-port {self.control_port}"
+        )
+        if party in TABLES:
+            line = line.replace("north", party)
+        if not NGINX and "link serve" in line:
+            line += " --no-proxy"
+        elif not NGINX and " serve" in line:
+            line += f" --superlink 127.0.0.1:{self.control_port} --root-certificates ca.crt"
+        return shlex.split(line)
+
+    def type(self, party, *lines):
+        for line in lines:
+            self.typed.append(line)
+            words = self.words(party, line)
+            if words[1:3] == ["link", "serve"]:
+                self.serving["link"] = [*words[:3], self.home / words[3], *words[4:]]
+                self.restart("link")
+            elif words[2] == "serve":
+                self.serving[party] = words
+                self.restart(party)
+            else:
+                done = self.command(party, *words[1:])
+                assert done.status == 0, (line, done.err)
+
+    def command(self, party, *args):
+        with chdir(self.folder(party)), patch("typer.confirm", return_value=True):
+            return cli(*args)
+
+    def restart(self, party):
+        self.start(party, *self.serving[party])
+
+    def kill(self, party, how=signal.SIGKILL):
+        process = self.processes.pop(party)
+        process.send_signal(how)
+        return process.wait(60)
+
+    def log(self, party):
+        return (self.folder(party) / "log.txt").read_text()
+
+    def await_log(self, party, text):
+        def found():
+            ended = self.processes[party].poll() is not None
+            assert text in self.log(party) or not ended, self.log(party)
+            return text in self.log(party)
+
+        eventually(found)
+
+    def publish(self, study, sites=THREE, approve=True):
+        """Another study, in the place of the page's."""
+        write_study(self.home / "study.toml", study)
+        files = " ".join(f"{name}.pub" for name in ["coordinator", *sites])
+        self.type("coordinator", f"bfi-flower enrol study.toml {files} --link link")
+        if approve:
+            self.approve(sites)
+
+    def approve(self, sites):
+        for site in sites:
+            self.send_out(site)
+            self.type(site, self.join[0])
+
+    def round(self, *args):
+        return self.command("coordinator", *self._round(args)[1:])
+
+    def start_round(self, *args):
+        self.start("coordinator", *self._round(args))
+
+    def _round(self, args):
+        Path(self.home / "result.json").unlink(missing_ok=True)
+        return [*self.words("coordinator", self.run_line), *map(str, args)]
+
+    @property
+    def study(self):
+        return Study.load(self.home / "study.toml")
