@@ -7,7 +7,7 @@ import numpy as np
 
 from bfi_flower.models.linalg import Array
 
-_CUSTOMARY = re.compile(r"-?(9+[5-9]|9|8{2,}|7{2,}|6{3,}|5{3,})(\.9+)?|-[1-8]")
+_CUSTOMARY = re.compile(r"-?(9+(\.9+)?|9+[5-8]|8{2,}|7{2,}|6{3,}|5{3,})|-[1-8]")
 _UNKNOWN = re.compile(
     r"\b(unk|unknown|missing|refus\w*|declined|n/?a|n\.a|dk|no (answer|data|response|information)"
     r"|(not|don.?t|do not) (know|known|applicable|available|recorded|measured|done|asked|stated"
@@ -59,9 +59,10 @@ def _peeled(values: Array, end: Callable[[Array], float]) -> list[float]:
 def _apart(values: Array, suspects: list[float], others: Array) -> list[float]:
     """Those of `suspects` that lie beyond a wide gap. The inner ones may be real values."""
     low, high = float(others.min()), float(others.max())
+    counts = [int(np.count_nonzero(values == code)) for code in suspects]
     for k in reversed(range(len(suspects))):
         code = suspects[k]
-        count = int(np.isin(values, suspects[: k + 1]).sum())
+        count = max(counts[: k + 1])
         if _is_far(code, count, low, high, others):
             return suspects[: k + 1]
         low, high = min(low, code), max(high, code)

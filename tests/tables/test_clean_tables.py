@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, cli, study
+from helpers import cli, study
 from scipy.special import expit
 
 from bfi_flower import DataError, Study
@@ -86,10 +86,8 @@ def test_at_most_2_percent_of_clean_federations_draw_a_complaint():
         ("ist", "COUNTRY", "cox", "Surv(TD, DIED) ~ AGE + RDELAY + STYPE"),
     ],
 )
-def test_real_tables_draw_none(name, site, family, formula):
-    path = ROOT.parent / "shared" / "data" / f"{name}.csv"
-    if not path.exists():
-        pytest.skip("The shared data are not here.")
+def test_real_tables_draw_none(shared, name, site, family, formula):
+    path = shared / "data" / f"{name}.csv"
     assert (
         cli("init", path, "--formula", formula, "--family", family, "--out", "s.toml").status == 0
     )

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
-from helpers import hospitals, patients, study, warned
+from helpers import Consortium, hospitals, patients, study, warned
 from numpy.testing import assert_allclose
 
 from bfi_flower import DataError, fit_site, simulate
@@ -266,3 +266,18 @@ def test_random_is_an_attribute_only_where_the_table_has_such_a_column():
     rows = stacked(sites).assign(random=lambda d: np.where(d.site == "s0", "u", "v"))
     assert split_table(model, rows, "site", None).attributes["s0"] == {"random": "u"}
     assert sum("@" in term for term in simulate(model, rows, site_column="site").params.index) == 2
+
+
+def test_the_steward_is_told_by_site_check_and_converts_in_the_site_file(tmp_path):
+    model = study(formula="y ~ x", columns={"x": {"center": 7}}, id="id")
+    rows = patients().assign(x=lambda d: 18 * (d.x + 7), id=range(200))
+    group = Consortium(tmp_path).enrol({"a": rows})
+    group.enrol({"b": rows}, "[convert]\nx = { divide = 18 }").publish(model, approve=False)
+
+    def said(site):
+        done = group.site("check", site)
+        return done.out + done.err
+
+    assert "other units" in said("a") and "other units" not in said("b")
+    group.export("b", rows.assign(id=[1, *range(1, 200)]))
+    assert "repeats an id" in said("b")
