@@ -83,5 +83,5 @@ def _is_far(code: float, count: int, low: float, high: float, others: Array) -> 
     if gap > max(width, abs(code) / 2):
         return True
     # A heap beyond the last real value, where a tail would have thinned out.
-    nearby = np.count_nonzero(np.abs(others - code) < 1.25 * gap)
+    nearby = int(np.count_nonzero(np.abs(others - code) < 1.25 * gap))
     return count >= 5 and count > nearby and gap > max(0.05 * abs(code), float(others.std()))
