@@ -97,7 +97,8 @@ def _by_values(
         return Overlap(Relation.SAME)
     if rows:
         return Overlap(Relation.NEAR, rows) if certain else Overlap(Relation.UNKNOWN)
-    if _values_moved(now, then, [name for name, each in gaps.items() if not each.rows]):
+    unchanged = [name for name, each in gaps.items() if not each.rows]
+    if few > 1 and _values_moved(now, then, unchanged):
         return Overlap(Relation.UNKNOWN)
     return Overlap(Relation.SAME)
 

@@ -100,8 +100,9 @@ def test_a_changed_ledger_stops_all_releases(group, damage):
     assert (done.status, "damaged at line 1" in done.err) == (3, True)
 
 
-def spawn(group, out, prelude=""):
-    args = ["site", "fit", str(group.file), "--config", str(group.config("s0")), "--out", out]
+def spawn(group, out, prelude="", config=None):
+    config = config or group.config("s0")
+    args = ["site", "fit", str(group.file), "--config", str(config), "--out", out]
     code = f"import os; {prelude}from bfi_flower.cli.main import main; main({json.dumps(args)})"
     return subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.DEVNULL)
 
@@ -109,7 +110,11 @@ def spawn(group, out, prelude=""):
 def test_two_processes_at_once_make_one_release(group):
     group.publish(study(name="second"), ["s0"])
     slow = "import time; sync = os.fsync; os.fsync = lambda f: (time.sleep(0.5), sync(f)); "
-    assert [each.wait() for each in [spawn(group, "a", slow), spawn(group, "b", slow)]] == [0, 0]
+    linked = group.root / "s0/linked.toml"
+    linked.write_text(group.config("s0").read_text() + 'ledger = "link"\nwitness = "other"')
+    (group.root / "s0/link").symlink_to(ledger(group).path)
+    rivals = [spawn(group, "a", slow), spawn(group, "b", slow, linked)]
+    assert [each.wait() for each in rivals] == [0, 0]
     assert (group.root / "a").read_bytes() == (group.root / "b").read_bytes()
     assert len(ledger(group).entries()) == 2
 

@@ -125,3 +125,9 @@ def test_a_larger_min_rows_refuses_all_that_a_smaller_does():
         assert default or not 0 < max(gone, new) < 10, seed
         refused += default
     assert 20 < refused < 180
+
+
+@pytest.mark.parametrize("ids", [False, True])
+def test_min_rows_of_one_refuses_nothing(ids):
+    for now in (ward()[1:], corrected(ward())):
+        assert compare(now, ward(), few=1, ids=ids).relation not in REFUSED
