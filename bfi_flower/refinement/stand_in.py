@@ -93,7 +93,8 @@ def _matched(family: type[GLM], fit: SiteFit, cloud: Cloud) -> StandIn:
     typical = base @ mu
     u = np.column_stack([X * (mu - typical)[:, None], np.ones(len(X))])
     t = np.append((fit.moments.Xty - fit.Lambda @ theta) / n - typical * mean, 1.0)
-    W = _whitener(gram(u, base))
+    # Where all points have one mean, u is only rounding, which the floor keeps small.
+    W = _whitener(gram(u, base), 1e-4 * typical**2 * np.append(np.diag(xx), 0.0))
     shapes = cloud.shapes[usable]
     loose = 1 / np.sqrt(1 + base @ shapes**2)  # these are rounded, so they bind less
     linear = (

@@ -124,6 +124,15 @@ def test_many_terms_take_the_matrix_free_tilt():
     assert distance(result) < 0.2 < result.closed_form_distance
 
 
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("formula", ["y ~ 1", "y ~ g"])
+def test_a_model_without_numbers_is_exact(family, formula):
+    model = study(family, formula, method="refined")
+    result = simulate(model, hospitals(family), policy="none", compare=True)
+    assert distance(result) < 0.01
+    assert not warned(result, "matched")
+
+
 def test_moments_that_no_rows_could_have_are_named():
     model = study(method="refined")
     fits = [fit_site(model, rows, name) for name, rows in hospitals().items()]
