@@ -7,7 +7,8 @@ import pandas as pd
 
 from bfi_flower.errors import StudyError
 from bfi_flower.result import Result, record_of
-from bfi_flower.results.predict import error_variance, linear_predictor, read_patients, to_outcome
+from bfi_flower.results.patients import read_patients
+from bfi_flower.results.predict import error_variance, linear_predictor, to_outcome
 from bfi_flower.results.wald import wald_table
 
 
@@ -22,6 +23,11 @@ def impute(
     if spec.is_survival or spec.r_bfi:
         raise StudyError(
             "An imputation model is gaussian (with the default variance), binomial or poisson."
+        )
+    if record.uncertainty.random or model.study.treatment:
+        raise StudyError(
+            "An imputation model has no random effects and no [treatment]. Share its terms, or "
+            "let them vary by a site attribute."
         )
     rng = np.random.default_rng(seed)
     patients = read_patients(record, data, site, None, None)
@@ -45,16 +51,33 @@ def impute(
 
 
 def pool_imputations(results: Sequence[Result], alpha: float = 0.05) -> pd.DataFrame:
-    """Rubin's rules: the mean estimate, with variance W + (1 + 1/m) B, and Student's t."""
+    """Rubin's rules: the mean estimate, with variance W + (1 + 1/m) B, and Student's t.
+
+    Of a plan it pools the main model; pass `result.models[name]` for another.
+    """
     m = len(results)
     if m < 2 or any(not each.params.index.equals(results[0].params.index) for each in results):
         raise StudyError("Pooling takes two or more results with the same terms. Impute again.")
+    _check_alike(results)
     estimates = np.array([each.params for each in results])
     within = np.mean([each.bse**2 for each in results], axis=0)
     between = (1 + 1 / m) * estimates.var(axis=0, ddof=1)
     missing_information = between / (within + between)
     df = (m - 1) / np.maximum(missing_information, 1e-6) ** 2
+    if "df" in results[0].table():  # Barnard and Rubin's, where each result has few of its own
+        complete = np.mean([each.table()["df"] for each in results], axis=0)
+        observed = complete * (complete + 1) / (complete + 3) * (1 - missing_information)
+        df = 1 / (1 / df + 1 / observed)
     table = wald_table(
         results[0].params.index, estimates.mean(axis=0), np.sqrt(within + between), alpha, df
     )
     return table.rename(columns={"z": "t"}).assign(df=df, missing_information=missing_information)
+
+
+def _check_alike(results: Sequence[Result]) -> None:
+    studies = [each.study for each in results]
+    if len({(each.model_digest, each.errors, tuple(each.random)) for each in studies}) > 1:
+        raise StudyError(
+            "These results differ in their model, eligibility or errors, so they are not "
+            "imputations of one analysis. Run one study on each completed table."
+        )

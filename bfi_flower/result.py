@@ -1,6 +1,6 @@
 """The result, as users hold it. Names follow statsmodels where it has one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -11,12 +11,17 @@ from bfi_flower.files import StrPath, write_atomic
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.report.table import coefficient_csv
 from bfi_flower.report.terminal import summary
-from bfi_flower.results import by_site, curves, descriptives, estimates, file, predict, wald
+from bfi_flower.results import by_site, curves, descriptives, estimates, file, nested, predict, wald
+from bfi_flower.results.flow import flow
 from bfi_flower.results.follow_up import tables as follow_up
 from bfi_flower.results.follow_up.draft import draft_follow_up
 from bfi_flower.results.follow_up.survival import predict_cox
+from bfi_flower.results.life_table import life_table
+from bfi_flower.results.load import load_record
+from bfi_flower.results.patients import read_patients
 from bfi_flower.results.record import Record
 from bfi_flower.results.standardized import standardized
+from bfi_flower.results.table_one import table_one
 from bfi_flower.study.study import Study
 from bfi_flower.tables.read import Data
 from bfi_flower.tables.table import ReadOptions
@@ -25,13 +30,17 @@ from bfi_flower.tables.table import ReadOptions
 class Result:
     """Made by `simulate`, `combine`, `BFIStrategy` or `Result.load`.
 
-    Tables of estimates have the columns estimate, sd, lower, upper, z and p.
+    Tables of estimates have the columns estimate, sd, lower, upper, z and p. Where intervals are
+    Student's, as under random effects or clustered errors, z is a t and the column df follows.
 
     study, method: what was run.
     n: the number of patients analysed.
     included: the names of the sites that the result rests on.
     left_out: each other site, with the reason.
     warnings: what may be wrong with the numbers, and the remedy; the gravest first.
+    models: a Result for each entry of [models] that has one.
+    withheld: each other entry of [models], with the reason.
+    dispersion: Pearson's χ² over its degrees of freedom, for counts under robust errors.
     """
 
     def __init__(self, record: Record) -> None:
@@ -42,11 +51,14 @@ class Result:
         self.included: list[str] = record.included
         self.left_out: dict[str, str] = record.left_out
         self.warnings: list[str] = record.warnings
+        self.models: Mapping[str, Result] = _Models(record)
+        self.withheld: dict[str, str] = dict(record.withheld)
+        self.dispersion: float | None = record.uncertainty.dispersion
 
     @classmethod
     def load(cls, path: StrPath) -> Self:
         """Read what `save` or `--json` wrote, in this release or an earlier one."""
-        return cls(file.load_record(path))
+        return cls(load_record(path))
 
     def save(self, path: StrPath) -> None:
         """Write the result file, which is enough by itself to report and predict."""
@@ -98,9 +110,8 @@ class Result:
 
     def contrast(self, weights: Any, alpha: float = 0.05) -> pd.DataFrame:
         """Linear contrasts: `{"age": 1, "sex[M]": -1}`, a list of such, or a matrix."""
-        R, posterior = wald.restrictions(self._record, weights), self._record.posterior
-        names = [f"c{i}" for i in range(len(R))]
-        return wald.wald_table(names, R @ posterior.theta, np.sqrt(posterior.variances(R)), alpha)
+        R = wald.restrictions(self._record, weights)
+        return wald.contrasts(self._record, [f"c{i}" for i in range(len(R))], R, alpha)
 
     def wald_test(self, hypothesis: Any, value: Any = 0.0) -> wald.WaldTest:
         """Test jointly that terms (by name) or contrasts (as for `contrast`) equal `value`."""
@@ -113,6 +124,27 @@ class Result:
     def standardized(self, alpha: float = 0.05) -> pd.DataFrame:
         """The refit on z-scores. Raises StudyError for a term that would change the model."""
         return standardized(self._record, alpha)
+
+    # An analysis plan
+
+    def flow(self) -> dict[str, Any]:
+        """Patients by name: rows, ineligible, incomplete, analysed and events; None if not sent.
+
+        Also `sites` and `incomplete_by_column`, and in a simulation `refused`.
+        """
+        return flow(self._record)
+
+    def table_one(self) -> pd.DataFrame:
+        """The columns of [describe], overall and by group. Rows are (column, statistic)."""
+        return table_one(self._record)
+
+    def life_table(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Actuarial survival at the times of [describe]. Rows are (group, time)."""
+        return life_table(self._record, alpha)
+
+    def compare_models(self, name: str, other: str | None = None) -> wald.WaldTest:
+        """A Wald test of the terms that one model has beyond another, by default the main one."""
+        return nested.compare(*(nested.further(self._record, each) for each in (name, other)))
 
     # A follow-up study
 
@@ -151,6 +183,16 @@ class Result:
         """Cochran's Q, its df and p, and I2, for each term."""
         return by_site.heterogeneity(self._record)
 
+    def random_effects(self, alpha: float = 0.05) -> pd.DataFrame:
+        """For each random term: its sd between sites with a 95% interval, p against an sd of zero,
+        and the 1 - alpha interval in which the term lies at a new site.
+        """
+        return by_site.random_effects(self._record, alpha)
+
+    def site_effects(self, term: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Each site's shrunken departure from a random term's mean; by default the first term's."""
+        return by_site.site_effects(self._record, term, alpha)
+
     def site_estimates(self, term: str, alpha: float = 0.05) -> pd.DataFrame:
         """Each site's own estimate of one term."""
         return by_site.estimates(self._record, term, alpha)
@@ -176,7 +218,7 @@ class Result:
         )
 
     def site_terms(self, fit: SiteFit, alpha: float = 0.05) -> pd.DataFrame:
-        """A site's per-site terms. Masked mode withholds them from all but that site."""
+        """A site's per-site terms. Masks withhold them from all but that site."""
         return by_site.own(self._record, fit, alpha)
 
     # Prediction
@@ -194,7 +236,8 @@ class Result:
     ) -> pd.DataFrame:
         """For each row of a DataFrame or file: prediction, lower and upper (docs/python.md).
 
-        site, site_column: where the patients are, if some term differs by site.
+        site, site_column: where the patients are, if some term differs by site. Under random
+            effects, patients of no site or of an unknown one are taken to be at a new site.
         times: for a parametric survival family, when to give the survival.
         observation: for a linear model, an interval for one patient instead of for the mean.
         read: as [read] in a site file.
@@ -207,7 +250,7 @@ class Result:
             )
         if observation and not self.study.model.family.linear:
             raise StudyError("Only the gaussian family has an interval for one observation.")
-        patients = predict.read_patients(record, data, site, site_column, ReadOptions.of(read))
+        patients = read_patients(record, data, site, site_column, ReadOptions.of(read))
         if baseline:
             return predict_cox(
                 baseline,
@@ -252,6 +295,33 @@ class Result:
 
     def __repr__(self) -> str:
         return self.summary()
+
+
+class _Models(Mapping[str, Result]):
+    """A mapping whose error says why a model is not in it."""
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+        self._results = {name: Result(each) for name, each in record.models.items()}
+
+    def __getitem__(self, name: str) -> Result:
+        nested.further(self._record, name)
+        return self._results[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._results
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self._results.get(name, default)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def __repr__(self) -> str:
+        return f"<results of {list(self)}>"
 
 
 def record_of(result: Result) -> Record:

@@ -15,6 +15,7 @@ def report(
     result: ResultFile,
     out: Annotated[Path, Option(help="FILE.html for the report, FILE.csv for the table.")],
     sites: Annotated[bool, Option(help="Show single sites' estimates.")] = True,
+    model: Annotated[str | None, Option(help="Only this further model, by its name.")] = None,
 ) -> None:
     """Write a self-contained HTML report, or the coefficient table as CSV."""
     from bfi_flower import Result
@@ -23,6 +24,7 @@ def report(
     if out.suffix.lower() not in (".html", ".htm", ".csv"):
         raise StudyError("--out must end in .html or .csv. For a PDF, print the HTML page.")
     loaded = Result.load(result)
+    loaded = loaded if model is None else loaded.models[model]
     (loaded.to_csv if out.suffix.lower() == ".csv" else loaded.to_html)(out, sites=sites)
     say(f"Wrote {out}.")
 
@@ -39,6 +41,7 @@ def predict(
     observation: Annotated[
         bool, Option("--observation", help="An interval for one observation, not for the mean.")
     ] = False,
+    model: Annotated[str | None, Option(help="A further model, by its name.")] = None,
     decimal: DecimalMark = None,
     encoding: Encoding = None,
     sheet: Sheet = None,
@@ -53,6 +56,7 @@ def predict(
     except ValueError:
         raise StudyError("Write --times as numbers with commas between, such as 0.5,1,2.") from None
     loaded = Result.load(result)
+    loaded = loaded if model is None else loaded.models[model]
     read = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
     table = loaded.predict(
         data, site=site, site_column=site_column, times=at, observation=observation, read=read
@@ -62,4 +66,5 @@ def predict(
     else:
         print(as_csv(table, "row"), end="")
     if gaps := table.index[table["prediction"].isna()].nunique():
-        say(f"Rows with a missing value, and so no prediction: {gaps:,}.")
+        why = "that are ineligible or have" if loaded.study.include else "with"
+        say(f"Rows {why} a missing value, and so no prediction: {gaps:,}.")

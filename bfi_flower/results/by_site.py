@@ -9,16 +9,24 @@ from bfi_flower.errors import PrivacyError, StudyError
 from bfi_flower.inference.closed_form import own_terms
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.heterogeneity import LocalEstimates, q_tests
+from bfi_flower.inference.random_effects import RandomEffects
 from bfi_flower.inference.site_line import site_line
 from bfi_flower.results.record import Record
-from bfi_flower.results.wald import wald_table
+from bfi_flower.results.wald import contrasts, quantile, wald_table
 from bfi_flower.text import suggest
 
 
 def local_fits(record: Record) -> LocalEstimates:
     if record.local is None:
-        raise PrivacyError('Masked mode hides each site\'s fit. For this, use mode = "sealed".')
+        raise no_local_fits(record)
     return record.local
+
+
+def no_local_fits(record: Record) -> PrivacyError | StudyError:
+    if not record.study.masked:
+        return StudyError("In a follow-up no site makes a fit of its own. Ask the first result.")
+    mode = record.study.privacy.mode.capitalize()
+    return PrivacyError(f'{mode} mode hides each site\'s fit. For this, use mode = "sealed".')
 
 
 def _position(name: str, choices: list[str], kind: str) -> int:
@@ -29,6 +37,7 @@ def _position(name: str, choices: list[str], kind: str) -> int:
 
 def heterogeneity(record: Record) -> pd.DataFrame:
     tests = q_tests(record.posterior.layout, local_fits(record), record.study.model.r_bfi)
+    tests |= record.uncertainty.tests
     rows = [(test.Q, test.df, test.p, test.I2) for test in tests.values()]
     return pd.DataFrame(rows, index=list(tests), columns=["Q", "df", "p", "I2"])
 
@@ -65,7 +74,7 @@ def against_reference(record: Record, reference: str, alpha: float) -> pd.DataFr
     names = [
         layout.names[i] + ("" if i == base else f" - {layout.names[base]}") for i, base in pairs
     ]
-    return wald_table(names, R @ posterior.theta, np.sqrt(posterior.variances(R)), alpha)
+    return contrasts(record, names, R, alpha)
 
 
 def line(record: Record, covariates: Sequence[str], term: str, alpha: float) -> pd.DataFrame:
@@ -95,6 +104,35 @@ def own(record: Record, fit: SiteFit, alpha: float) -> pd.DataFrame:
     shared_cov = posterior.covariance(posterior.select(index))
     found = own_terms(fit, study.own, study.combined_prior, posterior.theta[index], shared_cov)
     return wald_table(names, *found, alpha)
+
+
+def _random(record: Record) -> RandomEffects:
+    if record.uncertainty.random is None:
+        raise StudyError(
+            'This result has no random effects. Put Intercept = "random" under [heterogeneity].'
+        )
+    return record.uncertainty.random
+
+
+def random_effects(record: Record, alpha: float = 0.05) -> pd.DataFrame:
+    """The sd's interval is the 95% one that was profiled. `alpha` is for the new site's."""
+    random = _random(record)
+    quantile(alpha)  # refuses one that is no probability
+    low, high = random.prediction_interval(record.posterior, alpha)
+    columns = {"sd": random.sd, "lower": random.lower, "upper": random.upper, "p": random.p}
+    return pd.DataFrame(
+        {**columns, "prediction_lower": low, "prediction_upper": high},
+        pd.Index(random.terms, name="term"),
+    )
+
+
+def site_effects(record: Record, term: str | None, alpha: float = 0.05) -> pd.DataFrame:
+    random = _random(record)
+    if random.sites is None:
+        raise no_local_fits(record)
+    k = 0 if term is None else _position(term, list(random.terms), "random term")
+    mean, sd = random.site_effects(record.posterior)
+    return wald_table(record.included, mean[:, k], sd[:, k], alpha).drop(columns=["z", "p"])
 
 
 def declared_lines(record: Record) -> dict[str, pd.DataFrame]:

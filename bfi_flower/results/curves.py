@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from bfi_flower.models.linalg import Array, inverse
-from bfi_flower.results.predict import Patients, log_cumulative_hazard, predict_survival
+from bfi_flower.results.patients import Patients
+from bfi_flower.results.predict import log_cumulative_hazard, predict_survival
 from bfi_flower.results.record import Record
 from bfi_flower.study.design import Part
 from bfi_flower.study.formula import Factor

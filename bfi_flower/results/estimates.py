@@ -9,8 +9,9 @@ from bfi_flower.results.wald import wald_table
 
 
 def table(record: Record, alpha: float = 0.05) -> pd.DataFrame:
-    posterior = record.posterior
-    return wald_table(posterior.layout.names, posterior.theta, posterior.sd, alpha)
+    posterior, df = record.posterior, record.uncertainty.df
+    estimates = wald_table(posterior.layout.names, posterior.theta, posterior.sd, alpha, df)
+    return estimates if df is None else estimates.assign(df=df)
 
 
 def ratios(record: Record, alpha: float = 0.05) -> pd.DataFrame:

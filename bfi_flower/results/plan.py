@@ -4,6 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from bfi_flower.models.linalg import Array
+from bfi_flower.study.sections import Column
+from bfi_flower.study.study import Study
+
+OVERALL, NO_GROUP = "overall", "missing"
+_OTHER_HEADINGS = (OVERALL, NO_GROUP, "smd", "sites", "patients")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,3 +34,22 @@ class PlanTables:
     incomplete_by_column: Mapping[str, int] | None = None
     columns: Mapping[str, Summed] = field(default_factory=dict)  # of Table 1, where any was sent
     life: Summed | None = None
+
+
+def declared(study: Study, name: str) -> Column:
+    """With all its levels, where a model's has only the eligible ones."""
+    return study.columns.get(name, Column())
+
+
+def group_levels(study: Study) -> tuple[str, ...]:
+    by = study.describe.by
+    return (declared(study, by).levels or ("0", "1")) if by else ()
+
+
+def by_group(study: Study, summed: Summed) -> dict[str, Array]:
+    """The numbers of all rows, and then of each group that has any, under its heading."""
+    levels, numbers = group_levels(study), summed.numbers
+    clash = any(level in _OTHER_HEADINGS for level in levels)
+    headings = [f"{study.describe.by}={level}" if clash else level for level in levels]
+    groups = zip([*headings, NO_GROUP], numbers, strict=True) if levels else ()
+    return {OVERALL: numbers.sum(axis=0)} | {name: each for name, each in groups if each.any()}

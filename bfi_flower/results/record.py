@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cache
+from importlib import metadata
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -16,6 +18,14 @@ from bfi_flower.results.plan import PlanTables
 from bfi_flower.study.study import Study
 
 Route = Literal["plain", "encrypted", "simulated"]
+
+
+@cache
+def _installed_version() -> str | None:
+    try:
+        return metadata.version("bfi-flower")
+    except metadata.PackageNotFoundError:
+        return None
 
 
 class Gap(NamedTuple):
@@ -61,6 +71,7 @@ class Record:
     plan: PlanTables | None = None
     models: Mapping[str, "Record"] = field(default_factory=dict)  # the further ones with a result
     withheld: Mapping[str, str] = field(default_factory=dict)  # the other further ones, and why
+    version: str | None = field(default_factory=_installed_version)  # of the package that combined
 
     @property
     def warnings(self) -> list[str]:
@@ -69,6 +80,16 @@ class Record:
     @property
     def included(self) -> list[str]:
         return self.posterior.layout.sites
+
+    @property
+    def site_count(self) -> int:
+        """How many sites the estimates rest on."""
+        return len(self.included) if self.senders is None else self.senders
+
+    @property
+    def event_count(self) -> int | None:
+        """None where the outcome is no event, or the payloads do not show them."""
+        return self.events if self.study.model.is_survival else self.binary_events
 
     @property
     def effects(self) -> Mask:

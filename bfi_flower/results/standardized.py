@@ -17,7 +17,7 @@ from bfi_flower.errors import StudyError
 from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.results.descriptives import pooled_moments
 from bfi_flower.results.record import Record
-from bfi_flower.results.wald import wald_table
+from bfi_flower.results.wald import contrasts
 from bfi_flower.study.design import Part, Product
 from bfi_flower.study.formula import Factor
 
@@ -26,7 +26,7 @@ Monomial = frozenset[tuple[Part, int]]  # each variable, with its exponent
 
 def standardized(record: Record, alpha: float) -> pd.DataFrame:
     """Continuous columns, and a gaussian outcome, get mean 0 and sd 1; 0/1 columns stay."""
-    study, posterior, layout = record.study, record.posterior, record.posterior.layout
+    study, layout = record.study, record.posterior.layout
     design, scores = study.model.design, _ZScores(record)
     y_mean, y_sd = scores.of_outcome()
     size = len(layout.names)
@@ -42,11 +42,11 @@ def standardized(record: Record, alpha: float) -> pd.DataFrame:
     kept = np.flatnonzero(np.isin(layout.terms, design.names)[layout.term_of])
     R = R.tocsr()[kept]
     names = [layout.names[i] for i in kept]
-    estimate = R @ posterior.theta - shift[kept]
-    return wald_table(names, estimate, np.sqrt(posterior.variances(R)), alpha)
+    return contrasts(record, names, R, alpha, -shift[kept])
 
 
-def _monomial(parts: Product) -> Monomial:
+def monomial(parts: Product) -> Monomial:
+    """Equal for equal columns of the design, such as x and the first column of its spline."""
     exponents = Counter[Part]()
     for part in parts:
         factor = part.factor
@@ -59,9 +59,9 @@ def _monomial(parts: Product) -> Monomial:
 class _ZScores:
     def __init__(self, record: Record) -> None:
         self.study, self.model, self.n = record.study, record.study.model, record.n
-        sent = map(_monomial, record.study.moment_columns.products)
+        sent = map(monomial, record.study.moment_columns.products)
         self.moments = dict(zip(sent, zip(*pooled_moments(record), strict=True), strict=True))
-        self.position = {_monomial(parts): j for j, parts in enumerate(self.model.design.products)}
+        self.position = {monomial(parts): j for j, parts in enumerate(self.model.design.products)}
 
     def of_outcome(self) -> tuple[float, float]:
         model = self.model
@@ -69,19 +69,19 @@ class _ZScores:
             return 0.0, 1.0
         if not model.design.constant:
             raise _refusal(model.outcome, "the model has no intercept", "Add one")
-        return self.moments[_monomial((Part(model.formula.outcome[0]),))]
+        return self.moments[monomial((Part(model.formula.outcome[0]),))]
 
     def shares_of(self, j: int) -> Iterator[tuple[int, float]]:
         """Design column j as a weighted sum of the standardised design's columns."""
         design, name = self.model.design, self.model.design.names[j]
         expansions = [
             self._expand(name, variable, exponent)
-            for variable, exponent in _monomial(design.products[j])
+            for variable, exponent in monomial(design.products[j])
         ]
         for choice in product(*expansions):
             weight = prod(weight for _, _, weight in choice)
             lower = frozenset((variable, power) for variable, power, _ in choice if power)
-            if weight or lower == _monomial(design.products[j]):
+            if weight or lower == monomial(design.products[j]):
                 yield from ((target, weight) for target in self._columns_for(j, lower))
 
     def _expand(self, term: str, variable: Part, exponent: int) -> list[tuple[Part, int, float]]:
@@ -98,7 +98,7 @@ class _ZScores:
             return 0.0, 1.0
         if factor.kind == "rcs":  # the knots move with x, so the curved columns only stretch
             return 0.0, self._mean_and_sd(term, Part(Factor(factor.column)))[1]
-        if (found := self.moments.get(_monomial((variable,)))) is None:
+        if (found := self.moments.get(monomial((variable,)))) is None:
             raise _refusal(term, f"the model lacks {factor.name} by itself", "Add that term")
         center, scale = (column.center, column.scale) if factor.kind == "plain" else (0.0, 1.0)
         mean, variance = center + scale * found[0], (scale * found[1]) ** 2 * (1 - 1 / self.n)

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtr, ndtri, stdtr, stdtrit
+from scipy.sparse import csr_array
+from scipy.special import chdtrc, fdtrc, ndtr, ndtri, stdtr, stdtrit
 
 from bfi_flower.errors import StudyError
 from bfi_flower.models.linalg import Array
@@ -19,7 +20,7 @@ class WaldTest(NamedTuple):
     pvalue: float
 
 
-def quantile(alpha: float, df: int | Array | None = None) -> float | Array:
+def quantile(alpha: float, df: float | Array | None = None) -> float | Array:
     if not 0 < alpha < 1:
         raise StudyError("alpha must lie between 0 and 1; 0.05 gives a 95% interval.")
     return ndtri(1 - alpha / 2) if df is None else stdtrit(df, 1 - alpha / 2)
@@ -31,9 +32,31 @@ def wald_table(
     """Estimates, intervals and two-sided tests against zero; by Student's t if `df` is given."""
     half = quantile(alpha, df) * sd
     z = np.divide(estimate, sd, out=np.full(len(sd), np.nan), where=sd > 0)
-    p = 2 * (ndtr(-np.abs(z)) if df is None else stdtr(df, -np.abs(z)))
     columns = {"estimate": estimate, "sd": sd, "lower": estimate - half, "upper": estimate + half}
-    return pd.DataFrame({**columns, "z": z, "p": p}, index=list(names))
+    return pd.DataFrame({**columns, "z": z, "p": two_sided(z, df)}, index=list(names))
+
+
+def two_sided(z: Array, df: int | Array | None) -> Array:
+    return 2 * (ndtr(-np.abs(z)) if df is None else stdtr(df, -np.abs(z)))
+
+
+def degrees_of_freedom(record: Record, R: Array | csr_array) -> Array | None:
+    """For each entry of Rθ, the fewest among the parameters in it. None for normal intervals."""
+    if (df := record.uncertainty.df) is None:
+        return None
+    fewest, (rows, columns) = np.full(R.shape[0], df.max()), R.nonzero()
+    np.minimum.at(fewest, rows, df[columns])
+    return fewest
+
+
+def contrasts(
+    record: Record, names: Iterable[str], R: Array | csr_array, alpha: float, shift: Any = 0.0
+) -> pd.DataFrame:
+    """The table of Rθ + shift. Under Student's t it has the further column `df`."""
+    posterior, df = record.posterior, degrees_of_freedom(record, R)
+    estimate, sd = R @ posterior.theta + shift, np.sqrt(posterior.variances(R))
+    table = wald_table(names, estimate, sd, alpha, df)
+    return table if df is None else table.assign(df=df)
 
 
 def entries(record: Record, name: str) -> list[int]:
@@ -87,4 +110,14 @@ def wald_test(record: Record, R: Array, value: Any) -> WaldTest:
     variances, vectors = np.linalg.eigh(cov / np.outer(sd, sd))
     kept = variances > 1e-12
     statistic = float((((gap / sd) @ vectors[:, kept]) ** 2 / variances[kept]).sum())
-    return WaldTest(statistic, int(kept.sum()), float(chdtrc(kept.sum(), statistic)))
+    rank = int(kept.sum())
+    return WaldTest(statistic, rank, _p_value(record, R, statistic, rank))
+
+
+def _p_value(record: Record, R: Array, statistic: float, rank: int) -> float:
+    """From χ², or else from F. A covariance that is a scatter of sites makes it Hotelling's T²."""
+    if (by_row := degrees_of_freedom(record, R)) is None:
+        return float(chdtrc(rank, statistic))
+    df = by_row.min()
+    left = max(df - rank + 1, min(df, 1)) if record.study.errors == "cluster" else df
+    return float(fdtrc(rank, left, statistic / rank * left / df))
