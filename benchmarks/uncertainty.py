@@ -1,6 +1,6 @@
 """Random effects, and robust and clustered errors: against R on public data, and by coverage.
 
-python benchmarks/uncertainty.py [--shared FOLDER] [--runs 1000] [PART ...]
+python benchmarks/uncertainty.py [--shared FOLDER] [--runs 500] [PART ...]
 """
 
 import argparse
@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from common import Sites, heading, outcome, row
+from statsmodels.datasets import randhie
 
 from bfi_flower import Result, Study, combine, fit_site, simulate
 
@@ -75,6 +76,10 @@ def fitted(study: Study, sites: Sites) -> Result:
     return combine(study, [fit_site(study, rows, site) for site, rows in sites.items()])
 
 
+def differ(result: Result) -> bool:
+    return any("clearly differ" in warning for warning in result.warnings)
+
+
 def cover(kind: str, count: int, n: int, site_sd: float, runs: int, **settings: object) -> None:
     counts = kind == "negative binomial"
     formula = "y ~ x + z" + (" + offset(log(exposure))" if counts else "")
@@ -84,7 +89,7 @@ def cover(kind: str, count: int, n: int, site_sd: float, runs: int, **settings: 
         result = fitted(study, generated(kind, count, n, site_sd, seed))
         table = result.table().loc[TRUTH.index]
         hits.append((table["lower"] <= TRUTH) & (table["upper"] >= TRUTH))
-        alarms.append(any("clearly differ" in warning for warning in result.warnings))
+        alarms.append(differ(result))
         if study.heterogeneity:
             effects = result.random_effects().loc["Intercept"]
             sd_hits.append(effects["lower"] <= site_sd <= effects["upper"])
@@ -109,16 +114,31 @@ def counts(runs: int) -> None:
         cover("negative binomial", 10, 200, 0.0, runs, errors="robust", method=method)
 
 
+def splits(runs: int) -> None:
+    """Real counts, the doctor visits of the RAND experiment, dealt at random to 10 sites."""
+    visits, formula = randhie.load_pandas().data, "mdvis ~ lncoins + idp + physlm + disea"
+    for method in METHODS:
+        study = Study(
+            name="splits", family="poisson", formula=formula, errors="robust", method=method
+        )
+        alarms = []
+        for seed in range(runs):
+            drawn = visits.sample(3000, random_state=seed)
+            alarms.append(differ(fitted(study, {str(k): drawn.iloc[k::10] for k in range(10)})))
+        row("doctor visits", "10 of 300", method, "robust", *[""] * 4, f"{np.mean(alarms):.1%}")
+
+
 def main() -> None:
     parts: dict[str, Callable[[int], None]] = {
         "random": random_intercepts,
         "cluster": clusters,
         "counts": counts,
+        "splits": splits,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["r", *parts], help=f"r, {', '.join(parts)}")
     parser.add_argument("--shared", type=Path, default=Path(__file__).parents[2] / "shared")
-    parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("--runs", type=int, default=500)
     args = parser.parse_args()
     if "r" in args.parts:
         against_r(args.shared)
