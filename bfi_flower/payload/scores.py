@@ -10,6 +10,7 @@ from bfi_flower.inference.meat import Meat, site_meat, standardised
 from bfi_flower.models.gaussian import Gaussian
 from bfi_flower.models.linalg import Array, damped
 from bfi_flower.models.solver import Likelihood
+from bfi_flower.payload.cells import Label
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.kind import Count, Kind, Weighting
 from bfi_flower.study.design import Values
@@ -59,7 +60,7 @@ class ScoreProducts(Kind):
                 cells = np.bincount(2 * level + had_event)
                 # Among counts the zeros do not stand out, as the others differ among themselves.
                 exposed = cells if model.binary else cells[1::2]
-                yield f"the events of {model.outcome} at a value of {name}", exposed
+                yield Label(f"the events of {model.outcome} at a value of {name}", name), exposed
 
 
 def sends_scores(study: Study) -> bool:
@@ -89,9 +90,7 @@ def _fields(study: Study, names: tuple[str, str], terms: list[str]) -> list[Fiel
     meaning = f"sums of products of {listing(terms, 50)}, weighted by the squared residuals"
     fields = [Field(names[0], meaning, width=len(terms), symmetric=True)]
     if study.model.family.outcome in ("count", "number"):
-        meaning = (
-            "the sum of squared residuals, its degrees of freedom, and the fit's share of it"
-        )
+        meaning = "the sum of squared residuals, its degrees of freedom, and the fit's share of it"
         fields.append(Field(names[1], meaning, width=3))
     return fields
 
