@@ -1,0 +1,186 @@
+"""The disclosure rules, held against the sum of the sites' tallies (docs/trustee.md)."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from bfi_flower.disclosure.overlaps import novelty
+from bfi_flower.disclosure.policy import Verdict
+from bfi_flower.models.linalg import Array
+from bfi_flower.payload.fields import Numbers
+from bfi_flower.payload.kind import Count
+from bfi_flower.payload.tally import histograms, spread
+from bfi_flower.payload.tally.tally import Slice, Tally
+from bfi_flower.study.checks import MIN_MASKED_SITES
+from bfi_flower.study.rules import Policy
+from bfi_flower.text import counted
+
+
+class Pooled:
+    """What the trustee can tell of the pooled rows."""
+
+    def __init__(self, tally: Tally, sums: Numbers) -> None:
+        self.tally, self.sums, self.model = tally, sums, tally.model
+        self.rows = round(sums["pairs"][0, 0])
+
+    def histogram(self, number: str) -> Array:
+        return self.sums[Slice((), number).name]
+
+    @cached_property
+    def categorical(self) -> list[str]:
+        """The columns with levels, and the numbers that have at most two values."""
+        return [
+            name
+            for name in self.tally.classes.sizes
+            if self.model.columns[name].levels or histograms.distinct(self.histogram(name))[0] <= 2
+        ]
+
+    def sides_agree(self, number: str) -> bool:
+        """Whether the sides by which a two-valued number was counted tell its values apart."""
+        (place,) = self.tally.classes.places[number]
+        one_sided = self.sums["pairs"][0, place] in (0, self.rows)
+        return not one_sided or histograms.distinct(self.histogram(number))[0] == 1
+
+    def functions_of(self, number: str) -> int:
+        """How many different functions of this number the design has."""
+        parts = {part for product in self.model.design.products for part in product}
+        return max(1, sum(part.factor.column == number for part in parts))
+
+    def crossed(self, names: list[str], order: int) -> Iterator[Count]:
+        """The smallest cell among all pairs, or all triples, of these columns' classes."""
+        classes = self.tally.classes
+        expand, owners = classes.expansion(names)
+        table = self.sums["pairs"] if order == 2 else classes.cube(self.sums["triples"])
+        for _ in range(order):
+            table = np.tensordot(table, expand, axes=(0, 1))
+        if table.size:
+            smallest = np.argmin(np.where(table > 0, table, np.inf))
+            involved = dict.fromkeys(owners[k] for k in np.unravel_index(smallest, table.shape))
+            yield f"a combination of {' and '.join(involved)}", table.ravel()[[smallest]]
+
+    def cells(self, pairs: bool) -> Iterator[Count]:
+        """The pooled tables that the sums expose."""
+        tally, sums, model = self.tally, self.sums, self.model
+        for each in tally.slices:
+            shape = tally.shape(each)
+            by = [name for name in each.by if name in self.categorical]
+            others = tuple(k for k, name in enumerate(each.by) if name not in by)
+            table = sums[each.name].reshape(*shape, -1).sum(axis=others)
+            if each.number:
+                table = histograms.exposed(table, self.functions_of(each.number) + 1)
+            names = [*by, *filter(None, [each.number])]
+            what = "a value" if len(names) == 1 else "a combination"
+            yield f"{what} of {' and '.join(names)}", table.ravel()
+        if model.family.outcome == "count":
+            yield f"the rows with an event of {model.outcome}", sums["events"]
+        for name, count in zip(model.design.names, sums["not zero"], strict=True):
+            yield f"the rows where {name} is not zero", np.array([count])
+        for name in tally.knots:
+            yield f"the rows between two knots of {name}", sums[f"knots {name}"]
+        if "pieces" in sums:
+            events, exits = sums["pieces"].reshape(2, -1)
+            yield "the events in one piece", events
+            yield "the patients at risk in the last pieces", exits[::-1].cumsum()
+        if pairs:
+            yield from self.crossed(self.categorical, 2)
+
+    def site_columns(self) -> Iterator[str]:
+        """The columns that describe sites, not patients, and have a level of too few sites."""
+        sizes = self.tally.classes.sizes
+        *present, varies = np.split(self.sums["sites by class"], np.cumsum(list(sizes.values())))
+        for name, sites, varying in zip(sizes, present, varies, strict=True):
+            too_few = ((sites > 0) & (sites < MIN_MASKED_SITES)).any()
+            if too_few and not varying and name in self.categorical and name != self.model.outcome:
+                yield name
+
+    def isolating(self, bound: float, min_cell: int) -> Iterator[str]:
+        """Each way in which one row would stand out from the sums."""
+        yield from self._isolating_levels()
+        yield from self._crowded_cells()
+        yield from self._isolating_numbers(bound)
+        yield from self._dominant_weights(bound, min_cell)
+
+    def _isolating_levels(self) -> Iterator[str]:
+        places = self.tally.classes.places
+        owned = [(name, place) for name in self.categorical for place in places[name]]
+        kept = [0, *(place for _, place in owned)]
+        new = novelty(self.sums["pairs"][np.ix_(kept, kept)])[1:]
+        for (name, _), rows in zip(owned, new, strict=True):
+            if 0 < rows <= 1 + 1e-9:
+                yield f"{name} follows from the other levels for all rows but one"
+
+    def _crowded_cells(self) -> Iterator[str]:
+        """A level with no more rows than terms of its own gives those rows back."""
+        design = self.model.design
+        levels = [
+            frozenset(part for part in product if part.factor.column in self.categorical)
+            for product in design.products
+        ]
+        for name, own, rows in zip(design.names, levels, self.sums["not zero"], strict=True):
+            if own and 0 < rows <= levels.count(own) and levels.count(own) > 1:
+                yield f"{name} has as many terms as rows"
+
+    def _isolating_numbers(self, bound: float) -> Iterator[str]:
+        tally, sums = self.tally, self.sums
+        squares, fourths = spread.central_sums(sums["powers"], self.rows)
+        bulk, unexplained, single = sums["independence"].reshape(3, -1)
+        for j, (name, sources) in enumerate(zip(tally.numbers, tally.sources, strict=True)):
+            if sources <= set(self.categorical) or not sums["powers"].reshape(4, -1)[1, j]:
+                continue
+            is_outcome = self.model.outcome in sources
+            if not is_outcome and np.sqrt(fourths[j]) > bound * squares[j]:
+                yield f"one row dominates {name}, or its center or scale is far off"
+            elif bulk[j] > 1e-6 * unexplained[j]:
+                one_row = np.sqrt(single[j])
+                if one_row > bound * unexplained[j] and unexplained[j] - one_row < bulk[j] / 10:
+                    yield f"{name} follows from the other columns for all rows but one"
+                elif unexplained[j] < 1e-8 * bulk[j] and sums["untold"][0]:
+                    yield f"{name} follows from the other columns, but perhaps not at small sites"
+
+    def _dominant_weights(self, bound: float, min_cell: int) -> Iterator[str]:
+        expand, owners = self.tally.classes.expansion(self.categorical)
+        fewest = max(min_cell, len(self.model.design.names))
+        for name in self.tally.weightings:
+            sums = self.sums[f"weights {name}"].reshape(2, -1)
+            total, squares = sums[:, 0]
+            # Squares under total² / rows are impossible, but for weights too small to be counted.
+            if total**2 < fewest * squares or total**2 > 1.001 * self.rows * squares:
+                yield f"a few rows have nearly all the weight in {name}"
+                continue
+            for owner, (within, square) in zip(owners, expand @ sums.T, strict=True):
+                if within > 1e-6 * total and square > (bound * within) ** 2:
+                    yield f"one row has nearly all the weight of a level of {owner} in {name}"
+
+
+def judge_pooled(policy: Policy, pooled: Pooled) -> list[Verdict]:
+    """The rules of `judge`, and that enough sites stand in the sum."""
+    n, sites = pooled.rows, round(pooled.sums["sites"][0])
+    rule = f"min_rows = {policy.min_rows}"
+    verdicts = [Verdict(rule, n >= policy.min_rows, f"{n:,} complete rows", "too_few_rows")]
+    if not n:
+        return verdicts
+    rule = f"at least {MIN_MASKED_SITES} sites in a sum"
+    finding = f"{counted(sites, 'site')} add to it"
+    verdicts.append(Verdict(rule, sites >= MIN_MASKED_SITES, finding, "too_few_sites"))
+    if policy.min_cell > 1:
+        if lone := list(pooled.site_columns()):
+            finding = f"a level of {' and '.join(lone)} stands for one or two sites"
+            verdicts.append(Verdict(rule, False, finding, "too_few_sites"))
+        verdicts.append(judge_cells(policy, pooled.cells(policy.pairs)))
+    if (most := policy.max_parameters_per_row) is not None:
+        d = len(pooled.model.terms)
+        rule, finding = f"max_parameters_per_row = {most:g}", f"{d} parameters for {n:,} rows"
+        verdicts.append(Verdict(rule, d <= most * n + 1e-9, finding, "too_many_parameters"))
+    if (bound := policy.max_leverage) is not None:
+        found = list(dict.fromkeys(pooled.isolating(bound, policy.min_cell)))
+        finding = "; ".join(found[:5]) or "no row stands out"
+        verdicts.append(Verdict(f"max_leverage = {bound:g}", not found, finding, "isolated_row"))
+    return verdicts
+
+
+def judge_cells(policy: Policy, tables: Iterator[Count]) -> Verdict:
+    smallest = {what: round(c[c > 0.5].min()) for what, c in tables if (c > 0.5).any()}
+    small = [f"{what}: {count}" for what, count in smallest.items() if count < policy.min_cell]
+    finding = f"too small a count in {'; '.join(small)}" if small else "no count is too small"
+    return Verdict(f"min_cell = {policy.min_cell}", not small, finding, "small_cell")

@@ -1,0 +1,90 @@
+"""Patients by level, by pair and by triple of levels, in tables whose shape the study fixes."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import combinations_with_replacement, permutations
+
+import numpy as np
+
+from bfi_flower.models.linalg import Array, Index
+from bfi_flower.study.design import Values
+from bfi_flower.study.model import Model
+
+
+class Classes:
+    """Each column as classes: its levels, or two sides for a number.
+
+    No site can know whether a number has only two values in the whole federation. So each number
+    is counted by side, and the trustee heeds that where the pooled column turns out two-valued.
+
+    What is sent leaves out each column's first class, and has a constant in the place of those.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        names = [name for name in model.columns if name not in model.times]
+        self.sizes = {name: len(model.columns[name].levels or "01") for name in names}
+        ends = 1 + np.cumsum([size - 1 for size in self.sizes.values()])
+        self.width = int(ends[-1])
+        self.places = {
+            name: range(end - size + 1, end)
+            for (name, size), end in zip(self.sizes.items(), ends, strict=True)
+        }
+
+    def of(self, values: Values) -> dict[str, Index]:
+        """Each row's class, by column. A number with over two values here needs none."""
+        found = {}
+        for name in self.sizes:
+            x = values[name]
+            if self.model.columns[name].levels:
+                found[name] = x.astype(np.intp)
+            elif len(np.unique(x[:50])) <= 2:
+                # This tells apart 0 and 1, 1 and 2, -1 and 1, and nothing and a dose.
+                found[name] = ((x > 0) & (x != 2)).astype(np.intp)
+        return found
+
+    def indicators(self, classes: dict[str, Index], n: int) -> tuple[Index, Array]:
+        """The places that this site has anything for, and their columns of zeros and ones."""
+        places, columns = [0], [np.ones(n, dtype=bool)]
+        for name, of_row in classes.items():
+            places += self.places[name]
+            columns += [of_row == k for k in range(1, self.sizes[name])]
+        return np.array(places), np.array(columns, dtype=float).T
+
+    def pairs(self, places: Index, Z: Array) -> Array:
+        table = np.zeros((self.width, self.width))
+        table[np.ix_(places, places)] = Z.T @ Z
+        return table
+
+    @cached_property
+    def _triples(self) -> Index:
+        return np.array(list(combinations_with_replacement(range(self.width), 3))).T
+
+    @property
+    def triple_count(self) -> int:
+        return self.width * (self.width + 1) * (self.width + 2) // 6
+
+    def triples(self, places: Index, Z: Array) -> Array:
+        table = np.zeros((self.width,) * 3)
+        for place, column in zip(places, Z.T, strict=True):
+            within = Z[column > 0]
+            table[place] = self.pairs(places, within)
+        return table[tuple(self._triples)]
+
+    def cube(self, triples: Array) -> Array:
+        """The symmetric table that `triples` is a corner of."""
+        table = np.zeros((self.width,) * 3)
+        for corner in permutations(self._triples):
+            table[corner] = triples
+        return table
+
+    def expansion(self, names: Sequence[str]) -> tuple[Array, list[str]]:
+        """The map from what is sent to every class of these columns, and each class's column."""
+        rows, owners = [np.empty((0, self.width))], []
+        for name in names:
+            part = np.zeros((self.sizes[name], self.width))
+            part[1:, self.places[name]] = np.eye(self.sizes[name] - 1)
+            part[0] = np.eye(self.width)[0] - part.sum(axis=0)
+            rows.append(part)
+            owners += [name] * self.sizes[name]
+        return np.vstack(rows), owners

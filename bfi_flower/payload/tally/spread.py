@@ -1,0 +1,65 @@
+"""Sums from which the trustee can tell that one row dominates a number, or a blend of numbers."""
+
+import numpy as np
+
+from bfi_flower.models.linalg import Array, Mask
+from bfi_flower.models.row_sums import row_blocks
+
+UNIT = 1024.0  # numbers are counted in these, so that their fourth powers fit the masks
+_RIDGE = 1e-10
+_FEWEST_ROWS = 10
+
+
+def power_sums(X: Array) -> Array:
+    """For each column, the sums of its first four powers."""
+    sums = np.zeros((4, X.shape[1]))
+    for rows in row_blocks(*X.shape):
+        x = X[rows] / UNIT
+        squares = x * x
+        sums += [each.sum(axis=0) for each in (x, squares, squares * x, squares * squares)]
+    return sums
+
+
+def central_sums(sums: Array, n: float) -> tuple[Array, Array]:
+    """The sums of squares about the mean, and the most that those of fourth powers can be."""
+    first, second, third, fourth = sums.reshape(4, -1)
+    mean = first / n
+    central = fourth - 4 * mean * third + 6 * mean**2 * second - 3 * n * mean**4
+    rounding = 1e-14 * fourth + n * 2.0**-128
+    return second - n * mean**2, central + rounding
+
+
+def independence(X: Array, usable: Mask) -> Array | None:
+    """How far each usable column stands apart from the others here; None for too small a site.
+
+    A blend of columns can pick out a patient only if it is next to nothing for all other patients,
+    at every site. For each column this gives:
+    1. its sum of squares, without its most extreme row;
+    2. the part of its sum of squares that the other columns do not explain;
+    3. the square of the most that a single row adds to that part.
+    """
+    n, p = X.shape
+    used = np.flatnonzero(usable & (X.max(axis=0) > X.min(axis=0)))
+    if n < max(_FEWEST_ROWS, 2 * len(used) + 2):
+        return None
+    mean, products = X.mean(axis=0)[used], np.zeros((len(used), len(used)))
+    for rows in row_blocks(n, p):
+        centred = X[rows, used] - mean
+        products += centred.T @ centred
+    squares = np.diag(products)
+    norms = np.sqrt(squares)
+    C = np.linalg.inv(products / np.outer(norms, norms) + _RIDGE * np.eye(len(used)))
+    extreme, pull = np.zeros((2, len(used)))
+    for rows in row_blocks(n, p):
+        Z = (X[rows, used] - mean) / norms
+        U = Z @ C
+        room = np.maximum(1 - 1 / n - (U * Z).sum(axis=1), _RIDGE / 10)  # one less the leverage
+        extreme = np.maximum(extreme, (Z * Z).max(axis=0))
+        pull = np.maximum(pull, (U * U / room[:, None]).max(axis=0))
+    unexplained = 1 / np.diag(C)
+    without_row = 1 / (np.diag(C) + pull)
+    shares = np.maximum(1 - extreme * n / (n - 1), 0), unexplained, unexplained - without_row
+    found = np.zeros((3, p))
+    found[:, used] = np.array(shares) * squares / UNIT**2
+    found[2] **= 2
+    return found

@@ -1,0 +1,122 @@
+"""What the rules judge in a plan: each model, the models' columns together, and the differences.
+
+All follow from the study alone, so sites and the trustee agree on them.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+from bfi_flower.errors import StudyError
+from bfi_flower.study.formula import Factor, Term
+from bfi_flower.study.study import Study
+
+TOP = ""  # the name of the top-level model, and of its set of rows
+ROW_NUMBER = "the row's number"  # the outcome of a design that is only judged, and never fitted
+
+
+def models_of(study: Study) -> dict[str, Study]:
+    return {TOP: study, **study.further}
+
+
+def row_sets(study: Study) -> dict[str, str]:
+    """For each model, its set of rows: named after the first model with the same eligibility."""
+    models = models_of(study)
+    return {
+        name: next(first for first, other in models.items() if other.include == each.include)
+        for name, each in models.items()
+    }
+
+
+def spoken(name: str) -> str:
+    return "the main model" if name == TOP else f"the model {name!r}"
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """The columns of `study`, on the rows of `models`: all, or those in or outside another set."""
+
+    study: Study
+    models: tuple[str, ...]
+    other: str | None = None
+    inside: bool = False
+
+    @property
+    def is_own(self) -> bool:
+        return len(self.models) == 1 and self.other is None
+
+    @property
+    def name(self) -> str:
+        first = spoken(self.models[0])
+        if self.other is not None:
+            return f"the rows of {first} {'in' if self.inside else 'outside'} {spoken(self.other)}"
+        if self.is_own:
+            return first
+        return f"the columns of {' and '.join(map(spoken, self.models))} together"
+
+
+def views_of(study: Study) -> list[View]:
+    models, sets = models_of(study), row_sets(study)
+    views = [View(each, (name,)) for name, each in models.items()]
+    for rows in dict.fromkeys(sets.values()):
+        sharing = [name for name in models if sets[name] == rows]
+        whole = [tuple(sharing)] if len(sharing) > 2 else []
+        for names in (*combinations(sharing, 2), *whole):
+            if not _one_holds_all([models[name] for name in names]):
+                with suppress(StudyError):  # too many terms to be judged, so never sent together
+                    views.append(View(_together([models[name] for name in names]), names))
+        for name, each in models.items():
+            if rows not in (TOP, sets[name]):
+                views.append(View(each, (name,), rows))
+                if sets[name] == TOP:
+                    views.append(View(each, (name,), rows, inside=True))
+    return views
+
+
+def columns_of(study: Study) -> frozenset[frozenset[Factor]]:
+    """All that a model's sums are of, as terms. Times enter no sum as they stand."""
+    formula = study.model.formula
+    singles = (*formula.offsets, formula.outcome[-1])
+    return frozenset([*map(frozenset, formula.terms), *(frozenset([f]) for f in singles)])
+
+
+def _one_holds_all(studies: Sequence[Study]) -> bool:
+    each = [columns_of(study) for study in studies]
+    return frozenset().union(*each) in each
+
+
+def _together(studies: Sequence[Study]) -> Study:
+    terms = list(_merged(frozenset().union(*map(columns_of, studies))))
+    right = " + ".join(sorted(":".join(sorted(map(_spelled, term))) for term in terms))
+    used = {factor.column for term in terms for factor in term}
+    columns = {name: x for each in studies for name, x in each.model.columns.items() if name in used}
+    formula = f"`{ROW_NUMBER}` ~ {right}"
+    return Study(name="together", family="gaussian", formula=formula, columns=columns)
+
+
+def _merged(terms: frozenset[frozenset[Factor]]) -> Iterator[Term]:
+    """One spline with all the knots holds each spline of a column, and the column itself."""
+    knots: dict[str, set[float]] = {}
+    for factor in (factor for term in terms for factor in term if factor.kind == "rcs"):
+        knots.setdefault(factor.column, set()).update(factor.numbers)
+
+    def widened(factor: Factor, kinds: tuple[str, ...]) -> Factor:
+        if factor.column not in knots or factor.kind not in kinds:
+            return factor
+        return replace(factor, kind="rcs", numbers=tuple(sorted(knots[factor.column])))
+
+    merged = {frozenset(widened(factor, ("rcs",)) for factor in term) for term in terms}
+    for term in merged:
+        wider = frozenset(widened(factor, ("rcs", "plain")) for factor in term)
+        if wider == term or wider not in merged:
+            yield tuple(term)
+
+
+def _spelled(factor: Factor) -> str:
+    column = f"`{factor.column}`"
+    if factor.kind == "power":
+        return f"I({column}^{factor.numbers[0]:g})"
+    if factor.kind == "plain":
+        return column
+    return f"{factor.kind}({', '.join([column, *map(repr, factor.numbers)])})"
