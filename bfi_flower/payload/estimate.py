@@ -1,4 +1,4 @@
-"""The paper's theta_hat, A_hat and Lambda, and the linear model's sufficient statistics."""
+"""The paper's theta_hat, A_hat and Lambda."""
 
 from collections.abc import Iterator
 from operator import attrgetter
@@ -33,24 +33,14 @@ class Estimate(Kind):
         def parabola(fit: SiteFit) -> Array:
             return without_own(quadratics([fit])[0], study.own, study.combined_prior)[2]
 
+        if study.is_exact:
+            return []
         shared = [term for term, own in zip(study.terms, study.own, strict=True) if not own]
         meaning = "A_hat - Lambda, A_hat theta_hat and theta_hat' A_hat theta_hat, for "
         return [Field("quadratic", meaning + listing(shared, 50), parabola, len(shared) + 1, True)]
 
     def counts(self, study: Study, values: Values, X: Array) -> Iterator[Count]:
         return design_cells(study.model, values, X)
-
-
-class CrossProducts(Kind):
-    """A site's own estimate gives these back, but a sum of estimates does not."""
-
-    def summed(self, study: Study) -> list[Field]:
-        def products(fit: SiteFit) -> Array:
-            return sufficient_statistics(study, fit).cross_products()
-
-        if study.method != "refined":
-            return []
-        return [Field("products", "X'X, X'y and y'y", products, len(study.terms), symmetric=True)]
 
 
 def sufficient_statistics(study: Study, fit: SiteFit) -> Gaussian:

@@ -33,6 +33,7 @@ class Field:
     block: str = FIT
     gate: bool = False
     protect: Callable[[Array, int], Array] | None = None
+    exposed: Callable[[Array], Array] = np.asarray  # from a gate, the counts that must pass
 
     @property
     def size(self) -> int:

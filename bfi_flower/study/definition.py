@@ -88,6 +88,12 @@ class Definition(Section):
         return self.privacy.mode == "trustee"
 
     @property
+    def is_exact(self) -> bool:
+        """Whether sites send a linear model's cross-products in the place of a fit of their own."""
+        refined = self.has_trustee and self.method == "refined" and not self.is_follow_up
+        return refined and self.model.family.linear is not None
+
+    @property
     def is_plan(self) -> bool:
         """Whether sites also send the flow of patients, and the further tables and models."""
         return bool(self.include or self.models or self.describe != Describe())

@@ -1,0 +1,157 @@
+"""Which sites may stand in a sum, given the sums that a trustee has opened (docs/trustee.md)."""
+
+import base64
+import hashlib
+from collections import Counter
+from collections.abc import Callable, Sequence
+from math import ceil
+
+import numpy as np
+
+from bfi_flower.crypto.roster import Roster
+from bfi_flower.disclosure.journal import Entry, Journal
+from bfi_flower.disclosure.reasons import SHUT
+from bfi_flower.errors import PrivacyError
+from bfi_flower.payload.messages import Opening
+from bfi_flower.study.checks import MIN_MASKED_SITES
+from bfi_flower.text import counted, listing
+
+MAX_OPENINGS = 3
+MAX_REFUSALS = 10  # each tells the coordinator something of the counts
+_OVERRIDE = 'If that is acceptable, run `bfi-flower trustee approve` with --override "the reason".'
+
+
+def first_opening_needs(roster: Roster) -> int:
+    return max(MIN_MASKED_SITES, roster.study.min_sites or ceil(len(roster.sites) / 2))
+
+
+def check_batches(
+    roster: Roster, batches: Sequence[Sequence[str]], earlier: Sequence[Sequence[str]]
+) -> None:
+    """`earlier` holds the sites of each earlier opening of this study."""
+    sites = [site for batch in batches for site in batch]
+    times = Counter([*sites, *(site for each in earlier for site in each)])
+    if repeated := [site for site in dict.fromkeys(sites) if times[site] > 1]:
+        raise PrivacyError(
+            f"A site enters one sum a study, but the note of {listing(repeated)} is replayed: it "
+            "stands twice, or in an earlier opening. Two sums that overlap could be subtracted. "
+            "The coordinator must combine with the openings that it has.",
+            code="replay",
+        )
+    if len(earlier) >= MAX_OPENINGS:
+        raise PrivacyError(
+            f"This study has had its {MAX_OPENINGS} openings. For further sites, start a new one.",
+            code="openings",
+        )
+    if not earlier and len(sites) < (needed := first_opening_needs(roster)):
+        raise PrivacyError(
+            f"A first opening needs {needed} of the {len(roster.sites)} sites (min_sites), and "
+            f"this has {len(sites)}. The roster must not be cut into small sums. Wait for more.",
+            code="few_sites",
+        )
+    cell_of = {site: k for k, cell in enumerate(roster.cells) for site in cell}
+    cells = [{cell_of[site] for site in batch} for batch in batches]
+    if len(set().union(*cells)) != len(batches) or any(len(each) > 1 for each in cells):
+        raise PrivacyError(
+            "The request does not have one sum for each group of the roster that the trustee "
+            "approved. Approve the study as the coordinator has it.",
+            code="bad_request",
+        )
+    if (fewest := min(map(len, batches))) < MIN_MASKED_SITES:
+        raise PrivacyError(
+            f"A sum needs {MIN_MASKED_SITES} sites, and one has {fewest}. Wait for more.",
+            code="few_sites",
+        )
+
+
+Opener = Callable[[Sequence[Sequence[str]]], tuple[Opening, bytes]]
+
+
+class Openings(Journal):
+    """The trustee's ledger. It knows a site by its key, since a study can rename it."""
+
+    def open(self, roster: Roster, request: bytes, opener: Opener) -> bytes:
+        """The opening, on the record before anyone else sees it."""
+        study, asked = roster.study, hashlib.sha256(request).hexdigest()
+        with self.locked():
+            entries = self.entries()
+            own = [entry for entry in entries if entry.get("digest") == study.digest]
+            openings = [entry for entry in own if entry["kind"] == "opening"]
+            for entry in openings:
+                if entry["request"] == asked:
+                    return base64.b64decode(entry["opening"])
+            overridden = any(entry["kind"] == "override" for entry in own)
+            refused = {entry["request"] for entry in own if entry["kind"] == "refusal"}
+            if len(refused) >= MAX_REFUSALS and not overridden:
+                raise PrivacyError(
+                    f"The rules have refused {len(refused)} different requests of this study, and "
+                    f"more could map out who has a rare patient. {_OVERRIDE}",
+                    code="ledger",
+                )
+            try:
+                opening, sealed = opener([_names_in(roster, entry) for entry in openings])
+            except PrivacyError as error:
+                if error.code in SHUT and asked not in refused:
+                    self.append("refusal", digest=study.digest, request=asked, code=error.code)
+                raise
+            sums = [{s: roster.sites[s].fingerprint for s in each.notes} for each in opening.sums]
+            entry = {"study": study.name, "digest": study.digest, "request": asked, "sums": sums}
+            if not overridden:
+                _check_across_studies(entry, [e for e in entries if e["kind"] == "opening"])
+            self.append("opening", **entry, opening=base64.b64encode(sealed).decode())
+            return sealed
+
+    def override(self, roster: Roster, reason: str) -> None:
+        with self.locked():
+            self.append("override", digest=roster.study.digest, reason=reason)
+
+
+def _names_in(roster: Roster, entry: Entry) -> list[str]:
+    """The sites of an opening: by the names that they had, and by those that their keys have."""
+    then = {site: key for each in entry["sums"] for site, key in each.items()}
+    keys = set(then.values())
+    return list({*then, *(site for site, key in roster.sites.items() if key.fingerprint in keys)})
+
+
+def _sets(entries: list[Entry]) -> list[frozenset[str]]:
+    """The sites of each sum of one study, and of all its sums up to each opening."""
+    sets, so_far = [], frozenset[str]()
+    for entry in entries:
+        sums = [frozenset(each.values()) for each in entry["sums"]]
+        so_far = so_far.union(*sums)
+        sets += [*sums, so_far]
+    return sets
+
+
+def _check_across_studies(new: Entry, earlier: list[Entry]) -> None:
+    studies: dict[str, list[Entry]] = {}
+    for entry in earlier:
+        studies.setdefault(entry["digest"], []).append(entry)
+    before = studies.pop(new["digest"], [])
+    added = _sets([*before, new])[len(_sets(before)) :]
+    for entries in studies.values():
+        apart = {len(a ^ b) for a in added for b in _sets(entries)} - {0}
+        if apart and min(apart) < MIN_MASKED_SITES:
+            raise PrivacyError(
+                f"The ledger refuses: these sites differ by {counted(min(apart), 'site')} from "
+                f"those of the study {entries[0]['study']!r}, opened on {entries[0]['time']}. The "
+                f"difference of the two sums could show a site's own numbers. {_OVERRIDE}",
+                code="ledger",
+            )
+    known = [sites for entry in earlier for sites in _sets([entry])]
+    if _isolated([*known, *added]) - _isolated(known):
+        raise PrivacyError(
+            "The ledger refuses: adding and subtracting this sum and those of earlier studies "
+            f"would leave one site by itself. {_OVERRIDE}",
+            code="ledger",
+        )
+
+
+def _isolated(sets: list[frozenset[str]]) -> set[str]:
+    if not sets:
+        return set()
+    sites = sorted(frozenset().union(*sets))
+    members = np.array([[site in each for each in set(sets)] for site in sites], dtype=float)
+    basis, sizes, _ = np.linalg.svd(members, full_matrices=False)
+    leverage = (basis[:, sizes > 1e-8] ** 2).sum(axis=1)
+    return {site for site, h in zip(sites, leverage, strict=True) if h > 1 - 1e-8}

@@ -1,0 +1,48 @@
+"""The linear model's sufficient statistics, under masks.
+
+A site's own estimate gives these back, but a sum of estimates does not.
+"""
+
+import numpy as np
+
+from bfi_flower.inference.fit import SiteFit
+from bfi_flower.models.linalg import Array
+from bfi_flower.payload.estimate import sufficient_statistics
+from bfi_flower.payload.fields import Field, Numbers
+from bfi_flower.payload.kind import Kind
+from bfi_flower.refinement.within import within_site
+from bfi_flower.study.design import Values
+from bfi_flower.study.study import Study
+
+OWN_PRIOR = "the prior of the per-site terms"
+
+
+class CrossProducts(Kind):
+    def summed(self, study: Study) -> list[Field]:
+        def from_fit(fit: SiteFit) -> Array:
+            return sufficient_statistics(study, fit).cross_products()
+
+        if study.method != "refined" or not study.model.family.linear or study.is_follow_up:
+            return []
+        own, meaning = study.own[:-1], "X'X, X'y and y'y"
+        width = int((~own).sum()) + 1
+        if not study.has_trustee:
+            return [Field("products", meaning, from_fit, width, symmetric=True)]
+        if not own.any():
+            return [Field("products", meaning, None, width, symmetric=True)]
+        products = "products of the site's own fit to each column, such as its means"
+        return [
+            Field("products", f"{meaning}, about the site's own terms", None, width, True),
+            Field("penalty", products, None, width, True, block=OWN_PRIOR),
+            Field("pull", "how far the prior moves the site's own terms", block=OWN_PRIOR),
+        ]
+
+    def compute(self, study: Study, values: Values, X: Array, fit: SiteFit) -> Numbers:
+        """From the rows, so that a site counts that the model fits perfectly."""
+        if not study.is_exact:
+            return {}
+        own, offset = study.own[:-1], study.model.design.offset(values)
+        y = study.model.response(values) - (0.0 if offset is None else offset)
+        within = within_site(X, y, own, study.combined_prior[:-1, :-1][np.ix_(own, own)])
+        pull = np.array([within.pull])
+        return {"products": within.products, "penalty": within.penalty, "pull": pull}

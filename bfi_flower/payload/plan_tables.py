@@ -1,0 +1,122 @@
+"""A plan's tables: the flow of patients, Table 1 and the life table. All of them add up.
+
+Each is a block that can be withheld whole, so that a withheld count follows from no other.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from bfi_flower.models.linalg import Array, Index
+from bfi_flower.payload.fields import Field, Numbers
+from bfi_flower.payload.tally import histograms
+from bfi_flower.study.plan_checks import life_table_source
+from bfi_flower.study.plan_columns import arms, plan_columns, required_columns
+from bfi_flower.study.study import Study
+from bfi_flower.tables.cohort import Cohort
+from bfi_flower.tables.rows import Rows
+from bfi_flower.text import listing
+
+ELIGIBILITY, GAPS, LIFE_TABLE = "the count of ineligible rows", "the incomplete rows", "life table"
+_VALUES_RESOLVED = 3  # by a count, a sum and a sum of squares
+
+
+def table_block(column: str) -> str:
+    return f"Table 1, {column}"
+
+
+def plan_fields(study: Study) -> Iterator[Field]:
+    yield from _flow_fields(study)
+    by = f" by {study.describe.by}" if study.describe.by else ""
+    groups, columns = len(arms(study)) + 1, plan_columns(study)
+    for name in study.describe.columns:
+        field = partial(Field, block=table_block(name))
+        if levels := columns[name].levels:
+            meaning = f"the patients at each level of {name}{by}, and those without one"
+            yield field("counts", meaning, width=groups * (len(levels) + 1))
+            yield field("cells", f"a level of {name}{by}", width=groups * len(levels), gate=True)
+        else:
+            meaning = f"the number, gaps, sum and sum of squares of {name}{by}"
+            yield field("sums", meaning, width=4 * groups)
+            exposed = partial(histograms.exposed, resolved=_VALUES_RESOLVED)
+            width = groups * histograms.WIDTH
+            yield field("values", f"a value of {name}{by}", width=width, gate=True, exposed=exposed)
+        yield field("groups", f"a group{by}, or a code for missing", width=2 * groups, gate=True)
+    if times := study.describe.times:
+        width = 3 * groups * (len(times) + 1)
+        meaning = f"the entries, events and censorings{by} between the times {listing(map('{:g}'.format, times), 20)}"
+        yield Field("counts", meaning, width=width, block=LIFE_TABLE)
+        yield Field("cells", "an interval of the life table", None, width, block=LIFE_TABLE, gate=True)
+
+
+def _flow_fields(study: Study) -> Iterator[Field]:
+    """A true gap says nothing of a patient. But a study can call any value a code for missing."""
+    count = len(required_columns(study))
+    coded = partial(Field, "coded", "a code for missing", width=count, gate=True)
+    yield Field("incomplete", "the number of eligible rows with a gap", block=GAPS)
+    yield Field("by column", "their number by column", width=count, block=GAPS)
+    yield coded(block=GAPS)
+    yield Field("ineligible", "the number of ineligible rows", block=ELIGIBILITY)
+    yield Field("few", "the ineligible rows", block=ELIGIBILITY, gate=True)
+    yield coded(block=ELIGIBILITY)
+
+
+def plan_numbers(study: Study, rows: Rows) -> dict[str, Numbers]:
+    """By block."""
+    cohort, columns = rows.cohort, plan_columns(study)
+    assert cohort
+    required = required_columns(study)
+    gaps = np.array([rows.missing.get(name, 0) for name in required], dtype=float)
+    coded = gaps * [bool(columns[name].missing) for name in required]
+    ineligible = np.array([cohort.ineligible], dtype=float)
+    numbers = {
+        GAPS: {"incomplete": np.array([float(rows.dropped)]), "by column": gaps, "coded": coded},
+        ELIGIBILITY: {"ineligible": ineligible, "few": ineligible, "coded": coded},
+    }
+    group, groups = group_of(study, cohort, rows.n), len(arms(study)) + 1
+    for name in study.describe.columns:
+        x, column = cohort.values[name], columns[name]
+        known = ~np.isnan(x)
+        absent = np.bincount(group[~known], minlength=groups)
+        at, x = group[known], x[known]
+        if column.levels:
+            size = len(column.levels)
+            cells = np.bincount(at * size + x.astype(np.intp), minlength=groups * size)
+            table = {"counts": np.column_stack([cells.reshape(-1, size), absent]), "cells": cells}
+        else:
+            n, first, second = (np.bincount(at, (x - column.center) ** k, groups) for k in range(3))
+            values = histograms.histogram(histograms.buckets(x), at, [groups])
+            table = {"sums": np.array([n, absent, first, second]), "values": values}
+        table["groups"] = np.array([np.bincount(group, None, groups), absent * bool(column.missing)])
+        numbers[table_block(name)] = table
+    if study.describe.times:
+        counts = _life_table(study, cohort, group, groups)
+        numbers[LIFE_TABLE] = {"counts": counts, "cells": counts}
+    return numbers
+
+
+def group_of(study: Study, cohort: Cohort, n: int) -> Index:
+    """Each row's level of `by`. After the levels comes a group for the rows without one."""
+    if not study.describe.by:
+        return np.zeros(n, dtype=np.intp)
+    return np.nan_to_num(cohort.values[study.describe.by], nan=len(arms(study))).astype(np.intp)
+
+
+def _life_table(study: Study, cohort: Cohort, group: Index, groups: int) -> Array:
+    """Late entries, events and censorings, by group and interval. An interval holds its end.
+
+    Past the last time, a patient counts as censored whatever followed.
+    """
+    source, times = life_table_source(study, study.further), study.describe.times
+    assert source
+    *entry, stop = (cohort.values[name] for name in source.model.times)
+    event = (cohort.values[source.model.outcome] > 0) & (stop <= times[-1])
+    size = len(times) + 1
+
+    def count(time: Array, among: np.ndarray) -> Array:
+        cell = group[among] * size + np.searchsorted(times, time[among])
+        return np.bincount(cell, minlength=groups * size).astype(float)
+
+    start = entry[0] if entry else np.zeros(len(stop))
+    return np.array([count(start, start > 0), count(stop, event), count(stop, ~event)])

@@ -1,0 +1,25 @@
+"""Which columns a plan reads, and which of them decide who is analysed."""
+
+from bfi_flower.study.sections import Column
+from bfi_flower.study.study import Study
+from bfi_flower.study.views import TOP, models_of, row_sets
+
+
+def required_columns(study: Study, rows: str = TOP) -> list[str]:
+    """A row of this set must have all of these, so that the set's models share their rows."""
+    sets = row_sets(study)
+    sharing = [each for name, each in models_of(study).items() if sets[name] == rows]
+    names = [name for each in sharing for name in (*each.model.columns, *each.include)]
+    return list(dict.fromkeys(names))
+
+
+def plan_columns(study: Study) -> dict[str, Column]:
+    names = [name for rows in row_sets(study).values() for name in required_columns(study, rows)]
+    names += filter(None, [study.describe.by, *study.describe.columns])
+    return {name: study.columns.get(name, Column()) for name in names}
+
+
+def arms(study: Study) -> tuple[str, ...]:
+    """The levels by which [describe] splits its tables."""
+    by = study.describe.by
+    return (study.columns.get(by, Column()).levels or ("0", "1")) if by else ()

@@ -1,0 +1,53 @@
+"""Which blocks of one sum may be opened."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bfi_flower.disclosure.ladder import judge_degree
+from bfi_flower.disclosure.plan import failed, judge_gates, judge_models
+from bfi_flower.disclosure.policy import Verdict
+from bfi_flower.disclosure.pooled import Pooled, judge_pooled
+from bfi_flower.payload.cross_products import OWN_PRIOR
+from bfi_flower.payload.manifest import OVERLAPS, PLAN, TALLY, Block, Key, Manifest, Share
+from bfi_flower.payload.polynomials import DEGREES
+from bfi_flower.study.checks import MIN_MASKED_SITES
+from bfi_flower.study.rules import Policy
+from bfi_flower.study.views import View
+
+
+@dataclass
+class SumJudge:
+    manifest: Manifest
+    policy: Policy
+    tally: Share
+
+    def faults(self) -> dict[Key, list[Verdict]]:
+        """For each block, the rules that it fails."""
+        overlaps = self.tally[OVERLAPS]["counts"] if OVERLAPS in self.tally else None
+        of_models = judge_models(self.manifest, self.policy, self._judge_view, overlaps)
+        return {
+            block.key: of_models.get(block.part) or self._judge_block(block)
+            for block in self.manifest.blocks
+        }
+
+    def _pooled(self, view: View) -> Pooled:
+        return Pooled(self.manifest.tallies[view], self.tally[TALLY, view.name])
+
+    def _judge_view(self, view: View) -> list[Verdict]:
+        pooled = self._pooled(view)
+        return judge_pooled(self.policy, pooled) if pooled.rows or view.is_own else []
+
+    def _judge_block(self, block: Block) -> list[Verdict]:
+        numbers = self.tally[block.key]
+        sites = int(np.round(numbers[block.counter or ""][0]))
+        needed = MIN_MASKED_SITES
+        if block.name == OWN_PRIOR:  # with few sites, these products would give their means back
+            needed = 2 * len(self.manifest.models[block.part].terms)
+        if sites < needed:
+            return [Verdict(f"at least {needed} sites", False, f"{sites} sent it", "too_few_sites")]
+        found = judge_gates(self.policy, block, numbers)
+        if block.part != PLAN and block.name in DEGREES:
+            view = next(v for v in self.manifest.views if v.is_own and v.models == (block.part,))
+            found += judge_degree(self.policy, self._pooled(view), DEGREES[block.name], block.size)
+        return failed(found)
