@@ -13,6 +13,7 @@ from bfi_flower.inference.heterogeneity import LocalEstimates, QTest, q_tests
 from bfi_flower.inference.influence import BIAS_LIMIT, LEANING, bias_index, prior_influence
 from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.inference.posterior import Posterior
+from bfi_flower.inference.uncertainty import Uncertainty
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.record import Gap
 from bfi_flower.study.study import Study
@@ -26,14 +27,18 @@ _NEGATION = re.compile(r"(?<![a-z])(not?|non|un)(?![a-z])")
 
 
 def for_any_method(
-    study: Study, evidence: Evidence, closed: Posterior, local: LocalEstimates | None
+    study: Study,
+    evidence: Evidence,
+    closed: Posterior,
+    local: LocalEstimates | None,
+    errors: Uncertainty,
 ) -> list[Caution]:
     units = other_units(study, evidence)
     cautions = _censoring_as_event(study) + units + _prior(evidence, closed)
     if not local:
-        cautions += _masked(study, evidence, closed)
+        cautions += _masked(study, evidence, closed, errors)
     elif not units:  # other units make terms differ, and letting those vary would hide the fault
-        cautions += _differing_terms(study, evidence, closed, local)
+        cautions += _differing_terms(study, evidence, closed, local, errors)
     if study.model.r_bfi:
         text = (
             'Under variance = "r-bfi" the sd of sigma2 is the one that R prints, which is that of '
@@ -151,16 +156,17 @@ def _prior(evidence: Evidence, closed: Posterior) -> list[Caution]:
 
 
 def _differing_terms(
-    study: Study, evidence: Evidence, closed: Posterior, local: LocalEstimates
+    study: Study, evidence: Evidence, closed: Posterior, local: LocalEstimates, errors: Uncertainty
 ) -> list[Caution]:
     layout = closed.layout
-    tests = q_tests(layout, local, study.model.r_bfi)
+    tests = q_tests(layout, local, study.model.r_bfi) | dict(errors.tests)
     count = len(tests) + 1
     level = next(
         (j for j, term in enumerate(layout.terms) if term in ("Intercept", "log_rate")), None
     )
     if (
         level is not None
+        and not errors.tests
         and not layout.own[level]
         and not tests[layout.terms[level]].is_clear(count)
     ):
@@ -170,10 +176,11 @@ def _differing_terms(
             [PER_SITE if j == level else by for j, by in enumerate(layout.varies_by)]
         )
         tied, free = (misfit(closed_form(each, M, Lambda), M, Lambda) for each in (layout, freed))
-        tests[layout.terms[level]] = QTest(tied - free, len(freed.names) - len(layout.names))
+        shift = QTest(tied - free, len(freed.names) - len(layout.names))
+        tests[layout.terms[level]] = errors.deflate(shift, level)
     differing = {
         term: test
-        for (term, test), own in zip(tests.items(), layout.own, strict=True)
+        for (term, test), own in zip(tests.items(), layout.own | study.random, strict=True)
         if not own and test.is_clear(count)
     }
     if not differing:
@@ -211,15 +218,20 @@ def _leaning_sites(study: Study, evidence: Evidence, local: LocalEstimates) -> l
     return [Caution(Rank.NOTE, text)]
 
 
-def _masked(study: Study, evidence: Evidence, closed: Posterior) -> list[Caution]:
-    notes = ["Masked mode hides each site's fit, so there are no checks by site or by term."]
+def _masked(
+    study: Study, evidence: Evidence, closed: Posterior, errors: Uncertainty
+) -> list[Caution]:
+    mode = f"{study.privacy.mode.capitalize()} mode"
+    notes = [f"{mode} hides each site's fit, so there are no checks by site or by term."]
     if study.own.any():
         notes.append(
-            f"Masked mode withholds per-site terms ({listing(np.array(study.terms)[study.own])})."
+            f"{mode} withholds per-site terms ({listing(np.array(study.terms)[study.own])})."
             " Each site gets its own from this result with `bfi-flower site terms`."
         )
     cautions = [Caution(Rank.NOTE, text) for text in notes]
-    overall = _overall(study, evidence, closed)
+    if study.is_exact or study.random.any():  # no site's own fit is in the sum, or they may differ
+        return cautions
+    overall = errors.deflate(_overall(study, evidence, closed))
     if overall.p < 0.01 and overall.I2 > 0.15:
         text = (
             f"The sites clearly differ in the terms that they share (Q = {overall.Q:.1f} on "

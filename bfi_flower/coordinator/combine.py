@@ -3,12 +3,22 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
+from typing import Any
+
 import numpy as np
 
 from bfi_flower.coordinator.absence import absences, by_reason, turned_away
 from bfi_flower.coordinator.cautions import for_any_method, for_closed_forms
-from bfi_flower.coordinator.evidence import Evidence, sealed_evidence
-from bfi_flower.coordinator.refine import exact_gap, refine
+from bfi_flower.coordinator.evidence import Evidence, sealed_evidence, summed_evidence
+from bfi_flower.coordinator.follow_up import conclude_follow_up
+from bfi_flower.coordinator.ladder import CLOSED_FORMS, climb
+from bfi_flower.coordinator.uncertainty import with_errors
+from bfi_flower.inference.uncertainty import Uncertainty
+from bfi_flower.payload.manifest import EVENTS
+from bfi_flower.payload.polynomials import degrees_sent
+from bfi_flower.refinement.stand_in import StandIn
+from bfi_flower.coordinator.refine import exact_gap, exact_linear, from_stand_ins
+from bfi_flower.coordinator.method import fitted
 from bfi_flower.errors import DataError, StudyError, TooFewSitesError
 from bfi_flower.inference.closed_form import closed_form
 from bfi_flower.inference.fit import SiteFit
@@ -59,10 +69,12 @@ def combine(study: Study, fits: Iterable[SiteFit], *, method: str | None = None)
         by_site[fit.site] = fit
     attendance = Attendance({site: "no fit" for site in study.sites if site not in by_site})
     attendance.require(study, len(by_site))
-    if study.masked:  # fits that are at hand are not hidden
-        study = study.replace(privacy={})
     ordered = [by_site[site] for site in sorted(by_site, key=natural_key)]
-    return conclude(study, sealed_evidence(study, ordered), attendance, method)
+    if study.has_trustee and (study.method == "refined" or study.is_follow_up):
+        return Result(concluded(study, summed_evidence(study, ordered), attendance, method))
+    if study.masked:  # fits that are at hand are not hidden
+        study = study.replace(privacy={}, trustee={})
+    return Result(concluded(study, sealed_evidence(study, ordered), attendance, method))
 
 
 def check_method(study: Study, method: str | None) -> str:
@@ -75,29 +87,28 @@ def check_method(study: Study, method: str | None) -> str:
             'A refined fit needs more than these sites sent. Set method = "refined" in the study, '
             "and ask the sites again."
         )
+    if method != study.method and (study.is_exact or (study.has_trustee and study.random.any())):
+        raise StudyError(
+            'These sums give the refined fit only. For the closed forms, set method = "bfi" in '
+            "the study, and ask the sites again."
+        )
     return method
 
 
-def conclude(
+def concluded(
     study: Study, evidence: Evidence, attendance: Attendance, method: str | None
-) -> Result:
+) -> Record:
     method = check_method(study, method)
-    M, Lambda = evidence.quadratics, evidence.Lambda
-    posterior = closed = closed_form(evidence.layout, M, Lambda)
-    local = local_estimates(evidence.fits, M, closed, Lambda) if evidence.fits else None
+    found = _followed_up(study, evidence) if study.is_follow_up else fitted(study, evidence, method)
+    posterior = found.pop("posterior")
     cautions = absences(study, attendance.left_out) + turned_away(attendance.rejections)
-    cautions += for_any_method(study, evidence, closed, local)
-    gap = None
-    if method == "refined":
-        posterior = refine(study, evidence, closed, cautions)
-    else:
-        gap = exact_gap(study, evidence, closed)
-        cautions += for_closed_forms(study, evidence, closed, local, gap)
+    senders = None
     if study.masked:  # from one site for each sum, back to all sites
         layout, count = study.layout(evidence.sites).without_own(), len(evidence.sites)
         gain, own_cov = np.empty((count, 0, len(layout.terms))), np.empty((count, 0, 0))
         posterior = replace(posterior, layout=layout, gain=gain, own_cov=own_cov)
-    record = Record(
+        senders = round(sum(each["sites"][0] for each in evidence.sums))
+    return Record(
         study=study,
         digest=study.digest,
         method=method,
@@ -106,20 +117,33 @@ def conclude(
         n=evidence.n,
         events=evidence.events,
         left_out=attendance.left_out,
-        cautions=cautions,
-        local=local,
+        cautions=cautions + found.pop("cautions"),
         moments=evidence.moments,
-        closed_form=closed.theta if method == "refined" else None,
-        exact_gap=gap,
         binary_events=_binary_events(study, evidence),
+        senders=None if senders == len(evidence.sites) else senders,
+        **found,
     )
-    return Result(record)
+
+
+def _followed_up(study: Study, evidence: Evidence) -> dict[str, Any]:
+    posterior, follow_up, cautions = conclude_follow_up(study, evidence)
+    uncertainty = Uncertainty(df=np.array(follow_up.df) if follow_up.df else None)
+    return {
+        "posterior": posterior,
+        "cautions": cautions,
+        "follow_up": follow_up,
+        "uncertainty": uncertainty,
+    }
 
 
 def _binary_events(study: Study, evidence: Evidence) -> int | None:
-    """The events of a binomial outcome, where the sites sent X'y."""
+    """The events of a binomial outcome, where the sites sent their number, or X'y."""
+    if study.model.family.outcome != "binary":
+        return None
+    if evidence.sums and all(EVENTS in each for each in evidence.sums):
+        return round(sum(each[EVENTS][0] for each in evidence.sums))
     constant = study.model.design.constant
     sent = [fit.moments.Xty for fit in evidence.fits if fit.moments and fit.moments.Xty is not None]
-    if study.model.family.outcome != "binary" or not constant or len(sent) < len(evidence.sites):
+    if not constant or len(sent) < len(evidence.sites):
         return None
     return round(sum(Xty[constant].sum() for Xty in sent))

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from bfi_flower.errors import DataError
+from bfi_flower.payload.catalogue import masked_fields
 from bfi_flower.inference.closed_form import quadratics, shared_prior
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.layout import Layout
@@ -12,6 +14,7 @@ from bfi_flower.models.gaussian import Gaussian
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.estimate import sufficient_statistics
 from bfi_flower.payload.size import information
+from bfi_flower.refinement.within import linear_sums, parabolas
 from bfi_flower.study.study import Study
 from bfi_flower.text import natural_key
 
@@ -29,6 +32,7 @@ class Evidence:
     linear: list[Gaussian] = field(default_factory=list)
     fits: Sequence[SiteFit] = ()
     sums: Sequence[Mapping[str, Array]] = ()  # further numbers, for each site of the layout
+    shut: Mapping[int, str] = field(default_factory=dict)  # why the trustee kept a degree shut
 
 
 def sealed_evidence(study: Study, fits: Sequence[SiteFit]) -> Evidence:
@@ -40,11 +44,11 @@ def sealed_evidence(study: Study, fits: Sequence[SiteFit]) -> Evidence:
         quadratics=quadratics(fits),
         n=int(n.sum()),
         events=sum(fit.events for fit in fits),
-        information=sum(information(study, fit) for fit in fits),
+        information=0.0 if study.is_follow_up else sum(information(study, fit) for fit in fits),
         fits=fits,
         sums=[fit.sums for fit in fits],
     )
-    if study.model.family.linear:
+    if study.model.family.linear and not study.is_follow_up:
         evidence.linear = [sufficient_statistics(study, fit) for fit in fits]
     moments = [fit.moments for fit in fits if fit.moments]
     if study.moment_columns.any and len(moments) == len(fits):
@@ -56,20 +60,26 @@ def sealed_evidence(study: Study, fits: Sequence[SiteFit]) -> Evidence:
 
 
 def masked_evidence(study: Study, cells: list[list[str]], sums: list[dict[str, Array]]) -> Evidence:
-    """From one sum for each cell of sites."""
-    total = {name: np.sum([each[name] for each in sums], axis=0) for name in sums[0]}
+    """From one sum for each cell of sites. A late batch is a further cell of its group."""
+    common = (name for name in sums[0] if all(name in each for each in sums))
+    total = {name: np.sum([each[name] for each in sums], axis=0) for name in common}
     n, size = int(total["n"][0]), float(total["information"][0])
     evidence = Evidence(
         sites=sorted((site for cell in cells for site in cell), key=natural_key),
         layout=study.layout(cell[0] for cell in cells).without_own(),
         Lambda=shared_prior(study.combined_prior, study.own),
-        quadratics=np.array([each["quadratic"] for each in sums]),
+        quadratics=np.array([each["quadratic"] for each in sums if "quadratic" in each]),
         n=n,
         events=int(size) if study.model.is_survival else 0,
         information=size,
         sums=sums,
     )
-    if "products" in total:
+    if study.is_follow_up:
+        return evidence
+    if study.is_exact:
+        evidence.linear = linear_sums(sums)
+        evidence.quadratics = parabolas(evidence.linear, with_variance=not study.own[-1])
+    elif "products" in total:
         evidence.linear = [
             Gaussian.from_cross_products(int(each["n"][0]), each["products"]) for each in sums
         ]
@@ -77,3 +87,19 @@ def masked_evidence(study: Study, cells: list[list[str]], sums: list[dict[str, A
         mean = total["sums"] / n
         evidence.moments = mean, np.maximum(total["squares"] / n - mean**2, 0)
     return evidence
+
+
+def summed_evidence(study: Study, fits: Sequence[SiteFit]) -> Evidence:
+    """What a trustee would open of these fits, with no rule applied."""
+    fields = [each for each in masked_fields(study) if not each.gate]
+    cells: dict[tuple[str, ...], list[SiteFit]] = {}
+    for fit in fits:
+        cells.setdefault(tuple(study.attribute(fit.site, by) for by in study.groupings), []).append(fit)
+    try:
+        sums = [
+            {each.name: np.atleast_1d(np.sum([each.of(fit) for fit in cell], axis=0)) for each in fields}
+            for cell in cells.values()
+        ]
+    except KeyError:
+        raise DataError("These fits were not made under this study. Fit the sites again.") from None
+    return masked_evidence(study, [[fit.site for fit in cell] for cell in cells.values()], sums)

@@ -2,17 +2,22 @@
 
 import hashlib
 
-from bfi_flower.coordinator.combine import Attendance, conclude
-from bfi_flower.coordinator.evidence import masked_evidence, sealed_evidence
-from bfi_flower.crypto.envelope import read_header, unseal
+from bfi_flower.coordinator.combine import Attendance
+from bfi_flower.coordinator.openings import MaskedShares
+from bfi_flower.coordinator.plan import conclude_sums
+from bfi_flower.coordinator.sums import Sum
+from bfi_flower.crypto.envelope import OPENING, read_header, unseal
 from bfi_flower.crypto.keys import CoordinatorKey
 from bfi_flower.crypto.roster import Roster
+from bfi_flower.disclosure.openings import first_opening_needs
+from bfi_flower.disclosure.reasons import why_refused
 from bfi_flower.errors import REASONS, BFIError, DataError, PrivacyError, TooFewSitesError
-from bfi_flower.inference.fit import SiteFit
+from bfi_flower.payload.manifest import Manifest, Share
 from bfi_flower.payload.masked import add_shares, masked_length
-from bfi_flower.payload.sealed import decode_fit
+from bfi_flower.payload.sealed import decode_share, fit_in
 from bfi_flower.result import Result
 from bfi_flower.study.study import Study
+from bfi_flower.text import counted
 
 NO_ANSWER = "no answer"
 
@@ -23,9 +28,11 @@ class Inbox:
     def __init__(self, study: Study, key: CoordinatorKey) -> None:
         self.study, self.roster, self._key = study, Roster(study), key
         self.roster.check_coordinator(key)
-        self._length = masked_length(self.roster) if study.masked else 0
-        self._shares: dict[str, bytes] = {}
-        self._fits: dict[str, SiteFit] = {}
+        self._manifest = manifest = Manifest(study)
+        self._sealed: dict[str, Share] = {}
+        self._length = masked_length(self.roster, manifest) if study.pairwise else 0
+        self._pairwise: dict[str, bytes] = {}
+        self._masked = MaskedShares(self.roster, manifest, key) if study.has_trustee else None
         self._seen: dict[str, set[bytes]] = {site: set() for site in self.roster.sites}
         self._reasons: dict[str, str] = {}
         self._rejections: list[str] = []
@@ -34,7 +41,16 @@ class Inbox:
         return len(self._seen.get(site, ())) == 1
 
     def add(self, payload: bytes, source: str = "", sender: str | None = None) -> None:
-        """`source` says where the payload came from, and `sender` whom it is said to be from."""
+        """A payload, or a trustee's opening.
+
+        `source` says where it came from, and `sender` whom it is said to be from.
+        """
+        if self._masked and payload.startswith(OPENING):
+            try:
+                self._masked.add_opening(payload)
+            except BFIError as error:
+                self._rejections.append(f"Turned away the opening {source}".strip() + f": {error}.")
+            return
         site = sender
         try:
             header = read_header(payload)
@@ -58,11 +74,18 @@ class Inbox:
         if site in self._seen:
             self._reasons.setdefault(site, REASONS.get(code, REASONS["internal"]))
 
+    def refuse_opening(self, code: str) -> None:
+        """Note the reason code that the trustee gave in the place of an opening."""
+        if self._masked:
+            self._masked.refusal = code
+
     def _accept(self, site: str, body: bytes) -> None:
-        if not self.study.masked:
-            self._fits[site] = decode_fit(self.study, site, body)
+        if self._masked:
+            self._masked.add_share(site, body)
+        elif not self.study.pairwise:
+            self._sealed[site] = self._checked(site, decode_share(self._manifest, body))
         elif len(body) == self._length:
-            self._shares[site] = body
+            self._pairwise[site] = body
         else:
             raise DataError("it has the wrong length for this study")
         seen, content = self._seen[site], hashlib.sha256(body).digest()
@@ -73,23 +96,77 @@ class Inbox:
         if repeated:
             raise PrivacyError("it is a duplicate, and the site counts once")
 
-    def conclude(self, method: str | None = None) -> Result:
-        included = [site for site in self.roster.sites if self.has(site)]
-        absent = (site for site in self.roster.sites | self._reasons if not self.has(site))
-        left_out = {site: self._reasons.get(site, NO_ANSWER) for site in absent}
-        attendance = Attendance(left_out, sorted(self._rejections), route="encrypted")
-        if not self.study.masked:
-            attendance.require(self.study, len(included))
-            evidence = sealed_evidence(self.study, [self._fits[site] for site in included])
-        elif len(included) < len(self.roster.sites):
+    def _checked(self, site: str, share: Share) -> Share:
+        for name, model in self._manifest.models.items():
+            if numbers := self._manifest.numbers_in(share, name):
+                fit_in(model, site, numbers)
+        return share
+
+    @property
+    def _answered(self) -> list[str]:
+        return [site for site in self.roster.sites if self.has(site)]
+
+    def _attendance(self, included: list[str]) -> Attendance:
+        left_out, present = {}, set(included)
+        for site in self.roster.sites | self._reasons:
+            if site not in present:
+                unopened = self._masked and self.has(site) and self._masked.why_not_opened(site)
+                left_out[site] = unopened or self._reasons.get(site, NO_ANSWER)
+        return Attendance(left_out, sorted(self._rejections), route="encrypted")
+
+    def request(self) -> bytes | None:
+        """For the trustee, on the sites that have answered and are in no opening yet.
+
+        It is None if there is nothing to ask. The same payloads always give the same bytes.
+        """
+        if not self._masked:
+            return None
+        groups = self._masked.waiting(self._answered)
+        count, needed = sum(map(len, groups)), first_opening_needs(self.roster)
+        if not self._masked.opened and count < needed:
             raise TooFewSitesError(
-                attendance.explain(
-                    "In masked mode nothing opens until every site has answered. Keep these "
-                    "payloads, and combine them with the missing ones when those come."
+                self._attendance(self._answered).explain(
+                    f"There is no result yet: {counted(len(self._answered), 'site')} gave a usable "
+                    f"answer, and the trustee opens a sum of {needed} or more (min_sites), with 3 "
+                    "in each group. Keep these payloads, and combine them with those that come."
                 )
             )
+        return self._masked.request(groups) if groups else None
+
+    def conclude(self, method: str | None = None) -> Result:
+        if self._masked:
+            sums = self._opened(self._masked)
+        elif self.study.pairwise:
+            sums = self._added_up()
         else:
-            attendance.require(self.study, len(included))
-            sums = add_shares(self.roster, self._shares.values())
-            evidence = masked_evidence(self.study, self.roster.cells, sums)
-        return conclude(self.study, evidence, attendance, method)
+            sums = [Sum([site], self._sealed[site]) for site in self._answered]
+        attendance = self._attendance([site for each in sums for site in each.sites])
+        return conclude_sums(self._manifest, sums, attendance, method)
+
+    def _added_up(self) -> list[Sum]:
+        if len(self._answered) < len(self.roster.sites):
+            raise TooFewSitesError(
+                self._attendance(self._answered).explain(
+                    "In masked mode nothing opens until every site has answered. Keep these "
+                    "payloads, and combine them with the missing ones when those come. With "
+                    'mode = "trustee" a sum opens without the absent sites.'
+                )
+            )
+        shares = add_shares(self.roster, self._manifest, self._pairwise.values())
+        return [Sum(*each) for each in zip(self.roster.cells, shares, strict=True)]
+
+    def _opened(self, masked: MaskedShares) -> list[Sum]:
+        if masked.opened:
+            return masked.sums()
+        self.request()  # says so, if the sites are too few
+        attendance = self._attendance(self._answered)
+        if masked.refusal:
+            headline = f"The trustee opened nothing: {why_refused(masked.refusal)}."
+            raise PrivacyError(attendance.explain(headline), code=masked.refusal)
+        raise TooFewSitesError(
+            attendance.explain(
+                "There is no result until the trustee opens the sum. Send it the request that "
+                "`combine --request FILE` writes, and combine again with its opening among the "
+                "files; or run again when its node is up."
+            )
+        )

@@ -1,4 +1,6 @@
-"""`method = "refined"`: the pooled answer from the same one round (docs/refined.md)."""
+"""`method = "refined"` from each site's own numbers (docs/refined.md)."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from bfi_flower.errors import FitError
 from bfi_flower.inference.joint import joint_map
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.models.row_sums import single_threaded_blas
+from bfi_flower.models.solver import Likelihood
 from bfi_flower.refinement.linear import linear_map
 from bfi_flower.refinement.stand_ins import stand_ins
 from bfi_flower.results.caution import Caution, Rank
@@ -15,13 +18,11 @@ from bfi_flower.results.record import Gap
 from bfi_flower.study.study import Study
 
 
-def refine(
+def from_stand_ins(
     study: Study, evidence: Evidence, closed: Posterior, cautions: list[Caution]
-) -> Posterior:
-    """The refined posterior. Sites whose moments could not be matched are added to `cautions`."""
+) -> tuple[Posterior, Sequence[Likelihood]]:
+    """With the stand-ins. Sites whose moments could not be matched are added to `cautions`."""
     layout, Lambda = evidence.layout, evidence.Lambda
-    if study.model.family.linear:
-        return linear_map(layout, evidence.linear, Lambda, study.model.r_bfi)
     sites = stand_ins(study, evidence.fits)
     with single_threaded_blas():
         posterior = joint_map(layout, sites, Lambda, closed.theta)
@@ -34,7 +35,7 @@ def refine(
             f"use fewer terms, or set {TRUSTEE}."
         )
         cautions.append(Caution(Rank.DOUBTFUL, text))
-    return posterior
+    return posterior, sites
 
 
 def exact_gap(study: Study, evidence: Evidence, closed: Posterior) -> Gap | None:

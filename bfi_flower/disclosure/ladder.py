@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bfi_flower.disclosure.policy import Verdict
+from bfi_flower.disclosure.verdict import Verdict
 from bfi_flower.disclosure.pooled import Pooled, judge_cells
 from bfi_flower.payload.kind import Count
 from bfi_flower.payload.tally import histograms, spread
@@ -20,6 +20,11 @@ _FEWEST_RANDOM_SITES = 10
 
 def judge_degree(policy: Policy, pooled: Pooled, degree: int, numbers: int) -> list[Verdict]:
     verdicts = []
+    is_random = pooled.tally.study.random.any()
+    if policy.min_cell > 1 and is_random:
+        verdicts.append(_judge_grid(policy, pooled))
+    if is_random and pooled.model.family.linear:  # it sends cross-products for each sd, no more
+        return verdicts
     if policy.min_cell > 1:
         covariates = pooled.model.formula.covariates
         categorical = [name for name in pooled.categorical if name in covariates]
@@ -30,15 +35,13 @@ def judge_degree(policy: Policy, pooled: Pooled, degree: int, numbers: int) -> l
         if uncounted := [name for name in numbers_as_levels if not pooled.sides_agree(name)]:
             finding = f"{' and '.join(uncounted)} has two values, and no levels"
             verdicts.append(Verdict(cells.rule, False, finding, "undeclared_levels"))
-        if pooled.tally.study.random.any():
-            verdicts.append(_judge_grid(policy, pooled))
     if (most := policy.max_parameters_per_row) is not None:
         few = numbers <= _NUMBERS_PER_PARAMETER * most * pooled.rows
         finding = f"{numbers:,} numbers for {pooled.rows:,} rows"
         verdicts.append(Verdict(f"max_parameters_per_row = {most:g}", few, finding, "many_numbers"))
-    if policy.max_leverage is not None and _offset_sd(pooled) > _STEEPEST_OFFSET:
+    if policy.leverage_limit and _offset_sd(pooled) > _STEEPEST_OFFSET:
         rule, finding = f"max_leverage = {policy.max_leverage:g}", "the offset is too steep"
-        verdicts.append(Verdict(rule, False, finding, "isolated_row"))
+        verdicts.append(Verdict(rule, False, finding, "leverage"))
     return verdicts
 
 

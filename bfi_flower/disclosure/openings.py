@@ -74,7 +74,12 @@ class Openings(Journal):
         """The opening, on the record before anyone else sees it."""
         study, asked = roster.study, hashlib.sha256(request).hexdigest()
         with self.locked():
-            entries = self.entries()
+            if not (entries := self.entries()):
+                raise PrivacyError(
+                    f"The ledger {self.path} is gone, so sums that overlap could be opened. Restore "
+                    "it from a backup. If it is lost, make a new key, for new studies only.",
+                    code="ledger",
+                )
             own = [entry for entry in entries if entry.get("digest") == study.digest]
             openings = [entry for entry in own if entry["kind"] == "opening"]
             for entry in openings:
@@ -100,6 +105,12 @@ class Openings(Journal):
                 _check_across_studies(entry, [e for e in entries if e["kind"] == "opening"])
             self.append("opening", **entry, opening=base64.b64encode(sealed).decode())
             return sealed
+
+    def start(self) -> None:
+        """With the first approval, so that a ledger that has gone is noticed."""
+        with self.locked():
+            if not self.entries():
+                self.append("start")
 
     def override(self, roster: Roster, reason: str) -> None:
         with self.locked():

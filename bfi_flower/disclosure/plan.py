@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from bfi_flower.disclosure.overlaps import novelty
-from bfi_flower.disclosure.policy import Verdict
+from bfi_flower.disclosure.verdict import Verdict
 from bfi_flower.disclosure.pooled import judge_cells
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.fields import Numbers
@@ -52,6 +52,8 @@ def judge_models(
 
 def judge_gates(policy: Policy, block: Block, numbers: Numbers) -> list[Verdict]:
     """The rules that a block's own tables of counts fail."""
+    if policy.min_cell == 1:
+        return []
     gates = (field for field in block.fields if field.gate)
     tables = ((field.meaning, field.exposed(numbers[field.name])) for field in gates)
     return failed([judge_cells(policy, tables)])
@@ -61,7 +63,7 @@ def _judge_overlaps(
     manifest: Manifest, policy: Policy, overlaps: Array | None, earlier: list[str], name: str
 ) -> list[Verdict]:
     """Adding and subtracting sets of rows, and of events, must not leave just a few patients."""
-    if overlaps is None:
+    if overlaps is None or name == TOP:
         return []
     sets = manifest.sets
     known = list(dict.fromkeys([*sets.described, *(k for m in earlier for k in sets.of_model[m])]))

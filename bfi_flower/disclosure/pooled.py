@@ -6,12 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from bfi_flower.disclosure.overlaps import novelty
-from bfi_flower.disclosure.policy import Verdict
+from bfi_flower.disclosure.verdict import Verdict
 from bfi_flower.models.linalg import Array
+from bfi_flower.payload.cells import most_resolved, sums_of
+from bfi_flower.payload.scores import sends_scores
 from bfi_flower.payload.fields import Numbers
 from bfi_flower.payload.kind import Count
 from bfi_flower.payload.tally import histograms, spread
-from bfi_flower.payload.tally.tally import Slice, Tally
+from bfi_flower.payload.tally.tally import RESIDUALS, Slice, Tally
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.rules import Policy
 from bfi_flower.text import counted
@@ -68,7 +70,7 @@ class Pooled:
             others = tuple(k for k, name in enumerate(each.by) if name not in by)
             table = sums[each.name].reshape(*shape, -1).sum(axis=others)
             if each.number:
-                table = histograms.exposed(table, self.functions_of(each.number) + 1)
+                table = histograms.exposed(table, most_resolved(sums_of(model, each.number)))
             names = [*by, *filter(None, [each.number])]
             what = "a value" if len(names) == 1 else "a combination"
             yield f"{what} of {' and '.join(names)}", table.ravel()
@@ -82,8 +84,18 @@ class Pooled:
             events, exits = sums["pieces"].reshape(2, -1)
             yield "the events in one piece", events
             yield "the patients at risk in the last pieces", exits[::-1].cumsum()
+        if sends_scores(tally.study) and not model.family.linear:
+            yield from self._events_by_level()
         if pairs:
             yield from self.crossed(self.categorical, 2)
+
+    def _events_by_level(self) -> Iterator[Count]:
+        """As `ScoreProducts.counts` has them."""
+        outcome, expansion = self.model.outcome, self.tally.classes.expansion
+        events = expansion([outcome])[0][int(not self.model.binary) :]
+        for name in self.categorical:
+            table = events @ self.sums["pairs"] @ expansion([name])[0].T
+            yield f"the events of {outcome} at a value of {name}", table.ravel()
 
     def site_columns(self) -> Iterator[str]:
         """The columns that describe sites, not patients, and have a level of too few sites."""
@@ -140,16 +152,17 @@ class Pooled:
 
     def _dominant_weights(self, bound: float, min_cell: int) -> Iterator[str]:
         expand, owners = self.tally.classes.expansion(self.categorical)
-        fewest = max(min_cell, len(self.model.design.names))
         for name in self.tally.weightings:
+            # The residuals weigh one sum of x. The others weigh xx', which could be taken apart.
+            fewest = 1 / bound**2 if name == RESIDUALS else max(min_cell, len(self.model.terms))
             sums = self.sums[f"weights {name}"].reshape(2, -1)
             total, squares = sums[:, 0]
             # Squares under total² / rows are impossible, but for weights too small to be counted.
             if total**2 < fewest * squares or total**2 > 1.001 * self.rows * squares:
                 yield f"a few rows have nearly all the weight in {name}"
-                continue
-            for owner, (within, square) in zip(owners, expand @ sums.T, strict=True):
-                if within > 1e-6 * total and square > (bound * within) ** 2:
+            elif name != RESIDUALS:
+              for owner, (within, square) in zip(owners, expand @ sums.T, strict=True):
+                  if within > 1e-6 * total and square > (bound * within) ** 2:
                     yield f"one row has nearly all the weight of a level of {owner} in {name}"
 
 
@@ -172,15 +185,18 @@ def judge_pooled(policy: Policy, pooled: Pooled) -> list[Verdict]:
         d = len(pooled.model.terms)
         rule, finding = f"max_parameters_per_row = {most:g}", f"{d} parameters for {n:,} rows"
         verdicts.append(Verdict(rule, d <= most * n + 1e-9, finding, "too_many_parameters"))
-    if (bound := policy.max_leverage) is not None:
+    if (bound := policy.leverage_limit) is not None:
         found = list(dict.fromkeys(pooled.isolating(bound, policy.min_cell)))
         finding = "; ".join(found[:5]) or "no row stands out"
-        verdicts.append(Verdict(f"max_leverage = {bound:g}", not found, finding, "isolated_row"))
+        verdicts.append(Verdict(f"max_leverage = {bound:g}", not found, finding, "leverage"))
     return verdicts
 
 
 def judge_cells(policy: Policy, tables: Iterator[Count]) -> Verdict:
-    smallest = {what: round(c[c > 0.5].min()) for what, c in tables if (c > 0.5).any()}
-    small = [f"{what}: {count}" for what, count in smallest.items() if count < policy.min_cell]
+    """A gate may hold fractions, so nothing is rounded."""
+    smallest = ((what, c[c > 1e-12].min(initial=np.inf)) for what, c in tables)
+    small = dict.fromkeys(
+        f"{what}: {count:.3g}" for what, count in smallest if count < policy.min_cell - 1e-9
+    )
     finding = f"too small a count in {'; '.join(small)}" if small else "no count is too small"
     return Verdict(f"min_cell = {policy.min_cell}", not small, finding, "small_cell")

@@ -7,8 +7,9 @@ SHUT = {
     "too_few_sites": "it, or a level in it, would stand for only one or two sites. Add sites",
     "small_cell": f"a pooled count is too small (min_cell). {_MERGE}",
     "too_many_parameters": "it has too many terms for its patients. Drop some",
-    "isolated_row": "one patient would stand out (max_leverage). Drop or merge rare terms",
+    "leverage": "one patient would stand out (max_leverage). Drop or merge rare terms",
     "overlap": "with another part of the plan it would single out a few patients. Drop one",
+    "withheld": "one or two sites withheld it, and the difference would show their numbers",
     "small_pair": f"a pair of levels has too few patients (min_cell). {_MERGE}",
     "small_triple": f"a triple of levels has too few patients (min_cell). {_MERGE}",
     "undeclared_levels": "a number has only two values. Declare them as levels under [columns]",
@@ -22,6 +23,7 @@ SHUT = {
 REFUSED = {
     "not_approved": "it has not approved this study. Ask it to run `bfi-flower trustee approve`",
     "keys": "its key is not the one in the study. Put its .pub line under [trustee]",
+    "silenced": "the study's prior or scales could silence a site. Use one weak prior for all",
     "bad_request": "the request was damaged, or not made with the study's key. Send it again",
     "bad_note": "a site's note is forged, of another study, or not in the roster that it approved",
     "replay": "a site is in an earlier opening. Combine with all the openings that you hold",

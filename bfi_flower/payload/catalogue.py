@@ -4,34 +4,43 @@ from collections.abc import Iterator
 
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.models.linalg import Array
-from bfi_flower.payload.estimate import CrossProducts, Estimate
+from bfi_flower.payload.anchored.kinds import KINDS as ANCHORED
+from bfi_flower.payload.cross_products import CrossProducts
+from bfi_flower.payload.estimate import Estimate
+from bfi_flower.payload.polynomials import Polynomials
+from bfi_flower.payload.scores import ScoreProducts
 from bfi_flower.payload.fields import Field, Numbers
-from bfi_flower.payload.kind import Count, Weighting
+from bfi_flower.payload.kind import Count, Kind, Weighting
 from bfi_flower.payload.moments import ColumnMoments
 from bfi_flower.payload.size import Size
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 
 # Stored payloads rest on this order, so a new kind goes last.
-KINDS = (Size(), Estimate(), CrossProducts(), ColumnMoments())
+KINDS = (Size(), Estimate(), CrossProducts(), ColumnMoments(), ScoreProducts(), Polynomials())
+
+
+def _kinds(study: Study) -> tuple[Kind, ...]:
+    """A follow-up has no fit of a site's own, and sends sums at the anchor in its place."""
+    return (Size(), *ANCHORED) if study.is_follow_up else KINDS
 
 
 def sealed_fields(study: Study) -> list[Field]:
-    return [field for kind in KINDS for field in kind.alone(study)]
+    return [field for kind in _kinds(study) for field in kind.alone(study)]
 
 
 def masked_fields(study: Study) -> list[Field]:
-    return [field for kind in KINDS for field in kind.summed(study)]
+    return [field for kind in _kinds(study) for field in kind.summed(study)]
 
 
 def exposed_counts(study: Study, values: Values, X: Array) -> Iterator[Count]:
-    for kind in KINDS:
+    for kind in _kinds(study):
         yield from kind.counts(study, values, X)
 
 
 def further_sums(study: Study, values: Values, X: Array, fit: SiteFit) -> Numbers:
-    return {name: x for kind in KINDS for name, x in kind.compute(study, values, X, fit).items()}
+    return {name: x for kind in _kinds(study) for name, x in kind.compute(study, values, X, fit).items()}
 
 
 def weightings(study: Study) -> dict[str, Weighting]:
-    return {name: each for kind in KINDS for name, each in kind.weightings(study).items()}
+    return {name: each for kind in _kinds(study) for name, each in kind.weightings(study).items()}

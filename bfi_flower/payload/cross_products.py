@@ -22,7 +22,7 @@ class CrossProducts(Kind):
         def from_fit(fit: SiteFit) -> Array:
             return sufficient_statistics(study, fit).cross_products()
 
-        if study.method != "refined" or not study.model.family.linear or study.is_follow_up:
+        if study.method != "refined" or not study.model.family.linear:
             return []
         own, meaning = study.own[:-1], "X'X, X'y and y'y"
         width = int((~own).sum()) + 1

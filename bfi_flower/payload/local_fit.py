@@ -8,7 +8,7 @@ from bfi_flower.errors import DataError, FitError
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.influence import LEANING, prior_share
 from bfi_flower.models.gaussian import Gaussian, fit_r_bfi
-from bfi_flower.models.linalg import Array, inverse
+from bfi_flower.models.linalg import Array, Mask, inverse
 from bfi_flower.models.solver import fit_map
 from bfi_flower.payload.anchored.fit import anchored_fit
 from bfi_flower.payload.catalogue import further_sums
@@ -29,15 +29,14 @@ def fit_rows(study: Study, site: str, rows: Rows, X: Array) -> SiteFit:
     if study.is_follow_up:
         return anchored_fit(study, site, rows, X)
     model, Lambda = study.model, study.site_prior(site)
-    likelihood = model.likelihood(rows.values, X)
-    if model.r_bfi and isinstance(likelihood, Gaussian):
-        theta, A = fit_r_bfi(likelihood, Lambda)
-    else:
-        theta, A = fit_map(likelihood, Lambda)
     try:
-        leaning = prior_share(inverse(A), Lambda) > LEANING
-    except np.linalg.LinAlgError:
-        raise FitError("The fit's curvature is singular. Centre and scale the columns.") from None
+        theta, A, leaning = _estimate(study, rows, X, Lambda)
+    except FitError:
+        if not (study.has_trustee and study.method == "refined"):
+            raise
+        # Its polynomial or cross-products need no estimate, so it adds none to the closed forms.
+        theta, A, leaning = np.zeros(len(Lambda)), Lambda, np.zeros(len(Lambda), dtype=bool)
+        theta[-1] = float(model.r_bfi)
     notes = dropped_note([rows])
     if leaning.any():
         notes.append(
@@ -57,3 +56,16 @@ def fit_rows(study: Study, site: str, rows: Rows, X: Array) -> SiteFit:
         notes=tuple(notes),
     )
     return replace(fit, sums=further_sums(study, rows.values, X, fit))
+
+
+def _estimate(study: Study, rows: Rows, X: Array, Lambda: Array) -> tuple[Array, Array, Mask]:
+    """theta_hat, A_hat, and which terms lean on the prior."""
+    likelihood = study.model.likelihood(rows.values, X)
+    if study.model.r_bfi and isinstance(likelihood, Gaussian):
+        theta, A = fit_r_bfi(likelihood, Lambda)
+    else:
+        theta, A = fit_map(likelihood, Lambda)
+    try:
+        return theta, A, prior_share(inverse(A), Lambda) > LEANING
+    except np.linalg.LinAlgError:
+        raise FitError("The fit's curvature is singular. Centre and scale the columns.") from None

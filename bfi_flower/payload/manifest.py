@@ -11,7 +11,7 @@ from bfi_flower.payload.catalogue import masked_fields, sealed_fields, weighting
 from bfi_flower.payload.fields import FIT, Field, Numbers, flatten, unflatten
 from bfi_flower.payload.plan_tables import group_of, plan_fields
 from bfi_flower.payload.polynomials import DEGREES
-from bfi_flower.payload.tally.tally import Tally
+from bfi_flower.payload.tally.tally import CURVATURE, RESIDUALS, Tally
 from bfi_flower.study.plan_columns import arms
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, View, models_of, row_sets, views_of
@@ -19,8 +19,8 @@ from bfi_flower.tables.rows import Rows
 
 PLAN = "[plan]"  # the part that the tables are; no model can have this name
 TALLY = "[tally]"
-OVERLAPS = (TALLY, "overlaps")
-CURVATURE, EVENTS = "the curvature", "event count"
+OVERLAPS, SENDERS = (TALLY, "overlaps"), (TALLY, "senders")
+EVENTS = "event count"
 
 Key = tuple[str, str]  # a part of the study, and the name of a block of it
 Share = dict[Key, Numbers]  # a site's numbers. A block that it withholds is not among them
@@ -116,6 +116,13 @@ class Manifest:
     def of_part(self, part: str) -> list[Block]:
         return [block for block in self.blocks if block.part == part]
 
+    def numbers_in(self, share: Share, part: str) -> Numbers | None:
+        """The fields of all of a model's blocks that are there, or None without its fit."""
+        if (part, FIT) not in share:
+            return None
+        blocks = (share.get(block.key, {}) for block in self.of_part(part))
+        return {name: x for numbers in blocks for name, x in numbers.items()}
+
     @cached_property
     def sent(self) -> list[Block]:
         """For the coordinator. A trustee passes a protected table on, once it has merged cells."""
@@ -133,7 +140,7 @@ class Manifest:
             if not view.is_own:
                 tallies[view] = Tally(each, [])
                 continue
-            fitted = [] if each.is_follow_up or each.is_exact else [CURVATURE]
+            fitted = [] if each.is_follow_up or each.is_exact else [CURVATURE, RESIDUALS]
             triples = any(DEGREES.get(b.name) == 4 for b in self.of_part(view.models[0]))
             tallies[view] = Tally(each, [*fitted, *weightings(each)], triples=triples)
         return tallies
@@ -147,6 +154,8 @@ class Manifest:
         if self.study.models:
             meaning = "the patients and events that each two parts of the plan share"
             blocks.append(Block(*OVERLAPS, (Field("counts", meaning, None, self.sets.count, True),)))
+        withheld = Field("counts", "which blocks the site withholds", None, len(self.blocks), True)
+        blocks.append(Block(*SENDERS, (withheld,)))
         for block in self.blocks:
             kept = (f for f in block.fields if f.gate or f.protect or f.name == block.counter)
             blocks.append(block.only(kept))

@@ -4,14 +4,19 @@ Each site takes its own terms out under a flat prior, which needs no error varia
 prior then enters to first order: as a penalty on where that flat fit puts them.
 """
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from bfi_flower.errors import FitError
 from bfi_flower.models.gaussian import Gaussian
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.models.row_sums import row_blocks
 from bfi_flower.models.solver import Derivatives
+
+
+_MOST_PULL = 0.05  # beyond this share, the first order would be further off than a flat prior
 
 
 @dataclass(frozen=True)
@@ -50,3 +55,39 @@ class WithinSites(Gaussian):
         gradient[:-1] += pull[:-1]
         H[:-1, :-1] += self.penalty[:-1, :-1]
         return value + float(at @ pull) / 2, gradient, H
+
+
+def linear_sums(sums: Sequence[Mapping[str, Array]]) -> list[Gaussian]:
+    """The likelihood of each sum of sites. Without its `penalty`, own terms have a flat prior."""
+    plain = [Gaussian.from_cross_products(int(each["n"][0]), each["products"]) for each in sums]
+    variance = _variance(plain)
+    found = []
+    for likelihood, each in zip(plain, sums, strict=True):
+        if "penalty" in each and variance * each["pull"][0] < _MOST_PULL * each["sites"][0]:
+            likelihood = WithinSites(**vars(likelihood), penalty=each["penalty"])
+        found.append(likelihood)
+    return found
+
+
+def parabolas(sums: Sequence[Gaussian], with_variance: bool) -> Array:
+    """As the closed forms would take them, at the pooled error variance: for a start and checks."""
+    variance, found = _variance(sums), []
+    for each in sums:
+        M = each.cross_products() / variance
+        if with_variance:
+            M = np.insert(np.insert(M, -1, 0.0, axis=0), -1, 0.0, axis=1)
+            at = np.array([1.0, np.log(variance)])
+            M[-2:, -2:] += np.outer(at, at) * each.n / 2
+        found.append(M)
+    return np.array(found)
+
+
+def _variance(sums: Sequence[Gaussian]) -> float:
+    rss, total = sum(each.rss for each in sums), sum(each.cross_products()[-1, -1] for each in sums)
+    if not rss > 1e-14 * total:
+        raise FitError(
+            "The linear model fits the pooled rows perfectly, or the outcome's mean dwarfs its "
+            "spread. Drop the term that gives the outcome away, or give the outcome a center.",
+            code="perfect_fit",
+        )
+    return rss / sum(each.n for each in sums)

@@ -15,6 +15,7 @@ from bfi_flower.study.formula import Factor
 from bfi_flower.study.further import further_settings
 from bfi_flower.study.plan_checks import check_plan
 from bfi_flower.study.settings import load_toml, validating
+from bfi_flower.study.uncertainty_checks import check_uncertainty
 
 
 class Study(Definition):
@@ -26,6 +27,7 @@ class Study(Definition):
     def __init__(self, /, **settings: Any) -> None:
         with validating("The study"):
             super().__init__(**settings)
+        check_uncertainty(self)
         check_study(self)
         check_anchor(self)
         check_plan(self, self.further)

@@ -6,10 +6,12 @@ import numpy as np
 
 from bfi_flower.disclosure.ladder import judge_degree
 from bfi_flower.disclosure.plan import failed, judge_gates, judge_models
-from bfi_flower.disclosure.policy import Verdict
+from bfi_flower.disclosure.verdict import Verdict
+from bfi_flower.disclosure.overlaps import novelty
 from bfi_flower.disclosure.pooled import Pooled, judge_pooled
 from bfi_flower.payload.cross_products import OWN_PRIOR
-from bfi_flower.payload.manifest import OVERLAPS, PLAN, TALLY, Block, Key, Manifest, Share
+from bfi_flower.payload.fields import FIT
+from bfi_flower.payload.manifest import OVERLAPS, PLAN, SENDERS, TALLY, Block, Key, Manifest, Share
 from bfi_flower.payload.polynomials import DEGREES
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.rules import Policy
@@ -26,10 +28,26 @@ class SumJudge:
         """For each block, the rules that it fails."""
         overlaps = self.tally[OVERLAPS]["counts"] if OVERLAPS in self.tally else None
         of_models = judge_models(self.manifest, self.policy, self._judge_view, overlaps)
-        return {
-            block.key: of_models.get(block.part) or self._judge_block(block)
-            for block in self.manifest.blocks
-        }
+        faults: dict[Key, list[Verdict]] = {}
+        opened: list[int] = []
+        for k, block in enumerate(self.manifest.blocks):
+            faults[block.key] = (
+                of_models.get(block.part)
+                or faults.get((block.part, FIT))
+                or self._judge_block(block)
+                or self._judge_senders(opened, k)
+            )
+            opened += [] if faults[block.key] else [k]
+        return faults
+
+    def _judge_senders(self, opened: list[int], new: int) -> list[Verdict]:
+        """Two blocks that nearly the same sites sent could be subtracted."""
+        order = [*opened, new]
+        sites = novelty(self.tally[SENDERS]["counts"][np.ix_(order, order)])[-1]
+        if not 0 < sites <= MIN_MASKED_SITES - 1:
+            return []
+        rule = f"at least {MIN_MASKED_SITES} sites"
+        return [Verdict(rule, False, "one or two sites withheld a part", "withheld")]
 
     def _pooled(self, view: View) -> Pooled:
         return Pooled(self.manifest.tallies[view], self.tally[TALLY, view.name])

@@ -38,6 +38,8 @@ class Classes:
             x = values[name]
             if self.model.columns[name].levels:
                 found[name] = x.astype(np.intp)
+            elif name == self.model.outcome and self.model.family.outcome == "count":
+                found[name] = (x > 0).astype(np.intp)
             elif len(np.unique(x[:50])) <= 2:
                 # This tells apart 0 and 1, 1 and 2, -1 and 1, and nothing and a dose.
                 found[name] = ((x > 0) & (x != 2)).astype(np.intp)

@@ -14,6 +14,7 @@ from bfi_flower.payload.tally.classes import Classes
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 
+CURVATURE, RESIDUALS = "A_hat", "theta_hat"  # the weightings of a site's own fit
 SMALL_SITES = 9  # sites of up to this many rows are counted by size
 
 
@@ -96,8 +97,8 @@ class Tally:
             fields.append(counts("triples", "patients by triple of levels", classes.triple_count))
         return fields
 
-    def of(self, values: Values, X: Array, weights: Mapping[str, Array]) -> Numbers:
-        """For a site that has at least one such row."""
+    def of(self, values: Values, X: Array, weights: Mapping[str, Array], audible: bool) -> Numbers:
+        """For a site that has at least one such row. It is `audible` unless the prior drowns it."""
         n, model, classes = len(X), self.model, self.classes
         found = classes.of(values)
         places, Z = classes.indicators(found, n)
@@ -105,7 +106,7 @@ class Tally:
         # A site adds nothing to the sum if its own terms fit it, or to a Cox model with no event.
         silent = n <= self.study.own.sum() or (model.family.partial and not y.any())
         numbers: Numbers = {
-            "sites": np.array([not silent]),
+            "sites": np.array([audible and not silent]),
             "small sites": np.arange(1, SMALL_SITES + 1) == n,
             "sites by class": self._presence(found),
             "pairs": classes.pairs(places, Z),

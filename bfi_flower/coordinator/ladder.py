@@ -1,0 +1,134 @@
+"""`method = "refined"` in trustee mode: the minimum of the summed polynomials."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import chdtri
+
+from bfi_flower.coordinator.evidence import Evidence
+from bfi_flower.disclosure.reasons import why_shut
+from bfi_flower.errors import FitError, PrivacyError
+from bfi_flower.inference.posterior import Posterior
+from bfi_flower.inference.random_effects import RandomEffects
+from bfi_flower.models.linalg import Array
+from bfi_flower.payload.polynomials import DEGREES, degrees_sent
+from bfi_flower.refinement.polynomial.fit import PolynomialFit, fit_polynomials
+from bfi_flower.refinement.polynomial_mix import from_parabola, raised
+from bfi_flower.results.caution import Caution, Rank
+from bfi_flower.results.record import Ladder
+from bfi_flower.study.study import Study
+
+CLOSED_FORMS = 2  # the lowest rung
+_CONFIRM = "A follow-up study (`bfi-flower follow-up`) measures the distance, and corrects it."
+
+
+@dataclass
+class Climb:
+    posterior: Posterior
+    ladder: Ladder
+    cautions: list[Caution] = field(default_factory=list)
+    random: RandomEffects | None = None
+
+
+def climb(study: Study, evidence: Evidence, closed: Posterior) -> Climb:
+    """The highest degree that was opened and has a minimum, or else the closed forms."""
+    rungs = [{k: each[name] for name, k in DEGREES.items() if name in each} for each in evidence.sums]
+    highest = max(max(each, default=CLOSED_FORMS) for each in rungs)
+    if highest == CLOSED_FORMS:
+        if study.random.any():
+            raise PrivacyError(f"The random intercept has no result: {_why(study, evidence, 3)}.")
+        return _lowest(study, closed, _why(study, evidence, 3))
+    try:
+        sums = _filled(study, evidence, closed, rungs, highest)
+        fit = fit_polynomials(study, evidence.layout, evidence.Lambda, sums, closed.theta)
+    except FitError as error:
+        if study.random.any():
+            raise
+        return _lowest(study, closed, str(error)[0].lower() + str(error)[1:-1])
+
+    why = fit.fell_back or (_why(study, evidence, 4) if fit.degree < 4 else None)
+    exact = study.model.family.linear and study.random.any()
+    gap = fit.gap if np.isfinite(fit.gap) and not exact else None
+    found = Climb(fit.posterior, Ladder(fit.degree, gap, None if exact else why))
+    if fit.random:
+        found.random = _random_effects(study, evidence, fit)
+    found.cautions = _cautions(fit, why) + _lower_sums(evidence, rungs, fit.degree)
+    return found
+
+
+def _filled(
+    study: Study, evidence: Evidence, closed: Posterior, rungs: list[dict[int, Array]], highest: int
+) -> dict[int, list[Array]]:
+    """For each degree, a vector from each sum: its own, or else that of the degree below."""
+    at = closed.theta[evidence.layout.index]
+    cubics = [
+        each[3] if 3 in each else from_parabola(study, M, theta)
+        for each, M, theta in zip(rungs, evidence.quadratics, at, strict=True)
+    ]
+    if highest == 3:
+        return {3: cubics}
+    pairs = zip(rungs, cubics, strict=True)
+    return {3: cubics, 4: [each[4] if 4 in each else raised(study, cubic) for each, cubic in pairs]}
+
+
+def _why(study: Study, evidence: Evidence, degree: int) -> str:
+    if degree not in degrees_sent(study):
+        return f"the model has too many terms for degree {degree}"
+    return f"the trustee kept degree {degree} shut, as {why_shut(evidence.shut.get(degree, ''))}"
+
+
+def _lowest(study: Study, closed: Posterior, why: str) -> Climb:
+    basis = "weighs all sites alike, whatever their variances" if study.is_exact else "is that of the closed forms"
+    text = f"The fit could not be refined, and {basis}: {why}."
+    return Climb(closed, Ladder(CLOSED_FORMS, None, why), [Caution(Rank.FAR_OFF, text)])
+
+
+def _cautions(fit: PolynomialFit, why: str | None) -> list[Caution]:
+    if fit.random and fit.random.beyond_grid:
+        text = (
+            f"The sites differ more than this mode can measure: their sd is {fit.random.sd:.3g} "
+            'or above, and the errors are too small. Use "site" in the place of "random".'
+        )
+        return [Caution(Rank.FAR_OFF, text)]
+    if not fit.doubtful:
+        return []
+    apart = f"by {fit.gap:.1f} standard errors" if np.isfinite(fit.gap) else "widely"
+    below = "degree 3" if fit.degree == 4 else "the closed forms"
+    text = (
+        f"The result may lie over half a standard error from the pooled fit: degree {fit.degree} "
+        f"and {below} disagree {apart}. {_CONFIRM}"
+    )
+    return [Caution(Rank.DOUBTFUL, f"{text} No higher degree is used: {why}." if why else text)]
+
+
+def _lower_sums(evidence: Evidence, rungs: list[dict[int, Array]], degree: int) -> list[Caution]:
+    """The gap between the degrees is blind to a sum that stands in both with the same numbers."""
+    pairs = zip(evidence.sums, rungs, strict=True)
+    lower = [(int(each["n"][0]), max(rung, default=CLOSED_FORMS)) for each, rung in pairs]
+    patients = sum(n for n, rung in lower if rung < degree)
+    if not patients:
+        return []
+    lowest = min(rung for _, rung in lower)
+    text = (
+        f"A late batch or a group, with {patients:,} of the {evidence.n:,} patients, enters by "
+        f"{'the closed forms' if lowest == CLOSED_FORMS else 'degree 3'} only, as "
+        f"{why_shut(evidence.shut.get(lowest + 1, ''))}. {_CONFIRM}"
+    )
+    return [Caution(Rank.DOUBTFUL if lowest == CLOSED_FORMS else Rank.NOTE, text)]
+
+
+def _random_effects(study: Study, evidence: Evidence, fit: PolynomialFit) -> RandomEffects:
+    found, layout = fit.random, fit.posterior.layout
+    assert found
+    term = study.terms[int(np.argmax(study.random))]
+    statistic = chdtri(1, np.clip(2 * np.nan_to_num(found.p), 1e-300, 1.0))
+    between_sites = np.isin(layout.terms, np.array(study.terms)[study.random])[layout.term_of]
+    return RandomEffects.from_profile(
+        fit.posterior,
+        [term],
+        sd=found.sd,
+        lower=found.lower,
+        upper=min(found.upper, np.finfo(float).max),
+        statistic=statistic,
+        df=np.where(between_sites, len(evidence.sites) - 1, evidence.n - len(layout.names)),
+    )

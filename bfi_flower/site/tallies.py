@@ -1,0 +1,56 @@
+"""A site's tally for the trustee, of the parts that it sends."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bfi_flower.disclosure.row_weights import row_weights
+from bfi_flower.disclosure.silence import judge_audible
+from bfi_flower.models.linalg import Array
+from bfi_flower.payload.catalogue import weightings
+from bfi_flower.payload.manifest import OVERLAPS, SENDERS, TALLY, Manifest, Share
+from bfi_flower.payload.tally.tally import CURVATURE, RESIDUALS
+from bfi_flower.site.share import Answer, Fitted, rows_in
+from bfi_flower.study.study import Study
+from bfi_flower.tables.rows import Rows
+
+
+def tallies(manifest: Manifest, rows: Rows, answer: Answer) -> Share:
+    sent = np.array([block.key not in answer.withheld for block in manifest.blocks], dtype=float)
+    found: Share = {SENDERS: {"counts": np.outer(sent, sent)}}
+    if cohort := rows.cohort:  # a model that is withheld has no rows in the sum
+        members = {name: mask & (name in answer.fitted) for name, mask in cohort.members.items()}
+        rows = replace(rows, cohort=replace(cohort, members=members))
+    if manifest.study.models:
+        found[OVERLAPS] = {"counts": manifest.sets.overlaps(rows)}
+    for view, tally in manifest.tallies.items():
+        if not all(name in answer.fitted for name in view.models):
+            continue
+        if view.is_own:
+            fitted = answer.fitted[view.models[0]]
+            weights, audible = _weights(view.study, fitted, CURVATURE in tally.weightings)
+            found[TALLY, view.name] = tally.of(fitted.rows.values, fitted.X, weights, audible)
+        elif (chosen := rows_in(view, rows)).n:
+            X = view.study.model.design.matrix(chosen.values, chosen.n)
+            found[TALLY, view.name] = tally.of(chosen.values, X, {}, audible=True)
+    return found
+
+
+@np.errstate(all="ignore")
+def _weights(study: Study, fitted: Fitted, of_fit: bool) -> tuple[dict[str, Array], bool]:
+    """Each weighting of the rows, and whether the site's own fit counts for anything in the sum."""
+    model, values, X, fit = study.model, fitted.rows.values, fitted.X, fitted.fit
+    weights = {name: weighting(values, X, fit) for name, weighting in weightings(study).items()}
+    if not of_fit:
+        return weights, True
+    curvature = None
+    if fit.A_hat is fit.Lambda:  # it has no estimate, and adds its polynomial alone
+        weights[CURVATURE] = weights[RESIDUALS] = np.zeros(len(X))
+        return weights, True
+    if model.family.linear:
+        variance = fit.theta_hat[-1] if model.r_bfi else np.exp(fit.theta_hat[-1])
+        weights[CURVATURE] = weights[RESIDUALS] = np.full(len(X), 1 / variance)
+    else:
+        curvature, residuals, _ = row_weights(model, values, X, fit.theta_hat)
+        weights[CURVATURE], weights[RESIDUALS] = curvature, residuals
+    return weights, judge_audible(study, values, X, fit, curvature).passed

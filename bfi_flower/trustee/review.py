@@ -1,0 +1,49 @@
+"""`trustee approve`: what a trustee vouches for, in plain words."""
+
+from math import ceil
+
+from bfi_flower.crypto.roster import Roster
+from bfi_flower.disclosure.openings import MAX_OPENINGS, first_opening_needs
+from bfi_flower.payload.manifest import Manifest
+from bfi_flower.study.checks import MIN_MASKED_SITES
+from bfi_flower.study.views import spoken
+from bfi_flower.text import counted, printable
+
+
+def review(roster: Roster) -> str:
+    study, manifest = roster.study, Manifest(roster.study)
+    count, needed = len(roster.sites), first_opening_needs(roster)
+    rules = study.trustee.rules.model_dump(exclude={"preset", "pooled"})
+    opening = [
+        "Rules: " + ", ".join(f"{name} = {value}" for name, value in rules.items()),
+        f"The first opening needs {needed} of the {count} sites. Late sites need "
+        f"{MIN_MASKED_SITES} together, and a study has at most {MAX_OPENINGS} openings.",
+    ]
+    if needed < ceil(count / 2):
+        opening.append("Unusual: min_sites is under half of the roster. Ask the coordinator why.")
+    if len(roster.cells) > 1:
+        sizes = ", ".join(str(len(cell)) for cell in roster.cells)
+        opening.append(f"Each group is a sum of its own, of this many sites: {sizes}.")
+    seen = dict.fromkeys(field.meaning for block in manifest.tally[1:] for field in block.fields)
+    sections = {
+        f"Study {study.name!r}": [
+            *(f"{spoken(n).capitalize()}: {m.family}, {m.formula}" for n, m in manifest.models.items()),
+            f"Digest: {study.digest}",
+            f"Coordinator's key: {roster.coordinator.fingerprint}",
+        ],
+        "What you open": opening,
+        "What you learn": [
+            "Who answered and with how many rows. Summed over all of them, also:",
+            *(f"- {meaning}" for meaning in seen),
+            "You see no estimate, and no single site's numbers. Never give your key or these "
+            "counts to the coordinator.",
+        ],
+        f"The roster of {counted(count, 'site')}": [
+            "Confirm by another channel that each key is a real hospital's. A coordinator who "
+            "makes up sites can subtract them from the sum.",
+            *(f"- {site}: {key.fingerprint}" for site, key in roster.sites.items()),
+        ],
+    }
+    return "\n\n".join(
+        "\n  ".join(map(printable, [title, *lines])) for title, lines in sections.items()
+    )

@@ -1,0 +1,95 @@
+"""A real trustee. Its key, rules and approvals come from its own file, never from a request."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Self
+
+from bfi_flower.crypto.keys import TrusteeKey
+from bfi_flower.crypto.roster import Roster
+from bfi_flower.disclosure.approvals import Approvals
+from bfi_flower.disclosure.openings import Openings
+from bfi_flower.disclosure.silence import check_no_site_is_silenced
+from bfi_flower.errors import PrivacyError, StudyError
+from bfi_flower.files import StrPath
+from bfi_flower.payload.messages import Opening, requested_digest
+from bfi_flower.study.rules import Policy
+from bfi_flower.study.settings import Section, load_toml, validating
+from bfi_flower.study.study import Study
+from bfi_flower.trustee.opening import SimulatedTrustee, opening_for
+from bfi_flower.trustee.review import review
+
+__all__ = ["SimulatedTrustee", "Trustee", "TrusteeFile"]
+
+
+class TrusteeFile(Section):
+    """Paths are relative to the file. `policy` is the least that a study's rules must ask."""
+
+    key: Path
+    ledger: Path = Path("trustee.ledger.jsonl")
+    approvals: Path = Path("trustee.approvals.jsonl")
+    policy: Policy = Policy()
+
+    @classmethod
+    def load(cls, path: StrPath) -> Self:
+        with validating(f"The trustee's file {path}"):
+            config = cls.model_validate(load_toml(path))
+        folder, names = Path(path).absolute().parent, ("key", "ledger", "approvals")
+        return config.model_copy(
+            update={name: folder / getattr(config, name).expanduser() for name in names}
+        )
+
+
+class Trustee:
+    def __init__(self, path: StrPath) -> None:
+        self.config = TrusteeFile.load(path)
+        self.key = TrusteeKey.load(self.config.key)
+        self.ledger, self.approvals = Openings(self.config.ledger), Approvals(self.config.approvals)
+
+    def review(self, study: Study) -> str:
+        """What the trustee vouches for by approving. Raises if it cannot serve this study."""
+        return review(self._roster(study))
+
+    def approve(self, study: Study, override: str | None = None) -> None:
+        """Approving again, with more sites in the roster, lets those join late."""
+        roster = self._roster(study)
+        if not self.approvals.entries():
+            self.ledger.start()
+        self.approvals.approve(study)
+        if override:
+            self.ledger.override(roster, override)
+
+    def open(self, request: bytes) -> bytes:
+        """The opening, or a PrivacyError. The same request always gets the same bytes."""
+        digest = requested_digest(request)
+        study = self.approvals.find(digest)
+        if study is None:
+            raise PrivacyError(
+                f"The trustee has not approved the study with digest {digest[:16]!r}. Run "
+                "`bfi-flower trustee approve` on it.",
+                code="not_approved",
+            )
+        roster = self._roster(study)
+
+        def opener(earlier: Sequence[Sequence[str]]) -> tuple[Opening, bytes]:
+            opening = opening_for(roster, request, self.key, earlier)
+            return opening, opening.sealed(roster, self.key)
+
+        return self.ledger.open(roster, request, opener)
+
+    def _roster(self, study: Study) -> Roster:
+        if not study.has_trustee:
+            raise StudyError('This study has no trustee. It needs mode = "trustee" under [privacy].')
+        roster = Roster(study)
+        if roster.trustee != self.key.public:
+            raise PrivacyError(
+                f"The study names the trustee {roster.trustee.fingerprint}, but your key is "
+                f"{self.key.public.fingerprint}. Send the coordinator your .pub file."
+            )
+        if not study.trustee.rules.at_least_as_strict_as(self.config.policy):
+            raise PrivacyError(
+                "The study's rules under [trustee] are weaker than [policy] in the trustee's file. "
+                "Ask the coordinator for rules as strict, or change yours.",
+                code="not_approved",
+            )
+        check_no_site_is_silenced(study)
+        return roster
