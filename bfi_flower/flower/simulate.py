@@ -9,7 +9,15 @@ from flwr.clientapp import ClientApp
 
 from bfi_flower.coordinator.absence import Loss, absences
 from bfi_flower.coordinator.compare import comparators
-from bfi_flower.crypto.keys import CoordinatorKey, SiteKey
+from bfi_flower.crypto.keys import CoordinatorKey, SiteKey, TrusteeKey
+from functools import partial
+from bfi_flower.coordinator.inbox import Inbox
+from bfi_flower.coordinator.payload_files import deliver
+from bfi_flower.disclosure.silence import check_no_site_is_silenced
+from bfi_flower.models.row_sums import single_threaded_blas
+from bfi_flower.payload.manifest import Manifest
+from bfi_flower.payload.count_variance import poisson_remedy, variance_notes
+from bfi_flower.trustee.opening import SimulatedTrustee
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.errors import PrivacyError, StudyError
 from bfi_flower.flower.client import answering
@@ -64,6 +72,8 @@ def simulate(
     with validating("The policy"):
         rules = Policy.model_validate(policy)
     study = study.replace(method=method) if method else study
+    if compare and study.treatment:
+        raise StudyError("A weighted treatment effect has no pooled fit to compare. Drop --compare.")
     if isinstance(data, Mapping) and site_column is None:
         tables = {str(name): table for name, table in data.items()}
         if not tables or len(tables) < len(data):
@@ -77,28 +87,46 @@ def simulate(
     key, keys = CoordinatorKey.generate(), {name: SiteKey.generate() for name in sites.rows}
     absent = [name for name in study.sites if name not in keys]
     priors = {name: x for name, x in study.prior.site_precision.items() if name not in absent}
+    trustee_key, parties = TrusteeKey.generate(), {}
+    if study.has_trustee:
+        parties["trustee"] = {"key": trustee_key.public.line(), "policy": _trustee_policy(study, policy)}
     study = study.replace(
+        **parties,
         coordinator={"key": key.public.line()},
         sites={name: sites.attributes[name] | {"key": keys[name].public.line()} for name in keys},
         prior={**study.prior.model_dump(), "site_precision": priors},
     )
-    roster = Roster(study)
+    roster, manifest = Roster(study), Manifest(study)
+    check_no_site_is_silenced(study)
     nodes = [
-        _Watched(SimulatedSite(name, keys[name], sites.rows[name], roster, rules)) for name in keys
+        _Watched(SimulatedSite(name, keys[name], sites.rows[name], roster, rules, manifest))
+        for name in keys
     ]
     app = answering(lambda context: nodes[context.node_id], ClientApp(), log)
-    strategy = BFIStrategy(study, key, wait=0)
-    strategy.start(LocalGrid([app] * len(nodes)))
-    assert strategy.result
+    inbox = Inbox(study, key)
+    strategy = BFIStrategy(study, wait=0, on_answer=partial(deliver, inbox))
+    with single_threaded_blas():
+        strategy.start(LocalGrid([app] * len(nodes)))
+    if request := inbox.request():
+        inbox.add(SimulatedTrustee(trustee_key, roster).open(request))
 
     columns = {node.name: node.refused_columns for node in nodes if node.refused_columns}
-    record = _with_hindsight(record_of(strategy.result), sites, columns, absent)
+    record = _with_hindsight(record_of(inbox.conclude()), sites, columns, absent)
+    rules = study.trustee.rules if study.has_trustee else rules
     policy_name = rules.preset if rules == Policy(preset=rules.preset) else "custom"
-    record = replace(record, route="simulated", policy=policy_name)
+    models = {name: replace(x, route="simulated", policy=policy_name) for name, x in record.models.items()}
+    record = replace(record, route="simulated", policy=policy_name, models=models)
     if compare:
         comparison, pooled_n = comparators(record, sites.rows)
         record = replace(record, comparison=comparison, pooled_n=pooled_n)
     return Result(record)
+
+
+def _trustee_policy(study: Study, policy: str | Mapping[str, Any]) -> str | dict[str, Any]:
+    """The rules that were asked for. By default a study keeps its own, if those are stricter."""
+    if policy == "default" and study.trustee.rules.at_least_as_strict_as(Policy()):
+        return study.trustee.policy
+    return policy if isinstance(policy, str) else dict(policy)
 
 
 def _with_hindsight(
@@ -112,6 +140,9 @@ def _with_hindsight(
     cautions += absences(study, left_out, loss)
     cautions += [each for each in record.cautions if each.rank != Rank.LEFT_OUT]
     cautions += [Caution(Rank.DOUBTFUL, text) for text in sites.notes]
+    if found := variance_notes(study, sites.rows.values()):  # in the place of what it assumes
+        cautions = [each for each in cautions if not each.text.endswith(poisson_remedy(study))]
+        cautions += [Caution(Rank.FAR_OFF, text) for text in found]
     events = None
     if model.family.outcome == "binary":
         events = sum(int(sites.rows[name].values[model.outcome].sum()) for name in record.included)

@@ -14,7 +14,7 @@ from bfi_flower.payload.polynomials import DEGREES
 from bfi_flower.payload.tally.tally import CURVATURE, RESIDUALS, Tally
 from bfi_flower.study.plan_columns import arms
 from bfi_flower.study.study import Study
-from bfi_flower.study.views import TOP, View, models_of, row_sets, views_of
+from bfi_flower.study.views import TOP, View, models_of, row_sets, spoken, views_of
 from bfi_flower.tables.rows import Rows
 
 PLAN = "[plan]"  # the part that the tables are; no model can have this name
@@ -177,3 +177,9 @@ def unflattened(blocks: Iterable[Block], numbers: Array) -> Share:
         share[block.key] = unflatten(block.fields, numbers[start : start + block.size])
         start += block.size
     return share
+
+
+def block_name(part: str, block: str) -> str:
+    if part == PLAN:
+        return block
+    return spoken(part) if block == FIT else f"{block} of {spoken(part)}"

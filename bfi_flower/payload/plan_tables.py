@@ -18,12 +18,12 @@ from bfi_flower.tables.cohort import Cohort
 from bfi_flower.tables.rows import Rows
 from bfi_flower.text import listing
 
-ELIGIBILITY, GAPS, LIFE_TABLE = "the count of ineligible rows", "the incomplete rows", "life table"
+ELIGIBILITY, GAPS, LIFE_TABLE = "the count of ineligible rows", "the incomplete rows", "the life table"
 _VALUES_RESOLVED = 3  # by a count, a sum and a sum of squares
 
 
 def table_block(column: str) -> str:
-    return f"Table 1, {column}"
+    return f"{column} in Table 1"
 
 
 def plan_fields(study: Study) -> Iterator[Field]:

@@ -5,7 +5,7 @@ from bfi_flower.payload.local_fit import design_matrix, fit_rows
 from bfi_flower.study.checks import check_site_name
 from bfi_flower.study.study import Study
 from bfi_flower.tables.read import Data
-from bfi_flower.tables.rows import load_rows
+from bfi_flower.tables.plan_rows import study_rows
 
 
 def fit_site(study: Study, data: Data, site: str = "site") -> SiteFit:
@@ -14,5 +14,5 @@ def fit_site(study: Study, data: Data, site: str = "site") -> SiteFit:
     This is the arithmetic alone: no policy is applied and nothing is encrypted.
     """
     check_site_name(str(site))
-    rows = load_rows(study.model, data)
+    rows = study_rows(study, data)
     return fit_rows(study, str(site), rows, design_matrix(study, rows))

@@ -5,31 +5,35 @@ from dataclasses import dataclass
 from bfi_flower.crypto.envelope import Header, seal
 from bfi_flower.crypto.keys import SiteKey
 from bfi_flower.crypto.roster import Roster
-from bfi_flower.disclosure.policy import enforce, judge, judge_fit
-from bfi_flower.disclosure.silence import check_no_site_is_silenced
-from bfi_flower.inference.fit import SiteFit
-from bfi_flower.payload.local_fit import design_matrix, fit_rows
-from bfi_flower.payload.masked import encode_share
-from bfi_flower.payload.sealed import encode_fit
+from bfi_flower.payload.manifest import Manifest
+from bfi_flower.payload.masked import mask_share
+from bfi_flower.payload.sealed import encode_share
+from bfi_flower.payload.shares import MaskedShare
+from bfi_flower.site.share import Answer, Answerer
+from bfi_flower.site.tallies import tallies
 from bfi_flower.study.rules import Policy
-from bfi_flower.study.study import Study
 from bfi_flower.tables.rows import Rows
 
 
-def permitted_fit(study: Study, site: str, rows: Rows, policy: Policy) -> SiteFit:
-    """The fit, if every rule allows its release. Otherwise a PrivacyError."""
-    check_no_site_is_silenced(study)
-    X = design_matrix(study, rows)
-    enforce(judge(policy, study, rows.values, X))
-    fit = fit_rows(study, site, rows, X)
-    enforce(judge_fit(policy, study, rows.values, X, fit))
-    return fit
+def permitted_answer(manifest: Manifest, site: str, rows: Rows, policy: Policy) -> Answer:
+    """What the rules let leave, or a PrivacyError if that is nothing."""
+    answer = Answerer(manifest, site, rows, policy).answer()
+    answer.require(manifest.study)
+    return answer
 
 
-def sealed_payload(roster: Roster, fit: SiteFit, key: SiteKey) -> bytes:
+def sealed_payload(
+    roster: Roster, manifest: Manifest, site: str, rows: Rows, answer: Answer, key: SiteKey
+) -> bytes:
     study = roster.study
-    body = encode_share(roster, fit, key) if study.masked else encode_fit(study, fit)
-    return seal(body, Header(study.digest, fit.site), key, roster.coordinator)
+    if study.has_trustee:
+        share = answer.share | tallies(manifest, rows, answer)
+        body = MaskedShare.made(roster, manifest, site, rows.n, share, key).to_bytes()
+    elif study.pairwise:
+        body = mask_share(roster, manifest, site, answer.share, key)
+    else:
+        body = encode_share(manifest, answer.share)
+    return seal(body, Header(study.digest, site), key, roster.coordinator)
 
 
 @dataclass
@@ -41,7 +45,9 @@ class SimulatedSite:
     rows: Rows
     roster: Roster
     policy: Policy
+    manifest: Manifest | None = None  # of the study; many sites can share one
 
     def answer(self, digest: str) -> bytes:
-        fit = permitted_fit(self.roster.study, self.name, self.rows, self.policy)
-        return sealed_payload(self.roster, fit, self.key)
+        manifest = self.manifest or Manifest(self.roster.study)
+        answer = permitted_answer(manifest, self.name, self.rows, self.policy)
+        return sealed_payload(self.roster, manifest, self.name, self.rows, answer, self.key)

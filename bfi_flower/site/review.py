@@ -3,10 +3,12 @@
 from dataclasses import dataclass, field
 
 from bfi_flower.crypto.roster import Roster
-from bfi_flower.disclosure.policy import Verdict, enforce, judge, judge_fit
+from bfi_flower.disclosure.verdict import Verdict
 from bfi_flower.disclosure.silence import check_no_site_is_silenced
 from bfi_flower.errors import BFIError, PrivacyError
-from bfi_flower.payload.local_fit import design_matrix, fit_rows
+from bfi_flower.payload.count_variance import variance_notes
+from bfi_flower.payload.manifest import Manifest
+from bfi_flower.site.share import Answerer
 from bfi_flower.site.signed import signed_settings, unusual
 from bfi_flower.site.site import Site
 from bfi_flower.site.what_leaves import what_leaves, who_can_open
@@ -40,7 +42,8 @@ def review(site: Site, study: Study) -> Review:
     ]
     sections[_UNUSUAL] = unusual(study, {})
     sections["What leaves"] = what_leaves(roster)
-    sections["Who can open it"] = who_can_open(roster, site.name)
+    title = "Who learns what" if study.has_trustee else "Who can open it"
+    sections[title] = who_can_open(roster, site.name, site.config.policy)
     try:
         if site.has_data:
             rows = site.rows(study)
@@ -60,6 +63,8 @@ def _about_rows(site: Site, study: Study, rows: Rows) -> list[str]:
         f"{counted(rows.n, 'complete row')} of {rows.n + rows.dropped:,} are used.",
         *(dropped_note([rows]) or ["No row was dropped."]),
     ]
+    if rows.cohort and rows.cohort.ineligible:
+        notes.insert(0, f"{counted(rows.cohort.ineligible, 'row')} are not eligible.")
     if rows.blank:
         notes.append(f"Skipped {counted(rows.blank, 'row')} with no value in any column read.")
     if (model := study.model).binary:
@@ -75,15 +80,14 @@ def _about_rows(site: Site, study: Study, rows: Rows) -> list[str]:
         notes.append(f"The ledger tells patients apart by {column!r}, which it keeps hashed.")
     else:
         notes.append('With id = "COLUMN" in the site file, the ledger would compare rows exactly.')
-    return notes + [f"Warning: {caution}" for caution in rows.cautions]
+    cautions = rows.cautions + variance_notes(study, [rows])
+    return notes + [f"Warning: {caution}" for caution in cautions]
 
 
 def _try_release(site: Site, roster: Roster, rows: Rows, sections: dict[str, list[str]]) -> None:
     """The steps of `Site.release`, with each verdict written down."""
     study, policy = roster.study, site.config.policy
-    X = design_matrix(study, rows)
-    verdicts = judge(policy, study, rows.values, X)
-    sections[f"Rules (from the preset {policy.preset!r})"] = rules = _lines(verdicts)
+    sections[f"Rules (from the preset {policy.preset!r})"] = rules = []
     try:
         stored = site.ledger.review(site.planned(roster, rows))
     except PrivacyError:
@@ -93,13 +97,15 @@ def _try_release(site: Site, roster: Roster, rows: Rows, sections: dict[str, lis
         rules.append("pass  ledger: sent before, so the same bytes leave again, whatever the rules")
         return
     rules.append("pass  ledger: no earlier release conflicts")
-    check_no_site_is_silenced(study)
-    enforce(verdicts)
-    fit = fit_rows(study, site.name, rows, X)
-    sections[_ROWS] += [note for note in fit.notes if note not in sections[_ROWS]]
-    verdicts = judge_fit(policy, study, rows.values, X, fit)
-    rules += _lines(verdicts)
-    enforce(verdicts)
+    answerer = Answerer(Manifest(study), site.name, rows, policy)
+    answer = answerer.answer()
+    sections[_ROWS] += [note for note in answer.notes() if note not in sections[_ROWS]]
+    if answerer.defers:
+        rules.append("The trustee holds the other rules against the sum, so none refuses here.")
+    else:
+        rules[:0] = _lines(answer.verdicts)
+    answer.require(study)
+    rules += answer.withholdings()
 
 
 def _lines(verdicts: list[Verdict]) -> list[str]:

@@ -14,7 +14,7 @@ from bfi_flower.inference.fit import SiteFit
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.fields import FIT, Numbers, numbers_of
 from bfi_flower.payload.local_fit import design_matrix, fit_rows
-from bfi_flower.payload.manifest import EVENTS, PLAN, Block, Key, Manifest, Share
+from bfi_flower.payload.manifest import EVENTS, PLAN, Block, Key, Manifest, Share, block_name
 from bfi_flower.payload.plan_tables import ELIGIBILITY, GAPS, plan_numbers
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.study import Study
@@ -48,6 +48,18 @@ class Answer:
         """Raise unless there is something to send. A trustee's sum is of the main model's sites."""
         if (TOP, FIT) in self.withheld and (study.has_trustee or not self.share):
             enforce(self.withheld[TOP, FIT])
+
+    def notes(self) -> list[str]:
+        return list(dict.fromkeys(note for each in self.fitted.values() for note in each.fit.notes))
+
+    def withholdings(self) -> list[str]:
+        """For the steward, since they hold counts."""
+        lines = []
+        for (part, block), verdicts in self.withheld.items():
+            if block == FIT or (part, FIT) not in self.withheld:
+                faults = "; ".join(f"{each.rule} ({each.finding})" for each in verdicts)
+                lines.append(f"Withheld {block_name(part, block)}: {faults}.")
+        return lines
 
 
 def rows_in(view: View, rows: Rows) -> Rows:

@@ -16,12 +16,16 @@ from bfi_flower.disclosure.witness import Witness, default_witness
 from bfi_flower.errors import StudyError
 from bfi_flower.files import StrPath
 from bfi_flower.models.linalg import Array
-from bfi_flower.site.release import permitted_fit, sealed_payload
+from bfi_flower.payload.manifest import Manifest
+from bfi_flower.site.release import permitted_answer, sealed_payload
+from bfi_flower.site.row_sets import RowSet, further_row_sets, main_row_set
 from bfi_flower.site.site_file import SiteFile
+from bfi_flower.study.sections import Column
 from bfi_flower.study.study import Study
 from bfi_flower.tables.cells import meaning
 from bfi_flower.tables.read import Data
-from bfi_flower.tables.rows import Rows, load_rows
+from bfi_flower.tables.rows import Rows
+from bfi_flower.tables.plan_rows import study_rows
 from bfi_flower.text import fold
 
 log = logging.getLogger("bfi_flower.site")
@@ -60,12 +64,15 @@ class Site:
         roster, rows = self.roster(study), self.rows(study)
 
         def make_payload() -> bytes:
-            fit = permitted_fit(study, self.name, rows, self.config.policy)
+            manifest = Manifest(study)
+            answer = permitted_answer(manifest, self.name, rows, self.config.policy)
             for caution in rows.cautions:
                 log.warning("%s", caution)
-            for note in fit.notes:
+            for note in answer.notes():
                 log.info("%s", note)
-            return sealed_payload(roster, fit, self.key)
+            for line in answer.withholdings():
+                log.warning("%s", line)
+            return sealed_payload(roster, manifest, self.name, rows, answer, self.key)
 
         return self.ledger.release(self.planned(roster, rows), make_payload)
 
@@ -81,8 +88,8 @@ class Site:
             raise StudyError(
                 'The site file names no data. Add data = "export.csv", or pass --data.'
             )
-        return load_rows(
-            study.model,
+        return study_rows(
+            study,
             data,
             options=config.read,
             rename=config.rename,
@@ -97,19 +104,19 @@ class Site:
 
     def planned(self, roster: Roster, rows: Rows) -> Release:
         sender = f"{self.name} {self.key.public.fingerprint}"
-        return Release(
-            roster, sender, self.fingerprint(roster.study, rows), self.config.policy.min_rows
-        )
+        study = roster.study
+        more = {name: self._print(study, each) for name, each in further_row_sets(study, rows)}
+        return Release(roster, sender, self.fingerprint(study, rows), self.config.policy.min_rows, more)
 
     def fingerprint(self, study: Study, rows: Rows) -> Fingerprint:
+        return self._print(study, main_row_set(study, rows))
+
+    def _print(self, study: Study, rows: RowSet) -> Fingerprint:
         """Under the site's own column names, and whatever the order of the study's levels."""
         values: dict[str, Array] = {}
         for name, x in rows.values.items():
-            column = study.model.columns.get(name) or study.columns.get(name)
-            if column and column.levels:
-                codes = [
-                    number_for(m) if isinstance(m, str) else m for m in map(meaning, column.levels)
-                ]
+            if levels := study.columns.get(name, Column()).levels:
+                codes = [number_for(m) if isinstance(m, str) else m for m in map(meaning, levels)]
                 x = np.array(codes)[x.astype(np.intp)]
             local = self._local_name(name)
             values[name if local in values else local] = x

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 
 from bfi_flower.errors import StudyError
+from bfi_flower.study.anchor import propensity_model
 from bfi_flower.study.definition import Definition
 from bfi_flower.study.sections import Column
 from bfi_flower.text import near_match, suggest
@@ -13,6 +14,11 @@ def check_plan(study: Definition, further: Mapping[str, Definition]) -> None:
     for name in further:
         if not re.fullmatch(r"\w[\w .,()+-]{0,59}", name):
             raise StudyError(f"{name[:60]!r} cannot name a model. Use a few plain words.")
+        if study.masked and not {*further[name].groupings} <= {*study.groupings}:
+            raise StudyError(
+                f"[models.{name}] has groups of sites that the main model has not, and each group "
+                'is a sum of its own. Give the main model those groups too, or use mode = "sealed".'
+            )
     models = [study, *further.values()]
     _check_columns(study, models)
     _check_include(study)
@@ -29,6 +35,8 @@ def _check_columns(study: Definition, models: list[Definition]) -> None:
     """An entry that no formula uses is harmless, unless it is a misspelt one."""
     used = {name for each in models for name in (*each.model.columns, *each.include)}
     used |= {*study.describe.columns, study.describe.by or ""} - {""}
+    if treated := propensity_model(study):
+        used.update(treated.columns)
     if study.id in used:
         raise StudyError(f"The id {study.id!r} never leaves a site, so no model or table uses it.")
     undeclared = sorted(used - study.columns.keys())

@@ -1,5 +1,6 @@
 """Which columns a plan reads, and which of them decide who is analysed."""
 
+from bfi_flower.study.anchor import propensity_model
 from bfi_flower.study.sections import Column
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, models_of, row_sets
@@ -10,6 +11,8 @@ def required_columns(study: Study, rows: str = TOP) -> list[str]:
     sets = row_sets(study)
     sharing = [each for name, each in models_of(study).items() if sets[name] == rows]
     names = [name for each in sharing for name in (*each.model.columns, *each.include)]
+    if rows == TOP and (treated := propensity_model(study)):
+        names += treated.columns
     return list(dict.fromkeys(names))
 
 

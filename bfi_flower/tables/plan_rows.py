@@ -1,0 +1,163 @@
+"""From a table to a plan's rows: eligible, then complete in all that the main rows' models use."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bfi_flower.models.linalg import Array, Mask
+from bfi_flower.study.anchor import propensity_model
+from bfi_flower.study.plan_columns import plan_columns, required_columns
+from bfi_flower.study.study import Study
+from bfi_flower.study.views import TOP, models_of, row_sets
+from bfi_flower.tables.cautions import table_cautions
+from bfi_flower.tables.cells import Recode
+from bfi_flower.tables.cohort import Cohort
+from bfi_flower.tables.convert import Convert
+from bfi_flower.tables.eligibility import ColumnReader, open_levels
+from bfi_flower.tables.ids import read_ids
+from bfi_flower.tables.read import Data, read_table
+from bfi_flower.tables.rows import Rows, interpret, load_rows, nothing_complete
+from bfi_flower.tables.table import ReadOptions, Request, Table, refuse
+
+
+def reads_more(study: Study) -> bool:
+    """Whether the study reads other columns or rows than its main model does."""
+    return study.is_plan or study.treatment is not None
+
+
+def plan_request(study: Study, labels: list[str], options: ReadOptions | None) -> Request:
+    columns = plan_columns(study)
+    text = {name for name, column in columns.items() if column.levels} | {*open_levels(study)}
+    names = list(dict.fromkeys([*columns, *labels]))
+    return Request(names, frozenset(text.union(labels)), options=options or ReadOptions())
+
+
+def study_rows(
+    study: Study,
+    data: Data,
+    *,
+    options: ReadOptions | None = None,
+    rename: Mapping[str, str] | None = None,
+    recode: Mapping[str, Recode] | None = None,
+    id_column: str | None = None,
+    convert: Mapping[str, Convert] | None = None,
+) -> Rows:
+    """One site's rows for any study: `load_rows`, with all that a plan adds."""
+    if not reads_more(study):
+        return load_rows(
+            study.model,
+            data,
+            options=options,
+            rename=rename,
+            recode=recode,
+            id_column=id_column,
+            convert=convert,
+        )
+    request = plan_request(study, [id_column] if id_column else [], options)
+    request = replace(request, text=request.text.union(recode or ()), rename=rename or {})
+    reader = ColumnReader(study, recode or {}, convert or {})
+    rows = PlanTable.of(reader, read_table(data, request, "The table"), id_column).rows()
+    cautions = reader.cautions + table_cautions(study.model, main_values(study, rows), bool(id_column))
+    if rows.dropped and not rows.n:
+        cautions.insert(0, nothing_complete([rows]))
+    return replace(rows, cautions=cautions)
+
+
+def main_values(study: Study, rows: Rows) -> dict[str, Array]:
+    return {name: rows.values[name] for name in study.model.columns}
+
+
+@dataclass
+class PlanTable:
+    """A whole table, read for a plan. A model checks only the rows that are eligible for it."""
+
+    study: Study
+    values: dict[str, Array]  # NaN in ineligible rows, but for the criteria
+    fails: dict[str, Mask]  # by set of rows: who misses one of its criteria
+    ids: np.ndarray | None
+
+    @classmethod
+    def of(
+        cls, reader: ColumnReader, table: Table, id_column: str | None, site_of: Array | None = None
+    ) -> "PlanTable":
+        study, n = reader.study, len(table.rows)
+        refuse(table.source, table.problems)
+        models, sets = models_of(study), row_sets(study)
+        values = {name: reader.read(table, name) for name in study.include}
+        eligible = ~reader.fails(study.include, values, n)
+        within = _taken(table, eligible)
+
+        def read(names: list[str]) -> None:
+            for name in (name for name in names if name not in values):
+                values[name] = np.full(n, np.nan)
+                values[name][eligible] = reader.read(within, name)
+
+        read([name for each in models.values() for name in each.include])
+        refuse(table.source, table.problems + within.problems)
+        fails = {rows: reader.fails(models[rows].include, values, n) for rows in sets.values()}
+        checked = [(each.model, each.include, sets[name]) for name, each in models.items()]
+        if treated := propensity_model(study):
+            checked.append((treated, study.include, TOP))
+        for model, include, rows in checked:
+            known = [~np.isnan(values[name]) for name in include]
+            own = np.all([~fails[rows], *known], axis=0)
+            sites = None if site_of is None else site_of[own]
+            names = model.formula.columns
+            interpret(model, _taken(table, own), names, reader.recode, reader.convert, sites)
+        read(list(reader.columns))
+        refuse(table.source, within.problems)
+
+        found = cls(study, values, fails, None)
+        if id_column:
+            analysed = found._members(TOP) & (True if site_of is None else ~np.isnan(site_of))
+            chosen = {name: np.where(analysed, values[name], np.nan) for name in study.model.columns}
+            found.ids = np.full(n, None, dtype=object)
+            found.ids[analysed] = read_ids(study.model, table, id_column, chosen, site_of)
+        return found
+
+    def _members(self, rows: str) -> Mask:
+        known = [~np.isnan(self.values[name]) for name in required_columns(self.study, rows)]
+        return np.all([~self.fails[rows], *known], axis=0)
+
+    def take(self, rows: np.ndarray) -> "PlanTable":
+        values = {name: x[rows] for name, x in self.values.items()}
+        fails = {name: x[rows] for name, x in self.fails.items()}
+        return PlanTable(self.study, values, fails, None if self.ids is None else self.ids[rows])
+
+    def rows(self) -> Rows:
+        study, analysed = self.study, self._members(TOP)
+        blank = np.all([np.isnan(x) for x in self.values.values()], axis=0) & (len(self.values) > 1)
+        dropped = ~self.fails[TOP] & ~analysed & ~blank
+        gaps = {name: np.isnan(self.values[name][dropped]).sum() for name in required_columns(study)}
+        members = {rows: self._members(rows)[analysed] for rows in self.fails}
+        cohort = Cohort(
+            values={name: x[analysed] for name, x in self.values.items()},
+            levels={name: column.levels for name, column in study.columns.items() if column.levels},
+            members={name: members[rows] for name, rows in row_sets(study).items()},
+            ineligible=int(self.fails[TOP].sum()),
+        )
+        values = {}
+        for model in filter(None, [propensity_model(study), study.model]):
+            values |= cohort.values_for(model, members[TOP])
+        return Rows(
+            values,
+            int(analysed.sum()),
+            int(dropped.sum()),
+            {name: int(count) for name, count in gaps.items() if count},
+            int(blank.sum()),
+            ids=None if self.ids is None else self.ids[analysed],
+            cohort=cohort,
+        )
+
+
+def _taken(table: Table, rows: Mask) -> Table:
+    """Some rows of a table, with no problems yet. Its totals are counted from its end."""
+    from_end = np.cumsum(rows) - 1 - rows.sum()
+    return replace(
+        table,
+        cells={name: cells[rows] for name, cells in table.cells.items()},
+        rows=table.rows[rows],
+        problems=[],
+        totals=[int(from_end[k]) for k in table.totals if rows[k]],
+    )
