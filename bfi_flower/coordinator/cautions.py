@@ -17,13 +17,13 @@ from bfi_flower.inference.uncertainty import Uncertainty
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.record import Gap
 from bfi_flower.study.study import Study
+from bfi_flower.tables.cautions import formula_cautions
+from bfi_flower.tables.events import names_a_censoring
 from bfi_flower.text import counted, fold, listing
 
 _GAP_LIMIT = 0.5  # standard errors between the closed forms and the exact fit
 _SD_LIMIT = 0.2  # the relative error of their standard errors
 _FAR = 2.0  # from this distance or bias index on, the method matters more than absent sites
-_CENSORING = re.compile(r"cnsr|(?<![a-z])(is)?(cens(or|ored|oring)?|alive)(?![a-z])")
-_NEGATION = re.compile(r"(?<![a-z])(not?|non|un)(?![a-z])")
 
 
 def for_any_method(
@@ -34,7 +34,8 @@ def for_any_method(
     errors: Uncertainty,
 ) -> list[Caution]:
     units = other_units(study, evidence)
-    cautions = _censoring_as_event(study) + units + _prior(evidence, closed)
+    cautions = [Caution(Rank.INPUT, text) for text in formula_cautions(study.model)]
+    cautions += _censoring_as_event(study) + units + _prior(evidence, closed)
     if not local:
         cautions += _masked(study, evidence, closed, errors)
     elif not units:  # other units make terms differ, and letting those vary would hide the fault
@@ -71,10 +72,9 @@ def _censoring_as_event(study: Study) -> list[Caution]:
         return []
     name = model.outcome
     other, event = model.columns[name].levels or ("0", "1")
-    words = fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
     affirms = fold(event) in ("1", "1.0", "y", "yes", "true", "t")
-    by_name = affirms and _CENSORING.search(words) and not _NEGATION.search(words)
-    by_level = _CENSORING.search(fold(event)) and not _NEGATION.search(fold(event))
+    by_name = affirms and names_a_censoring(name)
+    by_level = names_a_censoring(event)
     if not (by_name or by_level):
         return []
     levels = json.dumps([event, other], ensure_ascii=False)

@@ -2,27 +2,18 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-
 from typing import Any
 
 import numpy as np
 
 from bfi_flower.coordinator.absence import absences, by_reason, turned_away
-from bfi_flower.coordinator.cautions import for_any_method, for_closed_forms
 from bfi_flower.coordinator.evidence import Evidence, sealed_evidence, summed_evidence
 from bfi_flower.coordinator.follow_up import conclude_follow_up
-from bfi_flower.coordinator.ladder import CLOSED_FORMS, climb
-from bfi_flower.coordinator.uncertainty import with_errors
-from bfi_flower.inference.uncertainty import Uncertainty
-from bfi_flower.payload.manifest import EVENTS
-from bfi_flower.payload.polynomials import degrees_sent
-from bfi_flower.refinement.stand_in import StandIn
-from bfi_flower.coordinator.refine import exact_gap, exact_linear, from_stand_ins
 from bfi_flower.coordinator.method import fitted
 from bfi_flower.errors import DataError, StudyError, TooFewSitesError
-from bfi_flower.inference.closed_form import closed_form
 from bfi_flower.inference.fit import SiteFit
-from bfi_flower.inference.heterogeneity import local_estimates
+from bfi_flower.inference.uncertainty import Uncertainty
+from bfi_flower.payload.manifest import EVENTS
 from bfi_flower.payload.sealed import check_fit
 from bfi_flower.result import Result
 from bfi_flower.results.record import Record, Route

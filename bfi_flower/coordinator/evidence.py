@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bfi_flower.errors import DataError
-from bfi_flower.payload.catalogue import masked_fields
 from bfi_flower.inference.closed_form import quadratics, shared_prior
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.layout import Layout
 from bfi_flower.models.gaussian import Gaussian
 from bfi_flower.models.linalg import Array
+from bfi_flower.payload.catalogue import masked_fields
 from bfi_flower.payload.estimate import sufficient_statistics
 from bfi_flower.payload.size import information
 from bfi_flower.refinement.within import linear_sums, parabolas
@@ -94,10 +94,15 @@ def summed_evidence(study: Study, fits: Sequence[SiteFit]) -> Evidence:
     fields = [each for each in masked_fields(study) if not each.gate]
     cells: dict[tuple[str, ...], list[SiteFit]] = {}
     for fit in fits:
-        cells.setdefault(tuple(study.attribute(fit.site, by) for by in study.groupings), []).append(fit)
+        cells.setdefault(tuple(study.attribute(fit.site, by) for by in study.groupings), []).append(
+            fit
+        )
     try:
         sums = [
-            {each.name: np.atleast_1d(np.sum([each.of(fit) for fit in cell], axis=0)) for each in fields}
+            {
+                each.name: np.atleast_1d(np.sum([each.of(fit) for fit in cell], axis=0))
+                for each in fields
+            }
             for cell in cells.values()
         ]
     except KeyError:

@@ -32,7 +32,9 @@ class Climb:
 
 def climb(study: Study, evidence: Evidence, closed: Posterior) -> Climb:
     """The highest degree that was opened and has a minimum, or else the closed forms."""
-    rungs = [{k: each[name] for name, k in DEGREES.items() if name in each} for each in evidence.sums]
+    rungs = [
+        {k: each[name] for name, k in DEGREES.items() if name in each} for each in evidence.sums
+    ]
     highest = max(max(each, default=CLOSED_FORMS) for each in rungs)
     if highest == CLOSED_FORMS:
         if study.random.any():
@@ -78,7 +80,11 @@ def _why(study: Study, evidence: Evidence, degree: int) -> str:
 
 
 def _lowest(study: Study, closed: Posterior, why: str) -> Climb:
-    basis = "weighs all sites alike, whatever their variances" if study.is_exact else "is that of the closed forms"
+    basis = (
+        "weighs all sites alike, whatever their variances"
+        if study.is_exact
+        else "is that of the closed forms"
+    )
     text = f"The fit could not be refined, and {basis}: {why}."
     return Climb(closed, Ladder(CLOSED_FORMS, None, why), [Caution(Rank.FAR_OFF, text)])
 

@@ -109,7 +109,9 @@ class MaskedShares:
             )
         shares = [self._shares[site][note] for site, note in notes.items()]
         share, shut = {}, {}
-        for stream, (block, found) in enumerate(zip(self._manifest.sent, opened.blocks, strict=True), 1):
+        for stream, (block, found) in enumerate(
+            zip(self._manifest.sent, opened.blocks, strict=True), 1
+        ):
             if isinstance(found, str):
                 shut[block.key] = found
                 continue

@@ -52,7 +52,9 @@ def _model(
 ) -> Record:
     study, left_out = manifest.models[name], dict(attendance.left_out)
     usable = [each for each in sums if (name, FIT) in each.share]
-    if study.has_trustee and study.random.any():  # the closed forms know nothing of the site effects
+    if (
+        study.has_trustee and study.random.any()
+    ):  # the closed forms know nothing of the site effects
         usable = [each for each in usable if (name, "degree 3") in each.share] or usable
     for each in sums:
         if not any(each is other for other in usable):
@@ -73,7 +75,9 @@ def _evidence(manifest: Manifest, name: str, sums: Sequence[Sum]) -> Evidence:
         pairs = zip(sums, numbers, strict=True)
         return sealed_evidence(study, [fit_in(study, each.sites[0], x) for each, x in pairs])
     evidence = masked_evidence(study, [each.sites for each in sums], numbers)
-    shut = {block: code for each in sums for (part, block), code in each.shut.items() if part == name}
+    shut = {
+        block: code for each in sums for (part, block), code in each.shut.items() if part == name
+    }
     evidence.shut = {DEGREES[block]: code for block, code in shut.items() if block in DEGREES}
     return evidence
 
@@ -89,7 +93,9 @@ def _why(sums: Sequence[Sum], key: Key) -> str:
     return f'It was withheld at {who}. With mode = "trustee" the rules apply to the sum instead.'
 
 
-def _about_models(main: Record, models: dict[str, Record], withheld: dict[str, str]) -> list[Caution]:
+def _about_models(
+    main: Record, models: dict[str, Record], withheld: dict[str, str]
+) -> list[Caution]:
     texts = [f"The model {name!r} has no result. {why}" for name, why in withheld.items()]
     if unlike := [name for name, each in models.items() if each.included != main.included]:
         texts.append(
@@ -114,7 +120,9 @@ def _about_tables(manifest: Manifest, sums: Sequence[Sum]) -> list[Caution]:
             partly = any(sent) and block.name not in (ELIGIBILITY, GAPS)
             by_cause.setdefault((partly, _why(asked, block.key)), []).append(block.name)
     return [
-        Caution(Rank.DOUBTFUL, f"{'Incomplete' if partly else 'Not given'}: {'; '.join(names)}. {why}")
+        Caution(
+            Rank.DOUBTFUL, f"{'Incomplete' if partly else 'Not given'}: {'; '.join(names)}. {why}"
+        )
         for (partly, why), names in by_cause.items()
     ]
 

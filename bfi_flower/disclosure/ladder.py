@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bfi_flower.disclosure.verdict import Verdict
 from bfi_flower.disclosure.pooled import Pooled, judge_cells
+from bfi_flower.disclosure.verdict import Verdict
 from bfi_flower.payload.kind import Count
 from bfi_flower.payload.tally import histograms, spread
 from bfi_flower.study.rules import Policy

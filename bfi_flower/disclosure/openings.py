@@ -76,8 +76,8 @@ class Openings(Journal):
         with self.locked():
             if not (entries := self.entries()):
                 raise PrivacyError(
-                    f"The ledger {self.path} is gone, so sums that overlap could be opened. Restore "
-                    "it from a backup. If it is lost, make a new key, for new studies only.",
+                    f"The ledger {self.path} is gone, so sums that overlap could be opened. "
+                    "Restore it from a backup. If it is lost, make a new key, for new studies only.",
                     code="ledger",
                 )
             own = [entry for entry in entries if entry.get("digest") == study.digest]

@@ -10,8 +10,8 @@ from functools import cache
 import numpy as np
 
 from bfi_flower.disclosure.overlaps import novelty
-from bfi_flower.disclosure.verdict import Verdict
 from bfi_flower.disclosure.pooled import judge_cells
+from bfi_flower.disclosure.verdict import Verdict
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.fields import Numbers
 from bfi_flower.payload.manifest import Block, Manifest

@@ -9,9 +9,9 @@ from bfi_flower.disclosure.overlaps import novelty
 from bfi_flower.disclosure.verdict import Verdict
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.cells import most_resolved, sums_of
-from bfi_flower.payload.scores import sends_scores
 from bfi_flower.payload.fields import Numbers
 from bfi_flower.payload.kind import Count
+from bfi_flower.payload.scores import sends_scores
 from bfi_flower.payload.tally import histograms, spread
 from bfi_flower.payload.tally.tally import RESIDUALS, Slice, Tally
 from bfi_flower.study.checks import MIN_MASKED_SITES
@@ -161,9 +161,9 @@ class Pooled:
             if total**2 < fewest * squares or total**2 > 1.001 * self.rows * squares:
                 yield f"a few rows have nearly all the weight in {name}"
             elif name != RESIDUALS:
-              for owner, (within, square) in zip(owners, expand @ sums.T, strict=True):
-                  if within > 1e-6 * total and square > (bound * within) ** 2:
-                    yield f"one row has nearly all the weight of a level of {owner} in {name}"
+                for owner, (within, square) in zip(owners, expand @ sums.T, strict=True):
+                    if within > 1e-6 * total and square > (bound * within) ** 2:
+                        yield f"one row has nearly all the weight of a level of {owner} in {name}"
 
 
 def judge_pooled(policy: Policy, pooled: Pooled) -> list[Verdict]:

@@ -3,26 +3,25 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from flwr.clientapp import ClientApp
 
 from bfi_flower.coordinator.absence import Loss, absences
 from bfi_flower.coordinator.compare import comparators
-from bfi_flower.crypto.keys import CoordinatorKey, SiteKey, TrusteeKey
-from functools import partial
 from bfi_flower.coordinator.inbox import Inbox
 from bfi_flower.coordinator.payload_files import deliver
-from bfi_flower.disclosure.silence import check_no_site_is_silenced
-from bfi_flower.models.row_sums import single_threaded_blas
-from bfi_flower.payload.manifest import Manifest
-from bfi_flower.payload.count_variance import poisson_remedy, variance_notes
-from bfi_flower.trustee.opening import SimulatedTrustee
+from bfi_flower.crypto.keys import CoordinatorKey, SiteKey, TrusteeKey
 from bfi_flower.crypto.roster import Roster
+from bfi_flower.disclosure.silence import check_no_site_is_silenced
 from bfi_flower.errors import PrivacyError, StudyError
 from bfi_flower.flower.client import answering
 from bfi_flower.flower.grid import LocalGrid
 from bfi_flower.flower.strategy import BFIStrategy
+from bfi_flower.models.row_sums import single_threaded_blas
+from bfi_flower.payload.count_variance import poisson_remedy, variance_notes
+from bfi_flower.payload.manifest import Manifest
 from bfi_flower.result import Result, record_of
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.record import Record
@@ -33,6 +32,7 @@ from bfi_flower.study.study import Study
 from bfi_flower.tables.read import Data
 from bfi_flower.tables.sites import Sites, read_tables, split_table
 from bfi_flower.tables.table import ReadOptions
+from bfi_flower.trustee.opening import SimulatedTrustee
 
 log = logging.getLogger("bfi_flower.simulation")  # the result names each refusal already
 log.addHandler(logging.NullHandler())
@@ -73,7 +73,9 @@ def simulate(
         rules = Policy.model_validate(policy)
     study = study.replace(method=method) if method else study
     if compare and study.treatment:
-        raise StudyError("A weighted treatment effect has no pooled fit to compare. Drop --compare.")
+        raise StudyError(
+            "A weighted treatment effect has no pooled fit to compare. Drop --compare."
+        )
     if isinstance(data, Mapping) and site_column is None:
         tables = {str(name): table for name, table in data.items()}
         if not tables or len(tables) < len(data):
@@ -89,7 +91,10 @@ def simulate(
     priors = {name: x for name, x in study.prior.site_precision.items() if name not in absent}
     trustee_key, parties = TrusteeKey.generate(), {}
     if study.has_trustee:
-        parties["trustee"] = {"key": trustee_key.public.line(), "policy": _trustee_policy(study, policy)}
+        parties["trustee"] = {
+            "key": trustee_key.public.line(),
+            "policy": _trustee_policy(study, policy),
+        }
     study = study.replace(
         **parties,
         coordinator={"key": key.public.line()},
@@ -114,7 +119,9 @@ def simulate(
     record = _with_hindsight(record_of(inbox.conclude()), sites, columns, absent)
     rules = study.trustee.rules if study.has_trustee else rules
     policy_name = rules.preset if rules == Policy(preset=rules.preset) else "custom"
-    models = {name: replace(x, route="simulated", policy=policy_name) for name, x in record.models.items()}
+    models = {
+        name: replace(x, route="simulated", policy=policy_name) for name, x in record.models.items()
+    }
     record = replace(record, route="simulated", policy=policy_name, models=models)
     if compare:
         comparison, pooled_n = comparators(record, sites.rows)

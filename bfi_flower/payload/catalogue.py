@@ -7,11 +7,11 @@ from bfi_flower.models.linalg import Array
 from bfi_flower.payload.anchored.kinds import KINDS as ANCHORED
 from bfi_flower.payload.cross_products import CrossProducts
 from bfi_flower.payload.estimate import Estimate
-from bfi_flower.payload.polynomials import Polynomials
-from bfi_flower.payload.scores import ScoreProducts
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.kind import Count, Kind, Weighting
 from bfi_flower.payload.moments import ColumnMoments
+from bfi_flower.payload.polynomials import Polynomials
+from bfi_flower.payload.scores import ScoreProducts
 from bfi_flower.payload.size import Size
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
@@ -39,7 +39,9 @@ def exposed_counts(study: Study, values: Values, X: Array) -> Iterator[Count]:
 
 
 def further_sums(study: Study, values: Values, X: Array, fit: SiteFit) -> Numbers:
-    return {name: x for kind in _kinds(study) for name, x in kind.compute(study, values, X, fit).items()}
+    return {
+        name: x for kind in _kinds(study) for name, x in kind.compute(study, values, X, fit).items()
+    }
 
 
 def weightings(study: Study) -> dict[str, Weighting]:

@@ -87,14 +87,14 @@ def _categorical(model: Model, values: Values) -> dict[str, Index]:
         if column.levels:
             kinds[name] = values[name].astype(np.intp)
         elif name not in model.times:
-            levels = _resolved(values[name], _sums_of(model, name))
+            levels = _resolved(values[name], sums_of(model, name))
             if levels is not None:
                 kinds[name] = levels
     return kinds
 
 
 @lru_cache(maxsize=1024)
-def _sums_of(model: Model, name: str) -> int:
+def sums_of(model: Model, name: str) -> int:
     """How many different functions of a number X'X sums: for x and x², the five from 1 to x⁴.
 
     A column that is no covariate gets 2, so that it has levels only where it has two values.
@@ -116,13 +116,18 @@ def _power(part: Part) -> int:
     return int(part.factor.kind in ("plain", "rcs") and part.index == 0)
 
 
+def most_resolved(sums: int) -> int:
+    """The most values of a number whose counts so many sums can give."""
+    return 2 * sums if sums > _FEW_SUMS else sums
+
+
 def _resolved(x: Array, sums: int) -> Index | None:
     """Which value each row has, if so many sums give the count of each value.
 
     They do where there are no more values than sums. Counts are whole and not negative, so many
     sums also settle a score with up to twice as many steps.
     """
-    most = 2 * sums if sums > _FEW_SUMS else sums
+    most = most_resolved(sums)
     if len(set(x[: 8 * most].tolist())) > most:
         return None
     distinct = np.unique(x)

@@ -153,7 +153,9 @@ class Manifest:
         blocks += [Block(TALLY, v.name, tuple(each.fields)) for v, each in self.tallies.items()]
         if self.study.models:
             meaning = "the patients and events that each two parts of the plan share"
-            blocks.append(Block(*OVERLAPS, (Field("counts", meaning, None, self.sets.count, True),)))
+            blocks.append(
+                Block(*OVERLAPS, (Field("counts", meaning, None, self.sets.count, True),))
+            )
         withheld = Field("counts", "which blocks the site withholds", None, len(self.blocks), True)
         blocks.append(Block(*SENDERS, (withheld,)))
         for block in self.blocks:

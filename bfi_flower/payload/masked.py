@@ -54,7 +54,9 @@ def add_shares(roster: Roster, manifest: Manifest, bodies: Collection[bytes]) ->
         share = unflattened(manifest.sent, numbers)
         for block in manifest.sent:
             found = share[block.key]
-            if found[block.counter or ""][0] != len(cell) or found.get("n", [np.inf])[0] < len(cell):
+            if found[block.counter or ""][0] != len(cell) or found.get("n", [np.inf])[0] < len(
+                cell
+            ):
                 del share[block.key]
         if not share:
             raise PrivacyError(

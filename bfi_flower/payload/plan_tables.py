@@ -18,7 +18,11 @@ from bfi_flower.tables.cohort import Cohort
 from bfi_flower.tables.rows import Rows
 from bfi_flower.text import listing
 
-ELIGIBILITY, GAPS, LIFE_TABLE = "the count of ineligible rows", "the incomplete rows", "the life table"
+ELIGIBILITY, GAPS, LIFE_TABLE = (
+    "the count of ineligible rows",
+    "the incomplete rows",
+    "the life table",
+)
 _VALUES_RESOLVED = 3  # by a count, a sum and a sum of squares
 
 
@@ -45,9 +49,12 @@ def plan_fields(study: Study) -> Iterator[Field]:
         yield field("groups", f"a group{by}, or a code for missing", width=2 * groups, gate=True)
     if times := study.describe.times:
         width = 3 * groups * (len(times) + 1)
-        meaning = f"the entries, events and censorings{by} between the times {listing(map('{:g}'.format, times), 20)}"
+        ends = listing((f"{time:g}" for time in times), 20)
+        meaning = f"the entries, events and censorings{by} between the times {ends}"
         yield Field("counts", meaning, width=width, block=LIFE_TABLE)
-        yield Field("cells", "an interval of the life table", None, width, block=LIFE_TABLE, gate=True)
+        yield Field(
+            "cells", "an interval of the life table", None, width, block=LIFE_TABLE, gate=True
+        )
 
 
 def _flow_fields(study: Study) -> Iterator[Field]:
@@ -88,7 +95,9 @@ def plan_numbers(study: Study, rows: Rows) -> dict[str, Numbers]:
             n, first, second = (np.bincount(at, (x - column.center) ** k, groups) for k in range(3))
             values = histograms.histogram(histograms.buckets(x), at, [groups])
             table = {"sums": np.array([n, absent, first, second]), "values": values}
-        table["groups"] = np.array([np.bincount(group, None, groups), absent * bool(column.missing)])
+        table["groups"] = np.array(
+            [np.bincount(group, None, groups), absent * bool(column.missing)]
+        )
         numbers[table_block(name)] = table
     if study.describe.times:
         counts = _life_table(study, cohort, group, groups)

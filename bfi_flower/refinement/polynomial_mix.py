@@ -15,7 +15,9 @@ from bfi_flower.study.study import Study
 def raised(study: Study, cubic: Array) -> Array:
     """A vector of degree 3 as one of degree 4."""
     terms, polynomials = int((~study.own).sum()), cubic[HEADER:].reshape(len(grid(study)), -1)
-    quartics = [coefficients(_one_higher(from_coefficients(each, terms, 3))) for each in polynomials]
+    quartics = [
+        coefficients(_one_higher(from_coefficients(each, terms, 3))) for each in polynomials
+    ]
     return np.concatenate([cubic[:HEADER], *quartics])
 
 

@@ -15,7 +15,6 @@ from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.models.row_sums import row_blocks
 from bfi_flower.models.solver import Derivatives
 
-
 _MOST_PULL = 0.05  # beyond this share, the first order would be further off than a flat prior
 
 

@@ -1,11 +1,13 @@
 """A site's fit from its table, for those who combine fits by hand."""
 
+from dataclasses import replace
+
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.payload.local_fit import design_matrix, fit_rows
 from bfi_flower.study.checks import check_site_name
 from bfi_flower.study.study import Study
-from bfi_flower.tables.read import Data
 from bfi_flower.tables.plan_rows import study_rows
+from bfi_flower.tables.read import Data
 
 
 def fit_site(study: Study, data: Data, site: str = "site") -> SiteFit:
@@ -14,5 +16,6 @@ def fit_site(study: Study, data: Data, site: str = "site") -> SiteFit:
     This is the arithmetic alone: no policy is applied and nothing is encrypted.
     """
     check_site_name(str(site))
-    rows = study_rows(study, data)
-    return fit_rows(study, str(site), rows, design_matrix(study, rows))
+    rows = study_rows(study, data, id_column=study.id)
+    fit = fit_rows(study, str(site), rows, design_matrix(study, rows))
+    return replace(fit, notes=(*rows.cautions, *fit.notes))

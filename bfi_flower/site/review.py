@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 from bfi_flower.crypto.roster import Roster
-from bfi_flower.disclosure.verdict import Verdict
 from bfi_flower.disclosure.silence import check_no_site_is_silenced
+from bfi_flower.disclosure.verdict import Verdict
 from bfi_flower.errors import BFIError, PrivacyError
 from bfi_flower.payload.count_variance import variance_notes
 from bfi_flower.payload.manifest import Manifest

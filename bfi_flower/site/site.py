@@ -23,9 +23,9 @@ from bfi_flower.site.site_file import SiteFile
 from bfi_flower.study.sections import Column
 from bfi_flower.study.study import Study
 from bfi_flower.tables.cells import meaning
+from bfi_flower.tables.plan_rows import study_rows
 from bfi_flower.tables.read import Data
 from bfi_flower.tables.rows import Rows
-from bfi_flower.tables.plan_rows import study_rows
 from bfi_flower.text import fold
 
 log = logging.getLogger("bfi_flower.site")
@@ -106,7 +106,9 @@ class Site:
         sender = f"{self.name} {self.key.public.fingerprint}"
         study = roster.study
         more = {name: self._print(study, each) for name, each in further_row_sets(study, rows)}
-        return Release(roster, sender, self.fingerprint(study, rows), self.config.policy.min_rows, more)
+        return Release(
+            roster, sender, self.fingerprint(study, rows), self.config.policy.min_rows, more
+        )
 
     def fingerprint(self, study: Study, rows: Rows) -> Fingerprint:
         return self._print(study, main_row_set(study, rows))

@@ -20,7 +20,6 @@ def check_study(study: Definition) -> None:
     _check_heterogeneity(study)
     if study.method == "refined":
         _check_refined(study)
-    _check_errors(study)
     if study.masked:
         _check_masked(study)
     if not study.has_trustee and study.trustee != Trustee():
@@ -88,16 +87,6 @@ def _check_heterogeneity(study: Definition) -> None:
         for name in (*study.groupings, *study.site_covariates):
             for site in study.sites:
                 study.attribute(site, name)
-
-
-def _check_errors(study: Definition) -> None:
-    if study.errors == "cluster" and study.masked:
-        raise StudyError(
-            "Errors clustered by site need each site's own numbers, which this mode hides. Use "
-            'errors = "robust", Intercept = "random" in trustee mode, or mode = "sealed".'
-        )
-    if study.errors != "model" and (study.model.r_bfi or not study.model.family.has_likelihood):
-        raise StudyError(f'errors = "{study.errors}" needs a built-in family, without "r-bfi".')
 
 
 def _check_refined(study: Definition) -> None:

@@ -90,7 +90,9 @@ def _together(studies: Sequence[Study]) -> Study:
     terms = list(_merged(frozenset().union(*map(columns_of, studies))))
     right = " + ".join(sorted(":".join(sorted(map(_spelled, term))) for term in terms))
     used = {factor.column for term in terms for factor in term}
-    columns = {name: x for each in studies for name, x in each.model.columns.items() if name in used}
+    columns = {
+        name: x for each in studies for name, x in each.model.columns.items() if name in used
+    }
     formula = f"`{ROW_NUMBER}` ~ {right}"
     return Study(name="together", family="gaussian", formula=formula, columns=columns)
 

@@ -60,14 +60,15 @@ class ColumnReader:
         others = {
             meaning(text): text
             for text in (*codes, *found)
-            if fold(text) not in MISSING and not {meaning(text), meaning(labels.get(text, text))} & taken
+            if fold(text) not in MISSING
+            and not {meaning(text), meaning(labels.get(text, text))} & taken
         }
         levels = column.model_copy(update={"levels": (*named, *others.values())})
         x = as_levels(table, name, levels, codes, None)
         if unseen := [level for k, level in enumerate(named) if not (x == k).any()]:
             text = (
-                f"No row has {name} = {listing(unseen)}, which the study includes. If it is spelled "
-                "otherwise here, those patients are lost: declare all the levels under [columns]."
+                f"No row has {name} = {listing(unseen)}, which the study includes. If it is "
+                "spelled otherwise, those patients are lost: declare all levels under [columns]."
             )
             self.cautions += [] if text in self.cautions else [text]
         return x

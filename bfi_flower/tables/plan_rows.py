@@ -58,7 +58,9 @@ def study_rows(
     request = replace(request, text=request.text.union(recode or ()), rename=rename or {})
     reader = ColumnReader(study, recode or {}, convert or {})
     rows = PlanTable.of(reader, read_table(data, request, "The table"), id_column).rows()
-    cautions = reader.cautions + table_cautions(study.model, main_values(study, rows), bool(id_column))
+    cautions = reader.cautions + table_cautions(
+        study.model, main_values(study, rows), bool(id_column)
+    )
     if rows.dropped and not rows.n:
         cautions.insert(0, nothing_complete([rows]))
     return replace(rows, cautions=cautions)
@@ -111,7 +113,9 @@ class PlanTable:
         found = cls(study, values, fails, None)
         if id_column:
             analysed = found._members(TOP) & (True if site_of is None else ~np.isnan(site_of))
-            chosen = {name: np.where(analysed, values[name], np.nan) for name in study.model.columns}
+            chosen = {
+                name: np.where(analysed, values[name], np.nan) for name in study.model.columns
+            }
             found.ids = np.full(n, None, dtype=object)
             found.ids[analysed] = read_ids(study.model, table, id_column, chosen, site_of)
         return found
@@ -129,7 +133,9 @@ class PlanTable:
         study, analysed = self.study, self._members(TOP)
         blank = np.all([np.isnan(x) for x in self.values.values()], axis=0) & (len(self.values) > 1)
         dropped = ~self.fails[TOP] & ~analysed & ~blank
-        gaps = {name: np.isnan(self.values[name][dropped]).sum() for name in required_columns(study)}
+        gaps = {
+            name: np.isnan(self.values[name][dropped]).sum() for name in required_columns(study)
+        }
         members = {rows: self._members(rows)[analysed] for rows in self.fails}
         cohort = Cohort(
             values={name: x[analysed] for name, x in self.values.items()},

@@ -10,6 +10,7 @@ from bfi_flower.study.model import Model
 from bfi_flower.tables.cautions import table_cautions
 from bfi_flower.tables.cells import Recode, as_levels, as_numbers, complain, spelling
 from bfi_flower.tables.codes import is_customary
+from bfi_flower.tables.cohort import Cohort
 from bfi_flower.tables.convert import Convert
 from bfi_flower.tables.dates import in_disguise
 from bfi_flower.tables.ids import read_ids
@@ -29,6 +30,7 @@ class Rows:
     blank: int = 0  # rows with no value at all, such as a file's empty lines
     ids: np.ndarray | None = None  # as text, where the study has an id. They never leave the site
     cautions: list[str] = field(default_factory=list)  # for the steward: they hold counts
+    cohort: Cohort | None = None  # for a plan: the same rows, with all of its columns
 
     def take(self, rows: Index) -> "Rows":
         values = {name: column[rows] for name, column in self.values.items()}

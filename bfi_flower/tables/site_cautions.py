@@ -15,7 +15,7 @@ _MOST_POOLED = 200_000  # rows that are copied to look for overlap between sites
 
 
 def site_cautions(study: Study, sites: Mapping[str, Rows]) -> list[str]:
-    model, lines = study.model, cautions.formula_cautions(study.model)
+    model, lines = study.model, list[str]()
     names = next(iter(sites.values())).values
     for name in cautions.unbounded(model, names):
         lines += cautions.code_caution(name, [rows.values[name] for rows in sites.values()])

@@ -9,10 +9,13 @@ from bfi_flower.errors import DataError, StudyError
 from bfi_flower.models.linalg import Array
 from bfi_flower.progress import track
 from bfi_flower.study.definition import RANDOM
+from bfi_flower.study.plan_columns import plan_columns
 from bfi_flower.study.study import Study
 from bfi_flower.tables.cells import distinct, spelling
+from bfi_flower.tables.eligibility import ColumnReader
 from bfi_flower.tables.ids import read_ids
 from bfi_flower.tables.numbers import MISSING
+from bfi_flower.tables.plan_rows import PlanTable, main_values, plan_request, reads_more
 from bfi_flower.tables.read import Data, read_table
 from bfi_flower.tables.rows import (
     Rows,
@@ -60,6 +63,8 @@ def split_table(study: Study, data: Data, site_column: str, options: ReadOptions
     site_of, names = read_labels(table, site_column, study.sites)
     _mark_subtotals(table, site_of, names)
     sites = Sites(attributes=_attributes(study, table, site_of, names))
+    if reads_more(study):
+        return _split_plan(study, table, site_column, site_of, sites, names)
     values = interpret(study.model, table, study.model.formula.columns, site_of=site_of)
     key = f"{site_column} " if site_column in values else site_column
     ids = read_ids(study.model, table, study.id, values, site_of) if study.id else None
@@ -82,6 +87,37 @@ def split_table(study: Study, data: Data, site_column: str, options: ReadOptions
     return sites
 
 
+def _split_plan(
+    study: Study, table: Table, site_column: str, site_of: Array, sites: Sites, names: list[str]
+) -> Sites:
+    if not names:
+        raise DataError(f"{table.source} has no rows with a site id. Check the export.")
+    reader = ColumnReader(study)
+    whole = PlanTable.of(reader, table, study.id, site_of)
+    order = np.argsort(site_of, kind="stable")
+    ends = np.searchsorted(site_of[order], np.arange(len(names) + 1))
+    for k, name in enumerate(names):
+        sites.rows[name] = whole.take(order[ends[k] : ends[k + 1]]).rows()
+    lost = whole.take(order[ends[-1] :]).rows().n
+    sites.notes = dropped_note([Rows({}, 0, lost, {site_column: lost})])
+    return _checked(study, sites, reader.cautions)
+
+
+def _checked(study: Study, sites: Sites, cautions: list[str]) -> Sites:
+    """A plan's flow tells of its incomplete rows, so they need no note."""
+    tables = sites.rows.values()
+    if not study.is_plan:
+        sites.notes += dropped_note(tables)
+    if not any(rows.n for rows in tables):
+        if any(rows.dropped for rows in tables):
+            raise DataError(f"The tables cannot be used. {nothing_complete(tables)}")
+        if study.include:
+            raise DataError(" ".join(["No row is eligible. Check [include].", *cautions]))
+    main = {site: replace(x, values=main_values(study, x)) for site, x in sites.rows.items()}
+    sites.cautions = cautions + site_cautions(study, main)
+    return sites
+
+
 def _mark_subtotals(table: Table, site_of: Array, names: list[str]) -> None:
     """A "site" of one row that is called Total, or North Total, as a spreadsheet writes it."""
     for k, name in enumerate(names):
@@ -90,11 +126,16 @@ def _mark_subtotals(table: Table, site_of: Array, names: list[str]) -> None:
 
 
 def read_tables(study: Study, tables: Mapping[str, Data], options: ReadOptions | None) -> Sites:
-    sites, faults = Sites(), []
+    sites, faults, unseen = Sites(), [], list[set[str]]()
     for name, data in track(tables.items(), "Reading"):
         try:
             table = _read(study, data, [], options, f"The table of site {name!r}")
             sites.attributes |= _attributes(study, table, np.zeros(len(table.rows)), [name])
+            if reads_more(study):
+                reader = ColumnReader(study)
+                sites.rows[name] = PlanTable.of(reader, table, study.id).rows()
+                unseen.append(set(reader.cautions))
+                continue
             values = interpret(study.model, table, study.model.formula.columns)
             ids = read_ids(study.model, table, study.id, values) if study.id else None
             sites.rows[name] = replace(complete_rows(values), ids=ids)
@@ -102,25 +143,31 @@ def read_tables(study: Study, tables: Mapping[str, Data], options: ReadOptions |
             faults.append(str(fault))
     if faults:
         raise DataError("\n".join(faults[:20]))
-    sites.notes = dropped_note(sites.rows.values())
-    if sites.notes and not any(rows.n for rows in sites.rows.values()):
-        raise DataError(f"The tables cannot be used. {nothing_complete(sites.rows.values())}")
-    sites.cautions = site_cautions(study, sites.rows)
-    return sites
+    return _checked(study, sites, sorted(set.intersection(*unseen)) if unseen else [])
 
 
 def _read(
     study: Study, data: Data, labels: list[str], options: ReadOptions | None, source: str
 ) -> Table:
-    attributes = [*study.groupings, *study.site_covariates]
+    attributes = _attribute_names(study)
     if study.random.any():
         attributes.append(RANDOM)
     if study.id:
         labels = [*labels, study.id]
     columns = study.model.formula.columns
     request = request_for(study.model, columns, labels + attributes, options)
+    if reads_more(study):
+        columns, request = (
+            list(plan_columns(study)),
+            plan_request(study, labels + attributes, options),
+        )
     optional = frozenset(attributes).difference(columns, labels)
     return read_table(data, replace(request, optional=optional), source)
+
+
+def _attribute_names(study: Study) -> list[str]:
+    groupings = (name for each in (study, *study.further.values()) for name in each.groupings)
+    return list(dict.fromkeys([*groupings, *study.site_covariates]))
 
 
 def _attributes(
@@ -128,7 +175,7 @@ def _attributes(
 ) -> dict[str, dict[str, str]]:
     """Each site's attributes: those in the study, else from a column constant within the site."""
     found = {site: dict(study.sites.get(site, {})) for site in sites}
-    names = [*study.groupings, *study.site_covariates]
+    names = _attribute_names(study)
     if study.random.any() and RANDOM in table.cells:  # a column of that name groups the sites
         names.append(RANDOM)
     for name in names:

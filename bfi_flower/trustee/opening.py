@@ -8,8 +8,8 @@ from bfi_flower.crypto.lanes import LANE_BYTES
 from bfi_flower.crypto.masks import sum_of_masks, unmask
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.openings import check_batches
-from bfi_flower.disclosure.verdict import Verdict
 from bfi_flower.disclosure.reasons import why_shut
+from bfi_flower.disclosure.verdict import Verdict
 from bfi_flower.errors import PrivacyError
 from bfi_flower.payload.fields import FIT
 from bfi_flower.payload.manifest import TALLY, Manifest, Share, total_size, unflattened

@@ -27,7 +27,10 @@ def review(roster: Roster) -> str:
     seen = dict.fromkeys(field.meaning for block in manifest.tally[1:] for field in block.fields)
     sections = {
         f"Study {study.name!r}": [
-            *(f"{spoken(n).capitalize()}: {m.family}, {m.formula}" for n, m in manifest.models.items()),
+            *(
+                f"{spoken(n).capitalize()}: {m.family}, {m.formula}"
+                for n, m in manifest.models.items()
+            ),
             f"Digest: {study.digest}",
             f"Coordinator's key: {roster.coordinator.fingerprint}",
         ],

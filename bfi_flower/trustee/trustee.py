@@ -78,7 +78,9 @@ class Trustee:
 
     def _roster(self, study: Study) -> Roster:
         if not study.has_trustee:
-            raise StudyError('This study has no trustee. It needs mode = "trustee" under [privacy].')
+            raise StudyError(
+                'This study has no trustee. It needs mode = "trustee" under [privacy].'
+            )
         roster = Roster(study)
         if roster.trustee != self.key.public:
             raise PrivacyError(

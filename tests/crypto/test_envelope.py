@@ -10,7 +10,8 @@ from bfi_flower import BFIError, fit_site
 from bfi_flower.coordinator.inbox import Inbox
 from bfi_flower.crypto.envelope import Header, seal
 from bfi_flower.crypto.keys import CoordinatorKey, CoordinatorPublicKey, SiteKey, SitePublicKey
-from bfi_flower.payload.sealed import encode_fit
+from bfi_flower.payload.catalogue import sealed_fields
+from bfi_flower.payload.fields import flatten, numbers_of
 
 
 @pytest.fixture
@@ -20,8 +21,9 @@ def group(consortium):
 
 def forged(group, site="s2", signer=None, recipient=None, digest=None, **changes):
     fit = replace(fit_site(group.study, patients(), site), **changes)
+    fields = sealed_fields(group.study)
     return seal(
-        encode_fit(group.study, fit),
+        flatten(fields, numbers_of(fields, fit)).astype("<f8").tobytes(),
         Header(digest or group.study.digest, site),
         signer or SiteKey.load(group.root / "s2/site.key"),
         recipient or CoordinatorKey.load(group.key).public,

@@ -9,7 +9,8 @@ from scipy.linalg import orth
 from bfi_flower import BFIError, PrivacyError, Result, Study, simulate
 from bfi_flower.disclosure.policy import judge, judge_fit
 from bfi_flower.payload.local_fit import design_matrix, fit_rows
-from bfi_flower.site.release import permitted_fit
+from bfi_flower.payload.manifest import Manifest
+from bfi_flower.site.release import permitted_answer
 from bfi_flower.study.rules import Policy
 from bfi_flower.tables.rows import load_rows
 
@@ -19,7 +20,7 @@ POWERS = "GCS + " + " + ".join(f"I(GCS^{k})" for k in range(2, 7))
 
 def refusal(model, table, policy="default", site="a"):
     try:
-        permitted_fit(model, site, load_rows(model.model, table), Policy.model_validate(policy))
+        permitted_answer(Manifest(model), site, load_rows(model.model, table), Policy.model_validate(policy))
     except PrivacyError as error:
         return error
     return None

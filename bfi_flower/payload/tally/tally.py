@@ -38,7 +38,9 @@ class Tally:
         design = model.design
         self.slices = self._slices()
         self.knots = {
-            factor.column: factor.numbers for factor in model.formula.factors if factor.kind == "rcs"
+            factor.column: factor.numbers
+            for factor in model.formula.factors
+            if factor.kind == "rcs"
         }
         # The numbers whose spread is judged: the design's, then the offset and a linear outcome.
         self.sources = [{part.factor.column for part in parts} for parts in design.products]
