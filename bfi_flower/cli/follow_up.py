@@ -26,10 +26,10 @@ def follow_up(
     ] = None,
 ) -> None:
     """Draft the study that has this result as its anchor."""
-    import tomli_w
+    import tomlkit
 
-    from bfi_flower.results.file import load_record
-    from bfi_flower.results.follow_up.draft import draft_follow_up
+    from bfi_flower.coordinator.follow_up.draft import draft_follow_up
+    from bfi_flower.results.load import load_record
     from bfi_flower.study.settings import load_toml
 
     protect(out, result, study)
@@ -39,7 +39,7 @@ def follow_up(
         raise StudyError("Write --times as numbers with commas between, such as 14,30.") from None
     draft = draft_follow_up(load_record(result), load_toml(study), grid)
     header = _HEADER + (_APPARENT if draft.apparent else "")
-    write_atomic(out, f"{header}\n{tomli_w.dumps(draft.settings())}", overwrite=False)
+    write_atomic(out, f"{header}\n{tomlkit.dumps(draft.settings())}", overwrite=False)
     say(f"Wrote {out}. Run it as any other study, once the sites have approved it.")
     if draft.model.family.partial and not (draft.describe.times or draft.treatment):
         say("For absolute risks, add times under [describe] first, or draft it with --times.")

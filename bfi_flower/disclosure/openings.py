@@ -77,7 +77,7 @@ class Openings(Journal):
             if not (entries := self.entries()):
                 raise PrivacyError(
                     f"The ledger {self.path} is gone, so sums that overlap could be opened. "
-                    "Restore it from a backup. If it is lost, make a new key, for new studies only.",
+                    "Restore it from a backup, or else make a new key, for new studies only.",
                     code="ledger",
                 )
             own = [entry for entry in entries if entry.get("digest") == study.digest]

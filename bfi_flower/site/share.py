@@ -85,7 +85,9 @@ class Answerer:
         answer.fitted = {name: each for name, each in answer.fitted.items() if not faults[name]}
         for block, numbers in self._numbers():
             found = faults.get(block.part) or self._judge_table(block, faults[TOP])
-            if found := found or (numbers and judge_gates(self.policy, block, numbers)):
+            if numbers and not found:
+                found = judge_gates(self.policy, block, numbers)
+            if found:
                 answer.withheld[block.key] = found
             elif numbers is not None:
                 answer.share[block.key] = self._protected(block, numbers)
@@ -131,7 +133,7 @@ class Answerer:
                 yield block, tables[block.name]
             else:
                 fitted = self._answer.fitted.get(block.part)
-                yield block, fitted and _numbers_of(block, fitted.fit)
+                yield block, _numbers_of(block, fitted.fit) if fitted else None
 
     def _judge_table(self, block: Block, of_main: list[Verdict]) -> list[Verdict]:
         """The flow belongs to the main model. The other tables need rows enough, and no more."""

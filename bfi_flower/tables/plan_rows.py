@@ -143,7 +143,7 @@ class PlanTable:
             members={name: members[rows] for name, rows in row_sets(study).items()},
             ineligible=int(self.fails[TOP].sum()),
         )
-        values = {}
+        values: Values = {}
         for model in filter(None, [propensity_model(study), study.model]):
             values |= cohort.values_for(model, members[TOP])
         return Rows(

@@ -37,7 +37,9 @@ def opening_for(
     check_batches(roster, [[note.site for note in each] for each in notes], earlier)
 
     manifest = Manifest(roster.study)
-    sums, refused, faults = [], {}, []
+    sums: list[OpenedSum] = []
+    refused: dict[str, str] = {}
+    faults: list[Verdict] = []
     for batch, its_notes in zip(batches, notes, strict=True):
         outcome = _open_sum(manifest, batch, its_notes)
         if isinstance(outcome, OpenedSum):

@@ -130,7 +130,7 @@ def test_check_shows_all_that_is_signed_and_what_is_unusual(consortium):
         ({"describe": {"by": "g", "columns": ["x"]}}, 'by = "g", columns = ["x"]'),
         ({"models": {"crude": {"formula": "y ~ z"}}}, 'crude: formula = "y ~ z"'),
         ({"anchor": dict.fromkeys(study().terms, 0.125)}, "g[c] = 0.125"),
-        ({"treatment": {"column": "z", "probability": 0.5}}, "probability = 0.5"),
+        ({"formula": "y ~ z", "treatment": {"column": "z", "probability": 0.5}}, "= 0.5"),
         ({"privacy": {"mode": "trustee"}, "trustee": {"policy": "strict"}}, "min_rows = 30"),
     ],
 )

@@ -53,7 +53,7 @@ class Tally:
             self.numbers.append(model.outcome)
 
     def _slices(self) -> list[Slice]:
-        groups = [(name,) for name in self.classes.sizes]
+        groups: list[tuple[str, ...]] = [(name,) for name in self.classes.sizes]
         groups += [tuple(sorted({f.column for f in term})) for term in self.model.formula.terms]
         slices = []
         for group in dict.fromkeys(groups):

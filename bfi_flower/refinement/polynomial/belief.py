@@ -91,7 +91,7 @@ def believe(problem: Problem, own: Mask, own_prior: Array, rows: int) -> Belief:
     posterior = _WorkingPosterior(problem, prior)
     mean, H = posterior.mode(np.zeros(len(own)))
     if problem.counts:
-        fitted = len(own) - np.diag(inverse(H)) @ problem.sd**-2
+        fitted = len(own) - float(np.diag(inverse(H)) @ problem.sd**-2)
         theta = problem.origin + problem.axes @ mean
         posterior = replace(posterior, dispersion=_dispersion(problem.counts, theta, fitted))
         mean, H = posterior.mode(mean)
