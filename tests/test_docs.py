@@ -45,6 +45,7 @@ def test_the_readme_the_guides_and_the_python_page(monkeypatch):
     subprocess.run([sys.executable, "-c", blocks("docs/python.md", "python")[0]], check=True)
 
     simulate, keygen, enrol, combine, *rest = commands("docs/coordinator.md")
+    rest = rest[3:]  # the steps with a trustee run in tests/flower/test_trustee_mode.py
     set_up, *steward = commands("docs/steward.md")
     succeed(simulate, keygen)
     monkeypatch.setattr("typer.confirm", lambda question: True)

@@ -16,10 +16,13 @@ from bfi_flower.cli.options import (
     SuperLink,
 )
 from bfi_flower.cli.output import emit, protect, say
+from bfi_flower.errors import StudyError, TooFewSitesError
+from bfi_flower.files import write_atomic
 from bfi_flower.text import counted
 
 if TYPE_CHECKING:
     from bfi_flower.coordinator.inbox import Inbox
+    from bfi_flower.crypto.keys import CoordinatorKey
 
 
 def keygen(
@@ -78,17 +81,19 @@ def run(
     reference: Reference = None,
 ) -> None:
     """Run the round on a Flower federation. The key stays on this machine."""
-    from bfi_flower.coordinator.payload_files import default_folder
+    from bfi_flower.coordinator.payload_files import add_files, default_folder
     from bfi_flower.flower.private.version import private_api
 
-    inbox = _open(study, key, files or [], method, json)
+    protect(json, study, key, *files or [])
+    inbox, secret = _open(study, key, method)
     folder = payloads or default_folder(inbox.study)
+    add_files(inbox, files or [], folder)
     with private_api("run", say):
         from bfi_flower.flower.private.control import SuperLink
         from bfi_flower.flower.runner import Runner
 
         with closing(SuperLink(superlink, root_certificates)) as link:
-            Runner(inbox, link, folder, wait, timeout, say).run()
+            Runner(inbox, secret, link, folder, wait, timeout, say).run()
     if folder.is_dir():
         say(f"The sealed payloads are in {folder}; another `run` adds late sites to them.")
     emit(inbox.conclude(method), json, reference)
@@ -96,27 +101,43 @@ def run(
 
 def combine(
     study: StudyFile,
-    files: Annotated[list[Path], Argument(help="Payloads, folders of them, or the log of a run.")],
+    files: Annotated[
+        list[Path], Argument(help="Payloads and openings, folders of them, or the log of a run.")
+    ],
     key: Key,
+    request: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="In trustee mode: write the request for unopened sites."),
+    ] = None,
     method: Method = None,
     json: Json = None,
     reference: Reference = None,
 ) -> None:
     """Open and combine sealed payloads."""
-    emit(_open(study, key, files, method, json).conclude(method), json, reference)
+    from bfi_flower.coordinator.payload_files import add_files
+
+    for out in (json, request):
+        protect(out, study, key, *files)
+    inbox, _ = _open(study, key, method)
+    if request and not inbox.study.has_trustee:
+        raise StudyError('--request is for a study with mode = "trustee". Drop the option.')
+    add_files(inbox, files)
+    if request and (content := inbox.request()):
+        write_atomic(request, content)
+        raise TooFewSitesError(
+            f"There is no result until the trustee opens the sum. Wrote {request}. Send it to the "
+            "trustee, and combine again with its opening among the files."
+        )
+    emit(inbox.conclude(method), json, reference)
 
 
-def _open(
-    study: Path, key: Path, files: list[Path], method: str | None, json: str | None
-) -> "Inbox":
+def _open(study: Path, key: Path, method: str | None) -> tuple["Inbox", "CoordinatorKey"]:
     from bfi_flower.coordinator.combine import check_method
     from bfi_flower.coordinator.inbox import Inbox
-    from bfi_flower.coordinator.payload_files import add_files
     from bfi_flower.crypto.keys import CoordinatorKey
     from bfi_flower.study.study import Study
 
-    protect(json, study, key, *files)
-    inbox = Inbox(Study.load(study), CoordinatorKey.load(key))
-    check_method(inbox.study, method)
-    add_files(inbox, files)
-    return inbox
+    loaded, secret = Study.load(study), CoordinatorKey.load(key)
+    inbox = Inbox(loaded, secret)
+    check_method(loaded, method)
+    return inbox, secret

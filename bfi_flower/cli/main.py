@@ -7,14 +7,14 @@ from typing import Annotated
 
 import typer
 
-from bfi_flower.cli import coordinator, follow_up, link, local, results, site
+from bfi_flower.cli import coordinator, follow_up, link, local, results, site, trustee
 from bfi_flower.cli.output import say
 from bfi_flower.errors import BFIError
 
 app = typer.Typer(
     help="Regression across hospitals in one encrypted Flower round.",
     epilog="Exit status: 0 done; 2 bad usage, study or data; 3 refused on privacy or trust; "
-    "4 too few sites answered.",
+    "4 too few sites answered, or the trustee has yet to.",
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
@@ -34,6 +34,7 @@ for command in (
 ):
     app.command()(command)
 app.add_typer(site.app, name="site")
+app.add_typer(trustee.app, name="trustee")
 app.add_typer(link.app, name="link")
 
 
@@ -67,8 +68,9 @@ def main(args: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")
-    site_log = logging.getLogger("bfi_flower.site")
-    site_log.handlers, site_log.level = [_Say()], logging.INFO
+    for party in ("site", "trustee"):
+        log = logging.getLogger(f"bfi_flower.{party}")
+        log.handlers, log.level = [_Say()], logging.INFO
     try:
         app(args, prog_name="bfi-flower")
     except BFIError as error:

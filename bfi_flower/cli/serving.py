@@ -66,9 +66,9 @@ def serve_node(
     if node_key is None and node_keys.beside(key).exists():
         node_key = node_keys.beside(key)
     with private_api(f"{role} serve", say), stop_on_terminate():
-        from bfi_flower.flower.client import client_app
+        from bfi_flower.flower.client import client_app, trustee_app
         from bfi_flower.flower.node import Node
 
-        app = client_app(config)
+        app = trustee_app(config) if role == "trustee" else client_app(config)
         log = logging.getLogger(f"bfi_flower.{role}")
         Node(app, superlink, root_certificates, node_key, log).serve()

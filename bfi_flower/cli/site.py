@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
+from bfi_flower.cli.approval import confirm, require_reason
 from bfi_flower.cli.options import (
     JoinAddress,
     NodeKey,
@@ -74,19 +75,12 @@ def approve(
     from bfi_flower.site.review import review
 
     loaded, site = _load(study, config, data)
-    if override is not None and not override.strip():
-        raise StudyError("An override goes on the record with its reason. Give one.")
+    require_reason(override)
     findings = review(site, loaded)
     show(f"{findings}\n")
     if findings.obstacle:
         say(f"As things stand nothing would be released. {findings.obstacle}")
-    question = "Approve this study" + (", and overrule the ledger?" if override else "?")
-    try:
-        agreed = yes or typer.confirm(question)
-    except typer.Abort:
-        agreed = False
-    if not agreed:
-        raise PrivacyError("Not approved. Answer y, or pass --yes.")
+    confirm(yes, override)
     if override:
         site.ledger.override(site.planned(site.roster(loaded), site.rows(loaded)), override)
     site.approvals.approve(loaded)

@@ -1,14 +1,15 @@
-"""Payloads at rest, still sealed: as files, and as lines in the log of a Flower run."""
+"""Payloads and openings at rest, still sealed: as files, and as lines in the log of a Flower run."""
 
 import base64
 import binascii
 import hashlib
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from bfi_flower.coordinator.inbox import Inbox
-from bfi_flower.crypto.envelope import MAGIC, Header, read_header
+from bfi_flower.crypto.envelope import MAGIC, OPENING, Header, read_header
 from bfi_flower.errors import BFIError
 from bfi_flower.files import explained, marked_encoding, read_bytes, write_atomic
 from bfi_flower.limits import MAX_PAYLOAD_BYTES
@@ -28,6 +29,10 @@ def save_payload(folder: Path, site: str, payload: bytes) -> None:
     """The name holds a hash, so that a forged payload cannot overwrite a true one."""
     name = f"{file_stem(site)}-{hashlib.sha256(payload).hexdigest()[:12]}.bfi"
     write_atomic(folder / name, payload)
+
+
+def save_opening(folder: Path, opening: bytes) -> None:
+    write_atomic(folder / f"opening.{hashlib.sha256(opening).hexdigest()[:12]}.bfi", opening)
 
 
 def log_line(site: str, answer: Answer) -> str:
@@ -59,28 +64,26 @@ def deliver(inbox: Inbox, site: str, answer: Answer) -> None:
 
 def is_labelled(payload: bytes, study: Study, site: str) -> bool:
     """Whether the clear header names this study and site. Only the key can tell if it is true."""
-    try:
-        return read_header(payload) == Header(study.digest, site)
-    except BFIError:
-        return False
+    return _header_if_of(study, payload) == Header(study.digest, site)
 
 
 def add_saved(inbox: Inbox, folder: Path) -> list[str]:
-    """Take in what an earlier run saved for the sites that `inbox` lacks, and name those gained."""
+    """Take in what an earlier run saved and `inbox` lacks, and name the sites that were gained."""
     lacking = {site for site in inbox.roster.sites if not inbox.has(site)}
     for path in sorted(folder.glob("*.bfi")):
-        try:
-            payload = read_bytes(path, MAX_PAYLOAD_BYTES)
-            header = read_header(payload)
-        except BFIError:
-            continue  # its site is asked again
-        if header.digest == inbox.study.digest and header.site in lacking:
-            inbox.add(payload, f"in {path.name}")
+        with suppress(BFIError):  # the site of a file that cannot be read is asked again
+            content = read_bytes(path, MAX_PAYLOAD_BYTES)
+            header = _header_if_of(inbox.study, content)
+            if header and (header.site in lacking or content.startswith(OPENING)):
+                inbox.add(content, f"in {path.name}")
     return [site for site in inbox.roster.sites if site in lacking and inbox.has(site)]
 
 
-def add_files(inbox: Inbox, paths: Iterable[Path]) -> None:
-    """Each path is a payload, a folder of .bfi files, or the saved log of a `flwr run`."""
+def add_files(inbox: Inbox, paths: Iterable[Path], folder: Path | None = None) -> None:
+    """Each path is a payload, an opening, a folder of .bfi files, or the log of a `flwr run`.
+
+    An opening is of no use without all its payloads, so in trustee mode `folder` gets copies.
+    """
     files = []
     for path in paths:
         with explained("read", path):
@@ -93,9 +96,28 @@ def add_files(inbox: Inbox, paths: Iterable[Path]) -> None:
         except BFIError as error:
             inbox.reject(str(error).rstrip("."), source)
             continue
-        log = b"" if content.startswith(MAGIC) else content
+        log = b"" if content.startswith((MAGIC, OPENING)) else content
         answers = answers_in_log(log.decode(marked_encoding(log) or "ascii", errors="replace"))
         for site, answer in answers:
             deliver(inbox, site, answer)
         if not answers:
             inbox.add(content, source)
+        if folder and inbox.study.has_trustee and path.parent.resolve() != folder.resolve():
+            for each in [answer for _, answer in answers] or [content]:
+                _copy(each, inbox, folder)
+
+
+def _copy(answer: Answer, inbox: Inbox, folder: Path) -> None:
+    if isinstance(answer, bytes) and (header := _header_if_of(inbox.study, answer)):
+        if answer.startswith(OPENING):
+            save_opening(folder, answer)
+        elif inbox.has(header.site):
+            save_payload(folder, header.site, answer)
+
+
+def _header_if_of(study: Study, content: bytes) -> Header | None:
+    try:
+        header = read_header(content, OPENING if content.startswith(OPENING) else MAGIC)
+    except BFIError:
+        return None
+    return header if header.digest == study.digest else None

@@ -1,15 +1,18 @@
 """The ServerApp, and the Flower App without code that `bfi-flower run` submits."""
 
+import base64
 import json
 from pathlib import Path
 
-from flwr.app import Context
+from flwr.app import Context, UserConfig
 from flwr.serverapp import Grid, ServerApp
 
 from bfi_flower.coordinator.payload_files import Answer, default_folder, log_line
 from bfi_flower.errors import StudyError, TooFewSitesError
 from bfi_flower.flower.client import client_app
+from bfi_flower.flower.log_lines import role_line, trustee_line
 from bfi_flower.flower.strategy import BFIStrategy
+from bfi_flower.flower.trustee_call import ask_trustee
 from bfi_flower.study.study import Study
 
 PYPROJECT = """
@@ -21,7 +24,14 @@ version = "1.0.0"
 publisher = "bfi-flower"
 components.serverapp = "bfi_flower.flower.apps:server"
 components.clientapp = "bfi_flower.flower.apps:client"
-config = { study-json = "", answered = "[]", wait = 120.0, timeout = 3600.0 }
+
+[tool.flwr.app.config]
+study-json = ""
+answered = "[]"
+request = ""
+roles = "[]"
+wait = 120.0
+timeout = 3600.0
 """
 
 server = ServerApp()
@@ -31,7 +41,28 @@ client = client_app()
 @server.main()
 def main(grid: Grid, context: Context) -> None:
     """Only log text reaches a coordinator on another machine, so each answer is logged, sealed."""
-    config = context.run_config
+    if context.run_config.get("request"):
+        _call_trustee(grid, context.run_config)
+    else:
+        _ask_sites(grid, context.run_config)
+
+
+def _call_trustee(grid: Grid, config: UserConfig) -> None:
+    """Only the coordinator's key can make a request, so `run` brings it in a run of its own."""
+    request, roles = base64.b64decode(str(config["request"])), json.loads(str(config["roles"]))
+    wait, timeout = float(config["wait"]), float(config["timeout"])
+    for answer in ask_trustee(grid, request, dict(roles), wait, timeout):
+        print(trustee_line(answer), flush=True)
+
+
+class _LoggingRoles(BFIStrategy):
+    def _note_role(self, node: int, is_trustee: bool) -> None:
+        super()._note_role(node, is_trustee)
+        if self.study.has_trustee:
+            print(role_line(node, is_trustee), flush=True)
+
+
+def _ask_sites(grid: Grid, config: UserConfig) -> None:
     folder = Path(str(config["payloads"])) if config.get("payloads") else None
     if config.get("study-json"):
         study = Study(**json.loads(str(config["study-json"])))
@@ -54,7 +85,7 @@ def main(grid: Grid, context: Context) -> None:
         if isinstance(answer, bytes):
             sent.add(site)
 
-    strategy = BFIStrategy(
+    strategy = _LoggingRoles(
         study, key, payloads=folder, wait=float(config["wait"]), on_answer=announce
     )
     strategy._excuse(sent)

@@ -11,6 +11,7 @@ from bfi_flower.errors import BFIError, StudyError
 from bfi_flower.files import StrPath
 from bfi_flower.flower import wire
 from bfi_flower.site.site import Answering, DataFunction, Site, log
+from bfi_flower.trustee.trustee import Trustee
 
 NODE_CONFIG_KEY = "bfi-site"
 
@@ -33,6 +34,12 @@ def client_app(
         return Site(str(path), data)
 
     return answering(site, app or ClientApp(), log)
+
+
+def trustee_app(config: StrPath) -> ClientApp:
+    """The trustee's file, like a site's, is read anew for each request."""
+    its_log = logging.getLogger("bfi_flower.trustee")
+    return answering_as_trustee(lambda context: Trustee(config), ClientApp(), its_log)
 
 
 def answering(

@@ -30,6 +30,7 @@ class Courier:
         self._asked: dict[int, str] = {}  # with that time, as it was when the node was asked
         self._replied: set[int] = set()
         self._pending: dict[str, int] = {}  # the node, by the id of the message to it
+        self._outdated: set[str] = set()
 
     @property
     def _elapsed(self) -> float:
@@ -52,16 +53,18 @@ class Courier:
         return due
 
     def ask_again(self, node: int) -> None:
+        """For a second question. Further replies to the first are of no use then."""
         self._replied.discard(node)
         self._asked.pop(node, None)
+        self._outdated.update(key for key, asked in self._pending.items() if asked == node)
 
     def replies(
         self,
         grid: Grid,
         compose: Callable[[], list[Message]],
         *,
-        proven: Callable[[], bool],
         heard: Callable[[], bool],
+        proven: Callable[[], bool] = lambda: False,
     ) -> Iterator[tuple[int, Message]]:
         """Send what `compose` has for the nodes that are due, and yield each node's reply.
 
@@ -91,6 +94,8 @@ class Courier:
         for reply in grid.pull_messages(list(self._pending)) if self._pending else ():
             about = reply.metadata
             node = self._pending.pop(about.reply_to_message_id, about.src_node_id)
+            if about.reply_to_message_id in self._outdated:
+                continue
             if reply.has_error() and reply.error.code in _LOST:
                 if self._elapsed < self._wait and node not in self._pending.values():
                     self._asked.pop(node, None)

@@ -1,9 +1,10 @@
 """`bfi-flower run`: the round on a real federation, with the private key on this machine alone."""
 
+import base64
 import json
 from collections.abc import Callable, Generator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from bfi_flower.coordinator.inbox import Inbox
@@ -14,9 +15,13 @@ from bfi_flower.coordinator.payload_files import (
     deliver,
     save_payload,
 )
+from bfi_flower.coordinator.unlocking import Unlocking
+from bfi_flower.crypto.keys import CoordinatorKey
 from bfi_flower.errors import REASONS, BFIError
 from bfi_flower.flower.apps import PYPROJECT
 from bfi_flower.flower.courier import NO_BFI_ANSWER
+from bfi_flower.flower.log_lines import roles_in, trustee_answer_in
+from bfi_flower.flower.trustee_call import Roles
 from bfi_flower.flower.private.control import SuperLink, build_fab
 from bfi_flower.text import listing
 
@@ -26,20 +31,24 @@ class Runner:
     """Fills `inbox`. All that arrives is saved in `folder` first, so a kill loses nothing."""
 
     inbox: Inbox
+    key: CoordinatorKey
     link: SuperLink
     folder: Path
     wait: float
     timeout: float
     say: Callable[[str], None]
+    _roles: Roles = field(default_factory=dict, init=False)
 
     def run(self) -> None:
         if saved := add_saved(self.inbox, self.folder):
-            self.say(
-                f"Using the saved payloads of {listing(saved)}. To ask a site again, remove its "
-                f"file from {self.folder}."
-            )
+            # A trustee opens a site's numbers once, so its payload must not be replaced.
+            anew = f" To ask a site again, remove its file from {self.folder}."
+            advice = "" if self.inbox.study.has_trustee else anew
+            self.say(f"Using the saved payloads of {listing(saved)}.{advice}")
         if self._missing():
             self._ask_sites()
+        if self.inbox.study.has_trustee:
+            Unlocking(self.inbox, self.key, self.folder, self._ask_trustee, self.say).run()
 
     def _missing(self) -> list[str]:
         return [site for site in self.inbox.roster.sites if not self.inbox.has(site)]
@@ -52,6 +61,7 @@ class Runner:
         config = {"study-json": study, "answered": json.dumps(sorted(held))}
         with closing(self._log_of_run(config)) as lines:
             for line in lines:
+                self._roles |= roles_in(line)
                 answers = answers_in_log(line)
                 for site, answer in answers:
                     if site not in held:
@@ -69,6 +79,17 @@ class Runner:
             status = "answered" if self.inbox.has(site) else "sent a payload that was turned away"
         everyone = len(self.inbox.roster.sites)
         self.say(f"[{everyone - len(self._missing())}/{everyone}] {site} {status}")
+
+    def _ask_trustee(self, request: bytes) -> Generator[Answer, None, None]:
+        self.say("Asking the trustee to open the sum.")
+        config = {
+            "request": base64.b64encode(request).decode(),
+            "roles": json.dumps(list(self._roles.items())),
+        }
+        with closing(self._log_of_run(config)) as lines:
+            for line in lines:
+                if (answer := trustee_answer_in(line)) is not None:
+                    yield answer
 
     def _log_of_run(self, config: dict[str, str]) -> Generator[str, None, None]:
         """Start the ServerApp, and follow its log. Closing this stops the run."""

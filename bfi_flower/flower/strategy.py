@@ -3,6 +3,7 @@
 import hashlib
 import logging
 from collections.abc import Callable, Collection, Iterable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,12 +21,14 @@ from bfi_flower.coordinator.payload_files import (
     is_labelled,
     save_payload,
 )
+from bfi_flower.coordinator.unlocking import Unlocking
 from bfi_flower.crypto.keys import CoordinatorKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.errors import StudyError
 from bfi_flower.files import StrPath
 from bfi_flower.flower import wire
 from bfi_flower.flower.courier import Courier, read
+from bfi_flower.flower.trustee_call import Roles, ask_trustee
 from bfi_flower.limits import MAX_PAYLOAD_BYTES
 from bfi_flower.result import Result
 from bfi_flower.study.study import Study
@@ -43,6 +46,9 @@ class BFIStrategy(Strategy):
     files: payloads of sites that answered by file; the round does not wait for those.
     wait: the seconds to wait for sites that are not connected yet.
     on_answer: called with each site's name, and its sealed payload or its reason code.
+
+    In trustee mode, and with the key, the trustee's node is asked after the sites. `payloads` then
+    keeps the request and the opening too. Give it, since a trustee opens a site's numbers only once.
     """
 
     def __init__(
@@ -58,12 +64,11 @@ class BFIStrategy(Strategy):
         self.study, self._wait, self._on_answer = study, wait, on_answer
         self.result: Result | None = None
         self._folder = None if payloads is None else Path(payloads)
+        self._key = key if key is None or isinstance(key, CoordinatorKey) else CoordinatorKey.load(key)
         self._inbox, paths = None, [Path(file) for file in files]
-        if key is not None:
-            self._inbox = Inbox(
-                study, key if isinstance(key, CoordinatorKey) else CoordinatorKey.load(key)
-            )
-            add_files(self._inbox, paths)
+        if self._key is not None:
+            self._inbox = Inbox(study, self._key)
+            add_files(self._inbox, paths, self._folder)
             if self._folder:
                 add_saved(self._inbox, self._folder)
         elif paths or (payloads is None and on_answer is None):
@@ -75,7 +80,10 @@ class BFIStrategy(Strategy):
         self._awaited = set(roster.sites) - self._excused  # no payload of these is proven
         self._silent = set(self._awaited)  # and no node has spoken in the name of these
         self._received: set[tuple[str, bytes]] = set()
-        self._courier = Courier(wait, _DEFAULT_TIMEOUT)
+        self._roles: Roles = {}
+        self._grid: Grid | None = None
+        self._timeout: float = _DEFAULT_TIMEOUT
+        self._courier = Courier(wait, self._timeout)
         self._started = False
 
     def summary(self) -> None:
@@ -88,6 +96,7 @@ class BFIStrategy(Strategy):
     ) -> list[Message]:
         """One request for each connected node that has not had it, or lost it in a restart."""
         _one_round(server_round)
+        self._grid = grid
         return [
             wire.request(node, self.study.digest, self._excused, self._courier.ttl)
             for node in self._courier.due(grid)
@@ -102,6 +111,8 @@ class BFIStrategy(Strategy):
             self._receive(reply)
         if self._inbox is None:
             return None, None
+        if self.study.has_trustee:
+            self._have_opened(self._inbox)
         self.result = result = self._inbox.conclude()
         arrays = {"theta": Array(np.array(result.params)), "sd": Array(np.array(result.bse))}
         return ArrayRecord(arrays), MetricRecord({"sites": len(result.included), "n": result.n})
@@ -131,7 +142,8 @@ class BFIStrategy(Strategy):
         """
         _one_round(num_rounds)
         _one_round(1 + self._started)
-        self._started, self._courier = True, Courier(self._wait, timeout)
+        self._started, self._grid, self._timeout = True, grid, timeout
+        self._courier = Courier(self._wait, timeout)
         self.summary()
         for _, reply in self._courier.replies(
             grid,
@@ -149,6 +161,17 @@ class BFIStrategy(Strategy):
                 outcome.evaluate_metrics_serverapp[1] = evaluation
         return outcome
 
+    def _have_opened(self, inbox: Inbox) -> None:
+        grid, key = self._grid, self._key
+        if grid is not None and key is not None:
+            ask = partial(
+                ask_trustee, grid, roles=self._roles, wait=self._wait, timeout=self._timeout
+            )
+            Unlocking(inbox, key, self._folder, ask, warn=partial(log.warning, "%s")).run()
+
+    def _note_role(self, node: int, is_trustee: bool) -> None:
+        self._roles[node] = is_trustee
+
     def _excuse(self, sites: Collection[str]) -> None:
         """Neither ask nor wait for these sites."""
         self._excused.update(sites)
@@ -157,6 +180,7 @@ class BFIStrategy(Strategy):
 
     def _receive(self, reply: Message) -> None:
         content = read(reply)
+        self._note_role(reply.metadata.src_node_id, content is not None and content.site is None)
         if content is None or content.site is None or content.site in self._excused:
             return
         site, answer = content.site, content.answer

@@ -11,17 +11,18 @@ import logging
 
 import numpy as np
 import pandas as pd
-from flwr.app import Context
+from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 
 from bfi_flower import BFIStrategy, Study, StudyError
-from bfi_flower.crypto.keys import CoordinatorKey, SiteKey
+from bfi_flower.crypto.keys import CoordinatorKey, SiteKey, TrusteeKey
 from bfi_flower.crypto.roster import Roster
-from bfi_flower.flower.client import answering
+from bfi_flower.flower.client import answering, answering_as_trustee
 from bfi_flower.site.release import SimulatedSite
 from bfi_flower.study.rules import Policy
 from bfi_flower.tables.rows import load_rows
+from bfi_flower.trustee.trustee import SimulatedTrustee
 
 
 def throwaway_key(kind, owner: str):
@@ -53,6 +54,9 @@ def read_study(context: Context) -> Study:
             formula="died ~ age + treated",
             columns={"age": {"center": 70, "scale": 10}},
         )
+    if study.has_trustee:
+        key = throwaway_key(TrusteeKey, "trustee").public.line()
+        study = study.replace(trustee={"key": key, "policy": study.trustee.policy})
     return study.replace(
         coordinator={"key": throwaway_key(CoordinatorKey, "coordinator").public.line()},
         sites={
@@ -73,8 +77,21 @@ def site(context: Context) -> SimulatedSite:
     return SimulatedSite(name, throwaway_key(SiteKey, name), rows, Roster(study), Policy())
 
 
-client = answering(site, ClientApp(), logging.getLogger("simulation"))
-server = ServerApp()
+def trustee(context: Context) -> SimulatedTrustee:
+    return SimulatedTrustee(throwaway_key(TrusteeKey, "trustee"), Roster(read_study(context)))
+
+
+log = logging.getLogger("simulation")
+site_app = answering(site, ClientApp(), log)
+trustee_app = answering_as_trustee(trustee, ClientApp(), log)
+client, server = ClientApp(), ServerApp()
+
+
+@client.train("bfi")
+def answer(message: Message, context: Context) -> Message:
+    """The node after the last site plays the trustee, where the study has one."""
+    after_the_sites = context.node_config["partition-id"] == context.run_config["sites"]
+    return (trustee_app if after_the_sites else site_app)(message, context)
 
 
 @server.main()

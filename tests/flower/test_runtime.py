@@ -3,15 +3,17 @@
 import base64
 import json
 import re
+import shutil
 import signal
 import ssl
 import struct
+import time
 from contextlib import closing, contextmanager
 from pathlib import Path
 
 import httpx
 import pytest
-from deployment import NGINX, TABLES, THREE, Deployment, eventually
+from deployment import NGINX, TABLES, THREE, Deployment, eventually, steps
 from helpers import ROOT, numbers, study
 from numpy.testing import assert_allclose
 
@@ -220,3 +222,33 @@ def test_after_a_kill_of_the_link_the_nodes_rejoin_and_one_more_run_completes(ne
     assert done.status == 0, done.err
     assert_equals_simulate(result(net), study())
     assert_one_release_each(net)
+
+
+def test_trustee_mode_with_a_site_that_was_killed_and_stays_down(net):
+    net.new_site("west")
+    net.publish(study(name="trustee"), [*THREE, "west"], approve=False)
+    net.send_out("west")
+    net.await_log("link", "Enrolled west")
+    net.type("west", net.join[1])
+    net.await_log("west", "Joined")
+    net.kill("west")  # the SuperLink still counts it as online
+
+    init, enrol, join = steps("With a trustee")
+    net.publish(study(name="trustee", privacy={"mode": "trustee"}), [*THREE, "west"], approve=False)
+    net.type("trustee", *init)
+    shutil.copy(net.folder("trustee") / "trustee.pub", net.home)
+    net.type("coordinator", *enrol)
+    net.approve(THREE)
+    net.send_out("trustee")
+    net.await_log("link", "Enrolled trustee")
+    net.type("trustee", *join)
+    net.await_log("trustee", "Joined")
+
+    began = time.monotonic()
+    done = net.round("--wait", 5, "--timeout", 200)
+    assert time.monotonic() - began < 200, "the round ran into its timeout"
+    assert done.status == 0, done.err
+    assert result(net)["sites"]["left_out"] == [{"site": "west", "reason": "no answer"}]
+    assert_equals_simulate(result(net), study())
+    assert_one_release_each(net)
+    assert net.log("trustee").count("Sent a sealed opening") == 1

@@ -35,7 +35,7 @@ def test_as_it_comes(capsys):
     assert "4 sites, 2,000 rows" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize(("mode", "nodes"), [("sealed", 3), ("masked", 3)])
+@pytest.mark.parametrize(("mode", "nodes"), [("sealed", 3), ("masked", 3), ("trustee", 4)])
 def test_each_node_takes_its_share_of_your_table(capsys, mode, nodes):
     model, rows = study(privacy={"mode": mode}), patients(n=600)
     rows.to_csv("all.csv", index=False)

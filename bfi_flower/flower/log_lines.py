@@ -1,0 +1,35 @@
+"""What the ServerApp tells `run` about the trustee. payload_files.py has the sites' lines."""
+
+import base64
+import binascii
+import re
+from contextlib import suppress
+
+from bfi_flower.coordinator.payload_files import Answer
+from bfi_flower.flower.trustee_call import Roles
+
+_ROLE = re.compile(r"bfi-flower node 1 ([0-9]{1,20}) (site|trustee) end")
+_ANSWER = re.compile(r"bfi-flower trustee 1 (opening|refusal) ([A-Za-z0-9+/=]*) end")
+
+
+def role_line(node: int, is_trustee: bool) -> str:
+    return f"bfi-flower node 1 {node} {'trustee' if is_trustee else 'site'} end"
+
+
+def roles_in(line: str) -> Roles:
+    return {int(node): role == "trustee" for node, role in _ROLE.findall(line)}
+
+
+def trustee_line(answer: Answer) -> str:
+    opened = isinstance(answer, bytes)
+    content = answer if isinstance(answer, bytes) else answer.encode()
+    kind = "opening" if opened else "refusal"
+    return f"bfi-flower trustee 1 {kind} {base64.b64encode(content).decode()} end"
+
+
+def trustee_answer_in(line: str) -> Answer | None:
+    if found := _ANSWER.search(line):
+        with suppress(binascii.Error):
+            content = base64.b64decode(found[2])
+            return content if found[1] == "opening" else content.decode(errors="replace")
+    return None

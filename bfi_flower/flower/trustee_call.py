@@ -1,0 +1,42 @@
+"""Carrying a request to the trustee's node, which is found among the others by what it says."""
+
+from collections.abc import Generator
+
+from flwr.app import Message
+from flwr.serverapp import Grid
+
+from bfi_flower.coordinator.payload_files import Answer
+from bfi_flower.flower import wire
+from bfi_flower.flower.courier import Courier, read
+
+Roles = dict[int, bool]  # by node id, whether it says that it is the trustee
+
+
+def ask_trustee(
+    grid: Grid, request: bytes, roles: Roles, wait: float, timeout: float
+) -> Generator[Answer, None, None]:
+    """The answers of the nodes that claim to be the trustee. Stop reading at one that is proven.
+
+    A node that is known as a site gets no message, and one that is not known gets a roll call.
+    """
+    courier, answered = Courier(wait, timeout), False
+
+    def compose() -> list[Message]:
+        messages = []
+        for node in courier.due(grid):
+            if node not in roles:
+                messages.append(wire.roll_call(node, courier.ttl))
+            elif roles[node]:
+                messages.append(wire.trustee_request(node, request, courier.ttl))
+        return messages
+
+    for node, reply in courier.replies(grid, compose, heard=lambda: answered):
+        content = read(reply)
+        if content is None or content.site is not None:
+            roles[node] = False
+        elif node not in roles:
+            roles[node] = True
+            courier.ask_again(node)
+        else:
+            answered = True
+            yield content.answer
