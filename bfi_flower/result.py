@@ -14,8 +14,8 @@ from bfi_flower.report.terminal import summary
 from bfi_flower.results import by_site, curves, descriptives, estimates, file, nested, predict, wald
 from bfi_flower.results.flow import flow
 from bfi_flower.results.follow_up import tables as follow_up
-from bfi_flower.results.follow_up.draft import draft_follow_up
 from bfi_flower.results.follow_up.survival import predict_cox
+from bfi_flower.results.follow_up_draft import draft_follow_up
 from bfi_flower.results.life_table import life_table
 from bfi_flower.results.load import load_record
 from bfi_flower.results.patients import read_patients

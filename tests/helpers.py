@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import tomli_w
+import tomlkit
 from scipy.special import expit
 
 from bfi_flower import Study, combine, fit_site
@@ -62,7 +62,7 @@ def warned(result, *words):
 
 
 def write_study(path, study):
-    Path(path).write_text(tomli_w.dumps(study.settings()), encoding="utf-8")
+    Path(path).write_text(tomlkit.dumps(study.settings()), encoding="utf-8")
     return path
 
 

@@ -28,7 +28,7 @@ def follow_up(
     """Draft the study that has this result as its anchor."""
     import tomlkit
 
-    from bfi_flower.coordinator.follow_up.draft import draft_follow_up
+    from bfi_flower.results.follow_up_draft import draft_follow_up
     from bfi_flower.results.load import load_record
     from bfi_flower.study.settings import load_toml
 

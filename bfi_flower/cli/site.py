@@ -19,7 +19,6 @@ from bfi_flower.cli.options import (
 )
 from bfi_flower.cli.output import protect, say, show
 from bfi_flower.cli.serving import report_init, serve_node
-from bfi_flower.errors import PrivacyError, StudyError
 from bfi_flower.files import write_atomic
 
 if TYPE_CHECKING:
@@ -106,7 +105,8 @@ def fit(
     """Write the sealed payload to a file, to be sent by any means."""
     loaded, site = _load(study, config, data)
     kept = site.config
-    protect(out, study, config, data, kept.data, kept.key, kept.ledger, kept.approvals)
+    records = (kept.ledger, site.ledger.witness.path, kept.approvals)
+    protect(out, study, config, data, kept.data, kept.key, *records)
     write_atomic(out, site.release(loaded))
     say(f"Wrote {out}. Only the coordinator can open it.")
 

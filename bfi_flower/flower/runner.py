@@ -21,8 +21,8 @@ from bfi_flower.errors import REASONS, BFIError
 from bfi_flower.flower.apps import PYPROJECT
 from bfi_flower.flower.courier import NO_BFI_ANSWER
 from bfi_flower.flower.log_lines import roles_in, trustee_answer_in
-from bfi_flower.flower.trustee_call import Roles
 from bfi_flower.flower.private.control import SuperLink, build_fab
+from bfi_flower.flower.trustee_call import Roles
 from bfi_flower.text import listing
 
 

@@ -64,7 +64,9 @@ class BFIStrategy(Strategy):
         self.study, self._wait, self._on_answer = study, wait, on_answer
         self.result: Result | None = None
         self._folder = None if payloads is None else Path(payloads)
-        self._key = key if key is None or isinstance(key, CoordinatorKey) else CoordinatorKey.load(key)
+        self._key = (
+            key if key is None or isinstance(key, CoordinatorKey) else CoordinatorKey.load(key)
+        )
         self._inbox, paths = None, [Path(file) for file in files]
         if self._key is not None:
             self._inbox = Inbox(study, self._key)

@@ -7,6 +7,7 @@ import numpy as np
 
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.study.anchor import propensity_model
+from bfi_flower.study.design import Values
 from bfi_flower.study.plan_columns import plan_columns, required_columns
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, models_of, row_sets

@@ -20,7 +20,9 @@ POWERS = "GCS + " + " + ".join(f"I(GCS^{k})" for k in range(2, 7))
 
 def refusal(model, table, policy="default", site="a"):
     try:
-        permitted_answer(Manifest(model), site, load_rows(model.model, table), Policy.model_validate(policy))
+        permitted_answer(
+            Manifest(model), site, load_rows(model.model, table), Policy.model_validate(policy)
+        )
     except PrivacyError as error:
         return error
     return None

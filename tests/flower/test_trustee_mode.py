@@ -86,7 +86,10 @@ def test_by_file_as_the_docs_have_it_and_then_a_late_batch(group):
     lines = re.search(r"```sh\n(.*?)```", section, re.S)[1].splitlines()
     ask, answer, combine = (shlex.split(line)[1:] for line in lines)
     early = [group.payload(name) for name in EARLY]
-    assert (group.combine(*early).status, group.combine(*early[:2], "--request", "r").status) == (4, 4)
+    assert (group.combine(*early).status, group.combine(*early[:2], "--request", "r").status) == (
+        4,
+        4,
+    )
     assert not Path("r").exists()
 
     assert (cli(*ask).status, cli(*answer).status, approve().status) == (4, 3, 3)

@@ -125,12 +125,12 @@ def across_sites(found: FollowUp, alpha: float = 0.05) -> pd.DataFrame:
 def _summary(scale: _Scale, y: Array, sds: Array, alpha: float) -> dict[str, float]:
     """DerSimonian and Laird's variance between sites, with Hartung and Knapp's interval."""
     precision, count = sds**-2.0, len(sds)
-    Q = precision @ (y - np.average(y, weights=precision)) ** 2
+    Q = float(precision @ (y - np.average(y, weights=precision)) ** 2)
     excess = max(Q - (count - 1), 0.0)
     between = excess / (precision.sum() - precision @ precision / precision.sum())
     weights = 1 / (sds**2 + between)
     mean = np.average(y, weights=weights)
-    variance = max(weights @ (y - mean) ** 2 / (count - 1), 1.0) / weights.sum()
+    variance = max(float(weights @ (y - mean) ** 2) / (count - 1), 1.0) / weights.sum()
     half = quantile(alpha, count - 1) * np.sqrt(variance)
     at_new_site = quantile(alpha, count - 2) * np.sqrt(variance + between)
     shifts = {
