@@ -1,4 +1,4 @@
-"""Payloads and openings at rest, still sealed: as files, and as lines in the log of a Flower run."""
+"""Payloads and openings at rest, still sealed: as files, and as lines in a Flower run's log."""
 
 import base64
 import binascii

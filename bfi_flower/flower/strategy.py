@@ -48,7 +48,7 @@ class BFIStrategy(Strategy):
     on_answer: called with each site's name, and its sealed payload or its reason code.
 
     In trustee mode, and with the key, the trustee's node is asked after the sites. `payloads` then
-    keeps the request and the opening too. Give it, since a trustee opens a site's numbers only once.
+    keeps the request and the opening too. Give it, since a site enters only one sum.
     """
 
     def __init__(

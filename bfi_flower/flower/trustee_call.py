@@ -30,7 +30,10 @@ def ask_trustee(
                 messages.append(wire.trustee_request(node, request, courier.ttl))
         return messages
 
-    for node, reply in courier.replies(grid, compose, heard=lambda: answered):
+    def heard() -> bool:
+        return answered
+
+    for node, reply in courier.replies(grid, compose, heard):
         content = read(reply)
         if content is None or content.site is not None:
             roles[node] = False

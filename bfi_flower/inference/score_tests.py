@@ -50,6 +50,7 @@ def score_tests(
     }
 
 
+@np.errstate(over="ignore")
 def _one_step(theta: Array, g: Array, H: Array) -> tuple[Array, Array]:
     """By site and term: the estimate after one Newton step, and the information in it."""
     scale = np.sqrt(np.maximum(diagonal(H).mean(axis=0), 1e-300))

@@ -200,7 +200,8 @@ def test_a_study_that_could_silence_sites_is_neither_approved_nor_answered(
 
 
 def test_a_stored_result_opens_though_its_study_is_refused(monkeypatch):
-    monkeypatch.setattr("bfi_flower.site.release.check_no_site_is_silenced", lambda study: None)
+    for module in ("site.share", "flower.simulate"):
+        monkeypatch.setattr(f"bfi_flower.{module}.check_no_site_is_silenced", lambda study: None)
     result = simulate(study(privacy=MASKED, prior={"precision": 1e9}), hospitals())
     with open("result.json", "w") as file:
         file.write(result.to_json())
