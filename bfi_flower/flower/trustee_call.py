@@ -33,7 +33,7 @@ def ask_trustee(
     def heard() -> bool:
         return answered
 
-    for node, reply in courier.replies(grid, compose, heard):
+    for node, reply in courier.replies(grid, compose, heard=heard):
         content = read(reply)
         if content is None or content.site is not None:
             roles[node] = False

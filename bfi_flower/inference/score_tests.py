@@ -20,6 +20,7 @@ _LEVEL_SD = 2.0  # of a site's own level; it only keeps that finite where there 
 _RIDGE = 1e-6  # of an average site's curvature, for the terms that a site cannot estimate
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def score_tests(
     posterior: Posterior, sites: Sequence[Likelihood], level: int | None, units: Array
 ) -> dict[str, QTest]:
@@ -50,7 +51,6 @@ def score_tests(
     }
 
 
-@np.errstate(over="ignore")
 def _one_step(theta: Array, g: Array, H: Array) -> tuple[Array, Array]:
     """By site and term: the estimate after one Newton step, and the information in it."""
     scale = np.sqrt(np.maximum(diagonal(H).mean(axis=0), 1e-300))
@@ -73,7 +73,8 @@ def _scatter(estimate: Array, information: Array, groups: Array, unit: float) ->
     statistic = (a * information) @ (estimate - centre) ** 2
     mean = a @ (1 - share)
     half_variance = a**2 @ (1 - 2 * share) + (np.bincount(group, a * share) ** 2).sum()
-    if mean < 1e-3 or half_variance <= 0:  # no two sites know anything of this term
+    if not (mean >= 1e-3 and half_variance > 0 and np.isfinite(statistic)):
+        # No two sites know anything of this term.
         return QTest(0.0, 0)
     df = max(round(mean**2 / half_variance), 1)
     return QTest(float(df * statistic / mean), df)

@@ -7,7 +7,6 @@ import numpy as np
 
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.study.anchor import propensity_model
-from bfi_flower.study.design import Values
 from bfi_flower.study.plan_columns import plan_columns, required_columns
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, models_of, row_sets
@@ -144,7 +143,7 @@ class PlanTable:
             members={name: members[rows] for name, rows in row_sets(study).items()},
             ineligible=int(self.fails[TOP].sum()),
         )
-        values: Values = {}
+        values: dict[str, np.ndarray] = {}
         for model in filter(None, [propensity_model(study), study.model]):
             values |= cohort.values_for(model, members[TOP])
         return Rows(
