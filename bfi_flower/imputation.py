@@ -7,9 +7,9 @@ import pandas as pd
 
 from bfi_flower.errors import StudyError
 from bfi_flower.result import Result, record_of
+from bfi_flower.results.intervals import wald_table
 from bfi_flower.results.patients import read_patients
 from bfi_flower.results.predict import error_variance, linear_predictor, to_outcome
-from bfi_flower.results.wald import wald_table
 
 
 def impute(

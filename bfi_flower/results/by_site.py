@@ -11,8 +11,9 @@ from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.heterogeneity import LocalEstimates, q_tests
 from bfi_flower.inference.random_effects import RandomEffects
 from bfi_flower.inference.site_line import site_line
+from bfi_flower.results.intervals import quantile, wald_table
 from bfi_flower.results.record import Record
-from bfi_flower.results.wald import contrasts, quantile, wald_table
+from bfi_flower.results.wald import contrasts
 from bfi_flower.text import suggest
 
 

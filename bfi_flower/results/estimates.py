@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from bfi_flower.errors import StudyError
+from bfi_flower.results.intervals import wald_table
 from bfi_flower.results.record import Record
-from bfi_flower.results.wald import wald_table
 
 
 def table(record: Record, alpha: float = 0.05) -> pd.DataFrame:

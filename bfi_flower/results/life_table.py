@@ -5,9 +5,9 @@ import pandas as pd
 
 from bfi_flower.errors import PrivacyError, StudyError
 from bfi_flower.models.linalg import Array
+from bfi_flower.results.intervals import quantile
 from bfi_flower.results.plan import OVERALL, by_group
 from bfi_flower.results.record import Record
-from bfi_flower.results.wald import quantile
 
 
 def life_table(record: Record, alpha: float = 0.05) -> pd.DataFrame:

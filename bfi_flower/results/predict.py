@@ -8,9 +8,9 @@ import pandas as pd
 from bfi_flower.errors import StudyError
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.row_sums import row_blocks
+from bfi_flower.results.intervals import quantile
 from bfi_flower.results.patients import NEW_SITE, Patients
 from bfi_flower.results.record import Record
-from bfi_flower.results.wald import quantile
 
 
 def linear_predictor(record: Record, patients: Patients, theta: Array | None = None) -> Array:

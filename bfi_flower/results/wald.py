@@ -1,4 +1,4 @@
-"""Intervals and Wald tests from a Gaussian posterior."""
+"""Contrasts and joint Wald tests of a result."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
-from scipy.special import chdtrc, fdtrc, ndtr, ndtri, stdtr, stdtrit
+from scipy.special import chdtrc, fdtrc
 
 from bfi_flower.errors import StudyError
 from bfi_flower.models.linalg import Array
+from bfi_flower.results.intervals import wald_table
 from bfi_flower.results.record import Record
 from bfi_flower.text import suggest
 
@@ -18,26 +19,6 @@ class WaldTest(NamedTuple):
     statistic: float
     df: int
     pvalue: float
-
-
-def quantile(alpha: float, df: float | Array | None = None) -> float | Array:
-    if not 0 < alpha < 1:
-        raise StudyError("alpha must lie between 0 and 1; 0.05 gives a 95% interval.")
-    return ndtri(1 - alpha / 2) if df is None else stdtrit(df, 1 - alpha / 2)
-
-
-def wald_table(
-    names: Iterable[str], estimate: Array, sd: Array, alpha: float, df: int | Array | None = None
-) -> pd.DataFrame:
-    """Estimates, intervals and two-sided tests against zero; by Student's t if `df` is given."""
-    half = quantile(alpha, df) * sd
-    z = np.divide(estimate, sd, out=np.full(len(sd), np.nan), where=sd > 0)
-    columns = {"estimate": estimate, "sd": sd, "lower": estimate - half, "upper": estimate + half}
-    return pd.DataFrame({**columns, "z": z, "p": two_sided(z, df)}, index=list(names))
-
-
-def two_sided(z: Array, df: int | Array | None) -> Array:
-    return 2 * (ndtr(-np.abs(z)) if df is None else stdtr(df, -np.abs(z)))
 
 
 def degrees_of_freedom(record: Record, R: Array | csr_array) -> Array | None:

@@ -9,7 +9,7 @@ from bfi_flower.errors import StudyError
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.models.linalg import Array
 from bfi_flower.results.follow_up.findings import Baseline
-from bfi_flower.results.wald import quantile
+from bfi_flower.results.intervals import quantile
 
 
 def predict_cox(

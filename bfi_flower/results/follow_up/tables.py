@@ -10,7 +10,7 @@ from scipy.special import betaincinv, chdtrc, expit, logit
 from bfi_flower.errors import StudyError
 from bfi_flower.models.linalg import Array
 from bfi_flower.results.follow_up.findings import Figure, FollowUp, TreatmentEffect
-from bfi_flower.results.wald import quantile, wald_table
+from bfi_flower.results.intervals import quantile, wald_table
 
 _FEWEST_SITES = 3  # a prediction interval has two degrees of freedom fewer than there are sites
 
