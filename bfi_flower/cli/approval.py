@@ -14,7 +14,7 @@ def confirm(yes: bool, override: str | None) -> None:
     question = "Approve this study" + (", and overrule the ledger?" if override else "?")
     try:
         agreed = yes or typer.confirm(question)
-    except typer.Abort:
+    except (typer.Abort, OSError, RuntimeError):  # or no input to read, as under nohup or cron
         agreed = False
     if not agreed:
         raise PrivacyError("Not approved. Answer y, or pass --yes.")
