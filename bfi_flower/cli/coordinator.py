@@ -115,6 +115,7 @@ def combine(
 ) -> None:
     """Open and combine sealed payloads."""
     from bfi_flower.coordinator.payload_files import add_files
+    from bfi_flower.coordinator.unlocking import set_aside
 
     for out in (json, request):
         protect(out, study, key, *files)
@@ -123,6 +124,8 @@ def combine(
         raise StudyError('--request is for a study with mode = "trustee". Drop the option.')
     add_files(inbox, files)
     if request and (content := inbox.request()):
+        if kept := set_aside(request, content):
+            say(f"{request} held something else, which is now in {kept}.")
         write_atomic(request, content)
         raise TooFewSitesError(
             f"There is no result until the trustee opens the sum. Wrote {request}. Send it to the "

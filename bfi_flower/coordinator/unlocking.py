@@ -21,6 +21,19 @@ from bfi_flower.payload.messages import Opening
 _UNANSWERED, _REFUSED = ".request", ".refused"
 
 
+def set_aside(path: Path, request: bytes) -> Path | None:
+    """Copy an earlier request that this one would overwrite, and say where to."""
+    if not path.is_file() or (earlier := read_bytes(path, MAX_PAYLOAD_BYTES)) == request:
+        return None
+    kept = path.with_stem(f"{path.stem}-{_mark(earlier)}")
+    write_atomic(kept, earlier)
+    return kept
+
+
+def _mark(request: bytes) -> str:
+    return hashlib.sha256(request).hexdigest()[:12]
+
+
 class _Silence(Exception):
     """The trustee gave neither an opening nor a reason."""
 
@@ -90,7 +103,7 @@ class Unlocking:
         return True
 
     def _path(self, request: bytes) -> Path | None:
-        name = f"{self.inbox.study.digest[:16]}-{hashlib.sha256(request).hexdigest()[:12]}"
+        name = f"{self.inbox.study.digest[:16]}-{_mark(request)}"
         return self.folder / f"{name}{_UNANSWERED}" if self.folder else None
 
     def _saved(self, suffix: str) -> list[bytes]:
