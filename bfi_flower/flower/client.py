@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 from flwr.app import Context, Message
@@ -13,7 +14,8 @@ from bfi_flower.flower import wire
 from bfi_flower.site.site import Answering, DataFunction, Site, log
 from bfi_flower.trustee.trustee import Trustee
 
-NODE_CONFIG_KEY = "bfi-site"
+NODE_CONFIG_KEY, TRUSTEE_CONFIG_KEY = "bfi-site", "bfi-trustee"
+trustee_log = logging.getLogger("bfi_flower.trustee")
 
 
 def client_app(
@@ -23,6 +25,9 @@ def client_app(
 
     `config` is the site file; without it, the node's own `--node-config "bfi-site='...'"` names
     it. `data` returns the site's table, in the place of the file that the site file names.
+
+    A node whose own config has `bfi-trustee='trustee.toml'` answers as that trustee, and as a
+    site too if it has `bfi-site`.
     """
 
     def site(context: Context) -> Site:
@@ -33,35 +38,22 @@ def client_app(
             )
         return Site(str(path), data)
 
-    return answering(site, app or ClientApp(), log)
+    def trustee(context: Context) -> Trustee:
+        return Trustee(str(context.node_config[TRUSTEE_CONFIG_KEY]))
+
+    def handle(message: Message, context: Context) -> Message:
+        if TRUSTEE_CONFIG_KEY not in context.node_config:
+            return _site_reply(site, log, message, context)
+        if wire.asks_trustee(message) or NODE_CONFIG_KEY not in context.node_config:
+            return _trustee_reply(trustee, trustee_log, message, context)
+        return wire.also_from_trustee(_site_reply(site, log, message, context))
+
+    return _handling(app or ClientApp(), handle)
 
 
 def trustee_app(config: StrPath) -> ClientApp:
     """The trustee's file, like a site's, is read anew for each request."""
-    its_log = logging.getLogger("bfi_flower.trustee")
-    return answering_as_trustee(lambda context: Trustee(config), ClientApp(), its_log)
-
-
-def answering(
-    site_of: Callable[[Context], Answering], app: ClientApp, log: logging.Logger
-) -> ClientApp:
-    """Make `app` answer as a site."""
-
-    @app.train(wire.ACTION)
-    def handle(message: Message, context: Context) -> Message:
-        name = ""
-        try:
-            site = site_of(context)
-            name = site.name
-            if not wire.asks_site(message, name):
-                return wire.reply(message, name, wire.PRESENT)
-            payload = site.answer(wire.requested_digest(message))
-            log.info("Sent a sealed payload of %d bytes.", len(payload))
-            return wire.reply(message, name, payload)
-        except (Exception, SystemExit) as error:
-            return wire.reply(message, name, _reason_code(error, log))
-
-    return app
+    return answering_as_trustee(lambda context: Trustee(config), ClientApp(), trustee_log)
 
 
 class Opener(Protocol):
@@ -70,24 +62,54 @@ class Opener(Protocol):
     def open(self, request: bytes) -> bytes: ...
 
 
+def answering(
+    site_of: Callable[[Context], Answering], app: ClientApp, log: logging.Logger
+) -> ClientApp:
+    """Make `app` answer as a site."""
+    return _handling(app, partial(_site_reply, site_of, log))
+
+
 def answering_as_trustee(
     trustee_of: Callable[[Context], Opener], app: ClientApp, log: logging.Logger
 ) -> ClientApp:
-    """Make `app` answer as the trustee. To what sites are asked, it only says that it is there."""
+    """Make `app` answer as the trustee."""
+    return _handling(app, partial(_trustee_reply, trustee_of, log))
 
-    @app.train(wire.ACTION)
-    def handle(message: Message, context: Context) -> Message:
-        try:
-            request = wire.requested_opening(message)
-            if request is None:
-                return wire.reply(message, None, wire.PRESENT)
-            opening = trustee_of(context).open(request)
-            log.info("Sent a sealed opening of %d bytes.", len(opening))
-            return wire.reply(message, None, opening)
-        except (Exception, SystemExit) as error:
-            return wire.reply(message, None, _reason_code(error, log))
 
+def _handling(app: ClientApp, handle: Callable[[Message, Context], Message]) -> ClientApp:
+    app.train(wire.ACTION)(handle)
     return app
+
+
+def _site_reply(
+    site_of: Callable[[Context], Answering], log: logging.Logger, message: Message, context: Context
+) -> Message:
+    name = ""
+    try:
+        site = site_of(context)
+        name = site.name
+        if not wire.asks_site(message, name):
+            return wire.reply(message, name, wire.PRESENT)
+        payload = site.answer(wire.requested_digest(message))
+        log.info("Sent a sealed payload of %d bytes.", len(payload))
+        return wire.reply(message, name, payload)
+    except (Exception, SystemExit) as error:
+        return wire.reply(message, name, _reason_code(error, log))
+
+
+def _trustee_reply(
+    trustee_of: Callable[[Context], Opener], log: logging.Logger, message: Message, context: Context
+) -> Message:
+    """To what sites are asked, the trustee only says that it is there."""
+    try:
+        request = wire.requested_opening(message)
+        if request is None:
+            return wire.reply(message, None, wire.PRESENT)
+        opening = trustee_of(context).open(request)
+        log.info("Sent a sealed opening of %d bytes.", len(opening))
+        return wire.reply(message, None, opening)
+    except (Exception, SystemExit) as error:
+        return wire.reply(message, None, _reason_code(error, log))
 
 
 def _reason_code(error: BaseException, log: logging.Logger) -> str:

@@ -77,6 +77,11 @@ class BFIStrategy(Strategy):
             raise StudyError(
                 "Pass key= to open payloads, or only payloads= to collect them sealed."
             )
+        if self._inbox and study.has_trustee and payloads is None:
+            log.warning(
+                "Pass payloads= to keep the payloads and the trustee's opening. Without them no "
+                "late site can be added, and a run that is killed may not be repeatable."
+            )
         roster = self._inbox.roster if self._inbox else Roster(study)
         self._excused = {site for site in roster.sites if self._inbox and self._inbox.has(site)}
         self._awaited = set(roster.sites) - self._excused  # no payload of these is proven
@@ -182,7 +187,7 @@ class BFIStrategy(Strategy):
 
     def _receive(self, reply: Message) -> None:
         content = read(reply)
-        self._note_role(reply.metadata.src_node_id, content is not None and content.site is None)
+        self._note_role(reply.metadata.src_node_id, wire.claims_trustee(reply))
         if content is None or content.site is None or content.site in self._excused:
             return
         site, answer = content.site, content.answer

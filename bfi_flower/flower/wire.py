@@ -37,10 +37,13 @@ def requested_digest(message: Message) -> str:
 
 
 def asks_site(message: Message, site: str) -> bool:
-    fields = _fields(message)
-    answered = fields.get("answered")
+    answered = _fields(message).get("answered")
     excused = isinstance(answered, list) and site in answered
-    return not (excused or "roll-call" in fields or "open" in fields)
+    return not (excused or asks_trustee(message))
+
+
+def asks_trustee(message: Message) -> bool:
+    return not _fields(message).keys().isdisjoint(["roll-call", "open"])
 
 
 def requested_opening(message: Message) -> bytes | None:
@@ -61,6 +64,16 @@ def reply(to: Message, site: str | None, answer: Answer) -> Message:
     return Message(_content({**sender, key: answer}), reply_to=to)
 
 
+def also_from_trustee(message: Message) -> Message:
+    """Marks a site's reply, where its node is the trustee's too."""
+    message.content.config_records[_RECORD]["trustee"] = True
+    return message
+
+
+def claims_trustee(message: Message) -> bool:
+    return _fields(message).get("trustee") is True
+
+
 def read_reply(message: Message) -> Reply | None:
     """None for an error, and for anything that is not ours."""
     fields = _fields(message)
@@ -69,7 +82,7 @@ def read_reply(message: Message) -> Reply | None:
         return None
     if isinstance(site, str) and len(site) <= MAX_SITE_NAME_BYTES:
         return Reply(site, answer)
-    return Reply(None, answer) if fields.get("trustee") is True else None
+    return Reply(None, answer) if claims_trustee(message) else None
 
 
 def _content(fields: dict[str, Any]) -> RecordDict:

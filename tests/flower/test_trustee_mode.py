@@ -3,9 +3,11 @@
 import re
 import shlex
 import shutil
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
+from flwr.app import Context, RecordDict
 from helpers import ROOT, cli, hospitals, numbers, study
 from numpy.testing import assert_allclose
 
@@ -29,6 +31,16 @@ EARLY, LATE = NAMES[:3], NAMES[3:]
 
 class Killed(BaseException):
     pass
+
+
+@contextmanager
+def killed_at(step, monkeypatch):
+    def die(*_, **__):
+        raise Killed
+
+    with monkeypatch.context() as patch, pytest.raises(Killed):
+        patch.setattr(f"bfi_flower.{step}", die)
+        yield
 
 
 @pytest.fixture
@@ -86,10 +98,7 @@ def test_by_file_as_the_docs_have_it_and_then_a_late_batch(group):
     lines = re.search(r"```sh\n(.*?)```", section, re.S)[1].splitlines()
     ask, answer, combine = (shlex.split(line)[1:] for line in lines)
     early = [group.payload(name) for name in EARLY]
-    assert (group.combine(*early).status, group.combine(*early[:2], "--request", "r").status) == (
-        4,
-        4,
-    )
+    assert group.combine(*early).status == group.combine(*early[:2], "--request", "r").status == 4
     assert not Path("r").exists()
 
     assert (cli(*ask).status, cli(*answer).status, approve().status) == (4, 3, 3)
@@ -106,6 +115,65 @@ def test_by_file_as_the_docs_have_it_and_then_a_late_batch(group):
     expected = simulate(study(), TABLES).table()[["estimate", "sd"]]
     assert_allclose(list(numbers(document).values()), expected, atol=1e-9, rtol=0)
     assert not Path("none.request").exists()
+
+
+@pytest.mark.parametrize("stdin", ["closed", "write-only", "empty"])
+def test_with_nobody_to_ask_nothing_is_approved(group, monkeypatch, stdin):
+    with open("input", "w+" if stdin == "empty" else "w") as stream:
+        monkeypatch.setattr("sys.stdin", None if stdin == "closed" else stream)
+        done = approve()
+    assert (done.status, "pass --yes" in done.err) == (3, True)
+    assert not Path("trustee.approvals.jsonl").exists()
+
+
+@pytest.mark.parametrize(
+    ("step", "on_record"),
+    [
+        ("trustee.trustee.opening_for", False),
+        ("disclosure.journal.write_atomic", False),
+        ("cli.trustee.write_atomic", True),
+    ],
+)
+def test_by_file_a_kill_of_the_trustee_loses_nothing_though_more_sites_come(
+    group, monkeypatch, step, on_record
+):
+    approve("--yes")
+    assert group.combine(*map(group.payload, EARLY), "--request", "sum.request").status == 4
+    with killed_at(step, monkeypatch):
+        open_request("sum.request", "opening.bfi")
+
+    files = group.payloads()
+    asked = group.combine(*files, "--request", "sum.request")
+    (earlier,) = Path().glob("sum-*.request")
+    assert (asked.status, earlier.name in asked.err) == (4, True)
+    if on_record:
+        assert open_request("sum.request", "opening.bfi").status == 3
+        assert open_request(earlier, "first.bfi").status == 0
+        files.append("first.bfi")
+        assert group.combine(*files, "--request", "sum.request").status == 4
+    assert open_request("sum.request", "opening.bfi").status == 0
+    assert group.combine(*files, "opening.bfi").json["n"] == 1200
+
+
+@pytest.mark.parametrize("hosted", [False, True])
+def test_in_your_own_app_a_nodes_own_config_makes_it_the_trustee(group, hosted):
+    def node(settings):
+        return lambda message, _: app(message, Context(0, 0, settings, RecordDict(), {}))
+
+    app, as_trustee = client_app(), {"bfi-trustee": "trustee.toml"}
+    nodes = [{"bfi-site": str(group.config(name))} for name in EARLY]
+    nodes = [*nodes[:2], nodes[2] | as_trustee] if hosted else [*nodes, as_trustee]
+    approve("--yes")
+    result, grid = play(group, [], *map(node, nodes))
+    assert_is_that_of(result, EARLY)
+    assert [m.metadata.dst_node_id for m in grid.sent] == [*range(len(nodes)), len(nodes) - 1]
+
+
+def test_a_strategy_that_would_keep_no_opening_says_so(group, caplog):
+    BFIStrategy(group.study, group.key, payloads="in")
+    assert not caplog.text
+    BFIStrategy(group.study, group.key)
+    assert "Pass payloads=" in caplog.text
 
 
 def test_a_request_is_refused_outside_trustee_mode(consortium):
@@ -142,13 +210,9 @@ def test_with_every_site_by_file_a_roll_call_finds_the_trustee(group):
     ["write_atomic", "ask_trustee", "save_opening", "Unlocking._settle", "Inbox.conclude"],
 )
 def test_a_kill_at_any_step_loses_nothing_though_more_sites_come(group, monkeypatch, step):
-    def die(*_, **__):
-        raise Killed
-
     approve("--yes")
     home = "flower.strategy" if step == "ask_trustee" else "coordinator.unlocking"
-    with monkeypatch.context() as patch, pytest.raises(Killed):
-        patch.setattr(f"bfi_flower.{home}.{step}", die)
+    with killed_at(f"{home}.{step}", monkeypatch):
         play(group, EARLY, trustee())
     saved = [path.read_bytes() for path in Path("in").glob("*.request")]
     assert len(saved) == (step not in ("write_atomic", "Inbox.conclude"))
