@@ -8,6 +8,7 @@ ledger. A real node gets `bfi_flower.client_app`, which has none of these shortc
 
 import hashlib
 import logging
+import tempfile
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ from bfi_flower.crypto.roster import Roster
 from bfi_flower.flower.client import answering, answering_as_trustee
 from bfi_flower.site.release import SimulatedSite
 from bfi_flower.study.rules import Policy
-from bfi_flower.tables.rows import load_rows
+from bfi_flower.tables.plan_rows import study_rows
 from bfi_flower.trustee.trustee import SimulatedTrustee
 
 
@@ -73,7 +74,7 @@ def site(context: Context) -> SimulatedSite:
         raise StudyError("There are more nodes than sites. Set `sites` to num-supernodes.")
     name, study = names[partition], read_study(context)
     share = read_table(context).iloc[partition :: len(names)]
-    rows = load_rows(study.model, share, id_column=study.id)
+    rows = study_rows(study, share, id_column=study.id)
     return SimulatedSite(name, throwaway_key(SiteKey, name), rows, Roster(study), Policy())
 
 
@@ -96,6 +97,8 @@ def answer(message: Message, context: Context) -> Message:
 
 @server.main()
 def main(grid: Grid, context: Context) -> None:
-    strategy = BFIStrategy(read_study(context), throwaway_key(CoordinatorKey, "coordinator"))
-    strategy.start(grid)
+    key = throwaway_key(CoordinatorKey, "coordinator")
+    with tempfile.TemporaryDirectory() as folder:
+        strategy = BFIStrategy(read_study(context), key, payloads=folder)
+        strategy.start(grid)
     print(strategy.result.summary())

@@ -16,6 +16,7 @@ from bfi_flower.flower.grid import LocalGrid
 
 APP = ROOT / "examples/simulation"
 DEFAULTS = tomllib.loads((APP / "pyproject.toml").read_text())["tool"]["flwr"]["app"]["config"]
+PLAN = {"include": {"x": {"min": -1}}, "models": {"crude": {"formula": "y ~ z"}}}
 
 
 def play(nodes, **overrides):
@@ -35,13 +36,18 @@ def test_as_it_comes(capsys):
     assert "4 sites, 2,000 rows" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize(("mode", "nodes"), [("sealed", 3), ("masked", 3), ("trustee", 4)])
-def test_each_node_takes_its_share_of_your_table(capsys, mode, nodes):
-    model, rows = study(privacy={"mode": mode}), patients(n=600)
+@pytest.mark.parametrize(
+    ("mode", "settings"),
+    [("masked", {}), ("sealed", PLAN), ("trustee", PLAN), ("trustee", {"method": "refined"})],
+)
+def test_each_node_takes_its_share_of_your_table(capsys, mode, settings):
+    model, rows = study(privacy={"mode": mode}, **settings), patients(n=900)
+    nodes = 3 + model.has_trustee
     rows.to_csv("all.csv", index=False)
     play(nodes, study=write_study("study.toml", model), table="all.csv", sites=3)
     expected = simulate(model, {f"site-{k}": rows.iloc[k::3] for k in range(3)})
     printed = capsys.readouterr().out
+    assert (expected.n < len(rows)) == ("include" in settings)
     lines = [line for line in expected.summary().splitlines() if line.split()[:1] in (["x"], ["z"])]
     assert len(lines) >= 2 and all(line in printed for line in lines)
 
