@@ -22,6 +22,7 @@ def settle(
     """
     count, d = points.shape
     u, step = u.copy(), np.zeros_like(u)
+    last, haste = np.zeros_like(u), np.ones(count)
     least, active = np.full(count, np.inf), np.arange(count)
     found = np.full(count, np.nan), np.zeros((count, d)), np.zeros((count, d, d))
     for _ in range(_MOST_STEPS):
@@ -30,14 +31,19 @@ def settle(
         total = values + (trial @ prior * trial).sum(axis=1) / 2
         better = total < least[active] + 1e-11 * np.abs(total)
         step[active[~better]] /= 2
+        haste[active[~better]] = 0.5
         moved = active[better]
         u[moved], least[moved] = trial[better], total[better]
         for kept, new in zip(found, (values, gradients, H), strict=True):
             kept[moved] = new[better]
         slope = gradients[better] @ E + trial[better] @ prior
-        step[moved] = _newton_step(E.T @ H[better] @ E + prior, slope)
+        newton = _newton_step(E.T @ H[better] @ E + prior, slope)
+        # Down an exponential, Newton's steps are all 1 long. So hurry while they do not shrink.
+        slow = (newton * last[moved]).sum(axis=1) > 0.9 * (last[moved] ** 2).sum(axis=1)
+        haste[moved] = np.where(slow, 2 * haste[moved], 1.0)
+        last[moved], step[moved] = newton, haste[moved, None] * newton
         done = np.zeros(len(active), dtype=bool)
-        done[better] = (slope * step[moved]).sum(axis=1) < tolerance
+        done[better] = (slope * newton).sum(axis=1) < tolerance
         active = active[~done]
         if not len(active):
             return u, found

@@ -24,6 +24,7 @@ from bfi_flower.refinement.polynomial.surfaces import (
     glm_surface,
     looped,
 )
+from bfi_flower.refinement.polynomial.tensor import Stack
 from bfi_flower.refinement.polynomial.vector import level_of
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
@@ -145,12 +146,27 @@ def _for_cox(problem: Problem, study: Study, values: Values, X: Array) -> None:
         problem.surface = cox_surface(X, stop, event, start, offset, model.efron)
 
 
+def _centred(model: ProportionalHazards, level: Array) -> Surface:
+    """Its surface, with the columns' means moved into the level, so that exp x'β stays finite."""
+    mean = model.X.mean(axis=0)
+    T = np.eye(len(level))
+    T[:, : len(mean)] += np.outer(level, mean)
+    centred = looped(replace(model, X=model.X - mean))
+
+    def surface(points: Array) -> Stack:
+        values, gradients, H = centred(points @ T.T)
+        return values, gradients @ T, T.T @ H @ T
+
+    return surface
+
+
 def _for_hazards(problem: Problem, study: Study, model: ProportionalHazards) -> None:
     """The level is the log of the events that an average row is expected to have."""
     p, level, chart = model.X.shape[1], level_of(study), Chart.of(study)
     own_shape = study.terms[-1] == "log_shape" and study.own[-1]  # its prior is on θ, not on φ
     linear = None if own_shape else LogLinearHazards.of(model)
     if linear is None:
+        problem.surface = _centred(model, level)
         problem.origin = model.start(study.combined_prior)
     else:
         problem.surface, problem.origin[p:] = linear, linear.constant
