@@ -44,17 +44,17 @@ class _WorkingPosterior:
     dispersion: float = 1.0
 
     def around(self, centre: Array, shifts: Array) -> Stack:
-        """At centre + shifts. The Weibull's own term is taken at the centre, where it is finite."""
+        """At centre + shifts. A shape's term -log φ is taken at the centre, where it is finite."""
         problem, z = self.problem, centre + shifts
         axes, theta = problem.axes, problem.origin + z @ problem.axes.T
         values, gradients, H = (each / self.dispersion for each in problem.surface(theta))
         pull = theta @ self.prior
         values += ((theta * pull).sum(axis=1) + ((z / problem.sd) ** 2).sum(axis=1)) / 2
-        if problem.events:
+        if barrier := problem.events or float(problem.rising):
             shape = problem.origin[-1] + axes[-1] @ centre
-            values -= problem.events * np.log(max(shape, 0.0))
-            gradients[:, -1] -= problem.events / shape
-            H[:, -1, -1] += problem.events / shape**2
+            values -= barrier * np.log(max(shape, 0.0))
+            gradients[:, -1] -= barrier / shape
+            H[:, -1, -1] += barrier / shape**2
         H = axes.T @ (H + self.prior) @ axes + np.diag(problem.sd**-2)
         return values, (gradients + pull) @ axes + z / problem.sd**2, H
 

@@ -49,6 +49,7 @@ class Problem:
     sd: Array  # of each z
     doubt: Array  # an sd of each z that no amount of rows takes away
     events: float = 0.0  # the multiple of -log θ[-1] that the surface leaves out
+    rising: bool = False  # whether θ[-1] is a Gompertz shape, which no pooled fit has below zero
     counts: GLM | None = None  # the likelihood, if its outcome may be overdispersed
 
 
@@ -181,3 +182,6 @@ def _for_hazards(problem: Problem, study: Study, model: ProportionalHazards) -> 
         if linear is not None and not chart.counts_events:  # a piece, or a power of the time
             problem.sd[j] = SLOPE_SD
             problem.axes[:, j] /= 1.0 if level[j] else np.sqrt(H[j, j] / expected)
+    if linear is not None and chart.logged.any() and not chart.counts_events:
+        problem.rising = True
+        problem.origin += SLOPE_DOUBT * problem.axes[:, -1]
