@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bfi_flower.study.design import Values
+from bfi_flower.study.plan_columns import plan_columns
 from bfi_flower.study.study import Study
 from bfi_flower.text import listing, printable
 
@@ -38,7 +39,7 @@ def signed_settings(study: Study, site: str) -> list[str]:
         settings["trustee"] = study.trustee.rules.model_dump(exclude={"pooled"})
     lines = [
         f"Model: {study.family}, {printable(study.formula)}",
-        f"Columns read: {listing(study.model.columns, 1000)}",
+        f"Columns read: {listing(plan_columns(study), 1000)}",
     ]
     for key, value in settings.items():
         title = _MEANINGS.get(key, key.replace("_", " ").capitalize())
