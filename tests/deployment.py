@@ -125,10 +125,10 @@ class Deployment(Machines):
         if approve:
             self.approve(sites)
 
-    def approve(self, sites):
+    def approve(self, sites, *options):
         for site in sites:
             self.send_out(site)
-            self.type(site, self.join[0])
+            self.type(site, f"{self.join[0]} {shlex.join(options)}")
 
     def round(self, *args):
         return self.command("coordinator", *self._round(args)[1:])

@@ -7,7 +7,6 @@ import shutil
 import signal
 import ssl
 import struct
-import time
 from contextlib import closing, contextmanager
 from pathlib import Path
 
@@ -20,6 +19,7 @@ from numpy.testing import assert_allclose
 from bfi_flower import fit_site, simulate
 from bfi_flower.flower.private.control import SuperLink
 from bfi_flower.site.site import Site
+from bfi_flower.trustee.trustee import Trustee
 
 pytestmark = pytest.mark.xdist_group("runtime")
 MASKED = {"mode": "masked"}
@@ -224,31 +224,40 @@ def test_after_a_kill_of_the_link_the_nodes_rejoin_and_one_more_run_completes(ne
     assert_one_release_each(net)
 
 
-def test_trustee_mode_with_a_site_that_was_killed_and_stays_down(net):
+def test_trustee_mode_with_a_site_down_and_a_kill_of_the_trustee_and_the_coordinator(net):
+    model = study(name="trustee", method="refined", privacy={"mode": "trustee"})
     net.new_site("west")
-    net.publish(study(name="trustee"), [*THREE, "west"], approve=False)
+    net.publish(model, [*THREE, "west"], approve=False)
     net.send_out("west")
     net.await_log("link", "Enrolled west")
     net.type("west", net.join[1])
-    net.await_log("west", "Joined")
-    net.kill("west")  # the SuperLink still counts it as online
 
     init, enrol, join = steps("With a trustee")
-    net.publish(study(name="trustee", privacy={"mode": "trustee"}), [*THREE, "west"], approve=False)
     net.type("trustee", *init)
     shutil.copy(net.folder("trustee") / "trustee.pub", net.home)
     net.type("coordinator", *enrol)
-    net.approve(THREE)
     net.send_out("trustee")
     net.await_log("link", "Enrolled trustee")
     net.type("trustee", *join)
+    net.await_log("west", "Joined")
+    net.kill("west")  # the SuperLink still counts it as online
+    # In the other tests these rows stood under pairwise masks, which the ledgers hold against them.
+    net.approve(THREE, "--override", "a test")
     net.await_log("trustee", "Joined")
 
-    began = time.monotonic()
-    done = net.round("--wait", 5, "--timeout", 200)
-    assert time.monotonic() - began < 200, "the round ran into its timeout"
+    with Trustee(net.folder("trustee") / "trustee.toml").ledger.locked():
+        net.start_round("--wait", 0, "--timeout", 200)
+        net.await_log("coordinator", "Asking the trustee")  # which is sooner than --timeout
+        eventually(lambda: net.log("trustee").count("has a request") == 2)
+        net.kill("coordinator")
+        net.kill("trustee")
+    net.restart("trustee")
+    net.await_log("trustee", "Joined")
+    done = net.round("--wait", 0)
     assert done.status == 0, done.err
     assert result(net)["sites"]["left_out"] == [{"site": "west", "reason": "no answer"}]
-    assert_equals_simulate(result(net), study())
+    assert_equals_simulate(result(net), model)
     assert_one_release_each(net)
-    assert net.log("trustee").count("Sent a sealed opening") == 1
+    entries = Trustee(net.folder("trustee") / "trustee.toml").ledger.entries()
+    assert [entry["kind"] for entry in entries] == ["start", "opening"]
+    assert not list(net.home.glob("payloads/*/*.request"))
