@@ -1,14 +1,16 @@
 """A stock SuperLink and its nodes as processes on 127.0.0.1, with TLS and node authentication."""
 
+import io
 import os
 import socket
 import subprocess
 import sysconfig
 import time
-from contextlib import closing, suppress
+from contextlib import chdir, closing, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from typing import Self
 
+from bfi_flower.cli.main import main
 from bfi_flower.deploy import node_keys
 from bfi_flower.deploy.link_folder import LinkFolder
 from bfi_flower.flower.private.control import SuperLink
@@ -26,6 +28,7 @@ class Machines:
     """A context manager. Each process has a folder of its own under `root`, with its log.txt."""
 
     def __init__(self, root: Path) -> None:
+        os.environ["NO_PROXY"] = os.environ["no_proxy"] = "127.0.0.1"
         self.root = root
         self.processes: dict[str, subprocess.Popen] = {}
 
@@ -33,8 +36,9 @@ class Machines:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for name in reversed(list(self.processes)):
-            self.stop(name)
+        """The nodes together, and then the SuperLink, at which they sign off."""
+        self.stop(*(name for name in self.processes if name != "link"))
+        self.stop(*self.processes)
 
     def folder(self, name: str) -> Path:
         (self.root / name).mkdir(exist_ok=True)
@@ -47,8 +51,7 @@ class Machines:
             "FLWR_TELEMETRY_ENABLED": "0",
             "FLWR_DISABLE_UPDATE_CHECK": "1",
             "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
-            "NO_PROXY": "127.0.0.1",
-            "no_proxy": "127.0.0.1",
+            "FLWR_SUPEREXEC_TASK_POLL_INTERVAL": "0.3",
         }
         return {"cwd": self.folder(name), "env": environment, "stdin": subprocess.DEVNULL}
 
@@ -58,12 +61,25 @@ class Machines:
                 command, stdout=log, stderr=log, **self._options(name)
             )
 
-    def stop(self, name: str) -> None:
-        process = self.processes.pop(name)
-        process.terminate()
-        with suppress(subprocess.TimeoutExpired):
-            process.wait(15)
-        process.kill()
+    def stop(self, *names: str) -> None:
+        processes = [self.processes.pop(name) for name in names]
+        for process in processes:
+            process.terminate()
+        for process in processes:
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(15)
+            process.kill()
+
+    def bfi_flower(self, name: str, *words: str | Path) -> str:
+        """As `run`, for a `bfi-flower` command that ends. In this process it starts at once."""
+        output = io.StringIO()
+        with chdir(self.folder(name)), redirect_stdout(output), redirect_stderr(output):
+            try:
+                main([str(word) for word in words])
+            except SystemExit as stop:
+                if stop.code:
+                    raise RuntimeError(f"{words} failed:\n{output.getvalue()}") from None
+        return output.getvalue()
 
     def run(self, name: str, *command: str | Path, home: str | None = None) -> str:
         """The command's output. `home` is the folder that holds Flower's config.toml."""
@@ -90,9 +106,8 @@ class Loopback(Machines):
         return self
 
     def register(self, site: str) -> None:
-        """What `ssh-keygen -t ecdsa -b 384 -f node` and `flwr supernode register` would do."""
-        key = node_keys.generate()
-        node_keys.save(key, self.folder(site) / "node")
+        """What `flwr supernode register` would do, for the node key that `site init` wrote."""
+        key = node_keys.load(self.folder(site) / f"{site}.node.key")
         with closing(SuperLink(self.link.settings.control_address, self.link.authority)) as control:
             while not control.is_up():
                 if self.processes["link"].poll() is not None:
@@ -105,5 +120,5 @@ class Loopback(Machines):
         return ["--superlink", address, "--root-certificates", self.link.authority]
 
     def serve(self, site: str) -> None:
-        command = ["bfi-flower", "site", "serve", "--config", "site.toml", "--node-key", "node"]
+        command = ["bfi-flower", "site", "serve", "--config", f"{site}.toml"]
         self.start(site, *command, *self.link_flags())

@@ -14,16 +14,16 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, Loopback(Path(folder)) as federation:
         study, payloads = prepare(federation), Path(folder) / "payloads"
         for site, port in zip(SITES, free_ports(len(SITES)), strict=True):
-            node = f"--host 127.0.0.1 --port {port} --auth-supernode-private-key node".split()
-            settings = ["--node-config", "data='export.csv' bfi-site='site.toml'"]
-            federation.start(site, "flower-supernode", *federation.link_flags(), *node, *settings)
+            node = f"--host 127.0.0.1 --port {port} --auth-supernode-private-key {site}.node.key"
+            settings = [*node.split(), "--node-config", f"data='export.csv' bfi-site='{site}.toml'"]
+            federation.start(site, "flower-supernode", *federation.link_flags(), *settings)
         print("Running a round of FedAvg, then the round of BFI ...", flush=True)
         app = Path(__file__).resolve().with_name("beside_fedavg")
         config = f"study='{study}' payloads='{payloads}'"
         log = federation.run("link", "flwr", "run", app, "--stream", "-c", config)
         print(*(line for line in log.splitlines() if "FedAvg after" in line), "", sep="\n")
-        combine = ["bfi-flower", "combine", study, payloads, "--key", "coordinator.key"]
-        print(federation.run("coordinator", *combine))
+        combine = ["combine", study, payloads, "--key", "coordinator.key"]
+        print(federation.bfi_flower("coordinator", *combine))
 
 
 if __name__ == "__main__":
