@@ -52,9 +52,7 @@ def _model(
 ) -> Record:
     study, left_out = manifest.models[name], dict(attendance.left_out)
     usable = [each for each in sums if (name, FIT) in each.share]
-    if (
-        study.has_trustee and study.random.any()
-    ):  # the closed forms know nothing of the site effects
+    if study.has_trustee and study.random.any():  # the closed forms know no site effects
         usable = [each for each in usable if (name, "degree 3") in each.share] or usable
     for each in sums:
         if not any(each is other for other in usable):

@@ -194,7 +194,7 @@ def judge_pooled(policy: Policy, pooled: Pooled) -> list[Verdict]:
 
 def judge_cells(policy: Policy, tables: Iterator[Count]) -> Verdict:
     """A gate may hold fractions, so nothing is rounded."""
-    smallest = ((what, c[c > 1e-12].min(initial=np.inf)) for what, c in tables)
+    smallest = ((what, np.where(c > 1e-12, c, np.inf).min(initial=np.inf)) for what, c in tables)
     small = dict.fromkeys(
         f"{what}: {count:.3g}" for what, count in smallest if count < policy.min_cell - 1e-9
     )

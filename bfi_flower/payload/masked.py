@@ -54,9 +54,8 @@ def add_shares(roster: Roster, manifest: Manifest, bodies: Collection[bytes]) ->
         share = unflattened(manifest.sent, numbers)
         for block in manifest.sent:
             found = share[block.key]
-            if found[block.counter or ""][0] != len(cell) or found.get("n", [np.inf])[0] < len(
-                cell
-            ):
+            senders, rows = found[block.counter or ""][0], found.get("n", [np.inf])[0]
+            if senders != len(cell) or rows < len(cell):
                 del share[block.key]
         if not share:
             raise PrivacyError(

@@ -1,0 +1,286 @@
+"""What each party sees, and what a trustee refuses a coordinator who does not play fair."""
+
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import hospitals, patients, study, warned
+from trustee_helpers import TRUSTEE, Round, trustee_here
+
+from bfi_flower import PrivacyError, StudyError, TooFewSitesError
+from bfi_flower.crypto.envelope import unseal
+from bfi_flower.crypto.keys import CoordinatorKey, SiteKey, TrusteeKey
+from bfi_flower.crypto.lanes import LANE_BYTES
+from bfi_flower.crypto.masks import sum_of_blocks, sum_of_masks, unmask
+from bfi_flower.disclosure.journal import Journal
+from bfi_flower.payload.manifest import Manifest
+from bfi_flower.payload.messages import Batch, Note, Opening, Request
+from bfi_flower.payload.shares import MaskedShare, share_sizes
+
+MODEL = study(privacy=TRUSTEE)
+NAMES = [f"s{k}" for k in range(9)]
+
+
+@pytest.fixture
+def played():
+    return Round(MODEL, hospitals(count=9, n=40))
+
+
+def share_of(played, name):
+    """All that the coordinator gets out of a payload."""
+    body = unseal(played.payload(name), played.key, played.roster.sites[name])
+    return MaskedShare.parse(body, share_sizes(Manifest(played.study)), played.study.digest, name)
+
+
+def request_for(played, *batches, key=None):
+    """A request for any sums at all, of sites by name or of their shares."""
+    size, made = share_sizes(Manifest(played.study))[0], []
+    for batch in batches:
+        shares = [share_of(played, x) if isinstance(x, str) else x for x in batch]
+        tally = sum_of_blocks((each.streams[0] for each in shares), size)
+        made.append(Batch(notes=[each.note for each in shares], tally=tally))
+    return Request(batches=made).tagged(played.roster, key or played.key)
+
+
+def refusal(played, *batches, **options):
+    with pytest.raises(PrivacyError) as caught:
+        played.trustee.open(request_for(played, *batches, **options))
+    return caught.value
+
+
+def read_as_numbers(lanes):
+    return unmask(lanes, bytes(len(lanes)))
+
+
+def test_neither_party_sees_a_sites_own_numbers():
+    sites = hospitals(count=5, n=150) | {"lone": patients(n=1)}
+    played = Round(MODEL.replace(method="refined"), sites)
+    result = played.open(sites)
+    roster, trustee_key = played.roster, played.trustee.key
+    shares = {name: share_of(played, name) for name in sites}
+    (batch,) = Request.verified(played.requests[0], roster, trustee_key).batches
+    notes = {note.site: note for note in (Note.opened(x, roster, trustee_key) for x in batch.notes)}
+    (opened,) = Opening.opened(played.openings[0], roster, played.key).sums
+    assert {name: note.rows for name, note in notes.items()} == {k: len(x) for k, x in sites.items()}
+
+    def masks(names, k):
+        seeds = (notes[name].seed for name in names)
+        return sum_of_masks(seeds, k, len(shares["lone"].streams[k]) // LANE_BYTES)
+
+    # The two together can read a site, which gives the numbers to look for.
+    own = {
+        name: np.concatenate([unmask(x, masks([name], k)) for k, x in enumerate(share.streams)])
+        for name, share in shares.items()
+    }
+    fractions = np.concatenate([x[np.abs(x - np.round(x)) > 1e-3] for x in own.values()])
+    assert len(fractions) > 1000
+
+    coordinator = [read_as_numbers(x) for share in shares.values() for x in share.streams]
+    for k, block in enumerate(opened.blocks, 1):
+        streams = [share.streams[k] for share in shares.values()]
+        total = sum_of_blocks(streams, len(block.masks) // LANE_BYTES)
+        coordinator += [unmask(x, block.masks) for x in (*streams, total)]
+    subsets = [[], list(sites), *([name] for name in sites)]
+    trustee = [unmask(batch.tally, masks(names, 0)) for names in subsets]
+    for seen in (np.concatenate(coordinator), np.concatenate(trustee)):
+        assert not np.isin(fractions, seen).any()
+    assert np.isin(sum(own.values())[len(trustee[0]) :].round(6), np.hstack(coordinator).round(6)).all()
+
+    kept = b"".join(Path(f"trustee.{x}.jsonl").read_bytes() for x in ("ledger", "approvals"))
+    for_trustee = batch.tally + b"".join(batch.notes) + kept
+    for_coordinator = b"".join(x.to_bytes() for x in shares.values()) + result.to_json().encode()
+    for name, share in shares.items():
+        assert notes[name].seed not in for_coordinator + kept
+        assert not any(stream[:LANE_BYTES] in for_trustee for stream in share.streams)
+    with pytest.raises(PrivacyError):
+        unseal(shares["lone"].note, played.key, roster.sites["lone"], shares["lone"].note[:10])
+
+
+def test_a_payloads_length_tells_nothing_of_the_site():
+    played = Round(MODEL, hospitals() | {"lone": patients(n=1)})
+    assert len(played.payload("lone")) == len(played.payload("s0"))
+
+
+def test_the_same_request_gets_the_same_bytes(played):
+    played.open(NAMES)
+    assert trustee_here().open(request_for(played, NAMES)) == played.openings[0]
+
+
+@pytest.mark.parametrize("second", [NAMES[:-1], NAMES[::-1], NAMES[:3]])
+def test_no_second_opening_of_the_same_sites(played, second):
+    played.open(NAMES)
+    error = refusal(played, second)
+    assert error.code == "replay" and "s0" in str(error) and "earlier opening" in str(error)
+
+
+def test_a_note_that_stands_twice_to_make_up_the_number(played):
+    error = refusal(played, ["s0", "s1", "s2", "s2", "s2"])
+    assert error.code == "replay" and "the note of s2 is replayed" in str(error)
+
+
+def test_a_site_that_answers_afresh_is_still_a_replay(played):
+    played.open(NAMES[:6])
+    del played.payloads["s0"]
+    assert refusal(played, ["s0", "s6", "s7"]).code == "replay"
+
+
+def test_a_forged_note(played):
+    forged = Note("s4", bytes(32), 40).sealed(played.roster, SiteKey.generate())
+    error = refusal(played, [*NAMES[:4], replace(share_of(played, "s4"), note=forged)])
+    assert error.code == "bad_note" and "'s4'" in str(error) and "signature" in str(error)
+
+
+def test_the_note_of_another_study(played):
+    other = Round(MODEL.replace(name="other"), played.tables, played.keys)
+    error = refusal(played, [*NAMES[:4], share_of(other, "s4")])
+    assert error.code == "bad_note" and "'s4'" in str(error) and "another study" in str(error)
+
+
+def test_the_note_of_a_site_that_the_coordinator_invented(played):
+    note = Note("invented", bytes(32), 40).sealed(played.roster, SiteKey.generate())
+    error = refusal(played, [*NAMES[:4], replace(share_of(played, "s4"), note=note)])
+    assert "'invented'" in str(error) and "not in the roster" in str(error)
+
+
+def test_a_roster_cut_into_threes(played):
+    threes = NAMES[:3], NAMES[3:6], NAMES[6:]
+    error = refusal(played, threes[0])
+    assert error.code == "few_sites" and "needs 5 of the 9 sites" in str(error)
+    assert "one sum for each group" in str(refusal(played, *threes))
+
+
+def test_late_sites_come_in_threes_and_three_openings_are_all():
+    sites = hospitals(count=18, n=40)
+    played, names = Round(MODEL, sites), list(sites)
+    played.open(names[:9])
+    assert "A sum needs 3 sites" in str(refusal(played, names[9:11]))
+    played.open(names[9:12])
+    played.open(names[12:15])
+    assert refusal(played, names[15:]).code == "openings"
+    assert "last opening" in played.open(names[15:]).left_out["s17"]
+
+
+def test_the_counts_of_other_sites_than_the_notes(played):
+    swapped = replace(share_of(played, "s4"), streams=share_of(played, "s5").streams)
+    assert "not those of the sites" in str(refusal(played, [*NAMES[:4], swapped]))
+
+
+def test_only_the_coordinator_can_use_up_an_opening(played):
+    assert "not from the study's coordinator" in str(
+        refusal(played, NAMES[:5], key=CoordinatorKey.generate())
+    )
+    assert played.open(NAMES).n == 360
+
+
+def test_a_forged_opening(played):
+    for name in NAMES:
+        played.inbox.add(played.payload(name))
+    true = played.trustee.open(played.inbox.request())
+    content = Opening.opened(true, played.roster, played.key)
+    played.inbox.add(content.sealed(played.roster, TrusteeKey.generate()), "forged.bfi")
+    with pytest.raises(TooFewSitesError, match="Turned away the opening forged.bfi.*signature"):
+        played.result()
+    played.inbox.add(true)
+    assert played.result().n == 360 and warned(played.result(), "forged.bfi")
+
+
+@pytest.mark.parametrize(("dropped", "refused"), [(0, False), (1, True), (2, True), (3, False)])
+def test_nearly_the_sites_of_an_earlier_study_need_an_override(played, dropped, refused):
+    played.open(NAMES)
+    again = Round(MODEL.replace(name="again"), played.tables, played.keys)
+    if refused:
+        with pytest.raises(PrivacyError, match=f"differ by {dropped} site.*--override"):
+            again.open(NAMES[dropped:])
+        again.trustee.approve(again.study, "two hospitals have closed")
+        assert "two hospitals have closed" in Path("trustee.ledger.jsonl").read_text()
+    assert again.open(NAMES[dropped:]).n == 40 * (9 - dropped)
+
+
+def test_three_studies_whose_sums_together_leave_one_site():
+    sites = hospitals(count=7, n=40)
+    keys = {name: SiteKey.generate() for name in sites}
+
+    def play(name, members):
+        tables = {f"s{k}": sites[f"s{k}"] for k in members}
+        return Round(MODEL.replace(name=name), tables, keys).open(tables)
+
+    play("all", range(7))
+    play("some", range(3))
+    with pytest.raises(PrivacyError, match="one site by itself"):
+        play("others", range(3, 6))
+
+
+def test_a_kill_before_the_record_loses_nothing_and_after_it_gives_the_same(played, monkeypatch):
+    def die(*_, **__):
+        raise KeyboardInterrupt
+
+    request = request_for(played, NAMES)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Journal, "append", die)
+        played.trustee.open(request)
+    with Path("trustee.ledger.jsonl").open("a") as ledger:
+        ledger.write('{"format": 1, "kind": "open')  # and another, in the middle of the line
+    lost = trustee_here().open(request)
+    assert trustee_here().open(request) == lost
+    assert played.open(NAMES).n == 360
+
+
+@pytest.mark.parametrize("accident", ["deleted", "restored"])
+def test_a_ledger_that_has_gone_back_stops_all_openings(played, accident):
+    ledger = Path("trustee.ledger.jsonl")
+    shutil.copy(ledger, "backup")
+    played.open(NAMES)
+    ledger.unlink() if accident == "deleted" else shutil.copy("backup", ledger)
+    assert refusal(played, NAMES[:-1]).code == "ledger"
+    with pytest.raises(PrivacyError):
+        played.trustee.approve(played.study, "it is the same study")
+        played.trustee.open(request_for(played, NAMES[:-1]))
+
+
+def test_refused_requests_cannot_map_out_who_has_a_rare_patient():
+    sites = hospitals(count=12, n=30)
+    sites = {name: rows.assign(z=0) for name, rows in sites.items()}
+    sites["s0"].loc[0, "z"] = 1
+    played, names = Round(MODEL, sites), list(sites)
+    codes = [refusal(played, names[:k] + names[k + 1 :]).code for k in range(1, 12)]
+    assert codes == ["small_cell"] * 10 + ["ledger"]
+
+
+def test_a_trustee_serves_only_what_it_approved_under_rules_as_strict_as_its_own(played):
+    Path("trustee.approvals.jsonl").unlink()
+    assert refusal(played, NAMES).code == "not_approved"
+    lax = played.study.replace(trustee={"key": played.study.trustee.key, "policy": "none"})
+    with pytest.raises(PrivacyError, match="weaker than"):
+        played.trustee.approve(lax)
+    with pytest.raises(StudyError, match="no trustee"):
+        played.trustee.approve(study())
+
+
+@pytest.mark.parametrize(
+    ("rules", "own", "status"),
+    [("default", "", 0), ("none", "", 3), ("default", "pooled = false", 3), ("default", 'preset = "strict"', 3)],
+)  # fmt: skip
+def test_a_small_site_leaves_its_rules_only_to_a_trustee_as_strict(consortium, rules, own, status):
+    trustee = {"key": trustee_here().key.public.line(), "policy": rules}
+    consortium.enrol(hospitals() | {"lone": patients(n=1)}, f"[policy]\n{own}")
+    consortium.publish(MODEL.replace(trustee=trustee))
+    assert consortium.fit("lone").status == status
+
+
+def test_site_check_says_who_learns_what(consortium):
+    trustee = trustee_here().key.public
+    consortium.enrol(hospitals() | {"lone": patients(n=1)})
+    consortium.publish(MODEL.replace(method="refined", trustee={"key": trustee.line()}))
+    shown = " ".join(consortium.site("check", "lone").out.split())
+    for phrase in ("do not work together", trustee.fingerprint, "degree 4", "triple of levels"):
+        assert phrase in shown
+    assert f"{consortium.payload('lone').stat().st_size:,} bytes" in shown
+
+
+def test_the_same_rows_under_another_trustee_need_an_override(consortium):
+    consortium.enrol(hospitals())
+    for trustee, status in ((TrusteeKey.generate(), 0), (TrusteeKey.generate(), 3)):
+        consortium.publish(MODEL.replace(trustee={"key": trustee.public.line()}))
+        assert consortium.fit("s0").status == status
