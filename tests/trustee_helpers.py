@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+from helpers import cli
+
 from bfi_flower.coordinator.inbox import Inbox
 from bfi_flower.crypto.keys import CoordinatorKey, SiteKey
 from bfi_flower.crypto.roster import Roster
@@ -9,7 +11,6 @@ from bfi_flower.site.release import SimulatedSite
 from bfi_flower.study.rules import Policy
 from bfi_flower.tables.plan_rows import study_rows
 from bfi_flower.trustee.trustee import Trustee
-from helpers import cli
 
 TRUSTEE = {"mode": "trustee"}
 

@@ -60,7 +60,9 @@ def open_request(
 
     trustee = Trustee(config)
     kept = trustee.config
-    protect(out, request, config, kept.key, kept.ledger, kept.approvals)
+    protect(
+        out, request, config, kept.key, kept.ledger, trustee.ledger.witness.path, kept.approvals
+    )
     write_atomic(out, trustee.open(read_bytes(request, MAX_PAYLOAD_BYTES)))
     say(f"Wrote {out}. Only the coordinator can read it.")
 

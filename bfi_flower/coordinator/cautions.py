@@ -21,6 +21,7 @@ from bfi_flower.tables.cautions import formula_cautions
 from bfi_flower.tables.events import names_a_censoring
 from bfi_flower.text import counted, fold, listing
 
+_LEVELS = ("Intercept", "log_rate")
 _GAP_LIMIT = 0.5  # standard errors between the closed forms and the exact fit
 _SD_LIMIT = 0.2  # the relative error of their standard errors
 _FAR = 2.0  # from this distance or bias index on, the method matters more than absent sites
@@ -161,9 +162,7 @@ def _differing_terms(
     layout = closed.layout
     tests = q_tests(layout, local, study.model.r_bfi) | dict(errors.tests)
     count = len(tests) + 1
-    level = next(
-        (j for j, term in enumerate(layout.terms) if term in ("Intercept", "log_rate")), None
-    )
+    level = next((j for j, term in enumerate(layout.terms) if term in _LEVELS), None)
     if (
         level is not None
         and not errors.tests
@@ -235,11 +234,17 @@ def _masked(
     if overall.p < 0.01 and overall.I2 > 0.15:
         text = (
             f"The sites clearly differ in the terms that they share (Q = {overall.Q:.1f} on "
-            f"{overall.df} df, p = {overall.p:.2g}). Consider {_line(closed.layout.terms[0])}, or "
-            "another term, under [heterogeneity]."
+            f"{overall.df} df, p = {overall.p:.2g}). {_masked_remedy(study, closed)}"
         )
         cautions.append(Caution(Rank.MODEL, text))
     return cautions
+
+
+def _masked_remedy(study: Study, closed: Posterior) -> str:
+    level = next((term for term in closed.layout.terms if term in _LEVELS), None)
+    if level:
+        return f"Consider {_line(level)}, or another term, under [heterogeneity]."
+    return "The estimates are averages of effects that differ; sealed mode shows in which terms."
 
 
 def _time_unit(study: Study, closed: Posterior) -> list[Caution]:

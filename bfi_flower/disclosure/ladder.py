@@ -10,11 +10,10 @@ import numpy as np
 from bfi_flower.disclosure.pooled import Pooled, judge_cells
 from bfi_flower.disclosure.verdict import Verdict
 from bfi_flower.payload.kind import Count
-from bfi_flower.payload.tally import histograms, spread
+from bfi_flower.payload.tally import histograms
 from bfi_flower.study.rules import Policy
 
 _NUMBERS_PER_PARAMETER = 3  # so that by default a polynomial has about one number a row
-_STEEPEST_OFFSET = 3.0  # an sd on the scale of the linear predictor
 _FEWEST_RANDOM_SITES = 10
 
 
@@ -39,7 +38,7 @@ def judge_degree(policy: Policy, pooled: Pooled, degree: int, numbers: int) -> l
         few = numbers <= _NUMBERS_PER_PARAMETER * most * pooled.rows
         finding = f"{numbers:,} numbers for {pooled.rows:,} rows"
         verdicts.append(Verdict(f"max_parameters_per_row = {most:g}", few, finding, "many_numbers"))
-    if policy.leverage_limit and _offset_sd(pooled) > _STEEPEST_OFFSET:
+    if policy.leverage_limit and pooled.has_steep_offset():
         rule, finding = f"max_leverage = {policy.max_leverage:g}", "the offset is too steep"
         verdicts.append(Verdict(rule, False, finding, "leverage"))
     return verdicts
@@ -51,14 +50,6 @@ def _cells(pooled: Pooled, categorical: list[str], degree: int) -> Iterator[Coun
         if name not in categorical:  # the products of its functions tell more values apart
             resolved = (degree - 1) * pooled.functions_of(name) + 1
             yield f"a value of {name}", histograms.exposed(pooled.histogram(name), resolved)
-
-
-def _offset_sd(pooled: Pooled) -> float:
-    model = pooled.model
-    if not model.formula.offsets or model.family.linear:
-        return 0.0
-    squares, _ = spread.central_sums(pooled.sums["powers"], pooled.rows)
-    return float(spread.UNIT * np.sqrt(max(squares[len(model.design.names)], 0) / pooled.rows))
 
 
 def _judge_grid(policy: Policy, pooled: Pooled) -> Verdict:

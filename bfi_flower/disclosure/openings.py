@@ -5,12 +5,14 @@ import hashlib
 from collections import Counter
 from collections.abc import Callable, Sequence
 from math import ceil
+from pathlib import Path
 
 import numpy as np
 
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.journal import Entry, Journal
 from bfi_flower.disclosure.reasons import SHUT
+from bfi_flower.disclosure.witness import Witness
 from bfi_flower.errors import PrivacyError
 from bfi_flower.payload.messages import Opening
 from bfi_flower.study.checks import MIN_MASKED_SITES
@@ -70,51 +72,63 @@ Opener = Callable[[Sequence[Sequence[str]]], tuple[Opening, bytes]]
 class Openings(Journal):
     """The trustee's ledger. It knows a site by its key, since a study can rename it."""
 
+    def __init__(self, path: Path, witness: Witness) -> None:
+        super().__init__(path)
+        self.witness = witness
+
     def open(self, roster: Roster, request: bytes, opener: Opener) -> bytes:
         """The opening, on the record before anyone else sees it."""
-        study, asked = roster.study, hashlib.sha256(request).hexdigest()
-        with self.locked():
-            if not (entries := self.entries()):
-                raise PrivacyError(
-                    f"The ledger {self.path} is gone, so sums that overlap could be opened. "
-                    "Restore it from a backup, or else make a new key, for new studies only.",
-                    code="ledger",
-                )
-            own = [entry for entry in entries if entry.get("digest") == study.digest]
-            openings = [entry for entry in own if entry["kind"] == "opening"]
-            for entry in openings:
-                if entry["request"] == asked:
-                    return base64.b64decode(entry["opening"])
-            overridden = any(entry["kind"] == "override" for entry in own)
-            refused = {entry["request"] for entry in own if entry["kind"] == "refusal"}
-            if len(refused) >= MAX_REFUSALS and not overridden:
-                raise PrivacyError(
-                    f"The rules have refused {len(refused)} different requests of this study, and "
-                    f"more could map out who has a rare patient. {_OVERRIDE}",
-                    code="ledger",
-                )
-            try:
-                opening, sealed = opener([_names_in(roster, entry) for entry in openings])
-            except PrivacyError as error:
-                if error.code in SHUT and asked not in refused:
-                    self.append("refusal", digest=study.digest, request=asked, code=error.code)
-                raise
-            sums = [{s: roster.sites[s].fingerprint for s in each.notes} for each in opening.sums]
-            entry = {"study": study.name, "digest": study.digest, "request": asked, "sums": sums}
-            if not overridden:
-                _check_across_studies(entry, [e for e in entries if e["kind"] == "opening"])
-            self.append("opening", **entry, opening=base64.b64encode(sealed).decode())
-            return sealed
+        asked = hashlib.sha256(request).hexdigest()
+        with self.locked(), self.witness.locked():
+            if asked not in _by_request(self.entries()):
+                self._add_opening(roster, asked, opener)
+            entries = self.entries()
+            openings = _by_request(entries)
+            self.witness.note(self.path, entries, {k: e["digest"] for k, e in openings.items()})
+            return base64.b64decode(openings[asked]["opening"])
 
-    def start(self) -> None:
-        """With the first approval, so that a ledger that has gone is noticed."""
-        with self.locked():
-            if not self.entries():
-                self.append("start")
+    def _add_opening(self, roster: Roster, asked: str, opener: Opener) -> None:
+        study, entries = roster.study, self.entries()
+        own = [entry for entry in entries if entry["digest"] == study.digest]
+        overridden = any(entry["kind"] == "override" for entry in own)
+        self._check_nothing_is_lost(entries, study.digest, overridden)
+        refused = {entry["request"] for entry in own if entry["kind"] == "refusal"}
+        if len(refused) >= MAX_REFUSALS and not overridden:
+            raise PrivacyError(
+                f"The rules have refused {len(refused)} different requests of this study, and "
+                f"more could map out who has a rare patient. {_OVERRIDE}",
+                code="ledger",
+            )
+        try:
+            opening, sealed = opener([_names_in(roster, e) for e in _by_request(own).values()])
+        except PrivacyError as error:
+            if error.code in SHUT and asked not in refused:
+                self.append("refusal", digest=study.digest, request=asked, code=error.code)
+            raise
+        sums = [{s: roster.sites[s].fingerprint for s in each.notes} for each in opening.sums]
+        entry = {"study": study.name, "digest": study.digest, "request": asked, "sums": sums}
+        if not overridden:
+            _check_across_studies(entry, list(_by_request(entries).values()))
+        self.append("opening", **entry, opening=base64.b64encode(sealed).decode())
+
+    def _check_nothing_is_lost(self, entries: list[Entry], digest: str, overridden: bool) -> None:
+        kept = _by_request(entries)
+        lost = {study for asked, study in self.witness.masks().items() if asked not in kept}
+        if digest in lost or (lost and not overridden):
+            otherwise = "Without it this study opens no more." if digest in lost else _OVERRIDE
+            raise PrivacyError(
+                f"The ledger {self.path} has lost openings that {self.witness.path} has seen, so "
+                f"sums that overlap could be opened. Restore its newest backup. {otherwise}",
+                code="ledger",
+            )
 
     def override(self, roster: Roster, reason: str) -> None:
         with self.locked():
             self.append("override", digest=roster.study.digest, reason=reason)
+
+
+def _by_request(entries: list[Entry]) -> dict[str, Entry]:
+    return {entry["request"]: entry for entry in entries if entry["kind"] == "opening"}
 
 
 def _names_in(roster: Roster, entry: Entry) -> list[str]:

@@ -18,6 +18,8 @@ from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.rules import Policy
 from bfi_flower.text import counted
 
+_STEEPEST_OFFSET = 3.0  # an sd on the scale of the linear predictor
+
 
 class Pooled:
     """What the trustee can tell of the pooled rows."""
@@ -108,19 +110,36 @@ class Pooled:
 
     def isolating(self, bound: float, min_cell: int) -> Iterator[str]:
         """Each way in which one row would stand out from the sums."""
-        yield from self._isolating_levels()
+        few = 2 if min_cell > 2 else 1  # the rows that no blend of columns may pick out
+        yield from self._isolating_levels(few)
         yield from self._crowded_cells()
-        yield from self._isolating_numbers(bound)
+        yield from self._twins(few)
+        yield from self._isolating_numbers(bound, few)
         yield from self._dominant_weights(bound, min_cell)
+        if self.model.family.partial and self.has_steep_offset():
+            yield "the offset is so steep that one row can outweigh a risk set"
 
-    def _isolating_levels(self) -> Iterator[str]:
+    def has_steep_offset(self) -> bool:
+        if not self.model.formula.offsets or self.model.family.linear:
+            return False
+        squares, _ = spread.central_sums(self.sums["powers"], self.rows)
+        variance = spread.UNIT**2 * squares[len(self.model.design.names)] / self.rows
+        return bool(variance > _STEEPEST_OFFSET**2)
+
+    def _isolating_levels(self, few: int) -> Iterator[str]:
         places = self.tally.classes.places
         owned = [(name, place) for name in self.categorical for place in places[name]]
         kept = [0, *(place for _, place in owned)]
         new = novelty(self.sums["pairs"][np.ix_(kept, kept)])[1:]
         for (name, _), rows in zip(owned, new, strict=True):
-            if 0 < rows <= 1 + 1e-9:
-                yield f"{name} follows from the other levels for all rows but one"
+            if 0 < rows <= few + 1e-9:
+                yield f"{name} follows from the other levels for all rows but one or two"
+
+    def _twins(self, few: int) -> Iterator[str]:
+        """Unlike `_isolating_numbers`, this sees into the smallest sites."""
+        names, unlike = self.tally.plain, np.triu(self.sums["unlike"])
+        for i, j in np.argwhere((unlike > 0) & (unlike <= few)):
+            yield f"{names[i]} equals {names[j]} for all rows but one or two"
 
     def _crowded_cells(self) -> Iterator[str]:
         """A level with no more rows than terms of its own gives those rows back."""
@@ -133,10 +152,10 @@ class Pooled:
             if own and 0 < rows <= levels.count(own) and levels.count(own) > 1:
                 yield f"{name} has as many terms as rows"
 
-    def _isolating_numbers(self, bound: float) -> Iterator[str]:
+    def _isolating_numbers(self, bound: float, few: int) -> Iterator[str]:
         tally, sums = self.tally, self.sums
         squares, fourths = spread.central_sums(sums["powers"], self.rows)
-        bulk, unexplained, single = sums["independence"].reshape(3, -1)
+        bulk, unexplained, singles, squared = sums["independence"].reshape(4, -1)
         for j, (name, sources) in enumerate(zip(tally.numbers, tally.sources, strict=True)):
             if sources <= set(self.categorical) or not sums["powers"].reshape(4, -1)[1, j]:
                 continue
@@ -144,9 +163,10 @@ class Pooled:
             if not is_outcome and np.sqrt(fourths[j]) > bound * squares[j]:
                 yield f"one row dominates {name}, or its center or scale is far off"
             elif bulk[j] > 1e-6 * unexplained[j]:
-                one_row = np.sqrt(single[j])
-                if one_row > bound * unexplained[j] and unexplained[j] - one_row < bulk[j] / 10:
-                    yield f"{name} follows from the other columns for all rows but one"
+                rest = unexplained[j] - singles[j]  # once each site has left out one row
+                at_few_sites = singles[j] ** 2 < (few + 0.5) * squared[j]
+                if at_few_sites and rest < min((1 - bound) * unexplained[j], bulk[j] / 10):
+                    yield f"{name} follows from the other columns for all rows but one or two"
                 elif unexplained[j] < 1e-8 * bulk[j] and sums["untold"][0]:
                     yield f"{name} follows from the other columns, but perhaps not at small sites"
 
@@ -168,18 +188,12 @@ class Pooled:
 
 def judge_pooled(policy: Policy, pooled: Pooled) -> list[Verdict]:
     """The rules of `judge`, and that enough sites stand in the sum."""
-    n, sites = pooled.rows, round(pooled.sums["sites"][0])
+    n = pooled.rows
     rule = f"min_rows = {policy.min_rows}"
     verdicts = [Verdict(rule, n >= policy.min_rows, f"{n:,} complete rows", "too_few_rows")]
     if not n:
         return verdicts
-    rule = f"at least {MIN_MASKED_SITES} sites in a sum"
-    finding = f"{counted(sites, 'site')} add to it"
-    verdicts.append(Verdict(rule, sites >= MIN_MASKED_SITES, finding, "too_few_sites"))
     if policy.min_cell > 1:
-        if lone := list(pooled.site_columns()):
-            finding = f"a level of {' and '.join(lone)} stands for one or two sites"
-            verdicts.append(Verdict(rule, False, finding, "too_few_sites"))
         verdicts.append(judge_cells(policy, pooled.cells(policy.pairs)))
     if (most := policy.max_parameters_per_row) is not None:
         d = len(pooled.model.terms)
@@ -189,7 +203,16 @@ def judge_pooled(policy: Policy, pooled: Pooled) -> list[Verdict]:
         found = list(dict.fromkeys(pooled.isolating(bound, policy.min_cell)))
         finding = "; ".join(found[:5]) or "no row stands out"
         verdicts.append(Verdict(f"max_leverage = {bound:g}", not found, finding, "leverage"))
-    return verdicts
+    return [*verdicts, _judge_sites(policy, pooled)]
+
+
+def _judge_sites(policy: Policy, pooled: Pooled) -> Verdict:
+    rule, sites = f"at least {MIN_MASKED_SITES} sites in a sum", round(pooled.sums["sites"][0])
+    if policy.min_cell > 1 and (lone := list(pooled.site_columns())):
+        finding = f"a level of {' and '.join(lone)} stands for one or two sites"
+        return Verdict(rule, False, finding, "too_few_sites")
+    finding = f"{counted(sites, 'site')} add to it"
+    return Verdict(rule, sites >= MIN_MASKED_SITES, finding, "too_few_sites")
 
 
 def judge_cells(policy: Policy, tables: Iterator[Count]) -> Verdict:

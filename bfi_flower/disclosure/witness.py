@@ -1,7 +1,7 @@
 """A second record of how far a ledger had got, which shows when it has gone back.
 
-It belongs to the site's key, as the masks do. So it also lists the masks that were used, whichever
-ledger the site file names.
+It belongs to the party's key, as the masks do. So it also lists the masks that were used, whichever
+ledger the party's file names.
 """
 
 import os
@@ -26,7 +26,7 @@ class Witness(Journal):
         return next((e for e in reversed(self.entries()) if names & set(e["ledger"])), None)
 
     def masks(self) -> dict[str, str]:
-        """By digest, the rows on which a study's pairwise masks were used."""
+        """By digest, the rows under a site's pairwise masks; by request, an opening's study."""
         return {digest: rows for e in self.entries() for digest, rows in e["masks"].items()}
 
     def note(self, ledger: Path, entries: list[Entry], masks: Mapping[str, str]) -> None:

@@ -7,7 +7,12 @@ import numpy as np
 
 from bfi_flower.models.linalg import Array
 from bfi_flower.refinement.polynomial.chart import Chart
-from bfi_flower.refinement.polynomial.tensor import coefficients, from_coefficients, substituted
+from bfi_flower.refinement.polynomial.tensor import (
+    coefficients,
+    from_coefficients,
+    monomial_count,
+    substituted,
+)
 from bfi_flower.refinement.polynomial.vector import HEADER, grid
 from bfi_flower.study.study import Study
 
@@ -15,9 +20,8 @@ from bfi_flower.study.study import Study
 def raised(study: Study, cubic: Array) -> Array:
     """A vector of degree 3 as one of degree 4."""
     terms, polynomials = int((~study.own).sum()), cubic[HEADER:].reshape(len(grid(study)), -1)
-    quartics = [
-        coefficients(_one_higher(from_coefficients(each, terms, 3))) for each in polynomials
-    ]
+    cubics = polynomials[:, -monomial_count(terms, 3) :]
+    quartics = [coefficients(_one_higher(from_coefficients(each, terms, 3))) for each in cubics]
     return np.concatenate([cubic[:HEADER], *quartics])
 
 
@@ -31,7 +35,7 @@ def from_parabola(study: Study, M: Array, theta: Array) -> Array:
     half_gradient = gradient / slope / 2
     about_phi = np.block([[0.0, half_gradient], [half_gradient[:, None], H / 2]])
     S = substituted(about_phi, -phi, np.eye(len(phi)))
-    return np.append(np.zeros(HEADER), coefficients(_one_higher(S)))
+    return np.concatenate([np.zeros(HEADER), coefficients(S), coefficients(_one_higher(S))])
 
 
 def _one_higher(S: Array) -> Array:

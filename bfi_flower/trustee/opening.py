@@ -1,7 +1,7 @@
 """From a request to an opening, if the rules allow."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from bfi_flower.crypto.keys import TrusteeKey
 from bfi_flower.crypto.lanes import LANE_BYTES
@@ -106,11 +106,6 @@ class SimulatedTrustee:
 
     key: TrusteeKey
     roster: Roster
-    refusal: PrivacyError | None = field(default=None, init=False)  # in full, with its counts
 
     def open(self, request: bytes) -> bytes:
-        try:
-            return opening_for(self.roster, request, self.key, []).sealed(self.roster, self.key)
-        except PrivacyError as error:
-            self.refusal = error
-            raise
+        return opening_for(self.roster, request, self.key, []).sealed(self.roster, self.key)

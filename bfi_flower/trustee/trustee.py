@@ -9,16 +9,15 @@ from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.approvals import Approvals
 from bfi_flower.disclosure.openings import Openings
 from bfi_flower.disclosure.silence import check_no_site_is_silenced
+from bfi_flower.disclosure.witness import Witness, default_witness
 from bfi_flower.errors import PrivacyError, StudyError
 from bfi_flower.files import StrPath
 from bfi_flower.payload.messages import Opening, requested_digest
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.settings import Section, load_toml, validating
 from bfi_flower.study.study import Study
-from bfi_flower.trustee.opening import SimulatedTrustee, opening_for
+from bfi_flower.trustee.opening import opening_for
 from bfi_flower.trustee.review import review
-
-__all__ = ["SimulatedTrustee", "Trustee", "TrusteeFile"]
 
 
 class TrusteeFile(Section):
@@ -27,23 +26,26 @@ class TrusteeFile(Section):
     key: Path
     ledger: Path = Path("trustee.ledger.jsonl")
     approvals: Path = Path("trustee.approvals.jsonl")
+    witness: Path | None = None
     policy: Policy = Policy()
 
     @classmethod
     def load(cls, path: StrPath) -> Self:
         with validating(f"The trustee's file {path}"):
             config = cls.model_validate(load_toml(path))
-        folder, names = Path(path).absolute().parent, ("key", "ledger", "approvals")
+        folder = Path(path).absolute().parent
+        paths = {name: each for name, each in config if isinstance(each, Path)}
         return config.model_copy(
-            update={name: folder / getattr(config, name).expanduser() for name in names}
+            update={name: folder / each.expanduser() for name, each in paths.items()}
         )
 
 
 class Trustee:
     def __init__(self, path: StrPath) -> None:
-        self.config = TrusteeFile.load(path)
-        self.key = TrusteeKey.load(self.config.key)
-        self.ledger, self.approvals = Openings(self.config.ledger), Approvals(self.config.approvals)
+        self.config = config = TrusteeFile.load(path)
+        self.key = TrusteeKey.load(config.key)
+        witness = Witness(config.witness or default_witness(config.key, config.ledger))
+        self.ledger, self.approvals = Openings(config.ledger, witness), Approvals(config.approvals)
 
     def review(self, study: Study) -> str:
         """What the trustee vouches for by approving. Raises if it cannot serve this study."""
@@ -52,8 +54,6 @@ class Trustee:
     def approve(self, study: Study, override: str | None = None) -> None:
         """Approving again, with more sites in the roster, lets those join late."""
         roster = self._roster(study)
-        if not self.approvals.entries():
-            self.ledger.start()
         self.approvals.approve(study)
         if override:
             self.ledger.override(roster, override)

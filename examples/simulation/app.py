@@ -23,7 +23,7 @@ from bfi_flower.flower.client import answering, answering_as_trustee
 from bfi_flower.site.release import SimulatedSite
 from bfi_flower.study.rules import Policy
 from bfi_flower.tables.plan_rows import study_rows
-from bfi_flower.trustee.trustee import SimulatedTrustee
+from bfi_flower.trustee.opening import SimulatedTrustee
 
 
 def throwaway_key(kind, owner: str):

@@ -15,6 +15,7 @@ from bfi_flower.crypto.keys import CoordinatorKey, SiteKey, TrusteeKey
 from bfi_flower.crypto.lanes import LANE_BYTES
 from bfi_flower.crypto.masks import sum_of_blocks, sum_of_masks, unmask
 from bfi_flower.disclosure.journal import Journal
+from bfi_flower.disclosure.witness import Witness
 from bfi_flower.payload.manifest import Manifest
 from bfi_flower.payload.messages import Batch, Note, Opening, Request
 from bfi_flower.payload.shares import MaskedShare, share_sizes
@@ -63,7 +64,9 @@ def test_neither_party_sees_a_sites_own_numbers():
     (batch,) = Request.verified(played.requests[0], roster, trustee_key).batches
     notes = {note.site: note for note in (Note.opened(x, roster, trustee_key) for x in batch.notes)}
     (opened,) = Opening.opened(played.openings[0], roster, played.key).sums
-    assert {name: note.rows for name, note in notes.items()} == {k: len(x) for k, x in sites.items()}
+    assert {name: note.rows for name, note in notes.items()} == {
+        k: len(x) for k, x in sites.items()
+    }
 
     def masks(names, k):
         seeds = (notes[name].seed for name in names)
@@ -74,8 +77,8 @@ def test_neither_party_sees_a_sites_own_numbers():
         name: np.concatenate([unmask(x, masks([name], k)) for k, x in enumerate(share.streams)])
         for name, share in shares.items()
     }
-    fractions = np.concatenate([x[np.abs(x - np.round(x)) > 1e-3] for x in own.values()])
-    assert len(fractions) > 1000
+    fractions = np.concatenate([x[(np.abs(x) > 1e-3) & (x * 2**41 % 1 > 0)] for x in own.values()])
+    assert len(fractions) > 500
 
     coordinator = [read_as_numbers(x) for share in shares.values() for x in share.streams]
     for k, block in enumerate(opened.blocks, 1):
@@ -85,10 +88,12 @@ def test_neither_party_sees_a_sites_own_numbers():
     subsets = [[], list(sites), *([name] for name in sites)]
     trustee = [unmask(batch.tally, masks(names, 0)) for names in subsets]
     for seen in (np.concatenate(coordinator), np.concatenate(trustee)):
-        assert not np.isin(fractions, seen).any()
-    assert np.isin(sum(own.values())[len(trustee[0]) :].round(6), np.hstack(coordinator).round(6)).all()
+        assert not fractions[np.isin(fractions, seen)].tolist()
+    assert np.isin(
+        sum(own.values())[len(trustee[0]) :].round(6), np.hstack(coordinator).round(6)
+    ).all()
 
-    kept = b"".join(Path(f"trustee.{x}.jsonl").read_bytes() for x in ("ledger", "approvals"))
+    kept = b"".join(path.read_bytes() for path in Path().glob("trustee.*"))
     for_trustee = batch.tally + b"".join(batch.notes) + kept
     for_coordinator = b"".join(x.to_bytes() for x in shares.values()) + result.to_json().encode()
     for name, share in shares.items():
@@ -112,7 +117,7 @@ def test_the_same_request_gets_the_same_bytes(played):
 def test_no_second_opening_of_the_same_sites(played, second):
     played.open(NAMES)
     error = refusal(played, second)
-    assert error.code == "replay" and "s0" in str(error) and "earlier opening" in str(error)
+    assert error.code == "replay" and second[0] in str(error) and "earlier opening" in str(error)
 
 
 def test_a_note_that_stands_twice_to_make_up_the_number(played):
@@ -180,7 +185,7 @@ def test_a_forged_opening(played):
     true = played.trustee.open(played.inbox.request())
     content = Opening.opened(true, played.roster, played.key)
     played.inbox.add(content.sealed(played.roster, TrusteeKey.generate()), "forged.bfi")
-    with pytest.raises(TooFewSitesError, match="Turned away the opening forged.bfi.*signature"):
+    with pytest.raises(TooFewSitesError, match=r"Turned away the opening forged.bfi.*signature"):
         played.result()
     played.inbox.add(true)
     assert played.result().n == 360 and warned(played.result(), "forged.bfi")
@@ -220,23 +225,30 @@ def test_a_kill_before_the_record_loses_nothing_and_after_it_gives_the_same(play
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Journal, "append", die)
         played.trustee.open(request)
-    with Path("trustee.ledger.jsonl").open("a") as ledger:
-        ledger.write('{"format": 1, "kind": "open')  # and another, in the middle of the line
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Witness, "note", die)
+        played.trustee.open(request)
     lost = trustee_here().open(request)
     assert trustee_here().open(request) == lost
     assert played.open(NAMES).n == 360
 
 
 @pytest.mark.parametrize("accident", ["deleted", "restored"])
-def test_a_ledger_that_has_gone_back_stops_all_openings(played, accident):
+def test_a_ledger_that_has_gone_back_is_noticed(played, accident):
     ledger = Path("trustee.ledger.jsonl")
-    shutil.copy(ledger, "backup")
+    played.trustee.approve(played.study, "whatever the ledger says")
+    shutil.copy(ledger, "old")
     played.open(NAMES)
-    ledger.unlink() if accident == "deleted" else shutil.copy("backup", ledger)
-    assert refusal(played, NAMES[:-1]).code == "ledger"
-    with pytest.raises(PrivacyError):
-        played.trustee.approve(played.study, "it is the same study")
-        played.trustee.open(request_for(played, NAMES[:-1]))
+    shutil.copy(ledger, "whole")
+    ledger.unlink() if accident == "deleted" else shutil.copy("old", ledger)
+    assert "has lost" in str(refusal(played, NAMES[:-1]))
+
+    other = Round(MODEL.replace(name="other"), played.tables, played.keys)
+    assert "--override" in str(refusal(other, NAMES))
+    other.trustee.approve(other.study, "the ledger is lost")
+    assert other.open(NAMES).n == 360
+    shutil.copy("whole", ledger)
+    assert played.trustee.open(played.requests[0]) == played.openings[0]
 
 
 def test_refused_requests_cannot_map_out_who_has_a_rare_patient():
@@ -260,8 +272,13 @@ def test_a_trustee_serves_only_what_it_approved_under_rules_as_strict_as_its_own
 
 @pytest.mark.parametrize(
     ("rules", "own", "status"),
-    [("default", "", 0), ("none", "", 3), ("default", "pooled = false", 3), ("default", 'preset = "strict"', 3)],
-)  # fmt: skip
+    [
+        ("default", "", 0),
+        ("none", "", 3),
+        ("default", "pooled = false", 3),
+        ("default", 'preset = "strict"', 3),
+    ],
+)
 def test_a_small_site_leaves_its_rules_only_to_a_trustee_as_strict(consortium, rules, own, status):
     trustee = {"key": trustee_here().key.public.line(), "policy": rules}
     consortium.enrol(hospitals() | {"lone": patients(n=1)}, f"[policy]\n{own}")

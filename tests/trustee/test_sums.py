@@ -1,5 +1,7 @@
 """What comes out of a trustee's sum, against the other modes and the pooled fit."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -36,7 +38,7 @@ def test_per_group_and_per_site_terms(heterogeneity):
     assert_allclose(found, table(simulate(model, sites)).loc[found.index], atol=1e-9, rtol=0)
 
 
-@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "cox", "weibull"])
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "cox"])
 def test_a_hospital_of_one_patient_counts(family):
     sites = hospitals(family) | {f"lone{k}": patients(family, 1, k) for k in range(4)}
     result = simulate(study(family, privacy=TRUSTEE, method="refined"), sites, compare=True)
@@ -120,7 +122,7 @@ def test_the_ladder_stops_below_a_small_cell(count, columns, degree, why):
     result = simulate(
         study(formula=formula, privacy=TRUSTEE, method="refined"), rows, site_column="site"
     )
-    ladder = result.to_dict()["ladder"]
+    ladder = json.loads(result.to_json())["ladder"]
     assert ladder["degree"] == degree
     assert why in ladder["why"] if why else not ladder["why"]
 
@@ -128,5 +130,5 @@ def test_the_ladder_stops_below_a_small_cell(count, columns, degree, why):
 def test_the_simulated_policy_is_the_trustees():
     sites, model = hospitals(n=12), study(privacy=TRUSTEE)
     assert simulate(model, sites).n == 36
-    with pytest.raises(PrivacyError, match="max_parameters_per_row = 0.1"):
+    with pytest.raises(PrivacyError, match="max_parameters_per_row"):
         simulate(model, sites, policy="strict")

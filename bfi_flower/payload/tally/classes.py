@@ -6,7 +6,8 @@ from itertools import combinations_with_replacement, permutations
 
 import numpy as np
 
-from bfi_flower.models.linalg import Array, Index
+from bfi_flower.models.linalg import Array, Index, Mask
+from bfi_flower.models.row_sums import row_blocks
 from bfi_flower.study.design import Values
 from bfi_flower.study.model import Model
 
@@ -16,6 +17,7 @@ class Classes:
 
     No site can know whether a number has only two values in the whole federation. So each number
     is counted by side, and the trustee heeds that where the pooled column turns out two-valued.
+    Every site must count it, or the sum would show the patients of the few that did.
 
     What is sent leaves out each column's first class, and has a constant in the place of those.
     """
@@ -31,31 +33,31 @@ class Classes:
             for (name, size), end in zip(self.sizes.items(), ends, strict=True)
         }
 
-    def of(self, values: Values) -> dict[str, Index]:
-        """Each row's class, by column. A number with over two values here needs none."""
+    def of(self, values: Values) -> dict[str, np.ndarray]:
+        """Each row's class, by column."""
         found = {}
         for name in self.sizes:
             x = values[name]
             if self.model.columns[name].levels:
                 found[name] = x.astype(np.intp)
             elif name == self.model.outcome and self.model.family.outcome == "count":
-                found[name] = (x > 0).astype(np.intp)
-            elif len(np.unique(x[:50])) <= 2:
-                # This tells apart 0 and 1, 1 and 2, -1 and 1, and nothing and a dose.
-                found[name] = ((x > 0) & (x != 2)).astype(np.intp)
+                found[name] = x > 0
+            else:  # this tells apart 0 and 1, 1 and 2, -1 and 1, and nothing and a dose
+                found[name] = (x > 0) & (x != 2)
         return found
 
-    def indicators(self, classes: dict[str, Index], n: int) -> tuple[Index, Array]:
-        """The places that this site has anything for, and their columns of zeros and ones."""
-        places, columns = [0], [np.ones(n, dtype=bool)]
+    def indicators(self, classes: dict[str, np.ndarray], n: int) -> Mask:
+        """For each row, whether it counts at each place."""
+        columns = [np.ones(n, dtype=bool)]
         for name, of_row in classes.items():
-            places += self.places[name]
             columns += [of_row == k for k in range(1, self.sizes[name])]
-        return np.array(places), np.array(columns, dtype=float).T
+        return np.array(columns).T
 
-    def pairs(self, places: Index, Z: Array) -> Array:
+    def pairs(self, Z: Mask) -> Array:
         table = np.zeros((self.width, self.width))
-        table[np.ix_(places, places)] = Z.T @ Z
+        for rows in row_blocks(*Z.shape):
+            block = Z[rows].astype(np.float32)  # which counts a block's rows exactly
+            table += block.T @ block
         return table
 
     @cached_property
@@ -66,11 +68,8 @@ class Classes:
     def triple_count(self) -> int:
         return self.width * (self.width + 1) * (self.width + 2) // 6
 
-    def triples(self, places: Index, Z: Array) -> Array:
-        table = np.zeros((self.width,) * 3)
-        for place, column in zip(places, Z.T, strict=True):
-            within = Z[column > 0]
-            table[place] = self.pairs(places, within)
+    def triples(self, Z: Mask) -> Array:
+        table = np.array([self.pairs(Z[column]) for column in Z.T])
         return table[tuple(self._triples)]
 
     def cube(self, triples: Array) -> Array:

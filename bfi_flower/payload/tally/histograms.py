@@ -27,11 +27,11 @@ def buckets(x: Array) -> Index:
     return found % BUCKETS
 
 
-def cells(classes: Sequence[Index | None], sizes: Sequence[int], n: int) -> Index:
-    """Each row's cell in the table of these columns. None stands for the first class."""
+def cells(classes: Sequence[np.ndarray], sizes: Sequence[int], n: int) -> Index:
+    """Each row's cell in the table of these columns."""
     cell = np.zeros(n, dtype=np.intp)
     for of_row, size in zip(classes, sizes, strict=True):
-        cell = cell * size + (0 if of_row is None else of_row)
+        cell = cell * size + of_row
     return cell
 
 

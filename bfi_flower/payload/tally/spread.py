@@ -1,5 +1,8 @@
 """Sums from which the trustee can tell that one row dominates a number, or a blend of numbers."""
 
+from collections.abc import Sequence
+from itertools import combinations
+
 import numpy as np
 
 from bfi_flower.models.linalg import Array, Mask
@@ -8,6 +11,7 @@ from bfi_flower.models.row_sums import row_blocks
 UNIT = 1024.0  # numbers are counted in these, so that their fourth powers fit the masks
 _RIDGE = 1e-10
 _FEWEST_ROWS = 10
+_PLENTY = 100
 
 
 def power_sums(X: Array) -> Array:
@@ -18,6 +22,16 @@ def power_sums(X: Array) -> Array:
         squares = x * x
         sums += [each.sum(axis=0) for each in (x, squares, squares * x, squares * squares)]
     return sums
+
+
+def unlike_rows(columns: Sequence[Array]) -> Array:
+    """For each two columns, the rows in which they differ, up to a number that is plenty."""
+    counts = np.zeros((len(columns), len(columns)))
+    for (i, a), (j, b) in combinations(enumerate(columns), 2):
+        differing = np.count_nonzero(a[: 2 * _PLENTY] != b[: 2 * _PLENTY])
+        differing = differing if differing >= _PLENTY else np.count_nonzero(a != b)
+        counts[i, j] = counts[j, i] = min(differing, _PLENTY)
+    return counts
 
 
 def central_sums(sums: Array, n: float) -> tuple[Array, Array]:
@@ -36,7 +50,8 @@ def independence(X: Array, usable: Mask) -> Array | None:
     at every site. For each column this gives:
     1. its sum of squares, without its most extreme row;
     2. the part of its sum of squares that the other columns do not explain;
-    3. the square of the most that a single row adds to that part.
+    3. the most that a single row adds to that part, and
+    4. the square of that.
     """
     n, p = X.shape
     used = np.flatnonzero(usable & (X.max(axis=0) > X.min(axis=0)))
@@ -59,7 +74,7 @@ def independence(X: Array, usable: Mask) -> Array | None:
     unexplained = 1 / np.diag(C)
     without_row = 1 / (np.diag(C) + pull)
     shares = np.maximum(1 - extreme * n / (n - 1), 0), unexplained, unexplained - without_row
-    found = np.zeros((3, p))
-    found[:, used] = np.array(shares) * squares / UNIT**2
-    found[2] **= 2
+    found = np.zeros((4, p))
+    found[:3, used] = np.array(shares) * squares / UNIT**2
+    found[3] = found[2] ** 2
     return found

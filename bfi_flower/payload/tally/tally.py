@@ -8,6 +8,7 @@ import numpy as np
 
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.piecewise import Piecewise
+from bfi_flower.models.row_sums import row_blocks
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.tally import histograms, spread
 from bfi_flower.payload.tally.classes import Classes
@@ -37,6 +38,7 @@ class Tally:
         self.classes = Classes(model)
         design = model.design
         self.slices = self._slices()
+        self.plain = [name for name in self.classes.sizes if not model.columns[name].levels]
         self.knots = {
             factor.column: factor.numbers
             for factor in model.formula.factors
@@ -83,8 +85,9 @@ class Tally:
             counts("pairs", levels, classes.width, symmetric=True),
             counts("events", levels),
             counts("not zero", levels, len(self.model.design.names)),
+            counts("unlike", "patients in whom two numbers differ", len(self.plain), True),
             counts("powers", dominance, 4 * len(self.numbers)),
-            counts("independence", dominance, 3 * len(self.numbers)),
+            counts("independence", dominance, 4 * len(self.numbers)),
             counts("untold", sites),
         ]
         for each in self.slices:
@@ -103,7 +106,7 @@ class Tally:
         """For a site that has at least one such row. It is `audible` unless the prior drowns it."""
         n, model, classes = len(X), self.model, self.classes
         found = classes.of(values)
-        places, Z = classes.indicators(found, n)
+        Z = classes.indicators(found, n)
         y = values[model.outcome]
         # A site adds nothing to the sum if its own terms fit it, or to a Cox model with no event.
         silent = n <= self.study.own.sum() or (model.family.partial and not y.any())
@@ -111,15 +114,16 @@ class Tally:
             "sites": np.array([audible and not silent]),
             "small sites": np.arange(1, SMALL_SITES + 1) == n,
             "sites by class": self._presence(found),
-            "pairs": classes.pairs(places, Z),
+            "pairs": classes.pairs(Z),
             "events": np.array([np.count_nonzero(y)]),
             "not zero": np.count_nonzero(X, axis=0),
+            "unlike": spread.unlike_rows([values[name] for name in self.plain]),
             **self._spread(values, X),
         }
         hashed = {}
         for each in self.slices:
             shape = self.shape(each)
-            cell = histograms.cells([found.get(name) for name in each.by], shape, n)
+            cell = histograms.cells([found[name] for name in each.by], shape, n)
             if each.number is None:
                 numbers[each.name] = np.bincount(cell, minlength=prod(shape)).astype(float)
                 continue
@@ -130,20 +134,20 @@ class Tally:
             between = np.searchsorted(knots, values[name])
             numbers[f"knots {name}"] = np.bincount(between, minlength=len(knots) + 1).astype(float)
         for name in self.weightings:
-            w, sums = np.abs(weights[name]), np.zeros((2, classes.width))
-            sums[:, places] = np.array([w, w * w]) @ Z
-            numbers[f"weights {name}"] = sums
+            w = np.abs(weights[name])
+            sums = (np.array([w[rows], w[rows] ** 2]) @ Z[rows] for rows in row_blocks(*Z.shape))
+            numbers[f"weights {name}"] = sum(sums, np.zeros((2, classes.width)))
         if isinstance(model.baseline, Piecewise):
             stop = values[model.times[-1]] / model.time_scale
             numbers["pieces"] = np.array([model.baseline.counts(t) for t in (stop[y > 0], stop)])
         if self.has_triples:
-            numbers["triples"] = classes.triples(places, Z)
+            numbers["triples"] = classes.triples(Z)
         return numbers
 
     def _presence(self, found: Mapping[str, np.ndarray]) -> Array:
         """Whether the site has each class of each column; then whether each column varies here."""
         present = [
-            np.bincount(found.get(name, np.arange(size)), minlength=size) > 0
+            np.bincount(found[name], minlength=size) > 0
             for name, size in self.classes.sizes.items()
         ]
         return np.concatenate([*present, [each.sum() > 1 for each in present]])
@@ -157,6 +161,6 @@ class Tally:
         apart = spread.independence(columns, np.array([s <= varying for s in self.sources]))
         return {
             "powers": spread.power_sums(columns),
-            "independence": np.zeros((3, len(self.numbers))) if apart is None else apart,
+            "independence": np.zeros((4, len(self.numbers))) if apart is None else apart,
             "untold": np.array([apart is None]),
         }
