@@ -17,6 +17,8 @@ from bfi_flower.study.study import Study
 from bfi_flower.tables.rows import Rows, dropped_note
 from bfi_flower.text import listing
 
+_LARGEST_MASKED = 1e28  # with room for its products with the estimate
+
 
 def design_matrix(study: Study, rows: Rows) -> Array:
     if not rows.n:
@@ -65,6 +67,8 @@ def _estimate(study: Study, rows: Rows, X: Array, Lambda: Array) -> tuple[Array,
         theta, A = fit_r_bfi(likelihood, Lambda)
     else:
         theta, A = fit_map(likelihood, Lambda)
+    if study.has_trustee and not (np.abs(A) < _LARGEST_MASKED).all():
+        raise FitError("The fit's curvature is too large to mask. Centre and scale the columns.")
     try:
         return theta, A, prior_share(inverse(A), Lambda) > LEANING
     except np.linalg.LinAlgError:

@@ -14,9 +14,7 @@ from bfi_flower.study.views import ROW_NUMBER, View
 class Cohort:
     """A subgroup's rows are among the analysed ones, so that it has a complement."""
 
-    values: Mapping[
-        str, Array
-    ]  # NaN where a column that only a table or a subgroup uses is missing
+    values: Mapping[str, Array]  # with gaps only in the columns of a table or a subgroup
     levels: Mapping[str, tuple[str, ...]]  # as the study declares them, which `values` count in
     members: Mapping[str, Mask]  # for each model, its rows
     ineligible: int

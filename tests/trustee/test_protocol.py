@@ -100,7 +100,7 @@ def test_neither_party_sees_a_sites_own_numbers():
         assert notes[name].seed not in for_coordinator + kept
         assert not any(stream[:LANE_BYTES] in for_trustee for stream in share.streams)
     with pytest.raises(PrivacyError):
-        unseal(shares["lone"].note, played.key, roster.sites["lone"], shares["lone"].note[:10])
+        unseal(shares["lone"].note, played.key, roster.sites["lone"])
 
 
 def test_a_payloads_length_tells_nothing_of_the_site():
