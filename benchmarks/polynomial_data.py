@@ -23,7 +23,10 @@ def hard_federation(seed: int) -> tuple[Study, Sites]:
     count, usual = np.exp(rng.uniform(np.log([10, 3]), np.log([300, 150])))
     sizes = np.ceil(rng.lognormal(np.log(max(usual, 400 / count)), 0.7, int(count))).astype(int)
     site, p = np.repeat(np.arange(len(sizes)), sizes), rng.integers(2, 6)
-    X = rng.normal(size=(len(site), p)) + rng.uniform(0, 0.6) * rng.normal(size=(len(sizes), p))[site]
+    X = (
+        rng.normal(size=(len(site), p))
+        + rng.uniform(0, 0.6) * rng.normal(size=(len(sizes), p))[site]
+    )
     X[:, 1::2] = X[:, 1::2] > rng.uniform(0, 1.6, p // 2)
     effects = rng.uniform(0.2, 1.2) * rng.normal(size=p) * np.resize([1, 1.5], p)
     eta = X @ effects + rng.uniform(0, 0.8) * rng.normal(size=len(sizes))[site]

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
+import pandas as pd
 
 from bfi_flower.crypto.keys import SiteKey
 from bfi_flower.crypto.roster import Roster
@@ -17,6 +18,8 @@ from bfi_flower.errors import StudyError
 from bfi_flower.files import StrPath
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.manifest import Manifest
+from bfi_flower.result import Result, record_of
+from bfi_flower.site.own_terms import site_terms
 from bfi_flower.site.release import permitted_answer, sealed_payload
 from bfi_flower.site.row_sets import RowSet, further_row_sets, main_row_set
 from bfi_flower.site.site_file import SiteFile
@@ -75,6 +78,12 @@ class Site:
             return sealed_payload(roster, manifest, self.name, rows, answer, self.key)
 
         return self.ledger.release(self.planned(roster, rows), make_payload)
+
+    def terms(self, result: Result) -> pd.DataFrame:
+        """This site's per-site terms, if its rows are still those that it answered with."""
+        rows = self.rows(result.study)
+        self.ledger.confirm_sent(record_of(result).digest, self.fingerprint(result.study, rows))
+        return site_terms(result, self.name, rows)
 
     def roster(self, study: Study) -> Roster:
         roster = Roster(study)
