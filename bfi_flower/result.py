@@ -1,20 +1,18 @@
 """The result, as users hold it. Names follow statsmodels where it has one."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from bfi_flower.errors import StudyError
 from bfi_flower.files import StrPath, write_atomic
 from bfi_flower.inference.fit import SiteFit
-from bfi_flower.report.table import coefficient_csv
+from bfi_flower.report.csv_file import coefficient_csv
 from bfi_flower.report.terminal import summary
-from bfi_flower.results import by_site, curves, descriptives, estimates, file, nested, predict, wald
+from bfi_flower.results import by_site, descriptives, estimates, file, nested, predictions, wald
 from bfi_flower.results.flow import flow
 from bfi_flower.results.follow_up import tables as follow_up
-from bfi_flower.results.follow_up.survival import predict_cox
 from bfi_flower.results.follow_up_draft import draft_follow_up
 from bfi_flower.results.life_table import life_table
 from bfi_flower.results.load import load_record
@@ -51,7 +49,7 @@ class Result:
         self.included: list[str] = record.included
         self.left_out: dict[str, str] = record.left_out
         self.warnings: list[str] = record.warnings
-        self.models: Mapping[str, Result] = _Models(record)
+        self.models: Mapping[str, Result] = nested.Models(record, Result)
         self.withheld: dict[str, str] = dict(record.withheld)
         self.dispersion: float | None = record.uncertainty.dispersion
 
@@ -242,44 +240,25 @@ class Result:
         observation: for a linear model, an interval for one patient instead of for the mean.
         read: as [read] in a site file.
         """
-        record, parametric = self._record, self.study.model.baseline is not None
-        baseline = record.follow_up and record.follow_up.baseline
-        if times is not None and not (parametric or baseline):
-            raise StudyError(
-                f"The {self.study.family} family has no survival curve. Drop the times."
-            )
-        if observation and not self.study.model.family.linear:
-            raise StudyError("Only the gaussian family has an interval for one observation.")
+        record = self._record
+        predictions.check_options(record, times, observation)
         patients = read_patients(record, data, site, site_column, ReadOptions.of(read))
-        if baseline:
-            return predict_cox(
-                baseline,
-                record.posterior,
-                patients.X,
-                patients.offset,
-                patients.labels,
-                times,
-                alpha,
-            )
-        if not parametric:
-            return predict.predict_means(record, patients, alpha, observation)
-        at = curves.default_times(record, 10) if times is None else times
-        return predict.predict_survival(record, patients, at, alpha)
+        return predictions.for_patients(record, patients, times, observation, alpha)
 
     # Display
 
     def summary(self) -> str:
-        """What the command prints: the estimates, their coding and the warnings."""
+        """What the command prints: the tables of the report, and the warnings."""
         return summary(self._record)
 
     def plot(self, ax: Any = None) -> Any:
         """A forest plot, on these matplotlib Axes or on new ones. Returns the Axes."""
-        from bfi_flower.report.figures import forest
+        from bfi_flower.report.forest import plot
 
-        return forest(self._record, ax)
+        return plot(self._record, ax)
 
     def to_csv(self, path: StrPath, *, sites: bool = True) -> None:
-        """The coefficient table. With `sites=False` it leaves out per-site terms."""
+        """The coefficients of every model. With `sites=False` it leaves out per-site terms."""
         write_atomic(path, coefficient_csv(self._record, sites))
 
     def to_html(self, path: StrPath, *, sites: bool = True) -> None:
@@ -295,33 +274,6 @@ class Result:
 
     def __repr__(self) -> str:
         return self.summary()
-
-
-class _Models(Mapping[str, Result]):
-    """A mapping whose error says why a model is not in it."""
-
-    def __init__(self, record: Record) -> None:
-        self._record = record
-        self._results = {name: Result(each) for name, each in record.models.items()}
-
-    def __getitem__(self, name: str) -> Result:
-        nested.further(self._record, name)
-        return self._results[name]
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._results
-
-    def get(self, name: str, default: Any = None) -> Any:
-        return self._results.get(name, default)
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._results)
-
-    def __len__(self) -> int:
-        return len(self._results)
-
-    def __repr__(self) -> str:
-        return f"<results of {list(self)}>"
 
 
 def record_of(result: Result) -> Record:

@@ -48,7 +48,7 @@ def predict(
 ) -> None:
     """Predict for each row of a table, with 95% intervals."""
     from bfi_flower import Result
-    from bfi_flower.report.table import as_csv
+    from bfi_flower.report.csv_file import as_csv
 
     protect(out, result, data)
     try:

@@ -1,13 +1,47 @@
-"""What a result can say about its own distance from the pooled fit."""
+"""What a result says about its own errors, and about its distance from the pooled fit."""
 
 import pandas as pd
 
 from bfi_flower.results import estimates
-from bfi_flower.results.record import Record
+from bfi_flower.results.record import CLOSED_FORMS, Record
 from bfi_flower.text import counted
+
+_ERRORS = {"model": "model-based", "robust": "robust (sandwich)", "cluster": "clustered by site"}
+
+
+def errors_name(record: Record) -> str:
+    """A weighted effect has no errors but the sandwich."""
+    errors = record.study.errors
+    return _ERRORS["robust" if record.study.treatment and errors == "model" else errors]
+
+
+def errors_line(record: Record) -> str:
+    """Empty where the errors are simply the model's."""
+    said, uncertainty = [], record.uncertainty
+    if errors_name(record) != _ERRORS["model"]:
+        said.append(f"Standard errors are {errors_name(record)}.")
+    if uncertainty.dispersion is not None:
+        said.append(f"The dispersion is {uncertainty.dispersion:.2f}; a Poisson model assumes 1.")
+    if uncertainty.df is not None:
+        said.append("Intervals and p-values use Student's t.")
+    return " ".join(said)
+
+
+def degree_line(record: Record) -> str:
+    """Which polynomial a refined result in trustee mode rests on, and why on no higher one."""
+    if not (ladder := record.ladder):
+        return ""
+    text = f"The fit rests on polynomials of degree {ladder.degree}"
+    if ladder.degree == CLOSED_FORMS:
+        text = "The fit rests on the closed forms (degree 2)"
+    elif ladder.gap is not None:
+        text += f", and lies up to {ladder.gap:.2f} standard errors from degree {ladder.degree - 1}"
+    return f"{text}. No higher degree is used: {ladder.why}." if ladder.why else f"{text}."
 
 
 def closed_form_line(record: Record) -> str:
+    if record.ladder and record.ladder.degree == CLOSED_FORMS:
+        return ""
     if (distance := estimates.closed_form_distance(record)) is not None:
         return f"The closed forms lie up to {distance:.2f} standard errors from this fit."
     if record.exact_gap:

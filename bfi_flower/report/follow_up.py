@@ -1,11 +1,25 @@
-"""A follow-up's part of the summary and of the report: its tables, with the words around them."""
+"""A follow-up's sections of the summary and of the report."""
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import pandas as pd
 
+from bfi_flower.report.labels import study_label, term_label, with_unit
+from bfi_flower.report.numbers import (
+    interval,
+    number,
+    p_value,
+    percent_interval,
+    ratio_interval,
+    span,
+)
+from bfi_flower.report.section import Grid, Row, Section, sentences, upper_first
+from bfi_flower.report.table import formatted, labelled
 from bfi_flower.results.follow_up import tables
-from bfi_flower.results.follow_up.findings import FollowUp
+from bfi_flower.results.follow_up.findings import FollowUp, TreatmentEffect
+from bfi_flower.results.record import Record
+from bfi_flower.study.anchor import propensity_model
+from bfi_flower.study.model import Model
 from bfi_flower.study.study import Study
 
 _NAMES = {
@@ -20,119 +34,172 @@ _BY_SITE_NAMES = {
     "auc": "AUC",
     "brier": "Brier",
     "observed_expected": "O/E",
-    "calibration_intercept": "intercept",
-    "calibration_slope": "slope",
+    "calibration_intercept": "Intercept",
+    "calibration_slope": "Slope",
 }
+_ENDS = ["estimate", "lower", "upper"]
 
 
-class Part(NamedTuple):
-    key: str  # a figure of this name goes with it
-    title: str
-    table: pd.DataFrame
-    note: str = ""
+def sections(record: Record) -> list[Section]:
+    """Those that say nothing of any single site."""
+    if not (found := record.follow_up):
+        return []
+    study = record.study
+    if found.treatment:
+        listed = [_effect(study, found), *_weights(study, found.treatment)]
+    else:
+        listed = [
+            _step(found),
+            _performance(study, found),
+            _calibration(found),
+            _across_sites(found),
+            _proportional_hazards(study.model, found),
+            _baseline(study, found),
+            _robust(record, found),
+        ]
+    return [section for section in listed if section.grids[0].rows]
 
 
-def introduction(found: FollowUp) -> str:
-    if not found.fit:
-        return ""
-    fit = found.fit
-    return (
-        f"The anchor lies up to {fit['distance']:.2f} standard errors from this estimate. "
-        f"Log-likelihood {fit['log_likelihood']:,.2f} (at the anchor "
-        f"{fit['anchor_log_likelihood']:,.2f}), AIC {fit['aic']:,.2f}."
-    )
+def _name(figure: str) -> str:
+    return _NAMES.get(figure, upper_first(figure.replace("_", " ")))
 
 
-def parts(study: Study, found: FollowUp, sites: bool = True) -> list[Part]:
-    """With `sites=False` no figure of a single site is among them."""
-    listed = _of_treatment(study, found) if found.treatment else _of_model(study, found, sites)
-    return [part for part in listed if len(part.table)]
+def _grid(table: pd.DataFrame, headings: list[str], cells: Callable[..., list[str]]) -> Grid:
+    return Grid(headings, [Row(cells(name, row)) for name, row in table.iterrows()])
 
 
-def _named(table: pd.DataFrame) -> pd.DataFrame:
-    return table.rename(index=lambda name: _NAMES.get(name, name.replace("_", " ").capitalize()))
+def _step(found: FollowUp) -> Section:
+    names = {
+        "distance": "Largest distance from the anchor, in standard errors",
+        "log_likelihood": "Log-likelihood",
+        "anchor_log_likelihood": "Log-likelihood at the anchor",
+        "aic": "AIC",
+    }
+    rows = [Row([label, f"{found.fit[name]:,.2f}"]) for name, label in names.items()]
+    return Section("The estimate against the anchor", [Grid(["", "Value"], rows)])
 
 
-def _of_model(study: Study, found: FollowUp, sites: bool) -> list[Part]:
-    whose = (
+def _performance(study: Study, found: FollowUp) -> Section:
+    note = sentences(
         "These are apparent figures: the anchor was fitted on these rows, so they flatter it."
         if found.apparent
-        else "These figures are an external validation only if other patients gave the anchor."
+        else "These figures are an external validation only if other patients gave the anchor.",
+        study.own.any() and "Each site fitted its own terms on these rows.",
     )
-    if study.own.any():
-        whose += " Each site fitted its own terms on these rows."
-    by_site = tables.by_site(found).rename(columns=_BY_SITE_NAMES)
-    return [
-        Part(
-            "performance", "How well the anchor predicts", _named(tables.performance(found)), whose
-        ),
-        Part("calibration", "Calibration, by group of predicted risk", tables.calibration(found)),
-        Part(
-            "across_sites",
-            "Performance across sites",
-            _named(tables.across_sites(found)),
-            "A random-effects summary of n sites, with the range to expect at a new site.",
-        ),
-        Part(
-            "proportional_hazards",
-            "Tests of proportional hazards",
-            tables.proportional_hazards(found),
-            "Score tests of an effect that changes linearly with time.",
-        ),
-        Part(
-            "baseline",
-            "Baseline hazard, by time",
-            tables.baseline(found).rename(index=lambda time: f"{time:g}"),
-            "For covariates at about their mean among the events. `predict` gives any patient's.",
-        ),
-        Part("robust", "Robust standard errors", pd.DataFrame({"robust_sd": found.robust_sd})),
-        Part("by_site", "Performance by site", by_site if sites else by_site[:0]),
-    ]
-
-
-def _of_treatment(study: Study, found: FollowUp) -> list[Part]:
-    assert study.treatment and found.treatment
-    arms = tables.arms(found.treatment)
-    return [
-        Part(
-            "effect",
-            f"Marginal effect of {study.treatment.column}",
-            _named(tables.treatment_effect(found)),
-            "Sandwich errors, with the weights taken as known. A ratio's sd is of its logarithm.",
-        ),
-        Part("overlap", "Effective sample size", arms),
-        Part(
-            "balance",
-            "Covariate balance",
-            tables.balance(found.treatment),
-            "Standardised differences between the arms, before and after weighting.",
-        ),
-    ]
-
-
-def follow_up_methods(study: Study, found: FollowUp) -> str:
-    """For the methods paragraph, in the place of the sentences on local fits and combining."""
-    if not study.treatment:
-        step = (
-            "The pooled estimate was computed exactly from these sums."
-            if study.model.family.linear and not study.own[-1]
-            else "The estimate is one Newton step from the anchor."
-        )
-        apparent = ", and is apparent performance" if found.apparent else ""
-        return (
-            f"Each site evaluated {study.model.family.title} ({study.formula}) at public "
-            f"coefficients, the anchor, and returned sums over its rows. {step} Predictive "
-            f"performance is that of the anchor{apparent}."
-        )
-    treatment = study.treatment
-    source = f"the known probability of treatment, {treatment.probability}"
-    if treatment.propensity:
-        source = f"a logistic propensity model ({treatment.propensity})"
-    if treatment.trim:
-        source += f", with propensities held between {treatment.trim:g} and {1 - treatment.trim:g}"
-    clustered = " clustered by site" if study.errors == "cluster" else ""
-    return (
-        f"The average effect of {treatment.column} ({study.formula}) was estimated by inverse "
-        f"probability weighting, from {source}. Errors are sandwich errors{clustered}, with the "
-        "weights taken as known and no prior."
+    grid = _grid(
+        tables.performance(found),
+        ["", "Estimate (95% CI)"],
+        lambda name, row: [_name(name), _figure(row)],
     )
+    return Section("How well the anchor predicts", [grid], note=note)
+
+
+def _figure(row: pd.Series) -> str:
+    return number(row["estimate"]) if pd.isna(row["lower"]) else interval(*row[_ENDS])
+
+
+def _calibration(found: FollowUp) -> Section:
+    def cells(group: int, row: pd.Series) -> list[str]:
+        observed = percent_interval(*row[["observed", "lower", "upper"]])
+        counts = (f"{count:,.0f}" for count in (row["n"], row["n"] * row["observed"]))
+        return [str(group), *counts, f"{100 * row['predicted']:.1f}", observed]
+
+    headings = ["Group", "Patients", "Events", "Predicted, %", "Observed, % (95% CI)"]
+    grid = _grid(tables.calibration(found), headings, cells)
+    return Section("Calibration, by group of predicted risk", [grid], key="calibration")
+
+
+def _across_sites(found: FollowUp) -> Section:
+    def cells(name: str, row: pd.Series) -> list[str]:
+        at_new_site = span(row["new_site_lower"], row["new_site_upper"])
+        return [_name(name), f"{row['n']:,.0f}", _figure(row), at_new_site, f"{row['I2']:.0%}"]
+
+    headings = ["", "Sites", "Mean (95% CI)", "At a new site (95%)", "I²"]
+    grid = _grid(tables.across_sites(found), headings, cells)
+    legend = "A random-effects summary of the sites' own figures."
+    return Section("Performance across sites", [grid], legend)
+
+
+def _proportional_hazards(model: Model, found: FollowUp) -> Section:
+    def cells(name: str, row: pd.Series) -> list[str]:
+        label = (model.columns[name].label if name in model.columns else None) or name
+        label = "All terms" if name == "GLOBAL" and name not in model.columns else label
+        return [label, f"{row['chi2']:.1f}", f"{row['df']:.0f}", p_value(row["p"])]
+
+    grid = _grid(tables.proportional_hazards(found), ["", "χ²", "df", "p"], cells)
+    legend = "Score tests of an effect that changes linearly with time."
+    return Section("Tests of proportional hazards", [grid], legend)
+
+
+def _baseline(study: Study, found: FollowUp) -> Section:
+    def cells(time: float, row: pd.Series) -> list[str]:
+        return [f"{time:g}", number(row["cumulative_hazard"]), f"{100 * row['survival']:.1f}"]
+
+    time = with_unit(study, study.model.times[-1]) if study.model.times else ""
+    grid = _grid(tables.baseline(found), [time, "Cumulative hazard", "Survival, %"], cells)
+    note = "For covariates at about their mean among the events; predict gives any patient's."
+    return Section("Baseline hazard", [grid], note=note)
+
+
+def _robust(record: Record, found: FollowUp) -> Section:
+    """Beside the errors that the study asked for, unless those are the same."""
+    sd = pd.Series(record.posterior.sd, record.posterior.layout.names)
+    shown = {} if record.study.errors == "robust" else found.robust_sd
+    robust, used = (
+        labelled(record, pd.DataFrame({"sd": each}, list(shown)))["sd"] for each in (shown, sd)
+    )
+    rows = [
+        Row([label, number(a), number(b)])
+        for (label, a), b in zip(used.items(), robust, strict=True)
+    ]
+    return Section("Robust standard errors", [Grid(["", "SE", "Robust SE"], rows)])
+
+
+def by_site(record: Record) -> Section | None:
+    if not (record.follow_up and record.follow_up.by_site):
+        return None
+    grid = formatted(tables.by_site(record.follow_up).rename(columns=_BY_SITE_NAMES))
+    legend = "A blank is a figure that the site's patients do not determine, or that it withheld."
+    return Section("Performance by site", [grid], legend)
+
+
+def _effect(study: Study, found: FollowUp) -> Section:
+    def cells(name: str, row: pd.Series) -> list[str]:
+        shown = ratio_interval if name.endswith("_ratio") else interval
+        return [_name(name), shown(*row[_ENDS]), p_value(row["p"])]
+
+    assert study.treatment
+    grid = _grid(tables.treatment_effect(found), ["", "Estimate (95% CI)", "p"], cells)
+    title = f"Marginal effect of {study_label(study, study.treatment.column)}"
+    legend = "What to expect if all patients were treated, against none."
+    return Section(title, [grid], legend, "The errors take the weights as known.")
+
+
+def balance(study: Study, effect: TreatmentEffect) -> pd.DataFrame:
+    """With the labels of the propensity model's terms, less the steps that a difference lacks."""
+    model = propensity_model(study)
+
+    def label(term: str) -> str:
+        if not model or term not in model.terms:
+            return term
+        return " * ".join(part.split(", per ")[0] for part in term_label(model, term).split(" * "))
+
+    return tables.balance(effect).rename(index=label)
+
+
+def _weights(study: Study, effect: TreatmentEffect) -> list[Section]:
+    sizes = _grid(
+        tables.arms(effect),
+        ["", "Patients", "Effective number"],
+        lambda arm, row: [upper_first(arm), *(f"{count:,.0f}" for count in row)],
+    )
+    differences = _grid(
+        balance(study, effect),
+        ["", "Before weighting", "After weighting"],
+        lambda label, row: [label, *(f"{x:z.3f}" for x in row)],
+    )
+    legend = "Standardised differences between the arms. Within 0.1 is commonly called balanced."
+    return [
+        Section("Overlap and effective sample size", [sizes], key="overlap"),
+        Section("Covariate balance", [differences], legend, key="balance"),
+    ]

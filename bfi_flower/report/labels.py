@@ -1,9 +1,12 @@
 """What a reader is told that a row means: its columns' labels, levels and units."""
 
+from bfi_flower.results.plan import NO_GROUP, OVERALL, declared
 from bfi_flower.results.record import Record
 from bfi_flower.results.units import outcome_units, takes_scale
 from bfi_flower.study.design import Part, Product
 from bfi_flower.study.model import Model
+from bfi_flower.study.plan import Criterion
+from bfi_flower.study.study import Study
 
 
 def row_labels(record: Record) -> dict[str, str]:
@@ -92,8 +95,50 @@ def event_line(record: Record) -> str:
     if not model.binary:
         return ""
     levels = model.columns[model.outcome].levels or ("0", "1")
-    text = f"The event is {model.outcome} = {levels[1]}"
-    events = record.events if model.is_survival else record.binary_events
+    text, events = f"The event is {model.outcome} = {levels[1]}", record.event_count
+    if label := model.columns[model.outcome].label:
+        text += f" ({label})"
     if events is None:
         return f"{text}; these payloads do not hold its count."
     return f"{text}, in {events:,} of {record.n:,} rows."
+
+
+def named_models(record: Record) -> dict[str, Record]:
+    """The main model, and then each further one that has a result."""
+    return {main_name(record): record, **record.models}
+
+
+def main_name(record: Record) -> str:
+    return "(main)" if "main" in record.study.models else "main"
+
+
+def study_label(study: Study, name: str) -> str:
+    """Of any column, also one that only [include] or [describe] uses."""
+    return declared(study, name).label or name
+
+
+def with_unit(study: Study, name: str) -> str:
+    unit = declared(study, name).unit
+    return study_label(study, name) + (f" ({unit})" if unit else "")
+
+
+def criterion_label(study: Study, name: str, criterion: Criterion) -> str:
+    unit = None if criterion.levels else declared(study, name).unit
+    return criterion.describe(study_label(study, name)) + (f" {unit}" if unit else "")
+
+
+def eligibility(study: Study) -> str:
+    return " and ".join(criterion_label(study, *each) for each in study.include.items())
+
+
+def group_label(study: Study, group: str) -> str:
+    """A heading for one of the groups that [describe] splits its tables by."""
+    if group == OVERALL or not study.describe.by:
+        return "Overall"
+    level = "unknown" if group == NO_GROUP else group.removeprefix(f"{study.describe.by}=")
+    return f"{study_label(study, study.describe.by)}: {level}"
+
+
+def measure(model: Model) -> str:
+    """What a covariate's effect is shown as."""
+    return model.ratio or ("difference" if model.family.linear else "estimate")

@@ -3,30 +3,81 @@
 import numpy as np
 
 from bfi_flower.inference.layout import PER_SITE
-from bfi_flower.results.record import Record
+from bfi_flower.report.accuracy import errors_name
+from bfi_flower.report.labels import eligibility, term_label
+from bfi_flower.report.section import sentences
+from bfi_flower.results.flow import flow
+from bfi_flower.results.record import CLOSED_FORMS, Record
 from bfi_flower.study.study import Study
 from bfi_flower.text import counted
 
 
-def methods(record: Record) -> str:
+def methods(record: Record) -> list[str]:
+    """Paragraphs: on the patients and their privacy, on the main model, and on a plan's parts."""
     study = record.study
-    size = f" ({counted(record.n, 'complete record')}" if record.n else ""
-    size += f", {counted(record.events, 'event')})" if record.events else ")" if size else ""
-    sentences = [
-        f"Results from {counted(len(record.included), 'site')}{size} were combined by Bayesian "
-        "Federated Inference (Jonker, Pazira and Coolen, doi:10.1017/rsm.2025.6) with bfi_flower.",
-        f"Each site fitted {_model(study)} by maximum a posteriori estimation{_prior(study)}.",
-        _combination(record),
-        _heterogeneity(study),
-        _route(record),
+    fit = _follow_up(record) if record.follow_up else sentences(_fit(record), _combination(record))
+    paragraphs = [
+        sentences(_opening(record), _route(record), _exclusions(record)),
+        sentences(fit, not study.treatment and _heterogeneity(record), _intervals(record)),
+        sentences(*(_further(record, name) for name in record.models), _tables(record)),
     ]
-    if record.left_out:
-        sentences.append(f"Not included: {counted(len(record.left_out), 'site')}.")
-    sentences.append(
-        "Intervals are 95% credible intervals from the Gaussian approximation of the posterior, "
-        "and p-values are from two-sided Wald tests."
+    return list(filter(None, paragraphs))
+
+
+def _opening(record: Record) -> str:
+    counts = [
+        record.n and counted(record.n, "complete record"),
+        record.event_count and counted(record.event_count, "event"),
+    ]
+    size = ", ".join(str(count) for count in counts if count)
+    version = f" {record.version}" if record.version else ""
+    return (
+        f"Results from {counted(record.site_count, 'site')}{f' ({size})' if size else ''} were "
+        "combined in one round by Bayesian Federated Inference (Jonker, Pazira and Coolen, "
+        f"doi:10.1017/rsm.2025.6) with bfi_flower{version}."
     )
-    return " ".join(sentences)
+
+
+def _route(record: Record) -> str:
+    study = record.study
+    if record.route == "plain":
+        return "The local fits were combined directly, without encryption or disclosure rules."
+    summary = "one signed and encrypted summary"
+    if study.has_trustee:
+        summary += ", of which a trustee let only the sum over sites be opened"
+    elif study.masked:
+        summary += ", masked so that only sums over sites could be opened"
+    if record.route == "encrypted":
+        return f"No patient record left a site: each sent {summary}."
+    return (
+        "The round was simulated on one machine that held all the data, under the disclosure "
+        f'policy "{record.policy}": each site sent {summary}.'
+    )
+
+
+def _exclusions(record: Record) -> str:
+    study, counts, excluded = record.study, flow(record), []
+    for name, why in (("ineligible", "as not eligible"), ("incomplete", "for a missing value")):
+        if counts[name]:
+            excluded.append(f"{counted(counts[name], 'patient')} {why}")
+    if record.left_out:
+        sites = f"{counted(len(record.left_out), 'site')} that refused or gave no usable answer"
+        patients = f", with {counted(record.refused, 'patient')}" if record.refused else ""
+        excluded.append(sites + patients)
+    uncounted = study.model.family.has_likelihood and counts["incomplete"] is None
+    return sentences(
+        study.include and f"Eligibility required that {eligibility(study)}.",
+        excluded and f"Excluded were {'; '.join(excluded)}.",
+        record.plan and counts["ineligible"] is None and "The number not eligible was withheld.",
+        uncounted and "Patients with a missing value were excluded; their number was not sent.",
+    )
+
+
+def _fit(record: Record) -> str:
+    study = record.study
+    if record.ladder or study.is_exact:
+        return f"The model was {_model(study)}{_prior(study)}."
+    return f"Each site fitted {_model(study)} by maximum a posteriori estimation{_prior(study)}."
 
 
 def _model(study: Study) -> str:
@@ -37,7 +88,10 @@ def _model(study: Study) -> str:
         details.append(f"cut at {', '.join(f'{cut:g}' for cut in study.survival.cuts)}")
     if study.survival.order is not None:
         details.append(f"order {study.survival.order}")
-    return study.model.family.title + (f" ({'; '.join(details)})" if details else "")
+    title = (
+        "a Cox model stratified by site" if study.model.family.partial else study.model.family.title
+    )
+    return title + (f" ({'; '.join(details)})" if details else "")
 
 
 def _prior(study: Study) -> str:
@@ -59,9 +113,18 @@ def _prior(study: Study) -> str:
 
 
 def _combination(record: Record) -> str:
-    if record.method == "bfi":
+    study, ladder = record.study, record.ladder
+    linear = study.model.family.linear
+    if ladder and ladder.degree > CLOSED_FORMS:
+        return (
+            f"Each site summarised its log-likelihood by a polynomial of degree {ladder.degree}, "
+            "and the estimate maximises their sum with the prior."
+        )
+    if linear and study.random.any():
+        return "The mixed model was fitted exactly, by REML, from the sites' sufficient statistics."
+    if record.method == "bfi" or ladder:
         return "The local estimates and curvatures were combined once, by the BFI closed forms."
-    if record.study.model.family.linear:
+    if linear:
         return "The pooled estimate was computed exactly from the sites' sufficient statistics."
     return (
         "The combined estimate was refined by maximising a sum of stand-ins for the local "
@@ -69,26 +132,90 @@ def _combination(record: Record) -> str:
     )
 
 
-def _heterogeneity(study: Study) -> str:
+def _follow_up(record: Record) -> str:
+    study, treatment = record.study, record.study.treatment
+    if not treatment:
+        step = "The estimate is one Newton step from the anchor."
+        if study.model.family.linear and not study.own[-1]:
+            step = "The pooled estimate was computed exactly from these sums."
+        is_apparent = record.follow_up and record.follow_up.apparent
+        return (
+            f"Each site evaluated {_model(study)} at public coefficients, the anchor, and returned "
+            f"sums over its rows. {step} Predictive performance is that of the anchor"
+            f"{', and is apparent performance' if is_apparent else ''}."
+        )
+    source = f"the known probability of treatment, {treatment.probability}"
+    if treatment.propensity:
+        source = f"a logistic propensity model ({treatment.propensity})"
+    if treatment.trim:
+        source += f", with propensities held between {treatment.trim:g} and {1 - treatment.trim:g}"
+    return (
+        f"The average effect of {treatment.column} ({study.formula}) was estimated by inverse "
+        f"probability weighting, from {source}, with the weights taken as known and no prior."
+    )
+
+
+def _variation(study: Study) -> str:
     varying = [
         f"{', '.join(np.array(study.terms)[[each == by for each in study.varies_by]])} by "
         + ("site" if by == PER_SITE else f"the sites' {by}")
         for by in dict.fromkeys(study.varies_by)
         if by
     ]
-    if not varying:
+    if study.random.any():
+        terms = (term_label(study.model, term) for term in np.array(study.terms)[study.random])
+        varying.append(f"{'; '.join(terms)} with independent normal site effects")
+    return " and ".join(varying)
+
+
+def _heterogeneity(record: Record) -> str:
+    if not (varying := _variation(record.study)):
         return "All parameters were taken to be equal across sites."
-    return f"Parameters were taken to be equal across sites, except {' and '.join(varying)}."
+    return sentences(
+        f"Parameters were taken to be equal across sites, except {varying}.",
+        record.uncertainty.random
+        and "An SD between sites has a profile-likelihood interval and a likelihood-ratio test.",
+    )
 
 
-def _route(record: Record) -> str:
-    if record.route == "simulated":
-        mode = "masked" if record.study.masked else "encrypted"
+def _intervals(record: Record) -> str:
+    errors, has_t = errors_name(record), record.uncertainty.df is not None
+    if record.study.errors == "model" and not record.study.treatment and not has_t:
         return (
-            f"The {mode} round was simulated on one machine that held all the data, under the "
-            f'disclosure policy "{record.policy}".'
+            "Intervals are 95% credible intervals from the Gaussian approximation of the "
+            "posterior, and p-values are from two-sided Wald tests."
         )
-    if record.route == "plain":
-        return "The local fits were combined directly, without encryption or disclosure rules."
-    seen = ", masked so that only sums over sites could be opened" if record.study.masked else ""
-    return f"No patient record left a site: each sent one signed and encrypted summary{seen}."
+    return f"Standard errors are {errors}, with 95% intervals and two-sided Wald tests from " + (
+        "Student's t." if has_t else "the normal distribution."
+    )
+
+
+def _further(main: Record, name: str) -> str:
+    """The model, and whatever of its fitting differs from the main one's."""
+    record = main.models[name]
+    study, varying = record.study, _variation(record.study)
+    whose = (
+        f", in the subgroup whose {eligibility(study)}"
+        if study.include != main.study.include
+        else ""
+    )
+    return sentences(
+        f'The model "{name}" was {_model(study)}{whose}'
+        f"{_prior(study) if _prior(study) != _prior(main.study) else ''}.",
+        _combination(record) != _combination(main) and _combination(record),
+        varying != _variation(main.study) and _heterogeneity(record),
+        _intervals(record) != _intervals(main) and _intervals(record),
+    )
+
+
+def _tables(record: Record) -> str:
+    study, plan = record.study, record.plan
+    return sentences(
+        record.models and "Models with the same eligibility use the same complete records.",
+        plan and plan.columns and "Table 1 was computed from the sites' counts and sums.",
+        plan
+        and plan.life
+        and "Survival is the actuarial estimate from counts between "
+        f"{counted(len(study.describe.times), 'time')} fixed in the study, with Greenwood's "
+        "errors and intervals on the log-log scale.",
+    )

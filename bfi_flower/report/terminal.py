@@ -5,32 +5,37 @@ from collections.abc import Mapping
 import pandas as pd
 
 from bfi_flower.errors import StudyError
-from bfi_flower.report.accuracy import closed_form_line, comparison_lines, comparison_table
-from bfi_flower.report.follow_up_section import follow_up_text
-from bfi_flower.report.labels import event_line, row_labels
+from bfi_flower.report import described, follow_up, models, variation
+from bfi_flower.report.accuracy import (
+    closed_form_line,
+    comparison_lines,
+    comparison_table,
+    degree_line,
+    errors_line,
+)
+from bfi_flower.report.flow import MOST_NAMED, flow_note, left_out, stages
+from bfi_flower.report.headline import headline
+from bfi_flower.report.labels import eligibility, event_line, row_labels
+from bfi_flower.report.section import Section
 from bfi_flower.report.table import coefficients, formatted, recorded, site_lines, units
 from bfi_flower.results import by_site, descriptives
 from bfi_flower.results.record import Record
 from bfi_flower.results.standardized import standardized
-from bfi_flower.text import counted, listing, printable
+from bfi_flower.text import listing, printable
 
 _MOST_PER_SITE_ROWS = 60
-_MOST_LEFT_OUT = 10
 
 
 def text_table(
     table: pd.DataFrame, ratio: str | None = None, labels: Mapping[str, str] | None = None
 ) -> str:
     """A row starts with the name that code uses, and ends in its label if that says more."""
-    headings, rows = formatted(table, ratio)
-    lines = [[printable(cell) for cell in row] for row in (headings, *rows)]
-    first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
+    lines = formatted(table, ratio).lines()
     said = {name: label for name, label in (labels or {}).items() if label != name}
     ends = ["", *(printable(said.get(name, "")) for name in table.index)]
-    return "\n".join(
-        "  ".join([name.ljust(first), *map(str.rjust, cells, widths), end]).rstrip()
-        for (name, *cells), end in zip(lines, ends, strict=True)
-    )
+    width = max(map(len, lines))
+    pairs = zip(lines, ends, strict=True)
+    return "\n".join(f"{line.ljust(width)}  {end}".rstrip() for line, end in pairs)
 
 
 def reference_table(record: Record, reference: str) -> str:
@@ -53,49 +58,92 @@ def reference_table(record: Record, reference: str) -> str:
     return text_table(shown, labels=said)
 
 
-def headline(record: Record) -> str:
-    facts = [
-        record.study.family,
-        "refined" if record.method == "refined" else "BFI closed forms",
-        counted(len(record.included), "site"),
-        record.n and counted(record.n, "row"),
-        record.events and counted(record.events, "event"),
-        record.study.masked and "masked",
-    ]
-    return ", ".join(str(fact) for fact in facts if fact)
-
-
 def summary(record: Record, warnings: bool = True) -> str:
-    study = record.study
-    table, labels = recorded(record, coefficients(record)), row_labels(record)
-    shown = len(record.posterior.layout.border) + _MOST_PER_SITE_ROWS
+    study, further = record.study, record.models.items()
     title = [f"{study.name}: {headline(record)}", " ".join(study.formula.split())]
     title += filter(None, [event_line(record)])
-    parts = ["\n".join(map(printable, title)), text_table(table[:shown], study.model.ratio, labels)]
+    if study.include and not record.plan:
+        title.append(f"For patients whose {eligibility(study)}.")
+    parts = [
+        "\n".join(map(printable, title)),
+        _flow(record),
+        _text(described.first_table(record)),
+        _text(described.life(record)),
+        *_coefficients(record),
+        _text(variation.random_effects(record)),
+        _text(models.side_by_side(record)),
+        _text(models.comparisons(record)),
+        *(_text(variation.random_effects(each, name)) for name, each in further),
+        *map(_text, follow_up.sections(record)),
+        _text(follow_up.by_site(record), _MOST_PER_SITE_ROWS),
+        *_extras(record),
+        _left_out(record),
+    ]
+    if warnings:
+        parts.append("\n".join(f"Warning: {printable(warning)}" for warning in record.warnings))
+    return "\n\n".join(filter(None, parts))
+
+
+def _text(section: Section | None, most_rows: int | None = None) -> str:
+    if section is None:
+        return ""
+    lines = [printable(section.title)]
+    for grid in section.grids:
+        shown = grid._replace(rows=grid.rows[:most_rows])
+        lines += shown.lines()
+        if more := len(grid.rows) - len(shown.rows):
+            lines.append(f"... and {more:,} more, all in the result file.")
+    return "\n".join(filter(None, [*lines, printable(section.note)]))
+
+
+def _flow(record: Record) -> str:
+    if not record.plan:
+        return ""
+    lines = ["Flow of patients"]
+    for stage in stages(record):
+        lines += [stage.text, *(f"  {each}" for each in stage.exclusions)]
+    return "\n".join(printable(line) for line in [*lines, flow_note(record)] if line)
+
+
+def _rows_shown(record: Record) -> int:
+    return len(record.posterior.layout.border) + _MOST_PER_SITE_ROWS
+
+
+def _coefficients(record: Record) -> list[str]:
+    table, shown = recorded(record, coefficients(record)), _rows_shown(record)
+    text = text_table(table[:shown], record.study.model.ratio, row_labels(record))
+    if record.plan:
+        text = f"The main model\n{text}"
     if len(table) > shown:
-        parts[-1] += (
-            f"\n... and {len(table) - shown:,} more per-site terms, all in the result file."
-        )
-    if notes := units(record):
-        parts.append(f"Coding: {printable('; '.join(notes))}.")
-    parts += filter(None, [closed_form_line(record)])
-    if record.follow_up:
-        parts += follow_up_text(study, record.follow_up, text_table)
-    for label, line in site_lines(record).items():
-        parts.append(f"Line through the sites' {printable(label)}\n{text_table(line)}")
-    if study.descriptives and record.moments:
+        text += f"\n... and {len(table) - shown:,} more per-site terms, all in the result file."
+    coding = "; ".join(units(record))
+    notes = [errors_line(record), degree_line(record), closed_form_line(record)]
+    return [
+        text,
+        coding and f"Coding: {printable(coding)}.",
+        "\n".join(printable(note) for note in notes if note),
+    ]
+
+
+def _extras(record: Record) -> list[str]:
+    parts = [
+        f"Line through the sites' {printable(label)}\n{text_table(line)}"
+        for label, line in site_lines(record).items()
+    ]
+    if record.study.descriptives and record.moments:
         parts.append(f"Pooled descriptives\n{text_table(descriptives.descriptives(record))}")
         parts.append(_standardized(record))
     if record.comparison:
-        beside = text_table(recorded(record, comparison_table(record)[:shown]), labels=labels)
+        table = recorded(record, comparison_table(record)[: _rows_shown(record)])
+        beside = text_table(table, labels=row_labels(record))
         parts.append("\n".join(["Beside the pooled fit", beside, *comparison_lines(record)]))
-    if len(record.left_out) > _MOST_LEFT_OUT:
-        parts.append(f"Left out: {len(record.left_out):,} sites, named in the result file.")
-    elif record.left_out:
-        parts.append(f"Left out: {listing(record.left_out, _MOST_LEFT_OUT)}.")
-    if warnings and record.warnings:
-        parts.append("\n".join(f"Warning: {printable(warning)}" for warning in record.warnings))
-    return "\n\n".join(parts)
+    return parts
+
+
+def _left_out(record: Record) -> str:
+    if 0 < len(record.left_out) <= MOST_NAMED:
+        return f"Left out: {listing(record.left_out, MOST_NAMED)}."
+    return _text(left_out(record))
 
 
 def _standardized(record: Record) -> str:

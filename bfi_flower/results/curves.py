@@ -1,28 +1,19 @@
 """Survival curves where no patients or times are given. No site sends either; both are inferred."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
-from bfi_flower.models.linalg import Array, inverse
+from bfi_flower.models.linalg import Array
 from bfi_flower.results.patients import Patients
 from bfi_flower.results.predict import log_cumulative_hazard, predict_survival
 from bfi_flower.results.record import Record
-from bfi_flower.study.design import Part
+from bfi_flower.results.typical import event_moments, typical_patient
 from bfi_flower.study.formula import Factor
+from bfi_flower.study.plan_checks import life_table_source
 
 _MOST_CURVES = 6
-
-
-def _typical_row(record: Record) -> Array:
-    """The design row whose hazard is known best, which is about the mean among the events."""
-    model, posterior = record.study.model, record.posterior
-    largest = int(np.argmax(record.local.n)) if record.local else 0
-    precision = inverse(posterior.covariance(posterior.select(posterior.layout.index[largest])))
-    rates = model.positions("log_rate", "")
-    return (
-        precision[: len(model.design.names), rates].sum(axis=1)
-        / precision[np.ix_(rates, rates)].sum()
-    )
 
 
 def default_times(record: Record, count: int) -> Array:
@@ -31,7 +22,7 @@ def default_times(record: Record, count: int) -> Array:
     if declared := model.columns[model.times[-1]].range:
         return np.linspace(0, declared[1], count + 1)
     index = record.posterior.layout.index[:200]
-    X = np.tile(_typical_row(record), (len(index), 1))
+    X = np.tile(event_moments(record)[0], (len(index), 1))
     patients = Patients(X, np.zeros(len(X)), index, pd.RangeIndex(len(X)))
     grid = np.geomspace(1e-6, 1e10, 800)
     log_H = np.median(log_cumulative_hazard(record, patients, grid)[0], axis=0)
@@ -41,44 +32,39 @@ def default_times(record: Record, count: int) -> Array:
     return np.linspace(0, float(f"{grid[reached[0]]:.2g}"), count + 1)
 
 
-def typical_curves(record: Record, by_site: bool) -> tuple[str, dict[str, pd.DataFrame]]:
-    """A description of a typical patient, and that patient's curves: by site or group where
-    terms vary, and otherwise by the levels of the first column that has them.
+class Curves(NamedTuple):
+    patient: dict[str, float]  # by column, less `split`; a level by its position
+    split: str | None  # the column whose levels the curves are for
+    lines: dict[str, pd.DataFrame]  # by level, or by site or group; under "" if there is just one
+
+
+def typical_curves(record: Record, main: Record, by_site: bool) -> Curves | None:
+    """A typical patient's curves: by site or group where terms vary, and otherwise by the levels
+    of the column that [describe] splits by, or of the first that has them.
     """
     study, model, layout = record.study, record.study.model, record.posterior.layout
     if not model.baseline or (study.own.any() and (study.masked or not by_site)):
-        return "", {}
-    typical = dict(zip(model.design.products, _typical_row(record), strict=True))
-    values, described = {}, {}
-    for name in model.formula.covariates:
-        column, value = model.columns[name], 0.0
-        if not column.levels:
-            value = column.center or 1.0
-            for factor in model.formula.factors:
-                x = typical.get((Part(factor),))
-                if factor.column == name and factor.kind != "power" and x is not None:
-                    value = float(f"{model.design.recorded(factor, x):.3g}")
-        values[name] = value
-        described[name] = f"{name} = {column.levels[0] if column.levels else f'{value:g}'}"
-
-    profiles = {"All patients": (values, 0)}
-    split = next((name for name in values if model.design.levels(Factor(name))), None)
+        return None
+    values, describe = typical_patient(record, main), main.study.describe
+    with_levels = [name for name in values if model.columns[name].levels]
+    split = describe.by if describe.by in with_levels else next(iter(with_levels), None)
+    profiles = {"": (values, 0)}
     if any(layout.varies_by):
-        order = (
-            np.argsort(-record.local.n, kind="stable") if record.local else range(len(layout.sites))
-        )
-        profiles = {}
-        for k in order:
+        sizes = record.local.n if record.local else np.zeros(len(layout.sites))
+        split, profiles = None, {}
+        for k in np.argsort(-sizes, kind="stable"):
             owners = dict.fromkeys(layout.owners[i] for i in layout.index[k] if layout.owners[i])
             profiles.setdefault(", ".join(owners), (values, int(k)))
     elif split:
-        del described[split]
         levels = enumerate(model.design.levels(Factor(split)))
-        profiles = {f"{split} = {level}": (values | {split: k}, 0) for k, level in levels}
+        profiles = {level: (values | {split: k}, 0) for k, level in levels}
 
-    times, curves = default_times(record, 80), {}
+    source = life_table_source(main.study, main.study.further)
+    is_public = describe.times and source and source.model.times == model.times
+    times = np.linspace(0, describe.times[-1], 81) if is_public else default_times(record, 80)
+    lines = {}
     for label, (profile, k) in list(profiles.items())[:_MOST_CURVES]:
         row = {name: np.array([value], dtype=float) for name, value in profile.items()}
         patient = Patients.of(record, row, layout.index[[k]], pd.RangeIndex(1))
-        curves[label] = predict_survival(record, patient, times, 0.05)
-    return ", ".join(described.values()), curves
+        lines[label] = predict_survival(record, patient, times, 0.05)
+    return Curves({name: x for name, x in values.items() if name != split}, split, lines)

@@ -28,7 +28,8 @@ def to_json(record: Record) -> str:
 def _without_keys(study: Study) -> Document:
     settings = study.settings()
     settings.pop("coordinator", None)
-    settings.get("trustee", {}).pop("key", None)
+    if trustee := {name: x for name, x in settings.pop("trustee", {}).items() if name != "key"}:
+        settings["trustee"] = trustee
     settings["sites"] = {
         site: {name: value for name, value in entry.items() if name != "key"}
         for site, entry in study.sites.items()

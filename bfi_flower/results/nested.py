@@ -1,6 +1,8 @@
 """A plan's further models, and Wald tests between those that are nested."""
 
+from collections.abc import Callable, Iterator, Mapping
 from itertools import permutations
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -10,6 +12,35 @@ from bfi_flower.results.standardized import monomial
 from bfi_flower.results.wald import WaldTest, wald_test
 from bfi_flower.study.model import Model
 from bfi_flower.text import suggest
+
+T = TypeVar("T")
+
+
+class Models(Mapping[str, T]):
+    """The further models, each wrapped. The error for one that is absent says why it is."""
+
+    def __init__(self, record: Record, wrap: Callable[[Record], T]) -> None:
+        self._record = record
+        self._results = {name: wrap(each) for name, each in record.models.items()}
+
+    def __getitem__(self, name: str) -> T:
+        further(self._record, name)
+        return self._results[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._results
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self._results.get(name, default)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def __repr__(self) -> str:
+        return f"<results of {list(self)}>"
 
 
 def further(record: Record, name: str | None) -> Record:

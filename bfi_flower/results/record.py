@@ -18,6 +18,7 @@ from bfi_flower.results.plan import PlanTables
 from bfi_flower.study.study import Study
 
 Route = Literal["plain", "encrypted", "simulated"]
+CLOSED_FORMS = 2  # the lowest degree of a Ladder
 
 
 @cache
@@ -39,7 +40,7 @@ class Gap(NamedTuple):
 class Ladder(NamedTuple):
     """Which summary of the sites' likelihoods a refined result rests on, in trustee mode."""
 
-    degree: int  # 2 stands for the closed forms
+    degree: int
     gap: float | None  # from the degree below, in standard errors
     why: str | None  # why no higher degree is used
 

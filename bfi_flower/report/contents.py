@@ -1,0 +1,139 @@
+"""The page's sections in the order of a paper, each with its figures."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from matplotlib.figure import Figure
+
+from bfi_flower.report import (
+    curve_figures,
+    described,
+    figures,
+    follow_up,
+    follow_up_figures,
+    models,
+    site_figures,
+    variation,
+)
+from bfi_flower.report.accuracy import comparison_lines, comparison_table
+from bfi_flower.report.flow import left_out
+from bfi_flower.report.forest import forests
+from bfi_flower.report.labels import amount, column_label, named_models, with_unit
+from bfi_flower.report.section import Section, sentences
+from bfi_flower.report.table import coefficients, formatted, labelled, site_lines
+from bfi_flower.results import descriptives
+from bfi_flower.results.curves import typical_curves
+from bfi_flower.results.record import Record
+from bfi_flower.study.model import Model
+
+_Drawn = tuple[Section | None, Sequence[Figure]]
+
+
+class Entry(NamedTuple):
+    section: Section
+    figures: list[str]  # <svg> elements
+
+
+def contents(record: Record, sites: bool) -> list[Entry]:
+    """Without `sites`, nothing in them is of a single site."""
+    with figures.styled():
+        drawn = [
+            *_patients(record),
+            *_estimates(record),
+            *_curves(record, sites),
+            *_variation(record, sites),
+            *((section, []) for section in _extras(record, sites)),
+        ]
+        return [Entry(section, list(map(figures.svg, made))) for section, made in drawn if section]
+
+
+def appendix(record: Record) -> list[Section]:
+    """The tables that have a row for each site."""
+    shared = len(coefficients(record, sites=False))
+    sections = [follow_up.by_site(record)]
+    if len(own := coefficients(record)[shared:]):
+        sections.append(Section("Per-site terms", [models.coefficient_grid(record, own)]))
+    return [section for section in sections if section]
+
+
+def _patients(record: Record) -> Iterator[_Drawn]:
+    yield described.first_table(record), []
+    curves = []
+    if tables := described.life_tables(record):
+        time = with_unit(record.study, described.life_model(record.study).times[-1])
+        curves.append(curve_figures.actuarial(tables, time))
+    yield described.life(record), curves
+
+
+def _estimates(record: Record) -> Iterator[_Drawn]:
+    drawn = follow_up_figures.drawn(record)
+    findings = [
+        (section, [drawn[section.key]] if section.key in drawn else [])
+        for section in follow_up.sections(record)
+    ]
+    if record.study.treatment:  # its coefficients only restate the effect
+        yield from findings
+        return
+    if record.models:
+        yield models.side_by_side(record), []
+        yield models.comparisons(record), []
+        yield (Section("Forest plot") if (plots := forests(record)) else None), plots
+        yield models.in_full(record), []
+    else:
+        yield models.in_full(record), forests(record)
+        yield models.side_by_side(record), []  # says why the others have no result
+    yield from findings
+
+
+def _curves(record: Record, sites: bool) -> Iterator[_Drawn]:
+    for name, each in named_models(record).items():
+        if not (curves := typical_curves(each, record, sites)):
+            continue
+        model = each.study.model
+        traits = [_trait(model, column, x) for column, x in curves.patient.items()]
+        prefix = f"{column_label(model, curves.split)} = " if curves.split else ""
+        lines = {prefix + key or "A typical patient": line for key, line in curves.lines.items()}
+        legend = sentences(
+            f"With 95% intervals, for {'; '.join(traits) or 'any patient'}.",
+            each.uncertainty.random and "The site is an average one.",
+            "No site sent event times, so the axis may run past the end of follow-up.",
+        )
+        title = "Fitted survival of a typical patient" + (f", in {name}" if record.models else "")
+        figure = curve_figures.fitted(lines, with_unit(each.study, model.times[-1]))
+        yield Section(title, legend=legend), [figure]
+
+
+def _trait(model: Model, column: str, x: float) -> str:
+    levels = model.columns[column].levels
+    return (
+        f"{column_label(model, column)} = {levels[int(x)] if levels else amount(model, column, x)}"
+    )
+
+
+def _variation(record: Record, sites: bool) -> Iterator[_Drawn]:
+    for name, each in [(None, record), *record.models.items()]:
+        yield variation.random_effects(each, name), site_figures.caterpillars(each) if sites else []
+    yield variation.heterogeneity(record), []
+    if sites and record.local and len(record.included) > 1:
+        most = site_figures.MOST_PANELS
+        legend = sentences(
+            "Blue is a site's own estimate with its 95% interval, and red the combined estimate.",
+            "A site has no estimate if it lacks the patients for one, as at an absent level.",
+            "Very vague estimates run off the axis.",
+            len(record.study.terms) > most and f"The first {most} terms are shown.",
+        )
+        title = "Each site against the combined estimate"
+        yield Section(title, legend=legend), site_figures.panels(record)
+
+
+def _extras(record: Record, sites: bool) -> Iterator[Section | None]:
+    for label, line in site_lines(record).items():
+        yield Section(f"Line through the sites' {label}", [formatted(line)])
+    if record.study.descriptives and record.moments:
+        yield Section("Pooled descriptives", [formatted(descriptives.descriptives(record))])
+    if record.comparison:
+        shared = coefficients(record, sites=False).index
+        table = labelled(record, comparison_table(record).loc[shared])
+        grid = formatted(table if sites else table.drop(columns="largest_site"))
+        yield Section("Beside the pooled fit", [grid], note=sentences(*comparison_lines(record)))
+    yield left_out(record)

@@ -1,0 +1,58 @@
+"""Tables as CSV that a spreadsheet opens safely."""
+
+import csv
+import io
+
+import numpy as np
+import pandas as pd
+
+from bfi_flower.report.labels import fitted_unit, named_models, row_labels
+from bfi_flower.report.table import coefficients, recorded, row_terms
+from bfi_flower.results.record import Record
+from bfi_flower.results.units import step
+
+
+def as_csv(table: pd.DataFrame, label: str) -> str:
+    out = io.StringIO()
+    writer = csv.writer(out, lineterminator="\n")
+    writer.writerow([label, *table.columns])
+    for name, *values in table.itertuples():
+        writer.writerow([_inert(name), *("" if pd.isna(x) else _inert(x) for x in values)])
+    return out.getvalue()
+
+
+def _inert(name: object) -> object:
+    """A spreadsheet runs a cell that starts like a formula, unless a quote mark comes first."""
+    if isinstance(name, str) and (name.lstrip()[:1] in tuple("=+-@") or name[:1] in tuple("\t\r")):
+        return f"'{name}"
+    return name
+
+
+def coefficient_csv(record: Record, sites: bool) -> str:
+    """A plan's models follow one another, and a last column names each row's."""
+    if not record.study.models:
+        return as_csv(_with_effects(record, sites), "term")
+    tables = [
+        _with_effects(each, sites).assign(model=name) for name, each in named_models(record).items()
+    ]
+    table = pd.concat(tables)
+    return as_csv(table[[*table.columns.drop("model"), "model"]], "term")
+
+
+def _with_effects(record: Record, sites: bool) -> pd.DataFrame:
+    """The columns of `table()` as they were fitted, and then each effect in recorded units."""
+    model, table = record.study.model, coefficients(record, sites)
+    terms, effects = row_terms(record, table), recorded(record, table)
+    steps = {
+        name: step(model, parts)
+        for name, parts in zip(model.design.names, model.design.products, strict=True)
+    }
+    return table.assign(
+        estimate_unit=[fitted_unit(model, term) for term in terms],
+        label=table.index.map(row_labels(record)),
+        effect=effects["estimate"],
+        effect_sd=effects["sd"],
+        effect_lower=effects["lower"],
+        effect_upper=effects["upper"],
+        effect_per_unit=effects["estimate"] / [steps.get(term, np.nan) for term in terms],
+    )

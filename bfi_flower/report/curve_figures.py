@@ -1,0 +1,69 @@
+"""Survival curves: the life table's, with the numbers at risk, and those that a model fits."""
+
+from collections.abc import Mapping
+
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bfi_flower.report.figures import COLOURS, MARKERS, WIDTH, short
+from bfi_flower.text import printable
+
+_CLOSEST = 0.06  # of the time axis: numbers at risk that stand nearer would overlap
+
+
+def actuarial(tables: Mapping[str, pd.DataFrame], time: str) -> Figure:
+    """`tables` are parts of `life_table`, by the heading of their group."""
+    below = 0.2 + 0.15 * len(tables)
+    figure = Figure(figsize=(WIDTH, 2.3 + below), layout="constrained")
+    ax, numbers = figure.subplots(2, sharex=True, height_ratios=[1.8, below])
+    times = [0.0, *next(iter(tables.values())).index]
+    ticks, lines = _spaced(times), []
+    for k, table in enumerate(tables.values()):
+        colour, marker = COLOURS[k % len(COLOURS)], MARKERS[k % len(MARKERS)]
+        ends = [table[name].fillna(table["survival"]) for name in ("survival", "lower", "upper")]
+        survival, lower, upper = ([100.0, *(100 * each)] for each in ends)
+        lines += ax.plot(times, survival, color=colour, marker=marker, ms=3, lw=1.1)
+        ax.fill_between(times, lower, upper, color=colour, alpha=0.15, lw=0)
+        at_risk = dict(zip(times, [table["at_risk"].iloc[0], *table["remaining"]], strict=True))
+        for tick in ticks:
+            numbers.text(tick, k, f"{at_risk[tick]:,}", ha="center", va="center", color=colour)
+    if len(tables) > 1:
+        ax.legend(lines, short(tables), frameon=False, loc="lower left")
+    _label(ax, time)
+    ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    ax.set_xlim(-0.035 * times[-1], 1.035 * times[-1])
+    ax.tick_params(labelbottom=True)
+    numbers.set_yticks(range(len(tables)), short(tables))
+    numbers.set_ylim(len(tables) - 0.5, -0.5)
+    numbers.set_title("Number at risk", loc="left", fontsize=8, fontweight="bold", pad=2)
+    numbers.tick_params(length=0, labelbottom=False)
+    numbers.spines[:].set_visible(False)
+    return figure
+
+
+def _spaced(times: list[float]) -> list[float]:
+    kept = times[:1]
+    for time in times[1:]:
+        if time - kept[-1] >= _CLOSEST * times[-1]:
+            kept.append(time)
+    return kept
+
+
+def fitted(curves: Mapping[str, pd.DataFrame], time: str) -> Figure:
+    figure = Figure(figsize=(WIDTH, 2.6), layout="constrained")
+    ax, lines = figure.add_subplot(), []
+    for colour, curve in zip(COLOURS, curves.values(), strict=False):
+        survival, lower, upper = (100 * curve[name] for name in ("prediction", "lower", "upper"))
+        lines += ax.plot(curve["time"], survival, color=colour, lw=1.2)
+        ax.fill_between(curve["time"], lower, upper, color=colour, alpha=0.15, lw=0)
+    _label(ax, time)
+    ax.margins(x=0)
+    ax.legend(lines, short(curves), frameon=False, loc="lower left")
+    return figure
+
+
+def _label(ax: Axes, time: str) -> None:
+    """The axis starts at 0, or at 50 or 80 if all that is drawn lies above that."""
+    lowest = next(floor for floor in (80, 50, 0) if ax.dataLim.y0 > floor + 5 or not floor)
+    ax.set(xlabel=printable(time), ylabel="Survival, %", ylim=(lowest, 100 + (100 - lowest) / 40))

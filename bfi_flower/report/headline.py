@@ -1,0 +1,27 @@
+"""A result in one line."""
+
+from bfi_flower.results.record import CLOSED_FORMS, Record
+from bfi_flower.text import counted
+
+
+def headline(record: Record) -> str:
+    study = record.study
+    facts = [
+        study.family,
+        _method(record),
+        counted(record.site_count, "site"),
+        record.n and counted(record.n, "row"),
+        record.event_count and counted(record.event_count, "event"),
+        study.pairwise and "masked",
+        study.has_trustee and "trustee mode",
+    ]
+    return ", ".join(str(fact) for fact in facts if fact)
+
+
+def _method(record: Record) -> str:
+    if record.study.treatment:
+        return "weighted treatment effect"
+    if record.follow_up:
+        return "follow-up at an anchor"
+    fell_back = record.ladder and record.ladder.degree == CLOSED_FORMS
+    return "refined" if record.method == "refined" and not fell_back else "BFI closed forms"
