@@ -75,8 +75,8 @@ def _inferred_number(
     for factor in model.formula.factors:
         if factor.column == name and factor.kind != "power" and (Part(factor),) in inferred:
             x, variance = inferred[Part(factor),]
-            mean = float(model.design.recorded(factor, x))
-            sd = abs(float(model.design.recorded(factor, x + np.sqrt(variance))) - mean)
+            mean, above = model.design.recorded(factor, np.array([x, x + np.sqrt(variance)]))
+            sd = abs(above - mean)
             return center if center and abs(center - mean) < sd else _round(mean, sd)
     return center or 1.0
 
