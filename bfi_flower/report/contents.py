@@ -65,15 +65,18 @@ def _patients(record: Record) -> Iterator[_Drawn]:
     yield described.life(record), curves
 
 
-def _estimates(record: Record) -> Iterator[_Drawn]:
+def _estimates(record: Record) -> list[_Drawn]:
     drawn = follow_up_figures.drawn(record)
     findings = [
         (section, [drawn[section.key]] if section.key in drawn else [])
         for section in follow_up.sections(record)
     ]
-    if record.study.treatment:  # its coefficients only restate the effect
-        yield from findings
-        return
+    if record.study.treatment:  # the effect is what the study is for
+        return [*findings, *_models(record)]
+    return [*_models(record), *findings]
+
+
+def _models(record: Record) -> Iterator[_Drawn]:
     if record.models:
         yield models.side_by_side(record), []
         yield models.comparisons(record), []
@@ -82,7 +85,6 @@ def _estimates(record: Record) -> Iterator[_Drawn]:
     else:
         yield models.in_full(record), forests(record)
         yield models.side_by_side(record), []  # says why the others have no result
-    yield from findings
 
 
 def _curves(record: Record, sites: bool) -> Iterator[_Drawn]:

@@ -198,8 +198,9 @@ def _weights(study: Study, effect: TreatmentEffect) -> list[Section]:
         ["", "Before weighting", "After weighting"],
         lambda label, row: [label, *(f"{x:z.3f}" for x in row)],
     )
+    title = "Effective sample size, and overlap" if effect.overlap else "Effective sample size"
     legend = "Standardised differences between the arms. Within 0.1 is commonly called balanced."
     return [
-        Section("Overlap and effective sample size", [sizes], key="overlap"),
+        Section(title, [sizes], key="overlap"),
         Section("Covariate balance", [differences], legend, key="balance"),
     ]
