@@ -6,6 +6,7 @@ import pytest
 from flwr.app import Error, Message
 from flwr.proto.control_pb2 import StreamLogsResponse
 from helpers import cli, hospitals, study
+from loopback import free_ports
 
 from bfi_flower import BFIStrategy, client_app
 from bfi_flower.crypto.envelope import Header, seal
@@ -170,3 +171,22 @@ def test_only_commands_on_private_api_mind_the_version(
     flags = "--superlink", "127.0.0.1:1", "--payloads", "in"  # nothing is left to ask it
     done = cli("run", group.file, "--key", group.key, *flags)
     assert (done.status, words in done.err) == (status, True), done.err
+
+
+@pytest.mark.parametrize("role", ["site", "trustee", "link"])
+def test_each_serve_command_names_a_flower_whose_api_has_moved(monkeypatch, role):
+    monkeypatch.setattr("bfi_flower.flower.private.version.version", lambda name: "2.0.0")
+    monkeypatch.setattr("bfi_flower.flower.private.control.ControlHttpClient", object)
+    monkeypatch.setattr("bfi_flower.flower.private.fleet.FleetHttpClient", object)
+    hospitals()["s0"].to_csv("a.csv")
+    port, control_port = free_ports(2)
+    node = f"--config a.toml --superlink 127.0.0.1:{port}"
+    init, serve = {
+        "site": ("a --data a.csv", node),
+        "trustee": ("a", node),
+        "link": (f"--host 127.0.0.1 --control-port {control_port} --out a", "a --no-proxy"),
+    }[role]
+    assert cli(role, "init", *init.split()).status == 0
+    done = cli(role, "serve", *serve.split())
+    assert done.status == 2 and f"Error: `bfi-flower {role} serve` uses" in done.err
+    assert "In 2.0.0 it has changed" in done.err and "pip install" in done.err
