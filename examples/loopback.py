@@ -102,6 +102,7 @@ class Loopback(Machines):
             *("--ssl-ca-certfile", link.authority),
             *("--ssl-certfile", link.certificate, "--ssl-keyfile", link.key),
             *("--enable-supernode-auth", "--database", "state.db"),
+            "--disable-runtime-dependency-installation",
         )
         return self
 

@@ -1,6 +1,5 @@
 """docs/deploy.md, followed on 127.0.0.1: its own commands, with only the host and ports changed."""
 
-import re
 import shlex
 import shutil
 import signal
@@ -11,6 +10,7 @@ from unittest.mock import patch
 
 from helpers import ROOT, cli, hospitals, write_study
 from loopback import Machines, free_ports
+from manual import blocks, lines, sections
 
 from bfi_flower import Study
 
@@ -24,12 +24,9 @@ TABLES = {
 THREE = ["north", "east", "south"]
 
 
-def steps(title):
-    """The commands of a section of the page, block by block."""
-    page = (ROOT / "docs/deploy.md").read_text(encoding="utf-8")
-    section = page.split(f"## {title}\n")[1].split("\n## ")[0]
-    blocks = re.findall(r"```sh\n(.*?)```", section, re.S)
-    return [block.splitlines() for block in blocks]
+def steps(title, page="deploy.md"):
+    """The commands of a section, block by block."""
+    return [lines(block) for block in blocks(sections(ROOT / "docs" / page)[title], "sh")]
 
 
 def eventually(condition, seconds=120):

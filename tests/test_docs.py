@@ -1,75 +1,74 @@
-"""The examples run, and so does each command in the docs that needs no server."""
+"""Every page of the docs: its commands run, and its links lead somewhere. And the examples run."""
 
 import re
+import runpy
 import shlex
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
-import pandas as pd
 import pytest
-from helpers import ROOT, cli
+from helpers import ROOT
+from manual import PAGES, anchors, blocks, commands, links, sections
+from stage import Stage
 
-from bfi_flower.cli.demo_data import hospitals
-
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 ERROR_FIELDS = ("code", "exit_status")
+EXAMPLE = "python examples/"
+# A command that no test can run here must be added, with the reason.
+NOT_PLAYED = {
+    r"bfi-flower (run|\w+ serve) |flwr run \. link |.* run\.log": "tests/flower/test_runtime.py",
+    r"flower-superlink |export FLWR_": "examples/loopback.py starts it so",
+    r"flwr run examples/simulation ": "it starts Ray; tests/flower/test_simulation_app.py",
+    r"python3 -m venv |pip install |\.ci/run": "it installs; .ci/run",
+    r"python benchmarks/": "it takes minutes",
+    EXAMPLE: "test_the_examples_that_the_pages_give",
+}
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S)
+def played(section):
+    return [
+        shlex.split(line, comments=True)
+        for line in commands(section)
+        if not any(re.match(pattern, line) for pattern in NOT_PLAYED)
+    ]
 
 
-def commands(page):
-    lines = (line.strip() for block in blocks(page, "sh") for line in block.splitlines())
-    ours = [shlex.split(line)[1:] for line in lines if line.startswith("bfi-flower")]
-    return [words for words in ours if "--superlink" not in words and "serve" not in words]
+@each_page
+def test_the_commands_run_in_the_order_of_the_page(page):
+    plain, with_trustee = Stage(Path("plain")), Stage(Path("trustee"), trustee=True)
+    for section in sections(page).values():
+        scene = played(section)
+        stage = with_trustee if any({"trustee", "--request"} & set(w) for w in scene) else plain
+        for program, *words in scene:
+            assert program == "bfi-flower", f"No test runs {program} {words}"
+            stage.play(words)
 
 
-def at(site, command):
-    return [word.replace("north", site) for word in command]
+def test_the_python_page():
+    Stage(Path()).provide("patients.csv", "study.toml", "result.json")
+    code = blocks((ROOT / "docs/python.md").read_text(encoding="utf-8"), "python")[0]
+    Path("page.py").write_text(code, encoding="utf-8")
+    runpy.run_path("page.py")
 
 
-def succeed(*commands):
-    for command in commands:
-        done = cli(*command)
-        assert done.status == 0, (command, done.err)
-
-
-def test_the_readme_the_guides_and_the_python_page(monkeypatch):
-    pd.concat(hospitals(), names=["hospital"]).reset_index(level=0).to_csv(
-        "patients.csv", index=False
-    )
-    succeed(*commands("README.md"))
-    assert "Methods" in Path("report.html").read_text(encoding="utf-8")
-    subprocess.run([sys.executable, "-c", blocks("docs/python.md", "python")[0]], check=True)
-
-    simulate, keygen, enrol, combine, *rest = commands("docs/coordinator.md")
-    rest = rest[3:]  # the steps with a trustee run in tests/flower/test_trustee_mode.py
-    set_up, *steward = commands("docs/steward.md")
-    succeed(simulate, keygen)
-    monkeypatch.setattr("typer.confirm", lambda question: True)
-    hospitals()["north"].to_csv("export.csv")
-    succeed(*(at(name, set_up) for name in ("north", "east")), enrol)
-    for name in ("north", "east"):
-        hospitals()[name].to_csv("export.csv")
-        Path("site.toml").write_text(
-            (ROOT / "clients/site.toml").read_text().replace("north", name)
-        )
-        succeed(*(at(name, command) for command in steward))
-    succeed(combine, *rest)
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(
-        r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text(encoding="utf-8")
-    ):
+@each_page
+def test_links_and_scripts_are_there_and_settings_parse(page):
+    text = page.read_text(encoding="utf-8")
+    for target, anchor in links(text):
         path = page.parent / target if target else page
         assert path.exists(), target
-        if anchor:
-            titles = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)
-            assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
+        assert not anchor or anchor in anchors(path), f"{target}#{anchor}"
+    for script in re.findall(r"\b(?:benchmarks|examples)/[\w/]+\.py", text):
+        assert (ROOT / script).is_file(), script
+    for settings in blocks(text, "toml"):
+        tomllib.loads(settings)
+
+
+def test_the_readme_lists_every_page():
+    listed = {ROOT / target for target, _ in links(PAGES[0].read_text(encoding="utf-8"))}
+    assert [page.name for page in PAGES[1:] if page not in listed] == []
 
 
 def example(name, *args):
@@ -86,13 +85,20 @@ def test_the_papers_nurses(shared):
     assert Path("nurses.png").stat().st_size > 10_000
 
 
-@pytest.mark.parametrize(
-    ("name", "expected"),
-    [("local_federation.py", "[3/3]"), ("run_beside_fedavg.py", "FedAvg after")],
-)
-def test_the_federations_on_loopback(name, expected):
-    output = example(name)
-    assert expected in output and "3 sites, 1,500 rows" in output
+def examples_in_the_pages():
+    lines = {line for page in PAGES for line in commands(page.read_text(encoding="utf-8"))}
+    return sorted(line.removeprefix(EXAMPLE) for line in lines if line.startswith(EXAMPLE))
+
+
+@pytest.mark.xdist_group("examples")  # a group starts early, and these mostly wait
+@pytest.mark.parametrize("line", examples_in_the_pages())
+def test_the_examples_that_the_pages_give(line):
+    expected = {
+        "local_federation.py": ["[3/3]", "3 sites, 1,500 rows"],
+        "run_beside_fedavg.py": ["FedAvg after", "3 sites, 1,500 rows"],
+    }
+    output = example(*shlex.split(line, comments=True))
+    assert output and all(text in output for text in expected.get(line, []))
 
 
 def test_each_public_name_has_a_docstring():

@@ -3,6 +3,7 @@
 import base64
 import json
 import re
+import shlex
 import shutil
 import signal
 import ssl
@@ -179,11 +180,15 @@ def test_refusals_and_a_broken_file_send_only_a_code(net):
 
 def test_plain_flwr_run_on_the_repository_in_masked_mode(net):
     net.publish(study(privacy=MASKED))
-    command = ["flwr", "run", ROOT, "--stream", "-c", f"study='{net.home / 'study.toml'}'"]
-    (net.home / "run.log").write_text(net.run("coordinator", *command, home="coordinator/link"))
-    for source in ("run.log", *net.link.glob("payloads/*")):
-        combine = ["combine", "study.toml", source, "--key", "coordinator.key", "--json", "-"]
-        assert_equals_simulate(net.command("coordinator", *combine).json, study(privacy=MASKED))
+    shutil.copy(net.home / "study.toml", net.link)
+    ((run, combine),) = steps("Plain `flwr run`", "flower.md")
+    *command, _, log = (ROOT if word == "." else word for word in shlex.split(run))
+    (net.home / log).write_text(net.run("coordinator", *command, home="coordinator/link"))
+    (folder,) = net.link.glob("payloads/*")
+    for source in (log, folder):
+        words = [source if word == log else word for word in shlex.split(combine)[1:]]
+        document = net.command("coordinator", *words, "--json", "-").json
+        assert_equals_simulate(document, study(privacy=MASKED))
 
 
 def test_a_site_that_is_killed_mid_round_rejoins_at_once_and_is_asked_again(net):

@@ -1,12 +1,12 @@
 """Trustee mode through the commands by file, and through BFIStrategy on a Grid in this process."""
 
-import re
 import shlex
 import shutil
 from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
+from deployment import steps
 from flwr.app import Context, RecordDict
 from helpers import ROOT, cli, hospitals, numbers, study
 from numpy.testing import assert_allclose
@@ -94,8 +94,7 @@ def trustee():
 
 
 def test_by_file_as_the_docs_have_it_and_then_a_late_batch(group):
-    section = (ROOT / "docs/coordinator.md").read_text().split("## With a trustee")[1]
-    lines = re.search(r"```sh\n(.*?)```", section, re.S)[1].splitlines()
+    (lines,) = steps("With a trustee", "coordinator.md")
     ask, answer, combine = (shlex.split(line)[1:] for line in lines)
     early = [group.payload(name) for name in EARLY]
     assert group.combine(*early).status == group.combine(*early[:2], "--request", "r").status == 4
