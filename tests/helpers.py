@@ -2,6 +2,7 @@
 
 import io
 import json
+import random
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import pandas as pd
 import tomlkit
 from scipy.special import expit
 
-from bfi_flower import Study, combine, fit_site
+from bfi_flower import BFIError, Study, combine, fit_site
 from bfi_flower.cli.main import main
 
 ROOT = Path(__file__).parents[1]
@@ -141,3 +142,31 @@ class Consortium:
 
     def combine(self, *files):
         return cli("combine", self.file, *files, "--key", self.key, "--json", "-")
+
+
+def mutations(original, count):
+    rng = random.Random(0)
+    for _ in range(count):
+        data = bytearray(original)
+        for _ in range(rng.choice([1, 1, 2, 8])):
+            at = rng.randrange(len(data) + 1)
+            piece = rng.choice(
+                [
+                    b"",
+                    rng.randbytes(1),
+                    rng.randbytes(8),
+                    original[rng.randrange(len(original)) :][:9],
+                ]
+            )
+            data[at : at + rng.choice([0, 1, len(piece), 50])] = piece
+        yield bytes(data)
+
+
+def refusals(reader, inputs):
+    count = 0
+    for each in inputs:
+        try:
+            reader(each)
+        except BFIError:
+            count += 1
+    return count

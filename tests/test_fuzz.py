@@ -6,40 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import hospitals, study
+from helpers import hospitals, mutations, refusals, study
 
 from bfi_flower import BFIError, Result, Study, fit_site, simulate
 from bfi_flower.coordinator.inbox import Inbox
 from bfi_flower.crypto.envelope import read_header, seal, unseal
 from bfi_flower.crypto.keys import CoordinatorKey, SiteKey
-
-
-def mutations(original, count):
-    rng = random.Random(0)
-    for _ in range(count):
-        data = bytearray(original)
-        for _ in range(rng.choice([1, 1, 2, 8])):
-            at = rng.randrange(len(data) + 1)
-            piece = rng.choice(
-                [
-                    b"",
-                    rng.randbytes(1),
-                    rng.randbytes(8),
-                    original[rng.randrange(len(original)) :][:9],
-                ]
-            )
-            data[at : at + rng.choice([0, 1, len(piece), 50])] = piece
-        yield bytes(data)
-
-
-def refusals(reader, inputs):
-    count = 0
-    for each in inputs:
-        try:
-            reader(each)
-        except BFIError:
-            count += 1
-    return count
 
 
 def test_formulas():
@@ -83,8 +55,13 @@ def test_keys(key):
         study("gaussian", method="refined"),
         study(method="refined"),
         study("cox", privacy={"mode": "masked"}),
+        study(
+            "cox",
+            describe={"columns": ["x", "g"], "times": [1]},
+            models={"b": {"errors": "robust"}},
+        ),
     ],
-    ids=["plain", "linear", "stand-in", "masked"],
+    ids=["plain", "linear", "stand-in", "masked", "plan"],
 )
 def test_payloads_even_when_properly_signed(consortium, model):
     files = consortium.enrol(hospitals(model.family)).publish(model).payloads()

@@ -16,12 +16,24 @@ if TYPE_CHECKING:
 
 
 def demo(json: Json = None) -> None:
-    """An encrypted round on generated hospitals, beside the pooled fit."""
-    from bfi_flower.cli.demo_data import hospitals, study
+    """An encrypted round on small generated hospitals, beside the pooled fit."""
+    from bfi_flower.cli.demo_data import small_hospitals, study
     from bfi_flower.flower.simulate import simulate
 
-    say("Four generated hospitals each fit the model, and send one signed, encrypted payload.\n")
-    emit(simulate(study(), hospitals(), compare=True), json)
+    tables = small_hospitals()
+    sizes = sorted(map(len, tables.values()))
+    say(
+        f"{len(sizes)} generated hospitals, of {sizes[0]} to {sizes[-1]} patients, each send one "
+        "masked, encrypted payload. A trustee opens only their sum.\n"
+    )
+    summed = study().replace(method="refined", privacy={"mode": "trustee"})
+    emit(simulate(summed, tables, compare=True), json)
+    sealed = simulate(study(), tables, compare=True)
+    say(
+        f"\nWithout a trustee each hospital's numbers are seen, so {len(sealed.left_out)} must "
+        f"refuse, and the closed forms lie {sealed.comparison()['distance'].max():.1f} standard "
+        "errors from the pooled fit."
+    )
 
 
 def init(
@@ -68,7 +80,7 @@ def simulate(
         str | None, Option(help="The column that names each row's site.")
     ] = None,
     policy: Annotated[
-        Literal["default", "strict", "none"], Option(help="The sites' disclosure rules.")
+        Literal["default", "strict", "none"], Option(help="The disclosure rules; a trustee's too.")
     ] = "default",
     method: Method = None,
     compare: Annotated[bool, Option("--compare", help="Show the pooled fit beside it.")] = False,

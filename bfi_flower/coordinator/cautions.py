@@ -17,11 +17,11 @@ from bfi_flower.inference.uncertainty import Uncertainty
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.record import Gap
 from bfi_flower.study.study import Study
+from bfi_flower.study.uncertainty_checks import LEVEL_TERMS
 from bfi_flower.tables.cautions import formula_cautions
 from bfi_flower.tables.events import names_a_censoring
 from bfi_flower.text import counted, fold, listing
 
-_LEVELS = ("Intercept", "log_rate")
 _GAP_LIMIT = 0.5  # standard errors between the closed forms and the exact fit
 _SD_LIMIT = 0.2  # the relative error of their standard errors
 _FAR = 2.0  # from this distance or bias index on, the method matters more than absent sites
@@ -162,7 +162,7 @@ def _differing_terms(
     layout = closed.layout
     tests = q_tests(layout, local, study.model.r_bfi) | dict(errors.tests)
     count = len(tests) + 1
-    level = next((j for j, term in enumerate(layout.terms) if term in _LEVELS), None)
+    level = next((j for j, term in enumerate(layout.terms) if term in LEVEL_TERMS), None)
     if (
         level is not None
         and not errors.tests
@@ -221,7 +221,9 @@ def _masked(
     study: Study, evidence: Evidence, closed: Posterior, errors: Uncertainty
 ) -> list[Caution]:
     mode = f"{study.privacy.mode.capitalize()} mode"
-    notes = [f"{mode} hides each site's fit, so there are no checks by site or by term."]
+    notes = []
+    if study.pairwise:  # with a trustee nearly every study would draw this
+        notes.append(f"{mode} hides each site's fit, so there are no checks by site or by term.")
     if study.own.any():
         notes.append(
             f"{mode} withholds per-site terms ({listing(np.array(study.terms)[study.own])})."
@@ -241,7 +243,7 @@ def _masked(
 
 
 def _masked_remedy(study: Study, closed: Posterior) -> str:
-    level = next((term for term in closed.layout.terms if term in _LEVELS), None)
+    level = next((term for term in closed.layout.terms if term in LEVEL_TERMS), None)
     if level:
         return f"Consider {_line(level)}, or another term, under [heterogeneity]."
     return "The estimates are averages of effects that differ; sealed mode shows in which terms."

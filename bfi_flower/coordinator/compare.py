@@ -9,6 +9,7 @@ import pandas as pd
 from bfi_flower.errors import DataError, FitError
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.joint import joint_map
+from bfi_flower.inference.random_fit import fit_random
 from bfi_flower.models.gaussian import Gaussian
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.solver import Likelihood
@@ -24,9 +25,11 @@ def comparators(record: Record, sites: Mapping[str, Rows]) -> tuple[dict[str, Ar
     """For the record's terms, with the number of patients that `pooled` rests on.
 
     `pooled` is the fit on all of `sites`, and `pooled_included` that on the sites in the result.
-    Like the federated Cox fit, both are stratified by site.
+    Like the federated Cox fit, both are stratified by site. They have the study's random effects,
+    and the model's own errors.
     """
     study, included = record.study, set(record.included)
+    plain = study.replace(privacy={}, trustee={}, method="bfi", errors="model", heterogeneity={})
     likelihoods, fits = {}, []
     for site, rows in track(sites.items(), "Pooling"):
         if not rows.n:
@@ -34,9 +37,9 @@ def comparators(record: Record, sites: Mapping[str, Rows]) -> tuple[dict[str, Ar
         X = design_matrix(study, rows)
         with suppress(FitError):
             likelihoods[site] = _likelihood(study, rows, X)
-        if site in included:
+        if site in included and not study.is_follow_up:
             with suppress(DataError):  # a site whose sums count need not have a fit of its own
-                fits.append(fit_rows(study, site, rows, X))
+                fits.append(fit_rows(plain, site, rows, X))
 
     taking_part = {site: each for site, each in likelihoods.items() if site in included}
     of_included = of_all = _pooled(record, taking_part)
@@ -73,6 +76,8 @@ def _pooled(record: Record, sites: Mapping[str, Likelihood]) -> pd.DataFrame:
         typical = np.median(record.posterior.theta[known.index], axis=0)
         start = pd.Series(typical, known.terms).reindex(layout.terms, fill_value=0.0).to_numpy()
         pooled = joint_map(layout, likelihoods, Lambda, start[layout.term_of])
+    if study.random.any():
+        pooled, _ = fit_random(pooled, likelihoods, Lambda, np.flatnonzero(study.random).tolist())
     return pd.DataFrame({"estimate": pooled.theta, "sd": pooled.sd}, layout.names)
 
 

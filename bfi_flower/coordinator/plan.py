@@ -13,7 +13,7 @@ from bfi_flower.disclosure.reasons import why_shut
 from bfi_flower.errors import BFIError
 from bfi_flower.payload.fields import FIT
 from bfi_flower.payload.manifest import PLAN, Key, Manifest
-from bfi_flower.payload.plan_tables import ELIGIBILITY, GAPS, LIFE_TABLE, table_block
+from bfi_flower.payload.plan_tables import ELIGIBILITY, GAPS, LIFE_TABLE, is_possible, table_block
 from bfi_flower.payload.polynomials import DEGREES
 from bfi_flower.payload.sealed import fit_in
 from bfi_flower.result import Result
@@ -25,6 +25,7 @@ from bfi_flower.study.views import TOP
 from bfi_flower.text import listing
 
 WITHHELD = "withheld this model, under its rules or since it could not be fitted there"
+_IMPOSSIBLE = "impossible"
 
 
 def conclude_sums(
@@ -33,6 +34,7 @@ def conclude_sums(
     record = _model(manifest, TOP, sums, attendance, method)
     if not manifest.study.is_plan:
         return Result(record)
+    sums = [_without_impossible_tables(each) for each in sums]
     models, withheld = {}, {}
     for name in manifest.study.further:
         inherits = manifest.study.models[name].method is None
@@ -45,6 +47,12 @@ def conclude_sums(
     cautions += _about_tables(manifest, sums)
     plan = _tables(manifest, sums)
     return Result(replace(record, cautions=cautions, plan=plan, models=models, withheld=withheld))
+
+
+def _without_impossible_tables(found: Sum) -> Sum:
+    bad = [key for key, x in found.share.items() if key[0] == PLAN and not is_possible(x)]
+    share = {key: x for key, x in found.share.items() if key not in bad}
+    return Sum(found.sites, share, {**found.shut, **dict.fromkeys(bad, _IMPOSSIBLE)})
 
 
 def _model(
@@ -84,6 +92,8 @@ def _why(sums: Sequence[Sum], key: Key) -> str:
     """Why a block is missing from some of the sums."""
     lacking = [each for each in sums if key not in each.share]
     if code := next((each.shut[key] for each in lacking if key in each.shut), None):
+        if code == _IMPOSSIBLE:
+            return "A site sent impossible counts for it."
         return f"The trustee kept it shut, as {why_shut(code)}."
     if any(len(each.sites) > 1 for each in lacking):
         return 'A site withheld it, which keeps a masked sum shut. Use mode = "trustee".'

@@ -29,6 +29,8 @@ from bfi_flower.site.release import SimulatedSite
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.settings import validating
 from bfi_flower.study.study import Study
+from bfi_flower.study.views import TOP
+from bfi_flower.tables.plan_rows import model_rows
 from bfi_flower.tables.read import Data
 from bfi_flower.tables.sites import Sites, read_tables, split_table
 from bfi_flower.tables.table import ReadOptions
@@ -119,14 +121,18 @@ def simulate(
     record = _with_hindsight(record_of(inbox.conclude()), sites, columns, absent)
     rules = study.trustee.rules if study.has_trustee else rules
     policy_name = rules.preset if rules == Policy(preset=rules.preset) else "custom"
-    models = {
-        name: replace(x, route="simulated", policy=policy_name) for name, x in record.models.items()
-    }
-    record = replace(record, route="simulated", policy=policy_name, models=models)
-    if compare:
-        comparison, pooled_n = comparators(record, sites.rows)
-        record = replace(record, comparison=comparison, pooled_n=pooled_n)
-    return Result(record)
+
+    def finished(name: str, model: Record) -> Record:
+        rows = {site: model_rows(study, name, each) for site, each in sites.rows.items()}
+        refused = sum(rows[site].n for site in model.left_out if site in rows)
+        model = replace(model, route="simulated", policy=policy_name, refused=refused)
+        if not compare:
+            return model
+        comparison, pooled_n = comparators(model, rows)
+        return replace(model, comparison=comparison, pooled_n=pooled_n)
+
+    models = {name: finished(name, model) for name, model in record.models.items()}
+    return Result(replace(finished(TOP, record), models=models))
 
 
 def _trustee_policy(study: Study, policy: str | Mapping[str, Any]) -> str | dict[str, Any]:
@@ -157,6 +163,5 @@ def _with_hindsight(
         record,
         left_out=left_out,
         cautions=cautions,
-        refused=sum(loss.patients.values()),
         binary_events=events,
     )

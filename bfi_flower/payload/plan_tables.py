@@ -105,6 +105,14 @@ def plan_numbers(study: Study, rows: Rows) -> dict[str, Numbers]:
     return numbers
 
 
+def is_possible(numbers: Numbers) -> bool:
+    """Whether the counts in one of these blocks are counts."""
+    counts = np.concatenate([x for name, x in numbers.items() if name != "sums"])
+    if "sums" in numbers:
+        counts = np.append(counts, numbers["sums"].reshape(4, -1)[:2])
+    return bool(((counts >= 0) & (counts <= 1e12) & (counts % 1 == 0)).all())
+
+
 def group_of(study: Study, cohort: Cohort, n: int) -> Index:
     """Each row's level of `by`. After the levels comes a group for the rows without one."""
     if not study.describe.by:

@@ -66,6 +66,14 @@ def study_rows(
     return replace(rows, cautions=cautions)
 
 
+def model_rows(study: Study, name: str, rows: Rows) -> Rows:
+    """Those of one model of the plan, from `study_rows`."""
+    if name == TOP or rows.cohort is None:
+        return rows
+    chosen = rows.cohort.members[name]
+    return Rows(rows.cohort.values_for(study.further[name].model, chosen), int(chosen.sum()))
+
+
 def main_values(study: Study, rows: Rows) -> dict[str, Array]:
     return {name: rows.values[name] for name in study.model.columns}
 

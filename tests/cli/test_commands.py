@@ -18,8 +18,10 @@ def table():
 
 
 def test_demo():
-    assert cli("demo", "--json", "-").json["comparison"]["distance"] < 0.2
-    assert "Beside the pooled fit" in cli("demo").out
+    done = cli("demo", "--json", "result.json")
+    result = Result.load("result.json")
+    assert result.comparison()["distance"].max() < 0.2 and not result.warnings
+    assert "Beside the pooled fit" in done.out and "must refuse" in done.err
 
 
 def test_help_imports_nothing_heavy():

@@ -81,8 +81,8 @@ def test_a_cell_of_one_in_table_one(mode, column):
         "gaussian", "y ~ x", describe=describe, columns={"z": COLUMNS["z"], "rare": column}
     )
     result = simulate(model.replace(privacy={"mode": mode}), sites())
-    patients = result.table_one()["patients"].groupby("column").first().dropna().to_dict()
-    assert patients == ({"age": 800, "rare": 600} if mode == "sealed" else {"age": 800})
+    patients = result.table_one()["patients"].groupby("column").first().to_dict()
+    assert patients == {"age": 800, "rare": 600 if mode == "sealed" else 0}
     assert warned(result, "rare in Table 1")
 
 
@@ -91,7 +91,7 @@ def test_a_group_of_one_in_table_one(mode):
     if mode == "sealed":
         assert set(result.table_one()["patients"]) == {600}
     else:
-        assert not json.loads(result.to_json())["tables"]["columns"]
+        assert not json.loads(result.to_json())["plan"]["columns"]
 
 
 def test_a_code_for_missing_cannot_count_one_patient(mode):

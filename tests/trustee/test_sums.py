@@ -132,3 +132,15 @@ def test_the_simulated_policy_is_the_trustees():
     assert simulate(model, sites).n == 36
     with pytest.raises(PrivacyError, match="max_parameters_per_row"):
         simulate(model, sites, policy="strict")
+
+
+def test_a_random_intercept_is_compared_with_the_pooled_mixed_model():
+    sites = hospitals("gaussian", count=12, n=30, shift=0.15)
+    model = study("gaussian", privacy=TRUSTEE, method="refined", prior=FLAT)
+    result = simulate(model.replace(heterogeneity={"Intercept": "random"}), sites, compare=True)
+    rows = pd.concat(sites, names=["site"]).reset_index()
+    mixed = smf.mixedlm("y ~ x + z + g", rows, groups="site").fit()
+    for column in ("estimate", "pooled"):
+        assert_allclose(
+            result.comparison()[column][["x", "z"]], mixed.params[["x", "z"]], atol=1e-3
+        )
