@@ -128,13 +128,9 @@ def serve(
 @app.command()
 def terms(result: ResultFile, config: SiteConfig, data: OtherData = None) -> None:
     """Work out this site's own terms from a masked result. Sends nothing."""
-    from bfi_flower.payload.local_fit import design_matrix, fit_rows
     from bfi_flower.report.terminal import text_table
-    from bfi_flower.result import Result, record_of
+    from bfi_flower.result import Result
     from bfi_flower.site.site import Site
 
     loaded, site = Result.load(result), Site(config, (lambda: data) if data else None)
-    rows = site.rows(loaded.study)
-    site.ledger.confirm_sent(record_of(loaded).digest, site.fingerprint(loaded.study, rows))
-    local = fit_rows(loaded.study, site.name, rows, design_matrix(loaded.study, rows))
-    show(text_table(loaded.site_terms(local)))
+    show(text_table(site.terms(loaded)))

@@ -94,9 +94,8 @@ def summed_evidence(study: Study, fits: Sequence[SiteFit]) -> Evidence:
     fields = [each for each in masked_fields(study) if not each.gate]
     cells: dict[tuple[str, ...], list[SiteFit]] = {}
     for fit in fits:
-        cells.setdefault(tuple(study.attribute(fit.site, by) for by in study.groupings), []).append(
-            fit
-        )
+        group = tuple(study.attribute(fit.site, by) for by in study.groupings)
+        cells.setdefault(group, []).append(fit)
     try:
         sums = [
             {
