@@ -4,10 +4,13 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
+from contextvars import copy_context
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+Found = TypeVar("Found")
 
 _BLOCK_CELLS = 250_000  # 2 MB: a block stays in cache between the products that use it
 _THREADED_BLOCKS = 8
@@ -24,9 +27,23 @@ def sum_blocks(work: Callable[[Sequence[slice]], tuple[Any, ...]], rows: int, wi
     blocks = row_blocks(rows, width)
     if len(blocks) < _THREADED_BLOCKS:
         return work(blocks)
+    return tuple(sum(column) for column in zip(*_in_shares(work, blocks), strict=True))
+
+
+def map_blocks(work: Callable[[slice], Found], rows: int, width: int) -> list[Found]:
+    """What `work` gives for each block, in order."""
+    blocks = row_blocks(rows, width)
+    if len(blocks) < _THREADED_BLOCKS:
+        return [work(block) for block in blocks]
+    shares = _in_shares(lambda share: [work(block) for block in share], blocks)
+    return [shares[k % _SHARES][k // _SHARES] for k in range(len(blocks))]
+
+
+def _in_shares(work: Callable[[Sequence[slice]], Found], blocks: list[slice]) -> list[Found]:
+    """Each thread gets the caller's context, which holds its `np.errstate`."""
     with single_threaded_blas(), ThreadPoolExecutor(min(cores(), _SHARES)) as pool:
-        parts = list(pool.map(work, (blocks[k::_SHARES] for k in range(_SHARES))))
-    return tuple(sum(column) for column in zip(*parts, strict=True))
+        shares = [pool.submit(copy_context().run, work, blocks[k::_SHARES]) for k in range(_SHARES)]
+        return [share.result() for share in shares]
 
 
 def cores() -> int:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise
 from math import isfinite
 from typing import Literal, NoReturn
@@ -82,12 +83,12 @@ class Formula:
     intercept: bool
     lost_squares: tuple[str, ...] = field(default=(), compare=False)  # x*x is x, as in R
 
-    @property
+    @cached_property
     def factors(self) -> list[Factor]:
         """Everything on the right-hand side, once each."""
         return list(dict.fromkeys([*(f for term in self.terms for f in term), *self.offsets]))
 
-    @property
+    @cached_property
     def covariates(self) -> list[str]:
         return list(dict.fromkeys(factor.column for factor in self.factors))
 

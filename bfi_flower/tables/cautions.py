@@ -7,9 +7,10 @@ import numpy as np
 from bfi_flower.models.linalg import Array
 from bfi_flower.study.model import Model
 from bfi_flower.study.sections import Column
-from bfi_flower.tables.codes import far_codes, is_customary
+from bfi_flower.tables.codes import could_be_code, far_codes, is_customary
 from bfi_flower.tables.duplicates import repeated_share
 from bfi_flower.tables.events import names_a_censoring
+from bfi_flower.tables.extents import Extents, extents_of
 from bfi_flower.text import counted, listing
 
 Values = Mapping[str, Array]
@@ -19,11 +20,15 @@ _SHRINKS = "Copies make the standard errors too small."
 _SET_ID = 'To be sure, name the column of patient ids in the study: id = "...".'
 
 
-def table_cautions(model: Model, values: Values, has_id: bool) -> list[str]:
+def table_cautions(
+    model: Model, values: Values, has_id: bool, extents: Extents | None = None
+) -> list[str]:
     """For one site's steward, the gravest first."""
     cautions = formula_cautions(model) + _censoring(model)
+    extents = extents or extents_of(values)
     for name in unbounded(model, values):
-        cautions += code_caution(name, [values[name]])
+        if could_be_code(extents[name].low) or could_be_code(extents[name].high):
+            cautions += code_caution(name, [np.ascontiguousarray(values[name])])
     for name in values:
         if how := other_units(model, name, values[name]):
             cautions.append(units_caution(name, model.columns[name], how))
@@ -80,20 +85,36 @@ def other_units(model: Model, name: str, values: Array) -> str | None:
     column = model.columns[name]
     if not column.rescaled or len(values) < _FEWEST:
         return None
-    x = values[:: len(values) // _SAMPLE + 1]
-    x = x[~np.isin(x, far_codes(x))]
-    if len(np.unique(x)) < _FEWEST / 2:
-        return None
+    x = np.ascontiguousarray(values[:: len(values) // _SAMPLE + 1])
+    if codes := far_codes(x):
+        x = x[~np.isin(x, codes)]
+    how = _mismatch(column, x)
+    return how if how and len(np.unique(x)) >= _FEWEST / 2 else None
+
+
+def _mismatch(column: Column, x: Array) -> str | None:
+    mean, sd = _mean_and_sd(x)
     if not column.center:  # a scale alone is picked freely, so only a gross mismatch tells
-        ratio = np.std(x) / column.scale
+        ratio = sd / column.scale
         return "larger" if ratio > 40 else "smaller" if ratio < 1 / 200 else None
     sds = 2.5 + 15 / len(x)  # a small site knows its own spread less well
-    shift = np.median(x) - column.center
-    far = column.scale != 1 and abs(shift) > max(5 * column.scale, sds * np.std(x))
+    limit = max(5 * column.scale, sds * sd)
+    far = (
+        column.scale != 1
+        and abs(mean - column.center) + sd > limit  # the median is within one sd of the mean
+        and abs(float(np.median(x)) - column.center) > limit
+    )
     if column.center > 0 and x.min() > 0:
-        logs = np.log(x / column.center)
-        far = abs(logs.mean()) > max(np.log(1.5 if far else 2), sds * logs.std())
-    return None if not far else "larger" if shift > 0 else "smaller"
+        log_mean, log_sd = _mean_and_sd(np.log(x / column.center))
+        far = abs(log_mean) > max(np.log(1.5 if far else 2), sds * log_sd)
+    return None if not far else "larger" if np.median(x) > column.center else "smaller"
+
+
+def _mean_and_sd(x: Array) -> tuple[float, float]:
+    """Several times as quick as NumPy's two functions, for a few hundred values."""
+    mean = float(x.sum()) / len(x)
+    spread = x - mean
+    return mean, (float(spread @ spread) / len(x)) ** 0.5
 
 
 def units_caution(name: str, column: Column, how: str, where: str = "") -> str:

@@ -15,11 +15,13 @@ from bfi_flower.study.sections import Column
 from bfi_flower.tables.codes import far_codes, means_unknown
 from bfi_flower.tables.convert import Convert
 from bfi_flower.tables.dates import DATES, DURATIONS, temporal
+from bfi_flower.tables.extents import Extent
 from bfi_flower.tables.numbers import MISSING, marks_shown, readings, without_xport_zero
 from bfi_flower.tables.table import Table
 from bfi_flower.text import fold, listing
 
 Recode = Mapping[str, Sequence[str]]
+_HUGE = 1e40
 _TRUTH = {"true": 1.0, "false": 0.0}
 _WITH_UNIT = re.compile(r"[$€£]?\s*([-+]?[0-9][0-9.,]*)\s*(%|[$€£]|°?[^\W\d_][\w/²³]{0,9})?")
 _SET_DECIMAL = 'Set --decimal, or decimal = "," or "." under [read] in the site file.'
@@ -87,7 +89,7 @@ def _convert(
         if len(where) > 2 and where[0] and where.sum() == 1 and "not a number" in problem:
             problem += " If that row is a second header, with units or labels, delete it."
         complain(table, name, where, table.cells[name], problem)
-    return results[codes]
+    return results.take(codes)
 
 
 def _finder(entries: Iterable[tuple[str, float]]) -> Callable[[str], float | None]:
@@ -137,7 +139,10 @@ def as_levels(
             return nan
         raise _Unfit(f"not one of the levels {listing(levels, 12)}. {advice}")
 
-    return _convert(table, name, *distinct(table.cells[name]), read)
+    cells = table.cells[name]
+    if isinstance(cells, pd.Categorical) and len(cells.categories) <= len(cells):
+        return _convert(table, name, cells.codes, list(cells.categories), read)
+    return _convert(table, name, *distinct(cells), read)
 
 
 def _recoder(
@@ -166,14 +171,13 @@ def as_numbers(
         problem = DURATIONS if cells.dtype.kind == "m" else DATES
         table.problems.append(f"Column {name!r}: {problem}")
         return np.full(len(cells), nan)
-    if not recode and isinstance(cells, np.ndarray) and cells.dtype.kind in "iufb":
+    if not recode and holds_numbers(cells):
         values = without_xport_zero(cells.astype(float, copy=False))
     else:
         values = _parse_numbers(table, name, column, recode)
-    if codes := [code for code in map(meaning, column.missing) if isinstance(code, float)]:
-        stored = np.array(codes, dtype=np.float32 if cells.dtype == np.float32 else float)
-        values = np.where(np.isin(values, stored), nan, values)
-    huge = np.abs(values) > 1e40
+    if column.missing and (coded := np.isin(values, _missing_codes(cells, column))).any():
+        values = np.where(coded, nan, values)
+    huge = np.abs(values) > _HUGE
     if huge.any():
         complain(table, name, huge, cells, "not a finite number of a usable size. Correct it.")
         values = np.where(huge, nan, values)
@@ -181,7 +185,7 @@ def as_numbers(
     if convert:
         values = convert(values)
     if column.range:
-        low, high = np.array(column.range, dtype=np.float32 if cells.dtype == np.float32 else float)
+        low, high = _as_stored(cells, column.range)
         outside = (values < low) | (values > high)
         if outside.any():
             problem = (
@@ -190,6 +194,30 @@ def as_numbers(
             )
             complain(table, name, outside, cells, problem)
     return values
+
+
+def holds_numbers(cells: Any) -> bool:
+    return isinstance(cells, np.ndarray) and cells.dtype.kind in "iufb"
+
+
+def stands_as_it_is(table: Table, name: str, column: Column, extent: Extent) -> bool:
+    """Whether `as_numbers` would find nothing to change or report in plain numbers this wide."""
+    cells, (low, high, _, has_tiny) = table.cells[name], extent
+    if has_tiny or name in table.dates or table.labels.get(name):
+        return False
+    if column.missing and any(low <= code <= high for code in _missing_codes(cells, column)):
+        return False
+    least, most = _as_stored(cells, column.range) if column.range else (-_HUGE, _HUGE)
+    return max(least, -_HUGE) <= low and high <= min(most, _HUGE)
+
+
+def _missing_codes(cells: Any, column: Column) -> list[float]:
+    return _as_stored(cells, [x for x in map(meaning, column.missing) if isinstance(x, float)])
+
+
+def _as_stored(cells: Any, numbers: Sequence[float]) -> list[float]:
+    """The study's numbers, in single precision if the cells are."""
+    return np.array(numbers, dtype=np.float32 if cells.dtype == np.float32 else float).tolist()
 
 
 def unknown_codes(table: Table, name: str, values: Array) -> dict[float, str]:

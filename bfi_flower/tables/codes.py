@@ -29,11 +29,16 @@ def is_customary(value: float) -> bool:
     return bool(_CUSTOMARY.fullmatch(f"{value:.7g}"))
 
 
+def could_be_code(value: float) -> bool:
+    """If neither the lowest nor the highest of a column could, it has no `far_codes`."""
+    return (abs(value) >= 50 and value % 1 == 0) or is_customary(value)
+
+
 def far_codes(values: Array) -> list[float]:
     """The values at either end that look like codes, and stand well apart from all others."""
     if len(values) <= _FEWEST:
         return []
-    high, low = _peeled(values, np.max), _peeled(values, np.min)
+    high, low = _peeled(values, np.ndarray.max), _peeled(values, np.ndarray.min)
     if not high and not low:
         return []
     others = values[~np.isin(values, high + low)]
@@ -49,7 +54,7 @@ def _peeled(values: Array, end: Callable[[Array], float]) -> list[float]:
         outer = float(end(values))
         if not is_customary(outer):
             # Any other number must be whole, recur, and be the only suspect at its end.
-            recurs = abs(outer) >= 50 and outer % 1 == 0 and (values == outer).sum() >= 3
+            recurs = could_be_code(outer) and (values == outer).sum() >= 3
             return found or ([outer] if recurs else [])
         found.append(outer)
         values = values[values != outer]

@@ -42,6 +42,7 @@ _EPOCHS = (
     (6.3e14, 2.3e15),
     (6.3e17, 2.3e18),
 )
+EARLIEST = _EPOCHS[0][0]  # a column below this holds neither dates nor nanoseconds
 _FEWEST = 8  # distinct values, before their pattern means anything
 _SAMPLE = 2000
 
@@ -68,7 +69,7 @@ def in_disguise(name: str, values: Array, is_time: bool) -> str | None:
     """
     sample = values[:: len(values) // _SAMPLE + 1]
     sample = sample[sample > 0]
-    if len(sample) < _FEWEST or sample.max() < _EPOCHS[0][0] or len(np.unique(sample)) < _FEWEST:
+    if len(sample) < _FEWEST or sample.max() < EARLIEST or len(np.unique(sample)) < _FEWEST:
         return None
     low, high = sample.min(), sample.max()
     year, month, day = sample // 10_000, sample // 100 % 100, sample % 100

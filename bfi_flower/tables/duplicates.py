@@ -4,10 +4,12 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from bfi_flower.models.linalg import Array
+from bfi_flower.models.linalg import Array, Index
+from bfi_flower.models.row_sums import map_blocks
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 _SAMPLE = 100_000
+_HASHED_WIDTH = 16  # blocks as for this many columns keep their hashes in the nearest cache
 _UNLIKELY = 20  # so many coincidences, each at even odds or worse, do not happen
 
 
@@ -26,11 +28,15 @@ def repeated_share(values: Mapping[str, Array], outcome: str) -> float:
     half, odd = divmod(len(values[outcome]), 2)
     if half < 3:
         return 0.0
-    pasted = not odd and all(np.array_equal(x[:half], x[half:]) for x in columns)
+    pasted = not odd and all(x[0] == x[half] for x in columns)
+    pasted = pasted and all(np.array_equal(x[:half], x[half:]) for x in columns)
     if pasted and is_irregular(values[outcome][:half]):
         return 0.5
-    columns = _sampled(columns)
-    _, first, times = np.unique(row_hashes(columns), return_index=True, return_counts=True)
+    picked = _sampled(columns)
+    columns = [x[picked] for x in columns]
+    if _all_differ(columns[-1]) or _all_differ(hashes := row_hashes(columns)):
+        return 0.0
+    _, first, times = np.unique(hashes, return_index=True, return_counts=True)
     copies = int(times.sum()) - len(times)
     if not copies or len(times) < 3:
         return 0.0
@@ -50,14 +56,29 @@ def is_irregular(outcome: Array) -> bool:
     return len(changes) >= _UNLIKELY / 2 and len(np.unique(np.diff(changes))) > 2
 
 
-def _sampled(columns: list[Array]) -> list[Array]:
-    """Rows picked by their own values, so that a row and its copy are picked together."""
+def _sampled(columns: list[Array]) -> slice | Index:
+    """Rows picked by their own values, so that a row and its copy are picked together.
+
+    None are picked where those values already tell all the rows apart.
+    """
     count = len(columns[0])
     if count <= 2 * _SAMPLE:
-        return columns
+        return slice(None)
     finest = sorted(columns, key=lambda x: len(np.unique(x[:: count // 1000])))[-3:]
-    picked = np.flatnonzero(row_hashes(finest) < np.uint64(2**64 // count * _SAMPLE))
-    return [x[picked] for x in columns]
+    limit = np.uint64(2**64 // count * _SAMPLE)
+
+    def pick(rows: slice) -> tuple[Index, np.ndarray]:
+        hashes = row_hashes(x[rows] for x in finest)
+        picked = np.flatnonzero(hashes < limit)
+        return picked + rows.start, hashes[picked]
+
+    picked, hashes = map(np.concatenate, zip(*map_blocks(pick, count, _HASHED_WIDTH), strict=True))
+    return slice(0) if _all_differ(hashes) else picked
+
+
+def _all_differ(values: np.ndarray) -> bool:
+    ordered = np.sort(values)
+    return bool((ordered[1:] > ordered[:-1]).all())
 
 
 def _by_chance(columns: list[Array]) -> float:

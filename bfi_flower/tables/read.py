@@ -46,11 +46,7 @@ def read_table(data: Data, request: Request, source: str = "The table") -> Table
 
 def _from_frame(frame: pd.DataFrame, request: Request, source: str) -> Table:
     places = request.locate([innermost(name) for name in frame.columns], source)
-    if all(isinstance(kind, np.dtype) and kind == np.float64 for kind in frame.dtypes.tolist()):
-        block = frame.to_numpy()  # far quicker than a Series for each column
-        cells = {name: block[:, i] for name, i in places.items()}
-    else:
-        cells = {name: frame[frame.columns[i]].values for name, i in places.items()}
+    cells = {name: frame[frame.columns[i]].values for name, i in places.items()}
     rows = np.arange(1, len(frame) + 1)
     return Table(
         source, cells, rows, places.problems, places.spelled, totals=_labelled_totals(frame)
@@ -91,11 +87,16 @@ def _from_file(path: Path, request: Request) -> Table:
 
 
 def _read_parquet(path: Path, request: Request) -> Table:
+    """A column at a time, so that the table is in memory only once."""
     file = require("pyarrow.parquet", "parquet", path).ParquetFile(path)
     header = file.schema_arrow.names
     used = {header[i] for i in request.locate(header, str(path)).values()}
-    frame = file.read(sorted(used)).to_pandas(ignore_metadata=True)
-    return _with_header(frame, header, request, path)
+    columns = {}
+    for name in sorted(used):
+        cells = file.read([name]).to_pandas(ignore_metadata=True)[name]
+        # Arrow's allocator keeps what is freed, so NumPy's takes over.
+        columns[name] = cells.copy()
+    return _with_header(pd.DataFrame(columns, copy=False), header, request, path)
 
 
 def _read_statistical(path: Path, request: Request) -> Table:

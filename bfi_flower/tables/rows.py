@@ -2,17 +2,27 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 
 import numpy as np
 
 from bfi_flower.models.linalg import Array, Index, Mask
 from bfi_flower.study.model import Model
 from bfi_flower.tables.cautions import table_cautions
-from bfi_flower.tables.cells import Recode, as_levels, as_numbers, complain, spelling
+from bfi_flower.tables.cells import (
+    Recode,
+    as_levels,
+    as_numbers,
+    complain,
+    holds_numbers,
+    spelling,
+    stands_as_it_is,
+)
 from bfi_flower.tables.codes import is_customary
 from bfi_flower.tables.cohort import Cohort
 from bfi_flower.tables.convert import Convert
-from bfi_flower.tables.dates import in_disguise
+from bfi_flower.tables.dates import EARLIEST, in_disguise
+from bfi_flower.tables.extents import Extents, extents_of
 from bfi_flower.tables.ids import read_ids
 from bfi_flower.tables.numbers import marks_shown
 from bfi_flower.tables.read import Data, read_table
@@ -82,8 +92,9 @@ def load_rows(
     table = read_table(data, request, source)
     values = interpret(model, table, names, recode, convert)
     ids = read_ids(model, table, id_column, values) if id_column else None
-    rows = complete_rows(values)
-    cautions = table_cautions(model, rows.values, has_id=ids is not None)
+    rows = complete_rows(values, table.extents)
+    extents = table.extents if rows.n == len(table.rows) else None
+    cautions = table_cautions(model, rows.values, ids is not None, extents)
     if rows.dropped and not rows.n:
         cautions.insert(0, nothing_complete([rows]))
     return replace(rows, ids=ids, cautions=cautions)
@@ -102,18 +113,9 @@ def interpret(
     for name in names:
         if not model.columns[name].levels and table.cells[name].dtype.kind == "O":
             table.marks |= marks_shown(c for c in table.cells[name][:1000] if isinstance(c, str))
-    values = {}
-    for name in names:
-        column, codes = model.columns[name], (recode or {}).get(name, {})
-        change = (convert or {}).get(name)
-        if not column.levels:
-            values[name] = as_numbers(table, name, column, codes, change)
-            continue
-        values[name] = as_levels(table, name, column, codes, _event_advice(model, name))
-        if change:
-            table.problems.append(
-                f"[convert] is for numbers, but {name!r} has levels. Use [recode]."
-            )
+    values = _read_columns(model, table, names, recode or {}, convert or {})
+    if model.outcome in values:  # it is read many times, here and in the fit
+        values[model.outcome] = np.ascontiguousarray(values[model.outcome])
     _check_meaning(model, table, values)
     if model.outcome in values:  # a total explains the other problems, whose advice would mislead
         refuse(table.source, totals_problems(table, values, site_of))
@@ -123,16 +125,51 @@ def interpret(
     return values
 
 
-def complete_rows(values: dict[str, Array]) -> Rows:
+def _read_columns(
+    model: Model,
+    table: Table,
+    names: Sequence[str],
+    recode: Mapping[str, Recode],
+    convert: Mapping[str, Convert],
+) -> dict[str, Array]:
+    """Also sets the table's `extents`. Numbers that need no change stay where they are."""
+    plain = {
+        name: table.cells[name].astype(float, copy=False)
+        for name in names
+        if holds_numbers(table.cells[name])
+        and not (model.columns[name].levels or name in recode or name in convert)
+    }
+    extents, values, changed = extents_of(plain), {}, {}
+    for name in names:
+        column, codes, change = model.columns[name], recode.get(name, {}), convert.get(name)
+        if name in plain and stands_as_it_is(table, name, column, extents[name]):
+            values[name] = plain[name]
+        elif not column.levels:
+            plain.pop(name, None)
+            values[name] = changed[name] = as_numbers(table, name, column, codes, change)
+        else:
+            advice = _event_advice(model, name)
+            values[name] = changed[name] = as_levels(table, name, column, codes, advice)
+            if change:
+                table.problems.append(
+                    f"[convert] is for numbers, but {name!r} has levels. Use [recode]."
+                )
+    table.extents = extents | extents_of(changed)
+    return values
+
+
+def complete_rows(values: dict[str, Array], extents: Extents | None = None) -> Rows:
     """Drop rows with a missing value, in place. A row with no value at all is counted apart."""
-    gaps = {name: gap for name, column in values.items() if (gap := np.isnan(column)).any()}
+    doubtful = (name for name in values if not (extents and extents[name].is_complete))
+    gaps = {name: gap for name in doubtful if (gap := np.isnan(values[name])).any()}
     n = len(next(iter(values.values())))
     if not gaps:
         return Rows(values, n)
-    incomplete = np.any(list(gaps.values()), axis=0)
-    blank = np.all(list(gaps.values()), axis=0).sum() if len(gaps) == len(values) > 1 else 0
+    incomplete = reduce(np.logical_or, gaps.values())
+    blank = reduce(np.logical_and, gaps.values()).sum() if len(gaps) == len(values) > 1 else 0
+    complete = ~incomplete
     for name in values:
-        values[name] = values[name][~incomplete]
+        values[name] = values[name][complete]
     counts = {name: int(gap.sum() - blank) for name, gap in gaps.items() if gap.sum() > blank}
     return Rows(
         values, int(n - incomplete.sum()), int(incomplete.sum() - blank), counts, int(blank)
@@ -154,7 +191,7 @@ def _event_advice(model: Model, name: str) -> str | None:
 def _check_dates(model: Model, table: Table, values: Mapping[str, Array]) -> None:
     for name, x in values.items():
         column = model.columns[name]
-        if column.levels or column.range:
+        if column.levels or column.range or table.extents[name].high < EARLIEST:
             continue
         if problem := in_disguise(name, x, is_time=name in model.times):
             table.problems.append(
@@ -198,7 +235,9 @@ def _check_meaning(model: Model, table: Table, values: Mapping[str, Array]) -> N
     if y is not None and model.binary:
         _check_events(model, table, y)
     if y is not None and model.family.outcome == "count":
-        forbid(name, (y < 0) | (y % 1 > 0), "a count must be a whole number from 0. Correct it.")
+        forbid(
+            name, (y < 0) | (y > np.floor(y)), "a count must be a whole number from 0. Correct it."
+        )
     if not model.times or not all(name in values for name in model.times):
         return
     for name in model.times:

@@ -8,6 +8,7 @@ import numpy as np
 
 from bfi_flower.errors import DataError
 from bfi_flower.study.settings import Section, validating
+from bfi_flower.tables.extents import Extent
 from bfi_flower.tables.headers import merged
 from bfi_flower.text import fold, listing, near_match
 
@@ -115,6 +116,7 @@ class Table:
     dates: set[str] = field(default_factory=set)  # columns that the file formats as dates
     totals: list[int] = field(default_factory=list)  # rows labelled so, counted back from the end
     faulty: set[int] = field(default_factory=set)  # the numbers of rows that `problems` is about
+    extents: dict[str, Extent] = field(default_factory=dict)  # of the values, once interpreted
 
 
 def refuse(source: str, problems: Sequence[str]) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bfi_flower.models.linalg import Array, Index
+from bfi_flower.tables.extents import Extent
 from bfi_flower.tables.table import Table
 
 _SUM = r"(grand |sub-?)?(totaal|totale?s?|totaux|totalt|sum|summe|somme|gesamt\w*|insgesamt)"
@@ -58,8 +59,19 @@ def totals_problems(
     ][:5]
 
 
+def _may_hold_sum(extent: Extent | None) -> bool:
+    if extent is None:
+        return True
+    far_off = abs(extent.total - 2 * extent.high) > 1e-5 * extent.high  # False with a gap
+    return not (extent.low < 0 or far_off)
+
+
 def _sums(table: Table, values: Mapping[str, Array], starts: Index) -> dict[int, str]:
     """Rows in which a value is the sum of the others in its block, and not by chance."""
+    if len(starts) == 1 and starts[0] == 0:
+        values = {name: x for name, x in values.items() if _may_hold_sum(table.extents.get(name))}
+    if not values:
+        return {}
     ends = np.append(starts[1:], len(table.rows))
     addends: dict[int, dict[str, int]] = {}
     for name, x in values.items():
