@@ -1,18 +1,36 @@
 """What the ledger keeps of a set of rows, so that `overlap` can compare it with a later one."""
 
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
 from bfi_flower.disclosure.patients import HashedIds, Patients
-from bfi_flower.disclosure.sketch import hashed, histogram, packed, stir, unpacked
+from bfi_flower.disclosure.sketch import BUCKETS, hashed, histogram, packed, stir, unpacked
 from bfi_flower.models.linalg import Array, Index
-from bfi_flower.models.row_sums import row_blocks
+from bfi_flower.models.row_sums import map_blocks, row_blocks
 
 _ENDS = 3
+_WIDTH = 8  # one column is read in blocks as for so many, to leave cache for its hashes
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """A column of levels, read as the number that stands for each. It spares a copy."""
+
+    positions: Array
+    numbers: Array
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def __getitem__(self, rows: slice) -> Array:
+        return self.numbers.take(self.positions[rows].astype(np.intp))
+
+
+Readable: TypeAlias = Array | Labelled  # `x[:]` is the whole column
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,25 +44,21 @@ class Fingerprint:
     ends: dict[str, list[float]] = field(default_factory=dict)  # they show a shift, or new units
     correlations: Array | None = None  # they show values that moved between patients
     patients: Patients | None = None
-    values: Mapping[str, Array] = field(default_factory=dict)  # of today's rows; never stored
+    values: Mapping[str, Readable] = field(default_factory=dict)  # of today's rows; never stored
 
     @classmethod
-    def of(cls, values: Mapping[str, Array], ids: HashedIds | None = None) -> Self:
+    def of(cls, values: Mapping[str, Readable], ids: HashedIds | None = None) -> Self:
         values = dict(sorted(values.items()))
-        n = len(next(iter(values.values())))
-        exact = np.zeros(n, np.uint64)
-        for x in values.values():
-            exact ^= (x + 0.0).view(np.uint64)  # -0 becomes 0
-            stir(exact)
-        exact.sort()
+        columns = list(values.values())
+        n = len(columns[0])
         return cls(
             n,
-            hashlib.sha256(exact.astype("<u8").data).hexdigest(),
-            joint_histogram(values.values(), n),
-            {name: histogram(hashed(x)) for name, x in values.items()},
+            _exact(columns, n),
+            joint_histogram(columns, n),
+            {name: _histogram(x) for name, x in values.items()},
             {name: _ends(x) for name, x in values.items()},
-            _correlations(list(values.values()), n),
-            Patients.of(ids, values) if ids else None,
+            _correlations(columns, n),
+            Patients.of(ids, ((name, x[:]) for name, x in values.items())) if ids else None,
             values,
         )
 
@@ -86,24 +100,50 @@ def number_for(text: str) -> float:
     return float(int.from_bytes(hashlib.sha256(text.encode(errors="replace")).digest()[:3]))
 
 
-def joint_histogram(columns: Iterable[Array], n: int) -> Index:
-    rows = np.zeros(n, np.uint64)
-    for x in columns:
-        rows += hashed(x)
-        stir(rows)
-    return histogram(rows)
+def joint_histogram(columns: Sequence[Readable], n: int) -> Index:
+    def of_block(rows: slice) -> Index:
+        hashes = np.zeros(len(range(n)[rows]), np.uint64)
+        for x in columns:
+            hashes += hashed(x[rows])
+            stir(hashes)
+        return histogram(hashes)
+
+    return sum(map_blocks(of_block, n, _WIDTH), np.zeros(BUCKETS, np.intp))
 
 
-def _ends(x: Array) -> list[float]:
+def _exact(columns: Sequence[Readable], n: int) -> str:
+    hashes = np.zeros(n, np.uint64)
+
+    def fill(rows: slice) -> None:
+        for x in columns:
+            hashes[rows] ^= (x[rows] + 0.0).view(np.uint64)  # -0 becomes 0
+            stir(hashes[rows])
+
+    map_blocks(fill, n, _WIDTH)
+    hashes.sort()
+    return hashlib.sha256(hashes.astype("<u8", copy=False).data).hexdigest()
+
+
+def _histogram(x: Readable) -> Index:
+    counts = map_blocks(lambda rows: histogram(hashed(x[rows])), len(x), _WIDTH)
+    return sum(counts, np.zeros(BUCKETS, np.intp))
+
+
+def _ends(x: Readable) -> list[float]:
     """The lowest few distinct values and the highest few, in rising order."""
-    distinct = np.unique(x[np.isfinite(x)])
-    return [*distinct[:_ENDS].tolist(), *distinct[-_ENDS:].tolist()]
+
+    def outermost(values: Array) -> Array:
+        distinct = np.unique(values[np.isfinite(values)])
+        return np.append(distinct[:_ENDS], distinct[-_ENDS:])
+
+    of_blocks = map_blocks(lambda rows: outermost(x[rows]), len(x), _WIDTH)
+    return outermost(np.concatenate([[], *of_blocks])).tolist()
 
 
 @np.errstate(all="ignore")
-def _correlations(columns: list[Array], n: int) -> Array:
+def _correlations(columns: Sequence[Readable], n: int) -> Array:
     """Zero for a column that is constant, or has a missing value."""
-    means = np.array([x.sum() / max(n, 1) for x in columns])
+    means = np.array([x[:].sum() / max(n, 1) for x in columns])
     products = np.zeros((len(columns), len(columns)))
     for rows in row_blocks(n, len(columns)):
         centred = np.array([x[rows] for x in columns]) - means[:, None]

@@ -111,7 +111,7 @@ def _whole_rows(now: Fingerprint, then: Fingerprint) -> tuple[int | None, float]
     """The gap between whole rows, and its chance, if today's rows have all the earlier columns."""
     if not then.columns.keys() <= now.columns.keys():
         return None, 1.0
-    rows = joint_histogram((now.values[name] for name in then.columns), now.n)
+    rows = joint_histogram([now.values[name] for name in then.columns], now.n)
     return gap(rows, then.rows), chance(rows, then.rows)
 
 

@@ -38,9 +38,9 @@ class Patients:
     checksums: dict[str, Index]  # by column: of who has which value, in buckets of patients
 
     @classmethod
-    def of(cls, ids: HashedIds, values: Mapping[str, Array]) -> Self:
+    def of(cls, ids: HashedIds, columns: Iterable[tuple[str, Array]]) -> Self:
         bucket, checksums = buckets(ids.of_rows), {}
-        for name, x in values.items():
+        for name, x in columns:
             marks = stir(hashed(x) + ids.of_rows) >> np.uint64(40)
             checksums[name] = np.bincount(bucket, marks, BUCKETS).astype(np.int64) % 2**24
         return cls(ids.scheme, np.unique(ids.of_rows), checksums)

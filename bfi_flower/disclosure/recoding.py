@@ -59,7 +59,7 @@ def _recodes(now: Fingerprint, then: Fingerprint, name: str) -> Iterator[tuple[I
         yield np.sort(counts), np.sort(before)
     if codes <= _MOST_SWAPPED_CODES:
         return
-    distinct, times = np.unique(now.values[name], return_counts=True)
+    distinct, times = np.unique(now.values[name][:], return_counts=True)
     for factor, origin, target in _linear_maps(now.ends[name], then.ends.get(name)):
         with np.errstate(all="ignore"):
             mapped = (distinct - origin) * factor + target

@@ -10,13 +10,12 @@ import pandas as pd
 from bfi_flower.crypto.keys import SiteKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.approvals import Approvals
-from bfi_flower.disclosure.fingerprint import Fingerprint, number_for
+from bfi_flower.disclosure.fingerprint import Fingerprint, Labelled, Readable, number_for
 from bfi_flower.disclosure.ledger import Ledger, Release
 from bfi_flower.disclosure.patients import hash_ids
 from bfi_flower.disclosure.witness import Witness, default_witness
 from bfi_flower.errors import StudyError
 from bfi_flower.files import StrPath
-from bfi_flower.models.linalg import Array
 from bfi_flower.payload.manifest import Manifest
 from bfi_flower.result import Result, record_of
 from bfi_flower.site.own_terms import site_terms
@@ -124,11 +123,12 @@ class Site:
 
     def _print(self, study: Study, rows: RowSet) -> Fingerprint:
         """Under the site's own column names, and whatever the order of the study's levels."""
-        values: dict[str, Array] = {}
-        for name, x in rows.values.items():
+        values: dict[str, Readable] = {}
+        for name in rows.values:
+            x: Readable = rows.values[name]
             if levels := study.columns.get(name, Column()).levels:
                 codes = [number_for(m) if isinstance(m, str) else m for m in map(meaning, levels)]
-                x = np.array(codes)[x.astype(np.intp)]
+                x = Labelled(rows.values[name], np.array(codes))
             local = self._local_name(name)
             values[name if local in values else local] = x
         id_column = self.id_column(study)
