@@ -11,6 +11,7 @@ from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.joint import joint_map
 from bfi_flower.inference.random_fit import fit_random
 from bfi_flower.models.gaussian import Gaussian
+from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.solver import Likelihood
 from bfi_flower.payload.local_fit import design_matrix, fit_rows
@@ -57,7 +58,7 @@ def comparators(record: Record, sites: Mapping[str, Rows]) -> tuple[dict[str, Ar
     return by_term, sum(sites[site].n for site in likelihoods)
 
 
-def _likelihood(study: Study, rows: Rows, X: Array) -> Likelihood:
+def _likelihood(study: Study, rows: Rows, X: Matrix) -> Likelihood:
     """Of any rows, even one. Only a site's own error variance needs more: then a FitError."""
     model = study.model
     if not model.family.linear or study.own[-1]:

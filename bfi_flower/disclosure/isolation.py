@@ -7,6 +7,7 @@ import numpy as np
 
 from bfi_flower.disclosure.leverage import Leverage
 from bfi_flower.disclosure.verdict import Verdict
+from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
 from bfi_flower.study.design import Product, Values
 from bfi_flower.study.rules import Policy
@@ -19,21 +20,21 @@ _TAKES_PART = 0.2  # a column is named if it adds this share of the most that an
 class Columns(NamedTuple):
     """The columns whose products a release sums, and the study's columns behind each."""
 
-    parts: list[Array]
+    parts: list[Matrix]
     sources: list[tuple[str, ...]]
 
     def plus(self, part: Array, sources: Iterable[tuple[str, ...]]) -> "Columns":
         return Columns([*self.parts, part], [*self.sources, *sources])
 
 
-def design_columns(study: Study, X: Array) -> Columns:
+def design_columns(study: Study, X: Matrix) -> Columns:
     """With a constant, which a baseline hazard or a mean brings in where the formula has none."""
     design = study.model.design
     columns = Columns([X], _sources(design.products))
     return columns if design.constant else columns.plus(np.ones(len(X)), [()])
 
 
-def unweighted_columns(study: Study, values: Values, X: Array) -> Columns:
+def unweighted_columns(study: Study, values: Values, X: Matrix) -> Columns:
     """With the outcome, since a strong prior gives X'y in any family, and the moments' columns."""
     model, columns = study.model, design_columns(study, X)
     if model.family.has_likelihood:

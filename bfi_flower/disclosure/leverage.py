@@ -10,8 +10,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
-from bfi_flower.models.row_sums import row_blocks
+from bfi_flower.models.row_sums import map_blocks, row_blocks
 
 # A direction this much weaker than the strongest is lost to rounding in what is released, too.
 # Z'Z would lose those below 1e-8, which can still be read, so the work is done by QR.
@@ -24,12 +25,12 @@ _WHOLE = 1 - 1e-7  # a leverage of 1, but for rounding
 class Leverage:
     """Of the rows of Z, under weights >= 0. Memory is that of one block of rows."""
 
-    def __init__(self, parts: Sequence[Array], weights: Array | None = None) -> None:
-        self._parts = [part[:, None] if part.ndim == 1 else part for part in parts]
-        self._root = None if weights is None else np.sqrt(weights)
+    def __init__(self, parts: Sequence[Matrix], weights: Array | None = None) -> None:
+        self._parts = [np.asarray(part)[:, None] if part.ndim == 1 else part for part in parts]
+        self._weights = weights
         self._n = len(parts[0])
         self._exact: Array | None = None  # the whitening of all rows, once `of_rows` has needed it
-        self._blocks = row_blocks(self._n, sum(part.shape[1] for part in self._parts))
+        self._width = sum(part.shape[1] for part in self._parts)
 
     def of_rows(self, exact_above: float = 0.0) -> Array:
         """Each row's leverage, or upper bounds if all of those are under `exact_above`.
@@ -44,7 +45,7 @@ class Leverage:
                     bounds = self._lengths(self._whitening([sample], keep_noise=True))
                     if bounds.max() < exact_above:
                         return bounds
-                self._exact = self._whitening(self._blocks)
+                self._exact = self._whitening(row_blocks(self._n, self._width))
                 return np.fmin(self._lengths(self._exact), 1.0)
             except np.linalg.LinAlgError:
                 return np.ones(self._n)
@@ -74,8 +75,8 @@ class Leverage:
 
     def _rows(self, rows: slice | np.ndarray) -> Array:
         block = np.hstack([part[rows] for part in self._parts], dtype=float)
-        if self._root is not None:
-            block *= self._root[rows, None]
+        if self._weights is not None:
+            block *= np.sqrt(self._weights[rows, None])
         return block
 
     def _whitening(self, blocks: Sequence[slice], keep_noise: bool = False) -> Array:
@@ -96,9 +97,12 @@ class Leverage:
 
     def _lengths(self, whitening: Array) -> Array:
         lengths = np.empty(self._n)
-        for rows in self._blocks:
+
+        def measure(rows: slice) -> None:
             whitened = self._rows(rows) @ whitening
             lengths[rows] = np.einsum("ij,ij->i", whitened, whitened)
+
+        map_blocks(measure, self._n, self._width)
         return lengths
 
 

@@ -12,7 +12,7 @@ from bfi_flower.disclosure.row_weights import RowWeights, row_weights
 from bfi_flower.disclosure.silence import judge_audible
 from bfi_flower.disclosure.verdict import Verdict, enforce
 from bfi_flower.inference.fit import SiteFit
-from bfi_flower.models.linalg import Array
+from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.payload.catalogue import exposed_counts, weightings
 from bfi_flower.payload.cells import pair_cells
 from bfi_flower.study.design import Values
@@ -22,7 +22,7 @@ from bfi_flower.study.study import Study
 __all__ = ["Verdict", "enforce", "judge", "judge_fit"]
 
 
-def judge(policy: Policy, study: Study, values: Values, X: Array) -> list[Verdict]:
+def judge(policy: Policy, study: Study, values: Values, X: Matrix) -> list[Verdict]:
     """The rules that need no fit."""
     n, d = len(X), len(study.terms)
     rule = f"min_rows = {policy.min_rows}"
@@ -39,7 +39,7 @@ def judge(policy: Policy, study: Study, values: Values, X: Array) -> list[Verdic
 
 
 def judge_fit(
-    policy: Policy, study: Study, values: Values, X: Array, fit: SiteFit
+    policy: Policy, study: Study, values: Values, X: Matrix, fit: SiteFit
 ) -> list[Verdict]:
     """The rules on the weights that the fit gives its rows, in each sum that is released."""
     if not policy.leverage_limit:
@@ -51,14 +51,14 @@ def judge_fit(
         verdicts += _judge_estimate(policy, study, X, weights)
         curvature = weights.curvature
     for name, weighting in weightings(study).items():
-        each = np.abs(weighting(values, X, fit))
+        each = np.abs(weighting(values, np.asarray(X), fit))
         verdicts.append(judge_leverage(policy, design_columns(study, X), each, name))
     if study.masked:
         verdicts.append(judge_audible(study, values, X, fit, curvature))
     return verdicts
 
 
-def _judge_cells(policy: Policy, study: Study, values: Values, X: Array) -> Verdict:
+def _judge_cells(policy: Policy, study: Study, values: Values, X: Matrix) -> Verdict:
     tables = list(exposed_counts(study, values, X))
     if policy.pairs:
         tables += pair_cells(study.model, values)
@@ -74,7 +74,7 @@ def _judge_cells(policy: Policy, study: Study, values: Values, X: Array) -> Verd
     return Verdict(rule, False, finding, "small_cell", tuple(columns))
 
 
-def _judge_estimate(policy: Policy, study: Study, X: Array, weights: RowWeights) -> list[Verdict]:
+def _judge_estimate(policy: Policy, study: Study, X: Matrix, weights: RowWeights) -> list[Verdict]:
     model, columns = study.model, design_columns(study, X)
     for part in weights.baseline:
         columns = columns.plus(part, [(model.times[-1],)] * part.shape[1])

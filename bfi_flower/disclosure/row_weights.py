@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
+from bfi_flower.models.row_sums import row_blocks
 from bfi_flower.study.design import Values
 from bfi_flower.study.model import Model
 
@@ -15,7 +17,7 @@ class RowWeights(NamedTuple):
     baseline: list[Array]  # further columns b, of which A_hat holds Σ w xb'
 
 
-def row_weights(model: Model, values: Values, X: Array, theta: Array) -> RowWeights:
+def row_weights(model: Model, values: Values, X: Matrix, theta: Array) -> RowWeights:
     """For any family with a likelihood but the linear one, whose rows all weigh the same."""
     y, p = model.response(values), X.shape[1]
     eta = X @ theta[:p]
@@ -25,8 +27,11 @@ def row_weights(model: Model, values: Values, X: Array, theta: Array) -> RowWeig
     if (offset := model.design.offset(values)) is not None:
         eta += offset
     if model.family.glm:
-        _, mean, variance = model.family.glm.cumulant(eta)
-        return RowWeights(variance, y - mean, [])
+        variance, residuals = np.empty(len(y)), eta  # in blocks and in place, for large tables
+        for rows in row_blocks(*X.shape):
+            _, mean, variance[rows] = model.family.glm.cumulant(eta[rows])
+            residuals[rows] = y[rows] - mean
+        return RowWeights(variance, residuals, [])
 
     assert model.baseline
     risk = np.exp(eta)

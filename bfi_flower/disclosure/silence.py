@@ -11,7 +11,9 @@ import numpy as np
 from bfi_flower.disclosure.verdict import Verdict
 from bfi_flower.errors import PrivacyError
 from bfi_flower.inference.fit import SiteFit
+from bfi_flower.models.lazy_matrix import Matrix, column_of
 from bfi_flower.models.linalg import Array
+from bfi_flower.models.row_sums import row_blocks
 from bfi_flower.study.design import Values
 from bfi_flower.study.priors import precision_matrix
 from bfi_flower.study.sections import DEFAULT_PRECISION
@@ -59,7 +61,7 @@ def _dwarfs(strong: Array, weak: Array) -> bool:
 
 
 def judge_audible(
-    study: Study, values: Values, X: Array, fit: SiteFit, weights: Array | None
+    study: Study, values: Values, X: Matrix, fit: SiteFit, weights: Array | None
 ) -> Verdict:
     """Whether this site's rows count in the sum. `weights` are A_hat's; None for a linear model."""
     model, rule = study.model, "the site counts in the masked sum"
@@ -70,9 +72,9 @@ def judge_audible(
             finding = f"the model's error variance is far above the variance of {model.outcome}"
             return Verdict(rule, False, finding, "silenced", (model.outcome,))
         weights = np.full(len(X), 1 / variance)
-    curvature = np.einsum("i,ij,ij->j", weights, X, X)
+    curvature = np.sum([weights[rows] @ X[rows] ** 2 for rows in row_blocks(*X.shape)], axis=0)
     faint = np.flatnonzero(curvature < _FAINTEST * np.diag(fit.Lambda)[: X.shape[1]])
-    drowned = [j for j in faint if X[weights > 0, j].any()]
+    drowned = [j for j in faint if column_of(X, int(j))[weights > 0].any()]
     if not drowned:
         return Verdict(rule, True, "the prior does not drown its rows", "silenced")
     names = dict.fromkeys(part.factor.column for j in drowned for part in model.design.products[j])

@@ -96,7 +96,7 @@ def _linear_meat(model: Gaussian) -> tuple[Meat, Array]:
     """Σ r² xx' itself, as the variance to set it against is not known yet."""
     if model.rows is None:
         raise TypeError("Sufficient statistics hold no rows.")
-    X, y = model.rows
+    X, y = np.asarray(model.rows[0]), model.rows[1]
     squares = (y - X @ model.centre) ** 2
     absent = np.diag(np.diag(model.XtX) == 0)
     h = leverages(X, np.ones(model.n), inverse(damped(model.XtX, 1e-10) + absent))

@@ -42,4 +42,4 @@ def _fitted(site: Poisson, Lambda: Array) -> Array:
     """The counts, their means and their leverages."""
     theta, A = fit_map(site, Lambda)
     mu = np.exp(site.predictor(theta))
-    return np.array([site.y, mu, leverages(site.X, mu, inverse(damped(A, 1e-12)))])
+    return np.array([site.y, mu, leverages(np.asarray(site.X), mu, inverse(damped(A, 1e-12)))])

@@ -4,17 +4,20 @@ R's BFI puts the penalty ½ λ s² in the place of the Gaussian prior on t, and 
 Hessian's last row and column times -2. That convention is `variance = "r-bfi"`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
 from bfi_flower.errors import FitError
+from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array, damped, solve
-from bfi_flower.models.row_sums import row_blocks
+from bfi_flower.models.row_sums import sum_blocks
 from bfi_flower.models.solver import Derivatives, Likelihood, Scores, fit_map
 
 R_BFI_FACTOR = -2.0
+_SAMPLE_ROWS_PER_TERM = 40
 
 
 @dataclass
@@ -27,24 +30,43 @@ class Gaussian(Likelihood):
     Xtr: Array  # X'r and r'r, for r = y - X centre
     rss: float
     variance_penalty: float = 0.0
-    rows: tuple[Array, Array] | None = field(default=None, repr=False)  # X and y, at a site only
+    rows: tuple[Matrix, Array] | None = field(default=None, repr=False)  # X and y, at a site only
     tolerance = 1e-22  # a step costs nothing here, and `from_fit` needs A_hat at theta_hat itself
 
     @classmethod
-    def from_any_rows(cls, X: Array, y: Array) -> Self:
+    def from_any_rows(cls, X: Matrix, y: Array) -> Self:
         """As `from_rows`, but also for rows that allow no fit of their own, such as one patient."""
         n, p = X.shape
-        XtX = X.T @ X
-        centre = least_squares(XtX, y @ X)
-        Xtr, rss = np.zeros(p), 0.0
-        for rows in row_blocks(n, p):
-            r = y[rows] - X[rows] @ centre
-            Xtr += r @ X[rows]
-            rss += float(r @ r)
-        return cls(n, XtX, centre, Xtr, rss, rows=(X, y))
+        if isinstance(X, np.ndarray):
+            XtX = X.T @ X
+            centre = least_squares(XtX, y @ X)
+            r = y - X @ centre
+            return cls(n, XtX, centre, r @ X, float(r @ r), rows=(X, y))
+        # A sample's fit is mostly centre enough, and then the rows are made only once.
+        sample = np.linspace(0, n - 1, min(n, _SAMPLE_ROWS_PER_TERM * p)).astype(np.intp)
+        rough = cls._summed(X, y, cls.from_any_rows(X[sample], y[sample]).centre)
+        model = rough.about(rough.centre + least_squares(rough.XtX, rough.Xtr))
+        if model.rss > rough.rss / 2:  # so no digits were lost in moving it
+            return model
+        return cls._summed(X, y, least_squares(rough.XtX, y @ X))
 
     @classmethod
-    def from_rows(cls, X: Array, y: Array) -> Self:
+    def _summed(cls, X: Matrix, y: Array, centre: Array) -> Self:
+        def over(blocks: Sequence[slice]) -> tuple[Array, Array, float]:
+            XtX, Xtr, rss = np.zeros((len(centre), len(centre))), np.zeros(len(centre)), 0.0
+            for rows in blocks:
+                block = X[rows]
+                r = y[rows] - block @ centre
+                XtX += block.T @ block
+                Xtr += r @ block
+                rss += float(r @ r)
+            return XtX, Xtr, rss
+
+        XtX, Xtr, rss = sum_blocks(over, *X.shape)
+        return cls(len(y), XtX, centre, Xtr, rss, rows=(X, y))
+
+    @classmethod
+    def from_rows(cls, X: Matrix, y: Array) -> Self:
         """The likelihood of rows that leave an error variance to estimate, or a FitError."""
         n, p = X.shape
         model = cls.from_any_rows(X, y)
@@ -108,7 +130,7 @@ class Gaussian(Likelihood):
         """Of the rows alone: the `variance_penalty` is a prior, and no row's."""
         if self.rows is None:
             return super().scores(theta)
-        X, y = self.rows
+        X, y = np.asarray(self.rows[0]), self.rows[1]
         r, precision = y - X @ theta[:-1], np.exp(-theta[-1])
         gradients = np.column_stack([X * (-r * precision)[:, None], (1 - r * r * precision) / 2])
         return Scores(gradients, np.ones(self.n))

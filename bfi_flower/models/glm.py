@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from bfi_flower.errors import FitError
+from bfi_flower.models.lazy_matrix import LazyMatrix, Matrix, Products, rows_of
 from bfi_flower.models.linalg import Array, inverse
 from bfi_flower.models.quasi_newton import approach
 from bfi_flower.models.row_sums import single_threaded_blas, sum_blocks
@@ -22,7 +23,7 @@ _VARIANCE_ERROR = 2e-6  # relative; what the last step may still change
 
 @dataclass
 class GLM(Likelihood):
-    X: Array
+    X: Matrix
     y: Array
     offset: Array | None = None
     weights: Array | None = None
@@ -37,17 +38,23 @@ class GLM(Likelihood):
         """About the η that fits all rows without covariates."""
 
     def derivatives(self, theta: Array, *, curvature: bool = True) -> Derivatives:
-        """As `Likelihood.derivatives`; without `curvature` the Hessian is left at zero."""
+        """As `Likelihood.derivatives`. Without `curvature` the Hessian is left at zero, and the
+        rest may have lost some digits: that is for steps towards the minimum, not for the last.
+        """
         return sum_blocks(partial(self._over, theta, curvature), *self.X.shape)
 
     @np.errstate(all="ignore")  # a step too far overflows, and the solver then shortens it
     def _over(self, theta: Array, curvature: bool, blocks: Sequence[slice]) -> Derivatives:
         d = len(theta)
         value, gradient, hessian = 0.0, np.zeros(d), np.zeros((d, d))
-        scratch = np.empty_like(self.X[blocks[0]]) if curvature and blocks else self.X
+        lazy = self.X if isinstance(self.X, LazyMatrix) else None
         for rows in blocks:
-            X, y = self.X[rows], self.y[rows]
-            eta = X @ theta
+            if lazy is not None and not curvature:
+                products = lazy.rough_products(rows)
+            else:
+                X = self.X[rows]
+                products = Products(X.__matmul__, X.__rmatmul__)
+            eta, y = products.times(theta), self.y[rows]
             if self.offset is not None:
                 eta += self.offset[rows]
             b, mean, variance = self.cumulant(eta)
@@ -56,19 +63,20 @@ class GLM(Likelihood):
                 w = self.weights[rows]
                 loss, residual, variance = w * loss, w * residual, w * variance
             value += loss.sum()
-            gradient += residual @ X
+            gradient += products.sums(residual)
             if curvature:
-                scaled = np.einsum("ij,i->ij", X, np.sqrt(variance), out=scratch[: len(X)])
+                root = np.sqrt(variance)[:, None]
+                scaled = np.multiply(X, root, out=None if lazy is None else X)
                 hessian += scaled.T @ scaled
         return value, gradient, hessian
 
     def scores(self, theta: Array) -> Scores:
         _, mean, variance = self.cumulant(self.predictor(theta))
         w = 1.0 if self.weights is None else self.weights
-        return Scores(self.X * (w * (mean - self.y))[:, None], w * variance)
+        return Scores(np.asarray(self.X) * (w * (mean - self.y))[:, None], w * variance)
 
     def directions(self, theta: Array) -> Array:
-        return self.X
+        return np.asarray(self.X)
 
     def predictor(self, theta: Array) -> Array:
         """η of each row."""
@@ -81,7 +89,7 @@ class GLM(Likelihood):
         """
         n, d = self.X.shape
         theta = np.zeros(d)
-        if (self.X[:64, 0] == 1).all():
+        if (self.X[:64][:, 0] == 1).all():
             theta[0] = self.null_predictor()
         stride = min(n // max(_SAMPLE_ROWS_PER_TERM * d, 1000), _MOST_STRIDE)
         if stride < 4:
@@ -133,7 +141,7 @@ class GLM(Likelihood):
         rows, weights = draw(self.X, self.y, stride)
         return replace(
             self,
-            X=self.X.take(rows, axis=0) if self.X.flags.c_contiguous else self.X[rows],
+            X=rows_of(self.X, rows),
             y=self.y[rows],
             offset=None if self.offset is None else self.offset[rows],
             weights=weights if self.weights is None else weights * self.weights[rows],

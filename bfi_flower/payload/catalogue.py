@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from bfi_flower.inference.fit import SiteFit
-from bfi_flower.models.linalg import Array
+from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.payload.anchored.kinds import KINDS as ANCHORED
 from bfi_flower.payload.cross_products import CrossProducts
 from bfi_flower.payload.estimate import Estimate
@@ -33,12 +33,12 @@ def masked_fields(study: Study) -> list[Field]:
     return [field for kind in _kinds(study) for field in kind.summed(study)]
 
 
-def exposed_counts(study: Study, values: Values, X: Array) -> Iterator[Count]:
+def exposed_counts(study: Study, values: Values, X: Matrix) -> Iterator[Count]:
     for kind in _kinds(study):
         yield from kind.counts(study, values, X)
 
 
-def further_sums(study: Study, values: Values, X: Array, fit: SiteFit) -> Numbers:
+def further_sums(study: Study, values: Values, X: Matrix, fit: SiteFit) -> Numbers:
     return {
         name: x for kind in _kinds(study) for name, x in kind.compute(study, values, X, fit).items()
     }

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from bfi_flower.models.lazy_matrix import Matrix, column_of
 from bfi_flower.models.linalg import Array, Index
 from bfi_flower.models.piecewise import Piecewise
 from bfi_flower.payload.kind import Count
@@ -27,7 +28,7 @@ class Label(str):
         return label
 
 
-def design_cells(model: Model, values: Values, X: Array) -> Iterator[Count]:
+def design_cells(model: Model, values: Values, X: Matrix) -> Iterator[Count]:
     kinds = _categorical(model, values)
     for name, kind in kinds.items():
         events = name == model.outcome and model.binary
@@ -42,10 +43,10 @@ def design_cells(model: Model, values: Values, X: Array) -> Iterator[Count]:
         for term in model.formula.terms
     }
     yield from _crossed(kinds, sorted(names for names in crossed if len(names) > 1))
-    for name, parts, x in zip(model.design.names, model.design.products, X.T, strict=True):
+    for j, (name, parts) in enumerate(zip(model.design.names, model.design.products, strict=True)):
         if len(parts) > 1 or (parts and parts[0].factor.kind == "rcs"):
             what = Label(f"the rows where {name} is not zero", *(p.factor.column for p in parts))
-            yield what, np.array([np.count_nonzero(x)])
+            yield what, np.array([np.count_nonzero(column_of(X, j))])
 
 
 def pair_cells(model: Model, values: Values) -> Iterator[Count]:
@@ -81,15 +82,18 @@ def _number_cells(model: Model, values: Values, names: Iterable[str]) -> Iterato
 
 
 def _categorical(model: Model, values: Values) -> dict[str, Index]:
-    """Each row's level, for the columns with levels and the numbers that are as good as that."""
+    """Each row's level, for the columns with levels and the numbers that are as good as that.
+
+    The integers are as narrow as can be, since a large table has no room for a copy.
+    """
     kinds: dict[str, Index] = {}
     for name, column in model.columns.items():
         if column.levels:
-            kinds[name] = values[name].astype(np.intp)
+            kinds[name] = values[name].astype(np.min_scalar_type(len(column.levels)))
         elif name not in model.times:
             levels = _resolved(values[name], sums_of(model, name))
             if levels is not None:
-                kinds[name] = levels
+                kinds[name] = levels.astype(np.min_scalar_type(levels.max(initial=0)))
     return kinds
 
 
@@ -140,5 +144,13 @@ def _crossed(kinds: dict[str, Index], groups: Iterable[tuple[str, ...]]) -> Iter
     for names in groups:
         cell = np.zeros(len(kinds[names[0]]), dtype=np.intp)
         for name in names:
-            cell = np.unique(cell * (kinds[name].max() + 1) + kinds[name], return_inverse=True)[1]
+            count = int(kinds[name].max()) + 1
+            cell = _renumbered(cell * count + kinds[name])
         yield Label(f"a combination of {' and '.join(names)}", *names), np.bincount(cell)
+
+
+def _renumbered(cell: Index) -> Index:
+    """From 0 and without gaps, in the same order. Counting spares a large table a sort."""
+    if cell.max() > len(cell):
+        return np.unique(cell, return_inverse=True)[1]
+    return (np.cumsum(np.bincount(cell) > 0) - 1)[cell]

@@ -6,6 +6,7 @@ A site's own estimate gives these back, but a sum of estimates does not.
 import numpy as np
 
 from bfi_flower.inference.fit import SiteFit
+from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.estimate import sufficient_statistics
 from bfi_flower.payload.fields import Field, Numbers
@@ -37,12 +38,14 @@ class CrossProducts(Kind):
             Field("pull", "how far the prior moves the site's own terms", block=OWN_PRIOR),
         ]
 
-    def compute(self, study: Study, values: Values, X: Array, fit: SiteFit) -> Numbers:
+    def compute(self, study: Study, values: Values, X: Matrix, fit: SiteFit) -> Numbers:
         """From the rows, so that a site counts that the model fits perfectly."""
         if not study.is_exact:
             return {}
         own, offset = study.own[:-1], study.model.design.offset(values)
         y = study.model.response(values) - (0.0 if offset is None else offset)
-        within = within_site(X, y, own, study.combined_prior[:-1, :-1][np.ix_(own, own)])
+        within = within_site(
+            np.asarray(X), y, own, study.combined_prior[:-1, :-1][np.ix_(own, own)]
+        )
         pull = np.array([within.pull])
         return {"products": within.products, "penalty": within.penalty, "pull": pull}

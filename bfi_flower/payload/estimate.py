@@ -6,6 +6,7 @@ from operator import attrgetter
 from bfi_flower.inference.closed_form import quadratics, without_own
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.models.gaussian import Gaussian
+from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.cells import design_cells
 from bfi_flower.payload.fields import Field
@@ -39,7 +40,7 @@ class Estimate(Kind):
         meaning = "A_hat - Lambda, A_hat theta_hat and theta_hat' A_hat theta_hat, for "
         return [Field("quadratic", meaning + listing(shared, 50), parabola, len(shared) + 1, True)]
 
-    def counts(self, study: Study, values: Values, X: Array) -> Iterator[Count]:
+    def counts(self, study: Study, values: Values, X: Matrix) -> Iterator[Count]:
         return design_cells(study.model, values, X)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from bfi_flower.inference.fit import SiteFit
+from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.study.design import Values
@@ -25,7 +26,7 @@ class Kind:
         """Its fields under masks. They must add up over sites."""
         return []
 
-    def compute(self, study: Study, values: Values, X: Array, fit: SiteFit) -> Numbers:
+    def compute(self, study: Study, values: Values, X: Matrix, fit: SiteFit) -> Numbers:
         """The numbers of those of its fields that have no `value`, from a site's rows."""
         return {}
 
@@ -33,6 +34,6 @@ class Kind:
         """By name, the weights w of each sum of w xx' that it releases. No row may dominate one."""
         return {}
 
-    def counts(self, study: Study, values: Values, X: Array) -> Iterator[Count]:
+    def counts(self, study: Study, values: Values, X: Matrix) -> Iterator[Count]:
         """The tables of patients that it exposes, to which `min_cell` applies."""
         return iter(())

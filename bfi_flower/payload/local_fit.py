@@ -8,11 +8,13 @@ from bfi_flower.errors import DataError, FitError
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.influence import LEANING, prior_share
 from bfi_flower.models.gaussian import Gaussian, fit_r_bfi
+from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array, Mask, inverse
 from bfi_flower.models.solver import fit_map
 from bfi_flower.payload.anchored.fit import anchored_fit
 from bfi_flower.payload.catalogue import further_sums
 from bfi_flower.payload.moments import moments_of
+from bfi_flower.study.lazy_design import matrix_for
 from bfi_flower.study.study import Study
 from bfi_flower.tables.rows import Rows, dropped_note
 from bfi_flower.text import listing
@@ -20,16 +22,16 @@ from bfi_flower.text import listing
 _LARGEST_MASKED = 1e28  # with room for its products with the estimate
 
 
-def design_matrix(study: Study, rows: Rows) -> Array:
+def design_matrix(study: Study, rows: Rows) -> Matrix:
     if not rows.n:
         why = " ".join(dropped_note([rows])) or "Check the export."
         raise DataError(f"The table has no complete rows. {why}", code="no_rows")
-    return study.model.design.matrix(rows.values, rows.n)
+    return matrix_for(study.model.design, rows.values, rows.n)
 
 
-def fit_rows(study: Study, site: str, rows: Rows, X: Array) -> SiteFit:
+def fit_rows(study: Study, site: str, rows: Rows, X: Matrix) -> SiteFit:
     if study.is_follow_up:
-        return anchored_fit(study, site, rows, X)
+        return anchored_fit(study, site, rows, np.asarray(X))
     model, Lambda = study.model, study.site_prior(site)
     try:
         theta, A, leaning = _estimate(study, rows, X, Lambda)
@@ -60,7 +62,7 @@ def fit_rows(study: Study, site: str, rows: Rows, X: Array) -> SiteFit:
     return replace(fit, sums=further_sums(study, rows.values, X, fit))
 
 
-def _estimate(study: Study, rows: Rows, X: Array, Lambda: Array) -> tuple[Array, Array, Mask]:
+def _estimate(study: Study, rows: Rows, X: Matrix, Lambda: Array) -> tuple[Array, Array, Mask]:
     """theta_hat, A_hat, and which terms lean on the prior."""
     likelihood = study.model.likelihood(rows.values, X)
     if study.model.r_bfi and isinstance(likelihood, Gaussian):

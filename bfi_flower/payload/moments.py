@@ -5,6 +5,7 @@ from operator import attrgetter
 import numpy as np
 
 from bfi_flower.inference.fit import Moments, SiteFit
+from bfi_flower.models.lazy_matrix import Matrix, column_of
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.row_sums import row_blocks
 from bfi_flower.payload.fields import Field
@@ -61,12 +62,12 @@ def _variances(fit: SiteFit) -> Array:
     return np.diag(fit.moments.cov)
 
 
-def moments_of(columns: MomentColumns, values: Values, X: Array) -> Moments | None:
+def moments_of(columns: MomentColumns, values: Values, X: Matrix) -> Moments | None:
     if not columns.any:
         return None
     n, p = X.shape
     extra = columns.model.design.matrix(values, n, columns.products[p:])
-    mean = np.append(X.mean(axis=0), extra.mean(axis=0))
+    mean = np.append(np.ones(n) @ X / n, extra.mean(axis=0))
     cov = np.zeros((len(mean), len(mean)))
     for rows in row_blocks(n, len(mean)):
         centred = np.hstack([X[rows], extra[rows]]) - mean
@@ -75,7 +76,9 @@ def moments_of(columns: MomentColumns, values: Values, X: Array) -> Moments | No
         return Moments(mean, np.diag(np.diag(cov)))
     shape = np.zeros((2, len(columns.numeric)))
     for k, j in enumerate(columns.numeric):
-        z = ((X[:, j] if j < p else extra[:, j - p]) - mean[j]) / (np.sqrt(cov[j, j]) or 1.0)
+        z = ((column_of(X, j) if j < p else extra[:, j - p]) - mean[j]) / (
+            np.sqrt(cov[j, j]) or 1.0
+        )
         squares = z * z
         shape[:, k] = squares @ z / n, squares @ squares / n
     # Coarse on purpose: exact third and fourth moments could give away a small site's values.

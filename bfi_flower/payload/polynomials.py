@@ -1,7 +1,9 @@
 """The polynomial summary of a site's likelihood: one block for each degree (docs/polynomial.md)."""
 
+import numpy as np
+
 from bfi_flower.inference.fit import SiteFit
-from bfi_flower.models.linalg import Array
+from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.kind import Kind
 from bfi_flower.refinement.polynomial import summary
@@ -26,10 +28,10 @@ class Polynomials(Kind):
             if degree in degrees_sent(study)
         ]
 
-    def compute(self, study: Study, values: Values, X: Array, fit: SiteFit) -> Numbers:
+    def compute(self, study: Study, values: Values, X: Matrix, fit: SiteFit) -> Numbers:
         if not degrees_sent(study):
             return {}
-        found = summary.site_polynomials(study, values, X)
+        found = summary.site_polynomials(study, values, np.asarray(X))
         return {name: found[degree] for name, degree in DEGREES.items() if degree in found}
 
 

@@ -8,6 +8,7 @@ from bfi_flower.errors import DataError
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.meat import Meat, site_meat, standardised
 from bfi_flower.models.gaussian import Gaussian
+from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array, damped
 from bfi_flower.models.solver import Likelihood
 from bfi_flower.payload.cells import Label
@@ -28,7 +29,7 @@ class ScoreProducts(Kind):
     def summed(self, study: Study) -> list[Field]:
         return _fields(study, _SUMMED, np.array(study.terms)[~study.own].tolist())
 
-    def compute(self, study: Study, values: Values, X: Array, fit: SiteFit) -> Numbers:
+    def compute(self, study: Study, values: Values, X: Matrix, fit: SiteFit) -> Numbers:
         if not sends_scores(study):
             return {}
         likelihood = _likelihood(study, values, X)
@@ -40,13 +41,13 @@ class ScoreProducts(Kind):
         return numbers
 
     def weightings(self, study: Study) -> dict[str, Weighting]:
-        def squared_residuals(values: Values, X: Array, fit: SiteFit) -> Array:
+        def squared_residuals(values: Values, X: Matrix, fit: SiteFit) -> Array:
             likelihood, y = _likelihood(study, values, X), values[study.model.outcome]
             return site_meat(likelihood, y, fit.Lambda, fit.theta_hat)[1]
 
         return {"the squared residuals": squared_residuals} if sends_scores(study) else {}
 
-    def counts(self, study: Study, values: Values, X: Array) -> Iterator[Count]:
+    def counts(self, study: Study, values: Values, X: Matrix) -> Iterator[Count]:
         """Where a study makes all fitted values alike, the meat gives Σ xx' over the events
         alone. So a level's only event, or only non-event, would show that patient's covariates.
         """
@@ -95,7 +96,7 @@ def _fields(study: Study, names: tuple[str, str], terms: list[str]) -> list[Fiel
     return fields
 
 
-def _likelihood(study: Study, values: Values, X: Array) -> Likelihood:
+def _likelihood(study: Study, values: Values, X: Matrix) -> Likelihood:
     """Also for rows that a linear model fits perfectly, which count in a trustee's sum."""
     model = study.model
     if not model.family.linear:

@@ -11,7 +11,7 @@ from bfi_flower.disclosure.silence import check_no_site_is_silenced
 from bfi_flower.disclosure.verdict import Verdict, enforce
 from bfi_flower.errors import FitError
 from bfi_flower.inference.fit import SiteFit
-from bfi_flower.models.linalg import Array
+from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.payload.fields import FIT, Numbers, numbers_of
 from bfi_flower.payload.local_fit import design_matrix, fit_rows
 from bfi_flower.payload.manifest import EVENTS, PLAN, Block, Key, Manifest, Share, block_name
@@ -31,7 +31,7 @@ def leaves_rules_to_trustee(study: Study, policy: Policy) -> bool:
 @dataclass
 class Fitted:
     rows: Rows
-    X: Array
+    X: Matrix
     fit: SiteFit
 
 
@@ -110,7 +110,7 @@ class Answerer:
             self._answer.verdicts = verdicts
         return verdicts
 
-    def _fit(self, name: str, rows: Rows, X: Array) -> list[Verdict]:
+    def _fit(self, name: str, rows: Rows, X: Matrix) -> list[Verdict]:
         """Fit the model, and judge what needs the fit."""
         study = self.manifest.models[name]
         try:

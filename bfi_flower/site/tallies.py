@@ -29,7 +29,9 @@ def tallies(manifest: Manifest, rows: Rows, answer: Answer) -> Share:
         if view.is_own:
             fitted = answer.fitted[view.models[0]]
             weights, audible = _weights(view.study, fitted, CURVATURE in tally.weightings)
-            found[TALLY, view.name] = tally.of(fitted.rows.values, fitted.X, weights, audible)
+            found[TALLY, view.name] = tally.of(
+                fitted.rows.values, np.asarray(fitted.X), weights, audible
+            )
         elif (chosen := rows_in(view, rows)).n:
             X = view.study.model.design.matrix(chosen.values, chosen.n)
             found[TALLY, view.name] = tally.of(chosen.values, X, {}, audible=True)
@@ -39,7 +41,7 @@ def tallies(manifest: Manifest, rows: Rows, answer: Answer) -> Share:
 @np.errstate(all="ignore")
 def _weights(study: Study, fitted: Fitted, of_fit: bool) -> tuple[dict[str, Array], bool]:
     """Each weighting of the rows, and whether the site's own fit counts for anything in the sum."""
-    model, values, X, fit = study.model, fitted.rows.values, fitted.X, fitted.fit
+    model, values, X, fit = study.model, fitted.rows.values, np.asarray(fitted.X), fitted.fit
     weights = {name: weighting(values, X, fit) for name, weighting in weightings(study).items()}
     if not of_fit:
         return weights, True

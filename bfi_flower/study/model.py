@@ -2,10 +2,13 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from bfi_flower.errors import DataError, StudyError
 from bfi_flower.limits import MAX_TERMS
 from bfi_flower.models.families import FAMILIES, Family
 from bfi_flower.models.hazard import Baseline, ProportionalHazards
+from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.solver import Likelihood
 from bfi_flower.study.design import Design, Part, Values
@@ -63,7 +66,7 @@ class Model:
             return values[self.outcome]
         return self.design.evaluate(Part(self.formula.outcome[0]), values)
 
-    def likelihood(self, values: Values, X: Array) -> Likelihood:
+    def likelihood(self, values: Values, X: Matrix) -> Likelihood:
         y, offset = self.response(values), self.design.offset(values)
         family = self.family
         if family.linear:
@@ -75,9 +78,9 @@ class Model:
         *entry, stop = (values[name] / self.time_scale for name in self.times)
         start = entry[0] if entry else None
         if family.partial:
-            return family.partial(X, stop, y, start, offset, efron=self.efron)
+            return family.partial(np.asarray(X), stop, y, start, offset, efron=self.efron)
         assert self.baseline
-        return ProportionalHazards(self.baseline, X, stop, y, start, offset)
+        return ProportionalHazards(self.baseline, np.asarray(X), stop, y, start, offset)
 
     def _check_outcome(self) -> None:
         formula, column = self.formula, self.columns[self.outcome]

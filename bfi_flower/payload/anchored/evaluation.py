@@ -6,6 +6,7 @@ import numpy as np
 
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.models.gaussian import Gaussian
+from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.solver import Likelihood
 from bfi_flower.payload.fields import Field, Numbers
@@ -42,8 +43,8 @@ class AnchoredKind(Kind, ABC):
     def summed(self, study: Study) -> list[Field]:
         return self.alone(study)
 
-    def compute(self, study: Study, values: Values, X: Array, fit: SiteFit) -> Numbers:
-        return self.sums(study, values, X, fit.theta_hat) if self.is_sent(study) else {}
+    def compute(self, study: Study, values: Values, X: Matrix, fit: SiteFit) -> Numbers:
+        return self.sums(study, values, np.asarray(X), fit.theta_hat) if self.is_sent(study) else {}
 
     def weightings(self, study: Study) -> dict[str, Weighting]:
         return self.weights(study) if self.is_sent(study) else {}

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bfi_flower.limits import MAX_SITES
+from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.anchored.evaluation import AnchoredKind
 from bfi_flower.payload.cells import design_cells
@@ -37,7 +38,7 @@ class Steepness(AnchoredKind):
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
         return verdict(too_steep=False)
 
-    def counts(self, study: Study, values: Values, X: Array) -> Iterator[Count]:
+    def counts(self, study: Study, values: Values, X: Matrix) -> Iterator[Count]:
         return design_cells(study.model, values, X) if self.is_sent(study) else iter(())
 
 

@@ -1,0 +1,64 @@
+"""The design matrix of a large table, which leaves the table's columns where they are."""
+
+from itertools import groupby
+
+import numpy as np
+
+from bfi_flower.models.column_runs import runs_of
+from bfi_flower.models.lazy_matrix import Indicators, LazyMatrix, Matrix, Numbers, Ones, Piece
+from bfi_flower.models.linalg import Array
+from bfi_flower.study.design import Design, Product, Values
+from bfi_flower.study.sections import Column
+
+_MOST_WHOLE_CELLS = 2_000_000  # 16 MB: up to here, building it once is quicker
+
+
+def matrix_for(design: Design, values: Values, n: int) -> Matrix:
+    """The design matrix of complete rows: whole if it is small, and otherwise lazy."""
+    if n * len(design.products) <= _MOST_WHOLE_CELLS or not design.products:
+        return design.matrix(values, n)
+    return lazy_matrix(design, values, n)
+
+
+def lazy_matrix(design: Design, values: Values, n: int) -> LazyMatrix:
+    """Only transformed numbers and their interactions are stored, as they are dear to redo."""
+    pieces: list[Piece] = []
+    numbers: dict[int, tuple[Array, Column]] = {}  # by place: the values, and how to rescale them
+    stored: list[int] = []
+    products = design.products
+    for factors, group in groupby(range(len(products)), lambda j: [p.factor for p in products[j]]):
+        places = list(group)
+        if not factors:
+            pieces.append(Ones(places[0], n))
+        elif all(map(design.levels, factors)):
+            codes = _cell_codes(design, [products[j] for j in places], values)
+            pieces.append(Indicators(places, codes))
+        elif len(factors) == 1 and factors[0].kind == "plain":
+            numbers[places[0]] = values[factors[0].column], design.columns[factors[0].column]
+        else:
+            stored += places
+    built = design.matrix(values, n, [products[j] for j in stored])
+    numbers |= {j: (x, Column()) for j, x in zip(stored, built.T, strict=True)}
+    return LazyMatrix(n, pieces + _number_pieces(numbers))
+
+
+def _number_pieces(numbers: dict[int, tuple[Array, Column]]) -> list[Piece]:
+    order, pieces = sorted(numbers), list[Piece]()
+    for run in runs_of([numbers[j][0] for j in order]):
+        places = [order[k] for k in run.places]
+        center, scale = np.array([(numbers[j][1].center, numbers[j][1].scale) for j in places]).T
+        pieces.append(Numbers(places, run, center.copy(), scale.copy()))
+    return pieces
+
+
+def _cell_codes(design: Design, term: list[Product], values: Values) -> np.ndarray:
+    """For a term of levels alone: in which of its columns each row has its 1."""
+    factors = [part.factor for part in term[0]]
+    shape = [len(design.levels(factor)) for factor in factors]
+    code_of = np.full(shape, len(term), dtype=np.min_scalar_type(len(term)))
+    for k, parts in enumerate(term):
+        code_of[tuple(part.index for part in parts)] = k
+    cell = values[factors[0].column]
+    for factor, count in zip(factors[1:], shape[1:], strict=True):
+        cell = cell * count + values[factor.column]
+    return code_of.ravel().take(cell.astype(np.intp))
