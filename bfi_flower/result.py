@@ -154,12 +154,19 @@ class Result:
         """Under [treatment]: each arm's mean, their difference and ratios, with intervals."""
         return follow_up.treatment_effect(self._record.follow_up, alpha)
 
-    def follow_up(self, study: Study | None = None, times: Sequence[float] | None = None) -> Study:
+    def follow_up(
+        self,
+        study: Study | Mapping[str, Any] | None = None,
+        times: Sequence[float] | None = None,
+    ) -> Study:
         """The study that has this result as its anchor. `times` is for a Cox model's baseline.
 
-        A loaded result holds no keys, so pass its `study` to run the follow-up at the sites.
+        A loaded result holds no keys, so pass its `study` to run the follow-up at the sites. For
+        a [treatment] whose propensity model this is, pass that study's keys as a dict.
         """
-        return draft_follow_up(self._record, (study or self.study).settings(), times)
+        study = self.study if study is None else study
+        settings = study.settings() if isinstance(study, Study) else study
+        return draft_follow_up(self._record, settings, times)
 
     # Other estimators
 

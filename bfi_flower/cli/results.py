@@ -13,11 +13,11 @@ from bfi_flower.files import write_atomic
 
 def report(
     result: ResultFile,
-    out: Annotated[Path, Option(help="FILE.html for the report, FILE.csv for the table.")],
+    out: Annotated[Path, Option(help="FILE.html for the report, FILE.csv for coefficients.")],
     sites: Annotated[bool, Option(help="Show single sites' estimates.")] = True,
     model: Annotated[str | None, Option(help="Only this further model, by its name.")] = None,
 ) -> None:
-    """Write a self-contained HTML report, or the coefficient table as CSV."""
+    """Write a self-contained HTML report, or the coefficients of every model as CSV."""
     from bfi_flower import Result
 
     protect(out, result)

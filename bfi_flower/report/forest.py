@@ -78,7 +78,7 @@ def _series(ax: Axes, table: pd.DataFrame, y: Any, is_ratio: bool, **style: Any)
 
 def _axes(ax: Axes, labels: list[str], is_ratio: bool, what: str) -> None:
     ax.set_yticks(range(len(labels)), short(labels), parse_math=False)
-    ax.set_ylim(len(labels) - 0.5, -0.5)
+    ax.set_ylim(max(len(labels), 1) - 0.5, -0.5)
     ax.axvline(1 if is_ratio else 0, color="grey", lw=0.8, zorder=0)
     if is_ratio:
         ratio_axis(ax)

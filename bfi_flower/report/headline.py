@@ -23,5 +23,7 @@ def _method(record: Record) -> str:
         return "weighted treatment effect"
     if record.follow_up:
         return "follow-up at an anchor"
+    if record.study.model.family.linear and record.study.random.any() and not record.ladder:
+        return "exact REML"
     fell_back = record.ladder and record.ladder.degree == CLOSED_FORMS
     return "refined" if record.method == "refined" and not fell_back else "BFI closed forms"

@@ -1,5 +1,7 @@
 """What a reader is told that a row means: its columns' labels, levels and units."""
 
+from collections import Counter
+
 from bfi_flower.results.plan import NO_GROUP, OVERALL, declared
 from bfi_flower.results.record import Record
 from bfi_flower.results.units import outcome_units, takes_scale
@@ -12,10 +14,12 @@ from bfi_flower.study.study import Study
 def row_labels(record: Record) -> dict[str, str]:
     """By parameter, as `params` names it. A term that varies has @ and its site or group."""
     layout = record.posterior.layout
-    return {
+    labels = {
         name: term_label(record.study.model, layout.terms[j], owner)
         for name, j, owner in zip(layout.names, layout.term_of, layout.owners, strict=True)
     }
+    uses = Counter(labels.values())  # two columns can have one label
+    return {name: f"{x} [{name}]" if uses[x] > 1 else x for name, x in labels.items()}
 
 
 def term_label(model: Model, term: str, owner: str = "") -> str:

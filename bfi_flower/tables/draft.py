@@ -236,15 +236,16 @@ def _examples(study: Study, entries: dict[str, Entry], times: Array) -> str:
         lines = [assignment(covariates[0].name, {"min": _round_down(covariates[0].numbers)})]
     blocks = [["[include]  # who is eligible", *lines]] if lines else []
 
-    by = groups[0].name if groups else model.outcome if model.binary else None
+    by = model.outcome if model.binary and not model.is_survival else None
+    by = groups[0].name if groups else by
     described = [entry.name for entry in covariates if entry.name != by]
     if not described:
         by, described = None, [covariates[0].name if covariates else model.outcome]
     lines = [assignment("by", by)] if by else []
     lines.append(assignment("columns", described))
-    if groups and (times > 0).any():
+    if (times > 0).any():
         lines.append(assignment("times", _round_times(times, [0.25, 0.5])))
-    blocks.append(["[describe]  # Table 1", *lines])
+    blocks.append(["[describe]  # Table 1; with times, a life table too", *lines])
     return "".join("\n" + "".join(f"# {line}\n" for line in block) for block in blocks)
 
 

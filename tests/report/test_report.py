@@ -1,34 +1,15 @@
 import csv
-from html.parser import HTMLParser
 from pathlib import Path
 
 import pytest
 from helpers import SURVIVAL, combined, hospitals, patients, study
 from numpy.testing import assert_allclose
+from pages import Page, page
 
 from bfi_flower import combine_arrays, simulate
 from bfi_flower.coordinator.payload_files import save_payload
 
 HOSTILE = ["<script>alert(1)</script>", "../../x", "\x1b[2J[red]$\\frac$"]
-
-
-class Page(HTMLParser):
-    def __init__(self, text):
-        super().__init__()
-        self.tags, self.links, self.text = [], [], ""
-        self.feed(text)
-
-    def handle_starttag(self, tag, attrs):
-        self.tags.append(tag)
-        self.links += [value for name, value in attrs if name.endswith(("href", "src"))]
-
-    def handle_data(self, data):
-        self.text += data
-
-
-def page(result, **options):
-    result.to_html("r.html", **options)
-    return Page(Path("r.html").read_text(encoding="utf-8"))
 
 
 def test_the_report_is_complete_and_self_contained():

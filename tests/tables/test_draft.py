@@ -131,6 +131,13 @@ def test_defaults_and_every_commented_example(family, method, errors):
     assert cli("simulate", "s.toml", "a.csv", "--policy", "none", "--json", "-").json["n"] >= 190
 
 
+def test_a_survival_draft_offers_a_life_table_that_the_event_does_not_split():
+    text = init(patients("cox"), "Surv(t, y) ~ x", "cox").out
+    block = re.search(r"# \[describe\].*?\n\n", text, re.DOTALL)[0]
+    describe = loaded(text.replace(block, re.sub("(?m)^# ", "", block))).describe
+    assert describe.times and describe.by is None
+
+
 def test_an_id_that_repeats_is_left_as_a_comment():
     done = init(patients().assign(id=[*range(199), 0]))
     assert loaded(done.out).id is None and "repeats an id" in done.err
