@@ -51,7 +51,6 @@ class Machines:
             "FLWR_TELEMETRY_ENABLED": "0",
             "FLWR_DISABLE_UPDATE_CHECK": "1",
             "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
-            "FLWR_SUPEREXEC_TASK_POLL_INTERVAL": "0.3",
         }
         return {"cwd": self.folder(name), "env": environment, "stdin": subprocess.DEVNULL}
 
