@@ -9,6 +9,7 @@ REASONS = {
     "small_cell": "refused: a count of events or of a level is too small for its policy (min_cell)",
     "too_many_parameters": "refused: too many parameters for its rows (max_parameters_per_row)",
     "leverage": "refused: the model would single out a patient (max_leverage)",
+    "anchor": "refused: the anchor is too steep or too far off, or would single out a patient",
     "silenced": "refused: the study's prior or scales could silence a site in the masked sum",
     "ledger": "refused: its ledger forbids this release",
     "keys": "refused: its name or key does not agree with the study",

@@ -54,9 +54,11 @@ def judge_gates(policy: Policy, block: Block, numbers: Numbers) -> list[Verdict]
     """The rules that a block's own tables of counts fail."""
     if policy.min_cell == 1:
         return []
-    gates = (field for field in block.fields if field.gate)
-    tables = ((field.meaning, field.exposed(numbers[field.name])) for field in gates)
-    return failed([judge_cells(policy, tables)])
+    gates, verdicts = [field for field in block.fields if field.gate], []
+    for code in dict.fromkeys(field.code for field in gates):
+        tables = ((f.meaning, f.exposed(numbers[f.name])) for f in gates if f.code == code)
+        verdicts.append(replace(judge_cells(policy, tables), code=code))
+    return failed(verdicts)
 
 
 def _judge_overlaps(

@@ -8,6 +8,10 @@ SHUT = {
     "small_cell": f"a pooled count is too small (min_cell). {_MERGE}",
     "too_many_parameters": "it has too many terms for its patients. Drop some",
     "leverage": "one patient would stand out (max_leverage). Drop or merge rare terms",
+    "anchor": (
+        "the anchor would leave the weight to a few patients or sites. Check that it is for the "
+        "columns as [columns] centres and scales them"
+    ),
     "overlap": "with another part of the plan it would single out a few patients. Drop one",
     "withheld": "one or two sites withheld it, and the difference would show their numbers",
     "small_pair": f"a pair of levels has too few patients (min_cell). {_MERGE}",

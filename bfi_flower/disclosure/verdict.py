@@ -8,6 +8,7 @@ from bfi_flower.errors import PrivacyError
 _SMALLER = "a smaller model or merged levels"
 _FIXES = {
     "leverage": "a model with fewer terms or knots, and with ordinary scales, offsets and priors",
+    "anchor": "an anchor that is for the columns as [columns] centres and scales them",
     "silenced": "centres and scales near the columns' means and sds, and a weaker prior",
 }
 

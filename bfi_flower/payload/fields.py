@@ -34,6 +34,7 @@ class Field:
     gate: bool = False
     protect: Callable[[Array, int], Array] | None = None
     exposed: Callable[[Array], Array] = np.asarray  # from a gate, the counts that must pass
+    code: str = "small_cell"  # the reason that is given where a gate stays shut
 
     @property
     def size(self) -> int:
