@@ -1,6 +1,8 @@
 """What all kinds of a follow-up share: when they are sent, and the rows as the anchor sees them."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +16,8 @@ from bfi_flower.payload.kind import Kind, Weighting
 from bfi_flower.study.design import Values
 from bfi_flower.study.model import Model
 from bfi_flower.study.study import Study
+
+AnchoredWeights = Callable[[Values, Array, Array], Array]  # from the rows, their design and θ
 
 
 class AnchoredKind(Kind, ABC):
@@ -31,7 +35,8 @@ class AnchoredKind(Kind, ABC):
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
         """The numbers of its fields at θ: the anchor, with the site's own terms fitted."""
 
-    def weights(self, study: Study) -> dict[str, Weighting]:
+    def weights(self, study: Study) -> dict[str, AnchoredWeights]:
+        """By name, the rows' weights in the sums without which there is no result."""
         return {}
 
     def is_sent(self, study: Study) -> bool:
@@ -47,7 +52,12 @@ class AnchoredKind(Kind, ABC):
         return self.sums(study, values, np.asarray(X), fit.theta_hat) if self.is_sent(study) else {}
 
     def weightings(self, study: Study) -> dict[str, Weighting]:
-        return self.weights(study) if self.is_sent(study) else {}
+        weights = self.weights(study) if self.is_sent(study) else {}
+        return {name: partial(_at_fit, each) for name, each in weights.items()}
+
+
+def _at_fit(weights: AnchoredWeights, values: Values, X: Array, fit: SiteFit) -> Array:
+    return weights(values, X, fit.theta_hat)
 
 
 def linear_predictor(model: Model, values: Values, X: Array, theta: Array) -> Array:
@@ -66,12 +76,6 @@ def likelihood_of(model: Model, values: Values, X: Array) -> Likelihood:
 def follow_up_times(model: Model, values: Values) -> tuple[Array | None, Array]:
     """Each row's entry, if it has one, and its stop, as recorded."""
     return values[model.times[0]] if len(model.times) == 2 else None, values[model.times[-1]]
-
-
-def effective_rows(weights: Array) -> float:
-    """Kish's (Σw)² / Σw²: as how many rows of equal weight these rows count."""
-    squares = weights @ weights
-    return float(weights.sum() ** 2 / squares) if squares else 0.0
 
 
 def cell_width(model: Model) -> int:

@@ -20,6 +20,7 @@ from bfi_flower.tables.rows import Rows, dropped_note
 
 # Beyond these, the squares of weights would leave the range of the masks.
 _LARGEST_RESIDUAL = 1e7
+_LARGEST_TOTAL = 1e12
 _SMALLEST_WEIGHT = 1e-15
 
 
@@ -76,8 +77,10 @@ def _evaluation_point(study: Study, site: str, values: Values, X: Array) -> Arra
             theta[own] = fit_map(_OwnTerms(likelihood, theta, own), prior)[0]
         except FitError:
             return None
-    heaviest = likelihood.scores(theta).weights.max()
+    weights = likelihood.scores(theta).weights
+    heaviest = weights.max()
     in_range = np.abs(residuals(model, values, X, theta)).max() <= _LARGEST_RESIDUAL
+    in_range &= weights.sum() <= _LARGEST_TOTAL
     finite = all(np.isfinite(each).all() for each in likelihood.derivatives(theta))
     return theta if in_range and finite and not 0 < heaviest < _SMALLEST_WEIGHT else None
 

@@ -1,9 +1,11 @@
 """The kinds of numbers of a follow-up study, in the order in which they are sent."""
 
 from bfi_flower.payload.anchored.baseline import BaselineHazard
-from bfi_flower.payload.anchored.derivatives import Derivatives, ScoreProducts
+from bfi_flower.payload.anchored.derivatives import Derivatives
+from bfi_flower.payload.anchored.dominance import OwnAudibility, PooledDominance
 from bfi_flower.payload.anchored.prediction import Concordance, Means, RiskTable
 from bfi_flower.payload.anchored.proportional import ProportionalHazardsTest
+from bfi_flower.payload.anchored.scores import ScoreProducts
 from bfi_flower.payload.anchored.steepness import Steepness
 from bfi_flower.payload.anchored.treatment import Arms, Balance, WeightedCox
 
@@ -20,4 +22,6 @@ KINDS = (
     Arms(),
     WeightedCox(),
     Balance(),
+    PooledDominance([Derivatives(), Arms()]),
+    OwnAudibility(),
 )

@@ -12,6 +12,7 @@ from bfi_flower.limits import MAX_SITES
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.anchored.evaluation import AnchoredKind
+from bfi_flower.payload.anchored.spread import ANCHOR
 from bfi_flower.payload.cells import design_cells
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.kind import Count
@@ -32,7 +33,12 @@ class Steepness(AnchoredKind):
     def fields(self, study: Study) -> list[Field]:
         return [
             Field("too_steep", "1 if the anchor is too steep for these rows, and else 0"),
-            Field("objections", "the objections to an anchor that is too steep", gate=True),
+            Field(
+                "objections",
+                "the objections to an anchor that is too steep",
+                gate=True,
+                code=ANCHOR,
+            ),
         ]
 
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:

@@ -6,20 +6,20 @@ import numpy as np
 from scipy.special import expit, logit
 
 from bfi_flower.errors import DataError
-from bfi_flower.inference.fit import SiteFit
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.weighted_cox import TwoArmCox
 from bfi_flower.payload.anchored.evaluation import (
     AnchoredKind,
+    AnchoredWeights,
     cell_counts,
     cell_width,
     follow_up_times,
     linear_predictor,
 )
 from bfi_flower.payload.anchored.risk_grid import BINS, merge_sparse, risk_table
+from bfi_flower.payload.anchored.spread import patient_sums, patients_gate
 from bfi_flower.payload.anchored.steepness import WIDEST_SPREAD
 from bfi_flower.payload.fields import Field, Numbers
-from bfi_flower.payload.kind import Weighting
 from bfi_flower.study.anchor import propensity_model
 from bfi_flower.study.design import Values
 from bfi_flower.study.model import Model
@@ -27,6 +27,7 @@ from bfi_flower.study.study import Study
 from bfi_flower.text import listing
 
 BALANCE = "balance"
+_ARMS = ("untreated", "treated")
 _LEAST_PROPENSITY = 1e-7  # so that the square of a squared weight can still be masked
 
 # The weighted Cox score is analytic in the log hazard ratio, so its values at these Chebyshev
@@ -108,17 +109,14 @@ class Arms(AnchoredKind):
         sums = {name: weights.arms @ each for name, each in by_row.items()}
         return {**sums, "arm_cells": cells.ravel()}
 
-    def weights(self, study: Study) -> dict[str, Weighting]:
+    def weights(self, study: Study) -> dict[str, AnchoredWeights]:
         """The unweighted sums can be taken from the weighted ones, so the rest must pass too."""
 
-        def above_least(arm: int, values: Values, X: Array, fit: SiteFit) -> Array:
+        def above_least(arm: int, values: Values, X: Array, theta: Array) -> Array:
             weights = Weights(study, values)
             return np.maximum(weights.above_least, 0) * weights.arms[arm]
 
-        return {
-            "the weights of the untreated": partial(above_least, 0),
-            "the weights of the treated": partial(above_least, 1),
-        }
+        return {f"the weights of the {x}": partial(above_least, k) for k, x in enumerate(_ARMS)}
 
 
 class WeightedCox(AnchoredKind):
@@ -164,13 +162,17 @@ class Balance(AnchoredKind):
             optional("balance_xx", "the sums of their squares"),
             optional("balance_wx", "their weighted sums"),
             optional("balance_cells", "the levels by arm", width=2 * cell_width(model), gate=True),
+            *(patients_gate(f"balance_{arm}", "equal weights", model, BALANCE) for arm in _ARMS),
         ]
 
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
         weights = Weights(study, values)
         arms, columns = weights.arms, weights.X
         cells = [cell_counts(weights.model, values, columns, arm) for arm in arms]
+        flat = np.zeros(columns.shape[1])
+        spreads = (patient_sums(weights.model, values, columns, flat, arm) for arm in arms)
         return {
+            **{f"balance_{arm}": each for arm, each in zip(_ARMS, spreads, strict=True)},
             "propensity_table": risk_table(weights.log_odds, weights.treated),
             "balance_x": (arms @ columns).ravel(),
             "balance_xx": (arms @ columns**2).ravel(),
