@@ -37,9 +37,14 @@ def follow_up(
         grid = None if times is None else [float(time) for time in times.split(",")]
     except ValueError:
         raise StudyError("Write --times as numbers with commas between, such as 14,30.") from None
-    draft = draft_follow_up(load_record(result), load_toml(study), grid)
+    record, settings = load_record(result), load_toml(study)
+    draft = draft_follow_up(record, settings, grid)
     header = _HEADER + (_APPARENT if draft.apparent else "")
     write_atomic(out, f"{header}\n{tomlkit.dumps(draft.settings())}", overwrite=False)
     say(f"Wrote {out}. Run it as any other study, once the sites have approved it.")
+    if settings.get("models"):
+        say("Its anchor is for the top-level model only.")
+    if draft.models:
+        say("It keeps those further models whose columns decide who is analysed.")
     if draft.model.family.partial and not (draft.describe.times or draft.treatment):
         say("For absolute risks, add times under [describe] first, or draft it with --times.")

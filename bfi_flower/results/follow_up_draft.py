@@ -1,5 +1,6 @@
 """The follow-up study that has a result as its anchor."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,11 +9,13 @@ from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.results.record import Record
 from bfi_flower.study.anchor import propensity_model
 from bfi_flower.study.definition import Definition
+from bfi_flower.study.further import further_settings
 from bfi_flower.study.model import Model
 from bfi_flower.study.settings import validating
 from bfi_flower.study.study import Study
 
 _FIRST_STUDY_ONLY = ("descriptives", "site_covariates", "models", "describe", "anchor", "apparent")
+_VARIANCE = "sigma2"
 _SUFFIX = " follow-up"
 
 
@@ -36,6 +39,10 @@ def draft_follow_up(
         raise StudyError("Times are for the baseline of a Cox model. Drop them.")
 
     draft = {key: value for key, value in settings.items() if key not in _FIRST_STUDY_ONLY}
+    if models := _deciding_rows(settings, given):
+        draft["models"] = models
+    if given.model.r_bfi:
+        draft = _with_log_variance(draft)
     if has_baseline and (grid := times or given.describe.times):
         draft["describe"] = {"times": list(grid)}
     if not given.treatment:
@@ -49,11 +56,42 @@ def _anchor(record: Record, given: Definition) -> dict[str, float]:
     fitted_by_sites = {
         term for term, by in zip(given.terms, given.varies_by, strict=True) if by == PER_SITE
     }
-    return {
-        layout.names[i]: float(theta[i])
-        for i in layout.border
-        if layout.terms[layout.term_of[i]] not in fitted_by_sites
-    }
+    anchor = {}
+    for i in layout.border:
+        term = layout.terms[layout.term_of[i]]
+        if term in fitted_by_sites:
+            continue
+        if record.study.model.r_bfi and term == _VARIANCE:
+            anchor[f"log_{layout.names[i]}"] = math.log(theta[i])
+        else:
+            anchor[layout.names[i]] = float(theta[i])
+    return anchor
+
+
+def _deciding_rows(settings: Mapping[str, Any], given: Definition) -> dict[str, Any]:
+    """The further models that had a say in who was analysed, by a column that can be missing.
+
+    Without them the follow-up would be of other patients, and the ledgers would refuse it.
+    """
+    known, kept = {*given.model.columns, *given.include}, {}
+    for name in given.models:
+        further = Definition(**further_settings(given, name))
+        if further.include == given.include and not known.issuperset(further.model.columns):
+            known.update(further.model.columns)
+            kept[name] = settings["models"][name]
+    return kept
+
+
+def _with_log_variance(draft: dict[str, Any]) -> dict[str, Any]:
+    """A follow-up has log_sigma2 where variance = "r-bfi" has sigma2."""
+
+    def renamed(setting: Any) -> Any:
+        if not isinstance(setting, Mapping):
+            return setting
+        return {f"log_{k}" if k == _VARIANCE else k: renamed(x) for k, x in setting.items()}
+
+    prior = {key: x for key, x in draft["prior"].items() if key != "variance"}
+    return draft | renamed({"prior": prior, "heterogeneity": draft.get("heterogeneity", {})})
 
 
 def _coding(model: Model) -> tuple[Any, ...]:
