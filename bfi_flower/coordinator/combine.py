@@ -10,7 +10,7 @@ from bfi_flower.coordinator.absence import absences, by_reason, turned_away
 from bfi_flower.coordinator.evidence import Evidence, sealed_evidence, summed_evidence
 from bfi_flower.coordinator.follow_up import conclude_follow_up
 from bfi_flower.coordinator.method import fitted
-from bfi_flower.errors import DataError, StudyError, TooFewSitesError
+from bfi_flower.errors import DataError, FitError, StudyError, TooFewSitesError
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.uncertainty import Uncertainty
 from bfi_flower.payload.manifest import EVENTS
@@ -90,7 +90,15 @@ def concluded(
     study: Study, evidence: Evidence, attendance: Attendance, method: str | None
 ) -> Record:
     method = check_method(study, method)
-    found = _followed_up(study, evidence) if study.is_follow_up else fitted(study, evidence, method)
+    try:
+        found = (
+            _followed_up(study, evidence) if study.is_follow_up else fitted(study, evidence, method)
+        )
+    except np.linalg.LinAlgError:
+        raise FitError(
+            "The sites' numbers give no fit together: a term is not determined, or a site sent "
+            "wild numbers. Drop or merge rare terms, and centre and scale the columns."
+        ) from None
     posterior = found.pop("posterior")
     cautions = absences(study, attendance.left_out) + turned_away(attendance.rejections)
     senders = None
