@@ -21,6 +21,8 @@ def site_terms(result: Result, site: str, rows: Rows) -> pd.DataFrame:
 
     index, random = layout.index[layout.sites.index(site)], record.uncertainty.random
     shared, cov = posterior.theta[index], posterior.covariance(posterior.select(index))
-    found = own_terms(study, rows.values, X, shared, cov, random.sd[0] if random else 0.0)
+    found = own_terms(
+        study, rows.values, np.asarray(X), shared, cov, random.sd[0] if random else 0.0
+    )
     names = [f"{term}@{site}" for term in np.array(study.terms)[study.own]]
     return wald_table(names, *found, alpha=0.05)
