@@ -75,9 +75,7 @@ def side_by_side(record: Record) -> Section | None:
     withheld = [
         f"{name} has no result: {nested.why_withheld(record, name)}" for name in record.withheld
     ]
-    legend = (
-        "With 95% intervals. A blank is a term that the model lacks, or fits by site."
-    )
+    legend = "With 95% intervals. A blank is a term that the model lacks, or fits by site."
     return Section("The models", grids, legend if grids else "", sentences(*withheld))
 
 

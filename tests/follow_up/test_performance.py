@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 from scipy.stats import mannwhitneyu
 
-from bfi_flower import StudyError
+from bfi_flower import StudyError, simulate
 from bfi_flower.models.cox import Cox
 from bfi_flower.models.cox_checks import CoxOverTime, concordant_pairs
 
@@ -161,3 +161,12 @@ def test_a_cox_model_predicts_absolute_risk():
     assert list(result.predict(rows[:1]).time) == times
     with pytest.raises(StudyError, match="known from time 0 to 2"):
         result.predict(rows[:1], times=[3])
+
+
+def test_merging_the_risk_grid_at_small_sites_does_not_raise_the_auc():
+    sites = hospitals(count=25, n=40)
+    result = simulate(study(formula="y ~ x", columns={}, anchor={"Intercept": -1, "x": 1}), sites)
+    rows, found = pd.concat([sites[name] for name in result.included]), result.validation()
+    assert found["auc"] == pytest.approx(auc(rows.x, rows.y), abs=0.004)
+    each = [auc(sites[name].x, sites[name].y) for name in result.included]
+    assert_allclose(found["by_site"].loc[list(result.included), "auc"], each, atol=0.012)

@@ -110,11 +110,11 @@ def _of_numbers(study: Study, units: Sequence[Sums]) -> Figures:
 
 def _of_risks(units: Sequence[Sums]) -> Figures:
     n, observed, expected, errors = _scalars(units, "n", "observed", "expected", "squared_error")
-    table = total(units, "risk_table").reshape(2, BINS)
+    table, lost_by_merging = _risk_table(units)
     sd = np.sqrt((1 - observed / n) / observed)
     gradient = np.array([expected - observed, total(units, "slope_gradient")[0]])
     return {
-        "auc": _auc(*table),
+        "auc": _auc(table, lost_by_merging),
         "brier": Figure(float(errors / n)),
         "observed_expected": Figure(float(observed / expected), float(sd)),
         **_recalibrated("calibration_intercept", table, gradient[:1]),
@@ -122,8 +122,15 @@ def _of_risks(units: Sequence[Sums]) -> Figures:
     }
 
 
-def _auc(non_events: Array, events: Array) -> Figure:
+def _risk_table(units: Sequence[Sums]) -> tuple[Array, float]:
+    """Non-events and events by bin, and what the merging of sparse bins took from the AUC."""
+    counts, (lost, weight) = np.split(total(units, "risk_table"), [2 * BINS])
+    return np.maximum(counts, 0).reshape(2, BINS), float(lost / weight) if weight > 0 else 0.0
+
+
+def _auc(table: Array, lost_by_merging: float) -> Figure:
     """Pairs within one bin count as half. The variance is DeLong's."""
+    non_events, events = table
     beaten = (np.cumsum(non_events) - non_events / 2) / non_events.sum()
     beaten_by = 1 - (np.cumsum(events) - events / 2) / events.sum()
     auc = events @ beaten / events.sum()
@@ -131,6 +138,7 @@ def _auc(non_events: Array, events: Array) -> Figure:
         counts @ (share - auc) ** 2 / (counts.sum() * (counts.sum() - 1))
         for counts, share in ((events, beaten), (non_events, beaten_by))
     )
+    auc = np.clip(auc + lost_by_merging, 0, 1)
     return Figure(float(auc), float(np.sqrt(variance) / (auc * (1 - auc))))
 
 
@@ -188,7 +196,7 @@ def _slope_by_one_step(study: Study, units: Sequence[Sums], anchors: Array) -> F
 
 def risk_groups(units: Sequence[Sums]) -> tuple[RiskGroup, ...]:
     """About tenths of the rows by predicted risk. A bin of the grid is never split."""
-    non_events, events = np.maximum(total(units, "risk_table"), 0).reshape(2, BINS)
+    non_events, events = _risk_table(units)[0]
     rows = non_events + events
     middle = (np.cumsum(rows) - rows / 2) / max(rows.sum(), 1)
     group = (middle * _RISK_GROUPS).astype(np.intp)

@@ -11,7 +11,7 @@ from bfi_flower.payload.anchored.evaluation import (
     likelihood_of,
     linear_predictor,
 )
-from bfi_flower.payload.anchored.risk_grid import BINS, merge_sparse, risk_table
+from bfi_flower.payload.anchored.risk_grid import BINS, merge_keeping_auc, risk_table
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
@@ -54,16 +54,19 @@ class RiskTable(AnchoredKind):
         return not study.treatment and study.model.family.outcome == "binary"
 
     def fields(self, study: Study) -> list[Field]:
-        meaning = "non-events and events on a fixed grid of predicted risk, sparse cells merged"
+        meaning = (
+            "non-events and events on a fixed grid of predicted risk, sparse cells merged; and "
+            "how far that merging moves the AUC"
+        )
         return [
-            Field("risk_table", meaning, width=2 * BINS, protect=merge_sparse),
+            Field("risk_table", meaning, width=2 * BINS + 2, protect=merge_keeping_auc),
             Field("slope_gradient", "the sum of the errors of prediction times their log odds"),
         ]
 
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
         eta, y = linear_predictor(study.model, values, X, theta), study.model.response(values)
         return {
-            "risk_table": risk_table(eta, y),
+            "risk_table": np.pad(risk_table(eta, y), (0, 2)),
             "slope_gradient": np.array([(expit(eta) - y) @ eta]),
         }
 

@@ -24,6 +24,28 @@ def merge_sparse(table: Array, min_cell: int) -> Array:
     return np.concatenate([_merged(counts, min_cell) for counts in halves])
 
 
+def merge_keeping_auc(numbers: Array, min_cell: int) -> Array:
+    """`merge_sparse` for a table with two more places: w times the AUC's loss by merging, and w.
+
+    Pools in their median bins overlap less than their patients do, which at small sites would
+    raise the AUC by about 0.02. The weight w is near the number of the rarer outcome.
+    """
+    table = np.rint(numbers[: 2 * BINS])
+    merged = merge_sparse(table, min_cell)
+    non_events, events = merged.reshape(2, BINS).sum(axis=1)
+    if not (non_events and events):
+        return np.append(merged, [0.0, 0.0])
+    weight = non_events * events / (non_events + events)
+    return np.append(merged, [weight * (grid_auc(table) - grid_auc(merged)), weight])
+
+
+def grid_auc(table: Array) -> float:
+    """Pairs within one bin count as half."""
+    non_events, events = table.reshape(2, BINS)
+    beaten = np.cumsum(non_events) - non_events / 2
+    return float(events @ beaten / (events.sum() * non_events.sum()))
+
+
 def _merged(counts: Array, min_cell: int) -> Array:
     merged, reached = np.zeros(BINS), np.cumsum(counts)
     total, placed = reached[-1], 0.0
