@@ -38,6 +38,13 @@ class Release:
         return _exact(self.rows.exact, {name: x.exact for name, x in self.more_rows.items()})
 
     @property
+    def plan(self) -> str:
+        """Equal where the rules withhold the same models of the same rows."""
+        study = self.roster.study
+        settings = {**study.settings(), "describe": study.describe.by}
+        return _hash({key: x for key, x in settings.items() if key not in ("name", "sites")})
+
+    @property
     def sums(self) -> Sums | None:
         """Under masks, what settles the sum: a trustee, or who stands in it and in which groups."""
         study = self.roster.study
@@ -70,6 +77,7 @@ class Ledger(Journal):
                 digest=study.digest,
                 sender=release.sender,
                 sums=release.sums,
+                plan=release.plan,
                 rows=release.rows.to_json(),
                 more_rows={name: rows.to_json() for name, rows in release.more_rows.items()},
                 payload=base64.b64encode(payload).decode(),
@@ -151,12 +159,14 @@ def _masks(entries: list[Entry]) -> dict[str, str]:
 
 def _check_against(release: Release, entry: Entry) -> None:
     stored = {"": entry["rows"], **entry.get("more_rows", {})}
-    before = {name: Fingerprint.from_json(rows) for name, rows in stored.items() if rows["n"]}
-    today = {name: rows for name, rows in {"": release.rows, **release.more_rows}.items() if rows.n}
-    # A set that left in that very release was already seen beside its other sets.
-    repeated = {rows.exact for rows in before.values()}
+    before = {name: Fingerprint.from_json(rows) for name, rows in stored.items()}
+    today = {"": release.rows, **release.more_rows}
+    # A plan's own rules judge its main rows against its other sets. Two other sets are another
+    # matter: a first plan may have withheld the one, and a second the other.
+    same_main = overlap(today[""], before[""], release.min_rows).relation is Relation.SAME
+    same_plan = (entry.get("plan"), _exact_of(entry)) == (release.plan, release.exact)
     for (name, now), (old_name, then) in product(today.items(), before.items()):
-        if now.exact != then.exact and now.exact in repeated:
+        if (name or old_name) and (same_plan if name and old_name else same_main):
             continue
         these = f"the rows of {name}" if name else "these rows"
         earlier = f"the release of {entry['time']} (study {entry['study']!r})"

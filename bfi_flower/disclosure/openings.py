@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from math import ceil
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -66,7 +67,13 @@ def check_batches(
         )
 
 
-Opener = Callable[[Sequence[Sequence[str]]], tuple[Opening, bytes]]
+class Opened(NamedTuple):
+    opening: Opening
+    sealed: bytes
+    without_rows: list[str]
+
+
+Opener = Callable[[Sequence[Sequence[str]]], Opened]
 
 
 class Openings(Journal):
@@ -100,13 +107,15 @@ class Openings(Journal):
                 code="ledger",
             )
         try:
-            opening, sealed = opener([_names_in(roster, e) for e in _by_request(own).values()])
+            earlier = [_names_in(roster, entry) for entry in _by_request(own).values()]
+            opening, sealed, without_rows = opener(earlier)
         except PrivacyError as error:
             if error.code in SHUT and asked not in refused:
                 self.append("refusal", digest=study.digest, request=asked, code=error.code)
             raise
         sums = [{s: roster.sites[s].fingerprint for s in each.notes} for each in opening.sums]
-        entry = {"study": study.name, "digest": study.digest, "request": asked, "sums": sums}
+        entry: Entry = {"study": study.name, "digest": study.digest, "request": asked}
+        entry |= {"sums": sums, "without_rows": without_rows}
         if not overridden:
             _check_across_studies(entry, list(_by_request(entries).values()))
         self.append("opening", **entry, opening=base64.b64encode(sealed).decode())
@@ -139,10 +148,13 @@ def _names_in(roster: Roster, entry: Entry) -> list[str]:
 
 
 def _sets(entries: list[Entry]) -> list[frozenset[str]]:
-    """The sites of each sum of one study, and of all its sums up to each opening."""
+    """The sites with rows in each sum of one study, and in all its sums up to each opening."""
     sets, so_far = [], frozenset[str]()
     for entry in entries:
-        sums = [frozenset(each.values()) for each in entry["sums"]]
+        sums = [
+            frozenset(key for site, key in each.items() if site not in entry["without_rows"])
+            for each in entry["sums"]
+        ]
         so_far = so_far.union(*sums)
         sets += [*sums, so_far]
     return sets

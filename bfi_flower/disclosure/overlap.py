@@ -36,6 +36,9 @@ def overlap(now: Fingerprint, then: Fingerprint, few: int) -> Overlap:
     """NEAR is a difference of 1 to `few` - 1. A larger `few` never lets more pass."""
     if now.exact == then.exact and now.columns.keys() == then.columns.keys():
         return Overlap(Relation.SAME)
+    if not (now.n and then.n):  # in a trustee's sum, a site can send no rows or very few
+        rows = now.n + then.n
+        return Overlap(Relation.NEAR, rows) if 0 < rows < few else Overlap(Relation.APART)
     if now.patients and then.patients and now.patients.scheme == then.patients.scheme:
         return _by_ids(now, then, now.patients, then.patients, few)
     return _by_values(now, then, few)

@@ -30,16 +30,15 @@ def further_row_sets(study: Study, rows: Rows) -> Iterator[tuple[str, RowSet]]:
         return
     main = required_columns(study)
     sets = {
-        f"the rows of {spoken(name)}": (cohort.members[name], required_columns(study, name))
+        spoken(name): (cohort.members[name], required_columns(study, name))
         for name in dict.fromkeys(row_sets(study).values())
         if name != TOP
     }
     for name in study.describe.columns:
         if name not in main:
-            sets[f"the rows of {name} in Table 1"] = ~np.isnan(cohort.values[name]), [name]
+            sets[f"{name} in Table 1"] = ~np.isnan(cohort.values[name]), [name]
     for name, (chosen, columns) in sets.items():
-        if chosen.any():
-            yield name, _row_set(study, rows, chosen, [*main, *columns])
+        yield name, _row_set(study, rows, chosen, [*main, *columns])
 
 
 def _row_set(study: Study, rows: Rows, chosen: Mask, columns: Iterable[str]) -> RowSet:

@@ -32,8 +32,7 @@ def opening_for(
     roster: Roster, request: bytes, key: TrusteeKey, earlier: Sequence[Sequence[str]]
 ) -> Opening:
     """`earlier` holds the sites of each earlier opening of this study."""
-    batches = Request.verified(request, roster, key).batches
-    notes = [[Note.opened(note, roster, key) for note in batch.notes] for batch in batches]
+    batches, notes = _read(roster, request, key)
     check_batches(roster, [[note.site for note in each] for each in notes], earlier)
 
     manifest = Manifest(roster.study)
@@ -54,6 +53,17 @@ def opening_for(
     except PrivacyError:
         raise _refusal(faults) from None
     return Opening(sums=sums, refused=refused)
+
+
+def sites_without_rows(roster: Roster, request: bytes, key: TrusteeKey) -> list[str]:
+    """They answer for a plan's flow of patients, and add nothing to its models."""
+    _, notes = _read(roster, request, key)
+    return [note.site for each in notes for note in each if not note.rows]
+
+
+def _read(roster: Roster, request: bytes, key: TrusteeKey) -> tuple[list[Batch], list[list[Note]]]:
+    batches = Request.verified(request, roster, key).batches
+    return batches, [[Note.opened(note, roster, key) for note in each.notes] for each in batches]
 
 
 def _open_sum(manifest: Manifest, batch: Batch, notes: list[Note]) -> OpenedSum | list[Verdict]:

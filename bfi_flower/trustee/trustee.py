@@ -7,16 +7,16 @@ from typing import Self
 from bfi_flower.crypto.keys import TrusteeKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.approvals import Approvals
-from bfi_flower.disclosure.openings import Openings
+from bfi_flower.disclosure.openings import Opened, Openings
 from bfi_flower.disclosure.silence import check_no_site_is_silenced
 from bfi_flower.disclosure.witness import Witness, default_witness
 from bfi_flower.errors import PrivacyError, StudyError
 from bfi_flower.files import StrPath
-from bfi_flower.payload.messages import Opening, requested_digest
+from bfi_flower.payload.messages import requested_digest
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.settings import Section, load_toml, validating
 from bfi_flower.study.study import Study
-from bfi_flower.trustee.opening import opening_for
+from bfi_flower.trustee.opening import opening_for, sites_without_rows
 from bfi_flower.trustee.review import review
 
 
@@ -70,9 +70,10 @@ class Trustee:
             )
         roster = self._roster(study)
 
-        def opener(earlier: Sequence[Sequence[str]]) -> tuple[Opening, bytes]:
+        def opener(earlier: Sequence[Sequence[str]]) -> Opened:
             opening = opening_for(roster, request, self.key, earlier)
-            return opening, opening.sealed(roster, self.key)
+            empty = sites_without_rows(roster, request, self.key) if study.is_plan else []
+            return Opened(opening, opening.sealed(roster, self.key), empty)
 
         return self.ledger.open(roster, request, opener)
 

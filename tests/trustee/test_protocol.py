@@ -311,3 +311,11 @@ def test_a_second_study_cannot_make_a_small_sites_patient_ineligible(consortium,
     consortium.enrol(hospitals() | {"lone": lone}).publish(first).payloads()
     consortium.publish(first.replace(name="second", include={"x": {"max": 8}}))
     assert (consortium.fit("s0").status, consortium.fit("lone").status) == (0, 3)
+
+
+def test_a_second_study_cannot_make_a_whole_site_ineligible(played):
+    played.tables["s0"]["x"] += 20
+    played.open(NAMES)
+    second = MODEL.replace(name="second", include={"x": {"max": 10}})
+    with pytest.raises(PrivacyError, match="differ by 1 site"):
+        Round(second, played.tables, played.keys).open(NAMES)
