@@ -14,6 +14,7 @@ from bfi_flower.refinement.polynomial.tensor import Stack
 
 _MANY_ROWS = 2000  # from here the posterior is as good as normal
 _ROUNDS, _POINTS, _STEP = 6, 64, 0.7  # of the variational fit
+_TAILS, _WIDENINGS = 3, 6  # the working prior's degrees of freedom, and the most steps toward them
 
 # A belief that is too wide errs as much as one too narrow, and the working prior is wide so as to
 # suit all data. So the belief keeps these shares of its variance, and of the part due to the prior.
@@ -95,6 +96,8 @@ def believe(problem: Problem, own: Mask, own_prior: Array, rows: int) -> Belief:
         theta = problem.origin + problem.axes @ mean
         posterior = replace(posterior, dispersion=_dispersion(problem.counts, theta, fitted))
         mean, H = posterior.mode(mean)
+    posterior, mean, H = _with_heavy_tails(posterior, mean, H)
+    problem = posterior.problem
     if rows < _MANY_ROWS:
         with suppress(np.linalg.LinAlgError):  # the mode will do
             mean, H = posterior.variational(mean, H)
@@ -104,6 +107,22 @@ def believe(problem: Problem, own: Mask, own_prior: Array, rows: int) -> Belief:
     sizes, vectors = np.linalg.eigh(cov)
     root = (vectors * np.sqrt(np.maximum(sizes, problem.doubt.min() ** 2))) @ vectors.T
     return Belief(problem.origin + problem.axes @ mean, problem.axes @ root)
+
+
+def _with_heavy_tails(
+    posterior: _WorkingPosterior, mean: Array, H: Array
+) -> tuple[_WorkingPosterior, Array, Array]:
+    """Widen the prior of each `heavy` term that the rows place far out, as Student's t would (by EM)."""
+    problem = posterior.problem
+    for _ in range(_WIDENINGS):
+        squares = mean**2 + np.diag(inverse(H))
+        excess = np.maximum(squares - problem.sd**2, 0.0) * problem.heavy
+        sd = np.sqrt(problem.sd**2 + excess / (_TAILS + 1))
+        if (sd < 1.1 * posterior.problem.sd).all():
+            break
+        posterior = replace(posterior, problem=replace(problem, sd=sd))
+        mean, H = posterior.mode(mean)
+    return posterior, mean, H
 
 
 def _dispersion(counts: GLM, theta: Array, fitted: float) -> float:

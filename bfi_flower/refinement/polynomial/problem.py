@@ -13,7 +13,7 @@ from bfi_flower.models.cox import Cox
 from bfi_flower.models.gaussian import Gaussian, least_squares, without_variance
 from bfi_flower.models.glm import GLM
 from bfi_flower.models.hazard import ProportionalHazards
-from bfi_flower.models.linalg import Array
+from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.models.solver import Likelihood
 from bfi_flower.refinement.polynomial.chart import Chart
 from bfi_flower.refinement.polynomial.hazards import LogLinearHazards
@@ -35,6 +35,7 @@ LEVEL_SD, LEVEL_DOUBT = 2.0, 0.22
 SLOPE_SD, SLOPE_DOUBT = 0.7, 0.05  # for a column of sd 1
 _FEW_SLOPES = 6  # with more, their joint effect is taken to grow no further
 SHAPE_SD = 0.35
+_SHAPE_TIMES_SPREAD, _STEEPEST_SHAPE = 0.6, 6.0  # death by age has a Weibull shape of about that
 _REACH = 3.0  # no row counts as more than this many sds from the mean
 _SMALL_COX = 40_000  # rows times events, up to which the risk sets are held as a matrix
 
@@ -48,6 +49,7 @@ class Problem:
     axes: Array
     sd: Array  # of each z
     doubt: Array  # an sd of each z that no amount of rows takes away
+    heavy: Mask  # the z whose prior has heavy tails: not where a wrong model throws fits far out
     events: float = 0.0  # the multiple of -log θ[-1] that the surface leaves out
     rising: bool = False  # whether θ[-1] is a Gompertz shape, which no pooled fit has below zero
     counts: GLM | None = None  # the likelihood, if its outcome may be overdispersed
@@ -126,7 +128,9 @@ def _for_slopes(study: Study, surface: Surface, X: Array) -> Problem:
     if level.any():
         first = level.argmax()
         axes[:, first], sd[first], doubt[first] = level, LEVEL_SD, LEVEL_DOUBT
-    return Problem(surface, np.zeros(d), axes, sd, doubt)
+    return Problem(
+        surface, np.zeros(d), axes, sd, doubt, np.full(d, study.model.family.outcome == "binary")
+    )
 
 
 def _for_gaussian(problem: Problem, study: Study, model: Gaussian, y: Array) -> None:
@@ -161,6 +165,14 @@ def _centred(model: ProportionalHazards, level: Array) -> Surface:
     return surface
 
 
+def _usual_shape(entry: Array, stop: Array) -> float:
+    """A Weibull shape of 1, or more where the time at risk lies far from zero, as ages do."""
+    t = entry + (stop - entry) * np.linspace(0.02, 0.98, 25)[:, None]
+    weights = np.broadcast_to(stop - entry, t.shape)
+    spread = np.sqrt(np.cov(np.log(t).ravel(), aweights=weights.ravel(), ddof=0))
+    return float(np.clip(_SHAPE_TIMES_SPREAD / spread, 1.0, _STEEPEST_SHAPE))
+
+
 def _for_hazards(problem: Problem, study: Study, model: ProportionalHazards) -> None:
     """The level is the log of the events that an average row is expected to have."""
     p, level, chart = model.X.shape[1], level_of(study), Chart.of(study)
@@ -172,6 +184,9 @@ def _for_hazards(problem: Problem, study: Study, model: ProportionalHazards) -> 
     else:
         problem.surface, problem.origin[p:] = linear, linear.constant
         problem.events = model.event.sum() * chart.counts_events
+        problem.heavy[-1] = chart.counts_events
+        if chart.counts_events and model.entry is not None:
+            problem.origin[-1] = problem.axes[-1, -1] = _usual_shape(model.entry, model.stop)
     H = problem.surface(problem.origin[None])[2][0]
     expected = level @ H @ level
     if not expected > 0:  # nobody was followed for any time
