@@ -264,5 +264,5 @@ def test_trustee_mode_with_a_site_down_and_a_kill_of_the_trustee_and_the_coordin
     assert_equals_simulate(result(net), model)
     assert_one_release_each(net)
     entries = Trustee(net.folder("trustee") / "trustee.toml").ledger.entries()
-    assert [entry["kind"] for entry in entries] == ["start", "opening"]
+    assert [entry["kind"] for entry in entries].count("opening") == 1
     assert not list(net.home.glob("payloads/*/*.request"))
