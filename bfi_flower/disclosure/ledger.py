@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from bfi_flower.crypto.roster import Roster
+from bfi_flower.disclosure.anchors import anchor_mark, is_second_anchor
 from bfi_flower.disclosure.fingerprint import Fingerprint
 from bfi_flower.disclosure.journal import Entry, Journal
 from bfi_flower.disclosure.overlap import Relation, overlap
@@ -31,6 +32,7 @@ class Release:
     rows: Fingerprint
     min_rows: int
     more_rows: Mapping[str, Fingerprint] = field(default_factory=dict)  # by a name for messages
+    has_rare_pair: bool = False  # of levels, in a follow-up whose rules this site holds itself
 
     @property
     def exact(self) -> str:
@@ -78,6 +80,7 @@ class Ledger(Journal):
                 sender=release.sender,
                 sums=release.sums,
                 plan=release.plan,
+                anchor=anchor_mark(study),
                 rows=release.rows.to_json(),
                 more_rows={name: rows.to_json() for name, rows in release.more_rows.items()},
                 payload=base64.b64encode(payload).decode(),
@@ -190,6 +193,14 @@ def _check_against(release: Release, entry: Entry) -> None:
             raise _refusal(
                 f"{earlier} was masked {how}, and the difference of the two sums could reveal "
                 "one site. If that is acceptable,"
+            )
+        could_isolate = found.relation is Relation.SAME and release.has_rare_pair
+        if could_isolate and is_second_anchor(
+            anchor_mark(release.roster.study), entry.get("anchor")
+        ):
+            raise _refusal(
+                f"{earlier} had another anchor, and the difference of the two could reveal the "
+                "few patients who have a rare pair of levels. If that is acceptable,"
             )
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bfi_flower.crypto.roster import Roster
+from bfi_flower.disclosure.anchors import anchor_mark, is_second_anchor
 from bfi_flower.disclosure.journal import Entry, Journal
 from bfi_flower.disclosure.reasons import SHUT
 from bfi_flower.disclosure.witness import Witness
@@ -118,7 +119,19 @@ class Openings(Journal):
         entry |= {"sums": sums, "without_rows": without_rows}
         if not overridden:
             _check_across_studies(entry, list(_by_request(entries).values()))
-        self.append("opening", **entry, opening=base64.b64encode(sealed).decode())
+        stored = base64.b64encode(sealed).decode()
+        self.append("opening", **entry, anchor=anchor_mark(study), opening=stored)
+
+    def had_other_anchor(self, roster: Roster) -> bool:
+        """Whether some of these sites stood in a sum at another anchor, unless overridden."""
+        entries, study = self.entries(), roster.study
+        if any(e["kind"] == "override" and e["digest"] == study.digest for e in entries):
+            return False
+        mark, keys = anchor_mark(study), {key.fingerprint for key in roster.sites.values()}
+        return any(
+            is_second_anchor(mark, entry.get("anchor")) and keys & _sets([entry])[-1]
+            for entry in _by_request(entries).values()
+        )
 
     def _check_nothing_is_lost(self, entries: list[Entry], digest: str, overridden: bool) -> None:
         kept = _by_request(entries)

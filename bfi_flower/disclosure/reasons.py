@@ -12,6 +12,10 @@ SHUT = {
         "the anchor would leave the weight to a few patients or sites. Check that it is for the "
         "columns as [columns] centres and scales them"
     ),
+    "second_anchor": (
+        "beside an earlier follow-up at another anchor it could reveal the patients with a rare "
+        "pair of levels. Merge rare levels, or ask the trustee to approve it with --override"
+    ),
     "overlap": "with another part of the plan it would single out a few patients. Drop one",
     "withheld": "one or two sites withheld it, and the difference would show their numbers",
     "small_pair": f"a pair of levels has too few patients (min_cell). {_MERGE}",

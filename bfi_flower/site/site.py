@@ -9,6 +9,7 @@ import pandas as pd
 
 from bfi_flower.crypto.keys import SiteKey
 from bfi_flower.crypto.roster import Roster
+from bfi_flower.disclosure.anchors import has_rare_pair
 from bfi_flower.disclosure.approvals import Approvals
 from bfi_flower.disclosure.fingerprint import Fingerprint, Labelled, Readable, number_for
 from bfi_flower.disclosure.ledger import Ledger, Release
@@ -21,6 +22,7 @@ from bfi_flower.result import Result, record_of
 from bfi_flower.site.own_terms import site_terms
 from bfi_flower.site.release import permitted_answer, sealed_payload
 from bfi_flower.site.row_sets import RowSet, further_row_sets, main_row_set
+from bfi_flower.site.share import leaves_rules_to_trustee
 from bfi_flower.site.site_file import SiteFile
 from bfi_flower.study.sections import Column
 from bfi_flower.study.study import Study
@@ -114,9 +116,10 @@ class Site:
         sender = f"{self.name} {self.key.public.fingerprint}"
         study = roster.study
         more = {name: self._print(study, each) for name, each in further_row_sets(study, rows)}
-        return Release(
-            roster, sender, self.fingerprint(study, rows), self.config.policy.min_rows, more
-        )
+        policy = self.config.policy
+        judges_anchor = study.is_follow_up and not leaves_rules_to_trustee(study, policy)
+        rare = judges_anchor and has_rare_pair(study, rows.values, policy.min_cell)
+        return Release(roster, sender, self.fingerprint(study, rows), policy.min_rows, more, rare)
 
     def fingerprint(self, study: Study, rows: Rows) -> Fingerprint:
         return self._print(study, main_row_set(study, rows))

@@ -1,13 +1,13 @@
 """Which blocks of one sum may be opened."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bfi_flower.disclosure.ladder import judge_degree
 from bfi_flower.disclosure.overlaps import novelty
 from bfi_flower.disclosure.plan import failed, judge_gates, judge_models
-from bfi_flower.disclosure.pooled import Pooled, judge_pooled
+from bfi_flower.disclosure.pooled import Pooled, judge_cells, judge_pooled
 from bfi_flower.disclosure.verdict import Verdict
 from bfi_flower.payload.cross_products import OWN_PRIOR
 from bfi_flower.payload.fields import FIT
@@ -15,7 +15,7 @@ from bfi_flower.payload.manifest import OVERLAPS, PLAN, SENDERS, TALLY, Block, K
 from bfi_flower.payload.polynomials import DEGREES
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.rules import Policy
-from bfi_flower.study.views import View
+from bfi_flower.study.views import TOP, View
 
 
 @dataclass
@@ -23,6 +23,7 @@ class SumJudge:
     manifest: Manifest
     policy: Policy
     tally: Share
+    second_anchor: bool = False  # see disclosure/anchors.py
 
     def faults(self) -> dict[Key, list[Verdict]]:
         """For each block, the rules that it fails."""
@@ -68,4 +69,13 @@ class SumJudge:
         if block.part != PLAN and block.name in DEGREES:
             view = next(v for v in self.manifest.views if v.is_own and v.models == (block.part,))
             found += judge_degree(self.policy, self._pooled(view), DEGREES[block.name], block.size)
+        if self.second_anchor and block.key == (TOP, FIT):
+            found.append(self._judge_pairs())
         return failed(found)
+
+    def _judge_pairs(self) -> Verdict:
+        pooled = self._pooled(self.manifest.views[0])
+        covariates = [name for name in pooled.categorical if name != pooled.model.outcome]
+        return replace(
+            judge_cells(self.policy, pooled.crossed(covariates, 2)), code="second_anchor"
+        )

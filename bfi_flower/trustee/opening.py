@@ -29,7 +29,12 @@ from bfi_flower.trustee.judge import SumJudge
 
 
 def opening_for(
-    roster: Roster, request: bytes, key: TrusteeKey, earlier: Sequence[Sequence[str]]
+    roster: Roster,
+    request: bytes,
+    key: TrusteeKey,
+    earlier: Sequence[Sequence[str]],
+    *,
+    second_anchor: bool = False,
 ) -> Opening:
     """`earlier` holds the sites of each earlier opening of this study."""
     batches, notes = _read(roster, request, key)
@@ -40,7 +45,7 @@ def opening_for(
     refused: dict[str, str] = {}
     faults: list[Verdict] = []
     for batch, its_notes in zip(batches, notes, strict=True):
-        outcome = _open_sum(manifest, batch, its_notes)
+        outcome = _open_sum(manifest, batch, its_notes, second_anchor)
         if isinstance(outcome, OpenedSum):
             sums.append(outcome)
         else:
@@ -66,10 +71,12 @@ def _read(roster: Roster, request: bytes, key: TrusteeKey) -> tuple[list[Batch],
     return batches, [[Note.opened(note, roster, key) for note in each.notes] for each in batches]
 
 
-def _open_sum(manifest: Manifest, batch: Batch, notes: list[Note]) -> OpenedSum | list[Verdict]:
+def _open_sum(
+    manifest: Manifest, batch: Batch, notes: list[Note], second_anchor: bool
+) -> OpenedSum | list[Verdict]:
     """Nothing of a sum is opened if its main model fails, so its sites can enter a larger one."""
     policy, tally = manifest.study.trustee.rules, _unmasked_tally(manifest, batch, notes)
-    faults = SumJudge(manifest, policy, tally).faults()
+    faults = SumJudge(manifest, policy, tally, second_anchor).faults()
     if faults[TOP, FIT]:
         return faults[TOP, FIT]
     blocks: list[OpenedBlock | str] = []

@@ -71,7 +71,8 @@ class Trustee:
         roster = self._roster(study)
 
         def opener(earlier: Sequence[Sequence[str]]) -> Opened:
-            opening = opening_for(roster, request, self.key, earlier)
+            again = self.ledger.had_other_anchor(roster)
+            opening = opening_for(roster, request, self.key, earlier, second_anchor=again)
             empty = sites_without_rows(roster, request, self.key) if study.is_plan else []
             return Opened(opening, opening.sealed(roster, self.key), empty)
 
