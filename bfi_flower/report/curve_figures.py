@@ -29,7 +29,7 @@ def actuarial(tables: Mapping[str, pd.DataFrame], time: str) -> Figure:
         for tick in ticks:
             numbers.text(tick, k, f"{at_risk[tick]:,}", ha="center", va="center", color=colour)
     if len(tables) > 1:
-        ax.legend(lines, short(tables), frameon=False, loc="lower left")
+        ax.legend(lines, short(tables), frameon=False, loc="best")
     _label(ax, time)
     ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     ax.set_xlim(-0.035 * times[-1], 1.035 * times[-1])
@@ -59,11 +59,11 @@ def fitted(curves: Mapping[str, pd.DataFrame], time: str) -> Figure:
         ax.fill_between(curve["time"], lower, upper, color=colour, alpha=0.15, lw=0)
     _label(ax, time)
     ax.margins(x=0)
-    ax.legend(lines, short(curves), frameon=False, loc="lower left")
+    ax.legend(lines, short(curves), frameon=False, loc="best")
     return figure
 
 
 def _label(ax: Axes, time: str) -> None:
-    """The axis starts at 0, or at 50 or 80 if all that is drawn lies above that."""
-    lowest = next(floor for floor in (80, 50, 0) if ax.dataLim.y0 > floor + 5 or not floor)
+    """The axis starts at 0, or at a round number if all that is drawn lies well above half."""
+    lowest = next((start for start in (90, 80, 70, 60, 50) if ax.dataLim.y0 > start + 3), 0)
     ax.set(xlabel=printable(time), ylabel="Survival, %", ylim=(lowest, 100 + (100 - lowest) / 40))

@@ -44,7 +44,7 @@ def ratio_axis(ax: Axes, most_ticks: int = 7) -> None:
 
 def _ratio_ticks(low: float, high: float, most: int) -> list[float]:
     """The finest of some round series that has no more than `most` ticks in the range."""
-    if high / low < 4:
+    if high / low < most + 1:  # so short a range is nearly linear
         even = MaxNLocator(most, steps=[1, 2, 5, 10]).tick_values(low, high)
         return [x for x in even if low <= x <= high]
     powers = range(floor(log10(low)), ceil(log10(high)) + 1)

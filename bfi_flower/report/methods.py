@@ -8,8 +8,11 @@ from bfi_flower.report.labels import eligibility, term_label
 from bfi_flower.report.section import sentences
 from bfi_flower.results.flow import flow
 from bfi_flower.results.record import CLOSED_FORMS, Record
+from bfi_flower.study.formula import parse_formula
 from bfi_flower.study.study import Study
-from bfi_flower.text import counted
+from bfi_flower.text import counted, listing
+
+_NO_CHECKS = "No site's own fit was seen, so there are no checks by site or by term."
 
 
 def methods(record: Record) -> list[str]:
@@ -18,7 +21,12 @@ def methods(record: Record) -> list[str]:
     fit = _follow_up(record) if record.follow_up else sentences(_fit(record), _combination(record))
     paragraphs = [
         sentences(_opening(record), _route(record), _exclusions(record)),
-        sentences(fit, not study.treatment and _heterogeneity(record), _intervals(record)),
+        sentences(
+            fit,
+            not study.treatment and _heterogeneity(record),
+            study.masked and not record.follow_up and _NO_CHECKS,
+            _intervals(record),
+        ),
         sentences(*(_further(record, name) for name in record.models), _tables(record)),
     ]
     return list(filter(None, paragraphs))
@@ -67,7 +75,7 @@ def _exclusions(record: Record) -> str:
     uncounted = study.model.family.has_likelihood and counts["incomplete"] is None
     return sentences(
         study.include and f"Eligibility required that {eligibility(study)}.",
-        excluded and f"Excluded were {'; '.join(excluded)}.",
+        excluded and f"Excluded were {', and '.join(excluded)}.",
         record.plan and counts["ineligible"] is None and "The number not eligible was withheld.",
         uncounted and "Patients with a missing value were excluded; their number was not sent.",
     )
@@ -199,9 +207,11 @@ def _further(main: Record, name: str) -> str:
         if study.include != main.study.include
         else ""
     )
+    constant = [x for x in parse_formula(study.formula).covariates if x not in study.model.columns]
     return sentences(
         f'The model "{name}" was {_model(study)}{whose}'
         f"{_prior(study) if _prior(study) != _prior(main.study) else ''}.",
+        constant and f"It has no term for {listing(constant)}, which is constant there.",
         _combination(record) != _combination(main) and _combination(record),
         varying != _variation(main.study) and _heterogeneity(record),
         _intervals(record) != _intervals(main) and _intervals(record),

@@ -52,6 +52,8 @@ def heterogeneity(record: Record) -> Section | None:
         method = "Q is the score test on the sites' refined likelihoods"
     legend = sentences(
         method + ("; for a per-group term, within its groups." if record.study.groupings else "."),
+        not (record.uncertainty.tests or model.family.partial)
+        and "A warning about the baseline can rest on a sharper test, with the slopes held equal.",
         record.uncertainty.inflation is not None and "It allows for the robust errors.",
     )
     grid = formatted(table.rename(index=lambda term: term_label(model, term)))
