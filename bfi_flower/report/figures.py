@@ -38,7 +38,7 @@ def ratio_axis(ax: Axes, most_ticks: int = 7) -> None:
     """A logarithmic x axis with plain numbers. Call it once the limits are set."""
     ax.set_xscale("log")
     ticks = _ratio_ticks(*ax.get_xlim(), most_ticks)
-    ax.set_xticks(ticks, [f"{x:g}" if 1e-3 <= x < 1e4 else f"1e{log10(x):.0f}" for x in ticks])
+    ax.set_xticks(ticks, [f"{x:.4g}".replace("e+0", "e").replace("e-0", "e-") for x in ticks])
     ax.xaxis.set_minor_locator(NullLocator())
 
 

@@ -14,7 +14,15 @@ from bfi_flower.report.labels import (
     row_labels,
     study_label,
 )
-from bfi_flower.report.numbers import degrees, interval, number, p_value, ratio_interval
+from bfi_flower.report.numbers import (
+    decimals,
+    degrees,
+    interval,
+    number,
+    p_value,
+    ratio_interval,
+    span,
+)
 from bfi_flower.report.section import Grid, Row, Section, sentences, upper_first
 from bfi_flower.report.table import coefficients, labelled, recorded, units
 from bfi_flower.results import nested
@@ -58,10 +66,8 @@ def coefficient_grid(record: Record, table: pd.DataFrame) -> Grid:
         ratios = table[["ratio", "ratio_lower", "ratio_upper"]].to_numpy()
         columns[f"{upper_first(ratio)} (95% CI)"] = [ratio_interval(*each) for each in ratios]
     columns["Coefficient"] = [number(x) for x in table["estimate"]]
-    columns["95% CI"] = [
-        f"{number(low)} to {number(high)}"
-        for low, high in zip(table["lower"], table["upper"], strict=True)
-    ]
+    ends = table[["lower", "upper"]].to_numpy()
+    columns["95% CI"] = [span(low, high, max(4, decimals(high - low))) for low, high in ends]
     columns["SE"] = [number(x) for x in table["sd"]]
     if "df" in table:
         columns["df"] = [degrees(df) for df in table["df"]]

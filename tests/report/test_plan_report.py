@@ -60,7 +60,7 @@ def test_the_flow_and_the_methods_count_the_exclusions(result, shown):
         assert f"With a missing value: {incomplete} (z {incomplete})" in text
         assert f"Analysed: {len(ROWS)} at 4 sites, with {ROWS.y.sum()} events" in text
         assert "trustee" in text and "masked" not in text
-    assert f"{ineligible} patients as not eligible; {incomplete} patients for a" in shown.text
+    assert f"{ineligible} patients as not eligible, and {incomplete} patients" in shown.text
     assert "with bfi_flower 0." in shown.text
 
 
