@@ -45,7 +45,7 @@ def conclude_sums(
             withheld[name] = str(error).splitlines()[0] if sent else _why(sums, (name, FIT))
     cautions = [*record.cautions, *_about_models(record, models, withheld)]
     cautions += _about_tables(manifest, sums)
-    plan = _tables(manifest, sums)
+    plan = _tables(manifest, sums, record.senders)
     return Result(replace(record, cautions=cautions, plan=plan, models=models, withheld=withheld))
 
 
@@ -139,7 +139,8 @@ def _of_flow(sums: Sequence[Sum]) -> list[Sum]:
     return [each for each in sums if (TOP, FIT) in each.share]
 
 
-def _tables(manifest: Manifest, sums: Sequence[Sum]) -> PlanTables:
+def _tables(manifest: Manifest, sums: Sequence[Sum], with_rows: int | None) -> PlanTables:
+    """`with_rows` counts the sites that have any, where others answered for the flow alone."""
     study, groups = manifest.study, len(arms(manifest.study)) + 1
 
     def summed(block: str) -> dict[str, np.ndarray]:
@@ -157,7 +158,8 @@ def _tables(manifest: Manifest, sums: Sequence[Sum]) -> PlanTables:
         numbers = found.get("sums", found.get("counts", np.empty(0)))
         numbers = numbers.reshape(rows, groups, -1).swapaxes(0, 1)
         numbers = numbers if block == LIFE_TABLE else numbers.reshape(groups, -1)
-        return Summed(numbers, round(found[f"sites of {block}"][0]))
+        sites = round(found[f"sites of {block}"][0])
+        return Summed(numbers, min(sites, with_rows or sites))
 
     columns = {}
     for name in study.describe.columns:

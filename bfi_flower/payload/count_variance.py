@@ -13,7 +13,7 @@ def variance_notes(study: Study, sites: Iterable[Rows]) -> list[str]:
     the study's errors assume. It holds a number that no payload does, so it is never sent.
     """
     model = study.model
-    if model.family.outcome != "count" or study.errors != "model":
+    if model.family.outcome != "count" or study.errors != "model" or study.treatment:
         return []
     likelihoods = [
         model.likelihood(rows.values, model.design.matrix(rows.values, rows.n))

@@ -35,7 +35,7 @@ class Classes:
 
     def of(self, values: Values) -> dict[str, np.ndarray]:
         """Each row's class, by column."""
-        found = {}
+        found: dict[str, np.ndarray] = {}
         for name in self.sizes:
             x = values[name]
             if self.model.columns[name].levels:

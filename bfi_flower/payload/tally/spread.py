@@ -30,7 +30,7 @@ def unlike_rows(columns: Sequence[Array]) -> Array:
     for (i, a), (j, b) in combinations(enumerate(columns), 2):
         differing = np.count_nonzero(a[: 2 * _PLENTY] != b[: 2 * _PLENTY])
         differing = differing if differing >= _PLENTY else np.count_nonzero(a != b)
-        counts[i, j] = counts[j, i] = min(differing, _PLENTY)
+        counts[i, j] = counts[j, i] = min(int(differing), _PLENTY)
     return counts
 
 
