@@ -85,7 +85,8 @@ def trustee(context: Context) -> SimulatedTrustee:
 log = logging.getLogger("simulation")
 site_app = answering(site, ClientApp(), log)
 trustee_app = answering_as_trustee(trustee, ClientApp(), log)
-client, server = ClientApp(), ServerApp()
+client = ClientApp()
+server = ServerApp()
 
 
 @client.train("bfi")

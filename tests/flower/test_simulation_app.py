@@ -7,6 +7,7 @@ import tomllib
 import pytest
 from flwr.app import Context, RecordDict
 from flwr.cli.build import build_fab_from_disk
+from flwr.cli.config_utils import load_and_validate
 from helpers import ROOT, patients, study, write_study
 
 from bfi_flower import client_app, simulate
@@ -29,6 +30,12 @@ def play(nodes, **overrides):
     grid = LocalGrid(map(node, range(nodes)))
     runpy.run_path(APP / "app.py")["server"](grid, Context(0, 1, {}, RecordDict(), config))
     assert "ray" not in sys.modules
+
+
+def test_flwr_run_finds_both_components():
+    """It reads them from the source, and does not see every kind of assignment."""
+    config, _ = load_and_validate(APP / "pyproject.toml", check_module=True)
+    assert set(config["tool"]["flwr"]["app"]["components"]) == {"serverapp", "clientapp"}
 
 
 def test_as_it_comes(capsys):
