@@ -1,15 +1,18 @@
-"""The whole path at scale: python benchmarks/scale.py [site] [rounds] [refined] [commands]"""
+"""The whole path at scale: python benchmarks/scale.py [PART ...]
+
+The parts are site, unused, rounds, refined and commands. `site` needs 4 GB of temporary disk space.
+"""
 
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from functools import partial
 from pathlib import Path
 
-import pandas as pd
-from common import best_time, federation, heading, row
+import pyarrow.csv
+import pyarrow.parquet
+from common import federation, heading, row
 
 import bfi_flower
 from bfi_flower import combine, fit_site
@@ -30,39 +33,49 @@ def measured(*command: str | Path) -> tuple[float, float]:
     return float(seconds), float(peak) * 1024 / 1e6
 
 
-def release(folder: Path, formula: str) -> tuple[float, float]:
-    """`site fit` with a new ledger, so that nothing is served from it."""
-    study, site = folder / "study.toml", ("--config", folder / "site.toml")
+def release(folder: Path, formula: str, table: Path) -> tuple[float, float]:
+    """`site fit` under the default rules, by a new site, so that its ledger serves nothing."""
+    home = Path(tempfile.mkdtemp(dir=folder))
+    study, site = home / "study.toml", ("--config", home / "site.toml")
     key = CoordinatorKey.generate().public.line()
     study.write_text(f'name="b"\nfamily="binomial"\nformula="{formula}"\ncoordinator.key="{key}"')
-    (folder / "a.ledger.jsonl").unlink(missing_ok=True)
+    write_pair(SiteKey.generate(), home / "a")
+    (home / "site.toml").write_text('name="a"\nkey="a.key"\nwitness="a.witness"')
     measured(*COMMAND, "site", "approve", study, *site, "--yes")
-    return measured(*COMMAND, "site", "fit", study, *site, "--out", folder / "a.bfi")
+    return measured(*COMMAND, "site", "fit", study, *site, "--data", table, "--out", home / "a.bfi")
+
+
+def export(folder: Path, n: int, d: int) -> tuple[str, dict[str, Path]]:
+    """A formula, and one table in both formats. Arrow writes a CSV many times as fast as pandas."""
+    study, sites = federation([n], d)
+    table = pyarrow.Table.from_pandas(sites.pop("0").round(6))
+    paths = {"Parquet": folder / "a.parquet", "CSV": folder / "a.csv"}
+    pyarrow.parquet.write_table(table, paths["Parquet"])
+    pyarrow.csv.write_csv(table, paths["CSV"])
+    return study.formula, paths
 
 
 def site() -> None:
-    heading("CSV to sealed payload", "`site fit`", "`pandas.read_csv`", "Peak memory / matrix")
-    for n in (100_000, 1_000_000):
+    heading("Table", "Format", "`site fit`", "Peak memory", "Over the used columns")
+    for n, d in ((1_000_000, 20), (10_000_000, 20)):
         with tempfile.TemporaryDirectory() as name:
-            folder = Path(name)
-            study, sites = federation([n], 50)
-            sites.pop("0").round(6).to_csv(folder / "a.csv", index=False)
-            write_pair(SiteKey.generate(), folder / "a")
-            (folder / "site.toml").write_text('name="a"\nkey="a.key"\ndata="a.csv"')
-            reading = f"{best_time(partial(pd.read_csv, folder / 'a.csv')):.1f} s"
-            seconds, peak = min(release(folder, study.formula) for _ in range(2))
-            row(f"{n:,} x 50", f"{seconds:.1f} s", reading, f"{peak:.0f} / {n * 400 / 1e6:.0f} MB")
-            if n == 1_000_000:
-                few_columns(folder, "The same file, 5 columns used")
-                pd.read_csv(folder / "a.csv", usecols=range(5)).to_csv(
-                    folder / "a.csv", index=False
-                )
-                few_columns(folder, "A file of only those 5")
+            formula, paths = export(Path(name), n, d)
+            for kind, path in paths.items():
+                runs = [release(Path(name), formula, path) for _ in range(2)]
+                seconds, peak = min(runs)[0], max(peak for _, peak in runs)
+                share = f"{peak * 1e6 / (8 * n * d):.2f}"
+                row(f"{n:,} x {d}", kind, f"{seconds:.1f} s", f"{peak:,.0f} MB", share)
 
 
-def few_columns(folder: Path, label: str) -> None:
-    seconds, peak = min(release(folder, "y ~ x1 + x2 + x3 + x4") for _ in range(2))
-    row(label, f"{seconds:.1f} s", "", f"{peak:.0f} MB")
+def unused() -> None:
+    heading("5 columns of a CSV of 1,000,000 rows", "`site fit`", "Peak memory")
+    for d in (5, 50):
+        with tempfile.TemporaryDirectory() as name:
+            path = export(Path(name), 1_000_000, d)[1]["CSV"]
+            seconds, peak = min(
+                release(Path(name), "y ~ x1 + x2 + x3 + x4", path) for _ in range(2)
+            )
+            row(f"The file has {d}", f"{seconds:.1f} s", f"{peak:.0f} MB")
 
 
 def rounds() -> None:
@@ -110,6 +123,6 @@ def commands() -> None:
 
 if __name__ == "__main__":
     print(f"{os.cpu_count()} cores")
-    for part in (site, rounds, refined, commands):
+    for part in (site, unused, rounds, refined, commands):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()
