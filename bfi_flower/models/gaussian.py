@@ -139,13 +139,13 @@ class Gaussian(Likelihood):
         variance = self.rss / self.n
         prior = variance * Lambda[:-1, :-1]
         beta = self.centre + least_squares(self.XtX + prior, self.Xtr - prior @ self.centre)
-        return np.append(beta, np.log(self._residuals(beta)[1] / self.n))
+        return np.concatenate([beta, [np.log(self._residuals(beta)[1] / self.n)]])
 
 
 def least_squares(XtX: Array, Xty: Array) -> Array:
     """A solution of the normal equations, also where a column is absent or collinear."""
     regular = damped(XtX, 1e-12)
-    regular.flat[:: len(Xty) + 1] += 1e-300
+    regular.ravel()[:: len(Xty) + 1] += 1e-300
     try:
         return solve(regular, Xty)
     except np.linalg.LinAlgError:

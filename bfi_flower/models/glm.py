@@ -53,7 +53,7 @@ class GLM(Likelihood):
                 products = lazy.rough_products(rows)
             else:
                 X = self.X[rows]
-                products = Products(X.__matmul__, X.__rmatmul__)
+                products = Products.of(X)
             eta, y = products.times(theta), self.y[rows]
             if self.offset is not None:
                 eta += self.offset[rows]

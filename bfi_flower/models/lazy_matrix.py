@@ -8,7 +8,7 @@ import numpy as np
 
 from bfi_flower.models.column_runs import Run
 from bfi_flower.models.linalg import Array, Index
-from bfi_flower.models.row_sums import map_blocks
+from bfi_flower.models.row_sums import FOLD, map_blocks
 
 Selection: TypeAlias = slice | Index
 
@@ -18,6 +18,10 @@ class Products(NamedTuple):
 
     times: Callable[[Array], Array]
     sums: Callable[[Array], Array]
+
+    @classmethod
+    def of(cls, block: Array) -> "Products":
+        return cls(block.__matmul__, block.__rmatmul__)
 
 
 class Piece(ABC):
@@ -44,34 +48,21 @@ class Piece(ABC):
 
 
 class Numbers(Piece):
-    """(x - center) / scale, for columns x that stay where they are."""
+    """Columns that stay where they are."""
 
-    def __init__(self, places: Sequence[int], run: Run, center: Array, scale: Array) -> None:
+    def __init__(self, places: Sequence[int], run: Run) -> None:
         super().__init__(places)
-        self._run, self._center, self._scale = run, center, scale
-        self._is_scaled = bool((scale != 1).any())
-        self._is_centred = bool(center.any())
+        self._run = run
         self.is_row_major = run.is_row_major
 
     def write(self, rows: Selection, out: Array) -> None:
-        if self._is_centred:
-            np.subtract(self._run.read(rows), self._center, out=out)
-        else:
-            self._run.write(rows, out)
-        if self._is_scaled:
-            out /= self._scale
+        self._run.write(rows, out)
 
     def column(self, k: int) -> Array:
-        return (self._run.columns[k] - self._center[k]) / self._scale[k]
+        return self._run.columns[k]
 
     def products(self, rows: slice) -> Products:
-        x, center, scale = self._run.read(rows), self._center, self._scale
-        if not (self._is_centred or self._is_scaled):
-            return Products(x.__matmul__, x.__rmatmul__)
-        return Products(
-            lambda theta: x @ (theta / scale) - center @ (theta / scale),
-            lambda r: (r @ x - r.sum() * center) / scale,
-        )
+        return Products.of(self._run.read(rows))
 
 
 class Indicators(Piece):
@@ -91,7 +82,7 @@ class Indicators(Piece):
     def products(self, rows: slice) -> Products:
         codes, count = self._codes[rows].astype(np.intp), len(self.places)
         return Products(
-            lambda theta: np.append(theta, 0.0).take(codes),
+            lambda theta: np.concatenate([theta, [0.0]]).take(codes),
             lambda r: np.asarray(np.bincount(codes, r, count)[:count], dtype=float),
         )
 
@@ -117,8 +108,11 @@ class LazyMatrix:
     ndim = 2
     __array_ufunc__ = None  # so that NumPy leaves `r @ X` to us, and never builds it unasked
 
-    def __init__(self, n: int, pieces: Sequence[Piece]) -> None:
-        self._pieces = pieces
+    def __init__(self, n: int, pieces: Sequence[Piece], center: Array, scale: Array) -> None:
+        """Its columns are (x - center) / scale, for the columns x of the pieces."""
+        self._pieces, self._center, self._scale = pieces, center, scale
+        self._rescalings = [(np.subtract, center)] if center.any() else []
+        self._rescalings += [(np.divide, scale)] if (scale != 1).any() else []
         self.shape = n, sum(len(piece.places) for piece in pieces)
         by_rows = sum(len(piece.places) for piece in pieces if piece.is_row_major)
         self._order: Literal["C", "F"] = "C" if 2 * by_rows > self.shape[1] else "F"
@@ -151,14 +145,15 @@ class LazyMatrix:
 
     def column(self, j: int) -> Array:
         piece = next(piece for piece in self._pieces if j in piece.places)
-        return piece.column(piece.places.index(j))
+        return (piece.column(piece.places.index(j)) - self._center[j]) / self._scale[j]
 
     def rough_products(self, rows: slice) -> Products:
         """Quick, but a column whose center dwarfs its spread loses digits. Not for a last step."""
         each = [(piece.index, piece.products(rows)) for piece in self._pieces]
 
         def times(theta: Array) -> Array:
-            eta = np.zeros(len(range(len(self))[rows]))
+            theta = theta / self._scale
+            eta = np.full(len(range(len(self))[rows]), -self._center @ theta)
             for index, products in each:
                 eta += products.times(theta[index])
             return eta
@@ -167,7 +162,7 @@ class LazyMatrix:
             total = np.empty(self.shape[1])
             for index, products in each:
                 total[index] = products.sums(r)
-            return total
+            return (total - r.sum() * self._center) / self._scale
 
         return Products(times, sums)
 
@@ -179,6 +174,12 @@ class LazyMatrix:
                 scattered = np.empty((len(block), len(piece.places)), order=self._order)
                 piece.write(rows, scattered)
                 block[:, piece.index] = scattered
+        for operation, by_column in self._rescalings:
+            if block.flags.c_contiguous and not len(block) % FOLD:
+                folded = block.reshape(-1, FOLD * len(by_column))
+                operation(folded, np.tile(by_column, FOLD), out=folded)
+            else:
+                operation(block, by_column, out=block)
 
 
 Matrix: TypeAlias = Array | LazyMatrix

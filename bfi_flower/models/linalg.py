@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dposv
+from scipy.linalg.lapack import dposv, dpotrf, dtrtri
 
 from bfi_flower.models.row_sums import row_blocks
 
@@ -22,14 +22,16 @@ def gram(X: Array, weights: Array) -> Array:
 
 def diagonal(A: Array) -> Array:
     """The diagonal of a matrix, or of each in a stack."""
-    return np.diagonal(A, axis1=-2, axis2=-1)
+    return A.diagonal(0, -2, -1)
 
 
 def damped(A: Array, damping: float) -> Array:
     """A with its diagonal raised in proportion to itself, which no change of units affects."""
     if not damping:
         return A
-    return A + damping * np.abs(A) * np.eye(A.shape[-1])
+    raised, d = np.array(A, dtype=float, order="C"), A.shape[-1]
+    raised.reshape(*A.shape[:-2], d * d)[..., :: d + 1] += damping * np.abs(diagonal(A))
+    return raised
 
 
 def solve(A: Array, b: Array) -> Array:
@@ -46,8 +48,18 @@ def inverse(A: Array) -> Array:
         raise np.linalg.LinAlgError("not positive definite")
     scale = diagonal(A) ** -0.5
     unit = A * scale[..., :, None] * scale[..., None, :]
-    root = np.linalg.inv(np.linalg.cholesky(unit)) * scale[..., None, :]
+    root = _inverse_root(unit) * scale[..., None, :]
     return root.mT @ root
+
+
+def _inverse_root(A: Array) -> Array:
+    """L⁻¹, where A = LL'. For one small matrix, NumPy's wrappers would take most of the time."""
+    if A.ndim > 2 or not A.size:
+        return np.linalg.inv(np.linalg.cholesky(A))
+    L, failed = dpotrf(A, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("not positive definite")
+    return dtrtri(L, lower=True)[0]
 
 
 def is_positive_definite(A: Array) -> bool:

@@ -12,13 +12,14 @@ from threadpoolctl import ThreadpoolController
 
 Found = TypeVar("Found")
 
+FOLD = 100  # NumPy is slow along short rows, so this many are laid end to end where that helps
 _BLOCK_CELLS = 250_000  # 2 MB: a block stays in cache between the products that use it
 _THREADED_BLOCKS = 8
 _SHARES = 8  # fixed, so that the order of the additions does not depend on the machine
 
 
 def row_blocks(rows: int, width: int) -> list[slice]:
-    size = max(512, _BLOCK_CELLS // max(width, 1))
+    size = max(500, _BLOCK_CELLS // max(width, 1) // FOLD * FOLD)
     return [slice(start, start + size) for start in range(0, rows, size)]
 
 

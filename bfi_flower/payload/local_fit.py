@@ -59,7 +59,8 @@ def fit_rows(study: Study, site: str, rows: Rows, X: Matrix) -> SiteFit:
         model_digest=study.model_digest,
         notes=tuple(notes),
     )
-    return replace(fit, sums=further_sums(study, rows.values, X, fit))
+    sums = further_sums(study, rows.values, X, fit)
+    return replace(fit, sums=sums) if sums else fit
 
 
 def _estimate(study: Study, rows: Rows, X: Matrix, Lambda: Array) -> tuple[Array, Array, Mask]:

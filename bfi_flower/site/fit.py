@@ -18,4 +18,4 @@ def fit_site(study: Study, data: Data, site: str = "site") -> SiteFit:
     check_site_name(str(site))
     rows = study_rows(study, data, id_column=study.id)
     fit = fit_rows(study, str(site), rows, design_matrix(study, rows))
-    return replace(fit, notes=(*rows.cautions, *fit.notes))
+    return replace(fit, notes=(*rows.cautions, *fit.notes)) if rows.cautions else fit

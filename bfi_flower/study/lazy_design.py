@@ -8,7 +8,6 @@ from bfi_flower.models.column_runs import runs_of
 from bfi_flower.models.lazy_matrix import Indicators, LazyMatrix, Matrix, Numbers, Ones, Piece
 from bfi_flower.models.linalg import Array
 from bfi_flower.study.design import Design, Product, Values
-from bfi_flower.study.sections import Column
 
 _MOST_WHOLE_CELLS = 2_000_000  # 16 MB: up to here, building it once is quicker
 
@@ -23,9 +22,10 @@ def matrix_for(design: Design, values: Values, n: int) -> Matrix:
 def lazy_matrix(design: Design, values: Values, n: int) -> LazyMatrix:
     """Only transformed numbers and their interactions are stored, as they are dear to redo."""
     pieces: list[Piece] = []
-    numbers: dict[int, tuple[Array, Column]] = {}  # by place: the values, and how to rescale them
+    numbers: dict[int, Array] = {}  # by place
     stored: list[int] = []
     products = design.products
+    center, scale = np.zeros(len(products)), np.ones(len(products))
     for factors, group in groupby(range(len(products)), lambda j: [p.factor for p in products[j]]):
         places = list(group)
         if not factors:
@@ -34,21 +34,17 @@ def lazy_matrix(design: Design, values: Values, n: int) -> LazyMatrix:
             codes = _cell_codes(design, [products[j] for j in places], values)
             pieces.append(Indicators(places, codes))
         elif len(factors) == 1 and factors[0].kind == "plain":
-            numbers[places[0]] = values[factors[0].column], design.columns[factors[0].column]
+            (j,), name = places, factors[0].column
+            numbers[j] = values[name]
+            center[j], scale[j] = design.columns[name].center, design.columns[name].scale
         else:
             stored += places
     built = design.matrix(values, n, [products[j] for j in stored])
-    numbers |= {j: (x, Column()) for j, x in zip(stored, built.T, strict=True)}
-    return LazyMatrix(n, pieces + _number_pieces(numbers))
-
-
-def _number_pieces(numbers: dict[int, tuple[Array, Column]]) -> list[Piece]:
-    order, pieces = sorted(numbers), list[Piece]()
-    for run in runs_of([numbers[j][0] for j in order]):
-        places = [order[k] for k in run.places]
-        center, scale = np.array([(numbers[j][1].center, numbers[j][1].scale) for j in places]).T
-        pieces.append(Numbers(places, run, center.copy(), scale.copy()))
-    return pieces
+    numbers.update(zip(stored, built.T, strict=True))
+    order = sorted(numbers)
+    for run in runs_of([numbers[j] for j in order]):
+        pieces.append(Numbers([order[k] for k in run.places], run))
+    return LazyMatrix(n, pieces, center, scale)
 
 
 def _cell_codes(design: Design, term: list[Product], values: Values) -> np.ndarray:

@@ -31,6 +31,8 @@ def is_customary(value: float) -> bool:
 
 def could_be_code(value: float) -> bool:
     """If neither the lowest nor the highest of a column could, it has no `far_codes`."""
+    if abs(value) < 1e5 and 0.11 < value % 1 < 0.89:  # no code is further from whole than 9.9
+        return False
     return (abs(value) >= 50 and value % 1 == 0) or is_customary(value)
 
 

@@ -10,7 +10,10 @@ import numpy as np
 
 from bfi_flower.models.column_runs import Run, runs_of
 from bfi_flower.models.linalg import Array
-from bfi_flower.models.row_sums import map_blocks, row_blocks
+from bfi_flower.models.row_sums import FOLD, map_blocks
+
+_FEW_ROWS = 4000  # up to here, a copy of the table costs less than a call for each column
+_WIDTH = 5  # one column is read in blocks as for so many, which stay in the nearest cache
 
 
 class Extent(NamedTuple):
@@ -29,9 +32,11 @@ Extents = Mapping[str, Extent]
 
 def extents_of(columns: Mapping[str, Array]) -> dict[str, Extent]:
     arrays = list(columns.values())
-    if not arrays or not len(arrays[0]):
+    if not arrays:
+        return {}
+    if not len(arrays[0]):
         return dict.fromkeys(columns, Extent(np.nan, np.nan, 0.0, False))
-    if len(row_blocks(len(arrays[0]), len(arrays))) == 1:
+    if len(arrays[0]) <= _FEW_ROWS:
         found = _of_block(np.array(arrays).T)
     else:
         found = np.empty((len(Extent._fields), len(arrays)))
@@ -44,17 +49,42 @@ def extents_of(columns: Mapping[str, Array]) -> dict[str, Extent]:
 
 
 def _of_run(run: Run) -> Array:
-    shape = len(run.columns[0]), len(run.columns)
-    low, high, total, tiny = np.stack(map_blocks(lambda rows: _of_block(run.read(rows)), *shape), 1)
-    with np.errstate(all="ignore"):
-        return np.array([np.fmin.reduce(low), np.fmax.reduce(high), total.sum(0), tiny.max(0)])
+    n, view = len(run.columns[0]), run.view
+    if view is not None and run.is_row_major:
+        blocks = map_blocks(lambda rows: _of_rows(view[rows]), *view.shape)
+    else:
+        blocks = map_blocks(lambda rows: _of_columns([x[rows] for x in run.columns]), n, _WIDTH)
+    return _merged(blocks)
+
+
+def _of_rows(block: Array) -> Array:
+    if len(block) % FOLD:
+        return _of_block(block)
+    folded = _of_block(block.reshape(len(block) // FOLD, -1))
+    return _merged(folded.reshape(len(folded), FOLD, -1).swapaxes(0, 1))
+
+
+@np.errstate(all="ignore")
+def _of_columns(columns: list[Array]) -> Array:
+    return np.array(
+        [[np.fmin.reduce(x), np.fmax.reduce(x), x.sum(), _has_tiny(x)] for x in columns]
+    ).T
 
 
 @np.errstate(all="ignore")
 def _of_block(block: Array) -> Array:
-    total = np.ones(len(block)) @ block
-    tiny = np.full(block.shape[1], _has_tiny(block))
-    return np.array([np.fmin.reduce(block), np.fmax.reduce(block), total, tiny])
+    found = np.empty((len(Extent._fields), block.shape[1]))
+    found[0], found[1] = np.fmin.reduce(block), np.fmax.reduce(block)
+    found[2], found[3] = np.ones(len(block)) @ block, _has_tiny(block)
+    return found
+
+
+@np.errstate(all="ignore")
+def _merged(parts: list[Array] | Array) -> Array:
+    low, high, total, tiny = np.asarray(parts).swapaxes(0, 1)
+    return np.array(
+        [np.fmin.reduce(low), np.fmax.reduce(high), total.sum(axis=0), tiny.max(axis=0)]
+    )
 
 
 def _has_tiny(block: Array) -> bool:

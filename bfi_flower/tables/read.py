@@ -3,7 +3,7 @@
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -41,23 +41,23 @@ def read_table(data: Data, request: Request, source: str = "The table") -> Table
         raise DataError(
             f"{source} must be a pandas DataFrame or a path, not {type(data).__name__}."
         )
-    return replace(table, decimal=request.options.decimal)
+    table.decimal = request.options.decimal
+    return table
 
 
 def _from_frame(frame: pd.DataFrame, request: Request, source: str) -> Table:
-    places = request.locate([innermost(name) for name in frame.columns], source)
-    cells = {name: frame[frame.columns[i]].values for name, i in places.items()}
+    header = frame.columns.tolist()
+    places = request.locate([innermost(name) for name in header], source)
+    cells = {name: frame[header[i]].values for name, i in places.items()}
+    first = next((cells[name] for name, i in places.items() if i == 0), None)
+    totals = _labelled_totals(frame, frame.iloc[:, 0].values if first is None and header else first)
     rows = np.arange(1, len(frame) + 1)
-    return Table(
-        source, cells, rows, places.problems, places.spelled, totals=_labelled_totals(frame)
-    )
+    return Table(source, cells, rows, places.problems, places.spelled, totals=totals)
 
 
-def _labelled_totals(frame: pd.DataFrame) -> list[int]:
+def _labelled_totals(frame: pd.DataFrame, first: Any) -> list[int]:
     """The label stands in the index, as after frame.loc["Total"] = ..., or in the first column."""
-    labels = [frame.index] if frame.index.dtype.kind == "O" else []
-    if frame.shape[1] and frame.dtypes.iloc[0].kind == "O":
-        labels.append(frame.iloc[:, 0].array)
+    labels = [x for x in (frame.index, first) if x is not None and x.dtype.kind == "O"]
     return [row for each in labels for row in labelled_totals([[x] for x in each[-TAIL:].tolist()])]
 
 
@@ -93,9 +93,9 @@ def _read_parquet(path: Path, request: Request) -> Table:
     used = {header[i] for i in request.locate(header, str(path)).values()}
     columns = {}
     for name in sorted(used):
-        cells = file.read([name]).to_pandas(ignore_metadata=True)[name]
-        # Arrow's allocator keeps what is freed, so NumPy's takes over.
-        columns[name] = cells.copy()
+        # Arrow's allocator keeps what is freed, so the column is copied out of it.
+        columns[name] = file.read([name]).to_pandas(ignore_metadata=True)[name].copy()
+    require("pyarrow", "parquet", path).default_memory_pool().release_unused()
     return _with_header(pd.DataFrame(columns, copy=False), header, request, path)
 
 

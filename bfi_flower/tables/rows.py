@@ -30,6 +30,8 @@ from bfi_flower.tables.table import ReadOptions, Request, Table, refuse
 from bfi_flower.tables.totals import totals_problems
 from bfi_flower.text import counted, listing
 
+_AS_FOUND = ReadOptions()
+
 
 @dataclass
 class Rows:
@@ -72,7 +74,7 @@ def request_for(
 ) -> Request:
     """A request for these columns of the model, and for `labels`, such as a site column."""
     text = frozenset(labels).union(name for name in names if model.columns[name].levels)
-    return Request(list(dict.fromkeys([*names, *labels])), text, options=options or ReadOptions())
+    return Request(list(dict.fromkeys([*names, *labels])), text, options=options or _AS_FOUND)
 
 
 def load_rows(
@@ -88,7 +90,8 @@ def load_rows(
 ) -> Rows:
     names = model.formula.columns
     request = request_for(model, names, [id_column] if id_column else [], options)
-    request = replace(request, text=request.text.union(recode or ()), rename=rename or {})
+    if recode or rename:
+        request = replace(request, text=request.text.union(recode or ()), rename=rename or {})
     table = read_table(data, request, source)
     values = interpret(model, table, names, recode, convert)
     ids = read_ids(model, table, id_column, values) if id_column else None
@@ -97,7 +100,8 @@ def load_rows(
     cautions = table_cautions(model, rows.values, ids is not None, extents)
     if rows.dropped and not rows.n:
         cautions.insert(0, nothing_complete([rows]))
-    return replace(rows, ids=ids, cautions=cautions)
+    rows.ids, rows.cautions = ids, cautions
+    return rows
 
 
 def interpret(
@@ -132,13 +136,18 @@ def _read_columns(
     recode: Mapping[str, Recode],
     convert: Mapping[str, Convert],
 ) -> dict[str, Array]:
-    """Also sets the table's `extents`. Numbers that need no change stay where they are."""
-    plain = {
-        name: table.cells[name].astype(float, copy=False)
-        for name in names
-        if holds_numbers(table.cells[name])
-        and not (model.columns[name].levels or name in recode or name in convert)
-    }
+    """Also sets the table's `extents`.
+
+    So that a large table is never held twice, numbers that need no change stay where they are,
+    and other cells are let go once their values can stand in for them in a message.
+    """
+    plain = {}
+    for name in names:
+        is_changed = model.columns[name].levels or name in recode or name in convert
+        if holds_numbers(table.cells[name]) and not is_changed:
+            plain[name] = table.cells[name].astype(float, copy=False)
+            if table.cells[name].dtype.kind in "iu":
+                table.cells[name] = plain[name]
     extents, values, changed = extents_of(plain), {}, {}
     for name in names:
         column, codes, change = model.columns[name], recode.get(name, {}), convert.get(name)
@@ -154,6 +163,8 @@ def _read_columns(
                 table.problems.append(
                     f"[convert] is for numbers, but {name!r} has levels. Use [recode]."
                 )
+            if name != model.outcome:
+                table.cells[name] = values[name]
     table.extents = extents | extents_of(changed)
     return values
 

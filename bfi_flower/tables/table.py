@@ -64,14 +64,14 @@ class Request:
         places: dict[str, list[int]] = {}
         for i, cell in enumerate(cells):
             places.setdefault(fold(cell), []).append(i)
+        wanted = [(name, local := self.local(name), fold(local)) for name in self.names]
         spellings: dict[str, set[str]] = {}
-        for name in self.names:
-            spellings.setdefault(fold(self.local(name)), set()).add(self.local(name))
+        for _, local, folded in wanted:
+            spellings.setdefault(folded, set()).add(local)
         found, problems = {}, []
-        for name in self.names:
-            local = self.local(name)
-            hits = places.get(fold(local), [])
-            if len(spellings[fold(local)]) > 1:
+        for name, local, folded in wanted:
+            hits = places.get(folded, [])
+            if len(spellings[folded]) > 1:
                 hits = [i for i in hits if cells[i] == local]
             if len(hits) == 1:
                 found[name] = hits[0]
