@@ -124,7 +124,7 @@ def test_a_saved_result_reports_all_of_it(family, settings, shown, tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert all(words in page and words in loaded.summary() for words in shown)
     assert page.count("<svg") == {"binomial": 3 if settings else 2, "cox": 1}[family]
-    assert "Performance by site" not in page
+    assert "Performance by site" not in page and "closed forms" not in page
 
     document = json.loads(result.to_json())
     single = {name: x for name, x in result.validation().items() if isinstance(x, float)}
@@ -141,3 +141,24 @@ def test_a_first_study_says_how_to_get_a_validation():
         result.validation()
     with pytest.raises(StudyError, match=r"no \[treatment\]"):
         result.treatment_effect()
+
+
+@pytest.mark.parametrize("varying", [{}, {"Intercept": "site", "sigma2": "site"}])
+def test_a_result_with_rs_variance_gets_a_follow_up_on_the_log_scale(varying):
+    prior = {"variance": "r-bfi", "precision": {"sigma2": 0.001}}
+    sites = hospitals("gaussian")
+    first = combined(study("gaussian", prior=prior, heterogeneity=varying), sites)
+    result = combined(first.follow_up(), sites)
+    assert result.validation()["distance"] < 0.5
+    if not varying:
+        assert result.params["log_sigma2"] == pytest.approx(first.params["sigma2"] - 1, abs=0.05)
+
+
+def test_a_random_intercept_is_followed_up_as_the_refusal_says(draft, tmp_path):
+    sites, random = hospitals(count=6, n=80, shift=0.2), {"Intercept": "random"}
+    result = combined(study(heterogeneity=random), sites)
+    assert 'Write "site"' in draft(result, study(heterogeneity=random)).err
+    for varying in ({"Intercept": "site"}, {}):
+        follow_up = result.follow_up(study(heterogeneity=varying))
+        assert ("Intercept" in follow_up.anchor) == (not varying)
+        assert combined(follow_up, sites).validation()["distance"] < 1

@@ -170,3 +170,10 @@ def test_merging_the_risk_grid_at_small_sites_does_not_raise_the_auc():
     assert found["auc"] == pytest.approx(auc(rows.x, rows.y), abs=0.01)  # its noise is 0.0035
     each = [auc(sites[name].x, sites[name].y) for name in result.included]
     assert_allclose(found["by_site"].loc[list(result.included), "auc"], each, atol=0.012)
+
+
+def test_an_anchor_in_the_wrong_units_is_warned_of():
+    wrong = study(formula="y ~ x", columns={}, anchor={"Intercept": 14, "x": 0.5})
+    result = combined(wrong, hospitals())
+    assert warned(result, "mean nothing", "centres and scales")
+    assert warned(result, "the grid of risk ends")

@@ -128,6 +128,12 @@ def _risk_table(units: Sequence[Sums]) -> tuple[Array, float]:
     return np.maximum(counts, 0).reshape(2, BINS), float(lost / weight) if weight > 0 else 0.0
 
 
+def share_off_grid(units: Sequence[Sums]) -> float:
+    """Of the rows: those in the two bins that take all risks beyond the grid."""
+    table = _risk_table(units)[0]
+    return float(table[:, [0, -1]].sum() / max(table.sum(), 1))
+
+
 def _auc(table: Array, lost_by_merging: float) -> Figure:
     """Pairs within one bin count as half. The variance is DeLong's."""
     non_events, events = table
