@@ -19,16 +19,18 @@ RANDOM = {"Intercept": "random"}
 TRUTH = pd.Series({"Intercept": -0.5, "x": 0.5, "z": -0.4})
 SITE_SD = 0.5
 METHODS = ("bfi", "refined")
+TRUSTEE = ("refined", "trustee")
 
 
-def against_r(shared: Path) -> None:
-    """The rules are off, so that the patients are those of R's fit."""
+def against_r(shared: Path, ways: list[tuple[str, str]]) -> None:
+    """In sealed mode the rules are off, so that the patients are those of R's fit."""
     reference = json.loads((shared / "reference/r-pooled.json").read_text())
 
     def compare(
         label: str, study: Study, data: str, by: str, entry: str, key: str = "terms"
     ) -> None:
-        result = simulate(study, shared / "data" / data, site_column=by, policy="none")
+        policy = "default" if study.has_trustee else "none"
+        result = simulate(study, shared / "data" / data, site_column=by, policy=policy)
         theirs = pd.DataFrame(reference[entry][key], index=["estimate", "sd"]).T
         ours = result.table().loc[theirs.index]
         distance = ((ours["estimate"] - theirs["estimate"]) / theirs["sd"]).abs().max()
@@ -36,25 +38,30 @@ def against_r(shared: Path) -> None:
         if sds := reference[entry].get("random_sd"):
             site_sd = f"{(result.random_effects()['sd'] / pd.Series(sds) - 1).abs().max():.1%}"
         error = (ours["sd"] / theirs["sd"] - 1).abs().max()
-        row(label, by, study.method, f"{distance:.3f}", f"{error:.1%}", site_sd)
+        method = f"{study.method}, {study.privacy.mode}"
+        row(label, by, method, f"{distance:.3f}", f"{error:.1%}", site_sd)
 
     heading("Model", "Sites", "Method", "Distance in sds", "Error of an sd", "Of a site sd")
     nurses = Study.load(shared / "studies/nurses-common.toml").replace(prior={"precision": 1e-8})
     one = nurses.replace(formula="stress ~ age + gender + experien", heterogeneity=RANDOM)
     two = nurses.replace(heterogeneity=RANDOM | {"wardtype": "random"})
-    for study, entry in ((one, "random-intercept"), (two, "random-intercept-and-wardtype")):
+    models = {"random-intercept": one, "random-intercept-and-wardtype": two}
+    if ways == [TRUSTEE]:  # it has no random slopes
+        models = {"random-intercept": one.replace(method="refined", privacy={"mode": "trustee"})}
+    for entry, study in models.items():
         compare(f"nurses, {entry}", study, "nurses.csv", "hospital", f"nurses-{entry}")
 
-    for method in METHODS:
-        ist = Study.load(shared / "studies/ist.toml").replace(method=method)
+    for method, mode in ways:
+        ist = Study.load(shared / "studies/ist.toml").replace(method=method, privacy={"mode": mode})
         delay = ist.formula.replace("ID14", "RDELAY")
         for by in ("COUNTRY", "HOSPNUM"):
             random = ist.replace(heterogeneity=RANDOM)
             compare("ist, random intercept", random, "ist.csv", by, f"ist-random-by-{by}")
             robust = ist.replace(family="poisson", formula=delay, errors="robust")
             compare("ist, robust Poisson", robust, "ist.csv", by, "ist-poisson-robust")
-        cluster, key = ist.replace(errors="cluster"), "cluster_by_HOSPNUM"
-        compare("ist, clustered", cluster, "ist.csv", "HOSPNUM", "ist-logistic", key)
+        if mode == "sealed":
+            cluster, key = ist.replace(errors="cluster"), "cluster_by_HOSPNUM"
+            compare("ist, clustered", cluster, "ist.csv", "HOSPNUM", "ist-logistic", key)
 
 
 def generated(kind: str, count: int, n: int, site_sd: float, seed: int) -> Sites:
@@ -136,12 +143,15 @@ def main() -> None:
         "splits": splits,
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["r", *parts], help=f"r, {', '.join(parts)}")
+    names = ["r", "trustee", *parts]
+    parser.add_argument("parts", nargs="*", default=names, help=", ".join(names))
     parser.add_argument("--shared", type=Path, default=Path(__file__).parents[2] / "shared")
     parser.add_argument("--runs", type=int, default=500)
     args = parser.parse_args()
     if "r" in args.parts:
-        against_r(args.shared)
+        against_r(args.shared, [(method, "sealed") for method in METHODS])
+    if "trustee" in args.parts:
+        against_r(args.shared, [TRUSTEE])
     heading("Outcome", "Sites", "Method", "Errors", *TRUTH.index, "Site sd", "Sites differ")
     for name, part in parts.items():
         if name in args.parts:

@@ -112,7 +112,7 @@ def believe(problem: Problem, own: Mask, own_prior: Array, rows: int) -> Belief:
 def _with_heavy_tails(
     posterior: _WorkingPosterior, mean: Array, H: Array
 ) -> tuple[_WorkingPosterior, Array, Array]:
-    """Widen the prior of each `heavy` term that the rows place far out, as Student's t would (by EM)."""
+    """Widen the prior of each `heavy` term that the rows place far out: EM for Student's t."""
     problem = posterior.problem
     for _ in range(_WIDENINGS):
         squares = mean**2 + np.diag(inverse(H))

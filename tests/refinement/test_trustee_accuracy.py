@@ -1,0 +1,94 @@
+"""`method = "refined"` in trustee mode, through `simulate` under the default rules."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import hospitals, patients, study, warned
+
+from bfi_flower import PrivacyError, Study, simulate
+
+TRUSTEE = {"method": "refined", "privacy": {"mode": "trustee"}}
+RANDOM = {"Intercept": "random"}
+DOUBT = "half a standard error from the pooled fit"
+
+
+def ist_study(shared, left="ID14", **settings):
+    plan = Study.load(shared / "studies/ist.toml")
+    return plan.replace(formula=plan.formula.replace("ID14", left), **TRUSTEE, **settings)
+
+
+def from_r(shared, entry, result):
+    """The largest distance from R's fit, and the largest error of an sd."""
+    theirs = json.loads((shared / "reference/r-pooled.json").read_text())[entry]
+    estimate, sd = np.array([theirs["terms"][term] for term in result.params.index]).T
+    return np.abs((result.params - estimate) / sd).max(), np.abs(result.bse / sd - 1).max()
+
+
+def from_pooled(result):
+    table = result.comparison()
+    return table["distance"].max(), (result.bse / table["pooled_sd"] - 1).abs().max()
+
+
+@pytest.mark.parametrize(("by", "within"), [("COUNTRY", 0.1), ("HOSPNUM", 0.25)])
+def test_all_patients_of_the_stroke_trial_count(shared, by, within):
+    result = simulate(ist_study(shared), shared / "data/ist.csv", site_column=by)
+    distance, sd_error = from_r(shared, "ist-logistic", result)
+    assert result.n == 19_435
+    assert distance < within
+    assert sd_error < 0.05
+    assert not warned(result, DOUBT)
+
+
+def test_weibull_by_country_in_raw_units(shared):
+    table = pd.read_csv(shared / "data/ist.csv")
+    table["TD"] = table["TD"].clip(lower=0.5)
+    plan = ist_study(shared, "Surv(TD, DIED)", family="weibull")
+    levels = {name: {"levels": each.levels} for name, each in plan.columns.items() if each.levels}
+    result = simulate(plan.replace(columns=levels), table, site_column="COUNTRY", compare=True)
+    distance, sd_error = from_pooled(result)
+    assert distance < 0.15
+    assert sd_error < 0.05
+
+
+def test_trauma(shared):
+    plan = Study.load(shared / "studies/trauma.toml").replace(**TRUSTEE)
+    result = simulate(plan, shared / "data/trauma.csv", site_column="hospital", compare=True)
+    distance, sd_error = from_pooled(result)
+    assert distance < 0.1
+    assert sd_error < 0.05
+
+
+def timed(shape, count, n, entry=0.0):
+    """Weibull times of this shape, at risk from `entry` on."""
+    rng, sites = np.random.default_rng(0), hospitals("weibull", count, n)
+    for rows in sites.values():
+        rows["e"] = entry * rng.uniform(0.6, 1, n)
+        death = (rows["e"] ** shape + rng.exponential(np.exp(-0.5 * rows["x"]))) ** (1 / shape)
+        rows["t"], rows["y"] = np.minimum(death, 1.2), (death < 1.2) * 1
+    return sites
+
+
+@pytest.mark.parametrize(
+    ("family", "shape"), [("weibull", 6), ("gompertz", 0.4)], ids=["steep", "cannot fall"]
+)
+def test_a_baseline_far_from_the_working_prior(family, shape):
+    result = simulate(study(family, **TRUSTEE), timed(shape, 6, 200), compare=True)
+    assert from_pooled(result)[0] < 0.2
+
+
+def test_a_random_intercept_of_sd_zero_with_a_site_of_one():
+    sites = hospitals(count=10, n=60) | {"one": patients(n=1)}
+    result = simulate(study(formula="y ~ x", columns={}, heterogeneity=RANDOM, **TRUSTEE), sites)
+    effect = result.random_effects().loc["Intercept"]
+    assert result.n == 601
+    assert np.isfinite(result.bse).all()
+    assert effect["lower"] == 0
+    assert effect["sd"] < effect["upper"] < 0.6
+
+
+def test_a_random_intercept_over_three_sites_is_refused():
+    plan = study(formula="y ~ x", columns={}, heterogeneity=RANDOM, **TRUSTEE)
+    with pytest.raises(PrivacyError, match="needs 10 sites"):
+        simulate(plan, hospitals(n=60))
