@@ -50,7 +50,7 @@ def climb(study: Study, evidence: Evidence, closed: Posterior) -> Climb:
 
     why = fit.fell_back or (_why(study, evidence, 4) if fit.degree < 4 else None)
     exact = study.model.family.linear and study.random.any()
-    gap = fit.gap if np.isfinite(fit.gap) and not exact else None
+    gap = fit.step.gap if np.isfinite(fit.step.gap) and not exact else None
     found = Climb(fit.posterior, Ladder(fit.degree, gap, None if exact else why))
     if fit.random:
         found.random = _random_effects(study, evidence, fit)
@@ -98,12 +98,13 @@ def _cautions(fit: PolynomialFit, why: str | None) -> list[Caution]:
         return [Caution(Rank.FAR_OFF, text)]
     if not fit.doubtful:
         return []
-    apart = f"by {fit.gap:.1f} standard errors" if np.isfinite(fit.gap) else "widely"
-    below = "degree 3" if fit.degree == 4 else "the closed forms"
-    text = (
-        f"The result may lie over half a standard error from the pooled fit: degree {fit.degree} "
-        f"and {below} disagree {apart}. {_CONFIRM}"
-    )
+    cause = f"degree {fit.degree - 1} has no minimum to check it by"
+    if np.isfinite(fit.step.gap):
+        cause = (
+            f"degrees {fit.degree - 1} and {fit.degree} differ by up to {fit.step.gap:.1f} "
+            f"standard errors, and in those by up to {fit.step.sd_change:.0%}"
+        )
+    text = f"The result may lie over half a standard error from the pooled fit: {cause}. {_CONFIRM}"
     return [Caution(Rank.DOUBTFUL, f"{text} No higher degree is used: {why}." if why else text)]
 
 

@@ -60,12 +60,11 @@ def test_trauma(shared):
     assert sd_error < 0.05
 
 
-def timed(shape, count, n, entry=0.0):
-    """Weibull times of this shape, at risk from `entry` on."""
+def timed(shape, count, n):
+    """Weibull times of this shape."""
     rng, sites = np.random.default_rng(0), hospitals("weibull", count, n)
     for rows in sites.values():
-        rows["e"] = entry * rng.uniform(0.6, 1, n)
-        death = (rows["e"] ** shape + rng.exponential(np.exp(-0.5 * rows["x"]))) ** (1 / shape)
+        death = rng.exponential(np.exp(-0.5 * rows["x"])) ** (1 / shape)
         rows["t"], rows["y"] = np.minimum(death, 1.2), (death < 1.2) * 1
     return sites
 
@@ -92,3 +91,9 @@ def test_a_random_intercept_over_three_sites_is_refused():
     plan = study(formula="y ~ x", columns={}, heterogeneity=RANDOM, **TRUSTEE)
     with pytest.raises(PrivacyError, match="needs 10 sites"):
         simulate(plan, hospitals(n=60))
+
+
+def test_a_result_that_is_far_off_is_warned_about():
+    result = simulate(study("weibull", **TRUSTEE), timed(8, 20, 20), compare=True)
+    assert from_pooled(result)[0] > 0.5
+    assert warned(result, DOUBT) or warned(result, "could not be refined")

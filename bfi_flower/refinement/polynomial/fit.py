@@ -15,11 +15,10 @@ from bfi_flower.refinement.polynomial.minimum import Minimum, Objective
 from bfi_flower.refinement.polynomial.mixed_linear import restricted_minimum
 from bfi_flower.refinement.polynomial.site_sd import RandomIntercept, best_sd
 from bfi_flower.refinement.polynomial.tensor import from_coefficients, monomial_count
+from bfi_flower.refinement.polynomial.trust import Step, is_doubtful, step_to
 from bfi_flower.refinement.polynomial.vector import HEADER, carried, grid, is_mixed_linear
 from bfi_flower.study.study import Study
 
-# The gaps beyond which a result is doubtful. benchmarks/polynomial.py measures how well they do.
-_DOUBTFUL_GAP = {3: 2.0, 4: 0.8}
 _MOST_ROUNDING = 0.3  # standard errors, by a bound that is seldom near
 _RESCALE = "Give very large or small columns, and times, a center and scale under [columns]."
 
@@ -30,7 +29,7 @@ Solution = tuple[Minimum, RandomIntercept | None]
 class PolynomialFit:
     posterior: Posterior  # as it is reported, so with s² itself under `variance = "r-bfi"`
     degree: int
-    gap: float  # from the degree below, in standard errors; inf if that has no minimum
+    step: Step  # from the degree below
     doubtful: bool  # whether it may be over half a standard error from the fit on all patients
     random: RandomIntercept | None
     negative_log_likelihood: float  # up to a constant of the outcome; REML if linear and random
@@ -68,15 +67,11 @@ def fit_polynomials(
     if degree == 2:  # no better than the closed forms
         raise faults[min(totals)]
     best, random = found[degree]
-    gaps = {k: _distance(found[k][0], found[k - 1][0]) for k in found if k - 1 in found}
-    gap = gaps.get(degree, np.inf)
-    doubtful = gap > _DOUBTFUL_GAP[degree] or bool(random and random.beyond_grid)
+    fits = {k: minimum.posterior for k, (minimum, _) in found.items()}
     why = str(faults[max(totals)]) if degree < max(totals) else None
-    return PolynomialFit(best.posterior, degree, gap, doubtful, random, best.misfit, why)
-
-
-def _distance(one: Minimum, other: Minimum) -> float:
-    return float(np.abs((one.posterior.theta - other.posterior.theta) / one.posterior.sd).max())
+    doubtful = bool(why or is_doubtful(degree, fits) or (random and random.beyond_grid))
+    step = step_to(degree, fits)
+    return PolynomialFit(best.posterior, degree, step, doubtful, random, best.misfit, why)
 
 
 def _by_sd(study: Study, total: Array) -> Array:
@@ -118,4 +113,4 @@ def _mixed_linear(study: Study, layout: Layout, Lambda: Array, total: Array) -> 
     minima = [restricted_minimum(layout, Lambda, numbers) for numbers in _by_sd(study, total)]
     best, random = best_sd(grid(study), minima, in_error_sds=True)
     posterior = best.posterior.as_r_bfi() if r_bfi else best.posterior
-    return PolynomialFit(posterior, 3, 0.0, random.beyond_grid, random, best.misfit)
+    return PolynomialFit(posterior, 3, Step(0.0, 0.0), random.beyond_grid, random, best.misfit)
