@@ -19,7 +19,7 @@ def site_derivatives(sites: Sequence[Likelihood], local: Array) -> tuple[Array, 
 
 
 def joint_map(
-    layout: Layout, sites: Sequence[Likelihood], Lambda: Array, start: Array
+    layout: Layout, sites: Sequence[Likelihood], Lambda: Array, start: Array, most_steps: int = 500
 ) -> Posterior:
     prior = layout.spread(Lambda)
 
@@ -29,5 +29,10 @@ def joint_map(
         pull = apply(prior, local)
         return values.sum() + (local * pull).sum() / 2, layout.add_up(gradients + pull), H + prior
 
-    theta, H = minimise(objective, lambda H, g, damping: Blocks(layout, H, damping).solve(g), start)
+    theta, H = minimise(
+        objective,
+        lambda H, g, damping: Blocks(layout, H, damping).solve(g),
+        start,
+        most_steps=most_steps,
+    )
     return Blocks(layout, H).posterior(theta)
