@@ -94,6 +94,6 @@ def test_a_random_intercept_over_three_sites_is_refused():
 
 
 def test_a_result_that_is_far_off_is_warned_about():
-    result = simulate(study("weibull", **TRUSTEE), timed(8, 20, 20), compare=True)
+    result = simulate(study("weibull", **TRUSTEE), timed(8, 40, 10), compare=True)
     assert from_pooled(result)[0] > 0.5
     assert warned(result, DOUBT) or warned(result, "could not be refined")

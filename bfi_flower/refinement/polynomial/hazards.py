@@ -65,17 +65,20 @@ class LogLinearHazards:
         observed = np.append(model.event @ model.X, self.at_events)
         values, gradients = -points @ observed, np.tile(-observed, (count, 1))
         triangles, H = np.zeros((count, p * (p + 1) // 2)), np.zeros((count, d, d))
-        for rows in blocks(n, max(count, d)):
+        nodes = len(self.nodes)
+        for rows in blocks(n, max(count, d) * nodes):
             X = model.X[rows]
+            w, B = (np.array([node[k][rows] for node in self.nodes]) for k in (0, 1))
             eta = beta @ X.T + (0.0 if model.offset is None else model.offset[rows])
-            expected = np.zeros_like(eta)
-            for w, features in self.nodes:
-                B = features[rows]
-                share = w[rows] * np.exp(eta + omega @ B.T)
-                expected += share
-                gradients[:, p:] += share @ B
-                products = B[:, :, None] * np.column_stack([X, B])[:, None, :]
-                H[:, p:] += (share @ products.reshape(len(B), -1)).reshape(count, d - p, d)
+            share = (omega @ B.reshape(w.size, -1).T).reshape(count, *w.shape)
+            share += eta[:, None]
+            np.exp(share, out=share)
+            share *= w
+            expected, share = share.sum(axis=1), share.reshape(count, -1)
+            XB = np.concatenate([np.broadcast_to(X, (nodes, *X.shape)), B], axis=2)
+            products = (B[..., None] * XB[..., None, :]).reshape(w.size, -1)
+            gradients[:, p:] += share @ B.reshape(w.size, -1)
+            H[:, p:] += (share @ products).reshape(count, d - p, d)
             values += expected.sum(axis=1)
             gradients[:, :p] += expected @ X
             triangles += grams(X, expected)

@@ -14,6 +14,8 @@ from bfi_flower.models.solver import Derivatives, Likelihood
 from bfi_flower.refinement.polynomial.chart import Chart
 from bfi_flower.refinement.polynomial.tensor import RESOLUTION, evaluate, substituted
 
+_MOST_STEPS = 100  # a descent that takes more is falling off a polynomial that has no minimum
+
 
 class Sum(Likelihood):
     """One group's polynomial, as a likelihood in θ.
@@ -89,4 +91,5 @@ class Objective:
         layout = self.layout
         groups = zip(self.tensors, self.events, start[layout.index], strict=True)
         sums = [Sum(S, events, self.chart, near) for S, events, near in groups]
-        return Minimum.at(joint_map(layout, sums, self.Lambda, start), sums, self.Lambda)
+        found = joint_map(layout, sums, self.Lambda, start, _MOST_STEPS)
+        return Minimum.at(found, sums, self.Lambda)
