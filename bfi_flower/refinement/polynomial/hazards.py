@@ -64,6 +64,8 @@ class LogLinearHazards:
         beta, omega = points[:, :p], points[:, p:]
         observed = np.append(model.event @ model.X, self.at_events)
         values, gradients = -points @ observed, np.tile(-observed, (count, 1))
+        if model.offset is not None:
+            values -= model.event @ model.offset
         triangles, H = np.zeros((count, p * (p + 1) // 2)), np.zeros((count, d, d))
         nodes = len(self.nodes)
         for rows in blocks(n, max(count, d) * nodes):
