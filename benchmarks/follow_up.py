@@ -2,7 +2,7 @@
 
 python benchmarks/follow_up.py DATA_FOLDER [--runs 1000]
 
-The folder holds ist.csv and confounded.csv. All studies run under the default rules.
+The folder holds the public data sets. All studies run under the default rules.
 """
 
 import argparse
@@ -68,6 +68,48 @@ def stroke_trial(folder: Path) -> None:
     for name, value in expected.items():
         row(name, f"{validated[name]:.6f}", f"{value:.6f}")
     print(f"\n{tests.round(2).to_string()}")
+
+
+# By file and column of sites: a family, a formula, and the columns.
+OTHERS = {
+    ("ist", "COUNTRY"): ("binomial", f"ID14 ~ {COVARIATES}", COLUMNS),
+    ("trauma", "hospital"): ("binomial", "mortality ~ sex + age + ISS + GCS", {}),
+    ("lung", "inst"): ("cox", "Surv(years, died) ~ age + sex", {}),
+    ("indo_rct", "site"): (
+        "binomial",
+        "outcome ~ age + risk + gender + rx",
+        {
+            "outcome": {"levels": ["0_no", "1_yes"]},
+            "gender": {"levels": ["1_female", "2_male"]},
+            "rx": {"levels": ["0_placebo", "1_indomethacin"]},
+        },
+    ),
+    ("nurses", "hospital"): ("gaussian", "stress ~ age + gender + experien + wardtype", {}),
+    ("confounded", "site"): ("binomial", "y ~ treatment + x1 + x2", {}),
+}
+
+
+def other_data(folder: Path) -> None:
+    """Do the rules let an honest follow-up through, in trustee mode?"""
+    heading("Data", "Sites", "Rows", "From the pooled fit", "Discrimination", "Robust errors")
+    for (name, column), (family, formula, columns) in OTHERS.items():
+        study = Study(
+            name=name,
+            family=family,
+            formula=formula,
+            columns=columns,
+            method="refined",
+            privacy={"mode": "trustee"},
+        )
+        first = simulate(study, folder / f"{name}.csv", site_column=column)
+        second = simulate(
+            first.follow_up(study), folder / f"{name}.csv", site_column=column, compare=True
+        )
+        found, gap = second.validation(), second.comparison()["distance"].abs().max()
+        figure = next(key for key in ("auc", "concordance", "r_squared") if key in found)
+        robust = "given" if "robust_sd" in found else "withheld"
+        shown = f"{gap:.4f}", f"{figure} {found[figure]:.3f}", robust
+        row(name, str(len(second.included)), f"{second.n:,}", *shown)
 
 
 def weighted_study(family: str, outcome: str, **settings: object) -> Study:
@@ -146,5 +188,6 @@ if __name__ == "__main__":
     parser.add_argument("--runs", type=int, default=1000)
     arguments = parser.parse_args()
     stroke_trial(arguments.folder)
+    other_data(arguments.folder)
     confounded(arguments.folder)
     coverage(arguments.runs)

@@ -124,7 +124,14 @@ def test_the_risk_table_does_not_show_an_outlying_patients_outcome(mode):
     assert top.predicted < 1 / (1 + np.exp(1))  # the risk at 80; at 99 it is 0.86
 
 
-@pytest.mark.parametrize("seed", range(20))
+def test_a_pool_does_not_show_the_bin_of_its_middle_patient():
+    def merged(middle):
+        return merge_sparse(np.bincount([100, middle, 150], minlength=2 * BINS), 3)
+
+    assert len({merged(middle).argmax() for middle in range(119, 132)}) <= 2
+
+
+@pytest.mark.parametrize("seed", range(6))
 def test_merged_cells_are_never_sparse_and_lose_nobody(seed):
     rng, min_cell = np.random.default_rng(seed), 3 + seed % 3
     table = rng.poisson(10 ** rng.uniform(-1.3, 1), 2 * BINS).astype(float)

@@ -17,7 +17,7 @@ def pooled(shared):
     return json.loads((shared / "reference/r-pooled.json").read_text())
 
 
-def follow_up_of(terms, shared, **settings):
+def follow_up_of(terms, shared, sites, **settings):
     """In trustee mode, from an anchor about as far off as a refined result is."""
     anchor = {
         name: estimate + 0.2 * sd * (-1) ** j
@@ -25,8 +25,8 @@ def follow_up_of(terms, shared, **settings):
     }
     study = Study.load(shared / "studies/ist.toml")
     study = study.replace(anchor=anchor, privacy={"mode": "trustee"}, **settings)
-    result = simulate(study, pd.read_csv(shared / "data/ist.csv"), site_column="HOSPNUM")
-    assert len(result.included) == 466
+    result = simulate(study, pd.read_csv(shared / "data/ist.csv"), site_column=sites)
+    assert not result.left_out
     for name, (estimate, sd) in terms.items():
         assert abs(result.params[name] - estimate) < 0.02 * sd
     return result
@@ -34,7 +34,7 @@ def follow_up_of(terms, shared, **settings):
 
 def test_the_stroke_trials_logistic_model(shared, pooled):
     expected = pooled["ist-logistic"]
-    found = follow_up_of(expected["terms"], shared).validation()
+    found = follow_up_of(expected["terms"], shared, "COUNTRY").validation()
     for name, tolerance in {"auc": 0.005, "brier": 1e-4, "log_likelihood": 0.1}.items():
         assert found[name] == pytest.approx(expected[name], abs=tolerance)
 
@@ -42,7 +42,7 @@ def test_the_stroke_trials_logistic_model(shared, pooled):
 def test_the_stroke_trials_hazards_are_not_proportional(shared, pooled):
     expected = pooled["ist-cox-by-HOSPNUM"]
     formula = "Surv(TD, DIED) ~ AGE + SEX + RSBP + RCONSC + RXASP"
-    result = follow_up_of(expected["terms"], shared, family="cox", formula=formula)
+    result = follow_up_of(expected["terms"], shared, "HOSPNUM", family="cox", formula=formula)
     found = result.validation()["proportional_hazards"].chi2.to_dict()
     assert found == pytest.approx(expected["zph_identity_chisq"], rel=0.05, abs=0.05)
     assert warned(result, "not proportional for AGE, RCONSC")

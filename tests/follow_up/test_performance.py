@@ -168,6 +168,7 @@ def test_merging_the_risk_grid_at_small_sites_does_not_raise_the_auc():
     result = simulate(study(formula="y ~ x", columns={}, anchor={"Intercept": -1, "x": 1}), sites)
     rows, found = pd.concat([sites[name] for name in result.included]), result.validation()
     assert found["auc"] == pytest.approx(auc(rows.x, rows.y), abs=0.01)  # its noise is 0.0035
+    assert warned(result, "The calibration plot is rough")
     each = [auc(sites[name].x, sites[name].y) for name in result.included]
     assert_allclose(found["by_site"].loc[list(result.included), "auc"], each, atol=0.012)
 

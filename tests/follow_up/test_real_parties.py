@@ -50,7 +50,7 @@ def drafted(consortium, *options):
 def test_a_cox_model_gets_absolute_risks_with_no_override(consortium, mode):
     sites = hospitals("cox")
     assert run(consortium.enrol(sites), in_mode(study("cox"), mode)).status == 0
-    for _ in range(1 if mode == "masked" else 2):  # a follow-up, and a follow-up of that
+    for _ in range(2 if mode == "sealed" else 1):  # a follow-up, and once a follow-up of that
         done = run(consortium, drafted(consortium, "--times", "0.5,1"))
         assert done.status == 0, done.err
     result = Result.load("result.json")

@@ -1,6 +1,5 @@
 """The result of a follow-up study, and what may be wrong with it."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,12 +11,10 @@ from bfi_flower.coordinator.follow_up.performance import (
     Figures,
     by_site,
     performance,
-    risk_groups,
-    share_off_grid,
 )
+from bfi_flower.coordinator.follow_up.risks import grid_cautions, risk_groups
 from bfi_flower.coordinator.follow_up.step import Step
 from bfi_flower.coordinator.follow_up.sums import (
-    Sums,
     checked_sums,
     having,
     pooling_remedy,
@@ -35,7 +32,6 @@ from bfi_flower.study.study import Study
 _TOLERATED_ERROR = 0.1  # of one step, in standard errors
 _FARTHEST = 3.0  # standard errors; past this a step is doubted however many events there are
 _HOPELESS = 2.0  # a step's squared length for each row: it promises 1 of log-likelihood for each
-_MOST_OFF_GRID = 0.05  # of the rows
 _TOO_CLOSE = 0.001  # the chance that an anchor from other rows lies this near the estimate
 
 
@@ -48,7 +44,7 @@ def conclude_follow_up(
         return conclude_treatment(study, layout, units)
     step, family = Step(study, layout, units), study.model.family
     cautions = _too_far(step, evidence)
-    cautions += _off_the_grid(units) if family.outcome == "binary" else []
+    cautions += grid_cautions(study, evidence, units) if family.outcome == "binary" else []
     posterior, found = _with_errors(step, evidence, cautions)
     if layout.own.any():
         posterior = step.with_own_terms(posterior, layout)
@@ -135,16 +131,6 @@ def _too_far(step: Step, evidence: Evidence) -> list[Caution]:
         f"one step: the {approximate} {outcome}"
     )
     return [Caution(Rank.FAR_OFF, text)]
-
-
-def _off_the_grid(units: Sequence[Sums]) -> list[Caution]:
-    if (share := share_off_grid(units)) <= _MOST_OFF_GRID:
-        return []
-    text = (
-        f"The anchor gives {share:.0%} of the patients a risk within 1 in 22,000 of 0 or 1, where "
-        "the grid of risk ends, so the AUC and the calibration are rough. Check the anchor's units."
-    )
-    return [Caution(Rank.DOUBTFUL, text)]
 
 
 def _error(step: Step, evidence: Evidence) -> float:

@@ -3,21 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import expit
 
-from bfi_flower.coordinator.follow_up.sums import Sums, total
-from bfi_flower.errors import FitError
-from bfi_flower.models.binomial import Binomial
-from bfi_flower.models.linalg import Array, inverse, solve
-from bfi_flower.models.solver import Derivatives, minimise
-from bfi_flower.payload.anchored.risk_grid import BINS, LOG_ODDS
-from bfi_flower.results.follow_up.findings import Figure, RiskGroup
+from bfi_flower.coordinator.follow_up.risks import Figures, of_risks
+from bfi_flower.coordinator.follow_up.sums import Sums, scalars, total
+from bfi_flower.models.linalg import Array, inverse
+from bfi_flower.results.follow_up.findings import Figure
 from bfi_flower.study.study import Study
 
-Figures = dict[str, Figure]
-_RISK_GROUPS = 10
 _FEWEST_EVENTS = 20  # with fewer, a site's own logistic fit is too biased to be pooled
-_VAGUEST = 10.0  # a larger sd means separation, and so no estimate
 
 
 def performance(study: Study, units: Sequence[Sums], anchors: Array) -> Figures:
@@ -25,7 +18,7 @@ def performance(study: Study, units: Sequence[Sums], anchors: Array) -> Figures:
     family, figures = study.model.family, Figures()
     with np.errstate(all="ignore"):
         if family.outcome == "binary":
-            figures |= _of_risks(units)
+            figures |= of_risks(units)
         elif family.linear:
             figures |= _of_numbers(study, units)
         elif not family.partial:
@@ -54,7 +47,7 @@ def by_site(study: Study, units: Sequence[Sums], anchors: Array, overall: Figure
     each = [performance(study, [sums], at[None]) for sums, at in zip(units, anchors, strict=True)]
     if study.model.family.linear or study.model.family.partial:
         return each
-    observed, expected = _scalars(units, "observed", "expected")
+    observed, expected = scalars(units, "observed", "expected")
     if not (observed > 0 and expected > 0):
         return each
     is_count = study.model.family.outcome == "count"
@@ -83,12 +76,8 @@ def _auc_sd(auc: float, events: float, others: float) -> float | None:
     return float(np.sqrt(shape / (events * others * auc * (1 - auc))))
 
 
-def _scalars(units: Sequence[Sums], *names: str) -> Array:
-    return np.array([total(units, name)[0] for name in names])
-
-
 def _of_counts(units: Sequence[Sums]) -> Figures:
-    observed, expected = _scalars(units, "observed", "expected")
+    observed, expected = scalars(units, "observed", "expected")
     # Counts may vary more than their mean says; the events of a survival model do not.
     variance = total(units, "squared_error")[0] if "squared_error" in units[0] else observed
     sd = np.sqrt(variance) / observed
@@ -96,8 +85,8 @@ def _of_counts(units: Sequence[Sums]) -> Figures:
 
 
 def _of_numbers(study: Study, units: Sequence[Sums]) -> Figures:
-    n, observed, expected = _scalars(units, "n", "observed", "expected")
-    errors, squares = _scalars(units, "squared_error", "outcome_squares")
+    n, observed, expected = scalars(units, "n", "observed", "expected")
+    errors, squares = scalars(units, "squared_error", "outcome_squares")
     model, bias = study.model, (observed - expected) / n
     unit = model.columns[model.outcome].scale if model.formula.outcome[0].kind == "plain" else 1.0
     sd = np.sqrt((errors / n - bias**2) / (n - 1))
@@ -106,72 +95,6 @@ def _of_numbers(study: Study, units: Sequence[Sums]) -> Figures:
         "rmse": Figure(float(unit * np.sqrt(errors / n))),
         "r_squared": Figure(float(1 - errors / (squares - observed**2 / n))),
     }
-
-
-def _of_risks(units: Sequence[Sums]) -> Figures:
-    n, observed, expected, errors = _scalars(units, "n", "observed", "expected", "squared_error")
-    table, lost_by_merging = _risk_table(units)
-    sd = np.sqrt((1 - observed / n) / observed)
-    gradient = np.array([expected - observed, total(units, "slope_gradient")[0]])
-    return {
-        "auc": _auc(table, lost_by_merging),
-        "brier": Figure(float(errors / n)),
-        "observed_expected": Figure(float(observed / expected), float(sd)),
-        **_recalibrated("calibration_intercept", table, gradient[:1]),
-        **_recalibrated("calibration_slope", table, gradient),
-    }
-
-
-def _risk_table(units: Sequence[Sums]) -> tuple[Array, float]:
-    """Non-events and events by bin, and what the merging of sparse bins took from the AUC."""
-    counts, (lost, weight) = np.split(total(units, "risk_table"), [2 * BINS])
-    return np.maximum(counts, 0).reshape(2, BINS), float(lost / weight) if weight > 0 else 0.0
-
-
-def share_off_grid(units: Sequence[Sums]) -> float:
-    """Of the rows: those in the two bins that take all risks beyond the grid."""
-    table = _risk_table(units)[0]
-    return float(table[:, [0, -1]].sum() / max(table.sum(), 1))
-
-
-def _auc(table: Array, lost_by_merging: float) -> Figure:
-    """Pairs within one bin count as half. The variance is DeLong's."""
-    non_events, events = table
-    beaten = (np.cumsum(non_events) - non_events / 2) / non_events.sum()
-    beaten_by = 1 - (np.cumsum(events) - events / 2) / events.sum()
-    auc = events @ beaten / events.sum()
-    variance = sum(
-        counts @ (share - auc) ** 2 / (counts.sum() * (counts.sum() - 1))
-        for counts, share in ((events, beaten), (non_events, beaten_by))
-    )
-    auc = np.clip(auc + lost_by_merging, 0, 1)
-    return Figure(float(auc), float(np.sqrt(variance) / (auc * (1 - auc))))
-
-
-def _recalibrated(name: str, table: Array, exact_gradient: Array) -> Figures:
-    """The last coefficient of logit P(y) = η + a, or η + a + (b - 1) η, fitted on the grid.
-
-    The grid's likelihood is tilted to have the rows' exact gradient at the anchor. That removes
-    the error from rounding and merging, to first order.
-    """
-    outcome, bins = np.nonzero(table > 0)
-    eta, k = LOG_ODDS[bins], len(exact_gradient)
-    if len(set(outcome)) < 2 or len(set(bins)) < k:
-        return {}
-    X = np.column_stack([np.ones(len(eta)), eta])[:, :k]
-    grid = Binomial(X, outcome.astype(float), eta, table[outcome, bins])
-    tilt = exact_gradient - grid.derivatives(np.zeros(k))[1]
-
-    def objective(theta: Array) -> Derivatives:
-        value, gradient, H = grid.derivatives(theta)
-        return value + float(tilt @ theta), gradient + tilt, H
-
-    try:
-        theta, H = minimise(objective, lambda H, g, _: solve(H, g), np.zeros(k), most_steps=30)
-        sd = float(np.sqrt(inverse(H)[-1, -1]))
-    except (FitError, np.linalg.LinAlgError):
-        return {}
-    return {name: Figure(float(theta[-1]) + (k == 2), sd)} if sd < _VAGUEST else {}
 
 
 def _slope_by_one_step(study: Study, units: Sequence[Sums], anchors: Array) -> Figures:
@@ -195,20 +118,6 @@ def _slope_by_one_step(study: Study, units: Sequence[Sums], anchors: Array) -> F
         variance *= (n - 2 * misfit - gradient @ cov @ gradient) / (n - len(gradient))
     elif not model.family.linear and not model.family.partial and free.size:
         # Once the intercept is fitted, the curvature is that of the observed events.
-        observed, expected = _scalars(units, "observed", "expected")
+        observed, expected = scalars(units, "observed", "expected")
         change, variance = change * expected / observed, variance * expected / observed
     return {"calibration_slope": Figure(float(1 + change), float(np.sqrt(variance)))}
-
-
-def risk_groups(units: Sequence[Sums]) -> tuple[RiskGroup, ...]:
-    """About tenths of the rows by predicted risk. A bin of the grid is never split."""
-    non_events, events = _risk_table(units)[0]
-    rows = non_events + events
-    middle = (np.cumsum(rows) - rows / 2) / max(rows.sum(), 1)
-    group = (middle * _RISK_GROUPS).astype(np.intp)
-    sums = (np.bincount(group, each) for each in (rows, events, rows * expit(LOG_ODDS)))
-    return tuple(
-        RiskGroup(float(n), float(had), float(expected / n))
-        for n, had, expected in zip(*sums, strict=True)
-        if n
-    )

@@ -39,6 +39,10 @@ def total(units: Sequence[Sums], name: str) -> Array:
     return np.sum([sums[name] for sums in units], axis=0)
 
 
+def scalars(units: Sequence[Sums], *names: str) -> Array:
+    return np.array([total(units, name)[0] for name in names])
+
+
 def having(units: Sequence[Sums], name: str) -> list[Sums]:
     """Those whose block with this field the rules let through."""
     return [sums for sums in units if name in sums]

@@ -18,7 +18,7 @@ def risk_table(log_odds: Array, happened: Array) -> Array:
 def merge_sparse(table: Array, min_cell: int) -> Array:
     """Pool neighbouring bins until each holds `min_cell` patients, in each half by itself.
 
-    A pool is put in its median bin, so that no outlying patient moves it.
+    A pool is put near its median bin, so that no outlying patient moves it.
     """
     halves = np.rint(table).reshape(2, BINS)
     return np.concatenate([_merged(counts, min_cell) for counts in halves])
@@ -55,6 +55,17 @@ def _merged(counts: Array, min_cell: int) -> Array:
             end = total
         # A median between two patients goes to the one nearer the middle of them all.
         median = (placed + end) / 2 + (0.25 if placed + end < total else -0.25)
-        merged[np.searchsorted(reached, median)] = end - placed
+        merged[_blurred(counts, int(np.searchsorted(reached, median)), min_cell)] += end - placed
         placed = end
     return merged
+
+
+def _blurred(counts: Array, place: int, min_cell: int) -> int:
+    """`place`, rounded to a step within which `min_cell` patients lie around it.
+
+    An anchor can give each patient a bin alone, and the median's would tell that one's outcome.
+    """
+    within = np.cumsum(np.bincount(np.abs(np.arange(BINS) - place), counts))
+    step = 1 << int(np.searchsorted(within, min_cell)).bit_length()
+    start = place - place % step
+    return (start + min(start + step, BINS)) // 2
