@@ -1,0 +1,88 @@
+"""What users stored of plans, trustee mode and follow-ups must open, whole, in every release."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from helpers import ROOT, cli, numbers, study, write_study
+from numpy.testing import assert_allclose
+
+from bfi_flower import Result, Study
+
+WITH_TRUSTEE = ["plan", "linear", "random", "validation"]
+WITHOUT = ["sealed-plan", "masked-plan", "sealed-random", "cox-follow-up", "treatment"]
+STUDIES = pytest.mark.parametrize("name", WITH_TRUSTEE + WITHOUT)
+
+
+@pytest.fixture(autouse=True)
+def stored(scratch):
+    shutil.copytree(ROOT / "tests/formats/2", ".", dirs_exist_ok=True)
+
+
+def figures(document, path=""):
+    """Each number in a JSON document, by its place."""
+    if isinstance(document, dict | list):
+        parts = document.items() if isinstance(document, dict) else enumerate(document)
+        return {k: x for key, part in parts for k, x in figures(part, f"{path}/{key}").items()}
+    return {path: document} if isinstance(document, int | float) else {}
+
+
+def assert_holds_the_stored_result(document, name, tolerance):
+    stored = json.loads(Path(f"{name}/result.json").read_text())
+    assert list(numbers(document)) == list(numbers(stored))
+    found, expected = figures(document), figures(stored)
+    assert_allclose([found[k] for k in expected], [*expected.values()], tolerance, tolerance)
+
+
+@STUDIES
+def test_studies_keys_payloads_and_openings(name):
+    done = cli("combine", f"{name}.toml", name, "--key", "coordinator.key", "--json", "-")
+    assert_holds_the_stored_result(done.json, name, 1e-4)
+
+
+@STUDIES
+def test_results(name):
+    assert_holds_the_stored_result(
+        json.loads(Result.load(f"{name}/result.json").to_json()), name, 1e-12
+    )
+
+
+@STUDIES
+def test_a_sites_approvals_ledger_and_witness(name):
+    fit = "site", "fit", f"{name}.toml", "--config", "a.toml", "--out", "again.bfi"
+    assert cli(*fit).status == 0
+    assert Path("again.bfi").read_bytes() == Path(f"{name}/a.bfi").read_bytes()
+    pd.read_csv("a.csv")[1:].to_csv("a.csv", index=False)
+    assert cli(*fit).status == 3
+
+
+def test_the_request_and_the_trustees_files():
+    payloads = Path("plan").glob("?.bfi")
+    assert (
+        cli("combine", "plan.toml", *payloads, "--key", "coordinator.key", "--request", "r").status
+        == 4
+    )
+    assert Path("r").read_bytes() == Path("plan.request").read_bytes()
+    answer = "trustee", "open", "plan.request", "--config", "trustee.toml", "--out", "again.bfi"
+    assert cli(*answer).status == 0
+    assert Path("again.bfi").read_bytes() == Path("plan/opening.bfi").read_bytes()
+
+    Path("trustee.ledger.jsonl").unlink()
+    assert "has lost openings" in cli(*answer).err
+    Path("trustee.key.witness").unlink()
+    assert cli(*answer).status == 0  # afresh, from the stored notes and tallies
+    shutil.copy("again.bfi", "plan/opening.bfi")
+    done = cli("combine", "plan.toml", "plan", "--key", "coordinator.key", "--json", "-")
+    assert_holds_the_stored_result(done.json, "plan", 1e-4)
+
+
+def test_public_files():
+    write_study("new.toml", study(privacy={"mode": "trustee"}))
+    assert cli("enrol", "new.toml", "coordinator.pub", "trustee.pub").status == 0
+    write_study("sealed.toml", study())
+    assert cli("enrol", "sealed.toml", "a.pub").status == 0
+    stored = Study.load("plan.toml")
+    assert Study.load("new.toml").trustee.key == stored.trustee.key
+    assert Study.load("sealed.toml").sites["a"]["key"] == stored.sites["a"]["key"]
