@@ -111,7 +111,8 @@ class LazyMatrix:
     def __init__(self, n: int, pieces: Sequence[Piece], center: Array, scale: Array) -> None:
         """Its columns are (x - center) / scale, for the columns x of the pieces."""
         self._pieces, self._center, self._scale = pieces, center, scale
-        self._rescalings = [(np.subtract, center)] if center.any() else []
+        self._rescalings: list[tuple[np.ufunc, Array]] = []
+        self._rescalings += [(np.subtract, center)] if center.any() else []
         self._rescalings += [(np.divide, scale)] if (scale != 1).any() else []
         self.shape = n, sum(len(piece.places) for piece in pieces)
         by_rows = sum(len(piece.places) for piece in pieces if piece.is_row_major)

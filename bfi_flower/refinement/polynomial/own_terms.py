@@ -30,7 +30,7 @@ def own_terms(
     likelihood, prior = exact_likelihood(study, values, X)
     theta = likelihood.start(study.combined_prior)
     theta[~own] = shared
-    surface = integrated(looped(likelihood), study.random * 1.0, random_sd, theta)
+    surface = integrated(looped(likelihood), study.random.astype(np.float64), random_sd, theta)
     E = np.eye(len(own))[:, own]
     best, (_, _, H) = settle(surface, (theta * ~own)[None], E, prior, theta[None, own], 1e-12)
     own_cov, gain, _ = eliminate(H[0] + E @ prior @ E.T, own)
