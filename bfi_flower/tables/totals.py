@@ -16,7 +16,8 @@ _LABEL = re.compile(rf"({_SUM}|{_MEAN})\s*(\(.*\))?[:.]?", re.IGNORECASE)
 _SUBTOTAL = re.compile(rf"(.+ )?{_SUM}:?|{_SUM} .+", re.IGNORECASE)
 TAIL = 200  # the last rows of a table, which are searched for a label
 _FOOT = 5  # of those, the rows that may bear one
-_SURE = 12  # a value that is the sum of this many others is no coincidence
+_SURE = 12  # a value that is the sum of this many others is no coincidence, unless it is
+_SMALL_COUNT = 1000  # a whole number under this, amid the rows: skewed counts can do that by chance
 
 
 def labelled_totals(tail: Sequence[Sequence[Any]]) -> list[int]:
@@ -74,6 +75,7 @@ def _sums(table: Table, values: Mapping[str, Array], starts: Index) -> dict[int,
         return {}
     ends = np.append(starts[1:], len(table.rows))
     addends: dict[int, dict[str, int]] = {}
+    ordinary: set[int] = set()  # rows whose place and value would suit a patient
     for name, x in values.items():
         largest, total = np.fmax.reduceat(x, starts), np.add.reduceat(x, starts)
         if np.isnan(total).any():
@@ -82,9 +84,14 @@ def _sums(table: Table, values: Mapping[str, Array], starts: Index) -> dict[int,
             part = x[starts[block] : ends[block]]
             others = int(np.count_nonzero(part > 0)) - 1
             if others >= 2 and not (part < 0).any():
-                addends.setdefault(starts[block] + np.nanargmax(part), {})[name] = others
+                place = int(np.nanargmax(part))
+                addends.setdefault(starts[block] + place, {})[name] = others
+                is_count = part[place] < _SMALL_COUNT and part[place].is_integer()
+                if is_count and 0 < place < len(part) - _FOOT:
+                    ordinary.add(starts[block] + place)
     return {
         row: f"holds the sum of the other rows in {' and '.join(map(repr, columns))}"
         for row, columns in addends.items()
-        if sum(columns.values()) >= _SURE or table.rows[row] in table.faulty
+        if table.rows[row] in table.faulty
+        or (sum(columns.values()) >= _SURE and (len(columns) > 1 or row not in ordinary))
     }

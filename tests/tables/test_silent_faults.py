@@ -281,3 +281,21 @@ def test_the_steward_is_told_by_site_check_and_converts_in_the_site_file(tmp_pat
     assert "other units" in said("a") and "other units" not in said("b")
     group.export("b", rows.assign(id=[1, *range(1, 200)]))
     assert "repeats an id" in said("b")
+
+
+@pytest.mark.parametrize(("row", "is_total"), [(0, True), (17, False), (39, True)])
+def test_a_small_count_that_equals_the_rest_is_a_total_only_at_an_end(row, is_total):
+    rows = counts().assign(y=[1, 0, 2, 0] * 10)
+    rows.loc[row, "y"] = rows.y.drop(row).sum()
+    if is_total:
+        with pytest.raises(DataError, match=f"Row {row + 1} holds the sum"):
+            load_rows(RATE.model, rows)
+    else:
+        assert load_rows(RATE.model, rows).n == 40
+
+
+def test_a_total_of_two_columns_is_found_amid_the_rows():
+    rows = counts().assign(y=[1, 0, 2, 0] * 10, t=3.0)
+    rows.loc[17, ["t", "y"]] = rows[["t", "y"]].drop(17).sum()
+    with pytest.raises(DataError, match="Row 18 holds the sum"):
+        load_rows(RATE.model, rows)
