@@ -70,6 +70,8 @@ def _estimate(study: Study, rows: Rows, X: Matrix, Lambda: Array) -> tuple[Array
         theta, A = fit_r_bfi(likelihood, Lambda)
     else:
         theta, A = fit_map(likelihood, Lambda)
+    if not np.isfinite(A).all():
+        raise FitError("The fit's curvature overflows. Centre and scale the columns and times.")
     if study.has_trustee and not (np.abs(A) < _LARGEST_MASKED).all():
         raise FitError("The fit's curvature is too large to mask. Centre and scale the columns.")
     try:

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 
 from bfi_flower import DataError, StudyError, fit_site, simulate
+from bfi_flower.errors import FitError
 from bfi_flower.models.cox import Cox
 
 
@@ -141,3 +142,10 @@ def test_cox_predicts_relative_hazards_only():
     assert_allclose(result.predict(one), result.ratios())
     with pytest.raises(StudyError, match="no survival curve"):
         result.predict(one, times=[1])
+
+
+def test_a_curvature_that_overflows_is_an_error():
+    lone = pd.DataFrame({"t": [53.0], "y": 1, "age": 70, "sbp": 150})
+    model = study("weibull", "Surv(t, y) ~ age + sbp", columns={}, prior={"precision": 0.01})
+    with pytest.raises(FitError, match=r"overflows\. Centre and scale"):
+        fit_site(model, lone)
