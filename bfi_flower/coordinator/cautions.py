@@ -234,9 +234,13 @@ def _masked(
         return cautions
     overall = errors.deflate(_overall(study, evidence, closed))
     if overall.p < 0.01 and overall.I2 > 0.15:
+        finding = "The sites clearly differ in the terms that they share"
+        if study.has_trustee and study.model.baseline is not None:
+            # A baseline fitted to one or two events is sharp and wrong, which inflates Q.
+            finding = "Either the sites differ, or some have too few events for a fit of their own"
         text = (
-            f"The sites clearly differ in the terms that they share (Q = {overall.Q:.1f} on "
-            f"{overall.df} df, p = {overall.p:.2g}). {_masked_remedy(study, closed)}"
+            f"{finding} (Q = {overall.Q:.1f} on {overall.df} df, p = {overall.p:.2g}). "
+            f"{_masked_remedy(study, closed)}"
         )
         cautions.append(Caution(Rank.MODEL, text))
     return cautions

@@ -46,6 +46,13 @@ def test_a_hospital_of_one_patient_counts(family):
     assert result.comparison()["distance"].max() < 0.1
 
 
+def test_lone_patients_do_not_make_alike_sites_clearly_differ():
+    sites = hospitals("weibull") | {f"lone{k}": patients("weibull", 1, k) for k in range(4)}
+    result = simulate(study("weibull", privacy=TRUSTEE), sites)
+    assert warned(result, "too few events for a fit of their own")
+    assert not warned(result, "clearly differ")
+
+
 def test_the_linear_model_is_exact_even_from_sites_of_two_patients():
     sites = hospitals("gaussian", count=30, n=2)
     result = simulate(study("gaussian", privacy=TRUSTEE, method="refined", prior=FLAT), sites)
