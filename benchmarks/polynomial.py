@@ -55,7 +55,7 @@ def accuracy(cases: Iterable[Case], also_raw: bool) -> None:
     more = ["With no `center` or `scale`"] * also_raw
     heading("Data", "Sites", "Closed forms", "Refined", *more, "Degree", "Warned")
     for label, study, sites in cases:
-        found = [measure(each, sites) for each in [study, raw(study)][: 1 + also_raw]]
+        found = [measure(each, sites) for each in ([study, raw(study)] if also_raw else [study])]
         warned = "yes" if any(each.warned for each in found) else "no"
         closed, degree = found[0].closed_forms, found[0].degree
         closed = "" if np.isnan(closed) else f"{closed:.3g}"
