@@ -60,6 +60,18 @@ def test_trauma(shared):
     assert sd_error < 0.05
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_effects_so_strong_that_small_sites_nearly_separate(seed):
+    rng = np.random.default_rng(seed)
+    rows = pd.DataFrame({"x": rng.normal(size=1800), "z": rng.normal(2, 5, 1800)})
+    rows["y"] = (1 + 2 * rows.x - rows.z > rng.logistic(size=1800)) * 1
+    sites = {str(k): rows[k::30] for k in range(30)}
+    result = simulate(study(formula="y ~ x + z", columns={}, **TRUSTEE), sites, compare=True)
+    distance, sd_error = from_pooled(result)
+    assert distance < 0.4
+    assert sd_error < 0.1
+
+
 def timed(shape, count, n):
     """Weibull times of this shape."""
     rng, sites = np.random.default_rng(0), hospitals("weibull", count, n)

@@ -14,7 +14,11 @@ from bfi_flower.refinement.polynomial.tensor import Stack
 
 _MANY_ROWS = 2000  # from here the posterior is as good as normal
 _ROUNDS, _POINTS, _STEP = 6, 64, 0.7  # of the variational fit
-_TAILS, _WIDENINGS = 3, 6  # the working prior's degrees of freedom, and the most steps toward them
+_TAILS, _WIDENINGS = 3, 12  # the working prior's degrees of freedom, and the most steps toward them
+
+# Of the slopes' mean square, as a multiple of the working prior's variance: what counts as usual,
+# and the most that the variance grows. Without that bound a separated site would run off.
+_USUAL, _MOST_STRETCH = 1.5, 25.0
 
 # A belief that is too wide errs as much as one too narrow, and the working prior is wide so as to
 # suit all data. So the belief keeps these shares of its variance, and of the part due to the prior.
@@ -116,13 +120,27 @@ def _with_heavy_tails(
     problem = posterior.problem
     for _ in range(_WIDENINGS):
         squares = mean**2 + np.diag(inverse(H))
-        excess = np.maximum(squares - problem.sd**2, 0.0) * problem.heavy
-        sd = np.sqrt(problem.sd**2 + excess / (_TAILS + 1))
-        if (sd < 1.1 * posterior.problem.sd).all():
+        variance = problem.sd**2 * _stretch(problem, squares)
+        excess = np.maximum(squares - variance, 0.0) * problem.heavy
+        sd = np.sqrt(variance + excess / (_TAILS + 1))
+        if (sd < 1.05 * posterior.problem.sd).all():
             break
         posterior = replace(posterior, problem=replace(problem, sd=sd))
         mean, H = posterior.mode(mean)
     return posterior, mean, H
+
+
+def _stretch(problem: Problem, squares: Array) -> Array:
+    """The factor on each prior variance, where the slopes are strong as a whole.
+
+    Rows that nearly separate show the slopes' ratios well and their size badly, so a tight prior
+    on one slope would shrink them all, and alike at every site. The level widens half as fast.
+    """
+    if not problem.joint.any():
+        return np.ones(len(squares))
+    strength = (squares / problem.sd**2)[problem.joint].mean()
+    factor = np.clip(1 + 2 * (strength - _USUAL), 1.0, _MOST_STRETCH)
+    return np.where(problem.joint, factor, np.sqrt(factor))
 
 
 def _dispersion(counts: GLM, theta: Array, fitted: float) -> float:

@@ -50,6 +50,7 @@ class Problem:
     sd: Array  # of each z
     doubt: Array  # an sd of each z that no amount of rows takes away
     heavy: Mask  # the z whose prior has heavy tails: not where a wrong model throws fits far out
+    joint: Mask  # the slopes whose priors widen together
     events: float = 0.0  # the multiple of -log θ[-1] that the surface leaves out
     rising: bool = False  # whether θ[-1] is a Gompertz shape, which no pooled fit has below zero
     counts: GLM | None = None  # the likelihood, if its outcome may be overdispersed
@@ -125,12 +126,13 @@ def _for_slopes(study: Study, surface: Surface, X: Array) -> Problem:
     for j, column in enumerate(X.T):
         scale = _unit(column) if centred else np.sqrt(np.mean(column**2)) or 1.0
         axes[:, j] = (axes[:, j] - column.mean() * level) / scale
+    heavy = np.full(d, study.model.family.outcome == "binary")
+    joint = heavy.copy()
     if level.any():
         first = level.argmax()
         axes[:, first], sd[first], doubt[first] = level, LEVEL_SD, LEVEL_DOUBT
-    return Problem(
-        surface, np.zeros(d), axes, sd, doubt, np.full(d, study.model.family.outcome == "binary")
-    )
+        joint[first] = False
+    return Problem(surface, np.zeros(d), axes, sd, doubt, heavy, joint)
 
 
 def _for_gaussian(problem: Problem, study: Study, model: Gaussian, y: Array) -> None:
