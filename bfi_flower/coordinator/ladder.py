@@ -13,12 +13,11 @@ from bfi_flower.inference.random_effects import RandomEffects
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.polynomials import DEGREES, degrees_sent
 from bfi_flower.refinement.polynomial.fit import PolynomialFit, fit_polynomials
-from bfi_flower.refinement.polynomial_mix import from_parabola, raised
+from bfi_flower.refinement.polynomial.mixing import from_parabola, raised
 from bfi_flower.results.caution import Caution, Rank
-from bfi_flower.results.record import Ladder
+from bfi_flower.results.record import CLOSED_FORMS, Ladder
 from bfi_flower.study.study import Study
 
-CLOSED_FORMS = 2  # the lowest rung
 _CONFIRM = "A follow-up study (`bfi-flower follow-up`) measures the distance, and corrects it."
 
 
