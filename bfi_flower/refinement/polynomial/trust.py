@@ -12,7 +12,7 @@ from bfi_flower.inference.posterior import Posterior
 
 _WIDEST_GAP = 1.25  # standard errors; the distance from the pooled fit is mostly a fifth of it
 _NARROW_GAP, _SHRINKS = 0.7, 3.0  # a gap between the two must be this many times below the last
-_SD_CHANGE = {3: 0.22, 4: 0.35}
+_SD_CHANGE = {3: 0.22, 4: 0.25}
 
 
 class Step(NamedTuple):
