@@ -1,4 +1,4 @@
-"""The accuracy tables of docs/refined.md and docs/survival.md: python benchmarks/accuracy.py [DATA]
+"""The accuracy tables of docs/refined.md: python benchmarks/accuracy.py [DATA]
 
 DATA is a folder with nurses.csv, trauma.csv and ist.csv; without it only generated data are used.
 Sites keep the default disclosure rules. A distance is the largest over coefficients, from the
@@ -73,31 +73,11 @@ def real_data(folder: Path) -> Iterator[tuple[str, Study, Sites]]:
     yield "ist, spline and interaction, 60 or more", study, split(ist, "HOSPNUM", 60)
 
 
-def rare_level(seed: int) -> tuple[Study, Sites]:
-    """120 sites of 300, with about 7% events, skewed covariates, and a strong level of 0.7%."""
-    rng, sites = np.random.default_rng(seed), {}
-    for site in range(120):
-        a, b = rng.lognormal(rng.normal(0, 0.15), 0.6, 300), rng.gamma(2, 1, 300)
-        c, sex = rng.normal(rng.normal(0, 0.3), 1, 300), rng.integers(2, size=300)
-        level = rng.choice(4, 300, p=[0.853, 0.12, 0.02, 0.007])
-        eta = -4.4 + 0.5 * a + 0.25 * b + 0.7 * c + 0.3 * sex + np.array([0, 0.7, 1.5, 2.8])[level]
-        y = outcome("binomial", eta, rng)
-        sites[str(site)] = pd.DataFrame(
-            {"y": y, "a": a, "b": b, "c": c, "sex": sex, "level": level}
-        )
-    study = PAPER.replace(
-        formula="y ~ a + b + c + sex + level", columns={"level": {"levels": [0, 1, 2, 3]}}
-    )
-    return study, sites
-
-
 def other_data() -> Iterator[tuple[str, Study, Sites]]:
     def dealt(table: pd.DataFrame, size: int) -> Sites:
         table = table.sample(frac=1, random_state=0)
         return {str(k): table[k * size : (k + 1) * size] for k in range(len(table) // size)}
 
-    for seed in range(3):
-        yield f"generated, rare level, seed {seed}", *rare_level(seed)
     fair = sm.datasets.fair.load_pandas().data
     study = PAPER.replace(
         formula="y ~ rate_marriage + age + yrs_married + children + religious + educ"
@@ -180,28 +160,9 @@ def repeated() -> None:
         row(label, *(f"{share:.1%}" for share in shares))
 
 
-def survival(folder: Path) -> None:
-    heading("ist by country, 100 or more", "Sites", "Distance")
-    sites, weibull = (
-        split(folder / "ist.csv", "COUNTRY", 100),
-        ist_model("weibull", "Surv(TD, DIED)"),
-    )
-    later = {name: rows.assign(TD=rows["TD"].clip(lower=0.5)) for name, rows in sites.items()}
-    scaled = weibull.replace(columns={**weibull.columns, "TD": {"scale": 100}})
-    for label, study, data in (
-        ("Cox", ist_model("cox", "Surv(TD, DIED)"), sites),
-        ("Weibull, days", weibull, later),
-        ("Weibull, `scale = 100`", scaled, later),
-    ):
-        result = simulate(study, data, compare=True)
-        row(label, kept(result, data), distance(result))
-
-
 if __name__ == "__main__":
     folder = Path(sys.argv[1]) if len(sys.argv) > 1 else None
     heading("Data", "Sites", "Closed forms", "Warned", "Refined", "Its sds are off by")
     for case in (*(real_data(folder) if folder else ()), *other_data()):
         distances(*case)
-    if folder:
-        survival(folder)
     repeated()
