@@ -110,7 +110,7 @@ def test_a_row_of_sums_is_named_without_a_label(route):
 
 
 def test_a_labelled_row_of_means_is_named(route):
-    rows = counts()
+    rows = counts().astype(float)
     rows.loc[40] = rows.mean()
     rows.insert(0, "id", [*map(str, range(40)), "Average"])
     if str(table := route(rows)).endswith(("parquet", "sav", "dta")):  # no one adds such a row
