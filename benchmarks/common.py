@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,15 +15,23 @@ os.environ.update(FLWR_TELEMETRY_ENABLED="0", FLWR_DISABLE_UPDATE_CHECK="1")
 Sites = dict[str, pd.DataFrame]
 
 
-def best_time(work: Callable[[], object], budget: float = 1.5) -> float:
-    """The quickest of at least two runs, after a pause that lets other libraries' threads rest."""
-    time.sleep(0.3)
-    times: list[float] = []
-    while len(times) < 2 or (sum(times) < budget and len(times) < 1000):
-        began = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - began)
-    return min(times)
+def best_times(works: Sequence[Callable[[], object] | None], turns: int = 6) -> list[float]:
+    """Each one's quickest run; infinite for None. They take turns, so that a slow minute of the
+    machine spares none. One that is far behind a rival sits out after two turns.
+    """
+    best = [float("inf")] * len(works)
+    for turn in range(turns):
+        for k, work in enumerate(works):
+            if work is None or (turn > 1 and best[k] > 8 * min(best)):
+                continue
+            time.sleep(0.3)  # for other libraries' threads to come to rest
+            spent = 0.0
+            while spent < 0.2:
+                began = time.perf_counter()
+                work()
+                seconds = time.perf_counter() - began
+                best[k], spent = min(best[k], seconds), spent + seconds
+    return best
 
 
 def row(*cells: object) -> None:

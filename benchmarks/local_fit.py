@@ -10,12 +10,13 @@ import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain
 
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from common import arrays, best_time, heading, outcome, row
+from common import arrays, best_times, heading, outcome, row
 from glum import GeneralizedLinearRegressor
 from lifelines import CoxPHFitter
 from scipy.special import expit
@@ -93,14 +94,14 @@ PEERS: dict[str, list[Callable[..., Fit]]] = {
 }
 
 
-def peer_time(peer: Peer, truth: Fit) -> float:
-    """Infinite if it never comes close. Sorting spares matching each peer's names of terms."""
+def loosest(peer: Peer, truth: Fit) -> Callable[[], Fit] | None:
+    """None if it never comes close. Sorting spares matching each peer's names of terms."""
     order = np.argsort(truth[0])
     estimate, sd = truth[0][order], np.sqrt(np.diag(truth[1]))[order]
     for tol in 10.0 ** -np.arange(3, 12):
         if np.max(np.abs(np.sort(peer(tol)[0]) - estimate) / sd) < 1e-4:
-            return best_time(partial(peer, tol))
-    return np.inf
+            return partial(peer, tol)
+    return None
 
 
 def shown(seconds: float) -> str:
@@ -139,11 +140,11 @@ def numeric(family: str) -> None:
             family, formula, {x: {"center": 0.1, "scale": 1.1} for x in frame.columns[1:]}
         )
         truth = ours(study, frame)
-        mine = [best_time(partial(ours, each, frame), 3) for each in (study, centred)]
-        others = [
-            min(peer_time(partial(peer, family, frame), truth) for peer in solvers)
-            for solvers in PEERS.values()
-        ]
+        works = [partial(ours, each, frame) for each in (study, centred)]
+        works += [loosest(partial(peer, family, frame), truth) for peer in chain(*PEERS.values())]
+        times = iter(best_times(works))
+        mine = [next(times), next(times)]
+        others = [min(next(times) for _ in solvers) for solvers in PEERS.values()]
         row(
             family,
             label,
@@ -176,11 +177,12 @@ def formula() -> None:
         study = study_of("binomial", text, {c: {"levels": names} for c, names in levels.items()})
         for label, kind in (("categories", "category"), ("text", object)):
             table = frame.astype(dict.fromkeys(levels, kind))
-            truth, mine = ours(study, table), best_time(partial(ours, study, table), 3)
-            others = [
-                peer_time(partial(peer, text, table), truth)
+            truth = ours(study, table)
+            peers = [
+                loosest(partial(peer, text, table), truth)
                 for peer in (statsmodels_formula, glum_formula)
             ]
+            mine, *others = best_times([partial(ours, study, table), *peers])
             size = f"{n:,} x {len(truth[0])}, as {label}"
             row(size, *map(shown, [mine, *others]), f"{min(others) / mine:.1f}")
 
@@ -211,7 +213,7 @@ def cox(n: int = 100_000, d: int = 20) -> None:
         fit = CoxPHFitter().fit(frame, "stop", "event", fit_options=options)
         return fit.params_.to_numpy(), fit.variance_matrix_
 
-    a, b = best_time(partial(ours, study, frame)), peer_time(theirs, ours(study, frame))
+    a, b = best_times([partial(ours, study, frame), loosest(theirs, ours(study, frame))])
     heading("Cox", "`fit_site`", "lifelines", "Speed-up")
     row(f"{n:,} x {d}", shown(a), shown(b), f"{b / a:.0f}")
 
