@@ -92,13 +92,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["main", "further", "coverage", "warning"])
     parser.add_argument("--shared", type=Path, default=Path(__file__).parents[2] / "shared")
-    parser.add_argument("--runs", type=int, help="500 for coverage, and 200 for the warning")
+    parser.add_argument("--runs", type=int, default=500)
     args = parser.parse_args()
     parts = {
         "main": partial(accuracy, main_cases(args.shared), also_raw=True),
         "further": partial(accuracy, further_cases(args.shared), also_raw=False),
-        "coverage": partial(coverage, args.runs or 500),
-        "warning": partial(warning, args.runs or 200),
+        "coverage": partial(coverage, args.runs),
+        "warning": partial(warning, args.runs),
     }
     for name in args.parts:
         parts[name]()
