@@ -32,7 +32,6 @@ class PolynomialFit:
     step: Step  # from the degree below
     doubtful: bool  # whether it may be over half a standard error from the fit on all patients
     random: RandomIntercept | None
-    negative_log_likelihood: float  # up to a constant of the outcome; REML if linear and random
     fell_back: str | None = None  # cause and fix, as sentences, if a higher open degree is not used
 
 
@@ -71,7 +70,7 @@ def fit_polynomials(
     why = str(faults[max(totals)]) if degree < max(totals) else None
     doubtful = bool(why or is_doubtful(degree, fits) or (random and random.beyond_grid))
     step = step_to(degree, fits)
-    return PolynomialFit(best.posterior, degree, step, doubtful, random, best.misfit, why)
+    return PolynomialFit(best.posterior, degree, step, doubtful, random, why)
 
 
 def _by_sd(study: Study, total: Array) -> Array:
@@ -113,4 +112,4 @@ def _mixed_linear(study: Study, layout: Layout, Lambda: Array, total: Array) -> 
     minima = [restricted_minimum(layout, Lambda, numbers) for numbers in _by_sd(study, total)]
     best, random = best_sd(grid(study), minima, in_error_sds=True)
     posterior = best.posterior.as_r_bfi() if r_bfi else best.posterior
-    return PolynomialFit(posterior, 3, Step(0.0, 0.0), random.beyond_grid, random, best.misfit)
+    return PolynomialFit(posterior, 3, Step(0.0, 0.0), random.beyond_grid, random)

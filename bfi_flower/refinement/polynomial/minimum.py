@@ -41,7 +41,6 @@ class Sum(Likelihood):
 class Minimum:
     posterior: Posterior
     value: float  # of -log L and the prior
-    misfit: float  # of -log L alone
 
     @classmethod
     def at(cls, posterior: Posterior, groups: Sequence[Likelihood], Lambda: Array) -> "Minimum":
@@ -49,7 +48,7 @@ class Minimum:
         local = posterior.theta[layout.index]
         misfit = sum(each.derivatives(at)[0] for each, at in zip(groups, local, strict=True))
         prior = (local * apply(layout.spread(Lambda), local)).sum() / 2
-        return cls(posterior, float(misfit + prior), float(misfit))
+        return cls(posterior, float(misfit + prior))
 
 
 @dataclass

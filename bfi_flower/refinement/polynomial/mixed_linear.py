@@ -70,4 +70,4 @@ def restricted_minimum(layout: Layout, Lambda: Array, sums: Array) -> Minimum:
     found = Minimum.at(linear_map(layout, groups, Lambda, r_bfi=False), groups, Lambda)
     log_variance, cov = found.posterior.theta[-1], found.posterior.cov[:-1, :-1]
     log_det = sums[:, 1].sum() + coefficients * log_variance - np.linalg.slogdet(cov)[1]
-    return Minimum(found.posterior, found.value + log_det / 2, found.misfit + log_det / 2)
+    return Minimum(found.posterior, found.value + log_det / 2)

@@ -45,7 +45,6 @@ def best_sd(
     cov = _covariance(knots, np.array([each.posterior.cov for each in kept]), fine[best])
     passed_on = (thetas[inside[-1]] - thetas[inside[0]]) / (2 * np.sqrt(2 * _RISE))
     cov += np.outer(passed_on, passed_on)
-    prior = _spline(knots, np.array([each.value - each.misfit for each in kept]), fine[best])
     posterior = replace(kept[0].posterior, theta=thetas[best], cov=cov)
 
     site_sd = fine * np.exp(thetas[:, -1] / 2) if in_error_sds else fine
@@ -58,7 +57,7 @@ def best_sd(
         p=np.nan if sds[0] else float(p),
         beyond_grid=best == _STEPS - 1,
     )
-    return Minimum(posterior, float(profile[best]), float(profile[best] - prior)), random
+    return Minimum(posterior, float(profile[best])), random
 
 
 def _near_minimum(values: Array) -> slice:
