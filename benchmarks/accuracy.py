@@ -13,24 +13,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from common import Sites, heading, outcome, row, split
+from common import IST_COLUMNS, IST_COVARIATES, Sites, heading, outcome, row, split
 
 from bfi_flower import Result, Study, TooFewSitesError, combine, fit_site, simulate
 
 PAPER = Study(name="paper", family="binomial", formula="y ~ a + b + c", method="refined")
 TRUTH = np.array([1, 2, -1, 0.5])
-IST = Study(
-    name="ist",
-    family="binomial",
-    formula="ID14 ~ AGE + SEX + RSBP + RCONSC + RXASP",
-    columns={
-        "AGE": {"center": 72, "scale": 12},
-        "RSBP": {"center": 160, "scale": 28},
-        "SEX": {"levels": ["F", "M"]},
-        "RCONSC": {"levels": ["F", "D", "U"]},
-        "RXASP": {"levels": ["N", "Y"]},
-    },
-)
+IST = Study(name="ist", family="binomial", formula=f"ID14 ~ {IST_COVARIATES}", columns=IST_COLUMNS)
 
 
 def ist_model(family: str, left: str) -> Study:

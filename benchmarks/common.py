@@ -13,6 +13,14 @@ from bfi_flower import Study
 
 os.environ.update(FLWR_TELEMETRY_ENABLED="0", FLWR_DISABLE_UPDATE_CHECK="1")
 Sites = dict[str, pd.DataFrame]
+IST_COVARIATES = "AGE + SEX + RSBP + RCONSC + RXASP"
+IST_COLUMNS = {
+    "AGE": {"center": 72, "scale": 12},
+    "RSBP": {"center": 160, "scale": 28},
+    "SEX": {"levels": ["F", "M"]},
+    "RCONSC": {"levels": ["F", "D", "U"]},
+    "RXASP": {"levels": ["N", "Y"]},
+}
 
 
 def best_times(works: Sequence[Callable[[], object] | None], turns: int = 6) -> list[float]:

@@ -11,20 +11,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from common import Sites, heading, row, split
+from common import IST_COLUMNS, IST_COVARIATES, Sites, heading, row, split
 from scipy.special import expit, logit
 from scipy.stats import mannwhitneyu
 
 from bfi_flower import Study, combine, fit_site, simulate
 
-COVARIATES = "AGE + SEX + RSBP + RCONSC + RXASP"
-COLUMNS = {
-    "AGE": {"center": 72, "scale": 12},
-    "RSBP": {"center": 160, "scale": 28},
-    "SEX": {"levels": ["F", "M"]},
-    "RCONSC": {"levels": ["F", "D", "U"]},
-    "RXASP": {"levels": ["N", "Y"]},
-}
 OUTCOMES = {"binomial": "ID14", "cox": "Surv(TD, DIED)", "weibull": "Surv(years, DIED)"}
 
 
@@ -36,8 +28,8 @@ def stroke_trial(folder: Path) -> None:
         study = Study(
             name="ist",
             family=family,
-            formula=f"{outcome} ~ {COVARIATES}",
-            columns=COLUMNS,
+            formula=f"{outcome} ~ {IST_COVARIATES}",
+            columns=IST_COLUMNS,
             method="refined",
             privacy={"mode": "trustee"},
         )
@@ -57,7 +49,7 @@ def stroke_trial(folder: Path) -> None:
             tests = found["proportional_hazards"]
 
     coded = rows.assign(AGE=rows.AGE / 12, RSBP=rows.RSBP / 28)
-    fit = sm.Logit.from_formula(f"ID14 ~ {COVARIATES}", coded).fit(disp=0)
+    fit = sm.Logit.from_formula(f"ID14 ~ {IST_COVARIATES}", coded).fit(disp=0)
     risk, died = fit.predict(), rows["ID14"].to_numpy() == 1
     expected = {
         "auc": mannwhitneyu(risk[died], risk[~died]).statistic / (died.sum() * (~died).sum()),
@@ -72,7 +64,7 @@ def stroke_trial(folder: Path) -> None:
 
 # By file and column of sites: a family, a formula, and the columns.
 OTHERS = {
-    ("ist", "COUNTRY"): ("binomial", f"ID14 ~ {COVARIATES}", COLUMNS),
+    ("ist", "COUNTRY"): ("binomial", f"ID14 ~ {IST_COVARIATES}", IST_COLUMNS),
     ("trauma", "hospital"): ("binomial", "mortality ~ sex + age + ISS + GCS", {}),
     ("lung", "inst"): ("cox", "Surv(years, died) ~ age + sex", {}),
     ("indo_rct", "site"): (

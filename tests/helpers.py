@@ -12,7 +12,7 @@ import pandas as pd
 import tomlkit
 from scipy.special import expit
 
-from bfi_flower import BFIError, Study, combine, fit_site
+from bfi_flower import BFIError, PrivacyError, Study, TooFewSitesError, combine, fit_site, simulate
 from bfi_flower.cli.main import main
 
 ROOT = Path(__file__).parents[1]
@@ -60,6 +60,15 @@ def combined(study, sites, **options):
 
 def warned(result, *words):
     return any(all(word in warning for word in words) for warning in result.warnings)
+
+
+def is_refused(hostile, sites):
+    """Whether s0's numbers stay out of any result, by a rule and not by a failure."""
+    try:
+        result = simulate(hostile, sites)
+    except (PrivacyError, TooFewSitesError) as error:
+        return "refuse" in str(error)
+    return "refused" in result.left_out.get("s0", "")
 
 
 def write_study(path, study):

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import hospitals, study, warned
+from helpers import hospitals, is_refused, study, warned
 from numpy.testing import assert_allclose
 
-from bfi_flower import PrivacyError, TooFewSitesError, simulate
+from bfi_flower import simulate
 from bfi_flower.errors import FitError
 from bfi_flower.payload.anchored.risk_grid import BINS, merge_sparse
 
@@ -26,15 +26,6 @@ def with_oldest(family):
 def follow_up(mode, family="binomial", formula="y ~ age", **settings):
     columns = {"age": {"center": 80}} if "age" in formula + str(settings) else {}
     return study(family, formula, privacy={"mode": mode}, columns=columns, **settings)
-
-
-def is_refused(hostile, sites):
-    """Whether s0's numbers stay out of any result, by a rule and not by a failure."""
-    try:
-        result = simulate(hostile, sites)
-    except (PrivacyError, TooFewSitesError) as error:
-        return "refuse" in str(error)
-    return "refused" in result.left_out.get("s0", "")
 
 
 @MODES

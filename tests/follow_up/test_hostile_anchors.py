@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from helpers import hospitals, study, warned
+from helpers import hospitals, is_refused, study, warned
 
-from bfi_flower import PrivacyError, TooFewSitesError, simulate
+from bfi_flower import simulate
 from bfi_flower.payload.anchored.spread import patient_sums, patients_gate
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -14,14 +14,6 @@ MODES = pytest.mark.parametrize("mode", ["sealed", "masked", "trustee"])
 def follow_up(mode, formula, anchor, family="binomial", **settings):
     settings = {"privacy": {"mode": mode}, "columns": {}} | settings
     return study(family, formula, anchor=anchor, **settings)
-
-
-def is_refused(hostile, sites):
-    try:
-        result = simulate(hostile, sites)
-    except (PrivacyError, TooFewSitesError) as error:
-        return "refuse" in str(error)
-    return "refused" in result.left_out.get("s0", "")
 
 
 def federation(family="binomial"):
