@@ -31,6 +31,12 @@ def test_help_imports_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
+def test_a_node_starts_without_scipy_stats():
+    """Flower starts a process for each message, and this import would add half a second."""
+    code = "import sys, bfi_flower; bfi_flower.client_app(); print('scipy.stats' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+
+
 def test_from_a_csv_to_a_report_and_predictions(table):
     drafted = cli(
         "init", table, "--formula", "y ~ x + z + g", "--family", "binomial", "--out", "s.toml"

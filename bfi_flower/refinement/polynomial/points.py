@@ -4,7 +4,6 @@ from functools import lru_cache
 
 import numpy as np
 from scipy.special import ndtri
-from scipy.stats import qmc
 
 from bfi_flower.models.linalg import Array
 
@@ -12,6 +11,8 @@ from bfi_flower.models.linalg import Array
 @lru_cache(maxsize=8)
 def cloud(d: int, count: int) -> Array:
     """Evenly spread normal points in opposite pairs, whose covariance is exactly I."""
+    from scipy.stats import qmc  # slow to import, and needed by this method alone
+
     pairs = max(count // 2, 2 * d)
     sobol = qmc.Sobol(d, seed=0).random_base2(int(np.ceil(np.log2(pairs))))
     z = ndtri(sobol[:pairs])
