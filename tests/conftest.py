@@ -1,8 +1,10 @@
 import os
 import signal
+from functools import cache
 from pathlib import Path
 
 import pytest
+import typer.main
 
 os.environ.update(
     FLWR_TELEMETRY_ENABLED="0",
@@ -15,6 +17,8 @@ os.environ.update(
 )
 # A shell's background job ignores Ctrl-C, and so would the commands that the tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+# Typer builds the whole tree of commands for each call, and the tests make thousands.
+typer.main.get_command = cache(typer.main.get_command)
 
 
 @pytest.fixture(autouse=True)
