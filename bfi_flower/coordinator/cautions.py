@@ -1,8 +1,5 @@
 """The warnings of a result. Each says what may be wrong with the numbers, and the remedy."""
 
-import json
-import re
-
 import numpy as np
 
 from bfi_flower.coordinator.absence import TRUSTEE, some_sites
@@ -17,9 +14,10 @@ from bfi_flower.inference.uncertainty import Uncertainty
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.record import Gap
 from bfi_flower.study.study import Study
-from bfi_flower.study.uncertainty_checks import LEVEL_TERMS
+from bfi_flower.study.uncertainty_checks import level_position
 from bfi_flower.tables.cautions import formula_cautions
 from bfi_flower.tables.events import names_a_censoring
+from bfi_flower.tables.toml_text import assignment
 from bfi_flower.text import counted, fold, listing
 
 _GAP_LIMIT = 0.5  # standard errors between the closed forms and the exact fit
@@ -78,11 +76,10 @@ def _censoring_as_event(study: Study) -> list[Caution]:
     by_level = names_a_censoring(event)
     if not (by_name or by_level):
         return []
-    levels = json.dumps([event, other], ensure_ascii=False)
+    line = assignment(name, {"levels": [event, other]})
     text = (
         f"{name} = {event} is taken as the event, but it reads like a censoring. If it is one, "
-        f"every estimate is wrong: put {_key(name)} = {{ levels = {levels} }} under [columns], "
-        "with the event second."
+        f"every estimate is wrong: put {line} under [columns], with the event second."
     )
     return [Caution(Rank.INPUT, text)]
 
@@ -162,7 +159,7 @@ def _differing_terms(
     layout = closed.layout
     tests = q_tests(layout, local, study.model.r_bfi) | dict(errors.tests)
     count = len(tests) + 1
-    level = next((j for j, term in enumerate(layout.terms) if term in LEVEL_TERMS), None)
+    level = level_position(layout.terms)
     if (
         level is not None
         and not errors.tests
@@ -196,13 +193,8 @@ def _differing_terms(
     return [Caution(Rank.MODEL, text)]
 
 
-def _key(name: str) -> str:
-    """A name as a key in TOML."""
-    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else json.dumps(name, ensure_ascii=False)
-
-
 def _line(term: str) -> str:
-    return f'{_key(term)} = "{PER_SITE}"'
+    return assignment(term, PER_SITE)
 
 
 def _leaning_sites(study: Study, evidence: Evidence, local: LocalEstimates) -> list[Caution]:
@@ -247,9 +239,9 @@ def _masked(
 
 
 def _masked_remedy(study: Study, closed: Posterior) -> str:
-    level = next((term for term in closed.layout.terms if term in LEVEL_TERMS), None)
-    if level:
-        return f"Consider {_line(level)}, or another term, under [heterogeneity]."
+    terms = closed.layout.terms
+    if (level := level_position(terms)) is not None:
+        return f"Consider {_line(terms[level])}, or another term, under [heterogeneity]."
     return "The estimates are averages of effects that differ; sealed mode shows in which terms."
 
 

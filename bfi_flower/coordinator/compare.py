@@ -61,10 +61,9 @@ def comparators(record: Record, sites: Mapping[str, Rows]) -> tuple[dict[str, Ar
 def _likelihood(study: Study, rows: Rows, X: Matrix) -> Likelihood:
     """Of any rows, even one. Only a site's own error variance needs more: then a FitError."""
     model = study.model
-    if not model.family.linear or study.own[-1]:
+    if study.own[-1]:
         return model.likelihood(rows.values, X)
-    y, offset = model.response(rows.values), model.design.offset(rows.values)
-    return Gaussian.from_any_rows(X, y if offset is None else y - offset)
+    return model.likelihood_of_any_rows(rows.values, X)
 
 
 def _pooled(record: Record, sites: Mapping[str, Likelihood]) -> pd.DataFrame:

@@ -24,7 +24,7 @@ from bfi_flower.payload.count_variance import poisson_remedy
 from bfi_flower.payload.scores import meat_in, sends_scores
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.study.study import Study
-from bfi_flower.study.uncertainty_checks import LEVEL_TERMS
+from bfi_flower.study.uncertainty_checks import level_position
 from bfi_flower.text import counted, listing
 
 _FEW_SITES = 10  # with fewer, a variance between sites is too low or zero in many runs
@@ -131,7 +131,7 @@ def _refined_tests(
     stand_ins: Sequence[Likelihood],
     found: Uncertainty,
 ) -> dict[str, QTest]:
-    level = next((j for j, term in enumerate(study.terms) if term in LEVEL_TERMS), None)
+    level = level_position(study.terms)
     tests = score_tests(fixed, stand_ins, level, _units(study, evidence))
     return {term: found.deflate(test, j) for j, (term, test) in enumerate(tests.items())}
 

@@ -38,9 +38,7 @@ def unweighted_columns(study: Study, values: Values, X: Matrix) -> Columns:
     """With the outcome, since a strong prior gives X'y in any family, and the moments' columns."""
     model, columns = study.model, design_columns(study, X)
     if model.family.has_likelihood:
-        y, offset = model.response(values), model.design.offset(values)
-        if model.family.linear and offset is not None:
-            y = y - offset
+        y = model.response_less_offset(values) if model.family.linear else model.response(values)
         columns = columns.plus(y, [(model.outcome,)])
     if study.moment_columns.stand_in and (more := study.moment_columns.products[X.shape[1] :]):
         columns = columns.plus(model.design.matrix(values, len(X), more), _sources(more))

@@ -6,9 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bfi_flower.errors import DataError
+from bfi_flower.limits import MAX_MAGNITUDE
 from bfi_flower.models.linalg import Array, is_positive_definite
-
-_LARGEST = 1e100  # past this, sums and products over sites could overflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +45,7 @@ class SiteFit:
             raise DataError(f"theta_hat needs {d} entries, and A_hat and Lambda {d} by {d}")
         if self.moments:
             arrays += [array for array in vars(self.moments).values() if array is not None]
-        if not all((np.abs(array) < _LARGEST).all() for array in arrays):
+        if not all((np.abs(array) < MAX_MAGNITUDE).all() for array in arrays):
             raise DataError("it holds a number that is not finite")
         if not is_positive_definite(self.A_hat):
             raise DataError("its A_hat is not symmetric and positive definite")

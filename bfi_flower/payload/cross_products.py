@@ -42,8 +42,7 @@ class CrossProducts(Kind):
         """From the rows, so that a site counts that the model fits perfectly."""
         if not study.is_exact:
             return {}
-        own, offset = study.own[:-1], study.model.design.offset(values)
-        y = study.model.response(values) - (0.0 if offset is None else offset)
+        own, y = study.own[:-1], study.model.response_less_offset(values)
         within = within_site(
             np.asarray(X), y, own, study.combined_prior[:-1, :-1][np.ix_(own, own)]
         )

@@ -7,6 +7,7 @@ import numpy as np
 from bfi_flower.errors import DataError
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.meat import Meat, site_meat, standardised
+from bfi_flower.limits import MAX_MAGNITUDE
 from bfi_flower.models.gaussian import Gaussian
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array, damped
@@ -19,7 +20,6 @@ from bfi_flower.study.study import Study
 from bfi_flower.text import listing
 
 _ALONE, _SUMMED = ("meat", "residuals"), ("summed_meat", "summed_residuals")
-_LARGEST = 1e100  # past this, sums and products over sites could overflow
 
 
 class ScoreProducts(Kind):
@@ -32,7 +32,7 @@ class ScoreProducts(Kind):
     def compute(self, study: Study, values: Values, X: Matrix, fit: SiteFit) -> Numbers:
         if not sends_scores(study):
             return {}
-        likelihood = _likelihood(study, values, X)
+        likelihood = study.model.likelihood_of_any_rows(values, X)
         meat = site_meat(likelihood, values[study.model.outcome], fit.Lambda, fit.theta_hat)[0]
         numbers = dict(zip(_ALONE, (meat.matrix, meat.residuals), strict=True))
         if study.masked:  # the first two stay too, for those who combine such fits by hand
@@ -42,8 +42,8 @@ class ScoreProducts(Kind):
 
     def weightings(self, study: Study) -> dict[str, Weighting]:
         def squared_residuals(values: Values, X: Matrix, fit: SiteFit) -> Array:
-            likelihood, y = _likelihood(study, values, X), values[study.model.outcome]
-            return site_meat(likelihood, y, fit.Lambda, fit.theta_hat)[1]
+            likelihood = study.model.likelihood_of_any_rows(values, X)
+            return site_meat(likelihood, values[study.model.outcome], fit.Lambda, fit.theta_hat)[1]
 
         return {"the squared residuals": squared_residuals} if sends_scores(study) else {}
 
@@ -78,7 +78,7 @@ def meat_in(study: Study, sums: Mapping[str, Array]) -> Meat:
     matrix, *rest = (np.asarray(sums[field.name], dtype=float) for field in fields)
     residuals = rest[0] if rest else np.zeros(3)
     fits = matrix.shape == (fields[0].width,) * 2 and residuals.shape == (3,)
-    if not fits or not (np.abs(np.append(matrix, residuals)) < _LARGEST).all():
+    if not fits or not (np.abs(np.append(matrix, residuals)) < MAX_MAGNITUDE).all():
         raise DataError("its squared residuals are not finite. Leave it out, or ask it again")
     if residuals.min() < -1e-6:  # more than the rounding of a masked sum
         raise DataError("its squared residuals are negative. Leave it out, or ask it again")
@@ -94,15 +94,6 @@ def _fields(study: Study, names: tuple[str, str], terms: list[str]) -> list[Fiel
         meaning = "the sum of squared residuals, its degrees of freedom, and the fit's share of it"
         fields.append(Field(names[1], meaning, width=3))
     return fields
-
-
-def _likelihood(study: Study, values: Values, X: Matrix) -> Likelihood:
-    """Also for rows that a linear model fits perfectly, which count in a trustee's sum."""
-    model = study.model
-    if not model.family.linear:
-        return model.likelihood(values, X)
-    y, offset = model.response(values), model.design.offset(values)
-    return model.family.linear.from_any_rows(X, y if offset is None else y - offset)
 
 
 def _share(study: Study, meat: Meat, likelihood: Likelihood, fit: SiteFit) -> Meat:

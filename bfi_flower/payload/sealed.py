@@ -4,12 +4,11 @@ import numpy as np
 
 from bfi_flower.errors import DataError
 from bfi_flower.inference.fit import SiteFit
+from bfi_flower.limits import MAX_MAGNITUDE
 from bfi_flower.payload.fields import Numbers
 from bfi_flower.payload.manifest import Manifest, Share, flattened, total_size, unflattened
 from bfi_flower.payload.moments import moments_in
 from bfi_flower.study.study import Study
-
-_LARGEST = 1e100  # past this, sums and products over sites could overflow
 
 
 def encode_share(manifest: Manifest, share: Share) -> bytes:
@@ -21,7 +20,7 @@ def decode_share(manifest: Manifest, body: bytes) -> Share:
     if len(body) != 8 * total_size(manifest.sent):
         raise DataError("it has the wrong length for this study")
     numbers = np.frombuffer(body, "<f8").astype(float)
-    if not (np.abs(numbers) < _LARGEST).all():
+    if not (np.abs(numbers) < MAX_MAGNITUDE).all():
         raise DataError("it holds a number that is not finite")
     share = unflattened(manifest.sent, numbers)
     for block in manifest.sent:

@@ -15,8 +15,9 @@ from bfi_flower.models.linalg import Array
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.file import COUNTS, FORMAT, Document
 from bfi_flower.results.follow_up.findings import FollowUp
-from bfi_flower.results.plan import PlanTables, Summed, declared, group_levels
+from bfi_flower.results.plan import PlanTables, Summed, declared
 from bfi_flower.results.record import Gap, Ladder, Record, Route
+from bfi_flower.study.plan_columns import arms
 from bfi_flower.study.study import Study
 
 
@@ -133,7 +134,7 @@ def _of_accuracy(document: Document, size: int) -> dict[str, Any]:
 
 def _plan(study: Study, flow: Document, stored: Document) -> PlanTables:
     def summed(table: Document, *shape: int, counts: int | None = None) -> Summed:
-        numbers = _array(table["numbers"], len(group_levels(study)) + 1, *shape)
+        numbers = _array(table["numbers"], len(arms(study)) + 1, *shape)
         if (numbers[:, :counts].round() < 0).any():
             raise ValueError("a count is negative")
         return Summed(numbers, _count(table["sites"]))

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from bfi_flower.models.linalg import Array
+from bfi_flower.study.plan_columns import arms
 from bfi_flower.study.sections import Column
 from bfi_flower.study.study import Study
 
@@ -41,14 +42,9 @@ def declared(study: Study, name: str) -> Column:
     return study.columns.get(name, Column())
 
 
-def group_levels(study: Study) -> tuple[str, ...]:
-    by = study.describe.by
-    return (declared(study, by).levels or ("0", "1")) if by else ()
-
-
 def by_group(study: Study, summed: Summed) -> dict[str, Array]:
     """The numbers of all rows, and then of each group that has any, under its heading."""
-    levels, numbers = group_levels(study), summed.numbers
+    levels, numbers = arms(study), summed.numbers
     clash = any(level in _OTHER_HEADINGS for level in levels)
     headings = [f"{study.describe.by}={level}" if clash else level for level in levels]
     groups = zip([*headings, NO_GROUP], numbers, strict=True) if levels else ()

@@ -66,11 +66,22 @@ class Model:
             return values[self.outcome]
         return self.design.evaluate(Part(self.formula.outcome[0]), values)
 
-    def likelihood(self, values: Values, X: Matrix) -> Likelihood:
+    def response_less_offset(self, values: Values) -> Array:
+        """What a linear model regresses on its columns."""
         y, offset = self.response(values), self.design.offset(values)
+        return y if offset is None else y - offset
+
+    def likelihood_of_any_rows(self, values: Values, X: Matrix) -> Likelihood:
+        """As `likelihood`, but also for rows that a linear model fits perfectly, such as one."""
+        if self.family.linear:
+            return self.family.linear.from_any_rows(X, self.response_less_offset(values))
+        return self.likelihood(values, X)
+
+    def likelihood(self, values: Values, X: Matrix) -> Likelihood:
         family = self.family
         if family.linear:
-            return family.linear.from_rows(X, y if offset is None else y - offset)
+            return family.linear.from_rows(X, self.response_less_offset(values))
+        y, offset = self.response(values), self.design.offset(values)
         if family.glm:
             return family.glm(X, y, offset)
         if not family.has_likelihood:

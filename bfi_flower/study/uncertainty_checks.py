@@ -1,5 +1,7 @@
 """Which errors and random effects go with which mode, method and family."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from bfi_flower.errors import StudyError
@@ -7,6 +9,10 @@ from bfi_flower.study.definition import RANDOM, Definition
 from bfi_flower.text import listing
 
 LEVEL_TERMS = ("Intercept", "log_rate")  # what shifts the outcome of all of a site's patients
+
+
+def level_position(terms: Sequence[str]) -> int | None:
+    return next((j for j, term in enumerate(terms) if term in LEVEL_TERMS), None)
 
 
 def check_uncertainty(study: Definition) -> None:

@@ -8,6 +8,7 @@ from bfi_flower.coordinator.follow_up.risks import Figures, of_risks
 from bfi_flower.coordinator.follow_up.sums import Sums, scalars, total
 from bfi_flower.models.linalg import Array, inverse
 from bfi_flower.results.follow_up.findings import Figure
+from bfi_flower.results.units import outcome_units
 from bfi_flower.study.study import Study
 
 _FEWEST_EVENTS = 20  # with fewer, a site's own logistic fit is too biased to be pooled
@@ -87,8 +88,7 @@ def _of_counts(units: Sequence[Sums]) -> Figures:
 def _of_numbers(study: Study, units: Sequence[Sums]) -> Figures:
     n, observed, expected = scalars(units, "n", "observed", "expected")
     errors, squares = scalars(units, "squared_error", "outcome_squares")
-    model, bias = study.model, (observed - expected) / n
-    unit = model.columns[model.outcome].scale if model.formula.outcome[0].kind == "plain" else 1.0
+    bias, unit = (observed - expected) / n, outcome_units(study.model)[1]
     sd = np.sqrt((errors / n - bias**2) / (n - 1))
     return {
         "mean_error": Figure(float(unit * bias), float(unit * sd)),

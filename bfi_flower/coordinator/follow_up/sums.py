@@ -6,13 +6,13 @@ import numpy as np
 
 from bfi_flower.coordinator.evidence import Evidence
 from bfi_flower.errors import DataError, FitError
+from bfi_flower.limits import MAX_MAGNITUDE
 from bfi_flower.models.linalg import Array
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.study.study import Study
 from bfi_flower.text import counted
 
 Sums = Mapping[str, Array]
-_LARGEST = 1e100  # past this, sums and products over sites could overflow
 
 
 def checked_sums(study: Study, evidence: Evidence) -> list[Sums]:
@@ -24,7 +24,7 @@ def checked_sums(study: Study, evidence: Evidence) -> list[Sums]:
         whose = "The sum of the sites" if study.masked else f"The answer of site {site!r}"
         if "too_steep" not in sums:
             raise DataError(f"{whose} is not of a follow-up. Ask again under this study.")
-        if not all((np.abs(numbers) < _LARGEST).all() for numbers in sums.values()):
+        if not all((np.abs(numbers) < MAX_MAGNITUDE).all() for numbers in sums.values()):
             raise DataError(f"{whose} holds a number that is not finite. Ask again.")
     if objecting := round(total(units, "too_steep")[0]):
         raise FitError(

@@ -21,6 +21,7 @@ from bfi_flower.models.linalg import Array
 from bfi_flower.payload.anchored.treatment import LOG_HAZARD_RATIOS
 from bfi_flower.results.caution import Caution
 from bfi_flower.results.follow_up.findings import Figure, FollowUp, TreatmentEffect
+from bfi_flower.results.units import outcome_units
 from bfi_flower.study.study import Study
 
 _MEANS = {"binary": "risk", "number": "mean", "count": "rate", "survival": "rate"}
@@ -77,9 +78,8 @@ def _from_means(study: Study, units: Sequence[Sums]) -> tuple[Array, Array, dict
     def figure(estimate: float, gradient: Array) -> Figure:
         return Figure(float(estimate), float(np.sqrt(gradient @ cov @ gradient)))
 
-    unit, origin, name = 1 / model.time_scale, 0.0, _MEANS[family.outcome]
-    if family.linear and model.formula.outcome[0].kind == "plain":  # back to recorded units
-        unit, origin = model.columns[model.outcome].scale, model.columns[model.outcome].center
+    origin, scale = outcome_units(model)
+    unit, name = scale / model.time_scale, _MEANS[family.outcome]  # back to recorded units
     effects = {
         f"{name}_untreated": figure(origin + unit * mean[0], np.array([unit, 0.0])),
         f"{name}_treated": figure(origin + unit * mean[1], np.array([0.0, unit])),

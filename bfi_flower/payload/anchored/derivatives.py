@@ -13,7 +13,6 @@ from bfi_flower.models.linalg import Array
 from bfi_flower.payload.anchored.evaluation import (
     AnchoredKind,
     AnchoredWeights,
-    likelihood_of,
     linear_predictor,
 )
 from bfi_flower.payload.fields import Field, Numbers
@@ -48,7 +47,7 @@ class Derivatives(AnchoredKind):
         ]
 
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
-        loss, gradient, H = likelihood_of(study.model, values, X).derivatives(theta)
+        loss, gradient, H = study.model.likelihood_of_any_rows(values, X).derivatives(theta)
         own_cov, gain, profiled = eliminate(H + own_prior(study), study.own)
         return {
             "log_likelihood": np.array([_constant(study.model, values) - loss]),
@@ -77,14 +76,14 @@ def own_prior(study: Study) -> Array:
 
 
 def curvature_weights(model: Model, values: Values, X: Array, theta: Array) -> Array:
-    return likelihood_of(model, values, X).scores(theta).weights
+    return model.likelihood_of_any_rows(values, X).scores(theta).weights
 
 
 def residuals(model: Model, values: Values, X: Array, theta: Array) -> Array:
     """Observed less expected; for a linear model in units of the anchor's residual sd."""
     y = model.response(values)
     if model.is_survival:
-        return y - likelihood_of(model, values, X).scores(theta).weights
+        return y - model.likelihood_of_any_rows(values, X).scores(theta).weights
     gap = y - model.family.mean(linear_predictor(model, values, X, theta))
     return gap * np.exp(-theta[-1] / 2) if model.family.linear else gap
 

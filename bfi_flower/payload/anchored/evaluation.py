@@ -7,10 +7,8 @@ from functools import partial
 import numpy as np
 
 from bfi_flower.inference.fit import SiteFit
-from bfi_flower.models.gaussian import Gaussian
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
-from bfi_flower.models.solver import Likelihood
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.kind import Kind, Weighting
 from bfi_flower.study.design import Values
@@ -65,21 +63,15 @@ def linear_predictor(model: Model, values: Values, X: Array, theta: Array) -> Ar
     return X @ theta[: X.shape[1]] + (0.0 if offset is None else offset)
 
 
-def likelihood_of(model: Model, values: Values, X: Array) -> Likelihood:
-    """As `Model.likelihood`, but also for rows that a linear model fits perfectly."""
-    if not model.family.linear:
-        return model.likelihood(values, X)
-    offset = model.design.offset(values)
-    return Gaussian.from_any_rows(X, model.response(values) - (0.0 if offset is None else offset))
-
-
 def follow_up_times(model: Model, values: Values) -> tuple[Array | None, Array]:
     """Each row's entry, if it has one, and its stop, as recorded."""
     return values[model.times[0]] if len(model.times) == 2 else None, values[model.times[-1]]
 
 
 def cell_width(model: Model) -> int:
-    return 4 * len(model.design.names) + sum(len(levels) for levels in _levels(model).values())
+    return 4 * len(model.design.names) + sum(
+        len(levels) for levels in covariate_levels(model).values()
+    )
 
 
 def cell_counts(model: Model, values: Values, X: Array, among: Array) -> Array:
@@ -91,10 +83,10 @@ def cell_counts(model: Model, values: Values, X: Array, among: Array) -> Array:
     sides = [X != 0, X != 1, X.min(axis=0) < X, X.max(axis=0) > X]
     by_level = [
         np.bincount(values[name].astype(np.intp), among, len(levels))
-        for name, levels in _levels(model).items()
+        for name, levels in covariate_levels(model).items()
     ]
     return np.concatenate([*(among @ side for side in sides), *by_level])
 
 
-def _levels(model: Model) -> dict[str, tuple[str, ...]]:
+def covariate_levels(model: Model) -> dict[str, tuple[str, ...]]:
     return {name: each for name in model.formula.covariates if (each := model.columns[name].levels)}

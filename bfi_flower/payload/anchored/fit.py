@@ -8,7 +8,7 @@ from bfi_flower.inference.fit import SiteFit
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.models.solver import Derivatives, Likelihood, fit_map
 from bfi_flower.payload.anchored.derivatives import residuals
-from bfi_flower.payload.anchored.evaluation import likelihood_of, linear_predictor
+from bfi_flower.payload.anchored.evaluation import linear_predictor
 from bfi_flower.payload.anchored.kinds import KINDS
 from bfi_flower.payload.anchored.steepness import WIDEST_SPREAD, verdict
 from bfi_flower.payload.anchored.treatment import Weights
@@ -40,7 +40,7 @@ def anchored_fit(study: Study, site: str, rows: Rows, X: Array) -> SiteFit:
     for kind in KINDS:
         if kind.is_sent(study):
             sums |= kind.sums(study, values, X, theta)
-    curvature = likelihood_of(model, values, X).derivatives(theta)[2]
+    curvature = model.likelihood_of_any_rows(values, X).derivatives(theta)[2]
     notes = dropped_note([rows])
     if too_steep:
         notes.append(
@@ -68,7 +68,7 @@ def _evaluation_point(study: Study, site: str, values: Values, X: Array) -> Arra
     spread = np.ptp(linear_predictor(model, values, X, theta))
     if not (model.family.linear or spread <= WIDEST_SPREAD):
         return None
-    likelihood = likelihood_of(model, values, X)
+    likelihood = model.likelihood_of_any_rows(values, X)
     if own.any():
         if model.family.linear and own[-1]:
             model.likelihood(values, X)  # refuses rows that leave no variance to fit

@@ -8,7 +8,6 @@ from bfi_flower.models.linalg import Array
 from bfi_flower.payload.anchored.evaluation import (
     AnchoredKind,
     follow_up_times,
-    likelihood_of,
     linear_predictor,
 )
 from bfi_flower.payload.anchored.risk_grid import BINS, merge_keeping_auc, risk_table
@@ -37,7 +36,7 @@ class Means(AnchoredKind):
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
         model, y = study.model, study.model.response(values)
         if model.is_survival:
-            expected = likelihood_of(model, values, X).scores(theta).weights
+            expected = model.likelihood_of_any_rows(values, X).scores(theta).weights
         else:
             expected = model.family.mean(linear_predictor(model, values, X, theta))
         by_row = {

@@ -12,7 +12,6 @@ from bfi_flower.payload.anchored.evaluation import (
     AnchoredKind,
     cell_counts,
     cell_width,
-    likelihood_of,
 )
 from bfi_flower.payload.anchored.spread import (
     ANCHOR,
@@ -64,7 +63,7 @@ class ScoreProducts(AnchoredKind):
 
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
         model, own = study.model, study.own
-        likelihood = likelihood_of(model, values, X)
+        likelihood = model.likelihood_of_any_rows(values, X)
         scores = likelihood.scores(theta).gradients
         if own.any():
             gain = eliminate(likelihood.derivatives(theta)[2] + own_prior(study), own)[1]

@@ -6,6 +6,7 @@ import numpy as np
 
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.row_sums import row_blocks
+from bfi_flower.payload.anchored.evaluation import covariate_levels
 from bfi_flower.payload.fields import FIT, Field
 from bfi_flower.payload.tally.spread import UNIT
 from bfi_flower.study.design import Values
@@ -24,7 +25,7 @@ _LEAST_MIXING = 1e-3  # beside that of the rows. Of three equal sites, two must 
 
 def patients_gate(name: str, weights: str, model: Model, block: str = FIT) -> Field:
     meaning = f"the effective patients behind each column, under {weights}"
-    width = _SUMS * (len(model.design.names) + len(_with_levels(model)) + len(_CONTRASTS) + 1)
+    width = _SUMS * (len(model.design.names) + len(covariate_levels(model)) + len(_CONTRASTS) + 1)
     return Field(name, meaning, width=width, block=block, gate=True, exposed=_patients, code=ANCHOR)
 
 
@@ -41,7 +42,7 @@ def patient_sums(model: Model, values: Values, X: Array, theta: Array, w: Array)
     blends = np.column_stack([*contrasts, beta / max(np.abs(beta).max(), 1e-100)])
     sums: Array = np.zeros(1)
     for rows in row_blocks(*X.shape):
-        first_levels = [values[name][rows] == 0 for name in _with_levels(model)]
+        first_levels = [values[name][rows] == 0 for name in covariate_levels(model)]
         u = np.column_stack([X[rows], *first_levels, X[rows] @ blends]) / UNIT
         powers = [np.ones_like(u), u, u * u, u * u * u, (u * u) ** 2]
         weighted = ((w[rows] > 0) * 1.0, powers[:3]), (w[rows], powers[:3]), (w[rows] ** 2, powers)
@@ -105,7 +106,3 @@ def _mixing(powers: Array) -> float:
     """The chance that three draws come from three different sites."""
     total, squares, cubes = powers
     return float(1 - 3 * squares / total**2 + 2 * cubes / total**3)
-
-
-def _with_levels(model: Model) -> list[str]:
-    return [name for name in model.formula.covariates if model.columns[name].levels]

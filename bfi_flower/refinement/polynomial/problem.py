@@ -74,8 +74,7 @@ def _imperfect(study: Study, values: Values, X: Array) -> Gaussian:
 
     Its RSS is raised by the sum of squares of its outcome, so that it counts, but little.
     """
-    offset = study.model.design.offset(values)
-    y = study.model.response(values) - (0.0 if offset is None else offset)
+    y = study.model.response_less_offset(values)
     centre = least_squares(X.T @ X, y @ X)
     r = y - X @ centre
     return Gaussian(len(y), X.T @ X, centre, r @ X, float(r @ r) + len(y) * _spread(y) ** 2)

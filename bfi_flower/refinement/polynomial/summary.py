@@ -55,8 +55,7 @@ def _vectors(study: Study, values: Values, X: Array) -> dict[int, Array]:
     if not len(X):
         return {degree: np.zeros(size(study, degree)) for degree in degrees(study)}
     if is_mixed_linear(study):
-        offset = study.model.design.offset(values)
-        y = study.model.response(values) - (0.0 if offset is None else offset)
+        y = study.model.response_less_offset(values)
         return {3: np.append(np.zeros(HEADER), site_numbers(X, y, study.own, grid(study)))}
 
     likelihood, own_prior = exact_likelihood(study, values, X)
