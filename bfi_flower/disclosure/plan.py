@@ -11,7 +11,7 @@ import numpy as np
 
 from bfi_flower.disclosure.overlaps import novelty
 from bfi_flower.disclosure.pooled import judge_cells
-from bfi_flower.disclosure.verdict import Verdict
+from bfi_flower.disclosure.verdict import Verdict, failed
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.fields import Numbers
 from bfi_flower.payload.manifest import Block, Manifest
@@ -19,10 +19,6 @@ from bfi_flower.study.rules import Policy
 from bfi_flower.study.views import TOP, View, columns_of, spoken
 
 Judge = Callable[[View], list[Verdict]]  # no verdicts for a difference that has no rows
-
-
-def failed(verdicts: list[Verdict]) -> list[Verdict]:
-    return [verdict for verdict in verdicts if not verdict.passed]
 
 
 def judge_models(

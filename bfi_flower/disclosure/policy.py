@@ -10,7 +10,7 @@ from bfi_flower.disclosure.isolation import (
 )
 from bfi_flower.disclosure.row_weights import RowWeights, row_weights
 from bfi_flower.disclosure.silence import judge_audible
-from bfi_flower.disclosure.verdict import Verdict, enforce
+from bfi_flower.disclosure.verdict import Verdict, enforce, judge_parameters, judge_rows
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.payload.catalogue import exposed_counts, weightings
@@ -24,14 +24,11 @@ __all__ = ["Verdict", "enforce", "judge", "judge_fit"]
 
 def judge(policy: Policy, study: Study, values: Values, X: Matrix) -> list[Verdict]:
     """The rules that need no fit."""
-    n, d = len(X), len(study.terms)
-    rule = f"min_rows = {policy.min_rows}"
-    verdicts = [Verdict(rule, n >= policy.min_rows, f"{n:,} complete rows", "too_few_rows")]
+    n = len(X)
+    verdicts = [judge_rows(policy, n)]
     if policy.min_cell > 1:
         verdicts.append(_judge_cells(policy, study, values, X))
-    if (most := policy.max_parameters_per_row) is not None:
-        rule, finding = f"max_parameters_per_row = {most:g}", f"{d} parameters for {n:,} rows"
-        verdicts.append(Verdict(rule, d <= most * n + 1e-9, finding, "too_many_parameters"))
+    verdicts += judge_parameters(policy, len(study.terms), n)
     # Too few rows, or a small cell, bring a high leverage with them, which would tell nothing new.
     if policy.leverage_limit and all(verdict.passed for verdict in verdicts):
         verdicts.append(judge_leverage(policy, unweighted_columns(study, values, X)))

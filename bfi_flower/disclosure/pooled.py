@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from bfi_flower.disclosure.overlaps import novelty
-from bfi_flower.disclosure.verdict import Verdict
+from bfi_flower.disclosure.verdict import Verdict, judge_parameters, judge_rows
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.cells import most_resolved, sums_of
 from bfi_flower.payload.fields import Numbers
@@ -189,16 +189,12 @@ class Pooled:
 def judge_pooled(policy: Policy, pooled: Pooled) -> list[Verdict]:
     """The rules of `judge`, and that enough sites stand in the sum."""
     n = pooled.rows
-    rule = f"min_rows = {policy.min_rows}"
-    verdicts = [Verdict(rule, n >= policy.min_rows, f"{n:,} complete rows", "too_few_rows")]
+    verdicts = [judge_rows(policy, n)]
     if not n:
         return verdicts
     if policy.min_cell > 1:
         verdicts.append(judge_cells(policy, pooled.cells(policy.pairs)))
-    if (most := policy.max_parameters_per_row) is not None:
-        d = len(pooled.model.terms)
-        rule, finding = f"max_parameters_per_row = {most:g}", f"{d} parameters for {n:,} rows"
-        verdicts.append(Verdict(rule, d <= most * n + 1e-9, finding, "too_many_parameters"))
+    verdicts += judge_parameters(policy, len(pooled.model.terms), n)
     if (bound := policy.leverage_limit) is not None:
         found = list(dict.fromkeys(pooled.isolating(bound, policy.min_cell)))
         finding = "; ".join(found[:5]) or "no row stands out"

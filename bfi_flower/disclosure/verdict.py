@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bfi_flower.errors import PrivacyError
+from bfi_flower.study.rules import Policy
 
 _SMALLER = "a smaller model or merged levels"
 _FIXES = {
@@ -24,16 +25,33 @@ class Verdict:
     columns: tuple[str, ...] = ()  # the study's columns at fault
 
 
+def judge_rows(policy: Policy, n: int) -> Verdict:
+    rule = f"min_rows = {policy.min_rows}"
+    return Verdict(rule, n >= policy.min_rows, f"{n:,} complete rows", "too_few_rows")
+
+
+def judge_parameters(policy: Policy, d: int, n: int) -> list[Verdict]:
+    """No verdict where the rule is off."""
+    if (most := policy.max_parameters_per_row) is None:
+        return []
+    rule, finding = f"max_parameters_per_row = {most:g}", f"{d} parameters for {n:,} rows"
+    return [Verdict(rule, d <= most * n + 1e-9, finding, "too_many_parameters")]
+
+
+def failed(verdicts: Sequence[Verdict]) -> list[Verdict]:
+    return [verdict for verdict in verdicts if not verdict.passed]
+
+
 def enforce(verdicts: Sequence[Verdict]) -> None:
     """Raise a PrivacyError, with the failed ones as its `verdicts`, unless all passed."""
-    failed = tuple(verdict for verdict in verdicts if not verdict.passed)
-    if not failed:
+    broken = tuple(failed(verdicts))
+    if not broken:
         return
-    faults = "; ".join(f"{verdict.rule} ({verdict.finding})" for verdict in failed)
+    faults = "; ".join(f"{verdict.rule} ({verdict.finding})" for verdict in broken)
     error = PrivacyError(
         f"The site's policy refuses this release: {faults}. Ask the coordinator for "
-        f"{_FIXES.get(failed[0].code, _SMALLER)}, or change [policy] in the site file.",
-        code=failed[0].code,
+        f"{_FIXES.get(broken[0].code, _SMALLER)}, or change [policy] in the site file.",
+        code=broken[0].code,
     )
-    error.verdicts = failed
+    error.verdicts = broken
     raise error

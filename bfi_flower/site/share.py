@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bfi_flower.disclosure.plan import failed, judge_gates, judge_models
+from bfi_flower.disclosure.plan import judge_gates, judge_models
 from bfi_flower.disclosure.policy import judge, judge_fit
 from bfi_flower.disclosure.silence import check_no_site_is_silenced
-from bfi_flower.disclosure.verdict import Verdict, enforce
+from bfi_flower.disclosure.verdict import Verdict, enforce, failed
 from bfi_flower.errors import FitError
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.models.lazy_matrix import Matrix

@@ -6,9 +6,9 @@ import numpy as np
 
 from bfi_flower.disclosure.ladder import judge_degree
 from bfi_flower.disclosure.overlaps import novelty
-from bfi_flower.disclosure.plan import failed, judge_gates, judge_models
+from bfi_flower.disclosure.plan import judge_gates, judge_models
 from bfi_flower.disclosure.pooled import Pooled, judge_cells, judge_pooled
-from bfi_flower.disclosure.verdict import Verdict
+from bfi_flower.disclosure.verdict import Verdict, failed
 from bfi_flower.payload.cross_products import OWN_PRIOR
 from bfi_flower.payload.fields import FIT
 from bfi_flower.payload.manifest import OVERLAPS, PLAN, SENDERS, TALLY, Block, Key, Manifest, Share
