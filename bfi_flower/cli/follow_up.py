@@ -5,9 +5,8 @@ from typing import Annotated
 
 from typer import Option
 
-from bfi_flower.cli.options import ResultFile
+from bfi_flower.cli.options import ResultFile, parse_times
 from bfi_flower.cli.output import protect, say
-from bfi_flower.errors import StudyError
 from bfi_flower.files import write_atomic
 
 _HEADER = "# A follow-up study: sites evaluate the model at [anchor]. Each must approve it anew.\n"
@@ -33,10 +32,7 @@ def follow_up(
     from bfi_flower.study.settings import load_toml
 
     protect(out, result, study)
-    try:
-        grid = None if times is None else [float(time) for time in times.split(",")]
-    except ValueError:
-        raise StudyError("Write --times as numbers with commas between, such as 14,30.") from None
+    grid = parse_times(times, example="14,30")
     record, settings = load_record(result), load_toml(study)
     draft = draft_follow_up(record, settings, grid)
     header = _HEADER + (_APPARENT if draft.apparent else "")

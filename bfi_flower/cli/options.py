@@ -5,6 +5,8 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option
 
+from bfi_flower.errors import StudyError
+
 StudyFile = Annotated[Path, Argument(metavar="STUDY", help="The study file.")]
 ResultFile = Annotated[Path, Argument(metavar="RESULT", help="A result saved with --json.")]
 SiteConfig = Annotated[Path, Option("--config", metavar="SITE", help="The site file.")]
@@ -38,3 +40,12 @@ DecimalMark = Annotated[
 ]
 Encoding = Annotated[str | None, Option(help="The encoding, if not UTF-8, UTF-16 or Windows-1252.")]
 Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
+
+
+def parse_times(text: str | None, example: str) -> list[float] | None:
+    try:
+        return None if text is None else [float(time) for time in text.split(",")]
+    except ValueError:
+        raise StudyError(
+            f"Write --times as numbers with commas between, such as {example}."
+        ) from None

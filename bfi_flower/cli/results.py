@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from bfi_flower.cli.options import DecimalMark, Encoding, ResultFile, Sheet
+from bfi_flower.cli.options import DecimalMark, Encoding, ResultFile, Sheet, parse_times
 from bfi_flower.cli.output import protect, say
 from bfi_flower.errors import StudyError
 from bfi_flower.files import write_atomic
@@ -51,10 +51,7 @@ def predict(
     from bfi_flower.report.csv_file import as_csv
 
     protect(out, result, data)
-    try:
-        at = None if times is None else [float(time) for time in times.split(",")]
-    except ValueError:
-        raise StudyError("Write --times as numbers with commas between, such as 0.5,1,2.") from None
+    at = parse_times(times, example="0.5,1,2")
     loaded = Result.load(result)
     loaded = loaded if model is None else loaded.models[model]
     read = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
