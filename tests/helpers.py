@@ -96,6 +96,15 @@ def cli(*args):
             return Outcome(stop.code, out.getvalue(), err.getvalue())
 
 
+def assert_site_repeats_itself(name):
+    """In a stored sample: the same bytes on the same rows, and a refusal on one row fewer."""
+    fit = "site", "fit", f"{name}.toml", "--config", "a.toml", "--out", "again.bfi"
+    assert cli(*fit).status == 0
+    assert Path("again.bfi").read_bytes() == Path(f"{name}/a.bfi").read_bytes()
+    pd.read_csv("a.csv")[1:].to_csv("a.csv", index=False)
+    assert cli(*fit).status == 3
+
+
 def numbers(document):
     return {term["name"]: [term["estimate"], term["sd"]] for term in document["terms"]}
 

@@ -4,9 +4,8 @@ import json
 import shutil
 from pathlib import Path
 
-import pandas as pd
 import pytest
-from helpers import ROOT, cli, numbers
+from helpers import ROOT, assert_site_repeats_itself, cli, numbers
 from numpy.testing import assert_allclose
 
 from bfi_flower import Result
@@ -43,11 +42,7 @@ def test_results(name):
 
 @pytest.mark.parametrize("name", STUDIES)
 def test_the_site_file_approvals_and_ledger(name):
-    fit = "site", "fit", f"{name}.toml", "--config", "a.toml", "--out", "again.bfi"
-    assert cli(*fit).status == 0
-    assert Path("again.bfi").read_bytes() == Path(f"{name}/a.bfi").read_bytes()
-    pd.read_csv("a.csv")[1:].to_csv("a.csv", index=False)
-    assert cli(*fit).status == 3
+    assert_site_repeats_itself(name)
 
 
 def test_a_new_masked_share_adds_up_with_stored_ones():

@@ -4,9 +4,8 @@ import json
 import shutil
 from pathlib import Path
 
-import pandas as pd
 import pytest
-from helpers import ROOT, cli, numbers, study, write_study
+from helpers import ROOT, assert_site_repeats_itself, cli, numbers, study, write_study
 from numpy.testing import assert_allclose
 
 from bfi_flower import Result, Study
@@ -51,11 +50,7 @@ def test_results(name):
 
 @STUDIES
 def test_a_sites_approvals_ledger_and_witness(name):
-    fit = "site", "fit", f"{name}.toml", "--config", "a.toml", "--out", "again.bfi"
-    assert cli(*fit).status == 0
-    assert Path("again.bfi").read_bytes() == Path(f"{name}/a.bfi").read_bytes()
-    pd.read_csv("a.csv")[1:].to_csv("a.csv", index=False)
-    assert cli(*fit).status == 3
+    assert_site_repeats_itself(name)
 
 
 def test_the_request_and_the_trustees_files():

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import hospitals, patients, study
-from scipy.linalg import orth
+from hostile import hostile_terms, top_share
 
 from bfi_flower import BFIError, PrivacyError, Result, Study, simulate
 from bfi_flower.disclosure.policy import judge, judge_fit
@@ -98,28 +98,12 @@ def test_a_further_weighting_is_judged(monkeypatch):
 def hostile_draw(seed):
     rng = np.random.default_rng(seed)
     n, family = rng.integers(25, 120), rng.choice(["gaussian", "binomial", "poisson"])
-    table = patients(family, n, seed).assign(
-        age=rng.integers(30, 70, n),
-        score=rng.binomial(rng.integers(2, 12), 0.6, n),
-        dose=rng.integers(1, 9, n) * (rng.random(n) < rng.choice([0.04, 0.5])),
-    )
-    table["twin"] = table.age + (rng.random(n) < rng.choice([0.02, 0.5]))
-    target, width = table.age[0], rng.choice([0.4, 3, 8])
-    knots = ", ".join(str(target + width * k) for k in range(-2, rng.integers(1, 4)))
-    terms = [f"rcs(age, {knots})", "age + twin", "dose", "dose:g", "z * g", "x", "age:z"]
-    terms += [f"score + I(score^{rng.integers(2, 7)})", f"I(age^{rng.integers(2, 7)})"]
-    chosen = [*rng.choice(terms, rng.integers(1, 3), replace=False)]
+    table, chosen = hostile_terms(rng, family, n, seed, rare_twins=0.02)
     chosen += ["offset(age)"] * (rng.random() < 0.4)
-    age = {"center": float(target), "scale": rng.choice([0.05, 1, 10, 30])}
+    age = {"center": float(table.age[0]), "scale": rng.choice([0.05, 1, 10, 30])}
     columns = {"age": age, "g": {"levels": list("abc")}}
     prior = {"precision": rng.choice([0.01, 1e6])}
     return study(family, f"y ~ {' + '.join(chosen)}", columns=columns, prior=prior), table
-
-
-def top_share(Z):
-    """The largest share that one row has of any combination's sum of squares."""
-    Z = Z[:, Z.any(axis=0)]
-    return (orth(Z / np.abs(Z).max(axis=0), 1e-11) ** 2).sum(axis=1).max()
 
 
 def test_nothing_that_passes_picks_out_a_row_and_strict_refuses_all_that_default_does():

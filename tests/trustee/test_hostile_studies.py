@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import patients, study
-from scipy.linalg import orth
+from hostile import hostile_terms, top_share
 from trustee_helpers import TRUSTEE
 
 from bfi_flower import BFIError, PrivacyError, Study, simulate
@@ -102,18 +102,9 @@ def test_sites_that_add_nothing_do_not_make_up_the_three():
 def hostile_draw(seed):
     rng = np.random.default_rng(seed)
     n, family = rng.integers(40, 160), rng.choice(["gaussian", "binomial"])
-    table = patients(family, n, seed).assign(
-        age=rng.integers(30, 70, n),
-        score=rng.binomial(rng.integers(2, 12), 0.6, n),
-        dose=rng.integers(1, 9, n) * (rng.random(n) < rng.choice([0.04, 0.5])),
-    )
-    table["twin"] = table.age + (rng.random(n) < rng.choice([0.015, 0.5]))
-    target, width = table.age[0], rng.choice([0.4, 3, 8])
-    knots = ", ".join(str(target + width * k) for k in range(-2, rng.integers(1, 4)))
-    terms = [f"rcs(age, {knots})", "age + twin", "dose", "dose:g", "z * g", "x", "age:z"]
-    terms += [f"score + I(score^{rng.integers(2, 7)})", f"I(age^{rng.integers(2, 7)})"]
-    formula = f"y ~ {' + '.join(rng.choice(terms, rng.integers(1, 3), replace=False))}"
-    columns = {"age": {"center": float(target), "scale": 10}, "g": {"levels": list("abc")}}
+    table, chosen = hostile_terms(rng, family, n, seed, rare_twins=0.015)
+    formula = f"y ~ {' + '.join(chosen)}"
+    columns = {"age": {"center": float(table.age[0]), "scale": 10}, "g": {"levels": list("abc")}}
     method = "refined" if family == "gaussian" else "bfi"  # so that each site counts
     return study(family, formula, columns=columns, method=method), table, rng.choice([3, 8, n // 3])
 
@@ -127,8 +118,7 @@ def test_no_sum_that_is_opened_picks_out_a_row():
             error = refusal(model, table, sites)
         except BFIError:
             continue
-        X = X[:, X.any(axis=0)]
-        share = (orth(X / np.abs(X).max(axis=0), 1e-11) ** 2).sum(axis=1).max()
+        share = top_share(X)
         assert error or share < 0.99, seed
         opened, isolating = opened + (not error), isolating + (share > 0.999)
     assert min(opened, isolating) >= 10
