@@ -1,12 +1,13 @@
 """The coordinator's first step: decrypt, verify and validate all payloads before any arithmetic."""
 
 import hashlib
+from functools import cache, partial
 
 from bfi_flower.coordinator.combine import Attendance
 from bfi_flower.coordinator.openings import MaskedShares
 from bfi_flower.coordinator.plan import conclude_sums
 from bfi_flower.coordinator.sums import Sum
-from bfi_flower.crypto.envelope import OPENING, read_header, unseal
+from bfi_flower.crypto.envelope import FORMAT, OPENING, Header, read_header, unseal
 from bfi_flower.crypto.keys import CoordinatorKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.openings import first_opening_needs
@@ -28,9 +29,12 @@ class Inbox:
     def __init__(self, study: Study, key: CoordinatorKey) -> None:
         self.study, self.roster, self._key = study, Roster(study), key
         self.roster.check_coordinator(key)
-        self._manifest = manifest = Manifest(study)
+        self._manifest_of = cache(partial(Manifest, study))  # by the format of a payload
+        self._formats: dict[str, int] = {}
+        manifest = self._manifest_of(FORMAT)
         self._sealed: dict[str, Share] = {}
-        self._length = masked_length(self.roster, manifest) if study.pairwise else 0
+        if study.pairwise:
+            masked_length(self.roster, manifest)  # refuses a study whose payloads are too large
         self._pairwise: dict[str, bytes] = {}
         self._masked = MaskedShares(self.roster, manifest, key) if study.has_trustee else None
         self._seen: dict[str, set[bytes]] = {site: set() for site in self.roster.sites}
@@ -59,7 +63,7 @@ class Inbox:
                 raise PrivacyError("it belongs to another study, or to another version of this one")
             if header.site not in self._seen:
                 raise PrivacyError("its signer is not in the study's roster")
-            self._accept(header.site, unseal(payload, self._key, self.roster.sites[header.site]))
+            self._accept(header, unseal(payload, self._key, self.roster.sites[header.site]))
         except BFIError as error:
             self.reject(str(error), source, site)
 
@@ -79,15 +83,17 @@ class Inbox:
         if self._masked:
             self._masked.refusal = code
 
-    def _accept(self, site: str, body: bytes) -> None:
+    def _accept(self, header: Header, body: bytes) -> None:
+        site, manifest = header.site, self._manifest_of(header.format)
         if self._masked:
             self._masked.add_share(site, body)
         elif not self.study.pairwise:
-            self._sealed[site] = self._checked(site, decode_share(self._manifest, body))
-        elif len(body) == self._length:
+            self._sealed[site] = _checked(manifest, site, decode_share(manifest, body))
+        elif len(body) == masked_length(self.roster, manifest):
             self._pairwise[site] = body
         else:
             raise DataError("it has the wrong length for this study")
+        self._formats[site] = header.format
         seen, content = self._seen[site], hashlib.sha256(body).digest()
         repeated = content in seen
         seen.add(content)
@@ -96,11 +102,10 @@ class Inbox:
         if repeated:
             raise PrivacyError("it is a duplicate, and the site counts once")
 
-    def _checked(self, site: str, share: Share) -> Share:
-        for name, model in self._manifest.models.items():
-            if numbers := self._manifest.numbers_in(share, name):
-                fit_in(model, site, numbers)
-        return share
+    @property
+    def _manifest(self) -> Manifest:
+        """In the newest format that a site has answered in."""
+        return self._manifest_of(max(self._formats.values(), default=FORMAT))
 
     @property
     def _answered(self) -> list[str]:
@@ -152,6 +157,15 @@ class Inbox:
                     'mode = "trustee" a sum opens without the absent sites.'
                 )
             )
+        if (
+            len({masked_length(self.roster, self._manifest_of(k)) for k in self._formats.values()})
+            > 1
+        ):
+            raise PrivacyError(
+                "The sites answered with releases of bfi-flower that send different numbers for "
+                "this study, so their masks do not cancel. Have all of them upgrade, and run the "
+                "study again under a new name."
+            )
         shares = add_shares(self.roster, self._manifest, self._pairwise.values())
         return [Sum(*each) for each in zip(self.roster.cells, shares, strict=True)]
 
@@ -170,3 +184,10 @@ class Inbox:
                 "files; or run again when its node is up."
             )
         )
+
+
+def _checked(manifest: Manifest, site: str, share: Share) -> Share:
+    for name, model in manifest.models.items():
+        if numbers := manifest.numbers_in(share, name):
+            fit_in(model, site, numbers)
+    return share

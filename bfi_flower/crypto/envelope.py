@@ -5,7 +5,7 @@ under the Ed25519 signature inside. It begins with the kind of message, so none 
 """
 
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from cryptography.exceptions import InvalidSignature, InvalidTag
 from cryptography.hazmat.primitives import hpke
@@ -21,7 +21,8 @@ from bfi_flower.crypto.keys import (
 from bfi_flower.errors import PrivacyError
 from bfi_flower.limits import MAX_PAYLOAD_BYTES, MAX_SITE_NAME_BYTES
 
-FORMAT = 1
+FORMAT = 3  # of the messages that are written
+_FORMATS_READ = (1, FORMAT)  # the releases of formats 1 and 2 both wrote a 1
 MAGIC = b"BFIFLOWER\0"  # a payload, from a site to the coordinator
 NOTE = b"BFIFLOWERn"  # from a site to the trustee
 OPENING = b"BFIFLOWERo"  # from the trustee to the coordinator
@@ -40,6 +41,7 @@ class Header:
 
     digest: str
     site: str
+    format: int = field(default=FORMAT, compare=False)
 
 
 def seal(
@@ -49,7 +51,7 @@ def seal(
     recipient: Recipient,
     kind: bytes = MAGIC,
 ) -> bytes:
-    clear = _HEADER.pack(kind, FORMAT, bytes.fromhex(header.digest), header.site.encode())
+    clear = _HEADER.pack(kind, header.format, bytes.fromhex(header.digest), header.site.encode())
     signature = key.signing.sign(_SIGN_LABEL + clear + body)
     try:
         return clear + _SUITE.encrypt(signature + body, recipient.hybrid, info=_SEAL_LABEL + clear)
@@ -64,9 +66,9 @@ def read_header(payload: bytes, kind: bytes = MAGIC) -> Header:
     if len(payload) < _HEADER.size or not payload.startswith(kind):
         raise PrivacyError(f"it is not a bfi-flower {_NAMES[kind]}, or is damaged")
     _, version, digest, site = _HEADER.unpack_from(payload)
-    if version != FORMAT:
+    if version not in _FORMATS_READ:
         raise PrivacyError(f"it has format {version}, so is damaged or needs a newer bfi-flower")
-    return Header(digest.hex(), site.decode(errors="replace"))
+    return Header(digest.hex(), site.decode(errors="replace"), version)
 
 
 def unseal(payload: bytes, key: Opener, signer: SitePublicKey | TrusteePublicKey) -> bytes:

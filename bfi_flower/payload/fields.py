@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bfi_flower.crypto.envelope import FORMAT
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.models.linalg import Array, Index
 
@@ -23,6 +24,9 @@ class Field:
 
     A table of counts with `protect` is released as `protect(table, min_cell)`, which merges its
     sparse cells. The site does that, or the trustee does it on the sum.
+
+    A field stands in the payloads whose format is from `since` to `until`. So stored payloads keep
+    their layout when a later release adds a field, or stops sending one.
     """
 
     name: str
@@ -35,6 +39,8 @@ class Field:
     protect: Callable[[Array, int], Array] | None = None
     exposed: Callable[[Array], Array] = np.asarray  # from a gate, the counts that must pass
     code: str = "small_cell"  # the reason that is given where a gate stays shut
+    since: int = 1
+    until: int = FORMAT
 
     @property
     def size(self) -> int:

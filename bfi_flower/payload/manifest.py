@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bfi_flower.crypto.envelope import FORMAT
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.catalogue import masked_fields, sealed_fields, weightings
 from bfi_flower.payload.fields import FIT, Field, Numbers, flatten, unflatten
@@ -87,7 +88,8 @@ class Sets:
 
 
 class Manifest:
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, format: int = FORMAT) -> None:
+        self.format = format
         self.study, self.models, self.row_sets = study, models_of(study), row_sets(study)
         self.views, self.sets = views_of(study), Sets(study)
         self.blocks = list(self._blocks())
@@ -103,6 +105,7 @@ class Manifest:
             yield from self._grouped(PLAN, list(plan_fields(study)))
 
     def _grouped(self, part: str, fields: list[Field]) -> Iterator[Block]:
+        fields = [field for field in fields if field.since <= self.format <= field.until]
         for name in dict.fromkeys(field.block for field in fields):
             own = tuple(field for field in fields if field.block == name)
             if name == FIT and self.study.masked:
