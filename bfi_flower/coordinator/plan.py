@@ -12,8 +12,9 @@ from bfi_flower.coordinator.sums import Sum
 from bfi_flower.disclosure.reasons import why_shut
 from bfi_flower.errors import BFIError
 from bfi_flower.payload.fields import FIT
+from bfi_flower.payload.life_table import LIFE_TABLE
 from bfi_flower.payload.manifest import PLAN, Key, Manifest
-from bfi_flower.payload.plan_tables import ELIGIBILITY, GAPS, LIFE_TABLE, is_possible, table_block
+from bfi_flower.payload.plan_tables import ELIGIBILITY, GAPS, is_possible, table_block
 from bfi_flower.payload.polynomials import DEGREES
 from bfi_flower.payload.sealed import fit_in
 from bfi_flower.result import Result

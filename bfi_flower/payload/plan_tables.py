@@ -8,21 +8,16 @@ from functools import partial
 
 import numpy as np
 
-from bfi_flower.models.linalg import Array, Index
+from bfi_flower.models.linalg import Index
 from bfi_flower.payload.fields import Field, Numbers
+from bfi_flower.payload.life_table import LIFE_TABLE, life_table_fields, life_table_numbers
 from bfi_flower.payload.tally import histograms
-from bfi_flower.study.plan_checks import life_table_source
 from bfi_flower.study.plan_columns import arms, plan_columns, required_columns
 from bfi_flower.study.study import Study
 from bfi_flower.tables.cohort import Cohort
 from bfi_flower.tables.rows import Rows
-from bfi_flower.text import listing
 
-ELIGIBILITY, GAPS, LIFE_TABLE = (
-    "the count of ineligible rows",
-    "the incomplete rows",
-    "the life table",
-)
+ELIGIBILITY, GAPS = "the count of ineligible rows", "the incomplete rows"
 _VALUES_RESOLVED = 3  # by a count, a sum and a sum of squares
 
 
@@ -47,14 +42,7 @@ def plan_fields(study: Study) -> Iterator[Field]:
             width = groups * histograms.WIDTH
             yield field("values", f"a value of {name}{by}", width=width, gate=True, exposed=exposed)
         yield field("groups", f"a group{by}, or a code for missing", width=2 * groups, gate=True)
-    if times := study.describe.times:
-        width = 3 * groups * (len(times) + 1)
-        ends = listing((f"{time:g}" for time in times), 20)
-        meaning = f"the entries, events and censorings{by} between the times {ends}"
-        yield Field("counts", meaning, width=width, block=LIFE_TABLE)
-        yield Field(
-            "cells", "an interval of the life table", None, width, block=LIFE_TABLE, gate=True
-        )
+    yield from life_table_fields(study)
 
 
 def _flow_fields(study: Study) -> Iterator[Field]:
@@ -100,8 +88,7 @@ def plan_numbers(study: Study, rows: Rows) -> dict[str, Numbers]:
         )
         numbers[table_block(name)] = table
     if study.describe.times:
-        counts = _life_table(study, cohort, group, groups)
-        numbers[LIFE_TABLE] = {"counts": counts, "cells": counts}
+        numbers[LIFE_TABLE] = life_table_numbers(study, rows, group)
     return numbers
 
 
@@ -118,22 +105,3 @@ def group_of(study: Study, cohort: Cohort, n: int) -> Index:
     if not study.describe.by:
         return np.zeros(n, dtype=np.intp)
     return np.nan_to_num(cohort.values[study.describe.by], nan=len(arms(study))).astype(np.intp)
-
-
-def _life_table(study: Study, cohort: Cohort, group: Index, groups: int) -> Array:
-    """Late entries, events and censorings, by group and interval. An interval holds its end.
-
-    Past the last time, a patient counts as censored whatever followed.
-    """
-    source, times = life_table_source(study, study.further), study.describe.times
-    assert source
-    *entry, stop = (cohort.values[name] for name in source.model.times)
-    event = (cohort.values[source.model.outcome] > 0) & (stop <= times[-1])
-    size = len(times) + 1
-
-    def count(time: Array, among: np.ndarray) -> Array:
-        cell = group[among] * size + np.searchsorted(times, time[among])
-        return np.bincount(cell, minlength=groups * size).astype(float)
-
-    start = entry[0] if entry else np.zeros(len(stop))
-    return np.array([count(start, start > 0), count(stop, event), count(stop, ~event)])
