@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 from bfi_flower.errors import PrivacyError
 from bfi_flower.study.rules import Policy
+from bfi_flower.study.study import Study
 
 _SMALLER = "a smaller model or merged levels"
 _FIXES = {
     "leverage": "a model with fewer terms or knots, and with ordinary scales, offsets and priors",
     "anchor": "an anchor that is for the columns as [columns] centres and scales them",
+    "little_noise": "a study with more noise under [privacy]",
     "silenced": "centres and scales near the columns' means and sds, and a weaker prior",
 }
 
@@ -36,6 +38,15 @@ def judge_parameters(policy: Policy, d: int, n: int) -> list[Verdict]:
         return []
     rule, finding = f"max_parameters_per_row = {most:g}", f"{d} parameters for {n:,} rows"
     return [Verdict(rule, d <= most * n + 1e-9, finding, "too_many_parameters")]
+
+
+def judge_noise(policy: Policy, study: Study) -> list[Verdict]:
+    """No verdict where the rule is off, or where the study has no trustee to add noise."""
+    if not (policy.min_noise and study.has_trustee):
+        return []
+    noise, least = study.privacy.noise, policy.min_noise
+    finding = f"the study has noise = {noise:g}"
+    return [Verdict(f"min_noise = {least:g}", noise >= least, finding, "little_noise")]
 
 
 def failed(verdicts: Sequence[Verdict]) -> list[Verdict]:

@@ -65,11 +65,13 @@ def simulate(
     method: str | None = None,
     compare: bool = False,
     read: Mapping[str, Any] | None = None,
+    seed: int = 0,
 ) -> Result:
     """Run the study on a table for each site, or on one table split by `site_column`.
 
     A table is a DataFrame or a file. `policy` and `read` are as [policy] and [read] in a site
     file. `compare` also fits all patients pooled, refused or not, for `result.comparison()`.
+    `seed` settles the trustee's noise, so the same call always gives the same result.
     """
     with validating("The policy"):
         rules = Policy.model_validate(policy)
@@ -115,7 +117,7 @@ def simulate(
     with single_threaded_blas():
         strategy.start(LocalGrid([app] * len(nodes)))
     if request := inbox.request():
-        inbox.add(SimulatedTrustee(trustee_key, roster).open(request))
+        inbox.add(SimulatedTrustee(trustee_key, roster, seed).open(request))
 
     columns = {node.name: node.refused_columns for node in nodes if node.refused_columns}
     record = _with_hindsight(record_of(inbox.conclude()), sites, columns, absent)

@@ -39,6 +39,8 @@ class Field:
     protect: Callable[[Array, int], Array] | None = None
     exposed: Callable[[Array], Array] = np.asarray  # from a gate, the counts that must pass
     code: str = "small_cell"  # the reason that is given where a gate stays shut
+    whole: bool = False  # whether it holds only counts, which get no noise and are cheap to verify
+    trustee_only: bool = False  # in trustee mode, its sum stays with the trustee, as a gate's does
     since: int = 1
     until: int = FORMAT
 

@@ -15,6 +15,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
         "pairs": True,
         "max_parameters_per_row": 0.1,
         "max_leverage": 0.9,
+        "min_noise": 1,
     },
     "none": {
         "min_rows": 1,
@@ -35,6 +36,7 @@ class Policy(Section):
     pairs: bool = False
     max_parameters_per_row: float | None = Field(default=0.33, gt=0)
     max_leverage: float | None = Field(default=0.95, gt=0, le=1)
+    min_noise: float = Field(default=0, ge=0)  # the least `noise` of a study with a trustee
     pooled: bool = True  # in trustee mode, a site leaves these rules to the trustee
 
     @model_validator(mode="before")
@@ -46,7 +48,10 @@ class Policy(Section):
         return {**_PRESETS.get(str(given.get("preset")), {}), **given}
 
     def at_least_as_strict_as(self, other: "Policy") -> bool:
-        """Whether these rules refuse all that `other` does. `preset` and `pooled` are no rules."""
+        """Whether these rules refuse all the rows that `other` does.
+
+        `min_noise` is not compared, since each party holds it against the study's own `noise`.
+        """
         return (
             self.min_rows >= other.min_rows
             and self.min_cell >= other.min_cell

@@ -90,6 +90,13 @@ class Survival(Section):
 
 class Privacy(Section):
     mode: Literal["sealed", "masked", "trustee"] = "sealed"
+    noise: float = Field(default=0, ge=0, le=100)  # in patients
+
+    @model_validator(mode="after")
+    def _added_by_a_trustee(self) -> Self:
+        if self.noise and self.mode != "trustee":
+            raise ValueError('only a trustee can add noise. Set mode = "trustee", or remove noise.')
+        return self
 
 
 class Coordinator(Section):

@@ -123,6 +123,7 @@ class SimulatedTrustee:
 
     key: TrusteeKey
     roster: Roster
+    seed: int = 0
 
     def open(self, request: bytes) -> bytes:
         return opening_for(self.roster, request, self.key, []).sealed(self.roster, self.key)
