@@ -16,7 +16,7 @@ SHUT = {
         "beside an earlier follow-up at another anchor it could reveal the patients with a rare "
         "pair of levels. Merge rare levels, or ask the trustee to approve it with --override"
     ),
-    "little_noise": "the study has less noise than the rules ask (min_noise). Raise [privacy] noise",
+    "little_noise": "the study has less noise than the rules ask (min_noise). Raise `noise`",
     "overlap": "with another part of the plan it would single out a few patients. Drop one",
     "withheld": "one or two sites withheld it, and the difference would show their numbers",
     "small_pair": f"a pair of levels has too few patients (min_cell). {_MERGE}",
