@@ -52,12 +52,17 @@ def seal(
     kind: bytes = MAGIC,
 ) -> bytes:
     clear = _HEADER.pack(kind, header.format, bytes.fromhex(header.digest), header.site.encode())
-    signature = key.signing.sign(_SIGN_LABEL + clear + body)
+    signature = key.signing.sign(_signed_label(key.public) + clear + body)
     try:
         return clear + _SUITE.encrypt(signature + body, recipient.hybrid, info=_SEAL_LABEL + clear)
     except ValueError:
         role = recipient.KIND[0]
         raise PrivacyError(f"The {role}'s key is not valid. Ask for a new one.") from None
+
+
+def _signed_label(signer: SitePublicKey | TrusteePublicKey) -> bytes:
+    """A signature covers the keys that its key replaced, so that no roster can leave them out."""
+    return b"".join(signer.earlier) + _SIGN_LABEL
 
 
 def read_header(payload: bytes, kind: bytes = MAGIC) -> Header:
@@ -79,7 +84,7 @@ def unseal(payload: bytes, key: Opener, signer: SitePublicKey | TrusteePublicKey
         raise PrivacyError("it does not decrypt: it is damaged, or sealed to another key") from None
     signature, body = inside[:_SIGNATURE_BYTES], inside[_SIGNATURE_BYTES:]
     try:
-        signer.verifying.verify(signature, _SIGN_LABEL + clear + body)
+        signer.verifying.verify(signature, _signed_label(signer) + clear + body)
     except (InvalidSignature, ValueError):
         whose = "the trustee's key in the study"
         if isinstance(signer, SitePublicKey):

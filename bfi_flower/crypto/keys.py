@@ -1,4 +1,8 @@
-"""Key pairs and their one-line files (docs/formats.md)."""
+"""Key pairs and their one-line files (docs/formats.md).
+
+A site's or trustee's key that was rotated carries the keys that it replaced. A ledger knows a party
+by the `first` of them, so a rotation changes nothing in what the ledger allows.
+"""
 
 import base64
 import hashlib
@@ -6,30 +10,52 @@ import os
 import re
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import ClassVar, Self
 
+from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hpke
 from cryptography.hazmat.primitives.asymmetric import ed25519, mlkem, x25519
 
 from bfi_flower.errors import DataError, PrivacyError
 from bfi_flower.files import StrPath, read_text, write_atomic
 
-FORMAT = 1
+FORMAT, _ROTATED_FORMAT = 1, 2
+_SUCCESSION_LABEL = b"bfi-flower/2/succession\0"
+_SIGNATURE_BYTES = 64
 _LINE = re.compile(
-    r"bfi-flower-(coordinator|site|trustee)-(public|SECRET)-([0-9]{1,4}):([A-Za-z0-9_-]+)"
+    r"bfi-flower-(coordinator|site|trustee)-(public|SECRET)-([0-9]{1,4}):([A-Za-z0-9_.-]+)"
 )
 
 
 @dataclass(frozen=True, repr=False)
 class _Key:
     raw: bytes
+    # The keys that this one replaced, newest first. In a public key each is followed by its
+    # signature on the key that replaced it.
+    earlier: tuple[bytes, ...] = ()
     KIND: ClassVar[tuple[str, str]]
     SIZE: ClassVar[int]
 
+    @property
+    def history(self) -> list[Self]:
+        """This key, and then each key that it replaced, as that was in its day."""
+        former = [
+            type(self)(part[: self.SIZE], self.earlier[k:])
+            for k, part in enumerate(self.earlier, 1)
+        ]
+        return [self, *former]
+
+    @property
+    def first(self) -> Self:
+        """The key with which its owner began. It stays the same through every rotation."""
+        return self.history[-1]
+
     def line(self) -> str:
-        text = base64.urlsafe_b64encode(self.raw + _checksum(self.raw)).decode().rstrip("=")
-        return f"bfi-flower-{'-'.join(self.KIND)}-{FORMAT}:{text}"
+        version = _ROTATED_FORMAT if self.earlier else FORMAT
+        text = ".".join(map(_encoded, (self.raw, *self.earlier)))
+        return f"bfi-flower-{'-'.join(self.KIND)}-{version}:{text}"
 
     @classmethod
     def parse(cls, line: str, where: str) -> Self:
@@ -43,13 +69,18 @@ class _Key:
         if match.group(1, 2) != cls.KIND:
             found = f"a {match[1]}'s {match[2].lower()} key"
             raise DataError(f"{where} is {found}, not {wanted}. {fix}", code="keys")
-        if int(match[3]) != FORMAT:
+        if int(match[3]) not in (FORMAT, _ROTATED_FORMAT):
             raise DataError(f"{where} has key format {match[3]}. Upgrade bfi-flower.", code="keys")
-        data = base64.urlsafe_b64decode(match[4] + "==") if len(match[4]) % 4 != 1 else b""
-        raw, checksum = data[: cls.SIZE], data[cls.SIZE :]
-        if checksum != _checksum(raw):
+        raw, *earlier = map(_decoded, match[4].split("."))
+        key = cls(raw, tuple(earlier))
+        rotated = int(match[3]) == _ROTATED_FORMAT
+        if len(raw) != cls.SIZE or rotated != bool(earlier) or not key._follows_earlier_keys():
             raise DataError(f"{where} is cut short or mistyped. {fix}", code="keys")
-        return cls(raw)
+        return key
+
+    def _follows_earlier_keys(self) -> bool:
+        """Only a key that signs can replace another."""
+        return not self.earlier
 
     @classmethod
     def load(cls, path: StrPath) -> Self:
@@ -64,11 +95,65 @@ def _checksum(raw: bytes) -> bytes:
     return hashlib.sha256(raw).digest()[:4]
 
 
+def _encoded(raw: bytes) -> str:
+    return base64.urlsafe_b64encode(raw + _checksum(raw)).decode().rstrip("=")
+
+
+def _decoded(text: str) -> bytes:
+    """No bytes, if the checksum is wrong."""
+    data = base64.urlsafe_b64decode(text + "==") if len(text) % 4 != 1 else b""
+    return data[:-4] if data[-4:] == _checksum(data[:-4]) else b""
+
+
 class _PublicKey(_Key):
     @property
     def fingerprint(self) -> str:
         """Short enough to compare over the telephone."""
         return hashlib.sha256(self.raw).digest()[:16].hex(" ", 2)
+
+
+class _Verifier(_PublicKey):
+    """The public key of a party that signs."""
+
+    @property
+    def verifying(self) -> ed25519.Ed25519PublicKey:
+        raise NotImplementedError
+
+    def _follows_earlier_keys(self) -> bool:
+        if any(len(part) != self.SIZE + _SIGNATURE_BYTES for part in self.earlier):
+            return False
+        try:
+            for (new, old), part in zip(pairwise(self.history), self.earlier, strict=True):
+                old.verifying.verify(part[self.SIZE :], _SUCCESSION_LABEL + new.raw)
+        except (InvalidSignature, ValueError):
+            return False
+        return True
+
+
+class _Signer(_Key):
+    """The secret key of a `_Verifier`."""
+
+    @cached_property
+    def signing(self) -> ed25519.Ed25519PrivateKey:
+        raise NotImplementedError
+
+    @property
+    def _public_raw(self) -> bytes:
+        raise NotImplementedError
+
+    def rotated(self) -> Self:
+        """A new key that replaces this one."""
+        return type(self)(os.urandom(self.SIZE), (self.raw, *self.earlier))
+
+    @property
+    def _successions(self) -> tuple[bytes, ...]:
+        return tuple(
+            old._public_raw + old.signing.sign(_SUCCESSION_LABEL + new._public_raw)
+            for new, old in pairwise(self.history)
+        )
+
+    def _follows_earlier_keys(self) -> bool:
+        return all(len(part) == self.SIZE for part in self.earlier)
 
 
 class Recipient(_PublicKey):
@@ -120,7 +205,7 @@ class CoordinatorKey(Opener):
         return CoordinatorPublicKey(self._recipient)
 
 
-class TrusteePublicKey(Recipient):
+class TrusteePublicKey(Recipient, _Verifier):
     KIND, SIZE = ("trustee", "public"), 1184 + 32 + 32
 
     @property
@@ -128,19 +213,23 @@ class TrusteePublicKey(Recipient):
         return ed25519.Ed25519PublicKey.from_public_bytes(self.raw[-32:])
 
 
-class TrusteeKey(Opener):
+class TrusteeKey(Opener, _Signer):
     KIND, SIZE = ("trustee", "SECRET"), 64 + 32 + 32
 
     @cached_property
     def signing(self) -> ed25519.Ed25519PrivateKey:
         return ed25519.Ed25519PrivateKey.from_private_bytes(self.raw[-32:])
 
+    @property
+    def _public_raw(self) -> bytes:
+        return self._recipient + self.signing.public_key().public_bytes_raw()
+
     @cached_property
     def public(self) -> TrusteePublicKey:
-        return TrusteePublicKey(self._recipient + self.signing.public_key().public_bytes_raw())
+        return TrusteePublicKey(self._public_raw, self._successions)
 
 
-class SitePublicKey(_PublicKey):
+class SitePublicKey(_Verifier):
     KIND, SIZE = ("site", "public"), 32 + 32
 
     @property
@@ -152,7 +241,7 @@ class SitePublicKey(_PublicKey):
         return x25519.X25519PublicKey.from_public_bytes(self.raw[32:])
 
 
-class SiteKey(_Key):
+class SiteKey(_Signer):
     KIND, SIZE = ("site", "SECRET"), 32 + 32
 
     @cached_property
@@ -163,10 +252,14 @@ class SiteKey(_Key):
     def masking(self) -> x25519.X25519PrivateKey:
         return x25519.X25519PrivateKey.from_private_bytes(self.raw[32:])
 
+    @property
+    def _public_raw(self) -> bytes:
+        halves = self.signing.public_key(), self.masking.public_key()
+        return b"".join(half.public_bytes_raw() for half in halves)
+
     @cached_property
     def public(self) -> SitePublicKey:
-        halves = self.signing.public_key(), self.masking.public_key()
-        return SitePublicKey(b"".join(half.public_bytes_raw() for half in halves))
+        return SitePublicKey(self._public_raw, self._successions)
 
 
 def write_pair(key: CoordinatorKey | SiteKey | TrusteeKey, name: StrPath) -> tuple[Path, Path]:
