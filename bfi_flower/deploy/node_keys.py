@@ -22,9 +22,9 @@ def generate() -> ec.EllipticCurvePrivateKey:
     return ec.generate_private_key(ec.SECP384R1())
 
 
-def save(key: ec.EllipticCurvePrivateKey, path: Path) -> None:
+def save(key: ec.EllipticCurvePrivateKey, path: Path, *, overwrite: bool = False) -> None:
     text = key.private_bytes(Encoding.PEM, PrivateFormat.OpenSSH, serialization.NoEncryption())
-    write_atomic(path, text, private=True, overwrite=False)
+    write_atomic(path, text, private=True, overwrite=overwrite)
 
 
 def load(path: Path) -> ec.EllipticCurvePrivateKey:
@@ -34,7 +34,7 @@ def load(path: Path) -> ec.EllipticCurvePrivateKey:
         key = None
     if not isinstance(key, ec.EllipticCurvePrivateKey):
         raise DataError(
-            f"{path} is not a node key. Use the .node.key file that `init` wrote, or a private key "
+            f"{path} is not a node key. Make one with `rotate --node-only`, or use a private key "
             'from `ssh-keygen -t ecdsa -b 384 -N ""`.'
         )
     return key

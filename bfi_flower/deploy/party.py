@@ -49,9 +49,7 @@ def _init(
         public=folder / f"{stem}.pub",
         service=folder / f"bfi-{stem}.service",
     )
-    for path in vars(files).values():
-        if os.path.lexists(path):
-            raise DataError(f"{path} exists, and is never overwritten. Pick another name or --out.")
+    _refuse_second_start(files, role, stem)
     node_key = node_keys.generate()
     write_atomic(files.key, key.line() + "\n", private=True, overwrite=False)
     node_keys.save(node_key, files.node_key)
@@ -60,3 +58,18 @@ def _init(
     write_service(files.service, role, "--config", files.config.absolute())
     write_atomic(files.public, PublicFile(name, key.public, node_key.public_key()).text())
     return files
+
+
+def _refuse_second_start(files: PartyFiles, role: str, stem: str) -> None:
+    """A party that starts anew has an empty ledger, which would let out what the old one stops."""
+    owner = stem if role == "site" else role
+    records = [files.config.with_name(f"{owner}.{kind}.jsonl") for kind in ("ledger", "approvals")]
+    for path in (*vars(files).values(), *records, Path(f"{files.key}.witness")):
+        if os.path.lexists(path):
+            settings = f'key = "{files.key.name}"' + " and the site's name" * (role == "site")
+            first = "" if files.config.exists() else f"write {files.config} with {settings}, and "
+            raise DataError(
+                f"{path} exists, and is never overwritten. This {role} is set up already, and must "
+                f"keep its ledger. For new keys, {first}run `bfi-flower {role} rotate --config "
+                f"{files.config}`."
+            )
