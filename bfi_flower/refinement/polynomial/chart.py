@@ -45,6 +45,9 @@ class Chart:
     def phi(self, theta: Array) -> Array:
         return np.exp(theta, out=theta * self.scale, where=self.logged)
 
+    def theta(self, phi: Array) -> Array:
+        return np.log(phi, out=phi / self.scale, where=self.logged)
+
     def in_theta(self, theta: Array, in_phi: Derivatives, events: float) -> Derivatives:
         """The chain rule, and the term that was left out."""
         value, gradient, H = in_phi

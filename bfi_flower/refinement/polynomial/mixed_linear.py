@@ -14,7 +14,7 @@ from bfi_flower.inference.layout import Layout
 from bfi_flower.models.gaussian import Gaussian
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.refinement.linear import linear_map
-from bfi_flower.refinement.polynomial.minimum import Minimum
+from bfi_flower.refinement.polynomial.site_sd import Minimum
 
 _COLLINEAR = 1e-12  # an eigenvalue of a correlation matrix that is rounding error
 

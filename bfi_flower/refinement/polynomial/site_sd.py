@@ -2,17 +2,33 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import chdtrc, chdtri
 
-from bfi_flower.models.linalg import Array
-from bfi_flower.refinement.polynomial.minimum import Minimum
+from bfi_flower.inference.posterior import Posterior
+from bfi_flower.models.linalg import Array, apply
+from bfi_flower.models.solver import Likelihood
 
 _RISE = chdtri(1, 0.05) / 2  # of -log L at the ends of a 95% interval
 _STEPS = 4001
 _LINEAR_BELOW = 0.04  # the grid is about even in arcsinh(sd / this)
+
+
+@dataclass
+class Minimum:
+    posterior: Posterior
+    value: float  # of -log L and the prior
+
+    @classmethod
+    def at(cls, posterior: Posterior, groups: Sequence[Likelihood], Lambda: Array) -> "Minimum":
+        layout = posterior.layout
+        local = posterior.theta[layout.index]
+        misfit = sum(each.derivatives(at)[0] for each, at in zip(groups, local, strict=True))
+        prior = (local * apply(layout.spread(Lambda), local)).sum() / 2
+        return cls(posterior, float(misfit + prior))
 
 
 @dataclass(frozen=True)
@@ -27,8 +43,8 @@ class RandomIntercept:
 
 
 def best_sd(
-    sds: Sequence[float], minima: Sequence[Minimum], in_error_sds: bool
-) -> tuple[Minimum, RandomIntercept]:
+    sds: Sequence[float], minima: Sequence[Any], in_error_sds: bool
+) -> tuple[Any, RandomIntercept]:
     """The fit at the likeliest sd, from those at two or more `sds`, and what is known of that sd.
 
     The covariance includes what the doubt about the sd passes on to the coefficients.

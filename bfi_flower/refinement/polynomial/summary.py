@@ -1,9 +1,12 @@
 """The site's side: its rows as polynomials that add up over sites."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from bfi_flower.errors import FitError
 from bfi_flower.models.linalg import Array
+from bfi_flower.refinement.polynomial import sizes
 from bfi_flower.refinement.polynomial.belief import Belief, believe
 from bfi_flower.refinement.polynomial.chart import Chart
 from bfi_flower.refinement.polynomial.effects import integrated, profiled
@@ -24,12 +27,49 @@ from bfi_flower.refinement.polynomial.vector import (
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 
-__all__ = ["GRID", "degrees", "site_polynomials", "size"]
+__all__ = ["GRID", "degrees", "site_polynomials", "site_summary", "size"]
 
 # All sites use the same points, so their noise does not cancel; hence many, where that is cheap.
 _MANY_POINTS, _FEW_POINTS = 512, 128
 _LARGE_SITE = 20_000  # rows, from which the fourth derivatives come from a sample
 _SAMPLE_ROWS = 5000
+
+
+def site_summary(study: Study, values: Values, X: Array) -> tuple[Array, Array]:
+    """The site's `parabola` and `polynomial`, as `sizes` describes them.
+
+    The same rows give the same numbers. No rows make it fail: a site whose numbers the masks
+    cannot hold sends a flag, which the trustee reports.
+    """
+    parabola = np.zeros(sizes.parabola_size(study))
+    polynomial = np.zeros(sizes.polynomial_size(study))
+    if not parabola.size or not len(X):
+        return parabola, polynomial
+    with suppress(FitError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+        found = _summary(study, values, X)
+        if all((np.abs(vector) < LARGEST).all() for vector in found):
+            return found
+    parabola[sizes.FAILED] = 1.0
+    return parabola, polynomial
+
+
+def _summary(study: Study, values: Values, X: Array) -> tuple[Array, Array]:
+    if is_mixed_linear(study):
+        y = study.model.response_less_offset(values)
+        numbers = site_numbers(X, y, study.own, grid(study))
+        return np.append(np.zeros(sizes.HEADER), numbers), np.zeros(0)
+
+    likelihood, own_prior = exact_likelihood(study, values, X)
+    problem = pose(study, likelihood, values, X)
+    belief = believe(problem, study.own, own_prior, len(X))
+    by_sd = _tensors(study, values, X, problem.surface, belief, own_prior)
+    to_theta = np.diag(1 / Chart.of(study).scale)
+
+    def in_chart(degree: int) -> Array:
+        tensors = (substituted(each[degree], np.zeros(len(to_theta)), to_theta) for each in by_sd)
+        return np.concatenate([coefficients(S) for S in tensors])
+
+    return np.append([0.0, problem.events], in_chart(2)), in_chart(sizes.degree(study))
 
 
 def site_polynomials(study: Study, values: Values, X: Array) -> dict[int, Array]:
