@@ -11,7 +11,11 @@ REASONS = {
     "leverage": "refused: the model would single out a patient (max_leverage)",
     "anchor": "refused: the anchor is too steep or too far off, or would single out a patient",
     "silenced": "refused: the study's prior or scales could silence a site in the masked sum",
+    "little_noise": "refused: the study has less noise than its policy asks for (min_noise)",
     "ledger": "refused: its ledger forbids this release",
+    "answered": "refused: it has answered this study on another export; give the study a new name",
+    "failures": "refused: several studies have failed there, so its steward must look into them",
+    "ledger_damaged": "failed: its ledger or witness is damaged or lost; its steward can mend that",
     "keys": "refused: its name or key does not agree with the study",
     "bad_data": "failed: its data could not be used; the site's own log says why",
     "no_rows": "failed: it has no complete rows",
@@ -32,6 +36,7 @@ class BFIError(Exception):
 
     exit_status = 2
     code = "bad_setup"
+    patients: int | None = None  # how many a failed check of values looked at
 
     def __init__(self, message: str, *, code: str | None = None) -> None:
         super().__init__(message)

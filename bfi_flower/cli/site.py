@@ -18,6 +18,7 @@ from bfi_flower.cli.options import (
     Yes,
 )
 from bfi_flower.cli.output import protect, say, show
+from bfi_flower.cli.rotate import rotate_site
 from bfi_flower.cli.serving import report_init, serve_node
 from bfi_flower.files import write_atomic
 
@@ -134,3 +135,6 @@ def terms(result: ResultFile, config: SiteConfig, data: OtherData = None) -> Non
 
     loaded, site = Result.load(result), Site(config, (lambda: data) if data else None)
     show(text_table(site.terms(loaded)))
+
+
+app.command("rotate")(rotate_site)

@@ -9,6 +9,7 @@ from typer import Argument, Option
 from bfi_flower.cli.approval import confirm, require_reason
 from bfi_flower.cli.options import JoinAddress, NodeKey, OutFolder, RootCertificates, StudyFile, Yes
 from bfi_flower.cli.output import protect, say, show
+from bfi_flower.cli.rotate import rotate_trustee
 from bfi_flower.cli.serving import report_init, serve_node
 from bfi_flower.files import read_bytes, write_atomic
 from bfi_flower.limits import MAX_PAYLOAD_BYTES
@@ -79,3 +80,6 @@ def serve(
 
     key = Trustee(config).config.key
     serve_node("trustee", config, key, superlink, root_certificates, node_key)
+
+
+app.command("rotate")(rotate_trustee)

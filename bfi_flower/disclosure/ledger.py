@@ -15,6 +15,7 @@ from bfi_flower.disclosure.anchors import anchor_mark, is_second_anchor
 from bfi_flower.disclosure.fingerprint import Fingerprint
 from bfi_flower.disclosure.journal import Entry, Journal
 from bfi_flower.disclosure.overlap import Relation, overlap
+from bfi_flower.disclosure.same_rows import same_rows
 from bfi_flower.disclosure.witness import Witness
 from bfi_flower.errors import DataError, PrivacyError
 from bfi_flower.text import counted
@@ -51,10 +52,10 @@ class Release:
         """Under masks, what settles the sum: a trustee, or who stands in it and in which groups."""
         study = self.roster.study
         if study.has_trustee:
-            return {"trustee": _hash((study.trustee.key or "").strip())}
+            return {"trustee": _hash(self.roster.trustee.first.line())}
         if not study.pairwise:
             return None
-        keys = self.roster.sites
+        keys = {site: key.first for site, key in self.roster.sites.items()}
         groups = sorted(sorted(keys[site].line() for site in cell) for cell in self.roster.cells)
         everyone = sorted(key.line() for key in keys.values())
         return {"roster": _hash(everyone), "groups": _hash(groups) if len(groups) > 1 else None}
@@ -97,8 +98,8 @@ class Ledger(Journal):
             self.append("override", digest=digest, rows=release.exact, reason=reason)
 
     def confirm_sent(self, digest: str, rows: Fingerprint) -> None:
-        sent = {(e["digest"], e["rows"]["exact"]) for e in _releases(self.entries())}
-        if (digest, rows.exact) not in sent:
+        sent = (e["rows"] for e in _releases(self.entries()) if e["digest"] == digest)
+        if not any(same_rows(rows, Fingerprint.from_json(each)) for each in sent):
             raise DataError(
                 "The ledger has no release of this study on these rows. Use the export that the "
                 "site answered with."
@@ -108,9 +109,9 @@ class Ledger(Journal):
         """The stored payload if this was sent before, None if it may be sent, or a PrivacyError."""
         entries, study = self._whole_entries(), release.roster.study
         releases = _releases(entries)
-        for entry in releases:
-            sent = entry["digest"], _exact_of(entry), entry["sender"]
-            if sent == (study.digest, release.exact, release.sender):
+        sent = [e for e in releases if (e["digest"], e["sender"]) == (study.digest, release.sender)]
+        for entry in sorted(sent, key=lambda e: _exact_of(e) != release.exact):
+            if _has_same_rows(release, entry):
                 return base64.b64decode(entry["payload"])
         used = self.witness.masks().get(study.digest, release.exact)
         if study.digest in _masks(entries) or used != release.exact:
@@ -160,6 +161,14 @@ def _masks(entries: list[Entry]) -> dict[str, str]:
     return {entry["digest"]: _exact_of(entry) for entry in pairwise}
 
 
+def _has_same_rows(release: Release, entry: Entry) -> bool:
+    today = {"": release.rows, **release.more_rows}
+    stored = {"": entry["rows"], **entry.get("more_rows", {})}
+    return today.keys() == stored.keys() and all(
+        same_rows(rows, Fingerprint.from_json(stored[name])) for name, rows in today.items()
+    )
+
+
 def _check_against(release: Release, entry: Entry) -> None:
     stored = {"": entry["rows"], **entry.get("more_rows", {})}
     before = {name: Fingerprint.from_json(rows) for name, rows in stored.items()}
@@ -167,7 +176,7 @@ def _check_against(release: Release, entry: Entry) -> None:
     # A plan's own rules judge its main rows against its other sets. Two other sets are another
     # matter: a first plan may have withheld the one, and a second the other.
     same_main = overlap(today[""], before[""], release.min_rows).relation is Relation.SAME
-    same_plan = (entry.get("plan"), _exact_of(entry)) == (release.plan, release.exact)
+    same_plan = entry.get("plan") == release.plan and _has_same_rows(release, entry)
     for (name, now), (old_name, then) in product(today.items(), before.items()):
         if (name or old_name) and (same_plan if name and old_name else same_main):
             continue

@@ -114,7 +114,7 @@ class Openings(Journal):
             if error.code in SHUT and asked not in refused:
                 self.append("refusal", digest=study.digest, request=asked, code=error.code)
             raise
-        sums = [{s: roster.sites[s].fingerprint for s in each.notes} for each in opening.sums]
+        sums = [{s: roster.sites[s].first.fingerprint for s in each.notes} for each in opening.sums]
         entry: Entry = {"study": study.name, "digest": study.digest, "request": asked}
         entry |= {"sums": sums, "without_rows": without_rows}
         if not overridden:
@@ -127,7 +127,7 @@ class Openings(Journal):
         entries, study = self.entries(), roster.study
         if any(e["kind"] == "override" and e["digest"] == study.digest for e in entries):
             return False
-        mark, keys = anchor_mark(study), {key.fingerprint for key in roster.sites.values()}
+        mark, keys = anchor_mark(study), {key.first.fingerprint for key in roster.sites.values()}
         return any(
             is_second_anchor(mark, entry.get("anchor")) and keys & _sets([entry])[-1]
             for entry in _by_request(entries).values()
@@ -157,7 +157,9 @@ def _names_in(roster: Roster, entry: Entry) -> list[str]:
     """The sites of an opening: by the names that they had, and by those that their keys have."""
     then = {site: key for each in entry["sums"] for site, key in each.items()}
     keys = set(then.values())
-    return list({*then, *(site for site, key in roster.sites.items() if key.fingerprint in keys)})
+    return list(
+        {*then, *(site for site, key in roster.sites.items() if key.first.fingerprint in keys)}
+    )
 
 
 def _sets(entries: list[Entry]) -> list[frozenset[str]]:

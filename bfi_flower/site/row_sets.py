@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bfi_flower.models.by_patient import PATIENT
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.study.plan_columns import required_columns
 from bfi_flower.study.study import Study
@@ -20,7 +21,7 @@ class RowSet(NamedTuple):
 
 def main_row_set(study: Study, rows: Rows) -> RowSet:
     if rows.cohort is None:
-        return RowSet(rows.values, rows.ids)
+        return RowSet({name: x for name, x in rows.values.items() if name != PATIENT}, rows.ids)
     return _row_set(study, rows, rows.cohort.members[TOP], required_columns(study))
 
 

@@ -137,7 +137,8 @@ class Site:
         id_column = self.id_column(study)
         if rows.ids is None or id_column is None:
             return Fingerprint.of(values)
-        return Fingerprint.of(values, hash_ids(rows.ids, self._local_name(id_column), self.key))
+        ids = hash_ids(rows.ids, self._local_name(id_column), self.key.first)
+        return Fingerprint.of(values, ids)
 
     def _local_name(self, name: str) -> str:
         return fold(self.config.rename.get(name, name))

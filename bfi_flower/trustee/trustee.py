@@ -68,23 +68,26 @@ class Trustee:
                 "`bfi-flower trustee approve` on it.",
                 code="not_approved",
             )
-        roster = self._roster(study)
+        # A study that was approved before a rotation names the key of that time.
+        named = Roster(study).trustee
+        key = next((each for each in self.key.history if each.public == named), self.key)
+        roster = self._roster(study, key)
 
         def opener(earlier: Sequence[Sequence[str]]) -> Opened:
             again = self.ledger.had_other_anchor(roster)
-            opening = opening_for(roster, request, self.key, earlier, second_anchor=again)
-            empty = sites_without_rows(roster, request, self.key) if study.is_plan else []
-            return Opened(opening, opening.sealed(roster, self.key), empty)
+            opening = opening_for(roster, request, key, earlier, second_anchor=again)
+            empty = sites_without_rows(roster, request, key) if study.is_plan else []
+            return Opened(opening, opening.sealed(roster, key), empty)
 
         return self.ledger.open(roster, request, opener)
 
-    def _roster(self, study: Study) -> Roster:
+    def _roster(self, study: Study, key: TrusteeKey | None = None) -> Roster:
         if not study.has_trustee:
             raise StudyError(
                 'This study has no trustee. It needs mode = "trustee" under [privacy].'
             )
         roster = Roster(study)
-        if roster.trustee != self.key.public:
+        if roster.trustee != (key or self.key).public:
             raise PrivacyError(
                 f"The study names the trustee {roster.trustee.fingerprint}, but your key is "
                 f"{self.key.public.fingerprint}. Send the coordinator your .pub file."
