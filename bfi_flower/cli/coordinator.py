@@ -1,9 +1,12 @@
 """Commands for a deployment: keygen, enrol, run and combine."""
 
+import sys
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
+import typer
 from typer import Argument, Option
 
 from bfi_flower.cli.options import (
@@ -22,6 +25,7 @@ from bfi_flower.text import counted
 
 if TYPE_CHECKING:
     from bfi_flower.coordinator.inbox import Inbox
+    from bfi_flower.coordinator.replaced_keys import Fill
     from bfi_flower.crypto.keys import CoordinatorKey
 
 
@@ -55,13 +59,16 @@ def enrol(
 
     parties = [PublicFile.load(file) for file in files]
     folder = LinkFolder(link) if link else None
-    enrolled = enrol(study, parties, replace)
+    enrolled = enrol(study, parties, replace, say)
     for party in parties:
         say(f"{party.role.capitalize()} {party.name!r}: {party.key.fingerprint}")
         if folder and party.node_key:
             folder.admit(party.node_name, party.node_key)
         elif folder and party.role != "coordinator":
-            say("  Its file has no node key, so it can answer only by file.")
+            say(
+                "  Its file has no node key, so it can answer only by file. It gets one with "
+                f"`bfi-flower {party.role} rotate --node-only`."
+            )
     say(f"{study} has {counted(len(enrolled.sites), 'site')}. Confirm each fingerprint by phone.")
 
 
@@ -74,18 +81,34 @@ def run(
     payloads: Annotated[
         Path | None, Option(help="Where payloads are saved as they arrive; else under payloads/.")
     ] = None,
-    wait: Annotated[float, Option(min=0, help="Seconds to wait for sites to connect.")] = 120,
+    wait: Annotated[
+        float, Option(min=0, help="Seconds for sites to connect, approve or mend a fault.")
+    ] = 120,
     timeout: Annotated[float, Option(min=0, help="Seconds to wait for answers.")] = 3600,
     method: Method = None,
     json: Json = None,
     reference: Reference = None,
+    yes: Annotated[
+        bool | None,
+        Option(
+            "--yes/--no",
+            help="Whether the trustee is to open a sum that leaves sites out. With neither, it "
+            "asks at a terminal, and elsewhere takes yes.",
+            show_default=False,
+        ),
+    ] = None,
 ) -> None:
     """Run the round on a Flower federation. The key stays on this machine."""
-    from bfi_flower.coordinator.payload_files import add_files, default_folder
+    from bfi_flower.coordinator.payload_files import add_files, add_saved, default_folder
     from bfi_flower.flower.private.version import private_api
 
     protect(json, study, key, *files or [])
-    inbox, secret = _open(study, key, method)
+
+    def fill(inbox: "Inbox") -> None:
+        add_files(inbox, files or [])
+        add_saved(inbox, payloads or default_folder(inbox.study))
+
+    inbox, secret = _open(study, key, method, fill, asks_sites=True)
     folder = payloads or default_folder(inbox.study)
     add_files(inbox, files or [], folder)
     with private_api("run", say):
@@ -93,10 +116,23 @@ def run(
         from bfi_flower.flower.runner import Runner
 
         with closing(SuperLink(superlink, root_certificates)) as link:
-            Runner(inbox, secret, link, folder, wait, timeout, say).run()
+            Runner(inbox, secret, link, folder, wait, timeout, say, partial(_agrees, yes)).run()
     if folder.is_dir():
         say(f"The sealed payloads are in {folder}; another `run` adds late sites to them.")
     emit(inbox.conclude(method), json, reference)
+
+
+def _agrees(answer: bool | None, notice: str) -> bool:
+    say(notice)
+    if answer is not None:
+        return answer
+    if not all(stream and stream.isatty() for stream in (sys.stdin, sys.stderr)):
+        say("There is no terminal to ask at, so the trustee is asked. --no would prevent that.")
+        return True
+    try:
+        return typer.confirm("Open the sum without them?", err=True)
+    except typer.Abort:
+        return False
 
 
 def combine(
@@ -115,11 +151,11 @@ def combine(
 ) -> None:
     """Open and combine sealed payloads."""
     from bfi_flower.coordinator.payload_files import add_files
-    from bfi_flower.coordinator.unlocking import set_aside
+    from bfi_flower.coordinator.unlocking import left_out_notice, set_aside
 
     for out in (json, request):
         protect(out, study, key, *files)
-    inbox, _ = _open(study, key, method)
+    inbox, _ = _open(study, key, method, partial(add_files, paths=files), asks_sites=False)
     if request and not inbox.study.has_trustee:
         raise StudyError('--request is for a study with mode = "trustee". Drop the option.')
     add_files(inbox, files)
@@ -127,6 +163,8 @@ def combine(
         if kept := set_aside(request, content):
             say(f"{request} held something else, which is now in {kept}.")
         write_atomic(request, content)
+        if notice := left_out_notice(inbox):
+            say(f"Warning: {notice} To have them in, hold this request back.")
         raise TooFewSitesError(
             f"There is no result until the trustee opens the sum. Wrote {request}. Send it to the "
             "trustee, and combine again with its opening among the files."
@@ -134,13 +172,17 @@ def combine(
     emit(inbox.conclude(method), json, reference)
 
 
-def _open(study: Path, key: Path, method: str | None) -> tuple["Inbox", "CoordinatorKey"]:
+def _open(
+    study: Path, key: Path, method: str | None, fill: "Fill", *, asks_sites: bool
+) -> tuple["Inbox", "CoordinatorKey"]:
+    """An empty inbox, for the keys with which the files that `fill` adds were made."""
     from bfi_flower.coordinator.combine import check_method
     from bfi_flower.coordinator.inbox import Inbox
+    from bfi_flower.coordinator.replaced_keys import study_of_files
     from bfi_flower.crypto.keys import CoordinatorKey
-    from bfi_flower.study.study import Study
 
-    loaded, secret = Study.load(study), CoordinatorKey.load(key)
+    secret = CoordinatorKey.load(key)
+    loaded = study_of_files(study, secret, fill, say, same_digest=asks_sites)
     inbox = Inbox(loaded, secret)
     check_method(loaded, method)
     return inbox, secret

@@ -44,6 +44,16 @@ class Inbox:
     def has(self, site: str) -> bool:
         return len(self._seen.get(site, ())) == 1
 
+    @property
+    def missing(self) -> dict[str, str]:
+        """The sites of which no usable payload is here, each with the reason."""
+        return {s: self._reasons.get(s, NO_ANSWER) for s in self.roster.sites if not self.has(s)}
+
+    @property
+    def opened(self) -> set[str]:
+        """The sites that stand in a trustee's opening."""
+        return self._masked.opened if self._masked else set()
+
     def add(self, payload: bytes, source: str = "", sender: str | None = None) -> None:
         """A payload, or a trustee's opening.
 
@@ -75,8 +85,9 @@ class Inbox:
 
     def refuse(self, site: str, code: str) -> None:
         """Note a site's reason code. It is not signed, so it never outweighs a payload."""
-        if site in self._seen:
-            self._reasons.setdefault(site, REASONS.get(code, REASONS["internal"]))
+        earlier = self._reasons.get(site)
+        if site in self._seen and (earlier is None or earlier in REASONS.values()):
+            self._reasons[site] = REASONS.get(code, REASONS["internal"])
 
     def refuse_opening(self, code: str) -> None:
         """Note the reason code that the trustee gave in the place of an opening."""

@@ -6,6 +6,7 @@ import hashlib
 import re
 from collections.abc import Iterable
 from contextlib import suppress
+from datetime import datetime
 from pathlib import Path
 
 from bfi_flower.coordinator.inbox import Inbox
@@ -15,7 +16,7 @@ from bfi_flower.files import explained, marked_encoding, read_bytes, write_atomi
 from bfi_flower.limits import MAX_PAYLOAD_BYTES
 from bfi_flower.progress import track
 from bfi_flower.study.study import Study
-from bfi_flower.text import file_stem
+from bfi_flower.text import file_stem, listing
 
 _LOG_LINE = re.compile(r"bfi-flower (payload|refusal) 1 ([A-Za-z0-9+/=]+) ([A-Za-z0-9+/=]*) end")
 Answer = bytes | str  # a payload, or a reason code
@@ -77,6 +78,17 @@ def add_saved(inbox: Inbox, folder: Path) -> list[str]:
             if header and (header.site in lacking or content.startswith(OPENING)):
                 inbox.add(content, f"in {path.name}")
     return [site for site in inbox.roster.sites if site in lacking and inbox.has(site)]
+
+
+def reuse_notice(saved: list[str], folder: Path) -> str:
+    """A study's result stays that of the exports it was first answered on. The user must know."""
+    with explained("read", folder):
+        since = datetime.fromtimestamp(min(path.stat().st_mtime for path in folder.glob("*.bfi")))
+    return (
+        f"Using the saved payloads of {listing(saved)}, which came on or after {since:%Y-%m-%d}. "
+        "These sites are not asked again, so nothing that their exports have gained since is in "
+        "the result. For refreshed exports, give the study a new name."
+    )
 
 
 def add_files(inbox: Inbox, paths: Iterable[Path], folder: Path | None = None) -> None:

@@ -266,7 +266,11 @@ def write_pair(key: CoordinatorKey | SiteKey | TrusteeKey, name: StrPath) -> tup
     secret, public = Path(f"{name}.key"), Path(f"{name}.pub")
     for path in (secret, public):
         if os.path.lexists(path):
-            raise DataError(f"{path} exists, and a key is never overwritten. Pick another --out.")
+            role = key.KIND[0]
+            fix = "Pick another --out."
+            if isinstance(key, _Signer):
+                fix = f"To replace it and keep the ledger, run `bfi-flower {role} rotate`."
+            raise DataError(f"{path} exists, and a key is never overwritten. {fix}")
     write_atomic(secret, key.line() + "\n", private=True, overwrite=False)
     write_atomic(public, key.public.line() + "\n", overwrite=False)
     return secret, public

@@ -1,7 +1,7 @@
 """Adding the parties' public keys to a study file, whose comments and order stay as they are."""
 
 import tomllib
-from collections.abc import MutableMapping, Sequence
+from collections.abc import Callable, MutableMapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +12,23 @@ from bfi_flower.crypto.roster import Roster
 from bfi_flower.deploy.public_file import PublicFile
 from bfi_flower.errors import StudyError
 from bfi_flower.files import read_text, write_atomic
+from bfi_flower.study.earlier import keep_copy
 from bfi_flower.study.settings import load_toml
 from bfi_flower.study.study import Study
 
 
-def enrol(path: Path, parties: Sequence[PublicFile], replace: bool) -> Study:
+def enrol(
+    path: Path, parties: Sequence[PublicFile], replace: bool, say: Callable[[str], None]
+) -> Study:
     """The file changes only if all the parties fit in, and the study is then valid."""
     _refuse_rivals(parties)
     settings, document = load_toml(path), tomlkit.parse(read_text(path))
     additions: dict[str, Any] = {}
+    replaced: list[tuple[PublicFile, str]] = []
     try:
         for party in parties:
-            _set_key(settings, party, replace)
+            if old_line := _set_key(settings, party, replace):
+                replaced.append((party, old_line))
             # A new table goes at the end of the file, where it cannot take in a line above it.
             home = document if _has_room(document, _place(party)) else additions
             _set_key(home, party, replace)
@@ -38,7 +43,15 @@ def enrol(path: Path, parties: Sequence[PublicFile], replace: bool) -> Study:
             _ = Roster(study).trustee
     except StudyError as error:
         raise StudyError(f"{path} was left as it was. {error}") from None
+    if replaced:
+        say(f"The study as it was is now {keep_copy(path)}. Keep it with its payloads.")
     write_atomic(path, text)
+    for party, old_line in replaced:
+        if party.role != "coordinator" and old_line not in (k.line() for k in party.key.history):
+            say(
+                f"Warning: the old key of {party.role} {party.name!r} has not signed the new one, "
+                "so the others' ledgers take it for a new party. Ask if it has kept its ledger."
+            )
     return study
 
 
@@ -63,7 +76,8 @@ def _has_room(document: MutableMapping[str, Any], place: tuple[str, ...]) -> boo
     return len(place) == 1 or place[1] in outer or isinstance(outer, InlineTable)
 
 
-def _set_key(settings: MutableMapping[str, Any], party: PublicFile, replace: bool) -> None:
+def _set_key(settings: MutableMapping[str, Any], party: PublicFile, replace: bool) -> str | None:
+    """Returns the line of the key that is replaced, if one is."""
     table, place = settings, _place(party)
     for depth, name in enumerate(place, start=1):
         if name not in table:
@@ -72,12 +86,14 @@ def _set_key(settings: MutableMapping[str, Any], party: PublicFile, replace: boo
         if not isinstance(table, MutableMapping):
             raise StudyError(f"{'.'.join(place[:depth])} must be a table. Correct it.")
     present = str(table.get("key", "")).strip()
-    if present.startswith("bfi-flower-") and present != party.key.line() and not replace:
+    is_another = present.startswith("bfi-flower-") and present != party.key.line()
+    if is_another and not replace:
         raise StudyError(
             f"[{'.'.join(place)}] has another key. If the new one is meant to take its place, "
             "confirm its fingerprint with its owner, and pass --replace."
         )
     table["key"] = party.key.line()
+    return present if is_another else None
 
 
 def _refuse_shared_keys(study: Study) -> None:

@@ -86,7 +86,12 @@ def _ask_sites(grid: Grid, config: UserConfig) -> None:
             sent.add(site)
 
     strategy = _LoggingRoles(
-        study, key, payloads=folder, wait=float(config["wait"]), on_answer=announce
+        study,
+        key,
+        payloads=folder,
+        wait=float(config["wait"]),
+        keep_asking=True,
+        on_answer=announce,
     )
     strategy._excuse(sent)
     strategy.start(grid, timeout=float(config["timeout"]))

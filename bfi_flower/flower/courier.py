@@ -12,6 +12,7 @@ from bfi_flower.flower import wire
 log = logging.getLogger("bfi_flower.strategy")
 NO_BFI_ANSWER = "A node gave no BFI answer"
 _POLL_SECONDS = 0.5
+_PAUSE_SECONDS = (3, 60)  # the least and the most before a node that refused is asked again
 _LOST = (3, 4, 5)  # Flower's codes for a message, a reply and a node that are unavailable
 _TTL_MARGIN_SECONDS = 60
 _LONGEST_TTL_SECONDS = 365 * 24 * 3600
@@ -20,7 +21,7 @@ _LONGEST_TTL_SECONDS = 365 * 24 * 3600
 class Courier:
     """Asking again is safe: a site's or trustee's ledger gives the same bytes the second time.
 
-    wait: the seconds for which a party that is not connected is waited for.
+    wait: the seconds for which a party that is not connected, or not ready, is waited for.
     timeout: the seconds after which no reply is.
     """
 
@@ -31,6 +32,7 @@ class Courier:
         self._replied: set[int] = set()
         self._pending: dict[str, int] = {}  # the node, by the id of the message to it
         self._outdated: set[str] = set()
+        self._later: dict[int, float] = {}  # the elapsed seconds at which to ask each node again
 
     @property
     def _elapsed(self) -> float:
@@ -44,6 +46,9 @@ class Courier:
 
     def due(self, grid: Grid) -> list[int]:
         """The nodes to ask now: the new ones, and those that restarted before they replied."""
+        for node in [node for node, when in self._later.items() if when <= self._elapsed]:
+            del self._later[node]
+            self.ask_again(node)
         self._connected = _sessions(grid)
         self._asked = {
             node: since for node, since in self._asked.items() if self._connected.get(node) == since
@@ -57,6 +62,12 @@ class Courier:
         self._replied.discard(node)
         self._asked.pop(node, None)
         self._outdated.update(key for key, asked in self._pending.items() if asked == node)
+
+    def ask_later(self, node: int) -> None:
+        """Ask again after a pause that grows as time passes, and for the last time at `wait`."""
+        if (now := self._elapsed) < self._wait:
+            least, most = _PAUSE_SECONDS
+            self._later[node] = min(now + min(max(now / 5, least), most), self._wait)
 
     def replies(
         self,
@@ -86,7 +97,8 @@ class Courier:
                 return
             if not news:
                 owing = self._connected.keys() & self._pending.values()
-                if not owing and (heard() or self._elapsed >= self._wait):
+                is_over = self._elapsed >= self._wait and not self._later
+                if not owing and (heard() or is_over):
                     return
                 time.sleep(_POLL_SECONDS)
 

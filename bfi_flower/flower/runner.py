@@ -13,6 +13,7 @@ from bfi_flower.coordinator.payload_files import (
     add_saved,
     answers_in_log,
     deliver,
+    reuse_notice,
     save_payload,
 )
 from bfi_flower.coordinator.unlocking import Unlocking
@@ -23,12 +24,14 @@ from bfi_flower.flower.courier import NO_BFI_ANSWER
 from bfi_flower.flower.log_lines import roles_in, trustee_answer_in
 from bfi_flower.flower.private.control import SuperLink, build_fab
 from bfi_flower.flower.trustee_call import Roles
-from bfi_flower.text import listing
 
 
 @dataclass
 class Runner:
-    """Fills `inbox`. All that arrives is saved in `folder` first, so a kill loses nothing."""
+    """Fills `inbox`. All that arrives is saved in `folder` first, so a kill loses nothing.
+
+    `agrees` is asked before an opening that leaves sites out, with a text that names them.
+    """
 
     inbox: Inbox
     key: CoordinatorKey
@@ -37,26 +40,26 @@ class Runner:
     wait: float
     timeout: float
     say: Callable[[str], None]
+    agrees: Callable[[str], bool]
     _roles: Roles = field(default_factory=dict, init=False)
 
     def run(self) -> None:
         if saved := add_saved(self.inbox, self.folder):
-            # A trustee opens a site's numbers once, so its payload must not be replaced.
-            anew = f" To ask a site again, remove its file from {self.folder}."
-            advice = "" if self.inbox.study.has_trustee else anew
-            self.say(f"Using the saved payloads of {listing(saved)}.{advice}")
-        if self._missing():
+            self.say(f"Warning: {reuse_notice(saved, self.folder)}")
+        if self.inbox.missing:
             self._ask_sites()
         if self.inbox.study.has_trustee:
-            Unlocking(self.inbox, self.key, self.folder, self._ask_trustee, self.say).run()
-
-    def _missing(self) -> list[str]:
-        return [site for site in self.inbox.roster.sites if not self.inbox.has(site)]
+            Unlocking(
+                self.inbox, self.key, self.folder, self._ask_trustee, self.say, self.agrees
+            ).run()
 
     def _ask_sites(self) -> None:
         sites = self.inbox.roster.sites
         held = {site for site in sites if self.inbox.has(site)}
-        self.say(f"Waiting for {len(sites) - len(held)} of {len(sites)} sites.")
+        self.say(
+            f"Waiting for {len(sites) - len(held)} of {len(sites)} sites. One that is away, has "
+            f"not approved or fails is asked again for {self.wait:g} seconds (--wait)."
+        )
         study = json.dumps(self.inbox.study.settings())
         config = {"study-json": study, "answered": json.dumps(sorted(held))}
         with closing(self._log_of_run(config)) as lines:
@@ -66,7 +69,7 @@ class Runner:
                 for site, answer in answers:
                     if site not in held:
                         self._take(site, answer)
-                if answers and not self._missing():
+                if answers and not self.inbox.missing:
                     return  # only the key could tell, so the ServerApp may still be waiting
 
     def _take(self, site: str, answer: Answer) -> None:
@@ -78,7 +81,7 @@ class Runner:
         else:
             status = "answered" if self.inbox.has(site) else "sent a payload that was turned away"
         everyone = len(self.inbox.roster.sites)
-        self.say(f"[{everyone - len(self._missing())}/{everyone}] {site} {status}")
+        self.say(f"[{everyone - len(self.inbox.missing)}/{everyone}] {site} {status}")
 
     def _ask_trustee(self, request: bytes) -> Generator[Answer, None, None]:
         self.say("Asking the trustee to open the sum.")

@@ -19,6 +19,7 @@ from bfi_flower.coordinator.payload_files import (
     add_saved,
     deliver,
     is_labelled,
+    reuse_notice,
     save_payload,
 )
 from bfi_flower.coordinator.unlocking import Unlocking
@@ -35,6 +36,8 @@ from bfi_flower.study.study import Study
 
 log = logging.getLogger("bfi_flower.strategy")
 _DEFAULT_TIMEOUT = 3600
+# A steward can mend these while the round waits: by approving, freeing the disk or fixing a file.
+_NOT_READY = ("not_approved", "bad_data", "bad_setup", "internal")
 
 
 class BFIStrategy(Strategy):
@@ -45,6 +48,8 @@ class BFIStrategy(Strategy):
         those that an earlier run saved there count, and their sites are not asked again.
     files: payloads of sites that answered by file; the round does not wait for those.
     wait: the seconds to wait for sites that are not connected yet.
+    keep_asking: whether a site that has not approved, or that failed, is asked again until `wait`
+        is over. Otherwise its first answer stands.
     on_answer: called with each site's name, and its sealed payload or its reason code.
 
     In trustee mode, and with the key, the trustee's node is asked after the sites. `payloads` then
@@ -59,9 +64,11 @@ class BFIStrategy(Strategy):
         payloads: StrPath | None = None,
         files: Iterable[StrPath] = (),
         wait: float = 120.0,
+        keep_asking: bool = False,
         on_answer: Callable[[str, Answer], None] | None = None,
     ) -> None:
         self.study, self._wait, self._on_answer = study, wait, on_answer
+        self._keep_asking = keep_asking
         self.result: Result | None = None
         self._folder = None if payloads is None else Path(payloads)
         self._key = (
@@ -71,8 +78,8 @@ class BFIStrategy(Strategy):
         if self._key is not None:
             self._inbox = Inbox(study, self._key)
             add_files(self._inbox, paths, self._folder)
-            if self._folder:
-                add_saved(self._inbox, self._folder)
+            if self._folder and (saved := add_saved(self._inbox, self._folder)):
+                log.warning("%s", reuse_notice(saved, self._folder))
         elif paths or (payloads is None and on_answer is None):
             raise StudyError(
                 "Pass key= to open payloads, or only payloads= to collect them sealed."
@@ -85,8 +92,9 @@ class BFIStrategy(Strategy):
         roster = self._inbox.roster if self._inbox else Roster(study)
         self._excused = {site for site in roster.sites if self._inbox and self._inbox.has(site)}
         self._awaited = set(roster.sites) - self._excused  # no payload of these is proven
-        self._silent = set(self._awaited)  # and no node has spoken in the name of these
+        self._silent = set(self._awaited)  # and no last word has come in the name of these
         self._received: set[tuple[str, bytes]] = set()
+        self._codes: dict[str, str] = {}  # the latest reason code in each site's name
         self._roles: Roles = {}
         self._grid: Grid | None = None
         self._timeout: float = _DEFAULT_TIMEOUT
@@ -200,8 +208,14 @@ class BFIStrategy(Strategy):
             self._received.add(mark)
             if self._folder:
                 save_payload(self._folder, site, answer)
-        if isinstance(answer, str) or is_labelled(answer, self.study, site):
+        if self._keep_asking and answer in _NOT_READY and site in self._silent:
+            self._courier.ask_later(reply.metadata.src_node_id)
+        elif isinstance(answer, str) or is_labelled(answer, self.study, site):
             self._silent.discard(site)
+        if isinstance(answer, str):
+            if self._codes.get(site) == answer:
+                return
+            self._codes[site] = answer
         if self._on_answer:
             self._on_answer(site, answer)
         if self._inbox:

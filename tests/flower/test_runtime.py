@@ -169,7 +169,7 @@ def test_refusals_and_a_broken_file_send_only_a_code(net):
     net.approve(["north"])
     export = net.folder("north") / "export.csv"
     TABLES["north"].assign(g="Jansen").to_csv(export, index=False)
-    done = net.round()
+    done = net.round("--wait", 0)
     TABLES["north"].to_csv(export, index=False)
     assert (done.status, done.out) == (4, "")
     assert "north failed: its data" in done.err
