@@ -7,6 +7,7 @@ import numpy as np
 
 from bfi_flower.disclosure.leverage import Leverage
 from bfi_flower.disclosure.verdict import Verdict
+from bfi_flower.models.by_patient import ByPatient, by_patient
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
 from bfi_flower.study.design import Product, Values
@@ -22,24 +23,29 @@ class Columns(NamedTuple):
 
     parts: list[Matrix]
     sources: list[tuple[str, ...]]
+    patients: ByPatient
+    weights: Array | None = None  # in an unweighted sum, where a patient's row may have been split
 
     def plus(self, part: Array, sources: Iterable[tuple[str, ...]]) -> "Columns":
-        return Columns([*self.parts, part], [*self.sources, *sources])
+        return self._replace(parts=[*self.parts, part], sources=[*self.sources, *sources])
 
 
-def design_columns(study: Study, X: Matrix) -> Columns:
+def design_columns(study: Study, values: Values, X: Matrix) -> Columns:
     """With a constant, which a baseline hazard or a mean brings in where the formula has none."""
     design = study.model.design
-    columns = Columns([X], _sources(design.products))
+    columns = Columns([X], _sources(design.products), by_patient(values))
     return columns if design.constant else columns.plus(np.ones(len(X)), [()])
 
 
 def unweighted_columns(study: Study, values: Values, X: Matrix) -> Columns:
     """With the outcome, since a strong prior gives X'y in any family, and the moments' columns."""
-    model, columns = study.model, design_columns(study, X)
+    model, columns = study.model, design_columns(study, values, X)
+    spells = model.spells(values)
+    if spells.repeats:
+        columns = columns._replace(weights=spells.spread(np.ones(spells.n)))
     if model.family.has_likelihood:
         y = model.response_less_offset(values) if model.family.linear else model.response(values)
-        columns = columns.plus(y, [(model.outcome,)])
+        columns = columns.plus(spells.to_rows(spells.sums(y)), [(model.outcome,)])
     if study.moment_columns.stand_in and (more := study.moment_columns.products[X.shape[1] :]):
         columns = columns.plus(model.design.matrix(values, len(X), more), _sources(more))
     return columns
@@ -48,20 +54,22 @@ def unweighted_columns(study: Study, values: Values, X: Matrix) -> Columns:
 def judge_leverage(
     policy: Policy, columns: Columns, weights: Array | None = None, weighted: str = ""
 ) -> Verdict:
-    """No combination of the columns may rest on one row, nor wholly on fewer than `min_cell`."""
+    """No combination of the columns may rest on one patient, nor wholly on under `min_cell`."""
     limit, few = policy.leverage_limit, policy.min_cell - 1
     assert limit is not None
     rule = f"max_leverage = {limit:g}" + (f", weighted as in {weighted}" if weighted else "")
-    leverage = Leverage(columns.parts, weights)
-    of_rows = leverage.of_rows(exact_above=min(limit, 0.99 / max(few, 1)))
-    row = int(of_rows.argmax())
-    if of_rows[row] > limit:
-        fault = f"singles out one row, with a leverage of {of_rows[row]:.2f}"
-    elif weights is None and (group := leverage.smallest_group(of_rows, few)):
-        row, fault = group[0], f"is zero for all but {counted(len(group), 'row')}"
+    leverage = Leverage(
+        columns.parts, columns.weights if weights is None else weights, columns.patients
+    )
+    found = leverage.of_patients(exact_above=min(limit, 0.99 / max(few, 1)))
+    patient = int(found.argmax())
+    if found[patient] > limit:
+        fault = f"singles out one patient, with a leverage of {found[patient]:.2f}"
+    elif weights is None and (group := leverage.smallest_group(found, few)):
+        patient, fault = group[0], f"is zero for all but {counted(len(group), 'patient')}"
     else:
-        return Verdict(rule, True, f"no row has more than {of_rows[row]:.2f}", "leverage")
-    shares = leverage.combination(row)
+        return Verdict(rule, True, f"no patient has more than {found[patient]:.2f}", "leverage")
+    shares = leverage.combination(patient)
     taking_part = np.flatnonzero(shares >= _TAKES_PART * shares.max())
     names = tuple(dict.fromkeys(name for j in taking_part for name in columns.sources[j]))
     finding = f"a combination of the terms {f'of {listing(names)} ' if names else ''}{fault}"
@@ -69,12 +77,12 @@ def judge_leverage(
 
 
 def judge_share(policy: Policy, weights: Array, what: str, blame: Sequence[str]) -> list[Verdict]:
-    """A failure if fewer than `min_cell` rows hold nearly all weight, as equal rows can."""
+    """A failure if fewer than `min_cell` patients hold nearly all of the patients' `weights`."""
     limit, few = policy.leverage_limit, min(max(policy.min_cell - 1, 1), len(weights))
     assert limit is not None
     if np.partition(weights, -few)[-few:].sum() <= limit * weights.sum():
         return []
-    finding = f"{what} rests on {counted(few, 'row')} at most"
+    finding = f"{what} rests on {counted(few, 'patient')} at most"
     return [Verdict(f"max_leverage = {limit:g}", False, finding, "leverage", tuple(blame))]
 
 

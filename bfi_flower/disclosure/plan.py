@@ -73,7 +73,7 @@ def _judge_overlaps(
         return [Verdict(f"min_cell = {policy.min_cell}", False, finding, "overlap")]
     everyone, own = sets.of_model[TOP][0], sets.of_model[name][0]
     if 0 < (rest := round(overlaps[everyone, everyone] - overlaps[own, own])) < policy.min_rows:
-        finding = f"{spoken(name)} leaves out only {rest} of the analysed rows"
+        finding = f"{spoken(name)} leaves out only {rest} of the analysed patients"
         return [Verdict(f"min_rows = {policy.min_rows}", False, finding, "overlap")]
     return []
 

@@ -12,6 +12,7 @@ from bfi_flower.disclosure.row_weights import RowWeights, row_weights
 from bfi_flower.disclosure.silence import judge_audible
 from bfi_flower.disclosure.verdict import Verdict, enforce, judge_parameters, judge_rows
 from bfi_flower.inference.fit import SiteFit
+from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.payload.catalogue import exposed_counts, weightings
 from bfi_flower.payload.cells import pair_cells
@@ -24,7 +25,7 @@ __all__ = ["Verdict", "enforce", "judge", "judge_fit"]
 
 def judge(policy: Policy, study: Study, values: Values, X: Matrix) -> list[Verdict]:
     """The rules that need no fit."""
-    n = len(X)
+    n = by_patient(values).n
     verdicts = [judge_rows(policy, n)]
     if policy.min_cell > 1:
         verdicts.append(_judge_cells(policy, study, values, X))
@@ -45,11 +46,11 @@ def judge_fit(
     if not model.family.linear:
         with np.errstate(all="ignore"):
             weights = row_weights(model, values, X, fit.theta_hat)
-        verdicts += _judge_estimate(policy, study, X, weights)
+        verdicts += _judge_estimate(policy, study, values, X, weights)
         curvature = weights.curvature
     for name, weighting in weightings(study).items():
         each = np.abs(weighting(values, np.asarray(X), fit))
-        verdicts.append(judge_leverage(policy, design_columns(study, X), each, name))
+        verdicts.append(judge_leverage(policy, design_columns(study, values, X), each, name))
     if study.masked:
         verdicts.append(judge_audible(study, values, X, fit, curvature))
     return verdicts
@@ -71,8 +72,10 @@ def _judge_cells(policy: Policy, study: Study, values: Values, X: Matrix) -> Ver
     return Verdict(rule, False, finding, "small_cell", tuple(columns))
 
 
-def _judge_estimate(policy: Policy, study: Study, X: Matrix, weights: RowWeights) -> list[Verdict]:
-    model, columns = study.model, design_columns(study, X)
+def _judge_estimate(
+    policy: Policy, study: Study, values: Values, X: Matrix, weights: RowWeights
+) -> list[Verdict]:
+    model, columns = study.model, design_columns(study, values, X)
     for part in weights.baseline:
         columns = columns.plus(part, [(model.times[-1],)] * part.shape[1])
     offsets = [factor.column for factor in model.formula.offsets]
@@ -83,7 +86,9 @@ def _judge_estimate(policy: Policy, study: Study, X: Matrix, weights: RowWeights
         finding = "every row is predicted with certainty, so theta_hat sums the exceptions"
         return [Verdict(verdict.rule, False, finding, "leverage", tuple(offsets))]
     return (
-        judge_share(policy, weights.curvature, "A_hat", offsets)
-        or judge_share(policy, np.abs(weights.residuals), "theta_hat", offsets)
+        judge_share(policy, columns.patients.sums(weights.curvature), "A_hat", offsets)
+        or judge_share(
+            policy, columns.patients.sums(np.abs(weights.residuals)), "theta_hat", offsets
+        )
         or [verdict]
     )

@@ -18,12 +18,15 @@ class RowWeights(NamedTuple):
 
 
 def row_weights(model: Model, values: Values, X: Matrix, theta: Array) -> RowWeights:
-    """For any family with a likelihood but the linear one, whose rows all weigh the same."""
-    y, p = model.response(values), X.shape[1]
+    """For any family with a likelihood but the linear one, whose rows all weigh the same.
+
+    The rows of one spell share its residual, so it makes no difference where follow-up is split.
+    """
+    y, p, spells = model.response(values), X.shape[1], model.spells(values)
     eta = X @ theta[:p]
     if model.family.partial:  # the weights depend on X through eta alone, which spares a copy
         expected = model.likelihood(values, eta[:, None]).scores(np.ones(1)).weights
-        return RowWeights(expected, y - expected, [])
+        return RowWeights(expected, spells.spread(spells.sums(y - expected)), [])
     if (offset := model.design.offset(values)) is not None:
         eta += offset
     if model.family.glm:
@@ -41,6 +44,7 @@ def row_weights(model: Model, values: Values, X: Matrix, theta: Array) -> RowWei
     )
     for before in entry:
         H, dH = np.maximum(H - before[0], 0), dH - before[1]
+    expected, H, dH = risk * H, spells.sums(H), spells.sums(dH)
     # With one parameter, dH / H is the constant that every table has already.
-    slopes = [dH / np.where(H > 0, H, np.inf)[:, None]] if dH.shape[1] > 1 else []
-    return RowWeights(risk * H, y - risk * H, slopes)
+    slopes = [spells.to_rows(dH / np.where(H > 0, H, np.inf)[:, None])] if dH.shape[1] > 1 else []
+    return RowWeights(expected, spells.spread(spells.sums(y - expected)), slopes)

@@ -29,14 +29,14 @@ class Verdict:
 
 def judge_rows(policy: Policy, n: int) -> Verdict:
     rule = f"min_rows = {policy.min_rows}"
-    return Verdict(rule, n >= policy.min_rows, f"{n:,} complete rows", "too_few_rows")
+    return Verdict(rule, n >= policy.min_rows, f"{n:,} patients with complete data", "too_few_rows")
 
 
 def judge_parameters(policy: Policy, d: int, n: int) -> list[Verdict]:
     """No verdict where the rule is off."""
     if (most := policy.max_parameters_per_row) is None:
         return []
-    rule, finding = f"max_parameters_per_row = {most:g}", f"{d} parameters for {n:,} rows"
+    rule, finding = f"max_parameters_per_row = {most:g}", f"{d} parameters for {n:,} patients"
     return [Verdict(rule, d <= most * n + 1e-9, finding, "too_many_parameters")]
 
 

@@ -31,8 +31,8 @@ class SiteFit:
     theta_hat: Array
     A_hat: Array
     Lambda: Array
-    n: int
-    events: int = 0  # survival families only
+    n: int  # patients; where no id tells them apart, each row counts as one
+    events: int = 0  # survival families only; a patient can have several
     moments: Moments | None = None
     model_digest: str = ""
     notes: tuple[str, ...] = ()  # for the steward; they are not sent
@@ -49,7 +49,7 @@ class SiteFit:
             raise DataError("it holds a number that is not finite")
         if not is_positive_definite(self.A_hat):
             raise DataError("its A_hat is not symmetric and positive definite")
-        if not 0 <= self.events <= self.n:
+        if min(self.events, self.n) < 0:
             raise DataError("its counts are impossible")
         if self.moments and (np.diag(self.moments.cov) < 0).any():
             raise DataError("it holds a negative variance")

@@ -1,4 +1,4 @@
-"""A site's share of the sandwich's meat, Σ s s' over its rows' scores (docs/uncertainty.md).
+"""A site's share of the sandwich's meat, Σ s s' over its patients' scores (docs/uncertainty.md).
 
 A site does not know the pooled fit, and its own fit takes a share h, the leverage, out of each
 squared residual. So it sends only the *excess* of the meat over the model's curvature, with that
@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bfi_flower.inference.blocks import eliminate, elimination
+from bfi_flower.models.by_patient import ByPatient
 from bfi_flower.models.gaussian import Gaussian
 from bfi_flower.models.glm import GLM
 from bfi_flower.models.linalg import Array, Mask, damped, gram, inverse
@@ -46,11 +47,19 @@ class Meat:
         return replace(self, matrix=T.T @ self.matrix @ T)
 
 
-def site_meat(likelihood: Likelihood, y: Array, Lambda: Array, theta: Array) -> tuple[Meat, Array]:
+def site_meat(
+    likelihood: Likelihood,
+    y: Array,
+    Lambda: Array,
+    theta: Array,
+    patients: ByPatient | None = None,
+    spells: ByPatient | None = None,
+) -> tuple[Meat, Array]:
     """From a likelihood that holds its rows, however few; and each row's weight in it.
 
     `y` is the outcome or the event, and `theta` the site's MAP under `Lambda`. The linear model
-    uses none of them, and its meat is in the outcome's units.
+    uses none of them, and its meat is in the outcome's units. In survival a patient can have
+    several rows, whose scores are summed; `spells` groups those that have the same covariates.
     """
     if isinstance(likelihood, Gaussian):
         return _linear_meat(likelihood)
@@ -68,10 +77,17 @@ def site_meat(likelihood: Likelihood, y: Array, Lambda: Array, theta: Array) -> 
         squares = (y - likelihood.cumulant(likelihood.predictor(theta))[1]) ** 2
         return Meat(_trust(min(y.sum(), (1 - y).sum()), len(H)) * (gram(z, squares) - H)), squares
 
-    # So it does in survival while events are rare. The rest grows with a row's chance of an event.
-    restored = _SURVIVAL_SHARE * w * h * -np.expm1(-w)
+    # So it does in survival while events are rare. The rest grows with the chance of an event.
+    patients, spells = patients or ByPatient(len(y)), spells or ByPatient(len(y))
+    gradients, expected = patients.sums(gradients), patients.sums(w)
+    if patients.repeats:
+        z = patients.sums(w[:, None] * z) / np.where(expected > 0, expected, np.inf)[:, None]
+        h = leverages(z, expected, cov)
+    restored = _SURVIVAL_SHARE * expected * h * -np.expm1(-expected)
     excess = gradients.T @ gradients + gram(z, restored) - H
-    return Meat(_trust(y.sum(), len(H)) * excess), (y - w) ** 2 + restored
+    weights = spells.spread(spells.sums(y - w) ** 2)
+    weights += w * patients.to_rows(restored / np.where(expected > 0, expected, np.inf))
+    return Meat(_trust(patients.count(y), len(H)) * excess), weights
 
 
 def _trust(events: float, terms: int) -> float:

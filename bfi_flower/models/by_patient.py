@@ -122,7 +122,7 @@ class ByPatient:
         """A number for each row, such that a patient's add up to the square of their weight."""
         return weights * self.to_rows(self.sums(weights))
 
-    def telling(self, event: Array) -> Mask | None:
+    def telling(self, event: np.ndarray) -> Mask | None:
         """The rows that tell a patient's outcome: the events, and all rows of those with none.
 
         A table of events and non-events counts among these. None stands for all rows.

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from bfi_flower.models.by_patient import ByPatient, by_patient
 from bfi_flower.models.lazy_matrix import Matrix, column_of
 from bfi_flower.models.linalg import Array, Index
 from bfi_flower.models.piecewise import Piecewise
@@ -29,56 +30,71 @@ class Label(str):
 
 
 def design_cells(model: Model, values: Values, X: Matrix) -> Iterator[Count]:
-    kinds = _categorical(model, values)
+    kinds, patients = _categorical(model, values), by_patient(values)
+    telling = patients.telling(values[model.outcome]) if model.binary else None
     for name, kind in kinds.items():
         events = name == model.outcome and model.binary
         what = f"{'the events or non-events' if events else 'a value'} of {name}"
         if not model.columns[name].levels and kind.max() > 1:
             what += ", whose few values the model's terms tell apart"
-        yield Label(what, name), np.bincount(kind)
-    yield from _outcome_cells(model, values)
-    yield from _number_cells(model, values, [name for name in model.columns if name not in kinds])
+        yield Label(what, name), patients.counts(kind, among=telling if events else None)
+    yield from _outcome_cells(model, values, patients)
+    numbers = [name for name in model.columns if name not in kinds]
+    yield from _number_cells(model, values, patients, numbers)
     crossed = {
         tuple(name for name in kinds if name in {factor.column for factor in term})
         for term in model.formula.terms
     }
-    yield from _crossed(kinds, sorted(names for names in crossed if len(names) > 1))
+    yield from _crossed(model, values, kinds, sorted(names for names in crossed if len(names) > 1))
     for j, (name, parts) in enumerate(zip(model.design.names, model.design.products, strict=True)):
         if len(parts) > 1 or (parts and parts[0].factor.kind == "rcs"):
-            what = Label(f"the rows where {name} is not zero", *(p.factor.column for p in parts))
-            yield what, np.array([np.count_nonzero(column_of(X, j))])
+            what = Label(
+                f"the patients in whom {name} is not zero", *(p.factor.column for p in parts)
+            )
+            yield what, np.array([patients.count(column_of(X, j))])
 
 
 def pair_cells(model: Model, values: Values) -> Iterator[Count]:
     """Each pair of categorical columns, the outcome among them."""
     kinds = _categorical(model, values)
-    return _crossed(kinds, sorted(combinations(kinds, 2)))
+    return _crossed(model, values, kinds, sorted(combinations(kinds, 2)))
 
 
-def _outcome_cells(model: Model, values: Values) -> Iterator[Count]:
+def _outcome_cells(model: Model, values: Values, patients: ByPatient) -> Iterator[Count]:
     name, y = model.outcome, values[model.outcome]
     if model.family.outcome == "count":
-        yield Label(f"the rows with an event of {name}", name), np.array([np.count_nonzero(y)])
+        yield Label(f"the patients with an event of {name}", name), np.array([patients.count(y)])
     if isinstance(model.baseline, Piecewise):
         time = model.times[-1]
-        stop = values[time] / model.time_scale
-        at_risk = model.baseline.counts(stop)[::-1].cumsum()
-        yield Label("the events in one piece", time, name), model.baseline.counts(stop[y > 0])
-        yield Label("the patients at risk in the last pieces", time), at_risk
+        events, exits = piece_counts(model, values, patients)
+        yield Label("the events in one piece", time, name), events
+        yield Label("the patients at risk in the last pieces", time), exits[::-1].cumsum()
 
 
-def _number_cells(model: Model, values: Values, names: Iterable[str]) -> Iterator[Count]:
+def piece_counts(model: Model, values: Values, patients: ByPatient) -> tuple[Index, Array]:
+    """For each piece of time, the patients with an event in it, and those last seen in it."""
+    assert isinstance(model.baseline, Piecewise)
+    stop, size = values[model.times[-1]] / model.time_scale, len(model.baseline.terms)
+    events = patients.counts(
+        np.searchsorted(model.baseline.cuts, stop), size, values[model.outcome] > 0
+    )
+    return events, model.baseline.counts(patients.largest(stop))
+
+
+def _number_cells(
+    model: Model, values: Values, patients: ByPatient, names: Iterable[str]
+) -> Iterator[Count]:
     for name in names:
         if name not in model.times:
-            # Where few rows are off the commonest value, the middle of any 101 rows is that value.
-            head = np.sort(values[name][:101])
-            off = np.count_nonzero(values[name] != head[len(head) // 2])
-            yield Label(f"the rows off the commonest value of {name}", name), np.array([off])
+            # Where few patients are off the commonest value, the middle of any 101 is that value.
+            head = np.sort(patients.largest(values[name])[:101])
+            off = patients.count(values[name] != head[len(head) // 2])
+            yield Label(f"the patients off the commonest value of {name}", name), np.array([off])
     for factor in model.formula.factors:
         if factor.kind == "rcs":
             pieces = np.searchsorted(factor.numbers, values[factor.column])
-            between = np.bincount(pieces, minlength=len(factor.numbers) + 1)[1:-1]
-            yield Label(f"the rows between two knots of {factor.name}", factor.column), between
+            between = patients.counts(pieces, len(factor.numbers) + 1)[1:-1]
+            yield Label(f"the patients between two knots of {factor.name}", factor.column), between
 
 
 def _categorical(model: Model, values: Values) -> dict[str, Index]:
@@ -140,13 +156,18 @@ def _resolved(x: Array, sums: int) -> Index | None:
     return np.searchsorted(distinct, x)
 
 
-def _crossed(kinds: dict[str, Index], groups: Iterable[tuple[str, ...]]) -> Iterator[Count]:
+def _crossed(
+    model: Model, values: Values, kinds: dict[str, Index], groups: Iterable[tuple[str, ...]]
+) -> Iterator[Count]:
+    patients = by_patient(values)
+    telling = patients.telling(values[model.outcome]) if model.binary else None
     for names in groups:
         cell = np.zeros(len(kinds[names[0]]), dtype=np.intp)
         for name in names:
             count = int(kinds[name].max()) + 1
             cell = _renumbered(cell * count + kinds[name])
-        yield Label(f"a combination of {' and '.join(names)}", *names), np.bincount(cell)
+        counts = patients.counts(cell, among=telling if model.outcome in names else None)
+        yield Label(f"a combination of {' and '.join(names)}", *names), counts
 
 
 def _renumbered(cell: Index) -> Index:

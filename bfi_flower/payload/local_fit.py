@@ -53,7 +53,7 @@ def fit_rows(study: Study, site: str, rows: Rows, X: Matrix) -> SiteFit:
         theta_hat=theta,
         A_hat=A,
         Lambda=Lambda,
-        n=rows.n,
+        n=rows.patients,
         events=int(rows.values[model.outcome].sum()) if model.is_survival else 0,
         moments=moments_of(study.moment_columns, rows.values, X),
         model_digest=study.model_digest,

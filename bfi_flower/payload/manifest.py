@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from bfi_flower.crypto.envelope import FORMAT
+from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.catalogue import masked_fields, sealed_fields, weightings
 from bfi_flower.payload.fields import FIT, Field, Numbers, flatten, unflatten
@@ -76,14 +77,19 @@ class Sets:
         return len(self.described) + self.members.index((rows, events))
 
     def overlaps(self, rows: Rows) -> Array:
-        """How many rows each two of the sets share."""
+        """How many patients each two of the sets share.
+
+        A patient who moves in or out of a subgroup counts on each side, so that a set which
+        differs from the others by a part of one patient's follow-up is still seen to differ.
+        """
         cohort = rows.cohort
         assert cohort
         group = group_of(self.study, cohort, rows.n)
         sets = [cohort.members[TOP], *(group == k for k in range(len(self.described) - 1))]
         for name, events in self.members:
             sets.append(cohort.members[name] & (cohort.values[events] > 0 if events else True))
-        indicators = np.array(sets, dtype=float)
+        stays = by_patient(cohort.values).within(*cohort.members.values())
+        indicators = np.array([stays.any(each) for each in sets], dtype=float)
         return indicators @ indicators.T
 
 

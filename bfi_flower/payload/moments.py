@@ -5,6 +5,7 @@ from operator import attrgetter
 import numpy as np
 
 from bfi_flower.inference.fit import Moments, SiteFit
+from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.lazy_matrix import Matrix, column_of
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.row_sums import row_blocks
@@ -65,6 +66,9 @@ def _variances(fit: SiteFit) -> Array:
 def moments_of(columns: MomentColumns, values: Values, X: Matrix) -> Moments | None:
     if not columns.any:
         return None
+    if (patients := by_patient(values)).repeats:  # as in Table 1, each patient's first row counts
+        first = patients.first(values[columns.model.times[0]])
+        values, X = {name: x[first] for name, x in values.items()}, np.asarray(X)[first]
     n, p = X.shape
     extra = columns.model.design.matrix(values, n, columns.products[p:])
     mean = np.append(np.ones(n) @ X / n, extra.mean(axis=0))

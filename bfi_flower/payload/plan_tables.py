@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Index
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.life_table import LIFE_TABLE, life_table_fields, life_table_numbers
@@ -49,11 +50,11 @@ def _flow_fields(study: Study) -> Iterator[Field]:
     """A true gap says nothing of a patient. But a study can call any value a code for missing."""
     count = len(required_columns(study))
     coded = partial(Field, "coded", "a code for missing", width=count, gate=True)
-    yield Field("incomplete", "the number of eligible rows with a gap", block=GAPS)
+    yield Field("incomplete", "the number of eligible patients with a gap", block=GAPS)
     yield Field("by column", "their number by column", width=count, block=GAPS)
     yield coded(block=GAPS)
-    yield Field("ineligible", "the number of ineligible rows", block=ELIGIBILITY)
-    yield Field("few", "the ineligible rows", block=ELIGIBILITY, gate=True)
+    yield Field("ineligible", "the number of ineligible patients", block=ELIGIBILITY)
+    yield Field("few", "the ineligible patients", block=ELIGIBILITY, gate=True)
     yield coded(block=ELIGIBILITY)
 
 
@@ -62,16 +63,17 @@ def plan_numbers(study: Study, rows: Rows) -> dict[str, Numbers]:
     cohort, columns = rows.cohort, plan_columns(study)
     assert cohort
     required = required_columns(study)
-    gaps = np.array([rows.missing.get(name, 0) for name in required], dtype=float)
+    gaps = np.array([cohort.gaps.get(name, 0) for name in required], dtype=float)
     coded = gaps * [bool(columns[name].missing) for name in required]
-    ineligible = np.array([cohort.ineligible], dtype=float)
+    ineligible, incomplete = np.array([[cohort.ineligible], [cohort.incomplete]], dtype=float)
     numbers = {
-        GAPS: {"incomplete": np.array([float(rows.dropped)]), "by column": gaps, "coded": coded},
+        GAPS: {"incomplete": incomplete, "by column": gaps, "coded": coded},
         ELIGIBILITY: {"ineligible": ineligible, "few": ineligible, "coded": coded},
     }
-    group, groups = group_of(study, cohort, rows.n), len(arms(study)) + 1
+    of_row, once = group_of(study, cohort, rows.n), by_patient(cohort.values).first()
+    group, groups = of_row[once], len(arms(study)) + 1
     for name in study.describe.columns:
-        x, column = cohort.values[name], columns[name]
+        x, column = cohort.described(name)[once], columns[name]
         known = ~np.isnan(x)
         absent = np.bincount(group[~known], minlength=groups)
         at, x = group[known], x[known]
@@ -88,7 +90,7 @@ def plan_numbers(study: Study, rows: Rows) -> dict[str, Numbers]:
         )
         numbers[table_block(name)] = table
     if study.describe.times:
-        numbers[LIFE_TABLE] = life_table_numbers(study, rows, group)
+        numbers[LIFE_TABLE] = life_table_numbers(study, rows, of_row)
     return numbers
 
 
@@ -101,7 +103,7 @@ def is_possible(numbers: Numbers) -> bool:
 
 
 def group_of(study: Study, cohort: Cohort, n: int) -> Index:
-    """Each row's level of `by`. After the levels comes a group for the rows without one."""
+    """For each row, its patient's level of `by`. A last group is for those without one."""
     if not study.describe.by:
         return np.zeros(n, dtype=np.intp)
-    return np.nan_to_num(cohort.values[study.describe.by], nan=len(arms(study))).astype(np.intp)
+    return np.nan_to_num(cohort.described(study.describe.by), nan=len(arms(study))).astype(np.intp)

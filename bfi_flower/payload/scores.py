@@ -1,4 +1,4 @@
-"""`errors = "robust"`: the sum of each row's score times itself, the meat of the sandwich."""
+"""`errors = "robust"`: the sum of each patient's score times itself, the sandwich's meat."""
 
 from collections.abc import Iterator, Mapping
 
@@ -8,6 +8,7 @@ from bfi_flower.errors import DataError
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.meat import Meat, site_meat, standardised
 from bfi_flower.limits import MAX_MAGNITUDE
+from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.gaussian import Gaussian
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array, damped
@@ -33,7 +34,7 @@ class ScoreProducts(Kind):
         if not sends_scores(study):
             return {}
         likelihood = study.model.likelihood_of_any_rows(values, X)
-        meat = site_meat(likelihood, values[study.model.outcome], fit.Lambda, fit.theta_hat)[0]
+        meat = _meat(study, values, likelihood, fit)[0]
         numbers = dict(zip(_ALONE, (meat.matrix, meat.residuals), strict=True))
         if study.masked:  # the first two stay too, for those who combine such fits by hand
             share = _share(study, meat, likelihood, fit)
@@ -42,8 +43,7 @@ class ScoreProducts(Kind):
 
     def weightings(self, study: Study) -> dict[str, Weighting]:
         def squared_residuals(values: Values, X: Matrix, fit: SiteFit) -> Array:
-            likelihood = study.model.likelihood_of_any_rows(values, X)
-            return site_meat(likelihood, values[study.model.outcome], fit.Lambda, fit.theta_hat)[1]
+            return _meat(study, values, study.model.likelihood_of_any_rows(values, X), fit)[1]
 
         return {"the squared residuals": squared_residuals} if sends_scores(study) else {}
 
@@ -54,14 +54,23 @@ class ScoreProducts(Kind):
         model = study.model
         if not sends_scores(study) or model.family.linear:
             return
-        had_event = values[model.outcome] > 0
+        had_event, patients = values[model.outcome] > 0, by_patient(values)
         for name in model.formula.covariates:
             levels, level = np.unique(values[name], return_inverse=True)
             if model.columns[name].levels or len(levels) == 2:
-                cells = np.bincount(2 * level + had_event)
+                cells = patients.counts(2 * level + had_event, among=patients.telling(had_event))
                 # Among counts the zeros do not stand out, as the others differ among themselves.
                 exposed = cells if model.binary else cells[1::2]
                 yield Label(f"the events of {model.outcome} at a value of {name}", name), exposed
+
+
+def _meat(study: Study, values: Values, likelihood: Likelihood, fit: SiteFit) -> tuple[Meat, Array]:
+    y, patients, spells = (
+        values[study.model.outcome],
+        by_patient(values),
+        study.model.spells(values),
+    )
+    return site_meat(likelihood, y, fit.Lambda, fit.theta_hat, patients, spells)
 
 
 def sends_scores(study: Study) -> bool:

@@ -32,7 +32,8 @@ def decode_share(manifest: Manifest, body: bytes) -> Share:
 def fit_in(study: Study, site: str, values: Numbers) -> SiteFit:
     """A model's fit, from the fields of its blocks."""
     n, events = values["n"][0], values.get("events", [0.0])[0]
-    if not (1 <= n <= 1e12 and 0 <= events <= n and n % 1 == events % 1 == 0):
+    most = 1e12 if study.model.is_start_stop else n  # events can recur
+    if not (1 <= n <= 1e12 and 0 <= events <= most and n % 1 == events % 1 == 0):
         raise DataError("its counts are impossible")
     Lambda = study.site_prior(site)
     if study.is_follow_up:  # it has no estimate of its own

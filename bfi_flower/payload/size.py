@@ -1,4 +1,4 @@
-"""How large a site is: its rows, and its events."""
+"""How large a site is: its patients, and their events."""
 
 from functools import partial
 from operator import attrgetter
@@ -10,7 +10,7 @@ from bfi_flower.payload.fields import Field
 from bfi_flower.payload.kind import Kind
 from bfi_flower.study.study import Study
 
-_ROWS = Field("n", "the number of complete rows", attrgetter("n"))
+_ROWS = Field("n", "the number of patients with complete data", attrgetter("n"))
 
 
 class Size(Kind):

@@ -10,7 +10,7 @@ def headline(record: Record) -> str:
         study.family,
         _method(record),
         counted(record.site_count, "site"),
-        record.n and counted(record.n, "row"),
+        record.n and counted(record.n, "patient" if study.id else "row"),
         record.event_count and counted(record.event_count, "event"),
         study.pairwise and "masked",
         study.has_trustee and "trustee mode",

@@ -9,6 +9,7 @@ from bfi_flower.study.design import Part, Product
 from bfi_flower.study.model import Model
 from bfi_flower.study.plan import Criterion
 from bfi_flower.study.study import Study
+from bfi_flower.text import counted
 
 
 def row_labels(record: Record) -> dict[str, str]:
@@ -104,7 +105,9 @@ def event_line(record: Record) -> str:
         text += f" ({label})"
     if events is None:
         return f"{text}; these payloads do not hold its count."
-    return f"{text}, in {events:,} of {record.n:,} rows."
+    if record.study.id and model.is_start_stop:  # one patient can have several
+        return f"{text}: {counted(events, 'event')} in {counted(record.n, 'patient')}."
+    return f"{text}, in {events:,} of {record.n:,} {'patients' if record.study.id else 'rows'}."
 
 
 def named_models(record: Record) -> dict[str, Record]:

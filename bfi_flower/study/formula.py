@@ -21,7 +21,12 @@ _ALLOWED = (
     "A formula may hold columns, + - : * ( ), 0, 1, log(x), sqrt(x), I(x^2), offset(...), "
     "rcs(x, knots) and Surv(...)."
 )
-_BY_SITE = 'Under [heterogeneity], write Intercept = "random", or "site" for one at each site.'
+_BY_SITE = (
+    "Only sites can have random effects: under [heterogeneity], write "
+    'Intercept = "random", or "site" for one at each site. That is no model for repeated rows of a '
+    "patient, which are not supported: export one row for each patient. For recurrent events, use "
+    'Surv(start, stop, event) with id and errors = "robust".'
+)
 _ONE_ROW_EACH = (
     "Counts of events are not an outcome here. Export a row for each patient with a 0 or 1, or "
     "use the poisson family: events ~ x + offset(log(patients))."
@@ -38,7 +43,10 @@ _HINTS = {
         'families get one from a line such as log_rate = "site" under [heterogeneity]. Any other '
         "column can be a covariate."
     ),
-    "cluster": 'For errors clustered by site, drop it and set errors = "cluster".',
+    "cluster": (
+        'Drop it. For errors clustered by site, set errors = "cluster". For errors clustered by '
+        'patient, under Surv(start, stop, event), set id and errors = "robust".'
+    ),
     "frailty": _BY_SITE,
     "cbind": _ONE_ROW_EACH,
     **dict.fromkeys(("as.factor", "relevel", "ordered"), _LEVELS),

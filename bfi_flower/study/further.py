@@ -9,7 +9,7 @@ from bfi_flower.study.model import Model
 from bfi_flower.study.plan import both
 from bfi_flower.study.settings import validating
 
-_INHERITED = ("name", "family", "formula", "method", "errors", "min_sites", "privacy")
+_INHERITED = ("name", "family", "formula", "method", "errors", "id", "min_sites", "privacy")
 _PARTIES = ("coordinator", "trustee", "sites")
 
 

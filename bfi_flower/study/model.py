@@ -6,6 +6,7 @@ import numpy as np
 
 from bfi_flower.errors import DataError, StudyError
 from bfi_flower.limits import MAX_TERMS
+from bfi_flower.models.by_patient import ByPatient, by_patient
 from bfi_flower.models.families import FAMILIES, Family
 from bfi_flower.models.hazard import Baseline, ProportionalHazards
 from bfi_flower.models.lazy_matrix import Matrix
@@ -60,6 +61,16 @@ class Model:
             choices = dict.fromkeys((*self.term_groups, *self.terms))
             raise StudyError(f"{where} names {name!r}, which is no term. {suggest(name, choices)}")
         return [j for j, group in enumerate(self.term_groups) if group == name]
+
+    @property
+    def is_start_stop(self) -> bool:
+        """Whether the outcome is Surv(start, stop, event), so a patient can have several rows."""
+        return len(self.times) == 2
+
+    def spells(self, values: Values) -> ByPatient:
+        """The rows of one patient that have the same covariates: those that a split could make."""
+        covariates = (name for name in self.columns if name not in (*self.times, self.outcome))
+        return by_patient(values).within(*(values[name] for name in covariates))
 
     def response(self, values: Values) -> Array:
         if self.binary:

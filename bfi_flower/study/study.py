@@ -95,12 +95,17 @@ class Study(Definition):
                 robust=self.errors == "robust",
                 id=self.id,
                 describe=settings.get("describe"),
-                models=[[name, each.digest] for name, each in self.further.items()],
+                models=[[name, each._digest_as_further] for name, each in self.further.items()],
                 anchor=self.anchor,
                 anchored=anchor_digest_part(self),
                 treatment=settings.get("treatment"),
             ),
         )
+
+    @property
+    def _digest_as_further(self) -> str:
+        """Without the id, which the digest of the whole study holds already."""
+        return self.replace(id=None).digest if self.id else self.digest
 
     def _whole(self) -> dict[str, Any]:
         """Under masks every setting shapes the sum. A trustee, not a site, vouches for a roster."""

@@ -1,6 +1,6 @@
 """What looks wrong in a table that can still be fitted. A caution holds no patient's value."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -56,7 +56,7 @@ def _censoring(model: Model) -> list[str]:
     ]
 
 
-def unbounded(model: Model, values: Values) -> list[str]:
+def unbounded(model: Model, values: Iterable[str]) -> list[str]:
     """The columns of numbers that no `range` guards."""
     columns = {name: model.columns[name] for name in values if name in model.columns}
     return [name for name, column in columns.items() if not (column.levels or column.range)]

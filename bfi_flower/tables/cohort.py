@@ -1,10 +1,11 @@
 """A plan's patients at one site: those analysed, with all the columns that the plan uses."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from bfi_flower.models.by_patient import PATIENT, ByPatient, by_patient
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.study.model import Model
 from bfi_flower.study.views import ROW_NUMBER, View
@@ -17,7 +18,24 @@ class Cohort:
     values: Mapping[str, Array]  # with gaps only in the columns of a table or a subgroup
     levels: Mapping[str, tuple[str, ...]]  # as the study declares them, which `values` count in
     members: Mapping[str, Mask]  # for each model, its rows
-    ineligible: int
+    ineligible: int  # patients, as are the next two
+    incomplete: int = 0  # the eligible who have no complete row
+    gaps: Mapping[str, int] = field(default_factory=dict)  # those, by the column that they lack
+    start: str | None = None  # the column that orders the rows of a patient who has several
+    outcomes: frozenset[str] = frozenset()  # the stop times and events of the survival models
+
+    def described(self, name: str) -> Array:
+        """For each row, its patient's value as a table shows it.
+
+        That is the value in the patient's earliest row. Of a stop time or an event it is the
+        largest: when follow-up ended, and whether there was an event.
+        """
+        x, patients = self.values[name], by_patient(self.values)
+        if not patients.repeats:
+            return x
+        if name in self.outcomes:
+            return patients.to_rows(patients.largest(x))
+        return patients.to_rows(x[patients.first(self.values.get(self.start or ""))])
 
     def rows_in(self, view: View) -> Mask:
         own = self.members[view.models[0]]
@@ -25,12 +43,15 @@ class Cohort:
 
     def values_for(self, model: Model, rows: Mask) -> dict[str, Array]:
         """In the model's coding, which has only the levels that are eligible for it."""
-        values = {}
+        values = {PATIENT: self.values[PATIENT][rows]} if PATIENT in self.values else {}
         for name, column in model.columns.items():
             if name == ROW_NUMBER:
-                values[name] = np.arange(rows.sum(), dtype=float)
+                values[name] = ByPatient(int(rows.sum()), values.get(PATIENT)).index.astype(float)
                 continue
-            values[name] = x = self.values[name] if rows.all() else self.values[name][rows]
+            # A design that is only judged has the other models' events among its covariates.
+            is_event = name in self.outcomes and ROW_NUMBER in model.columns
+            x = self.described(name) if is_event else self.values[name]
+            values[name] = x = x if rows.all() else x[rows]
             if column.levels and column.levels != self.levels[name]:
                 place = {level: k for k, level in enumerate(column.levels)}
                 recoded = np.array([place.get(level, np.nan) for level in self.levels[name]])

@@ -5,12 +5,32 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from bfi_flower.models.by_patient import PATIENT
 from bfi_flower.models.linalg import Array, Index, Mask
 from bfi_flower.study.model import Model
 from bfi_flower.tables.cells import distinct, spelling
 from bfi_flower.tables.numbers import MISSING
 from bfi_flower.tables.table import Table, refuse
 from bfi_flower.text import counted
+
+
+def all_ids(table: Table, name: str) -> np.ndarray:
+    """The id of each row of the table as text, or None where it has none. Nothing is checked."""
+    codes, cells = distinct(table.cells[name])
+    texts = [(cell if isinstance(cell, str) else spelling(cell)).strip() for cell in cells]
+    known = [None if text.casefold() in MISSING else text for text in texts]
+    return np.array([*known, None], dtype=object)[codes]
+
+
+def numbered(ids: np.ndarray) -> Array:
+    """A number for each row's patient. A row without an id is a patient of its own."""
+    numbers = pd.factorize(ids)[0]
+    return np.where(numbers < 0, len(ids) + np.arange(len(ids)), numbers).astype(float)
+
+
+def patient_numbers(model: Model, ids: np.ndarray | None) -> dict[str, Array]:
+    """What a site's values need so that `by_patient` can tell its patients apart."""
+    return {PATIENT: numbered(ids)} if ids is not None and model.is_start_stop else {}
 
 
 def read_ids(
@@ -25,10 +45,7 @@ def read_ids(
     for column in (*values.values(), *([] if site_of is None else [site_of])):
         complete &= ~np.isnan(column)
     rows = table.rows[complete]
-    codes, cells = distinct(table.cells[name])
-    texts = [(cell if isinstance(cell, str) else spelling(cell)).strip() for cell in cells]
-    known = [None if text.casefold() in MISSING else text for text in texts]
-    ids = np.array([*known, None], dtype=object)[codes[complete]]
+    ids = all_ids(table, name)[complete]
     patient, _ = pd.factorize(ids)
     if (absent := patient < 0).any():
         problem = (
@@ -47,6 +64,8 @@ def read_ids(
             f"{rows[later[0]]} has that of row {rows[earlier[0]]}. A patient who counts twice "
             "makes the standard errors too small. Remove the duplicates."
         )
+        if len(times) < 2:
+            problem += " Only Surv(start, stop, event) takes several rows of a patient."
         refuse(table.source, [problem])
     return ids
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bfi_flower.models.by_patient import ByPatient
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.study.anchor import propensity_model
 from bfi_flower.study.plan_columns import plan_columns, required_columns
@@ -15,7 +16,7 @@ from bfi_flower.tables.cells import Recode
 from bfi_flower.tables.cohort import Cohort
 from bfi_flower.tables.convert import Convert
 from bfi_flower.tables.eligibility import ColumnReader, open_levels
-from bfi_flower.tables.ids import read_ids
+from bfi_flower.tables.ids import all_ids, numbered, patient_numbers, read_ids
 from bfi_flower.tables.read import Data, read_table
 from bfi_flower.tables.rows import Rows, interpret, load_rows, nothing_complete
 from bfi_flower.tables.table import ReadOptions, Request, Table, refuse
@@ -118,14 +119,14 @@ class PlanTable:
         read(list(reader.columns))
         refuse(table.source, within.problems)
 
-        found = cls(study, values, fails, None)
+        found = cls(study, values, fails, all_ids(table, id_column) if id_column else None)
         if id_column:
-            analysed = found._members(TOP) & (True if site_of is None else ~np.isnan(site_of))
-            chosen = {
-                name: np.where(analysed, values[name], np.nan) for name in study.model.columns
-            }
-            found.ids = np.full(n, None, dtype=object)
-            found.ids[analysed] = read_ids(study.model, table, id_column, chosen, site_of)
+            analysed = found._members(TOP)
+            for name, each in models.items():  # no model may take one patient for several
+                if name == TOP or study.model.is_start_stop:
+                    own = analysed & found._members(sets[name])
+                    chosen = {x: np.where(own, values[x], np.nan) for x in each.model.columns}
+                    read_ids(each.model, table, id_column, chosen, site_of)
         return found
 
     def _members(self, rows: str) -> Mask:
@@ -141,15 +142,24 @@ class PlanTable:
         study, analysed = self.study, self._members(TOP)
         blank = np.all([np.isnan(x) for x in self.values.values()], axis=0) & (len(self.values) > 1)
         dropped = ~self.fails[TOP] & ~analysed & ~blank
-        gaps = {
-            name: np.isnan(self.values[name][dropped]).sum() for name in required_columns(study)
-        }
+        gaps = {name: dropped & np.isnan(self.values[name]) for name in required_columns(study)}
+        # A patient stands in the flow once, at the furthest stage that any of their rows reaches.
+        patients = ByPatient(len(analysed), None if self.ids is None else numbered(self.ids))
+        not_analysed = ~patients.to_rows(patients.any(analysed))
+        not_eligible = not_analysed & ~patients.to_rows(patients.any(dropped))
+        ids = None if self.ids is None else self.ids[analysed]
         members = {rows: self._members(rows)[analysed] for rows in self.fails}
+        survival = [each.model for each in models_of(study).values() if each.model.is_survival]
         cohort = Cohort(
-            values={name: x[analysed] for name, x in self.values.items()},
+            values={name: x[analysed] for name, x in self.values.items()}
+            | patient_numbers(study.model, ids),
             levels={name: column.levels for name, column in study.columns.items() if column.levels},
             members={name: members[rows] for name, rows in row_sets(study).items()},
-            ineligible=int(self.fails[TOP].sum()),
+            ineligible=patients.count(self.fails[TOP] & not_eligible),
+            incomplete=patients.count(dropped & not_analysed),
+            gaps={name: patients.count(gap & not_analysed) for name, gap in gaps.items()},
+            start=study.model.times[0] if study.model.is_start_stop else None,
+            outcomes=frozenset(x for model in survival for x in (model.times[-1], model.outcome)),
         )
         values: dict[str, np.ndarray] = {}
         for model in filter(None, [propensity_model(study), study.model]):
@@ -158,9 +168,9 @@ class PlanTable:
             values,
             int(analysed.sum()),
             int(dropped.sum()),
-            {name: int(count) for name, count in gaps.items() if count},
+            {name: int(gap.sum()) for name, gap in gaps.items() if gap.any()},
             int(blank.sum()),
-            ids=None if self.ids is None else self.ids[analysed],
+            ids=ids,
             cohort=cohort,
         )
 

@@ -6,6 +6,7 @@ from functools import reduce
 
 import numpy as np
 
+from bfi_flower.models.by_patient import PATIENT, by_patient
 from bfi_flower.models.linalg import Array, Index, Mask
 from bfi_flower.study.model import Model
 from bfi_flower.tables.cautions import table_cautions
@@ -23,7 +24,7 @@ from bfi_flower.tables.cohort import Cohort
 from bfi_flower.tables.convert import Convert
 from bfi_flower.tables.dates import EARLIEST, in_disguise
 from bfi_flower.tables.extents import Extents, extents_of
-from bfi_flower.tables.ids import read_ids
+from bfi_flower.tables.ids import patient_numbers, read_ids
 from bfi_flower.tables.numbers import marks_shown
 from bfi_flower.tables.read import Data, read_table
 from bfi_flower.tables.table import ReadOptions, Request, Table, refuse
@@ -35,14 +36,24 @@ _AS_FOUND = ReadOptions()
 
 @dataclass
 class Rows:
+    """Where a patient has several rows, `values` also holds whose each is, under PATIENT."""
+
     values: dict[str, Array]
-    n: int
+    n: int  # the rows
     dropped: int = 0
     missing: Mapping[str, int] = field(default_factory=dict)  # the dropped rows, by column
     blank: int = 0  # rows with no value at all, such as a file's empty lines
     ids: np.ndarray | None = None  # as text, where the study has an id. They never leave the site
     cautions: list[str] = field(default_factory=list)  # for the steward: they hold counts
     cohort: Cohort | None = None  # for a plan: the same rows, with all of its columns
+
+    @property
+    def patients(self) -> int:
+        """Without an id, each row counts as one."""
+        return by_patient(self.values).n if PATIENT in self.values else self.n
+
+    def with_ids(self, model: Model, ids: np.ndarray | None) -> "Rows":
+        return replace(self, values=self.values | patient_numbers(model, ids), ids=ids)
 
     def take(self, rows: Index) -> "Rows":
         values = {name: column[rows] for name, column in self.values.items()}
@@ -100,8 +111,7 @@ def load_rows(
     cautions = table_cautions(model, rows.values, ids is not None, extents)
     if rows.dropped and not rows.n:
         cautions.insert(0, nothing_complete([rows]))
-    rows.ids, rows.cautions = ids, cautions
-    return rows
+    return replace(rows.with_ids(model, ids), cautions=cautions)
 
 
 def interpret(

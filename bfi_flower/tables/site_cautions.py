@@ -1,6 +1,7 @@
 """For a simulation: what looks wrong in the sites' tables, in one line for each cause."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +17,8 @@ _MOST_POOLED = 200_000  # rows that are copied to look for overlap between sites
 
 def site_cautions(study: Study, sites: Mapping[str, Rows]) -> list[str]:
     model, lines = study.model, list[str]()
-    names = next(iter(sites.values())).values
+    names = model.columns
+    sites = {site: replace(x, values={c: x.values[c] for c in names}) for site, x in sites.items()}
     for name in cautions.unbounded(model, names):
         lines += cautions.code_caution(name, [rows.values[name] for rows in sites.values()])
     for name in names:

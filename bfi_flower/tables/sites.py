@@ -15,7 +15,7 @@ from bfi_flower.tables.cells import distinct, spelling
 from bfi_flower.tables.eligibility import ColumnReader
 from bfi_flower.tables.ids import read_ids
 from bfi_flower.tables.numbers import MISSING
-from bfi_flower.tables.plan_rows import PlanTable, main_values, plan_request, reads_more
+from bfi_flower.tables.plan_rows import PlanTable, plan_request, reads_more
 from bfi_flower.tables.read import Data, read_table
 from bfi_flower.tables.rows import (
     Rows,
@@ -68,11 +68,13 @@ def split_table(study: Study, data: Data, site_column: str, options: ReadOptions
     values = interpret(study.model, table, study.model.formula.columns, site_of=site_of)
     key = f"{site_column} " if site_column in values else site_column
     ids = read_ids(study.model, table, study.id, values, site_of) if study.id else None
-    rows = replace(complete_rows(values | {key: site_of}), ids=ids)
+    rows = complete_rows(values | {key: site_of})
     site_of = rows.values.pop(key)
     order = np.argsort(site_of, kind="stable")
     ends = np.searchsorted(site_of[order], np.arange(len(names) + 1))
-    sites.rows = {name: rows.take(order[ends[k] : ends[k + 1]]) for k, name in enumerate(names)}
+    for k, name in enumerate(names):
+        own = order[ends[k] : ends[k + 1]]
+        sites.rows[name] = rows.take(own).with_ids(study.model, None if ids is None else ids[own])
     sites.notes = dropped_note([rows])
     if not names:
         raise DataError(f"{table.source} has no rows with a site id. Check the export.")
@@ -113,8 +115,7 @@ def _checked(study: Study, sites: Sites, cautions: list[str]) -> Sites:
             raise DataError(f"The tables cannot be used. {nothing_complete(tables)}")
         if study.include:
             raise DataError(" ".join(["No row is eligible. Check [include].", *cautions]))
-    main = {site: replace(x, values=main_values(study, x)) for site, x in sites.rows.items()}
-    sites.cautions = cautions + site_cautions(study, main)
+    sites.cautions = cautions + site_cautions(study, sites.rows)
     return sites
 
 
@@ -138,7 +139,7 @@ def read_tables(study: Study, tables: Mapping[str, Data], options: ReadOptions |
                 continue
             values = interpret(study.model, table, study.model.formula.columns)
             ids = read_ids(study.model, table, study.id, values) if study.id else None
-            sites.rows[name] = replace(complete_rows(values), ids=ids)
+            sites.rows[name] = complete_rows(values).with_ids(study.model, ids)
         except DataError as fault:
             faults.append(str(fault))
     if faults:

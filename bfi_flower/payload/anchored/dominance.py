@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.anchored.derivatives import curvature_weights, residuals
 from bfi_flower.payload.anchored.evaluation import AnchoredKind, AnchoredWeights
@@ -46,7 +47,7 @@ class PooledDominance(AnchoredKind):
         for name, weighting in self._guarded(study).items():
             w = weighting(values, X, theta)
             sums[f"patients under {name}"] = patient_sums(study.model, values, X, theta, w)
-            sums[f"sites under {name}"] = site_sums(w)
+            sums[f"sites under {name}"] = site_sums(by_patient(values).sums(w))
         return sums
 
     def _guarded(self, study: Study) -> dict[str, AnchoredWeights]:
@@ -70,8 +71,9 @@ class OwnAudibility(AnchoredKind):
 
 def _is_far_off(study: Study, values: Values, X: Array, theta: Array) -> bool:
     model, y = study.model, study.model.response(values)
-    if study.treatment:  # the weights of each arm add up to about the number of rows
-        return bool(Weights(study, values).w.mean() > 2 * _FARTHEST)
+    if study.treatment:  # the weights of each arm add up to about the number of patients
+        weights = Weights(study, values)
+        return bool(weights.w[weights.first].mean() > 2 * _FARTHEST)
     if model.family.linear:
         errors = residuals(model, values, X, theta) * np.exp(theta[-1] / 2)
         return bool(errors @ errors > _FARTHEST**2 * len(y) * y.var())

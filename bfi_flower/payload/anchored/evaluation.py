@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 
 from bfi_flower.inference.fit import SiteFit
+from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.lazy_matrix import Matrix
-from bfi_flower.models.linalg import Array
+from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.kind import Kind, Weighting
 from bfi_flower.study.design import Values
@@ -74,18 +75,30 @@ def cell_width(model: Model) -> int:
     )
 
 
-def cell_counts(model: Model, values: Values, X: Array, among: Array) -> Array:
-    """Of the rows where `among` is 1: how many have each level, and each value of a two-valued
-    column. A column with more values gives large counts only.
+def cell_counts(model: Model, values: Values, X: Array, among: np.ndarray) -> Array:
+    """In the rows where `among` is 1: how many patients have each level, and each value of a
+    two-valued column. A column with more values gives large counts only.
 
     The study alone fixes the length, so these tables add up over sites.
     """
+    patients, chosen = by_patient(values), among > 0
     sides = [X != 0, X != 1, X.min(axis=0) < X, X.max(axis=0) > X]
+    by_side = [patients.any(side & chosen[:, None]).sum(axis=0) for side in sides]
     by_level = [
-        np.bincount(values[name].astype(np.intp), among, len(levels))
+        patients.counts(values[name].astype(np.intp), len(levels), chosen)
         for name, levels in covariate_levels(model).items()
     ]
-    return np.concatenate([*(among @ side for side in sides), *by_level])
+    return np.concatenate([*by_side, *by_level]).astype(float)
+
+
+def events_and_non_events(model: Model, values: Values) -> tuple[Mask, Mask]:
+    """The rows whose outcome is not 0, and those whose outcome is not 1.
+
+    The earlier rows of a patient who goes on to have an event are in neither.
+    """
+    y = model.response(values)
+    telling = by_patient(values).telling(y)
+    return y != 0, y != 1 if telling is None else telling & (y != 1)
 
 
 def covariate_levels(model: Model) -> dict[str, tuple[str, ...]]:

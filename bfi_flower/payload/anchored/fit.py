@@ -53,7 +53,7 @@ def anchored_fit(study: Study, site: str, rows: Rows, X: Array) -> SiteFit:
         theta_hat=theta,
         A_hat=np.diag(np.abs(np.diag(curvature))) + Lambda,
         Lambda=Lambda,
-        n=rows.n,
+        n=rows.patients,
         events=int(values[model.outcome].sum()) if model.is_survival else 0,
         model_digest=study.model_digest,
         notes=tuple(notes),

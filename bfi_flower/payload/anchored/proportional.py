@@ -3,6 +3,7 @@
 import numpy as np
 
 from bfi_flower.inference.blocks import eliminate
+from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.cox_checks import CoxOverTime
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.anchored.derivatives import own_prior
@@ -49,5 +50,5 @@ class ProportionalHazardsTest(AnchoredKind):
         return {
             "trend_gradient": gradient[~own],
             "trend_hessian": eliminate(H, own)[2],
-            "trend_cells": np.append(cells, event.sum() / _EVENTS_PER_COUNT),
+            "trend_cells": np.append(cells, by_patient(values).count(event) / _EVENTS_PER_COUNT),
         }

@@ -1,4 +1,4 @@
-"""The products of the rows' scores at the anchor, from which robust errors follow."""
+"""The products of the patients' scores at the anchor, from which robust errors follow."""
 
 from functools import partial
 
@@ -6,12 +6,14 @@ import numpy as np
 from scipy.linalg import orth
 
 from bfi_flower.inference.blocks import eliminate
+from bfi_flower.models.by_patient import ByPatient, by_patient
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.anchored.derivatives import own_prior, residuals
 from bfi_flower.payload.anchored.evaluation import (
     AnchoredKind,
     cell_counts,
     cell_width,
+    events_and_non_events,
 )
 from bfi_flower.payload.anchored.spread import (
     ANCHOR,
@@ -42,7 +44,7 @@ class ScoreProducts(AnchoredKind):
 
     def fields(self, study: Study) -> list[Field]:
         model, block = study.model, FIT if study.errors == "robust" else ROBUST
-        products = "the sums of products of the rows' scores, for robust errors"
+        products = "the sums of products of the patients' scores, for robust errors"
         gate = partial(Field, block=block, gate=True)
         fields = [
             Field("anchor_scores", products, None, int((~study.own).sum()), True, block),
@@ -52,7 +54,7 @@ class ScoreProducts(AnchoredKind):
         if study.has_trustee:
             fields.append(sites_gate("score_sites", _WEIGHTS, block))
         else:
-            meaning = f"the rows that stand out under {_WEIGHTS}"
+            meaning = f"the patients who stand out under {_WEIGHTS}"
             fields.append(gate("score_outliers", meaning, code=ANCHOR))
         if block == ROBUST:  # a study that asks for them has the rules of a first study that does
             classes = Classes(model)
@@ -64,12 +66,13 @@ class ScoreProducts(AnchoredKind):
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
         model, own = study.model, study.own
         likelihood = model.likelihood_of_any_rows(values, X)
-        scores = likelihood.scores(theta).gradients
+        patients, spells = by_patient(values), model.spells(values)
+        scores = patients.sums(likelihood.scores(theta).gradients)
         if own.any():
             gain = eliminate(likelihood.derivatives(theta)[2] + own_prior(study), own)[1]
             scores = scores[:, ~own] - scores[:, own] @ gain
-        y, w = model.response(values), residuals(model, values, X, theta) ** 2
-        cells = [cell_counts(model, values, X, (y != level) * 1.0) for level in (0, 1)]
+        w = spells.spread(spells.sums(residuals(model, values, X, theta)) ** 2)
+        cells = [cell_counts(model, values, X, x) for x in events_and_non_events(model, values)]
         sums = {
             "anchor_scores": scores.T @ scores,
             "score_cells": np.concatenate(cells),
@@ -77,20 +80,30 @@ class ScoreProducts(AnchoredKind):
             "score_pairs": _pair_sums(Classes(model), values, len(X)),
         }
         if study.has_trustee:
-            return sums | {"score_sites": site_sums(w)}
-        return sums | {"score_outliers": np.array([float(_most_leverage(X, w) > MOST_SHARE)])}
+            return sums | {"score_sites": site_sums(patients.sums(w))}
+        stands_out = _most_leverage(X, w, patients) > MOST_SHARE
+        return sums | {"score_outliers": np.array([float(stands_out)])}
 
 
-def _most_leverage(X: Array, w: Array) -> float:
+def _most_leverage(X: Array, w: Array, patients: ByPatient) -> float:
     Z = X * np.sqrt(w)[:, None]
     basis = orth(Z / np.maximum(np.abs(Z).max(axis=0), 1e-290), rcond=1e-13)
-    return float((basis**2).sum(axis=1).max())
+    return float(patients.sums((basis**2).sum(axis=1)).max())
 
 
 def _pair_sums(classes: Classes, values: Values, n: int) -> Array:
     """The table of pairs, and for each column whether it is a number with many values here."""
-    table, columns = classes.pairs(classes.indicators(classes.of(values), n)), classes.model.columns
-    many = [not columns[x].levels and len(np.unique(values[x][:1000])) > 2 for x in classes.sizes]
+    model, patients, found = classes.model, by_patient(values), classes.of(values)
+    if patients.repeats:
+        found[model.outcome] = patients.to_rows(patients.any(found[model.outcome]))
+        Z = classes.indicators(found, n)
+        table = (Z.T * patients.portions(*found.values())) @ Z
+    else:
+        table = classes.pairs(classes.indicators(found, n))
+    head = patients.index < 1000
+    many = [
+        not model.columns[x].levels and len(np.unique(values[x][head])) > 2 for x in classes.sizes
+    ]
     return np.append(table, many)
 
 

@@ -4,6 +4,7 @@ from math import comb
 
 import numpy as np
 
+from bfi_flower.models.by_patient import PATIENT, ByPatient
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.row_sums import row_blocks
 from bfi_flower.payload.anchored.evaluation import covariate_levels
@@ -40,18 +41,21 @@ def patient_sums(model: Model, values: Values, X: Array, theta: Array, w: Array)
     rank = np.argsort(np.argsort(-np.abs(beta), kind="stable"))
     contrasts = [np.sign(beta) * (rank < count) for count in _CONTRASTS]
     blends = np.column_stack([*contrasts, beta / max(np.abs(beta).max(), 1e-100)])
+    patients = ByPatient(len(w), values.get(PATIENT))
+    totals, squares = patients.to_rows(patients.sums(w)), patients.squares(w)
+    share = np.divide(w, totals, out=np.zeros(len(w)), where=totals > 0)  # of its patient
     sums: Array = np.zeros(1)
     for rows in row_blocks(*X.shape):
         first_levels = [values[name][rows] == 0 for name in covariate_levels(model)]
         u = np.column_stack([X[rows], *first_levels, X[rows] @ blends]) / UNIT
         powers = [np.ones_like(u), u, u * u, u * u * u, (u * u) ** 2]
-        weighted = ((w[rows] > 0) * 1.0, powers[:3]), (w[rows], powers[:3]), (w[rows] ** 2, powers)
+        weighted = (share[rows], powers[:3]), (w[rows], powers[:3]), (squares[rows], powers)
         sums = sums + np.concatenate([each @ power for each, some in weighted for power in some])
     return sums
 
 
 def _patients(sums: Array) -> Array:
-    """Kish's effective number of rows; or 1 if a row may dominate along a column.
+    """Kish's effective number of patients; or 1 if one may dominate along a column.
 
     Where the weights leave a column less variance than rounding resolves, nothing is vouched for.
     """
@@ -87,7 +91,7 @@ def sites_gate(name: str, weights: str, block: str = FIT) -> Field:
 
 
 def site_sums(w: Array) -> Array:
-    """The first three powers of the site's weight, and of its rows that have any."""
+    """The first three powers of the site's weight, and of its patients who have any."""
     totals = np.array([w.sum(), np.count_nonzero(w)]) / _SITE_UNIT
     return (totals[:, None] ** np.arange(1, 4)).ravel()
 

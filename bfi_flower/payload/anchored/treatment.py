@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from bfi_flower.errors import DataError
+from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.weighted_cox import TwoArmCox
 from bfi_flower.payload.anchored.evaluation import (
@@ -37,7 +38,7 @@ _EVENTS_PER_COUNT = 8  # so that those values are far fewer than the events that
 
 
 class Weights:
-    """A site's rows by arm, and their weights."""
+    """A site's rows by arm, and their weights. A patient counts once in each arm they are in."""
 
     def __init__(self, study: Study, values: Values) -> None:
         treatment, model = study.treatment, propensity_model(study)
@@ -61,6 +62,10 @@ class Weights:
         self.w = 1 / np.clip(own_arm, least, 1 - least)
         self.above_least = self.w - 1 / (1 - least)
         self.arms = np.array([1 - self.treated, self.treated])
+        self.in_arm = by_patient(values).within(self.treated)
+        self.first = self.in_arm.first(
+            follow_up_times(study.model, values)[0] if study.model.times else None
+        )
 
 
 class Arms(AnchoredKind):
@@ -71,7 +76,7 @@ class Arms(AnchoredKind):
 
     def fields(self, study: Study) -> list[Field]:
         meanings = {
-            "arm_rows": "the number of rows",
+            "arm_rows": "the number of patients",
             "arm_w": "the sum of the weights w",
             "arm_ww": "the sum of their squares",
         }
@@ -87,14 +92,16 @@ class Arms(AnchoredKind):
             meanings["arm_wyy"] = "the sum of w y²"
         return [
             *(Field(name, f"by arm, {text}", width=2) for name, text in meanings.items()),
-            Field("arm_cells", "the rows, events and non-events by arm", width=6, gate=True),
+            Field("arm_cells", "the patients, events and non-events by arm", width=6, gate=True),
         ]
 
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
         weights, y = Weights(study, values), study.model.response(values)
-        w, ones = weights.w, np.ones(len(y))
-        wy, wt = w * y, w * _exposure(study.model, values, len(y))
-        by_row = {
+        in_arm, exposure = weights.in_arm, _exposure(study.model, values, len(y))
+        wy, wt = in_arm.sums(weights.w * y), in_arm.sums(weights.w * exposure)
+        w, y, arms = weights.w[weights.first], in_arm.sums(y), weights.arms[:, weights.first]
+        ones = np.ones(len(y))
+        of_each = {
             "arm_rows": ones,
             "arm_w": w,
             "arm_ww": w * w,
@@ -105,8 +112,8 @@ class Arms(AnchoredKind):
             "arm_wwtt": wt * wt,
             "arm_wyy": wy * y,
         }
-        cells = weights.arms @ np.column_stack([ones, y != 0, y != 1])
-        sums = {name: weights.arms @ each for name, each in by_row.items()}
+        cells = arms @ np.column_stack([ones, y != 0, y == 0 if study.model.binary else y != 1])
+        sums = {name: arms @ each for name, each in of_each.items()}
         return {**sums, "arm_cells": cells.ravel()}
 
     def weights(self, study: Study) -> dict[str, AnchoredWeights]:
@@ -114,7 +121,8 @@ class Arms(AnchoredKind):
 
         def above_least(arm: int, values: Values, X: Array, theta: Array) -> Array:
             weights = Weights(study, values)
-            return np.maximum(weights.above_least, 0) * weights.arms[arm]
+            share = weights.in_arm.spread(np.ones(weights.in_arm.n))
+            return np.maximum(weights.above_least, 0) * weights.arms[arm] * share
 
         return {f"the weights of the {x}": partial(above_least, k) for k, x in enumerate(_ARMS)}
 
@@ -129,7 +137,7 @@ class WeightedCox(AnchoredKind):
         counted = f"one in {_EVENTS_PER_COUNT} of the events at which both arms were at risk"
         return [
             Field("cox_gradient", score, width=count),
-            Field("cox_squares", "the sum of the rows' squared scores at each", width=count),
+            Field("cox_squares", "the sum of the patients' squared scores at each", width=count),
             Field("cox_cells", counted, gate=True),
         ]
 
@@ -138,11 +146,13 @@ class WeightedCox(AnchoredKind):
         entry, stop = follow_up_times(model, values)
         event = model.response(values)
         cox = TwoArmCox(weights.treated, weights.w, stop, event, entry, efron=model.efron)
-        scores = np.array([cox.scores(beta) for beta in LOG_HAZARD_RATIOS])
+        patients = by_patient(values)
+        scores = np.array([patients.sums(cox.scores(beta)) for beta in LOG_HAZARD_RATIOS])
+        informative = min(cox.informative_events, patients.count(event))
         return {
             "cox_gradient": scores.sum(axis=1),
             "cox_squares": (scores**2).sum(axis=1),
-            "cox_cells": np.array([cox.informative_events / _EVENTS_PER_COUNT]),
+            "cox_cells": np.array([informative / _EVENTS_PER_COUNT]),
         }
 
 
@@ -154,7 +164,7 @@ class Balance(AnchoredKind):
         model = propensity_model(study)
         assert model
         width, names = 2 * len(model.terms), listing(model.terms, 50)
-        overlap = "each arm's rows on a fixed grid of propensity, sparse cells merged"
+        overlap = "each arm's patients on a fixed grid of propensity, sparse cells merged"
         optional = partial(Field, width=width, block=BALANCE)
         return [
             Field("propensity_table", overlap, width=2 * BINS, protect=merge_sparse),
@@ -166,6 +176,8 @@ class Balance(AnchoredKind):
         ]
 
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
+        first = Weights(study, values).first
+        values = {name: x[first] for name, x in values.items()}
         weights = Weights(study, values)
         arms, columns = weights.arms, weights.X
         cells = [cell_counts(weights.model, values, columns, arm) for arm in arms]
