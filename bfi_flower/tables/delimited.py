@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import threading
 from array import array
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -20,13 +21,23 @@ from bfi_flower.errors import DataError
 from bfi_flower.files import could_be_cp1252, marked_encoding
 from bfi_flower.tables.csv_rows import SEPARATORS, Dialect, RaggedRows, blocks
 from bfi_flower.tables.headers import has_row_names
-from bfi_flower.tables.numbers import MISSING_SPELLINGS, could_be_thousands, marks_shown
+from bfi_flower.tables.numbers import (
+    MISSING_SPELLINGS,
+    could_be_thousands,
+    has_long_numbers,
+    marks_shown,
+)
 from bfi_flower.tables.table import Request, Table, refuse
 from bfi_flower.tables.totals import TAIL, labelled_totals
 
 _HEAD_ROWS = 200
 _CHUNK = 2**20
 _PARSERS = 2  # each holds a block's tokens, so more would cost memory
+
+# Every number is read as the nearest double, whatever the version of pandas. Before 3.1 its quick
+# parser does so only for short numbers, and it needs Python's parser for the others.
+_MISREADS_LONG_NUMBERS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_PYTHONS_PARSER = threading.Lock()  # it takes the GIL for each number, so two at once are slower
 
 
 def read_delimited(path: Path, request: Request) -> Table:
@@ -37,6 +48,8 @@ def read_delimited(path: Path, request: Request) -> Table:
         except (UnicodeError, LookupError):
             continue
         except (csv.Error, pd.errors.ParserError) as error:
+            if "out of memory" in str(error):  # pandas reports it as a fault of the file
+                raise MemoryError from None
             raise DataError(
                 f"{path} is not a well-formed table ({error}). Look for an unclosed quote."
             ) from None
@@ -128,6 +141,12 @@ def _parse(dialect: Dialect, used: set[int], numeric: set[int], decimal: str) ->
     texts: dict[int, list[Any]] = {i: [] for i in used - numeric}
 
     def parse(block: bytes) -> pd.DataFrame:
+        if _MISREADS_LONG_NUMBERS and numeric and has_long_numbers(block, decimal):
+            with _PYTHONS_PARSER:
+                return read(block, float_precision="round_trip")
+        return read(block)
+
+    def read(block: bytes, **options: str) -> pd.DataFrame:
         return pd.read_csv(
             io.BytesIO(block),
             sep=dialect.separator,
@@ -140,6 +159,7 @@ def _parse(dialect: Dialect, used: set[int], numeric: set[int], decimal: str) ->
             skip_blank_lines=False,
             skipinitialspace=True,
             low_memory=False,
+            **options,
         )
 
     for frame in _in_threads(parse, blocks(dialect, used)):
