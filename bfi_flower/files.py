@@ -1,10 +1,11 @@
 """Reading files with clear errors, and writing them whole or not at all."""
 
 import codecs
+import errno
 import os
 import re
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -20,6 +21,15 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_REMEDIES: dict[str | None, str] = {
+    "ENOSPC": "The disk is full. Free some space, and try again.",
+    "EDQUOT": "Your share of the disk is full. Free some space, and try again.",
+    "EFBIG": "The file is over this disk's or this account's limit. Use another disk.",
+    "EROFS": "The disk is read-only. Use another folder.",
+    "EIO": "The disk or network share has failed. Check it, and try again.",
+    "ENOMEM": "The machine is out of memory. Close other programs, and try again.",
+    "EMFILE": "Too many files are open. Raise the limit, and try again.",
+}
 
 
 @contextmanager
@@ -29,8 +39,13 @@ def explained(action: str, path: StrPath) -> Iterator[None]:
         yield
     except OSError as error:
         raise DataError(
-            f"Cannot {action} {path}: {error.strerror or error}. Check the path and permissions."
+            f"Cannot {action} {path}: {error.strerror or error}. {remedy(error)}"
         ) from None
+
+
+def remedy(error: OSError) -> str:
+    """What to do about an error of the system."""
+    return _REMEDIES.get(errno.errorcode.get(error.errno or 0), "Check the path and permissions.")
 
 
 def marked_encoding(head: bytes) -> str | None:
@@ -71,13 +86,18 @@ def read_text(path: StrPath, limit: int = MAX_SETTINGS_BYTES) -> str:
 
 
 def write_atomic(
-    path: StrPath, content: bytes | str, *, private: bool = False, overwrite: bool = True
+    path: StrPath,
+    content: bytes | str | Iterable[bytes],
+    *,
+    private: bool = False,
+    overwrite: bool = True,
 ) -> None:
     """Write beside `path`, flush to disk, then rename, so that a crash leaves old or new."""
     data = content.encode() if isinstance(content, str) else content
+    pieces = [data] if isinstance(data, bytes) else data
     if Path(path).is_char_device() or Path(path).is_fifo():  # /dev/null must not be replaced
         with explained("write", path):
-            Path(path).write_bytes(data)
+            Path(path).write_bytes(b"".join(pieces))
         return
     target = Path(os.path.realpath(path))
     draft = target.parent / f".{target.name[:100]}.{secrets.token_hex(4)}.tmp"
@@ -86,7 +106,7 @@ def write_atomic(
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
             with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-                file.write(data)
+                file.writelines(pieces)
                 file.flush()
                 os.fsync(file.fileno())
             if overwrite:
