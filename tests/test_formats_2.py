@@ -2,9 +2,11 @@
 
 import json
 import shutil
+from functools import partial
 from pathlib import Path
 
 import pytest
+from corrections import with_lm_errors
 from helpers import ROOT, assert_site_repeats_itself, cli, numbers, study, write_study
 from numpy.testing import assert_allclose
 
@@ -12,6 +14,7 @@ from bfi_flower import Result, Study
 
 WITH_TRUSTEE = ["plan", "linear", "random", "validation"]
 WITHOUT = ["sealed-plan", "masked-plan", "sealed-random", "cox-follow-up", "treatment"]
+CORRECTIONS = {"linear": partial(with_lm_errors, coefficients=4)}  # three intercepts, and z
 STUDIES = pytest.mark.parametrize("name", WITH_TRUSTEE + WITHOUT)
 
 
@@ -28,8 +31,8 @@ def figures(document, path=""):
     return {path: document} if isinstance(document, int | float) else {}
 
 
-def assert_holds_the_stored_result(document, name, tolerance):
-    stored = json.loads(Path(f"{name}/result.json").read_text())
+def assert_holds_the_stored_result(document, name, tolerance, correct=dict):
+    stored = correct(json.loads(Path(f"{name}/result.json").read_text()))
     assert list(numbers(document)) == list(numbers(stored))
     found, expected = figures(document), figures(stored)
     assert_allclose([found[k] for k in expected], [*expected.values()], tolerance, tolerance)
@@ -38,7 +41,7 @@ def assert_holds_the_stored_result(document, name, tolerance):
 @STUDIES
 def test_studies_keys_payloads_and_openings(name):
     done = cli("combine", f"{name}.toml", name, "--key", "coordinator.key", "--json", "-")
-    assert_holds_the_stored_result(done.json, name, 1e-4)
+    assert_holds_the_stored_result(done.json, name, 1e-4, CORRECTIONS.get(name, dict))
 
 
 @STUDIES

@@ -42,7 +42,8 @@ def for_any_method(
     if study.model.r_bfi:
         text = (
             'Under variance = "r-bfi" the sd of sigma2 is the one that R prints, which is that of '
-            "log(sigma). For an interval of the variance, remove that setting."
+            "log(sigma), and the errors rest on RSS / n. For an interval of the variance, or for "
+            'the errors of lm under method = "refined", remove that setting.'
         )
         cautions.append(Caution(Rank.NOTE, text))
     return cautions

@@ -16,7 +16,7 @@ from bfi_flower.models.linalg import Array
 from bfi_flower.models.solver import Likelihood
 from bfi_flower.payload.local_fit import design_matrix, fit_rows
 from bfi_flower.progress import track
-from bfi_flower.refinement.linear import linear_map
+from bfi_flower.refinement.linear import linear_fit
 from bfi_flower.results.record import Record
 from bfi_flower.study.study import Study
 from bfi_flower.tables.rows import Rows
@@ -70,7 +70,7 @@ def _pooled(record: Record, sites: Mapping[str, Likelihood]) -> pd.DataFrame:
     study, likelihoods = record.study, list(sites.values())
     layout, Lambda = study.layout(sites), study.combined_prior
     if linear := [each for each in likelihoods if isinstance(each, Gaussian)]:
-        pooled = linear_map(layout, linear, Lambda, study.model.r_bfi)
+        pooled = linear_fit(layout, linear, Lambda, study.model.r_bfi).posterior
     else:
         known = record.posterior.layout
         typical = np.median(record.posterior.theta[known.index], axis=0)

@@ -7,13 +7,12 @@ from typing import Any
 from bfi_flower.coordinator.cautions import for_any_method, for_closed_forms
 from bfi_flower.coordinator.evidence import Evidence
 from bfi_flower.coordinator.ladder import climb
-from bfi_flower.coordinator.refine import exact_gap, from_stand_ins
+from bfi_flower.coordinator.refine import exact_fit, exact_gap, from_stand_ins
 from bfi_flower.coordinator.uncertainty import with_errors
 from bfi_flower.inference.closed_form import closed_form
 from bfi_flower.inference.heterogeneity import local_estimates
 from bfi_flower.models.solver import Likelihood
 from bfi_flower.payload.polynomials import degrees_sent
-from bfi_flower.refinement.linear import linear_map
 from bfi_flower.results.caution import Caution
 from bfi_flower.study.study import Study
 
@@ -26,7 +25,7 @@ def fitted(study: Study, evidence: Evidence, method: str) -> dict[str, Any]:
     found: dict[str, Any] = {}
     cautions: list[Caution] = []
     stand_ins: Sequence[Likelihood] = ()
-    random = None
+    random = exact = None
     if method != "refined":
         if not (study.random.any() and family.linear):  # that is exact under either method
             found["exact_gap"] = gap = exact_gap(study, evidence, closed)
@@ -36,13 +35,16 @@ def fitted(study: Study, evidence: Evidence, method: str) -> dict[str, Any]:
         posterior, found["ladder"], random = top.posterior, top.ladder, top.random
         cautions += top.cautions
     elif family.linear:
-        posterior = linear_map(evidence.layout, evidence.linear, Lambda, study.model.r_bfi)
+        exact = exact_fit(study, evidence)
+        posterior = exact.posterior
     else:
         posterior, stand_ins = from_stand_ins(study, evidence, closed, cautions)
     if method == "refined" and not study.is_exact and not study.random.any():
         found["closed_form"] = closed.theta
 
-    posterior, uncertainty, doubts = with_errors(study, evidence, method, posterior, stand_ins)
+    posterior, uncertainty, doubts = with_errors(
+        study, evidence, method, posterior, stand_ins, exact
+    )
     if random:
         uncertainty = replace(uncertainty, random=random, df=random.df)
     local = uncertainty.widen(local) if local else None

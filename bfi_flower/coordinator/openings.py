@@ -5,6 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from bfi_flower.coordinator.sums import Sum
+from bfi_flower.crypto.envelope import NOTE, read_header
 from bfi_flower.crypto.keys import CoordinatorKey
 from bfi_flower.crypto.masks import sum_of_blocks, unmask
 from bfi_flower.crypto.roster import Roster
@@ -13,7 +14,7 @@ from bfi_flower.disclosure.reasons import why_refused, why_shut
 from bfi_flower.errors import PrivacyError
 from bfi_flower.payload.fields import unflatten
 from bfi_flower.payload.manifest import Manifest
-from bfi_flower.payload.messages import Batch, OpenedSum, Opening, Request, note_id
+from bfi_flower.payload.messages import NOTE_BYTES, Batch, OpenedSum, Opening, Request, note_id
 from bfi_flower.payload.shares import TALLY_STREAM, MaskedShare, share_sizes
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.text import listing
@@ -30,7 +31,15 @@ class MaskedShares:
         self.refusal: str | None = None  # the trustee's code, where it gave no opening
 
     def add_share(self, site: str, body: bytes) -> None:
-        share = MaskedShare.parse(body, self._sizes, self._roster.study.digest, site)
+        """Shares add up only within one format, which is that of the first."""
+        manifest, sizes = self._manifest, self._sizes
+        if (found := read_header(body[:NOTE_BYTES], NOTE).format) != manifest.format:
+            if self._shares:
+                raise PrivacyError("it is from another release of bfi-flower than the others")
+            manifest = Manifest(self._roster.study, found)
+            sizes = share_sizes(manifest)
+        share = MaskedShare.parse(body, sizes, self._roster.study.digest, site)
+        self._manifest, self._sizes = manifest, sizes
         self._shares.setdefault(site, {})[note_id(share.note)] = share
 
     def add_opening(self, sealed: bytes) -> None:
@@ -40,20 +49,22 @@ class MaskedShares:
         sites = list(opening.sites)
         if not sites or len(set(sites)) < len(sites) or self.opened & set(sites):
             raise PrivacyError("it holds a site twice, or one that is in another opening")
-        if not all(self._fits(each) for each in opening.sums):
+        manifests = [self._manifest]
+        if not self._shares:  # it may be for payloads of the earlier format
+            manifests.append(Manifest(self._roster.study, 1))
+        if not any(all(self._fits(each, x) for each in opening.sums) for x in manifests):
             raise PrivacyError("its sums are not those of this study and roster")
         self._openings.append(opening)
 
-    def _fits(self, opened: OpenedSum) -> bool:
-        manifest = self._manifest
+    def _fits(self, opened: OpenedSum, manifest: Manifest) -> bool:
         in_a_group = any(opened.notes.keys() <= set(cell) for cell in self._roster.cells)
         if not (opened.notes and in_a_group and len(opened.blocks) == len(manifest.blocks)):
             return False
-        for found, block, size in zip(opened.blocks, manifest.blocks, self._sizes[1:], strict=True):
+        for found, block, sent in zip(opened.blocks, manifest.blocks, manifest.sent, strict=True):
             tables = {f.name: f.size for f in block.fields if f.protect and not f.gate}
             if not isinstance(found, str):
                 sizes = {name: len(table) for name, table in found.tables.items()}
-                if len(found.masks) != len(sum_of_blocks([], size)) or sizes != tables:
+                if len(found.masks) != len(sum_of_blocks([], sent.size)) or sizes != tables:
                     return False
         return True
 

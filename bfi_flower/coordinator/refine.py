@@ -11,8 +11,10 @@ from bfi_flower.inference.joint import joint_map
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.models.row_sums import single_threaded_blas
 from bfi_flower.models.solver import Likelihood
-from bfi_flower.refinement.linear import linear_map
+from bfi_flower.payload.own_terms import own_coefficients
+from bfi_flower.refinement.linear import LinearFit, linear_fit
 from bfi_flower.refinement.stand_ins import stand_ins
+from bfi_flower.refinement.within import set_by_prior
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.record import Gap
 from bfi_flower.study.study import Study
@@ -38,13 +40,24 @@ def from_stand_ins(
     return posterior, sites
 
 
+def exact_fit(study: Study, evidence: Evidence) -> LinearFit:
+    """The linear model on the pooled rows, from the sites' sufficient statistics or their sums."""
+    hidden = np.zeros(len(evidence.linear))
+    if study.masked and study.own.any():
+        pulls = [each["pull"][0] if "pull" in each else 0.0 for each in evidence.sums]
+        hidden += [own_coefficients(study, each) for each in evidence.sums]
+        hidden -= set_by_prior(evidence.linear, pulls)
+    layout, r_bfi = evidence.layout, study.model.r_bfi
+    return linear_fit(layout, evidence.linear, evidence.Lambda, r_bfi, hidden.tolist())
+
+
 def exact_gap(study: Study, evidence: Evidence, closed: Posterior) -> Gap | None:
     """How far off the closed forms are, where the same payloads give the exact linear fit."""
     if not evidence.linear:
         return None
     layout, r_bfi = evidence.layout, study.model.r_bfi
     try:
-        exact = linear_map(layout, evidence.linear, evidence.Lambda, r_bfi)
+        exact = exact_fit(study, evidence).posterior
     except (FitError, np.linalg.LinAlgError):
         return None
     distance = np.abs(closed.theta - exact.theta) / exact.sd

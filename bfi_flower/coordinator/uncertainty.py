@@ -22,6 +22,7 @@ from bfi_flower.models.row_sums import single_threaded_blas
 from bfi_flower.models.solver import Likelihood
 from bfi_flower.payload.count_variance import poisson_remedy
 from bfi_flower.payload.scores import meat_in, sends_scores
+from bfi_flower.refinement.linear import LinearFit
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.study.study import Study
 from bfi_flower.study.uncertainty_checks import level_position
@@ -38,11 +39,13 @@ def with_errors(
     method: str,
     posterior: Posterior,
     stand_ins: Sequence[Likelihood] = (),
+    exact: LinearFit | None = None,
 ) -> tuple[Posterior, Uncertainty, list[Caution]]:
     """The final posterior, what goes with it, and warnings.
 
     `posterior` is the method's fit in `evidence.layout`, and `stand_ins` are the sites'
-    likelihoods if it was refined from them. Random effects under masks are not fitted here.
+    likelihoods if it was refined from them. `exact` is that fit where it is the exact linear one.
+    Random effects under masks are not fitted here.
     """
     fixed, found = posterior, Uncertainty()
     with single_threaded_blas():
@@ -50,13 +53,15 @@ def with_errors(
             posterior, found = _robust(study, evidence, method, fixed)
         elif study.errors == "cluster":
             sites = _likelihoods(evidence, method == "refined", fixed, stand_ins)
-            posterior, df = clustered(fixed, sites, evidence.Lambda)
+            posterior, df = clustered(fixed, exact.sites if exact else sites, evidence.Lambda)
             found = Uncertainty(df=df)
         elif study.random.any() and not study.masked:
             sites = _likelihoods(evidence, True, fixed, stand_ins)
             terms = np.flatnonzero(study.random).tolist()
             posterior, effects = fit_random(fixed, sites, evidence.Lambda, terms)
             found = Uncertainty(df=effects.df, random=effects)
+        elif exact:
+            found = Uncertainty(df=exact.df)
         if stand_ins:
             found = replace(found, tests=_refined_tests(study, evidence, fixed, stand_ins, found))
     return posterior, found, _cautions(study, evidence, posterior, found)

@@ -31,6 +31,7 @@ class Gaussian(Likelihood):
     rss: float
     variance_penalty: float = 0.0
     rows: tuple[Matrix, Array] | None = field(default=None, repr=False)  # X and y, at a site only
+    used_df: float = 0.0  # by the coefficients; taken from n, it gives the restricted likelihood
     tolerance = 1e-22  # a step costs nothing here, and `from_fit` needs A_hat at theta_hat itself
 
     @classmethod
@@ -123,8 +124,9 @@ class Gaussian(Likelihood):
         H[:-1, -1] = H[-1, :-1] = Xtr * precision
         H[-1, -1] = misfit + penalty
         gradient[:-1] = -H[-1, :-1]
-        gradient[-1] = self.n / 2 - misfit + penalty
-        return misfit + self.n * t / 2 + penalty, gradient, H
+        df = self.n - self.used_df
+        gradient[-1] = df / 2 - misfit + penalty
+        return misfit + df * t / 2 + penalty, gradient, H
 
     def scores(self, theta: Array) -> Scores:
         """Of the rows alone: the `variance_penalty` is a prior, and no row's."""

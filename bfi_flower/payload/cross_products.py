@@ -11,6 +11,7 @@ from bfi_flower.models.linalg import Array
 from bfi_flower.payload.estimate import sufficient_statistics
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.kind import Kind
+from bfi_flower.payload.own_terms import own_fields, own_numbers
 from bfi_flower.refinement.within import within_site
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
@@ -36,6 +37,7 @@ class CrossProducts(Kind):
             Field("products", f"{meaning}, about the site's own terms", None, width, True),
             Field("penalty", products, None, width, True, block=OWN_PRIOR),
             Field("pull", "how far the prior moves the site's own terms", block=OWN_PRIOR),
+            *own_fields(study),
         ]
 
     def compute(self, study: Study, values: Values, X: Matrix, fit: SiteFit) -> Numbers:
@@ -47,4 +49,5 @@ class CrossProducts(Kind):
             np.asarray(X), y, own, study.combined_prior[:-1, :-1][np.ix_(own, own)]
         )
         pull = np.array([within.pull])
-        return {"products": within.products, "penalty": within.penalty, "pull": pull}
+        numbers = {"products": within.products, "penalty": within.penalty, "pull": pull}
+        return numbers | own_numbers(study, values, np.asarray(X))

@@ -68,6 +68,12 @@ def linear_sums(sums: Sequence[Mapping[str, Array]]) -> list[Gaussian]:
     return found
 
 
+def set_by_prior(sums: Sequence[Gaussian], pulls: Sequence[float]) -> Array:
+    """For each sum of sites, how many of its per-site coefficients the prior determines."""
+    has_prior = [isinstance(each, WithinSites) for each in sums]
+    return _variance(sums) * np.where(has_prior, pulls, 0.0)
+
+
 def parabolas(sums: Sequence[Gaussian], with_variance: bool) -> Array:
     """As the closed forms would take them, at the pooled error variance: for a start and checks."""
     variance, found = _variance(sums), []

@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 
 from bfi_flower.errors import PrivacyError, StudyError
+from bfi_flower.inference.blocks import part
 from bfi_flower.inference.closed_form import own_terms
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.heterogeneity import LocalEstimates, q_tests
 from bfi_flower.inference.random_effects import RandomEffects
 from bfi_flower.inference.site_line import site_line
+from bfi_flower.models.linalg import Array, inverse
+from bfi_flower.payload.own_terms import OWN_PRODUCTS
 from bfi_flower.results.intervals import quantile, wald_table
 from bfi_flower.results.record import Record
 from bfi_flower.results.wald import contrasts
@@ -99,12 +102,30 @@ def own(record: Record, fit: SiteFit, alpha: float) -> pd.DataFrame:
         raise StudyError("This fit is from another model. Fit the site under the result's study.")
     index = layout.index[_position(fit.site, layout.sites, "site")]
     names = [f"{term}@{fit.site}" for term in np.array(study.terms)[study.own]]
+    df = record.uncertainty.df
     if layout.own.any():
         index = index[layout.own]
-        return wald_table(names, posterior.theta[index], posterior.sd[index], alpha)
+        df = None if df is None else df[index]
+        return wald_table(names, posterior.theta[index], posterior.sd[index], alpha, df)
     shared_cov = posterior.covariance(posterior.select(index))
+    if study.model.family.linear and not study.own[-1] and (study.is_exact or study.is_follow_up):
+        found = _own_linear(record, fit, posterior.theta[index], shared_cov)
+        return wald_table(names, *found, alpha, None if df is None else df[index[-1]])
     found = own_terms(fit, study.own, study.combined_prior, posterior.theta[index], shared_cov)
     return wald_table(names, *found, alpha)
+
+
+def _own_linear(record: Record, fit: SiteFit, shared: Array, cov: Array) -> tuple[Array, Array]:
+    """A linear model's per-site coefficients and their errors, under the pooled error variance."""
+    study, own = record.study, record.study.own[:-1]
+    if OWN_PRODUCTS not in fit.sums:
+        raise StudyError("This fit is from another study. Fit the site under the result's study.")
+    products = fit.sums[OWN_PRODUCTS] / (shared[-1] if study.model.r_bfi else np.exp(shared[-1]))
+    ZtX, Zty = products[:, :-1], products[:, -1]
+    own_cov = inverse(ZtX[:, own] + part(study.combined_prior[:-1, :-1], own, own))
+    gain = own_cov @ ZtX[:, ~own]
+    variance = np.diag(own_cov + gain @ cov[:-1, :-1] @ gain.T)
+    return own_cov @ Zty - gain @ shared[:-1], np.sqrt(variance)
 
 
 def _random(record: Record) -> RandomEffects:

@@ -16,7 +16,8 @@ def site_terms(result: Result, site: str, rows: Rows) -> pd.DataFrame:
     study, posterior, layout = record.study, record.posterior, record.posterior.layout
     X = design_matrix(study, rows)
     refined = study.has_trustee and record.method == "refined" and not study.is_follow_up
-    if not (refined and study.own.any() and site in layout.sites):
+    exact = study.is_exact and not study.own[-1] and not study.random.any()
+    if exact or not (refined and study.own.any() and site in layout.sites):
         return result.site_terms(fit_rows(study, site, rows, X))  # which names what is amiss
 
     index, random = layout.index[layout.sites.index(site)], record.uncertainty.random

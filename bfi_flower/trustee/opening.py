@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from bfi_flower.crypto.envelope import NOTE, read_header
 from bfi_flower.crypto.keys import TrusteeKey
 from bfi_flower.crypto.lanes import LANE_BYTES
 from bfi_flower.crypto.masks import sum_of_masks, unmask
@@ -40,7 +41,7 @@ def opening_for(
     batches, notes = _read(roster, request, key)
     check_batches(roster, [[note.site for note in each] for each in notes], earlier)
 
-    manifest = Manifest(roster.study)
+    manifest = Manifest(roster.study, read_header(batches[0].notes[0], NOTE).format)
     sums: list[OpenedSum] = []
     refused: dict[str, str] = {}
     faults: list[Verdict] = []

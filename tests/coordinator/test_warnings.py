@@ -66,8 +66,8 @@ def test_the_comparison_with_per_site_terms_and_a_site_of_one(term):
     result = simulate(model, sites, compare=True)
     table = result.comparison()
     assert table.distance.drop("log_sigma2", errors="ignore").max() < 0.01
-    if term == "Intercept":  # its own intercept fits the one patient exactly
-        assert_allclose((table.pooled - table.estimate)["log_sigma2"], np.log(600 / 601), atol=1e-5)
+    if term == "Intercept":  # its own intercept fits the one patient, and uses up that row
+        assert_allclose((table.pooled - table.estimate)["log_sigma2"], 0, atol=1e-4)
     assert ("600 of all 601" in result.summary()) == (term == "log_sigma2")
 
 
@@ -76,7 +76,7 @@ def test_linear_closed_forms_say_how_far_off_they_are():
     sites["s1"] = sites["s1"].assign(y=lambda d: 6 * d.y)
     result = combined(study("gaussian", prior=FLAT), sites)
     ols = smf.ols("y ~ g + x + z", pd.concat(sites)).fit()
-    distance = abs(result.params["log_sigma2"] - np.log(ols.ssr / 600)) / np.sqrt(2 / 600)
+    distance = abs(result.params["log_sigma2"] - np.log(ols.scale)) / np.sqrt(2 / ols.df_resid)
     assert f"up to {distance:.2f} standard errors from the exact fit" in result.summary()
     assert warned(result, f"{distance:.1f} standard errors", 'method = "refined"')
     assert not combined(study("gaussian"), hospitals("gaussian")).warnings

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from corrections import linear_fit_from
 from helpers import FLAT, combined, hospitals, study, warned
 from numpy.testing import assert_allclose
 from scipy.special import expit
@@ -37,8 +38,8 @@ def test_the_linear_model_equals_pooled_least_squares(mode, varying, formula):
     ours = simulate(model, sites, method="refined", policy="none")
     ols = smf.ols(f"y ~ {formula}", pd.concat(sites)).fit()
     assert_allclose(sorted(ours.params.drop("log_sigma2")), sorted(ols.params), atol=1e-9)
-    assert ours.params["log_sigma2"] == pytest.approx(np.log(ols.ssr / 180), abs=1e-9)
-    assert ours.bse["z"] == pytest.approx(ols.bse["z"] * np.sqrt(ols.df_resid / 180), abs=1e-9)
+    assert ours.params["log_sigma2"] == pytest.approx(np.log(ols.scale), abs=1e-9)
+    assert ours.bse["z"] == pytest.approx(ols.bse["z"], abs=1e-9)
     assert ours.closed_form_distance > 1
 
 
@@ -48,8 +49,13 @@ def test_the_linear_model_is_exact_under_strong_and_unequal_priors(variance):
     prior = {"precision": 2.0, "site_precision": {"s1": 9.0}, "variance": variance}
     model = study("gaussian", prior=prior)
     ours, pooled = combined(model, sites, method="refined"), fit_site(model, pd.concat(sites))
-    assert_allclose(ours.params, pooled.theta_hat, atol=1e-8)
-    assert_allclose(ours.cov_params(), np.linalg.inv(pooled.A_hat), atol=1e-8)
+    theta, cov = pooled.theta_hat, np.linalg.inv(pooled.A_hat)
+    if variance == "r-bfi":
+        assert_allclose(ours.params, theta, atol=1e-8)
+        assert_allclose(ours.cov_params(), cov, atol=1e-8)
+    else:
+        as_map = {"n": 75, "terms": [{"estimate": x} for x in theta], "covariance": {"cov": cov}}
+        assert_allclose(ours.table()[["estimate", "sd"]], linear_fit_from(as_map, 2.0), atol=1e-8)
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])

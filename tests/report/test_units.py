@@ -35,9 +35,9 @@ def test_summary_csv_and_report_are_in_recorded_units():
     result.to_html("r.html")
     csv = pd.read_csv("r.csv", index_col="term")
     assert_allclose(csv.estimate, result.params)
-    assert_allclose(csv.effect, [*(ols.params * [1, 1, 1, 10]), np.log(ols.ssr / 600)])
+    assert_allclose(csv.effect, [*(ols.params * [1, 1, 1, 10]), np.log(ols.scale)])
     assert_allclose(csv.effect_per_unit[:4], ols.params)
-    assert_allclose(csv.effect_sd[:4], ols.bse * [1, 1, 1, 10] * np.sqrt(596 / 600))
+    assert_allclose(csv.effect_sd[:4], ols.bse * [1, 1, 1, 10])
     assert list(csv.loc["x", ["label", "estimate_unit"]]) == ["Age, per 10 years (g)", "1000 g"]
     for text in (result.summary(), Path("r.html").read_text(encoding="utf-8")):
         assert "Age, per 10 years (g)" in text and "Group: b vs a (g)" in text

@@ -57,10 +57,10 @@ def test_per_site_predictions_in_recorded_units():
     )
     ours = simulate(model, rows, site_column="site", method="refined")
     ols = smf.ols("y ~ site + x", rows).fit()
-    theirs, z = ols.get_prediction(rows), 1.959964 * np.sqrt(ols.df_resid / 600)
-    for observation, sd in ((False, theirs.se_mean), (True, theirs.se_obs)):
+    for observation in (False, True):
+        theirs = ols.get_prediction(rows).conf_int(obs=observation)
         found = ours.predict(rows, site_column="site", observation=observation)
-        assert_allclose(found.upper, theirs.predicted_mean + z * sd, atol=1e-6)
+        assert_allclose(found.upper, theirs[:, 1], atol=1e-6)
     with pytest.raises(StudyError, match="say where the patients are"):
         ours.predict(rows)
     with pytest.raises(DataError, match="'west' is unknown"):
@@ -82,7 +82,7 @@ def test_descriptives_and_the_standardised_scale():
         ours.descriptives().loc[["x", "z", "y"]], rows[["x", "z", "y"]].agg(["mean", "std"]).T
     )
     rows[["x", "y"]] = (rows[["x", "y"]] - rows[["x", "y"]].mean()) / rows[["x", "y"]].std()
-    theirs = combined(study("gaussian", prior=FLAT), {"all": rows}).table()[:-1]
+    theirs = combined(study("gaussian", prior=FLAT), {"all": rows}, method="refined").table()[:-1]
     assert_allclose(ours.standardized(), theirs, atol=1e-7)
     with pytest.raises(StudyError, match="descriptives = true"):
         combined(study(), hospitals()).descriptives()

@@ -85,6 +85,9 @@ def _with_errors(
     if study.errors == "cluster":
         posterior, df = clustered(posterior, step.sites, step.Lambda)
         return posterior, replace(found, df=tuple(df.tolist()))
+    if step.df is not None:
+        df = step.df_with_own_terms(step.df, evidence.layout)
+        return posterior, replace(found, df=tuple(df.tolist()))
     return posterior, found
 
 

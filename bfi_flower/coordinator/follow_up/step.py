@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bfi_flower.coordinator.follow_up.sums import Sums, total
+from bfi_flower.coordinator.follow_up.sums import Sums, rows_of, total
 from bfi_flower.errors import FitError
 from bfi_flower.inference.blocks import Blocks
 from bfi_flower.inference.closed_form import shared_prior
@@ -16,7 +16,8 @@ from bfi_flower.inference.posterior import Posterior
 from bfi_flower.models.gaussian import Gaussian
 from bfi_flower.models.linalg import Array, apply
 from bfi_flower.models.solver import Likelihood
-from bfi_flower.refinement.linear import linear_map
+from bfi_flower.payload.own_terms import own_coefficients
+from bfi_flower.refinement.linear import linear_fit, linear_map
 from bfi_flower.study.anchor import anchor_at
 from bfi_flower.study.study import Study
 
@@ -35,9 +36,13 @@ class Step:
         self.is_exact = study.model.family.linear is not None and not study.own[-1]
         self.is_convex = True
         self.sites: Sequence[Likelihood]
+        self.df: Array | None = None  # of Student's t, under the model's own errors
         if self.is_exact:
-            self.sites = linear = list(map(_sufficient, units, self.anchors))
-            self.posterior = linear_map(self.layout, linear, self.Lambda, r_bfi=False)
+            linear = list(map(_sufficient, units, self.anchors))
+            hidden = [own_coefficients(study, sums) for sums in units]
+            self.posterior, self.df, self.sites = linear_fit(
+                self.layout, linear, self.Lambda, hidden=hidden
+            )
         else:
             self.sites = list(map(_parabola, units, self.anchors))
             self.posterior = self._newton()
@@ -64,10 +69,14 @@ class Step:
         return float(moved.max(initial=0.0))
 
     def log_likelihoods(self) -> tuple[float, float]:
-        """At the anchor, and at the estimate."""
+        """At the anchor and at the estimate, where a linear model takes RSS / n as in R's `lm`."""
+        sites, theta = self.sites, self.posterior.theta
+        if self.is_exact:
+            sites = linear = list(map(_sufficient, self.units, self.anchors))
+            theta = linear_map(self.layout, linear, self.Lambda, r_bfi=False).theta
         at_anchor = float(total(self.units, "log_likelihood")[0])
-        before = site_derivatives(self.sites, self.anchors)[0]
-        after = site_derivatives(self.sites, self.posterior.theta[self.layout.index])[0]
+        before = site_derivatives(sites, self.anchors)[0]
+        after = site_derivatives(sites, theta[self.layout.index])[0]
         return at_anchor, at_anchor + float((before - after).sum())
 
     def robust_cov(self) -> Array:
@@ -75,6 +84,9 @@ class Step:
         products = np.array([sums["anchor_scores"] for sums in self.units])
         if self.is_exact:
             products = np.array(list(map(_rescaled, self.units, self._log_variance_changes())))
+        if self.study.model.family.linear:  # each per-site coefficient absorbs a row's scatter
+            n, own = rows_of(self.units), sum(own_coefficients(self.study, x) for x in self.units)
+            products = products * n / max(n - own, 1.0)
         C = self.posterior.cov
         return C @ self.layout.add_to_border(products + self.layout.spread(self.Lambda)) @ C
 
@@ -91,6 +103,13 @@ class Step:
         own = np.array([sums["own_terms"] for sums in self.units])
         theta[layout.index[:, layout.own]] = own - apply(gain, self.change[self.layout.index])
         return replace(shared, layout=layout, theta=theta, gain=gain, own_cov=own_cov)
+
+    def df_with_own_terms(self, shared: Array, layout: Layout) -> Array:
+        """A site's own coefficients have the degrees of freedom of its error variance."""
+        df = np.empty(len(layout.names))
+        df[layout.border] = shared
+        df[layout.index[:, layout.own]] = shared[self.layout.index[:, -1:]]
+        return df
 
     def _log_variance_changes(self) -> Array:
         return self.change[self.layout.index[:, -1]]

@@ -16,6 +16,7 @@ from bfi_flower.payload.anchored.evaluation import (
     linear_predictor,
 )
 from bfi_flower.payload.fields import Field, Numbers
+from bfi_flower.payload.own_terms import own_fields, own_numbers
 from bfi_flower.study.design import Values
 from bfi_flower.study.model import Model
 from bfi_flower.study.study import Study
@@ -36,6 +37,7 @@ class Derivatives(AnchoredKind):
             Field(
                 "hessian", "its curvature: weighted sums of products of the columns", None, d, True
             ),
+            *own_fields(study),
         ]
         if study.masked or not k:
             return fields
@@ -56,6 +58,7 @@ class Derivatives(AnchoredKind):
             "own_terms": theta[study.own],
             "own_cov": own_cov,
             "own_gain": gain.ravel(),
+            **own_numbers(study, values, X),
         }
 
     def weights(self, study: Study) -> dict[str, AnchoredWeights]:

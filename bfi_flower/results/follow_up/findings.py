@@ -72,7 +72,7 @@ class FollowUp(_Checked):
     # Of the Newton step: distance, log_likelihood, anchor_log_likelihood and aic.
     fit: dict[str, float] = field(default_factory=dict)
     robust_sd: dict[str, Size] = field(default_factory=dict)
-    df: tuple[Size, ...] | None = None  # of Student's t by parameter, under clustered errors
+    df: tuple[Size, ...] | None = None  # of Student's t by parameter, if intervals are not normal
     # Of the anchor's predictions.
     apparent: bool = False
     performance: dict[str, Figure] = field(default_factory=dict)
