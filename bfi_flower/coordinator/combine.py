@@ -16,8 +16,10 @@ from bfi_flower.inference.uncertainty import Uncertainty
 from bfi_flower.payload.manifest import EVENTS
 from bfi_flower.payload.sealed import check_fit
 from bfi_flower.result import Result
+from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.record import Record, Route
 from bfi_flower.study.study import Study
+from bfi_flower.tables.cautions import ROWS_AS_PATIENTS, recurrence_caution
 from bfi_flower.text import counted, listing, natural_key, suggest
 
 
@@ -101,6 +103,10 @@ def concluded(
         ) from None
     posterior = found.pop("posterior")
     cautions = absences(study, attendance.left_out) + turned_away(attendance.rejections)
+    if study.model.is_start_stop and not study.id:
+        cautions.append(Caution(Rank.INPUT, ROWS_AS_PATIENTS))
+    recurs = evidence.events > evidence.n > 0  # only a site can tell of fewer recurrences
+    cautions += [Caution(Rank.INPUT, text) for text in recurrence_caution(study, recurs)]
     senders = None
     if study.masked:  # from one site for each sum, back to all sites
         layout, count = study.layout(evidence.sites).without_own(), len(evidence.sites)

@@ -14,16 +14,22 @@ from bfi_flower.errors import BFIError
 from bfi_flower.payload.fields import FIT
 from bfi_flower.payload.life_table import LIFE_TABLE
 from bfi_flower.payload.manifest import PLAN, Key, Manifest
-from bfi_flower.payload.plan_tables import ELIGIBILITY, GAPS, is_possible, table_block
+from bfi_flower.payload.plan_tables import (
+    ELIGIBILITY,
+    GAPS,
+    SUBGROUP_GAPS,
+    is_possible,
+    table_block,
+)
 from bfi_flower.payload.polynomials import DEGREES
 from bfi_flower.payload.sealed import fit_in
 from bfi_flower.result import Result
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.plan import PlanTables, Summed
 from bfi_flower.results.record import Record
-from bfi_flower.study.plan_columns import arms, required_columns
+from bfi_flower.study.plan_columns import arms, required_columns, subgroup_columns
 from bfi_flower.study.views import TOP
-from bfi_flower.text import listing
+from bfi_flower.text import counted, listing
 
 WITHHELD = "withheld this model, under its rules or since it could not be fitted there"
 _IMPOSSIBLE = "impossible"
@@ -45,7 +51,7 @@ def conclude_sums(
             sent = any((name, FIT) in each.share for each in sums)
             withheld[name] = str(error).splitlines()[0] if sent else _why(sums, (name, FIT))
     cautions = [*record.cautions, *_about_models(record, models, withheld)]
-    cautions += _about_tables(manifest, sums)
+    cautions += _about_subgroups(manifest, sums, record.n) + _about_tables(manifest, sums)
     plan = _tables(manifest, sums, record.senders)
     return Result(replace(record, cautions=cautions, plan=plan, models=models, withheld=withheld))
 
@@ -118,6 +124,25 @@ def _about_models(
             if caution.text not in said and caution.rank not in (Rank.LEFT_OUT, Rank.NOTE):
                 further.setdefault(caution, []).append(repr(name))
     return cautions + [Caution(c.rank, f"In {listing(n)}: {c.text}") for c, n in further.items()]
+
+
+def _about_subgroups(manifest: Manifest, sums: Sequence[Sum], analysed: int) -> list[Caution]:
+    """The flow counts those who lack a column of the main model. This counts a subgroup's."""
+    key, asked, cautions = (PLAN, SUBGROUP_GAPS), _of_flow(sums), []
+    sent = [each.share[key]["by column"] for each in asked if key in each.share]
+    for k, column in enumerate(subgroup_columns(manifest.study)):
+        if lacking := round(sum(counts[k] for counts in sent)):
+            sets = manifest.row_sets.items()
+            names = [
+                repr(x) for x, rows in sets if column in required_columns(manifest.study, rows)
+            ]
+            text = (
+                f"{'At least ' if len(sent) < len(asked) else ''}{lacking:,} of "
+                f"{counted(analysed, 'patient')} lack {column}, and so cannot be in the model "
+                f"{listing(names)}. That can bias it, unless they are missing at random."
+            )
+            cautions.append(Caution(Rank.DOUBTFUL, text))
+    return cautions
 
 
 def _about_tables(manifest: Manifest, sums: Sequence[Sum]) -> list[Caution]:

@@ -1,7 +1,8 @@
 """The encrypted Flower round on one machine, with throwaway keys."""
 
 import logging
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -24,16 +25,20 @@ from bfi_flower.payload.count_variance import poisson_remedy, variance_notes
 from bfi_flower.payload.manifest import Manifest
 from bfi_flower.result import Result, record_of
 from bfi_flower.results.caution import Caution, Rank
+from bfi_flower.results.plan import PlanTables
 from bfi_flower.results.record import Record
 from bfi_flower.site.release import SimulatedSite
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.settings import validating
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP
+from bfi_flower.tables.eligibility import criteria_text
 from bfi_flower.tables.plan_rows import model_rows
 from bfi_flower.tables.read import Data
+from bfi_flower.tables.rows import Rows
 from bfi_flower.tables.sites import Sites, read_tables, split_table
 from bfi_flower.tables.table import ReadOptions
+from bfi_flower.text import counted, listing
 from bfi_flower.trustee.opening import SimulatedTrustee
 
 log = logging.getLogger("bfi_flower.simulation")  # the result names each refusal already
@@ -126,7 +131,7 @@ def simulate(
 
     def finished(name: str, model: Record) -> Record:
         rows = {site: model_rows(study, name, each) for site, each in sites.rows.items()}
-        refused = sum(rows[site].n for site in model.left_out if site in rows)
+        refused = sum(rows[site].patients for site in model.left_out if site in rows)
         model = replace(model, route="simulated", policy=policy_name, refused=refused)
         if not compare:
             return model
@@ -149,11 +154,15 @@ def _with_hindsight(
 ) -> Record:
     """Add what no coordinator could know, since it takes the rows of every site."""
     study, model = record.study, record.study.model
-    loss = Loss(record.n, {name: sites.rows[name].n for name in record.left_out}, columns)
+    lost = {name: sites.rows[name] for name in record.left_out}
+    loss = Loss(record.n, {name: rows.patients for name, rows in lost.items()}, columns)
+    nobody = {name: rows for name, rows in lost.items() if rows.all_ineligible}
     left_out = record.left_out | dict.fromkeys(absent, "no data")
     cautions = [Caution(Rank.INPUT, text) for text in sites.cautions]
-    cautions += absences(study, left_out, loss)
-    cautions += [each for each in record.cautions if each.rank != Rank.LEFT_OUT]
+    cautions += absences(study, {x: why for x, why in left_out.items() if x not in nobody}, loss)
+    cautions += _nobody_eligible(study, nobody)
+    left_out |= dict.fromkeys(nobody, "no patient is eligible")
+    cautions += [x for x in record.cautions if x.rank != Rank.LEFT_OUT and x not in cautions]
     cautions += [Caution(Rank.DOUBTFUL, text) for text in sites.notes]
     if found := variance_notes(study, sites.rows.values()):  # in the place of what it assumes
         cautions = [each for each in cautions if not each.text.endswith(poisson_remedy(study))]
@@ -166,4 +175,28 @@ def _with_hindsight(
         left_out=left_out,
         cautions=cautions,
         binary_events=events,
+        plan=record.plan and _with_flow_of(record.plan, lost.values()),
     )
+
+
+def _nobody_eligible(study: Study, sites: Mapping[str, Rows]) -> list[Caution]:
+    if not sites:
+        return []
+    count = sum(rows.cohort.ineligible for rows in sites.values() if rows.cohort)
+    whose = (
+        f"{'their' if len(sites) > 1 else 'its'} {counted(count, 'patient' if study.id else 'row')}"
+    )
+    text = f"Left out {listing(sites)}: none of {whose} is eligible ({criteria_text(study)})."
+    return [Caution(Rank.LEFT_OUT, text)]
+
+
+def _with_flow_of(plan: PlanTables, left_out: Iterable[Rows]) -> PlanTables:
+    """Add the ineligible and incomplete patients of the sites that sent no flow."""
+    for cohort in (rows.cohort for rows in left_out if rows.cohort):
+        if plan.ineligible is not None:
+            plan = replace(plan, ineligible=plan.ineligible + cohort.ineligible)
+        if plan.incomplete is not None:
+            gaps = dict(Counter(plan.incomplete_by_column) + Counter(cohort.gaps))
+            incomplete = plan.incomplete + cohort.incomplete
+            plan = replace(plan, incomplete=incomplete, incomplete_by_column=gaps)
+    return plan

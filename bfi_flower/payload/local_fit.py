@@ -16,6 +16,7 @@ from bfi_flower.payload.catalogue import further_sums
 from bfi_flower.payload.moments import moments_of
 from bfi_flower.study.lazy_design import matrix_for
 from bfi_flower.study.study import Study
+from bfi_flower.tables.eligibility import criteria_text
 from bfi_flower.tables.rows import Rows, dropped_note
 from bfi_flower.text import listing
 
@@ -23,6 +24,12 @@ _LARGEST_MASKED = 1e28  # with room for its products with the estimate
 
 
 def design_matrix(study: Study, rows: Rows) -> Matrix:
+    if rows.all_ineligible:
+        raise DataError(
+            f"No patient in the table is eligible ({criteria_text(study)}). If some should be, "
+            "check the spelling and units of those columns.",
+            code="no_rows",
+        )
     if not rows.n:
         why = " ".join(dropped_note([rows])) or "Check the export."
         raise DataError(f"The table has no complete rows. {why}", code="no_rows")

@@ -13,12 +13,14 @@ from bfi_flower.models.linalg import Index
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.life_table import LIFE_TABLE, life_table_fields, life_table_numbers
 from bfi_flower.payload.tally import histograms
-from bfi_flower.study.plan_columns import arms, plan_columns, required_columns
+from bfi_flower.study.plan_columns import arms, plan_columns, required_columns, subgroup_columns
 from bfi_flower.study.study import Study
 from bfi_flower.tables.cohort import Cohort
 from bfi_flower.tables.rows import Rows
+from bfi_flower.text import listing
 
 ELIGIBILITY, GAPS = "the count of ineligible rows", "the incomplete rows"
+SUBGROUP_GAPS = "the gaps in the subgroups' columns"
 _VALUES_RESOLVED = 3  # by a count, a sum and a sum of squares
 
 
@@ -44,6 +46,11 @@ def plan_fields(study: Study) -> Iterator[Field]:
             yield field("values", f"a value of {name}{by}", width=width, gate=True, exposed=exposed)
         yield field("groups", f"a group{by}, or a code for missing", width=2 * groups, gate=True)
     yield from life_table_fields(study)
+    if names := subgroup_columns(study):
+        # These are counted among all patients, so that no choice of subgroup can aim them at one.
+        field = partial(Field, width=len(names), block=SUBGROUP_GAPS, since=3, whole=True)
+        yield field("by column", f"the number of patients who lack {listing(names, 50)}")
+        yield field("coded", "a code for missing", gate=True)
 
 
 def _flow_fields(study: Study) -> Iterator[Field]:
@@ -70,6 +77,11 @@ def plan_numbers(study: Study, rows: Rows) -> dict[str, Numbers]:
         GAPS: {"incomplete": incomplete, "by column": gaps, "coded": coded},
         ELIGIBILITY: {"ineligible": ineligible, "few": ineligible, "coded": coded},
     }
+    if names := subgroup_columns(study):
+        patients = by_patient(cohort.values)
+        gaps = np.array([float(patients.count(np.isnan(cohort.values[name]))) for name in names])
+        coded = gaps * [bool(columns[name].missing) for name in names]
+        numbers[SUBGROUP_GAPS] = {"by column": gaps, "coded": coded}
     of_row, once = group_of(study, cohort, rows.n), by_patient(cohort.values).first()
     group, groups = of_row[once], len(arms(study)) + 1
     for name in study.describe.columns:

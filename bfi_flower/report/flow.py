@@ -49,10 +49,8 @@ def _count(count: int | None) -> str:
 
 def flow_note(record: Record) -> str:
     study, absent = record.study, ""
-    if record.left_out and record.plan:
+    if record.left_out and record.plan and record.refused is None:  # a simulation counts them
         absent = "The patients of the sites left out are not counted."
-        if record.refused is not None:
-            absent = "At the sites left out, only eligible patients with complete data are counted."
     gaps = (record.plan and record.plan.incomplete_by_column) or {}
     return sentences(
         study.include and f"A patient is eligible if {eligibility(study)}.",

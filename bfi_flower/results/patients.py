@@ -8,12 +8,11 @@ import pandas as pd
 
 from bfi_flower.errors import DataError, PrivacyError, StudyError
 from bfi_flower.models.linalg import Array, Index, Mask
-from bfi_flower.results.plan import declared
 from bfi_flower.results.record import Record
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
-from bfi_flower.tables.cells import as_levels, as_numbers, distinct, meaning, spelling
-from bfi_flower.tables.numbers import MISSING
+from bfi_flower.tables.eligibility import ColumnReader
+from bfi_flower.tables.plan_rows import plan_request
 from bfi_flower.tables.read import Data, read_table
 from bfi_flower.tables.rows import interpret, request_for
 from bfi_flower.tables.sites import read_labels
@@ -101,7 +100,7 @@ def _read(study: Study, data: Data, site_column: str | None, options: ReadOption
     request = replace(
         request,
         names=[*request.names, *further],
-        text=request.text.union(name for name, each in study.include.items() if each.levels),
+        text=request.text | plan_request(study, [], options).text,
         optional=frozenset(further),
     )
     return read_table(data, request)
@@ -109,18 +108,13 @@ def _read(study: Study, data: Data, site_column: str | None, options: ReadOption
 
 def _ineligible(study: Study, table: Table, count: int) -> Mask:
     """The rows that fail a criterion. One that the table cannot tell is taken to be met."""
-    failing = np.zeros(count, dtype=bool)
-    for name, criterion in study.include.items():
-        if name not in table.cells:
-            continue
-        if criterion.levels:
-            failing |= _at_other_level(study, table, name, criterion.levels)
-            continue
-        x = as_numbers(table, name, declared(study, name), {})
-        failing |= x < (-np.inf if criterion.min is None else criterion.min)
-        failing |= x > (np.inf if criterion.max is None else criterion.max)
+    reader = ColumnReader(study)
+    known = {name: each for name, each in study.include.items() if name in table.cells}
+    failing = reader.fails(known, {name: reader.read(table, name) for name in known}, count)
     if study.include:
         refuse(table.source, table.problems)
+    for caution in reader.cautions:
+        log.warning("%s", caution)
     criteria = {name: each.describe(name) for name, each in study.include.items()}
     if failing.any():
         log.warning(
@@ -134,16 +128,6 @@ def _ineligible(study: Study, table: Table, count: int) -> Mask:
             listing(unchecked),
         )
     return failing
-
-
-def _at_other_level(study: Study, table: Table, name: str, wanted: tuple[str, ...]) -> Mask:
-    column = declared(study, name)
-    if column.levels:
-        x = as_levels(table, name, column, {})
-        return ~np.isnan(x) & ~np.isin(x, [column.levels.index(level) for level in wanted])
-    codes, cells = distinct(table.cells[name])
-    allowed = {meaning(text) for text in (*wanted, *column.missing, *MISSING)}
-    return np.array([*(meaning(spelling(cell)) not in allowed for cell in cells), False])[codes]
 
 
 def _blanked(cells: np.ndarray, rows: Mask) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bfi_flower.study.design import Values
-from bfi_flower.study.plan_columns import plan_columns
+from bfi_flower.study.plan_columns import plan_columns, required_columns, subgroup_columns
 from bfi_flower.study.study import Study
 from bfi_flower.text import listing, printable
 
@@ -48,13 +48,22 @@ def signed_settings(study: Study, site: str) -> list[str]:
         elif key not in _SHOWN_ELSEWHERE:
             lines.append(f"{title}: {_spelled(value)}")
     lines += [
-        f"Values of {printable(name)} that drop a row: {listing(column.missing, 100)}"
-        for name, column in study.columns.items()
+        f"Values of {printable(name)} that {_effect_of_gap(study, name)}: "
+        f"{listing(column.missing, 100)}"
+        for name, column in plan_columns(study).items()
         if column.missing
     ]
     if attributes := {key: x for key, x in study.sites.get(site, {}).items() if key != "key"}:
         lines.append(f"This site's attributes: {_spelled(attributes)}")
     return lines
+
+
+def _effect_of_gap(study: Study, column: str) -> str:
+    if column in required_columns(study):
+        return "drop a row"
+    if column in subgroup_columns(study):
+        return "keep a row out of a subgroup"
+    return "count as missing in the tables of patients"
 
 
 def _spelled(value: Any, nested: bool = False) -> str:

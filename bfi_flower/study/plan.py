@@ -1,10 +1,17 @@
 """The tables that make a study an analysis plan: [include], [describe] and [models]."""
 
 from collections.abc import Mapping
+from datetime import date
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    model_validator,
+)
 
 from bfi_flower.errors import StudyError
 from bfi_flower.limits import MAX_TIMES
@@ -12,28 +19,48 @@ from bfi_flower.study.sections import Label, Prior, Survival
 from bfi_flower.study.settings import Section
 
 
-class Criterion(Section):
-    """Who is eligible by one column: a range with both ends in it, or some levels."""
+def _bound(given: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+    try:
+        return validate(given)
+    except ValueError:
+        raise ValueError("give a number, or a date without a time, as in 2021-08-31.") from None
 
-    min: float | None = None
-    max: float | None = None
+
+Bound = Annotated[float | date | None, WrapValidator(_bound)]
+
+
+class Criterion(Section):
+    """Who is eligible by one column: some levels, or a range of numbers or dates, ends included."""
+
+    min: Bound = None
+    max: Bound = None
     levels: tuple[Label, ...] | None = Field(default=None, min_length=1)
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         if (self.levels is None) == (self.min is None and self.max is None):
             raise ValueError('give a range, as { min = 18, max = 80 }, or levels, as ["a", "b"].')
-        if self.min is not None and self.max is not None and self.min > self.max:
+        bounds: list[Any] = [bound for bound in (self.min, self.max) if bound is not None]
+        if len({type(bound) for bound in bounds}) > 1:
+            raise ValueError("one end is a date and the other a number. Give two of a kind.")
+        if bounds != sorted(bounds):
             raise ValueError("min is above max, so nobody is eligible. Swap them.")
         return self
+
+    @property
+    def is_dated(self) -> bool:
+        return isinstance(self.min, date) or isinstance(self.max, date)
 
     def describe(self, column: str) -> str:
         if self.levels:
             return f"{column} is {' or '.join(self.levels)}"
-        if self.min is not None and self.max is not None:
-            return f"{column} is from {self.min:g} to {self.max:g}"
-        bound = f"at most {self.max:g}" if self.min is None else f"at least {self.min:g}"
-        return f"{column} is {bound}"
+        low, high = (f"{x:.12g}" if isinstance(x, float) else x for x in (self.min, self.max))
+        if low is not None and high is not None:
+            return f"{column} is from {low} to {high}"
+        at_least, at_most = (
+            ("on or after", "on or before") if self.is_dated else ("at least", "at most")
+        )
+        return f"{column} is {f'{at_most} {high}' if low is None else f'{at_least} {low}'}"
 
 
 def _criterion(given: Any) -> Any:
@@ -59,14 +86,14 @@ def both(outer: Include, inner: Include, where: str) -> Include:
                 merged[name] = Criterion.model_validate(
                     {"min": _extreme(max, lows), "max": _extreme(min, highs)}
                 )
-        except ValueError:
+        except (ValueError, TypeError):  # the second where a date meets a number
             raise StudyError(
                 f"{where} and [include] have no value of {name!r} in common. Widen one of them."
             ) from None
     return merged
 
 
-def _extreme(pick: Any, bounds: set[float | None]) -> float | None:
+def _extreme(pick: Any, bounds: set[float | date | None]) -> Any:
     return pick(bounds) if bounds else None
 
 

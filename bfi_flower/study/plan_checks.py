@@ -22,6 +22,7 @@ def check_plan(study: Definition, further: Mapping[str, Definition]) -> None:
     models = [study, *further.values()]
     _check_columns(study, models)
     _check_include(study)
+    _check_dates(study, models)
     _check_describe(study, models)
 
 
@@ -61,6 +62,19 @@ def _check_include(study: Definition) -> None:
                 )
         if name in (factor.column for factor in study.model.formula.outcome) and criterion.levels:
             raise StudyError(f"[include] fixes the outcome {name!r}. Remove that criterion.")
+
+
+def _check_dates(study: Definition, models: list[Definition]) -> None:
+    criteria = [each for model in models for each in model.include.items()]
+    as_numbers = {name for model in models for name in model.model.columns}
+    as_numbers |= {name for name, criterion in criteria if not criterion.is_dated}
+    as_numbers |= {name for name, column in study.columns.items() if column.range}
+    for name, criterion in criteria:
+        if criterion.is_dated and name in (*as_numbers, *study.describe.columns):
+            raise StudyError(
+                f"{name!r} is compared with a date, so it serves only such criteria, and takes no "
+                "range. For a model or a table, export the year or a number of days beside it."
+            )
 
 
 def _check_describe(study: Definition, models: list[Definition]) -> None:

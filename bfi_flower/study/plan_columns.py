@@ -22,6 +22,19 @@ def plan_columns(study: Study) -> dict[str, Column]:
     return {name: study.columns.get(name, Column()) for name in names}
 
 
+def date_columns(study: Study) -> set[str]:
+    """The columns that criteria compare with dates."""
+    criteria = (each for model in models_of(study).values() for each in model.include.items())
+    return {name for name, criterion in criteria if criterion.is_dated}
+
+
+def subgroup_columns(study: Study) -> list[str]:
+    """The columns that only subgroups need, so that an analysed patient can lack them."""
+    names = (name for rows in row_sets(study).values() for name in required_columns(study, rows))
+    main = required_columns(study)
+    return [name for name in dict.fromkeys(names) if name not in main]
+
+
 def arms(study: Study) -> tuple[str, ...]:
     """The levels by which [describe] splits its tables."""
     by = study.describe.by

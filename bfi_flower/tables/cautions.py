@@ -7,6 +7,7 @@ import numpy as np
 from bfi_flower.models.linalg import Array
 from bfi_flower.study.model import Model
 from bfi_flower.study.sections import Column
+from bfi_flower.study.study import Study
 from bfi_flower.tables.codes import could_be_code, far_codes, is_customary
 from bfi_flower.tables.duplicates import repeated_share
 from bfi_flower.tables.events import names_a_censoring
@@ -18,23 +19,44 @@ _FEWEST = 10  # rows, below which a site's mean and spread say little
 _SAMPLE = 10_000
 _SHRINKS = "Copies make the standard errors too small."
 _SET_ID = 'To be sure, name the column of patient ids in the study: id = "...".'
+ROWS_AS_PATIENTS = (
+    "With no id, each row of Surv(start, stop, event) counts as a patient. If a patient can have "
+    "several rows, the numbers of patients, the tables and robust errors are wrong, and the "
+    'disclosure rules too lax. Name the column of patient ids in the study: id = "...".'
+)
 
 
-def table_cautions(
-    model: Model, values: Values, has_id: bool, extents: Extents | None = None
-) -> list[str]:
-    """For one site's steward, the gravest first."""
+def table_cautions(model: Model, values: Values, has_id: bool) -> list[str]:
+    """For one site's steward: about the model, and its rows as a whole."""
     cautions = formula_cautions(model) + _censoring(model)
-    extents = extents or extents_of(values)
-    for name in unbounded(model, values):
-        if could_be_code(extents[name].low) or could_be_code(extents[name].high):
-            cautions += code_caution(name, [np.ascontiguousarray(values[name])])
-    for name in values:
-        if how := other_units(model, name, values[name]):
-            cautions.append(units_caution(name, model.columns[name], how))
     if not has_id and (share := repeated_share(values, model.outcome)):
         cautions.append(copies_caution(share))
+    return cautions + ([ROWS_AS_PATIENTS] if model.is_start_stop and not has_id else [])
+
+
+def column_cautions(
+    columns: Mapping[str, Column], values: Values, extents: Extents | None = None
+) -> list[str]:
+    """Codes among the numbers, and other units. The columns may differ in length."""
+    cautions = []
+    for name in unbounded(columns, values):
+        extent = (extents or extents_of({name: values[name]}))[name]
+        if could_be_code(extent.low) or could_be_code(extent.high):
+            cautions += code_caution(name, [np.ascontiguousarray(values[name])])
+    for name in values:
+        if how := other_units(columns[name], values[name]):
+            cautions.append(units_caution(name, columns[name], how))
     return cautions
+
+
+def recurrence_caution(study: Study, recurs: bool) -> list[str]:
+    """Where a patient has several events, which the model's own errors take as independent."""
+    if not recurs or study.errors != "model" or study.treatment:
+        return []
+    return [
+        "Some patients have several events, and the standard errors take those as independent, so "
+        'they are probably too small. Set errors = "robust", which allows for that.'
+    ]
 
 
 def formula_cautions(model: Model) -> list[str]:
@@ -56,10 +78,9 @@ def _censoring(model: Model) -> list[str]:
     ]
 
 
-def unbounded(model: Model, values: Iterable[str]) -> list[str]:
-    """The columns of numbers that no `range` guards."""
-    columns = {name: model.columns[name] for name in values if name in model.columns}
-    return [name for name, column in columns.items() if not (column.levels or column.range)]
+def unbounded(columns: Mapping[str, Column], names: Iterable[str]) -> list[str]:
+    """Those that are columns of numbers, and that no `range` guards."""
+    return [name for name in names if not (columns[name].levels or columns[name].range)]
 
 
 def code_caution(name: str, parts: Sequence[Array]) -> list[str]:
@@ -77,12 +98,11 @@ def code_caution(name: str, parts: Sequence[Array]) -> list[str]:
     ]
 
 
-def other_units(model: Model, name: str, values: Array) -> str | None:
+def other_units(column: Column, values: Array) -> str | None:
     """ "larger" or "smaller", where the values are far from the study's center and scale.
 
     Case mix moves a site's mean by a standard deviation or so; a change of units, by many.
     """
-    column = model.columns[name]
     if not column.rescaled or len(values) < _FEWEST:
         return None
     x = np.ascontiguousarray(values[:: len(values) // _SAMPLE + 1])

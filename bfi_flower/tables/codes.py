@@ -81,7 +81,9 @@ def _is_far(code: float, count: int, low: float, high: float, others: Array) -> 
     if width == 0 and abs(code) < 50:  # two values are a coding, such as -1 and 1
         return False
     if not is_customary(code):
-        return gap > 5 * width and len(np.unique(others[:1000])) >= _FEWEST
+        # A heap that most rows share is rather a limit, such as the end of follow-up.
+        heap = 5 <= count < len(others) / 3 and gap > max(width / 2, 3 * float(others.std()))
+        return (heap or gap > 5 * width) and len(np.unique(others[:1000])) >= _FEWEST
     if code < 0 <= low:  # the only negative value of a quantity that has none
         fine = len(np.unique(others[:1000])) >= _FEWEST
         return code <= -50 or gap > 2 * width or (count >= 3 and (gap >= 7 or (fine and low > 0)))

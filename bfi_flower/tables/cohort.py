@@ -21,6 +21,7 @@ class Cohort:
     ineligible: int  # patients, as are the next two
     incomplete: int = 0  # the eligible who have no complete row
     gaps: Mapping[str, int] = field(default_factory=dict)  # those, by the column that they lack
+    partly_dropped: int = 0  # the analysed patients who also have an incomplete row
     start: str | None = None  # the column that orders the rows of a patient who has several
     outcomes: frozenset[str] = frozenset()  # the stop times and events of the survival models
 

@@ -11,7 +11,7 @@ import numpy as np
 from bfi_flower.errors import DataError, StudyError
 from bfi_flower.models.families import FAMILIES, Family
 from bfi_flower.models.linalg import Array
-from bfi_flower.study.formula import parse_formula
+from bfi_flower.study.formula import Formula, parse_formula
 from bfi_flower.study.study import Study
 from bfi_flower.tables.cells import distinct, spelling
 from bfi_flower.tables.draft_columns import Entry, draft_entry
@@ -49,10 +49,7 @@ precision = 0.01  # 1 / variance of each coefficient
 # [heterogeneity]
 # {varying}  # or "random", or the name of a site attribute
 {examples}
-# {trustee}
-
-# [privacy]
-# mode = "trustee"
+{privacy}
 
 # To deploy, add the lines of the .pub files from `bfi-flower keygen`, in trustee mode also as
 # the key under [trustee]:
@@ -61,7 +58,15 @@ precision = 0.01  # 1 / variance of each coefficient
 # [sites.north]
 # key = "..."
 """
-_TRUSTEE = 'In trustee mode the rules hold for the sum over sites, and "refined" fits any family.'
+_TRUSTEE_OFFER = """\
+# In trustee mode the rules hold for the sum over sites, and "refined" fits any family.
+
+# [privacy]
+# mode = "trustee\""""
+_TRUSTEE_MODE = """\
+[privacy]
+mode = "trustee"  # the rules hold for the sum over sites, so small sites count too
+noise = 1  # in patients; it keeps two results from being subtracted"""
 
 
 class Draft(NamedTuple):
@@ -76,8 +81,14 @@ def draft_study(
     options: ReadOptions,
     refuses: Callable[[Study, Rows], bool],
     site_column: str | None = None,
+    *,
+    out: Path | None = None,
+    mode: str = "sealed",
 ) -> Draft:
-    """`refuses` says whether a site with these rows would, under the default rules."""
+    """`refuses` says whether a site with these rows would, under the default rules.
+
+    The study is named after `out`, the file that it will be saved as, or else after its model.
+    """
     if family_name not in FAMILIES:
         raise StudyError(f"family: unknown value. {suggest(family_name, FAMILIES)}")
     family, parsed = FAMILIES[family_name], parse_formula(formula)
@@ -95,27 +106,34 @@ def draft_study(
     times = entries[parsed.outcome[-2].column].numbers if len(parsed.outcome) > 1 else np.empty(0)
     survival = _survival(family, times)
     columns = {name: entry.settings for name, entry in entries.items() if entry.settings}
+    name = out.stem if out else _model_name(parsed, family)
     study = Study(
-        name=path.stem, family=family.name, formula=formula, columns=columns, survival=survival
+        name=name, family=family.name, formula=formula, columns=columns, survival=survival
     )
+    study = study.replace(privacy={"mode": mode})
     with suppress(StudyError):
         study = study.replace(method="refined")
     site_column = site_column or next((name for name in _SITE_NAMES if name in table.cells), None)
     sites, notes = _sites(study, path, site_column, options)
     id_lines, id_notes = _id(study, table, path, site_column if len(sites) > 1 else None, options)
-    small = _small_sites(study, sites, refuses)
+    small = "" if mode == "trustee" else _small_sites(study, sites, refuses)
+    advice = f"# {small}\n" if small else ""
     text = _TEMPLATE.format(
         head="\n".join(_head(study) + id_lines),
         columns="\n".join(line for entry in entries.values() for line in entry.lines()),
         survival="".join(f"\n[survival]\n{assignment(*each)}\n" for each in survival.items()),
         varying=assignment("log_rate" if "log_rate" in study.terms else study.terms[0], "site"),
         examples=_examples(study, entries, times),
-        trustee=f"{small}\n# {_TRUSTEE}" if small else _TRUSTEE,
+        privacy=advice + (_TRUSTEE_MODE if mode == "trustee" else _TRUSTEE_OFFER),
     )
     notes = [note for entry in entries.values() for note in entry.notes] + id_notes + notes
     if small:
         notes.append(f'{small} Trustee mode suits such sites: [privacy] mode = "trustee".')
     return Draft(text, notes)
+
+
+def _model_name(formula: Formula, family: Family) -> str:
+    return "-".join([family.name, formula.outcome[-1].column, *formula.covariates[:3]])[:200]
 
 
 def _read_sample(path: Path, names: list[str], site: str | None, options: ReadOptions) -> Table:

@@ -1,5 +1,6 @@
 """For `init`: each column's entry under [columns], from what a sample shows of it."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,6 +23,8 @@ from bfi_flower.text import counted, fold, listing, natural_key, near_match, pri
 _MOST_LEVELS = 40
 _FEW = 6  # so few distinct values may well be codes
 _RARE = 3  # the default min_cell
+_LAST_YEAR = 2100
+_CODE_NAME = re.compile(r"(?i:[ _.](id|code|cd))$|[a-z](Id|ID|Code)$")
 
 
 @dataclass
@@ -67,11 +70,34 @@ def draft_entry(table: Table, name: str, formula: Formula, family: Family) -> En
         if name == times[-1] and family.likes_unit_time and (x > 0).any():
             entry.settings["scale"] = float(f"{np.median(x[x > 0]):.1g}")
             entry.remark = "the scale brings the times near 1"
+    elif _only_plain(name, formula) and _are_codes(name, np.unique(x)):
+        _as_codes(entry)
     elif name in _scalable(formula, family) and len(np.unique(x)) > 2:
         _standardise(entry, _can_centre(formula))
     elif len(np.unique(x)) == 1 and name not in (f.column for f in formula.offsets):
         entry.notes.append(f"{name} has one value in this sample. If it is a code, give levels.")
     return entry
+
+
+def _only_plain(name: str, formula: Formula) -> bool:
+    kinds = {f.kind for term in formula.terms for f in term if f.column == name}
+    return kinds == {"plain"} and name not in (f.column for f in formula.offsets)
+
+
+def _are_codes(name: str, values: Array) -> bool:
+    """Two whole numbers other than 0 and 1; or more, where the name or their size says so."""
+    if (values % 1).any() or not 2 <= len(values) <= _MOST_LEVELS or values.tolist() == [0, 1]:
+        return False
+    large = len(values) <= _FEW and values.min() > _LAST_YEAR and (values % 10).any()
+    return bool(len(values) == 2 or large or _CODE_NAME.search(name))
+
+
+def _as_codes(entry: Entry) -> None:
+    codes, sizes = np.unique(entry.numbers, return_counts=True)
+    counts = Counter(dict(zip(map(spelling, codes), sizes.tolist(), strict=True)))
+    entry.settings = {"levels": list(counts)} | entry.settings
+    entry.remark = f"taken as codes; the first is the reference; {_tally(list(counts), counts)}"
+    entry.numbers, entry.range = np.empty(0), None
 
 
 def _scalable(formula: Formula, family: Family) -> set[str]:

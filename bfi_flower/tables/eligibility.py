@@ -1,21 +1,34 @@
 """Who is eligible by [include]. A row that lacks a criterion's column is incomplete instead."""
 
-from collections.abc import Mapping
+import datetime
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.study.plan import Criterion, Include
-from bfi_flower.study.plan_columns import plan_columns
+from bfi_flower.study.plan_columns import date_columns, plan_columns
 from bfi_flower.study.sections import Column
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import models_of
 from bfi_flower.tables.cells import Recode, as_levels, as_numbers, distinct, meaning, spelling
 from bfi_flower.tables.convert import Convert
+from bfi_flower.tables.date_cells import as_days
+from bfi_flower.tables.dates import DATES
 from bfi_flower.tables.numbers import MISSING
 from bfi_flower.tables.table import Table
 from bfi_flower.text import fold, listing
+
+_LEADING_ZERO = re.compile(r"0\d.*")
+_TRAILING_ZERO = re.compile(r".*\.\d+0")  # as in 250.10. Exports add a single ".0" by themselves
+_DATE_BOUND = (
+    "these are dates, not numbers. In [include] write the bound as a date, as in "
+    "{ min = 2021-08-31 }. For a model or a table, export the follow-up or the age instead."
+)
+_FEWEST_EXPECTED = 2  # a site is named for lacking a code if the others' share would give it these
 
 
 def open_levels(study: Study) -> dict[str, list[str]]:
@@ -31,6 +44,10 @@ def open_levels(study: Study) -> dict[str, list[str]]:
     return named
 
 
+def criteria_text(study: Study) -> str:
+    return " and ".join(each.describe(name) for name, each in study.include.items())
+
+
 @dataclass
 class ColumnReader:
     """Reads a plan's columns as the study declares them, whichever levels a model keeps."""
@@ -41,37 +58,63 @@ class ColumnReader:
 
     def __post_init__(self) -> None:
         self.columns, self._open = plan_columns(self.study), open_levels(self.study)
+        self._dates = date_columns(self.study)
+        self._criteria = {name for each in models_of(self.study).values() for name in each.include}
         self.cautions: list[str] = []
 
     def read(self, table: Table, name: str) -> Array:
         column, codes = self.columns[name], self.recode.get(name, {})
+        if name in self._dates:
+            return as_days(table, name, column)
+        if name in self._criteria and (named := self._open.get(name) or column.levels):
+            self._compare_spellings(table, name, named)
         if name in self._open:
             return self._read_open(table, name, codes)
         if column.levels:
             return as_levels(table, name, column, codes, None)
-        return as_numbers(table, name, column, codes, self.convert.get(name))
+        x = as_numbers(table, name, column, codes, self.convert.get(name))
+        if name in self._criteria:
+            table.problems[:] = [each.replace(DATES, _DATE_BOUND) for each in table.problems]
+        return x
 
     def _read_open(self, table: Table, name: str, codes: Recode) -> Array:
-        """The named levels come first, and whatever else the table has after them."""
-        named, column = self._open[name], self.columns[name]
-        taken = {meaning(text) for text in (*named, *column.missing)}
+        """Each cell's position among the named levels. All other values get the next position."""
+        named = self._open[name]
+        levels, missing = _Codes(named), _Codes(self.columns[name].missing)
+        targets = {code: target for target, own in codes.items() for code in own}
+        local = _Codes(list(targets))
         labels = {spelling(code): label for code, label in table.labels.get(name, {}).items()}
-        found = [spelling(cell) for cell in distinct(table.cells[name])[1]]
-        others = {
-            meaning(text): text
-            for text in (*codes, *found)
-            if fold(text) not in MISSING
-            and not {meaning(text), meaning(labels.get(text, text))} & taken
-        }
-        levels = column.model_copy(update={"levels": (*named, *others.values())})
-        x = as_levels(table, name, levels, codes, None)
-        if unseen := [level for k, level in enumerate(named) if not (x == k).any()]:
-            text = (
-                f"No row has {name} = {listing(unseen)}, which the study includes. If it is "
-                "spelled otherwise, those patients are lost: declare all levels under [columns]."
-            )
-            self.cautions += [] if text in self.cautions else [text]
-        return x
+
+        def position(cell: Any) -> float:
+            forms = [cell, *filter(None, [labels.get(spelling(cell))])]
+            if recoded := local.find(forms):
+                forms = [targets[recoded]]
+            if level := levels.find(forms):
+                return named.index(level)
+            is_missing = missing.find(forms) or fold(spelling(forms[0])) in MISSING
+            return np.nan if is_missing else len(named)
+
+        of_row, cells = distinct(table.cells[name])
+        return np.array([*map(position, cells), np.nan], dtype=float)[of_row]
+
+    def _compare_spellings(self, table: Table, name: str, named: Sequence[str]) -> None:
+        """Warn where codes that are equal as numbers, such as 0389 and 389, may be confused."""
+        recoded = {code for own in self.recode.get(name, {}).values() for code in own}
+        spelled = {spelling(cell).strip() for cell in distinct(table.cells[name])[1]} - recoded
+        numbers: dict[str | float, set[str]] = {}
+        for text in spelled - {*named}:
+            numbers.setdefault(meaning(text), set()).add(text)
+        for level in named:
+            alike = numbers.get(meaning(level), set()) if isinstance(meaning(level), float) else ()
+            others = [text for text in sorted(alike) if not text.isalpha()]
+            if others and (level in spelled or _zeros_matter(level, others[0])):
+                text = (
+                    f"Column {name!r} has {listing(map(repr, others))}, where the study has the "
+                    f"code {level!r}. These are one number but may be different codes, so "
+                    "eligibility may be wrong. Export the codes as text, as the study spells them, "
+                    f"or map them under [recode.{name}] in the site file."
+                )
+                self.cautions += [] if text in self.cautions else [text]
 
     def fails(self, include: Include, values: Mapping[str, Array], n: int) -> Mask:
         """The rows that are known to miss a criterion."""
@@ -82,12 +125,69 @@ class ColumnReader:
 
     def _meets(self, name: str, criterion: Criterion, x: Array) -> Mask:
         if not criterion.levels:
-            low = -np.inf if criterion.min is None else criterion.min
-            high = np.inf if criterion.max is None else criterion.max
-            # A bound holds also where the file stored that very number in single precision.
-            with np.errstate(over="ignore"):
-                at_bound = np.isin(x, np.array([low, high], dtype=np.float32).astype(float))
-            return ((x >= low) & (x <= high)) | at_bound
+            low, high = _number(criterion.min, -np.inf), _number(criterion.max, np.inf)
+            return ((x >= low) & (x <= high)) | _is_any(x, [low, high])
         if levels := self._open.get(name) or self.columns[name].levels:
             return np.isin(x, [levels.index(level) for level in criterion.levels])
-        return np.isin(x, [m for m in map(meaning, criterion.levels) if isinstance(m, float)])
+        return _is_any(x, [m for m in map(meaning, criterion.levels) if isinstance(m, float)])
+
+
+def _number(bound: float | datetime.date | None, otherwise: float) -> float:
+    if isinstance(bound, datetime.date):
+        return bound.toordinal()
+    return otherwise if bound is None else bound
+
+
+def _is_any(x: Array, numbers: list[float]) -> Mask:
+    """Also where the file stored that very number in single precision."""
+    with np.errstate(over="ignore"):
+        return np.isin(x, [*numbers, *np.array(numbers, dtype=np.float32).astype(float)])
+
+
+def _zeros_matter(code: str, text: str) -> bool:
+    """Whether two spellings of one number are different codes, as diagnoses 0389 and 389 are."""
+    padded = _LEADING_ZERO.fullmatch(code) or _LEADING_ZERO.fullmatch(text)
+    return bool(padded or _TRAILING_ZERO.fullmatch(code))
+
+
+class _Codes:
+    """Finds the code that a cell stands for, among some codes that are not all that there are."""
+
+    def __init__(self, codes: Sequence[str]) -> None:
+        self._by_meaning: dict[str | float, list[str]] = {}
+        for code in codes:
+            self._by_meaning.setdefault(meaning(code), []).append(code)
+
+    def find(self, forms: Sequence[Any]) -> str | None:
+        """`forms` are a cell and its label. A cell that is stored as a number has no zeros left."""
+        for cell in forms:
+            text = spelling(cell).strip()
+            alike = self._by_meaning.get(meaning(text), [])
+            if text in alike:
+                return text
+            is_number = not isinstance(cell, str) or isinstance(meaning(text), str)
+            for code in alike:
+                if is_number or not _zeros_matter(code, text):
+                    return code
+        return None
+
+
+def unseen_cautions(study: Study, sites: Mapping[str, Mapping[str, Array]]) -> list[str]:
+    """About codes that the study includes and a site's table lacks. The values are of all rows."""
+    cautions = []
+    for name, named in open_levels(study).items():
+        known = [values[name][~np.isnan(values[name])].astype(np.intp) for values in sites.values()]
+        counts = np.array([np.bincount(x, minlength=len(named) + 1) for x in known])
+        sizes, lacking = counts.sum(axis=1), dict[str, list[str]]()
+        for level, seen in zip(named, counts.T, strict=False):
+            expected = sizes * seen.sum() / max(sizes[seen > 0].sum(), 1)
+            odd = np.array(list(sites))[(seen == 0) & (expected >= _FEWEST_EXPECTED)].tolist()
+            if odd or not seen.any():
+                lacking.setdefault(f" at {listing(odd)}" if odd else "", []).append(level)
+        cautions += [
+            f"No row{where} has {name} = {listing(levels)}, which the study includes. If it is "
+            "spelled otherwise, those patients are lost: add that spelling to the criterion, or "
+            "declare all levels under [columns]."
+            for where, levels in lacking.items()
+        ]
+    return cautions

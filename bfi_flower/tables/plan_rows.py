@@ -1,25 +1,27 @@
 """From a table to a plan's rows: eligible, then complete in all that the main rows' models use."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bfi_flower.models.by_patient import ByPatient
+from bfi_flower.models.by_patient import ByPatient, by_patient
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.study.anchor import propensity_model
-from bfi_flower.study.plan_columns import plan_columns, required_columns
+from bfi_flower.study.plan_columns import date_columns, plan_columns, required_columns
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, models_of, row_sets
-from bfi_flower.tables.cautions import table_cautions
+from bfi_flower.tables.cautions import column_cautions, recurrence_caution, table_cautions
 from bfi_flower.tables.cells import Recode
 from bfi_flower.tables.cohort import Cohort
 from bfi_flower.tables.convert import Convert
-from bfi_flower.tables.eligibility import ColumnReader, open_levels
+from bfi_flower.tables.date_cells import placeholder_caution
+from bfi_flower.tables.eligibility import ColumnReader, open_levels, unseen_cautions
 from bfi_flower.tables.ids import all_ids, numbered, patient_numbers, read_ids
 from bfi_flower.tables.read import Data, read_table
 from bfi_flower.tables.rows import Rows, interpret, load_rows, nothing_complete
 from bfi_flower.tables.table import ReadOptions, Request, Table, refuse
+from bfi_flower.text import counted
 
 
 def reads_more(study: Study) -> bool:
@@ -29,7 +31,8 @@ def reads_more(study: Study) -> bool:
 
 def plan_request(study: Study, labels: list[str], options: ReadOptions | None) -> Request:
     columns = plan_columns(study)
-    text = {name for name, column in columns.items() if column.levels} | {*open_levels(study)}
+    text = {name for name, column in columns.items() if column.levels}
+    text |= {*open_levels(study), *date_columns(study)}
     names = list(dict.fromkeys([*columns, *labels]))
     return Request(names, frozenset(text.union(labels)), options=options or ReadOptions())
 
@@ -46,7 +49,7 @@ def study_rows(
 ) -> Rows:
     """One site's rows for any study: `load_rows`, with all that a plan adds."""
     if not reads_more(study):
-        return load_rows(
+        rows = load_rows(
             study.model,
             data,
             options=options,
@@ -55,16 +58,44 @@ def study_rows(
             id_column=id_column,
             convert=convert,
         )
+        return replace(rows, cautions=rows.cautions + patient_cautions(study, [rows]))
     request = plan_request(study, [id_column] if id_column else [], options)
     request = replace(request, text=request.text.union(recode or ()), rename=rename or {})
     reader = ColumnReader(study, recode or {}, convert or {})
-    rows = PlanTable.of(reader, read_table(data, request, "The table"), id_column).rows()
-    cautions = reader.cautions + table_cautions(
-        study.model, main_values(study, rows), bool(id_column)
-    )
+    table = PlanTable.of(reader, read_table(data, request, "The table"), id_column)
+    rows = table.rows()
+    cautions = reader.cautions + criteria_cautions(study, {"": table})
+    cautions += column_cautions(reader.columns, table.numbers())
+    cautions += table_cautions(study.model, main_values(study, rows), bool(id_column))
+    cautions += patient_cautions(study, [rows])
     if rows.dropped and not rows.n:
         cautions.insert(0, nothing_complete([rows]))
     return replace(rows, cautions=cautions)
+
+
+def criteria_cautions(study: Study, sites: Mapping[str, "PlanTable"]) -> list[str]:
+    """What suggests that the criteria lose patients, or let in the wrong ones."""
+    cautions = unseen_cautions(study, {site: table.values for site, table in sites.items()})
+    for name in sorted(date_columns(study)):
+        days = np.concatenate([table.values[name] for table in sites.values()])
+        cautions += placeholder_caution(name, days)
+    return cautions
+
+
+def patient_cautions(study: Study, sites: Collection[Rows]) -> list[str]:
+    """About patients with several rows: events that recur, and follow-up that is partly dropped."""
+    model = study.model
+    if not model.is_start_stop:
+        return []
+    events = (by_patient(rows.values).sums(rows.values[model.outcome]) for rows in sites)
+    cautions = recurrence_caution(study, any((count > 1).any() for count in events))
+    if partly := sum(rows.cohort.partly_dropped for rows in sites if rows.cohort):
+        cautions.append(
+            f"Some rows of {counted(partly, 'patient')} are dropped for a missing value, so a part "
+            "of their follow-up is lost. If a value stands in a patient's first row only, fill it "
+            "down."
+        )
+    return cautions
 
 
 def model_rows(study: Study, name: str, rows: Rows) -> Rows:
@@ -138,6 +169,13 @@ class PlanTable:
         fails = {name: x[rows] for name, x in self.fails.items()}
         return PlanTable(self.study, values, fails, None if self.ids is None else self.ids[rows])
 
+    def numbers(self) -> dict[str, Array]:
+        """The known values of each column of numbers, as far as they were read, to be checked."""
+        others = {*open_levels(self.study), *date_columns(self.study)}
+        names = [name for name, column in plan_columns(self.study).items() if not column.levels]
+        known = {name: self.values[name] for name in names if name not in others}
+        return {name: x[~np.isnan(x)] for name, x in known.items()}
+
     def rows(self) -> Rows:
         study, analysed = self.study, self._members(TOP)
         blank = np.all([np.isnan(x) for x in self.values.values()], axis=0) & (len(self.values) > 1)
@@ -158,6 +196,7 @@ class PlanTable:
             ineligible=patients.count(self.fails[TOP] & not_eligible),
             incomplete=patients.count(dropped & not_analysed),
             gaps={name: patients.count(gap & not_analysed) for name, gap in gaps.items()},
+            partly_dropped=patients.count(dropped & ~not_analysed),
             start=study.model.times[0] if study.model.is_start_stop else None,
             outcomes=frozenset(x for model in survival for x in (model.times[-1], model.outcome)),
         )

@@ -9,7 +9,7 @@ import numpy as np
 from bfi_flower.models.by_patient import PATIENT, by_patient
 from bfi_flower.models.linalg import Array, Index, Mask
 from bfi_flower.study.model import Model
-from bfi_flower.tables.cautions import table_cautions
+from bfi_flower.tables.cautions import column_cautions, table_cautions
 from bfi_flower.tables.cells import (
     Recode,
     as_levels,
@@ -51,6 +51,10 @@ class Rows:
     def patients(self) -> int:
         """Without an id, each row counts as one."""
         return by_patient(self.values).n if PATIENT in self.values else self.n
+
+    @property
+    def all_ineligible(self) -> bool:
+        return bool(self.cohort and self.cohort.ineligible and not self.n and not self.dropped)
 
     def with_ids(self, model: Model, ids: np.ndarray | None) -> "Rows":
         return replace(self, values=self.values | patient_numbers(model, ids), ids=ids)
@@ -108,7 +112,8 @@ def load_rows(
     ids = read_ids(model, table, id_column, values) if id_column else None
     rows = complete_rows(values, table.extents)
     extents = table.extents if rows.n == len(table.rows) else None
-    cautions = table_cautions(model, rows.values, ids is not None, extents)
+    cautions = column_cautions(model.columns, rows.values, extents)
+    cautions += table_cautions(model, rows.values, ids is not None)
     if rows.dropped and not rows.n:
         cautions.insert(0, nothing_complete([rows]))
     return replace(rows.with_ids(model, ids), cautions=cautions)

@@ -6,6 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from bfi_flower.errors import DataError
+from bfi_flower.study.design import Values
+from bfi_flower.study.plan_columns import plan_columns
+from bfi_flower.study.sections import Column
 from bfi_flower.study.study import Study
 from bfi_flower.tables import cautions
 from bfi_flower.tables.duplicates import is_irregular, repeated_share, row_hashes
@@ -15,26 +18,30 @@ from bfi_flower.text import counted, listing
 _MOST_POOLED = 200_000  # rows that are copied to look for overlap between sites
 
 
-def site_cautions(study: Study, sites: Mapping[str, Rows]) -> list[str]:
-    model, lines = study.model, list[str]()
-    names = model.columns
+def site_cautions(
+    study: Study, sites: Mapping[str, Rows], numbers: Mapping[str, Values] | None = None
+) -> list[str]:
+    """`numbers` has each site's columns to check, if the study reads more than the model's."""
+    names, columns, lines = study.model.columns, plan_columns(study), list[str]()
     sites = {site: replace(x, values={c: x.values[c] for c in names}) for site, x in sites.items()}
-    for name in cautions.unbounded(model, names):
-        lines += cautions.code_caution(name, [rows.values[name] for rows in sites.values()])
-    for name in names:
-        lines += _units(study, name, sites)
+    numbers = numbers or {site: rows.values for site, rows in sites.items()}
+    checked = list(next(iter(numbers.values())))
+    for name in cautions.unbounded(columns, checked):
+        lines += cautions.code_caution(name, [values[name] for values in numbers.values()])
+    for name in checked:
+        lines += _units(study, name, columns[name], numbers)
     return lines + _copies(study, sites)
 
 
-def _units(study: Study, name: str, sites: Mapping[str, Rows]) -> list[str]:
+def _units(study: Study, name: str, column: Column, sites: Mapping[str, Values]) -> list[str]:
     """Only what the result cannot say itself, by setting one site's curvature against the rest."""
-    model = study.model
-    found = {site: cautions.other_units(model, name, x.values[name]) for site, x in sites.items()}
+    found = {site: cautions.other_units(column, values[name]) for site, values in sites.items()}
     odd = {site: how for site, how in found.items() if how}
-    if not odd or not (study.masked or len(odd) == len(sites)):
+    result_tells = name in study.model.columns and not study.masked and len(odd) < len(sites)
+    if not odd or result_tells:
         return []
     how = next(iter(odd.values()))
-    return [cautions.units_caution(name, model.columns[name], how, _at(list(odd)))]
+    return [cautions.units_caution(name, column, how, _at(list(odd)))]
 
 
 def _copies(study: Study, sites: Mapping[str, Rows]) -> list[str]:

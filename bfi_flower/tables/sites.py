@@ -12,10 +12,16 @@ from bfi_flower.study.definition import RANDOM
 from bfi_flower.study.plan_columns import plan_columns
 from bfi_flower.study.study import Study
 from bfi_flower.tables.cells import distinct, spelling
-from bfi_flower.tables.eligibility import ColumnReader
+from bfi_flower.tables.eligibility import ColumnReader, criteria_text
 from bfi_flower.tables.ids import read_ids
 from bfi_flower.tables.numbers import MISSING
-from bfi_flower.tables.plan_rows import PlanTable, plan_request, reads_more
+from bfi_flower.tables.plan_rows import (
+    PlanTable,
+    criteria_cautions,
+    patient_cautions,
+    plan_request,
+    reads_more,
+)
 from bfi_flower.tables.read import Data, read_table
 from bfi_flower.tables.rows import (
     Rows,
@@ -85,7 +91,7 @@ def split_table(study: Study, data: Data, site_column: str, options: ReadOptions
         )
     if rows.dropped and not rows.n:
         raise DataError(f"{table.source} cannot be used. {nothing_complete([rows])}")
-    sites.cautions = site_cautions(study, sites.rows)
+    sites.cautions = site_cautions(study, sites.rows) + patient_cautions(study, sites.rows.values())
     return sites
 
 
@@ -98,24 +104,34 @@ def _split_plan(
     whole = PlanTable.of(reader, table, study.id, site_of)
     order = np.argsort(site_of, kind="stable")
     ends = np.searchsorted(site_of[order], np.arange(len(names) + 1))
-    for k, name in enumerate(names):
-        sites.rows[name] = whole.take(order[ends[k] : ends[k + 1]]).rows()
+    tables = {name: whole.take(order[ends[k] : ends[k + 1]]) for k, name in enumerate(names)}
+    sites.rows = {name: each.rows() for name, each in tables.items()}
     lost = whole.take(order[ends[-1] :]).rows().n
     sites.notes = dropped_note([Rows({}, 0, lost, {site_column: lost})])
-    return _checked(study, sites, reader.cautions)
+    return _checked(study, sites, tables, reader.cautions)
 
 
-def _checked(study: Study, sites: Sites, cautions: list[str]) -> Sites:
+def _checked(
+    study: Study, sites: Sites, plans: Mapping[str, PlanTable], cautions: list[str]
+) -> Sites:
     """A plan's flow tells of its incomplete rows, so they need no note."""
     tables = sites.rows.values()
+    if plans:
+        cautions = cautions + criteria_cautions(study, plans)
     if not study.is_plan:
         sites.notes += dropped_note(tables)
     if not any(rows.n for rows in tables):
         if any(rows.dropped for rows in tables):
             raise DataError(f"The tables cannot be used. {nothing_complete(tables)}")
         if study.include:
-            raise DataError(" ".join(["No row is eligible. Check [include].", *cautions]))
-    sites.cautions = cautions + site_cautions(study, sites.rows)
+            raise DataError(
+                " ".join(
+                    [f"No row is eligible ({criteria_text(study)}). Check [include].", *cautions]
+                )
+            )
+    numbers = {site: each.numbers() for site, each in plans.items()}
+    sites.cautions = cautions + site_cautions(study, sites.rows, numbers)
+    sites.cautions += patient_cautions(study, tables)
     return sites
 
 
@@ -127,15 +143,14 @@ def _mark_subtotals(table: Table, site_of: Array, names: list[str]) -> None:
 
 
 def read_tables(study: Study, tables: Mapping[str, Data], options: ReadOptions | None) -> Sites:
-    sites, faults, unseen = Sites(), [], list[set[str]]()
+    sites, faults, plans, reader = Sites(), [], {}, ColumnReader(study)
     for name, data in track(tables.items(), "Reading"):
         try:
             table = _read(study, data, [], options, f"The table of site {name!r}")
             sites.attributes |= _attributes(study, table, np.zeros(len(table.rows)), [name])
             if reads_more(study):
-                reader = ColumnReader(study)
-                sites.rows[name] = PlanTable.of(reader, table, study.id).rows()
-                unseen.append(set(reader.cautions))
+                plans[name] = PlanTable.of(reader, table, study.id)
+                sites.rows[name] = plans[name].rows()
                 continue
             values = interpret(study.model, table, study.model.formula.columns)
             ids = read_ids(study.model, table, study.id, values) if study.id else None
@@ -144,7 +159,7 @@ def read_tables(study: Study, tables: Mapping[str, Data], options: ReadOptions |
             faults.append(str(fault))
     if faults:
         raise DataError("\n".join(faults[:20]))
-    return _checked(study, sites, sorted(set.intersection(*unseen)) if unseen else [])
+    return _checked(study, sites, plans, reader.cautions)
 
 
 def _read(

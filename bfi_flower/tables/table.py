@@ -69,6 +69,7 @@ class Request:
         for _, local, folded in wanted:
             spellings.setdefault(folded, set()).add(local)
         found, problems = {}, []
+        unclaimed = [cell for cell in cells if fold(cell) not in spellings]
         for name, local, folded in wanted:
             hits = places.get(folded, [])
             if len(spellings[folded]) > 1:
@@ -81,7 +82,7 @@ class Request:
                     f"({listing(repr(str(header[i])) for i in hits)}). Keep only one."
                 )
             elif name not in self.optional:
-                meant = near_match(local, cells)
+                meant = near_match(local, unclaimed, 0.7)
                 hint = f"Is it {meant!r}?" if meant else f"The header has: {listing(cells, 12)}."
                 problems.append(
                     f"There is no column {local!r}. {hint} Correct the name, or map it under "
