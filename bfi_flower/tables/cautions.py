@@ -84,13 +84,14 @@ def unbounded(columns: Mapping[str, Column], names: Iterable[str]) -> list[str]:
 
 
 def code_caution(name: str, parts: Sequence[Array]) -> list[str]:
-    """About one column, which comes in a part for each site. Only a customary code is quoted."""
+    """About one column, which comes in a part for each site. A rare value is not quoted."""
     codes = far_codes(parts[0] if len(parts) == 1 else np.concatenate(parts))
     if not codes:
         return []
     counts = [int(np.isin(part, codes).sum()) for part in parts]
     where = f" at {counted(int(np.count_nonzero(counts)), 'site')}" if len(parts) > 1 else ""
-    quoted = listing(f"{code:.7g}" for code in codes) if all(map(is_customary, codes)) else ""
+    is_common = sum(counts) >= _FEWEST or all(map(is_customary, codes))
+    quoted = listing(f"{code:.7g}" for code in codes) if is_common else ""
     return [
         f"Column {name!r} has {quoted or 'one value'} in {counted(sum(counts), 'row')}{where}, far "
         "from all its other values. If that is a code for no value, the estimates are wrong: add "

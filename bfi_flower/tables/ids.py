@@ -1,11 +1,13 @@
 """The study's `id` column: each complete row has one, and no patient counts twice."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
 
-from bfi_flower.models.by_patient import PATIENT
+from bfi_flower.errors import DataError
+from bfi_flower.models.by_patient import PATIENT, ByPatient
 from bfi_flower.models.linalg import Array, Index, Mask
 from bfi_flower.study.model import Model
 from bfi_flower.tables.cells import distinct, spelling
@@ -28,6 +30,22 @@ def numbered(ids: np.ndarray) -> Array:
     return np.where(numbers < 0, len(ids) + np.arange(len(ids)), numbers).astype(float)
 
 
+@contextmanager
+def checking(table: Table, id_column: str | None, rows: Mask | None = None) -> Iterator[None]:
+    """Note on a DataError how many patients the failing check looked at: these rows', or all.
+
+    A study chooses those patients, so a site must not let a failure tell of only a few.
+    """
+    try:
+        yield
+    except DataError as error:
+        if error.patients is None:
+            labels = numbered(all_ids(table, id_column)) if id_column else None
+            patients = ByPatient(len(table.rows), labels)
+            error.patients = patients.n if rows is None else patients.count(rows)
+        raise
+
+
 def patient_numbers(model: Model, ids: np.ndarray | None) -> dict[str, Array]:
     """What a site's values need so that `by_patient` can tell its patients apart."""
     return {PATIENT: numbered(ids)} if ids is not None and model.is_start_stop else {}
@@ -44,8 +62,22 @@ def read_ids(
     complete = np.ones(len(table.rows), dtype=bool)
     for column in (*values.values(), *([] if site_of is None else [site_of])):
         complete &= ~np.isnan(column)
-    rows = table.rows[complete]
     ids = all_ids(table, name)[complete]
+    with checking(table, name, complete):
+        _check_ids(model, table, name, ids, complete, values, site_of)
+    return ids
+
+
+def _check_ids(
+    model: Model,
+    table: Table,
+    name: str,
+    ids: np.ndarray,
+    complete: Mask,
+    values: Mapping[str, Array],
+    site_of: Array | None,
+) -> None:
+    rows = table.rows[complete]
     patient, _ = pd.factorize(ids)
     if (absent := patient < 0).any():
         problem = (
@@ -67,7 +99,6 @@ def read_ids(
         if len(times) < 2:
             problem += " Only Surv(start, stop, event) takes several rows of a patient."
         refuse(table.source, [problem])
-    return ids
 
 
 def _repeats(patient: Index, interval: list[Array] | None) -> tuple[Index, Index]:

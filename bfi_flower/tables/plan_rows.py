@@ -1,10 +1,12 @@
 """From a table to a plan's rows: eligible, then complete in all that the main rows' models use."""
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from bfi_flower.errors import DataError
 from bfi_flower.models.by_patient import ByPatient, by_patient
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.study.anchor import propensity_model
@@ -17,7 +19,7 @@ from bfi_flower.tables.cohort import Cohort
 from bfi_flower.tables.convert import Convert
 from bfi_flower.tables.date_cells import placeholder_caution
 from bfi_flower.tables.eligibility import ColumnReader, open_levels, unseen_cautions
-from bfi_flower.tables.ids import all_ids, numbered, patient_numbers, read_ids
+from bfi_flower.tables.ids import all_ids, checking, numbered, patient_numbers, read_ids
 from bfi_flower.tables.read import Data, read_table
 from bfi_flower.tables.rows import Rows, interpret, load_rows, nothing_complete
 from bfi_flower.tables.table import ReadOptions, Request, Table, refuse
@@ -46,6 +48,7 @@ def study_rows(
     recode: Mapping[str, Recode] | None = None,
     id_column: str | None = None,
     convert: Mapping[str, Convert] | None = None,
+    min_patients: int = 0,
 ) -> Rows:
     """One site's rows for any study: `load_rows`, with all that a plan adds."""
     if not reads_more(study):
@@ -62,7 +65,9 @@ def study_rows(
     request = plan_request(study, [id_column] if id_column else [], options)
     request = replace(request, text=request.text.union(recode or ()), rename=rename or {})
     reader = ColumnReader(study, recode or {}, convert or {})
-    table = PlanTable.of(reader, read_table(data, request, "The table"), id_column)
+    table = PlanTable.of(
+        reader, read_table(data, request, "The table"), id_column, None, min_patients
+    )
     rows = table.rows()
     cautions = reader.cautions + criteria_cautions(study, {"": table})
     cautions += column_cautions(reader.columns, table.numbers())
@@ -118,26 +123,32 @@ class PlanTable:
     values: dict[str, Array]  # NaN in ineligible rows, but for the criteria
     fails: dict[str, Mask]  # by set of rows: who misses one of its criteria
     ids: np.ndarray | None
+    unusable: dict[str, DataError] = field(default_factory=dict)  # why a subgroup was emptied
 
     @classmethod
     def of(
-        cls, reader: ColumnReader, table: Table, id_column: str | None, site_of: Array | None = None
+        cls,
+        reader: ColumnReader,
+        table: Table,
+        id_column: str | None,
+        site_of: Array | None = None,
+        min_patients: int = 0,
     ) -> "PlanTable":
+        """A subgroup of fewer than `min_patients` that fails a check is emptied, and no error."""
         study, n = reader.study, len(table.rows)
         refuse(table.source, table.problems)
         models, sets = models_of(study), row_sets(study)
         values = {name: reader.read(table, name) for name in study.include}
+        with checking(table, id_column):
+            refuse(table.source, table.problems)
         eligible = ~reader.fails(study.include, values, n)
         within = _taken(table, eligible)
+        for name in (name for name in reader.columns if name not in study.include):
+            values[name] = np.full(n, np.nan)
+            values[name][eligible] = reader.read(within, name)
 
-        def read(names: list[str]) -> None:
-            for name in (name for name in names if name not in values):
-                values[name] = np.full(n, np.nan)
-                values[name][eligible] = reader.read(within, name)
-
-        read([name for each in models.values() for name in each.include])
-        refuse(table.source, table.problems + within.problems)
         fails = {rows: reader.fails(models[rows].include, values, n) for rows in sets.values()}
+        found = cls(study, values, fails, all_ids(table, id_column) if id_column else None)
         checked = [(each.model, each.include, sets[name]) for name, each in models.items()]
         if treated := propensity_model(study):
             checked.append((treated, study.include, TOP))
@@ -145,20 +156,31 @@ class PlanTable:
             known = [~np.isnan(values[name]) for name in include]
             own = np.all([~fails[rows], *known], axis=0)
             sites = None if site_of is None else site_of[own]
-            names = model.formula.columns
-            interpret(model, _taken(table, own), names, reader.recode, reader.convert, sites)
-        read(list(reader.columns))
-        refuse(table.source, within.problems)
+            # A model words a fault better. But one among the eligible is not about its rows alone.
+            scope = eligible if within.problems else own
+            with found._emptying(rows, min_patients), checking(table, id_column, scope):
+                names = model.formula.columns
+                interpret(model, _taken(table, own), names, reader.recode, reader.convert, sites)
+        with checking(table, id_column, eligible):
+            refuse(table.source, within.problems)
 
-        found = cls(study, values, fails, all_ids(table, id_column) if id_column else None)
-        if id_column:
-            analysed = found._members(TOP)
-            for name, each in models.items():  # no model may take one patient for several
-                if name == TOP or study.model.is_start_stop:
-                    own = analysed & found._members(sets[name])
-                    chosen = {x: np.where(own, values[x], np.nan) for x in each.model.columns}
+        for name, each in models.items():  # no model may take one patient for several
+            if id_column and (name == TOP or study.model.is_start_stop):
+                own = found._members(TOP) & found._members(sets[name])
+                chosen = {x: np.where(own, values[x], np.nan) for x in each.model.columns}
+                with found._emptying(sets[name], min_patients):
                     read_ids(each.model, table, id_column, chosen, site_of)
         return found
+
+    @contextmanager
+    def _emptying(self, rows: str, min_patients: int) -> Iterator[None]:
+        try:
+            yield
+        except DataError as error:
+            if rows == TOP or (error.patients or 0) >= min_patients:
+                raise
+            self.fails[rows][:] = True
+            self.unusable[rows] = error
 
     def _members(self, rows: str) -> Mask:
         known = [~np.isnan(self.values[name]) for name in required_columns(self.study, rows)]
@@ -211,6 +233,7 @@ class PlanTable:
             int(blank.sum()),
             ids=ids,
             cohort=cohort,
+            unusable=self.unusable,
         )
 
 

@@ -1,11 +1,13 @@
 """From a table to the complete, checked rows that a study is fitted on."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import reduce
 
 import numpy as np
 
+from bfi_flower.errors import DataError
 from bfi_flower.models.by_patient import PATIENT, by_patient
 from bfi_flower.models.linalg import Array, Index, Mask
 from bfi_flower.study.model import Model
@@ -24,7 +26,7 @@ from bfi_flower.tables.cohort import Cohort
 from bfi_flower.tables.convert import Convert
 from bfi_flower.tables.dates import EARLIEST, in_disguise
 from bfi_flower.tables.extents import Extents, extents_of
-from bfi_flower.tables.ids import patient_numbers, read_ids
+from bfi_flower.tables.ids import checking, patient_numbers, read_ids
 from bfi_flower.tables.numbers import marks_shown
 from bfi_flower.tables.read import Data, read_table
 from bfi_flower.tables.table import ReadOptions, Request, Table, refuse
@@ -46,6 +48,8 @@ class Rows:
     ids: np.ndarray | None = None  # as text, where the study has an id. They never leave the site
     cautions: list[str] = field(default_factory=list)  # for the steward: they hold counts
     cohort: Cohort | None = None  # for a plan: the same rows, with all of its columns
+    # The subgroups that are left empty here, since a check failed on their few patients.
+    unusable: Mapping[str, DataError] = field(default_factory=dict)
 
     @property
     def patients(self) -> int:
@@ -108,7 +112,8 @@ def load_rows(
     if recode or rename:
         request = replace(request, text=request.text.union(recode or ()), rename=rename or {})
     table = read_table(data, request, source)
-    values = interpret(model, table, names, recode, convert)
+    with nullcontext() if table.problems else checking(table, id_column):
+        values = interpret(model, table, names, recode, convert)
     ids = read_ids(model, table, id_column, values) if id_column else None
     rows = complete_rows(values, table.extents)
     extents = table.extents if rows.n == len(table.rows) else None
