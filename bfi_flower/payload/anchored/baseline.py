@@ -5,12 +5,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from bfi_flower.models.linalg import Array
+from bfi_flower.models.by_patient import by_patient
+from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.payload.anchored.evaluation import AnchoredKind, follow_up_times, linear_predictor
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 
+TIES = "baseline_ties"  # by interval the exposure lost, and then for the rules its squares
 _LARGEST_PREDICTOR = 25.0  # so that exp(2η) stays well within the range of the masks
 _CHECKS = 5  # rows of `BaselineTable.checks`
 
@@ -18,7 +20,7 @@ _CHECKS = 5  # rows of `BaselineTable.checks`
 class BaselineTable(NamedTuple):
     """With r = exp η at the anchor. It is one field, so that it is released whole or not at all."""
 
-    rows: Array  # one number: how many rows the table covers
+    rows: Array  # one number: how many patients the table covers
     events: Array  # by interval
     exposure: Array  # by interval: Σ r (time at risk in it)
     columns: Array  # by design column: Σ r x (time at risk up to the last time)
@@ -45,7 +47,16 @@ class BaselineHazard(AnchoredKind):
             "events and risk-weighted time at risk between the study's times, and the columns' "
             "sums under those weights; all zero unless enough patients stand behind each interval"
         )
-        return [Field("baseline", meaning, width=width, protect=partial(_whole_or_nothing, count))]
+        fields = [
+            Field("baseline", meaning, width=width, protect=partial(_whole_or_nothing, count))
+        ]
+        if study.model.efron:
+            meaning = (
+                "by interval, the risk-weighted time that Efron's method takes from tied events; "
+                "zero unless enough patients stand behind it"
+            )
+            fields.append(Field(TIES, meaning, width=2 * count, protect=_enough_tied, since=3))
+        return fields
 
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
         model, times = study.model, np.array(study.describe.times)
@@ -61,16 +72,61 @@ class BaselineHazard(AnchoredKind):
         def at_risk_until(time: float) -> Array:
             return risk * (np.minimum(stop, time) - np.minimum(start, time)) / model.time_scale
 
-        events = by_interval(stop, model.response(values))
-        leaving = [by_interval(stop, each) for each in (risk, risk**2, out_of_range)]
+        patients, died = by_patient(values), model.response(values) > 0
+        enters, exits = patients.entries_and_exits(start, stop)
+        last, size = np.searchsorted(times, stop), len(times) + 1
+        squares = patients.within(last).squares(risk * exits)
+        leaving = [by_interval(stop, each) for each in (risk * exits, squares, out_of_range)]
+        entering = patients.counts(np.searchsorted(times, start), size, enters & (start > 0))
         table = BaselineTable(
-            rows=np.array([float(len(stop))]),
-            events=events[:-1],
+            rows=np.array([float(patients.n)]),
+            events=by_interval(stop, died)[:-1],
             exposure=np.diff([at_risk_until(time).sum() for time in times], prepend=0.0),
             columns=at_risk_until(times[-1]) @ X,
-            checks=np.concatenate([events, by_interval(start, start > 0), *leaving]),
+            checks=np.concatenate([patients.counts(last, size, died), entering, *leaving]),
         )
-        return {"baseline": np.concatenate(table)}
+        if not model.efron:
+            return {"baseline": np.concatenate(table)}
+        lost = _lost_to_ties(start, stop, died, risk, times) / model.time_scale
+        ties = [lost, patients.within(last).squares(lost)]
+        return {
+            "baseline": np.concatenate(table),
+            TIES: np.concatenate([by_interval(stop, each)[:-1] for each in ties]),
+        }
+
+
+def _lost_to_ties(start: Array, stop: Array, died: Mask, risk: Array, times: Array) -> Array:
+    """For each row, the risk-weighted time at risk that Efron's method takes from it.
+
+    The hazard of m tied events is Σ_j 1 / (R - D j/m), where R sums the risks of those at risk and
+    D those of the tied. That is m over a smaller risk set, which is taken to hold since the last
+    event or the last of `times`. The tied rows share the loss by their risks.
+    """
+    at, which, ties = np.unique(stop[died], return_inverse=True, return_counts=True)
+    lost = np.zeros(len(stop))
+    if not (ties > 1).any():
+        return lost
+
+    def from_then_on(moments: Array) -> Array:
+        sums = np.bincount(np.searchsorted(at, moments, "right"), risk, len(at) + 1)
+        return np.cumsum(sums[::-1])[::-1][1:]
+
+    D = np.bincount(which, risk[died])
+    R = np.maximum(from_then_on(stop) - from_then_on(start), D)
+    time = np.repeat(np.arange(len(at)), ties)
+    gone = (np.arange(len(time)) - (np.cumsum(ties) - ties)[time]) / ties[time]
+    hazard = np.bincount(time, 1 / (R[time] - gone * D[time]))
+    marks = np.unique([0.0, *at, *times])
+    length = at - marks[np.maximum(np.searchsorted(marks, at) - 1, 0)]
+    lost[died] = ((ties > 1) * length * (R - ties / hazard) / D)[which] * risk[died]
+    return lost
+
+
+def _enough_tied(numbers: Array, min_cell: int) -> Array:
+    """The losses by interval, where their effective number of patients is `min_cell`."""
+    lost, squares = numbers.reshape(2, -1)
+    enough = lost**2 >= (min_cell - 1e-6) * squares
+    return np.concatenate([lost * enough, np.zeros(len(squares))])
 
 
 def _whole_or_nothing(intervals: int, numbers: Array, min_cell: int) -> Array:
