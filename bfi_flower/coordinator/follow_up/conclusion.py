@@ -42,7 +42,7 @@ def conclude_follow_up(
     units, layout = checked_sums(study, evidence), evidence.layout
     if study.treatment:
         return conclude_treatment(study, layout, units)
-    step, family = Step(study, layout, units), study.model.family
+    step, family = Step(study, layout, units, evidence.events), study.model.family
     cautions = _too_far(step, evidence)
     cautions += grid_cautions(study, evidence, units) if family.outcome == "binary" else []
     posterior, found = _with_errors(step, evidence, cautions)
@@ -60,6 +60,7 @@ def conclude_follow_up(
             "anchor_log_likelihood": at_anchor,
             "aic": 2 * parameters - 2 * at_estimate,
         },
+        cut_short=step.is_cut_short,
         apparent=_is_apparent(step),
         performance=overall,
         calibration=risk_groups(units) if family.outcome == "binary" else (),
@@ -100,8 +101,8 @@ def _by_site(step: Step, overall: Figures) -> dict[str, SitePerformance]:
 
 
 def _squared_length(step: Step) -> float:
-    """Of the whole step, in standard errors."""
-    return float(step.change @ solve(step.posterior.cov, step.change))
+    """Of the full step, in standard errors."""
+    return float(step.full_change @ solve(step.posterior.cov, step.full_change))
 
 
 def _is_apparent(step: Step) -> bool:
@@ -118,20 +119,24 @@ def _too_far(step: Step, evidence: Evidence) -> list[Caution]:
             return []
         text = f"The robust errors rest on the residuals of an anchor that is far off. {again}."
         return [Caution(Rank.DOUBTFUL, text)]
-    if step.is_convex and distance <= _FARTHEST and _error(step, evidence) <= _TOLERATED_ERROR:
+    is_near = distance <= _FARTHEST and _error(step, evidence) <= _TOLERATED_ERROR
+    if is_near and not step.is_cut_short:
         return []
     approximate = "coefficients, their errors, the log-likelihood and AIC"
     if step.study.model.family.outcome != "binary":
         approximate = f"calibration slope, the {approximate}"
     outcome = f"are approximate. {again}, or fit the model in a first study."
+    if step.is_cut_short:
+        outcome = f"are not those of a fit. {again}, or fit the model in a first study."
     if _squared_length(step) > _HOPELESS * evidence.n:
         outcome = (
             "mean nothing. Check that the anchor is for the columns as [columns] centres and "
             "scales them, or fit the model in a first study."
         )
+    cut = ", so the step was cut short" if step.is_cut_short else ""
     text = (
-        f"The anchor lies {distance:.1f} standard errors from this estimate, which is too far for "
-        f"one step: the {approximate} {outcome}"
+        f"The anchor lies about {distance:.1f} standard errors from the best fit, which is too far "
+        f"for one step{cut}: the {approximate} {outcome}"
     )
     return [Caution(Rank.FAR_OFF, text)]
 

@@ -1,10 +1,14 @@
-"""One Newton step from the anchor: θ = θ₀ - (H + Λ)⁻¹ (g + Λθ₀). A linear fit is exact."""
+"""One Newton step from the anchor: θ = θ₀ - (H + Λ)⁻¹ (g + Λθ₀).
+
+A step that the sums cannot support is cut short. A linear fit with a pooled variance is exact.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from bfi_flower.coordinator.follow_up.safeguard import safe_step
 from bfi_flower.coordinator.follow_up.sums import Sums, rows_of, total
 from bfi_flower.errors import FitError
 from bfi_flower.inference.blocks import Blocks
@@ -27,7 +31,7 @@ _DAMPINGS = (0.0, 1e-6, 1e-3, 0.1, 1.0, 10.0, 1e3)
 class Step:
     """In the shared and per-group terms, since the sites have profiled out their own."""
 
-    def __init__(self, study: Study, layout: Layout, units: Sequence[Sums]) -> None:
+    def __init__(self, study: Study, layout: Layout, units: Sequence[Sums], events: int) -> None:
         self.study, self.units, self.layout = study, units, layout.without_own()
         self.Lambda = shared_prior(study.combined_prior, study.own)
         self.anchors = np.array([anchor_at(study, site)[~study.own] for site in layout.sites])
@@ -46,7 +50,11 @@ class Step:
         else:
             self.sites = list(map(_parabola, units, self.anchors))
             self.posterior = self._newton()
-        self.change = self.posterior.theta - self.anchor
+        self.change = self.full_change = self.posterior.theta - self.anchor
+        if not self.is_exact:
+            self.change = safe_step(study, self.layout, units, events, self.anchor, self.change)
+            self.posterior = replace(self.posterior, theta=self.anchor + self.change)
+        self.is_cut_short = not (self.is_convex and np.array_equal(self.change, self.full_change))
 
     def _newton(self) -> Posterior:
         prior = self.layout.spread(self.Lambda)
@@ -62,8 +70,8 @@ class Step:
         raise FitError("The sites' curvatures give no step. Use a first study's result as anchor.")
 
     def distance(self) -> float:
-        """The largest change of a coefficient, in its standard errors."""
-        moved = np.abs(self.change) / self.posterior.sd
+        """The largest change of a coefficient by the full step, in its standard errors."""
+        moved = np.abs(self.full_change) / self.posterior.sd
         if self.is_exact:  # a published model's variance is often a guess
             moved = moved[self.layout.term_of < len(self.layout.terms) - 1]
         return float(moved.max(initial=0.0))

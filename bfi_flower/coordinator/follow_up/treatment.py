@@ -1,10 +1,12 @@
 """The marginal effect of a treatment, from weighted sums by arm.
 
 The errors are sandwich errors with the weights taken as known. For weights from a fitted
-propensity model that is cautious (Lunceford and Davidian, 2004). No prior enters.
+propensity model that is cautious (Lunceford and Davidian, 2004). No prior enters. Errors clustered
+by site are CR2 with Bell and McCaffrey's degrees of freedom, as in a first study.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Chebyshev
@@ -14,8 +16,9 @@ from scipy.special import logit
 from bfi_flower.coordinator.follow_up.sums import Sums, total
 from bfi_flower.coordinator.follow_up.weights import balance, overlap, weight_cautions
 from bfi_flower.errors import FitError, StudyError
-from bfi_flower.inference.cluster import FEWEST_SITES
+from bfi_flower.inference.cluster import FEWEST_SITES, clustered
 from bfi_flower.inference.layout import Layout
+from bfi_flower.inference.parabola import Parabola
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.anchored.treatment import LOG_HAZARD_RATIOS
@@ -26,6 +29,13 @@ from bfi_flower.study.study import Study
 
 _MEANS = {"binary": "risk", "number": "mean", "count": "rate", "survival": "rate"}
 _CONTRAST = np.array([-1.0, 1.0])
+
+
+class _Estimate(NamedTuple):
+    theta: Array
+    cov: Array
+    effects: dict[str, Figure]
+    df: Array | None  # by term, under clustered errors
 
 
 def conclude_treatment(
@@ -40,7 +50,7 @@ def conclude_treatment(
             'sites, or use errors = "robust".'
         )
     estimate = _hazard_ratio if study.model.family.partial else _from_means
-    theta, cov, effects = estimate(study, units)
+    theta, cov, effects, df = estimate(study, layout, units)
     cautions: list[Caution] = []
     effective = w**2 / ww
     effect = TreatmentEffect(
@@ -49,21 +59,34 @@ def conclude_treatment(
         effective_n=(float(effective[0]), float(effective[1])),
         balance=balance(study, units, cautions),
         overlap=overlap(units),
+        df={} if df is None else _df_by_effect(study, df, effects),
     )
     count, d = layout.index.shape
     posterior = Posterior(layout, theta, cov, np.empty((count, 0, d)), np.empty((count, 0, 0)))
-    df = (len(units) - 1.0,) * d if study.errors == "cluster" else None
     cautions += weight_cautions(study, units, effect)
-    return posterior, FollowUp(df=df, treatment=effect), cautions
+    by_term = None if df is None else tuple(df.tolist())
+    return posterior, FollowUp(df=by_term, treatment=effect), cautions
 
 
-def _clustered(influences: Array) -> Array:
-    """The covariance from each site's pull on the estimate."""
-    count = len(influences)
-    return influences.T @ influences * count / (count - 1)
+def _clustered(layout: Layout, g: Array, H: Array) -> tuple[Array, Array]:
+    """The covariance and degrees of freedom, from each site's score and curvature at the root."""
+    count, d = g.shape
+    layout = Layout(layout.terms[:d], [None] * d, layout.sites, {})
+    M = np.pad(H, ((0, 0), (0, 1), (0, 1)))
+    M[:, :-1, -1] = -g
+    root, cov = np.zeros(d), np.linalg.inv(H.sum(axis=0))
+    model = Posterior(layout, root, cov, np.empty((count, 0, d)), np.empty((count, 0, 0)))
+    posterior, df = clustered(model, [Parabola(each, root) for each in M], np.zeros((d, d)))
+    return posterior.cov, df
 
 
-def _from_means(study: Study, units: Sequence[Sums]) -> tuple[Array, Array, dict[str, Figure]]:
+def _df_by_effect(study: Study, df: Array, effects: dict[str, Figure]) -> dict[str, float]:
+    """A comparison has the treatment's degrees of freedom, and one arm the fewest of any term."""
+    of_treatment = df[0 if study.model.is_survival else 1]
+    return {name: float(df.min() if name.endswith("treated") else of_treatment) for name in effects}
+
+
+def _from_means(study: Study, layout: Layout, units: Sequence[Sums]) -> _Estimate:
     """Each arm's mean is m = Σ w y / Σ w t, with the variance Σ w² (y - m t)² / (Σ w t)²."""
     model, family = study.model, study.model.family
     wy, wt = total(units, "arm_wy"), total(units, "arm_wt")
@@ -72,8 +95,16 @@ def _from_means(study: Study, units: Sequence[Sums]) -> tuple[Array, Array, dict
     mean = wy / wt
     yy, yt, tt = (total(units, name) for name in ("arm_wwyy", "arm_wwyt", "arm_wwtt"))
     cov = np.diag(np.maximum(yy - 2 * mean * yt + mean**2 * tt, 0) / wt**2)
+    to_terms = np.array([[1.0, 0.0], _CONTRAST])  # the intercept, and the treatment
+    if model.is_survival:  # log_rate follows the covariates
+        to_terms = to_terms[::-1]
+    df = None
     if study.errors == "cluster":
-        cov = _clustered(np.array([each["arm_wy"] - mean * each["arm_wt"] for each in units]) / wt)
+        arms = np.linalg.inv(to_terms)  # each arm's row of the design
+        g = np.array([mean * each["arm_wt"] - each["arm_wy"] for each in units]) @ arms
+        H = np.array([arms.T * each["arm_wt"] @ arms for each in units])
+        of_terms, df = _clustered(layout, g, H)
+        cov = arms @ of_terms @ arms.T
 
     def figure(estimate: float, gradient: Array) -> Figure:
         return Figure(float(estimate), float(np.sqrt(gradient @ cov @ gradient)))
@@ -93,9 +124,6 @@ def _from_means(study: Study, units: Sequence[Sums]) -> tuple[Array, Array, dict
         link, slope = logit(mean), 1 / (mean * (1 - mean))
         effects["odds_ratio"] = figure(np.exp(_CONTRAST @ link), _CONTRAST * slope)
 
-    to_terms = np.array([[1.0, 0.0], _CONTRAST])  # the intercept, and the treatment
-    if model.is_survival:  # log_rate follows the covariates
-        to_terms = to_terms[::-1]
     theta, term_cov = to_terms @ link, (to_terms * slope) @ cov @ (to_terms * slope).T
     if family.linear:
         variance = (total(units, "arm_wyy") - mean * wy).sum() / wt.sum()
@@ -103,10 +131,11 @@ def _from_means(study: Study, units: Sequence[Sums]) -> tuple[Array, Array, dict
             raise FitError("The outcome does not vary within the arms. Check the export.")
         theta, term_cov = np.append(theta, np.log(variance)), np.pad(term_cov, (0, 1))
         term_cov[-1, -1] = 2 * tt.sum() / wt.sum() ** 2  # as if the residuals were normal
-    return theta, term_cov, effects
+        df = None if df is None else np.append(df, len(units) - 1.0)
+    return _Estimate(theta, term_cov, effects, df)
 
 
-def _hazard_ratio(study: Study, units: Sequence[Sums]) -> tuple[Array, Array, dict[str, Figure]]:
+def _hazard_ratio(study: Study, layout: Layout, units: Sequence[Sums]) -> _Estimate:
     """The root of the weighted Cox score, with a baseline for each site."""
 
     def curve(values: Array) -> Chebyshev:
@@ -122,8 +151,11 @@ def _hazard_ratio(study: Study, units: Sequence[Sums]) -> tuple[Array, Array, di
     beta = brentq(score, low, high)
     information = score.deriv()(beta)
     variance = curve(total(units, "cox_squares"))(beta) / information**2
+    df = None
     if study.errors == "cluster":
-        pulls = [[curve(each["cox_gradient"])(beta) / information] for each in units]
-        variance = _clustered(np.array(pulls))[0, 0]
+        curves = [curve(each["cox_gradient"]) for each in units]
+        g, H = np.array([(each(beta), max(each.deriv()(beta), 0.0)) for each in curves]).T
+        cov, df = _clustered(layout, g[:, None], H[:, None, None])
+        variance = cov[0, 0]
     effects = {"hazard_ratio": Figure(float(np.exp(beta)), float(np.sqrt(variance)))}
-    return np.array([beta]), np.array([[variance]]), effects
+    return _Estimate(np.array([beta]), np.array([[variance]]), effects, df)

@@ -65,12 +65,14 @@ class TreatmentEffect(_Checked):
     effective_n: Pair
     balance: dict[str, tuple[float, float]]  # standardised differences, before and after weighting
     overlap: tuple[Pair, ...]  # rows by twentieth of the propensity; empty in a trial
+    df: dict[str, Size] = field(default_factory=dict)  # by effect, under clustered errors
 
 
 @dataclass(frozen=True)
 class FollowUp(_Checked):
     # Of the Newton step: distance, log_likelihood, anchor_log_likelihood and aic.
     fit: dict[str, float] = field(default_factory=dict)
+    cut_short: bool = False  # whether the estimate stops short of the full step
     robust_sd: dict[str, Size] = field(default_factory=dict)
     df: tuple[Size, ...] | None = None  # of Student's t by parameter, if intervals are not normal
     # Of the anchor's predictions.

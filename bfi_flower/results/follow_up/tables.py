@@ -55,17 +55,20 @@ def validation(found: FollowUp | None, alpha: float = 0.05) -> dict[str, Any]:
         "robust_sd": pd.Series(found.robust_sd, dtype=float),
     }
     filled = {name: table for name, table in tables.items() if len(table)}
-    return {**found.figures(), "apparent": found.apparent, **filled}
+    return {**found.figures(), "apparent": found.apparent, "cut_short": found.cut_short, **filled}
 
 
 def treatment_effect(found: FollowUp | None, alpha: float = 0.05) -> pd.DataFrame:
     if found is None or found.treatment is None:
         raise StudyError("This study has no [treatment]. Add it in a follow-up study.")
     effects = found.treatment.effects
-    table = _intervals(effects, alpha, found.df[0] if found.df else None)
+    df = None
+    if found.df:  # an older result has one figure for all effects
+        df = np.array([found.treatment.df.get(name, found.df[0]) for name in effects])
+    table = _intervals(effects, alpha, df)
     of_one_arm = [name.endswith("treated") for name in effects]
     table.loc[of_one_arm, ["z", "p"]] = np.nan
-    return table
+    return table if df is None else table.assign(df=df)
 
 
 @np.errstate(divide="ignore", over="ignore", invalid="ignore")
