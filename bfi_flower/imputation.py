@@ -1,5 +1,7 @@
 """Multiple imputation of a covariate that one site never recorded (docs/heterogeneity.md)."""
 
+import re
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -53,7 +55,8 @@ def impute(
 def pool_imputations(results: Sequence[Result], alpha: float = 0.05) -> pd.DataFrame:
     """Rubin's rules: the mean estimate, with variance W + (1 + 1/m) B, and Student's t.
 
-    Of a plan it pools the main model; pass `result.models[name]` for another.
+    Of a plan it pools the main model; pass `result.models[name]` for another. Each warning
+    of the results is issued as a Python warning, and stands in the table's `attrs["warnings"]`.
     """
     m = len(results)
     if m < 2 or any(not each.params.index.equals(results[0].params.index) for each in results):
@@ -71,7 +74,23 @@ def pool_imputations(results: Sequence[Result], alpha: float = 0.05) -> pd.DataF
     table = wald_table(
         results[0].params.index, estimates.mean(axis=0), np.sqrt(within + between), alpha, df
     )
-    return table.rename(columns={"z": "t"}).assign(df=df, missing_information=missing_information)
+    table = table.rename(columns={"z": "t"}).assign(df=df, missing_information=missing_information)
+    table.attrs["warnings"] = _warnings(results)
+    for text in table.attrs["warnings"]:
+        warnings.warn(text, stacklevel=2)
+    return table
+
+
+def _warnings(results: Sequence[Result]) -> list[str]:
+    """Each kind of warning once. Those that differ only in their figures are of one kind."""
+    kinds: dict[str, dict[int, str]] = {}
+    for k, result in enumerate(results):
+        for text in result.warnings:
+            kinds.setdefault(re.sub(r"(?<![\w@])\d[\d.,e+-]*", "", text), {})[k] = text
+    return [
+        f"In {len(texts)} of {len(results)} imputations: {next(iter(texts.values()))}"
+        for texts in kinds.values()
+    ]
 
 
 def _check_alike(results: Sequence[Result]) -> None:

@@ -40,6 +40,11 @@ def follow_up(
     say(f"Wrote {out}. Run it as any other study, once the sites have approved it.")
     if settings.get("models"):
         say("Its anchor is for the top-level model only.")
+    if settings.get("describe") and not draft.treatment:
+        say("It leaves out the tables of [describe], which belong to the first study.")
+    for key in ("descriptives", "site_covariates"):
+        if settings.get(key):
+            say(f"It leaves out {key}, which only a first study can give.")
     if draft.models:
         say("It keeps those further models whose columns decide who is analysed.")
     if draft.model.family.partial and not (draft.describe.times or draft.treatment):

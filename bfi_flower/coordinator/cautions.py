@@ -39,6 +39,13 @@ def for_any_method(
         cautions += _masked(study, evidence, closed, errors)
     elif not units:  # other units make terms differ, and letting those vary would hide the fault
         cautions += _differing_terms(study, evidence, closed, local, errors)
+    if study.is_exact and study.own[-1]:
+        text = (
+            "With an error variance for each site, a linear fit in trustee mode is not exact, and "
+            "its errors rest on RSS / n. For the exact fit, share the variance, or use "
+            'mode = "sealed".'
+        )
+        cautions.append(Caution(Rank.NOTE, text))
     if study.model.r_bfi:
         text = (
             'Under variance = "r-bfi" the sd of sigma2 is the one that R prints, which is that of '

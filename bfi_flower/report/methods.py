@@ -6,6 +6,7 @@ from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.report.accuracy import errors_name
 from bfi_flower.report.labels import eligibility, term_label
 from bfi_flower.report.section import sentences
+from bfi_flower.results.caution import Rank, ranked
 from bfi_flower.results.flow import flow
 from bfi_flower.results.record import CLOSED_FORMS, Record
 from bfi_flower.study.formula import parse_formula
@@ -13,6 +14,7 @@ from bfi_flower.study.study import Study
 from bfi_flower.text import counted, listing
 
 _NO_CHECKS = "No site's own fit was seen, so there are no checks by site or by term."
+_NOT_EXACT = "With an error variance for each site, this approximates the pooled fit."
 
 
 def methods(record: Record) -> list[str]:
@@ -26,6 +28,8 @@ def methods(record: Record) -> list[str]:
             not study.treatment and _heterogeneity(record),
             study.masked and not record.follow_up and _NO_CHECKS,
             _intervals(record),
+            _noise(record),
+            _doubts(record),
         ),
         sentences(*(_further(record, name) for name in record.models), _tables(record)),
     ]
@@ -124,28 +128,54 @@ def _combination(record: Record) -> str:
     study, ladder = record.study, record.ladder
     linear = study.model.family.linear
     if ladder and ladder.degree > CLOSED_FORMS:
-        return (
+        return sentences(
             f"Each site summarised its log-likelihood by a polynomial of degree {ladder.degree}, "
-            "and the estimate maximises their sum with the prior."
+            "and the estimate maximises their sum with the prior.",
+            linear and study.own[-1] and _NOT_EXACT,
         )
     if linear and study.random.any():
         return "The mixed model was fitted exactly, by REML, from the sites' sufficient statistics."
     if record.method == "bfi" or ladder:
         return "The local estimates and curvatures were combined once, by the BFI closed forms."
     if linear:
-        return "The pooled estimate was computed exactly from the sites' sufficient statistics."
+        how = "computed" if study.privacy.noise else "computed exactly"
+        return f"The pooled estimate was {how} from the sites' sufficient statistics{_reml(study)}."
     return (
         "The combined estimate was refined by maximising a sum of stand-ins for the local "
         "likelihoods, each matched to that site's curvature and covariate moments."
     )
 
 
+def _reml(study: Study) -> str:
+    return "" if study.model.r_bfi else ", with the error variance by restricted likelihood (REML)"
+
+
+def _noise(record: Record) -> str:
+    if not (noise := record.study.privacy.noise) or record.route == "plain":
+        return ""
+    return (
+        f"The trustee added random noise of the size of about {noise:g} "
+        f"patient{'' if noise == 1 else 's'} to the sums behind the estimates, and the standard "
+        "errors include it. Counts are exact, and the noise is not differential privacy."
+    )
+
+
+def _doubts(record: Record) -> str:
+    """The warnings on the accuracy of the numbers, each without its remedy."""
+    grave = (each for each in record.cautions if each.rank in (Rank.FAR_OFF, Rank.DOUBTFUL))
+    findings = [text.partition(". ")[0].rstrip(".") + "." for text in ranked(grave)]
+    return sentences("The software warned as follows.", *findings) if findings else ""
+
+
 def _follow_up(record: Record) -> str:
     study, treatment = record.study, record.study.treatment
     if not treatment:
         step = "The estimate is one Newton step from the anchor."
+        if record.follow_up and record.follow_up.cut_short:
+            step = "The estimate is a Newton step from the anchor that was cut short, and no fit."
         if study.model.family.linear and not study.own[-1]:
-            step = "The pooled estimate was computed exactly from these sums."
+            how = "computed" if study.privacy.noise else "computed exactly"
+            step = f"The pooled estimate was {how} from these sums{_reml(study)}."
         is_apparent = record.follow_up and record.follow_up.apparent
         return (
             f"Each site evaluated {_model(study)} at public coefficients, the anchor, and returned "

@@ -53,6 +53,7 @@ def _document(record: Record) -> Document:
             "left_out": [{"site": site, "reason": why} for site, why in record.left_out.items()],
         },
         "warnings": record.warnings,
+        "warning_ranks": sorted(int(each.rank) for each in record.cautions),
         "heterogeneity": _rows(by_site.heterogeneity(record), "term") if local else None,
         "digest": record.digest,
         "version": record.version,

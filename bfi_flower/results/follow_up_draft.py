@@ -1,38 +1,54 @@
 """The follow-up study that has a result as its anchor."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from bfi_flower.errors import StudyError
+from bfi_flower.inference.closed_form import shared_prior
 from bfi_flower.inference.layout import PER_SITE
+from bfi_flower.models.linalg import apply
 from bfi_flower.results.record import Record
-from bfi_flower.study.anchor import propensity_model
+from bfi_flower.study.anchor import anchor_at, propensity_model
 from bfi_flower.study.definition import Definition
 from bfi_flower.study.further import further_settings
 from bfi_flower.study.model import Model
+from bfi_flower.study.sections import Column
 from bfi_flower.study.settings import validating
 from bfi_flower.study.study import Study
+from bfi_flower.text import listing
 
 _FIRST_STUDY_ONLY = ("descriptives", "site_covariates", "models", "describe", "anchor", "apparent")
 _VARIANCE = "sigma2"
 _SUFFIX = " follow-up"
+_CLEARLY = 0.5  # of log-likelihood, which is what a move of one standard error costs
 
 
 def draft_follow_up(
-    record: Record, settings: Mapping[str, Any], times: Sequence[float] | None = None
+    record: Record,
+    settings: Mapping[str, Any],
+    times: Sequence[float] | None = None,
+    earlier: Sequence[Record] = (),
 ) -> Study:
     """`settings` are those of the study that gave the result, or of one with a [treatment] whose
     propensity model the result is. `times` is the grid for a Cox model's baseline.
+
+    `earlier` holds the follow-ups of the same patients that led to `record`. If one of their
+    anchors fitted better than the anchor of `record`, the new one lies halfway back to the best.
     """
     with validating("The study"):
         given = Definition(**settings)
     anchored = propensity_model(given) or given.model
-    if record.study.treatment or _coding(anchored) != _coding(record.study.model):
+    differences = list(_differences(record.study.model, anchored))
+    if record.study.treatment:
+        differences = ["it is a treatment effect, which is no model to follow up"]
+    if differences:
         what = "propensity model" if given.treatment else "model"
         raise StudyError(
-            f"The result is not of this study's {what}: the family, formula or [columns] differ. "
-            "Pass the result and the study that belong together."
+            f"The result is not of this study's {what}: {'; '.join(differences[:6])}. Make them "
+            "agree, or pass the result and the study that belong together."
         )
     has_baseline = bool(given.model.family.partial) and not given.treatment
     if times and not has_baseline:
@@ -45,10 +61,38 @@ def draft_follow_up(
         draft = _with_log_variance(draft)
     if has_baseline and (grid := times or given.describe.times):
         draft["describe"] = {"times": list(grid)}
+    if given.treatment and "describe" in settings:  # this study has not run, so nor has its table
+        draft["describe"] = settings["describe"]
     if not given.treatment:
         draft["name"] = given.name[: 200 - len(_SUFFIX)] + _SUFFIX
         draft["apparent"] = not given.sites or not given.sites.keys().isdisjoint(record.included)
-    return Study(**draft, anchor=_anchor(record, given))
+    anchor = _anchor(record, given)
+    if best := better_anchor(record, earlier):
+        anchor = {name: (x + best[name]) / 2 for name, x in record.study.anchor.items()}
+    return Study(**draft, anchor=anchor)
+
+
+def better_anchor(record: Record, earlier: Sequence[Record]) -> dict[str, float] | None:
+    """The best anchor of the `earlier` follow-ups, if the anchor of `record` fits clearly worse."""
+    alike = [
+        each
+        for each in earlier
+        if each.follow_up
+        and (each.n, each.included) == (record.n, record.included)
+        and each.study.anchor.keys() == record.study.anchor.keys()
+    ]
+    best = max(alike, key=_log_posterior_at_anchor, default=None)
+    if best and _log_posterior_at_anchor(best) > _log_posterior_at_anchor(record) + _CLEARLY:
+        return dict(best.study.anchor)
+    return None
+
+
+def _log_posterior_at_anchor(record: Record) -> float:
+    assert record.follow_up
+    study, layout = record.study, record.posterior.layout.without_own()
+    local = np.array([anchor_at(study, site)[~study.own] for site in layout.sites])
+    prior = layout.spread(shared_prior(study.combined_prior, study.own))
+    return record.follow_up.fit["anchor_log_likelihood"] - (local * apply(prior, local)).sum() / 2
 
 
 def _anchor(record: Record, given: Definition) -> dict[str, float]:
@@ -94,7 +138,30 @@ def _with_log_variance(draft: dict[str, Any]) -> dict[str, Any]:
     return draft | renamed({"prior": prior, "heterogeneity": draft.get("heterogeneity", {})})
 
 
-def _coding(model: Model) -> tuple[Any, ...]:
-    """All that gives the coefficients their meaning."""
-    columns = {name: (c.levels, c.center, c.scale) for name, c in model.columns.items()}
-    return model.family.name, model.formula, model.terms, columns, model.r_bfi
+def _differences(first: Model, here: Model) -> Iterator[str]:
+    """Each difference that gives the coefficients another meaning, in words."""
+    if first.family.name != here.family.name:
+        yield f"the family is {first.family.name} in the first study, and {here.family.name} here"
+    parts = [
+        ("outcome", *([x.name for x in each.formula.outcome] for each in (first, here))),
+        ("offset", *([x.name for x in each.formula.offsets] for each in (first, here))),
+        ("terms", first.terms, here.terms),
+    ]
+    unlike = [(what, a, b) for what, a, b in parts if a != b]
+    for what, a, b in unlike:
+        then, now = (listing(each, 12) if each else "none" for each in (a, b))
+        yield f"the first study has the {what} {then}, and this one {now}"
+    if first.formula != here.formula and not unlike:
+        yield "the formulas differ in a spline's knots or a transformation"
+    for name, column in first.columns.items():
+        if name in here.columns and _coding(column) != _coding(here.columns[name]):
+            then, now = _coding(column), _coding(here.columns[name])
+            yield f"{name} has {then} in the first study, and {now} here"
+
+
+def _coding(column: Column) -> str:
+    if column.levels:
+        return f"the levels {list(column.levels)}"
+    if (column.center, column.scale) == (0, 1):
+        return "neither center nor scale"
+    return f"center = {column.center:.15g} and scale = {column.scale:.15g}"
