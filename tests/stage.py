@@ -74,7 +74,9 @@ class Stage:
 
     def _prepare(self, words):
         """The other parties' steps: they are enrolled, and whoever answers has approved."""
-        if words[0] == "combine" or (words[0] in ("site", "trustee") and words[1] != "init"):
+        if words[0] == "combine" or (
+            words[0] in ("site", "trustee") and words[1] not in ("init", "rotate")
+        ):
             parties = ["coordinator", *SITES] + ["trustee"] * self.trustee
             self.play(["enrol", "study.toml", *(f"{party}.pub" for party in parties)])
         self.provide(*(name for flag, name in pairwise(words) if flag not in OUTPUTS))

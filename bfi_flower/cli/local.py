@@ -26,7 +26,7 @@ def demo(json: Json = None) -> None:
         f"{len(sizes)} generated hospitals, of {sizes[0]} to {sizes[-1]} patients, each send one "
         "masked, encrypted payload. A trustee opens only their sum.\n"
     )
-    summed = study().replace(method="refined", privacy={"mode": "trustee"})
+    summed = study().replace(method="refined", privacy={"mode": "trustee", "noise": 1})
     emit(simulate(summed, tables, compare=True), json)
     sealed = simulate(study(), tables, compare=True)
     say(
@@ -84,6 +84,7 @@ def simulate(
     ] = "default",
     method: Method = None,
     compare: Annotated[bool, Option("--compare", help="Show the pooled fit beside it.")] = False,
+    seed: Annotated[int, Option(min=0, help="The seed of the trustee's noise.")] = 0,
     json: Json = None,
     reference: Reference = None,
     decimal: DecimalMark = None,
@@ -103,6 +104,7 @@ def simulate(
         policy=policy,
         method=method,
         compare=compare,
+        seed=seed,
         read={"decimal": decimal, "encoding": encoding, "sheet": sheet},
     )
     if len(data) == 1 and not site_column:

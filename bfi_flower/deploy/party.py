@@ -1,6 +1,7 @@
 """`site init` and `trustee init`: all the files that a party needs, in one folder."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,9 +11,10 @@ from bfi_flower.crypto.keys import SiteKey, TrusteeKey
 from bfi_flower.deploy import node_keys
 from bfi_flower.deploy.public_file import PublicFile
 from bfi_flower.deploy.services import write_service
-from bfi_flower.errors import DataError
+from bfi_flower.errors import BFIError, DataError
 from bfi_flower.files import explained, write_atomic
 from bfi_flower.study.checks import check_site_name
+from bfi_flower.study.settings import load_toml
 from bfi_flower.text import file_stem
 
 
@@ -28,6 +30,7 @@ class PartyFiles:
 def init_site(name: str, data: Path, folder: Path) -> PartyFiles:
     with explained("read", data), open(data, "rb"):
         pass
+    _refuse_known_site(name, data, folder)
     data, home = data.expanduser().absolute(), folder.absolute()
     table = data.relative_to(home) if data.is_relative_to(home) else data
     return _init(name, SiteKey.generate(), folder, {"name": name, "data": table.as_posix()})
@@ -73,3 +76,24 @@ def _refuse_second_start(files: PartyFiles, role: str, stem: str) -> None:
                 f"keep its ledger. For new keys, {first}run `bfi-flower {role} rotate --config "
                 f"{files.config}`."
             )
+
+
+def _refuse_known_site(name: str, data: Path, folder: Path) -> None:
+    """Under another name or in another folder, a site that has released is still the same site."""
+    for place in dict.fromkeys([folder, data.parent, Path()]):
+        for config in sorted(place.glob("*.toml")):
+            if _has_released_as(config, name, data):
+                raise DataError(
+                    f"{config} is a site of this name or on this export, and has a ledger, which a "
+                    f"new site would lack. For new keys, run `bfi-flower site rotate --config "
+                    f"{config}`."
+                )
+
+
+def _has_released_as(config: Path, name: str, data: Path) -> bool:
+    with suppress(BFIError, KeyError, TypeError, AttributeError, OSError):  # it is no site file
+        site = load_toml(config)
+        ledger = config.parent / site.get("ledger", f"{file_stem(site['name'])}.ledger.jsonl")
+        if ledger.exists():
+            return site["name"] == name or data.samefile(config.parent / site["data"])
+    return False

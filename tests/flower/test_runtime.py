@@ -229,6 +229,21 @@ def test_after_a_kill_of_the_link_the_nodes_rejoin_and_one_more_run_completes(ne
     assert_one_release_each(net)
 
 
+def add_the_trustee(net):
+    """To the present study. It is set up and started only once."""
+    init, enrol, (approve, serve) = steps("With a trustee")
+    is_new = "trustee" not in net.serving
+    if is_new:
+        net.type("trustee", *init)
+        shutil.copy(net.folder("trustee") / "trustee.pub", net.home)
+    net.type("coordinator", *enrol)
+    net.send_out("trustee")
+    net.type("trustee", approve)
+    if is_new:
+        net.await_log("link", "Enrolled trustee")
+        net.type("trustee", serve)
+
+
 def test_trustee_mode_with_a_site_down_and_a_kill_of_the_trustee_and_the_coordinator(net):
     model = study(name="trustee", method="refined", privacy={"mode": "trustee"})
     net.new_site("west")
@@ -237,13 +252,7 @@ def test_trustee_mode_with_a_site_down_and_a_kill_of_the_trustee_and_the_coordin
     net.await_log("link", "Enrolled west")
     net.type("west", net.join[1])
 
-    init, enrol, join = steps("With a trustee")
-    net.type("trustee", *init)
-    shutil.copy(net.folder("trustee") / "trustee.pub", net.home)
-    net.type("coordinator", *enrol)
-    net.send_out("trustee")
-    net.await_log("link", "Enrolled trustee")
-    net.type("trustee", *join)
+    add_the_trustee(net)
     net.await_log("west", "Joined")
     net.kill("west")  # the SuperLink still counts it as online
     # In the other tests these rows stood under pairwise masks, which the ledgers hold against them.
@@ -266,3 +275,16 @@ def test_trustee_mode_with_a_site_down_and_a_kill_of_the_trustee_and_the_coordin
     entries = Trustee(net.folder("trustee") / "trustee.toml").ledger.entries()
     assert [entry["kind"] for entry in entries].count("opening") == 1
     assert not list(net.home.glob("payloads/*/*.request"))
+
+
+def test_a_site_that_approves_late_is_in_the_sum(net):
+    model = study(name="late", method="refined", privacy={"mode": "trustee"})
+    net.publish(model, approve=False)
+    add_the_trustee(net)
+    net.approve(["north", "east"], "--override", "a test")
+    net.start_round()
+    net.await_log("coordinator", "south refused: its steward has not approved")
+    net.approve(["south"], "--override", "a test")
+    assert net.processes.pop("coordinator").wait(120) == 0, net.log("coordinator")
+    assert_equals_simulate(result(net), model)
+    assert_one_release_each(net)
