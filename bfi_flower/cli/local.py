@@ -44,6 +44,10 @@ def init(
     site_column: Annotated[
         str | None, Option(help="The column that names each row's site, to judge their sizes.")
     ] = None,
+    mode: Annotated[
+        Literal["sealed", "trustee"],
+        Option(help="With trustee, only the sum over all sites is opened, with a little noise."),
+    ] = "sealed",
     decimal: DecimalMark = None,
     encoding: Encoding = None,
     sheet: Sheet = None,
@@ -53,8 +57,11 @@ def init(
     from bfi_flower.tables.table import ReadOptions
 
     options = ReadOptions(decimal=decimal, encoding=encoding, sheet=sheet)
-    text, notes = draft_study(data, formula, family, options, _refuses, site_column)
-    if out is None or str(out) == "-":
+    out = None if str(out) == "-" else out
+    text, notes = draft_study(
+        data, formula, family, options, _refuses, site_column, out=out, mode=mode
+    )
+    if out is None:
         print(text, end="")
     else:
         write_atomic(out, text, overwrite=False)

@@ -52,12 +52,12 @@ def _rotate(
     node_only: bool,
 ) -> None:
     from bfi_flower.deploy import node_keys
-    from bfi_flower.deploy.rotation import rotate
+    from bfi_flower.deploy.rotation import Renewal, rotate
 
     if lost and node_only:
         raise StudyError("For a lost node key --node-only is enough. Give one of the two options.")
     public_file, node_file = config.with_name(f"{key_file.stem}.pub"), node_keys.beside(key_file)
-    what = "lost" if lost else "node" if node_only else "both"
+    what: Renewal = "lost" if lost else "node" if node_only else "both"
     public = rotate(kind, name, key_file, public_file, what)
     written = node_file if node_only else f"{key_file} and {node_file}"
     say(f"Wrote {written}, to keep private and to back up. The ledger is kept.")

@@ -1,8 +1,10 @@
 """Sites that are not ready, and openings that would leave them out, on a Grid in this process."""
 
+import errno
 import io
 import time
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 from helpers import cli, hospitals, study
@@ -57,8 +59,22 @@ def play(group, names, *others, wait=0, **options):
     return strategy.result
 
 
-@pytest.mark.parametrize("code", ["not_approved", "bad_data"])
-def test_a_site_that_gets_ready_within_the_wait_is_in_the_sum(group, code):
+def test_a_site_whose_disk_was_full_is_in_the_sum(group, monkeypatch):
+    app, faults = client_app(group.config("s5")), [OSError(errno.ENOSPC, "No space left")] * 2
+
+    def full_at_first(message, context):
+        with monkeypatch.context() as patch:
+            if faults:
+                patch.setattr("os.fsync", Mock(side_effect=faults.pop()))
+            return app(message, context)
+
+    late = Node(full_at_first, "s5")
+    assert play(group, NAMES[:5], late, trustee(), wait=60, keep_asking=True).included == NAMES
+    assert late.asked == 3
+
+
+def test_a_site_that_approves_within_the_wait_is_in_the_sum(group):
+    code = "not_approved"
     late, heard = site(group, "s5", code, code, code), []
     options = {"wait": 60, "keep_asking": True, "on_answer": lambda *each: heard.append(each)}
     assert play(group, NAMES[:5], late, trustee(), **options).included == NAMES
