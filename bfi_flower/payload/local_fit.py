@@ -15,6 +15,7 @@ from bfi_flower.payload.anchored.fit import anchored_fit
 from bfi_flower.payload.catalogue import further_sums
 from bfi_flower.payload.moments import moments_of
 from bfi_flower.study.lazy_design import matrix_for
+from bfi_flower.study.model import Model
 from bfi_flower.study.study import Study
 from bfi_flower.tables.eligibility import criteria_text
 from bfi_flower.tables.rows import Rows, dropped_note
@@ -37,6 +38,7 @@ def design_matrix(study: Study, rows: Rows) -> Matrix:
 
 
 def fit_rows(study: Study, site: str, rows: Rows, X: Matrix) -> SiteFit:
+    rows, X = _joined(study.model, rows, X)
     if study.is_follow_up:
         return anchored_fit(study, site, rows, np.asarray(X))
     model, Lambda = study.model, study.site_prior(site)
@@ -68,6 +70,23 @@ def fit_rows(study: Study, site: str, rows: Rows, X: Matrix) -> SiteFit:
     )
     sums = further_sums(study, rows.values, X, fit)
     return replace(fit, sums=sums) if sums else fit
+
+
+def _joined(model: Model, rows: Rows, X: Matrix) -> tuple[Rows, Matrix]:
+    """Join a patient's consecutive rows where no event and no change of a covariate parts them.
+
+    The likelihood stays the same. So now do the approximations to it, however an export was split.
+    """
+    values, spells = rows.values, model.spells(rows.values)
+    if not spells.repeats:
+        return rows, X
+    start, stop = (values[name] for name in model.times)
+    order = np.lexsort([start, spells.index])
+    begins = spells.entries_and_exits(start, stop)[0][order]
+    begins[1:] |= values[model.outcome][order[:-1]] > 0
+    first, last = order[begins], order[np.append(begins[1:], True)]
+    values = {name: x[last] for name, x in values.items()} | {model.times[0]: start[first]}
+    return replace(rows, values=values, n=len(last), ids=None, cohort=None), np.asarray(X)[last]
 
 
 def _estimate(study: Study, rows: Rows, X: Matrix, Lambda: Array) -> tuple[Array, Array, Mask]:
