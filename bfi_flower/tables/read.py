@@ -48,11 +48,20 @@ def read_table(data: Data, request: Request, source: str = "The table") -> Table
 def _from_frame(frame: pd.DataFrame, request: Request, source: str) -> Table:
     header = frame.columns.tolist()
     places = request.locate([innermost(name) for name in header], source)
-    cells = {name: frame[header[i]].values for name, i in places.items()}
+    cells = {name: _cells(frame[header[i]]) for name, i in places.items()}
     first = next((cells[name] for name, i in places.items() if i == 0), None)
-    totals = _labelled_totals(frame, frame.iloc[:, 0].values if first is None and header else first)
+    if first is None and header:
+        first = _cells(frame.iloc[:, 0])
+    totals = _labelled_totals(frame, first)
     rows = np.arange(1, len(frame) + 1)
     return Table(source, cells, rows, places.problems, places.spelled, totals=totals)
+
+
+def _cells(column: pd.Series) -> Any:
+    """A NumPy array, or pandas' own for its own types. A time keeps its local date and hour."""
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        column = column.dt.tz_localize(None)
+    return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
 
 
 def _labelled_totals(frame: pd.DataFrame, first: Any) -> list[int]:
@@ -77,7 +86,7 @@ def _from_file(path: Path, request: Request) -> Table:
         return read_delimited(path, request)
     try:
         return reader(path, request)
-    except BFIError:
+    except (BFIError, MemoryError):
         raise
     except Exception as error:  # each library has its own errors for a damaged file
         raise DataError(
