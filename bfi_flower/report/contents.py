@@ -61,7 +61,7 @@ def _patients(record: Record) -> Iterator[_Drawn]:
     curves = []
     if tables := described.life_tables(record):
         time = with_unit(record.study, described.life_model(record.study).times[-1])
-        curves.append(curve_figures.actuarial(tables, time))
+        curves.append(curve_figures.life_table(tables, time))
     yield described.life(record), curves
 
 

@@ -12,27 +12,28 @@ from bfi_flower.text import printable
 _CLOSEST = 0.06  # of the time axis: numbers at risk that stand nearer would overlap
 
 
-def actuarial(tables: Mapping[str, pd.DataFrame], time: str) -> Figure:
+def life_table(tables: Mapping[str, pd.DataFrame], time: str) -> Figure:
     """`tables` are parts of `life_table`, by the heading of their group."""
     below = 0.2 + 0.15 * len(tables)
     figure = Figure(figsize=(WIDTH, 2.3 + below), layout="constrained")
     ax, numbers = figure.subplots(2, sharex=True, height_ratios=[1.8, below])
-    times = [0.0, *next(iter(tables.values())).index]
-    ticks, lines = _spaced(times), []
+    every_time = sorted({0.0}.union(*(table.index for table in tables.values())))
+    ticks, lines = _spaced(every_time), []
     for k, table in enumerate(tables.values()):
         colour, marker = COLOURS[k % len(COLOURS)], MARKERS[k % len(MARKERS)]
+        times = [0.0, *table.index]  # a group's sparse intervals are merged
         ends = [table[name].fillna(table["survival"]) for name in ("survival", "lower", "upper")]
         survival, lower, upper = ([100.0, *(100 * each)] for each in ends)
         lines += ax.plot(times, survival, color=colour, marker=marker, ms=3, lw=1.1)
         ax.fill_between(times, lower, upper, color=colour, alpha=0.15, lw=0)
         at_risk = dict(zip(times, [table["at_risk"].iloc[0], *table["remaining"]], strict=True))
-        for tick in ticks:
+        for tick in filter(at_risk.__contains__, ticks):
             numbers.text(tick, k, f"{at_risk[tick]:,}", ha="center", va="center", color=colour)
     if len(tables) > 1:
         ax.legend(lines, short(tables), frameon=False, loc="best")
     _label(ax, time)
     ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-    ax.set_xlim(-0.035 * times[-1], 1.035 * times[-1])
+    ax.set_xlim(-0.035 * every_time[-1], 1.035 * every_time[-1])
     ax.tick_params(labelbottom=True)
     numbers.set_yticks(range(len(tables)), short(tables))
     numbers.set_ylim(len(tables) - 0.5, -0.5)

@@ -105,12 +105,15 @@ def life_model(study: Study) -> Model:
 
 
 def life_tables(record: Record) -> dict[str, pd.DataFrame]:
-    """By heading: that of each group, or where there are not several, that of all patients."""
+    """By heading: that of each group, and that of all patients unless several groups show all."""
     if not (record.plan and record.plan.life):
         return {}
     study, table = record.study, life_table.life_table(record)
     overall, *groups = by_group(study, record.plan.life)
-    shown = groups if len(groups) > 1 else [overall]
+    with_rows = table.index.unique("group")
+    shown = [group for group in groups if group in with_rows]
+    if len(shown) < max(len(groups), 2) and overall in with_rows:
+        shown = [overall, *shown] if len(groups) > 1 else [overall]
     return {group_label(study, group): table.loc[group] for group in shown}
 
 
@@ -135,6 +138,7 @@ def life(record: Record) -> Section | None:
     grid = Grid([with_unit(study, model.times[-1]), *headings, "Survival, % (95% CI)"], rows)
     legend = (
         "At risk is at the start of an interval, and survival at its end. No patient's time left "
-        "a site, so the curve is known at the dots only."
+        "a site, so the curve is drawn through the dots only. Where an interval has very few "
+        "events, entries or censorings, they may be counted in a neighbouring one."
     )
     return Section(title, [grid], legend, f"Based on {_basis(record, whole)}.")

@@ -1,55 +1,116 @@
-"""The actuarial life table, from counts between the study's public times."""
+"""The life table: Kaplan and Meier's estimate, from counts on a fine grid of times."""
 
 import numpy as np
 import pandas as pd
 
 from bfi_flower.errors import PrivacyError, StudyError
 from bfi_flower.models.linalg import Array
+from bfi_flower.payload.time_grid import EVENT, Counts, TimeGrid, hazard_and_variance
 from bfi_flower.results.intervals import quantile
 from bfi_flower.results.plan import OVERALL, by_group
 from bfi_flower.results.record import Record
 
+TOLERANCE = 0.2  # in standard errors. A time is left out if merging may have moved survival more
+
 
 def life_table(record: Record, alpha: float = 0.05) -> pd.DataFrame:
-    times, summed = record.study.describe.times, record.plan and record.plan.life
-    if not times:
+    return with_merging_errors(record, alpha).drop(columns="merging_error")
+
+
+def with_merging_errors(record: Record, alpha: float = 0.05) -> pd.DataFrame:
+    """The life table, and how many standard errors the merging of cells may have moved each row."""
+    study, summed = record.study, record.plan and record.plan.life
+    if not study.describe.times:
         raise StudyError(
             "The study asks for no life table. Give times under [describe], and run it again."
         )
     if not summed:
         raise PrivacyError(
-            "The disclosure rules withheld the life table, as some interval has too few events or "
-            "censorings. Use fewer times, drop `by`, or hold the rules against the sum with "
+            "The disclosure rules withheld the life table, as some group has too few patients with "
+            "an event, or too few without. Drop `by`, or hold the rules against the sum with "
             'mode = "trustee".'
         )
-    groups = by_group(record.study, summed)
-    parts = {name: _actuarial(times, np.round(each), alpha) for name, each in groups.items()}
+    grid, groups = TimeGrid(study), by_group(study, summed)
+    if summed.numbers.ndim == 3:
+        parts = {name: _actuarial(grid.times, np.round(x)) for name, x in groups.items()}
+        patients = groups[OVERALL][1:].sum()
+    else:
+        parts = {
+            name: _kaplan_meier(grid, grid.counts(x), name == OVERALL) for name, x in groups.items()
+        }
+        patients = grid.counts(groups[OVERALL]).patients[0]
     table = pd.concat(parts, names=["group", "time"])
     if not table["entered"].any():
         table = table.drop(columns="entered")
-    return table.assign(sites=summed.sites, patients=round(groups[OVERALL][1:].sum()))
+    return _with_errors(table, alpha).assign(sites=summed.sites, patients=round(patients))
 
 
-def _actuarial(times: tuple[float, ...], counts: Array, alpha: float) -> pd.DataFrame:
-    """Who enters or is censored within an interval is exposed for half of it.
+@np.errstate(divide="ignore", invalid="ignore")
+def _kaplan_meier(grid: TimeGrid, counts: Counts, is_overall: bool) -> pd.DataFrame:
+    entered = counts.entered[0] if counts.entered.size else np.zeros(grid.cells)
+    events, censored, exposed = counts.events, counts.censored[0], counts.exposed()
+    in_intervals = grid.by_interval(np.array([entered, events, censored]))
+    effective = counts.effective[int(is_overall)] / EVENT
+    factor = np.where(in_intervals[1] > 0, effective / in_intervals[1], 1)
+    hazard, greenwood = hazard_and_variance(events, exposed)
+    totals, variance = np.cumsum(factor * grid.by_interval(np.array([hazard, greenwood])), axis=1)
+    survival, of_log = np.exp(-totals), np.sqrt(variance)
+    last = np.flatnonzero(np.append(1, events + censored))[-1] - 1
+    if last < grid.cells - 1 and exposed[last] == events[last] > 0:
+        had_all = (grid.closing >= last) & (factor[np.searchsorted(grid.closing, last)] >= 1)
+        survival[had_all], of_log[had_all] = 0, np.inf
 
-    The sd is Greenwood's, and the interval is taken on log(-log S), to stay between 0 and 1.
+    error = _merging_error(grid, counts, greenwood, of_log)
+    shown = error <= TOLERANCE
+    shown[-1] |= not shown.any() and in_intervals[1].any()  # with a warning, rather than nothing
+    from_zero = events.sum() + censored.sum() - entered.sum()
+    merged = np.diff(np.cumsum(in_intervals, axis=1)[:, shown], prepend=0)
+    table = _intervals(grid.times[shown], from_zero, merged)
+    return table.assign(survival=survival[shown], of_log=of_log[shown], merging_error=error[shown])
+
+
+def _merging_error(grid: TimeGrid, counts: Counts, greenwood: Array, of_log: Array) -> Array:
+    """At each time, a likely bound on what the merging of sparse cells did, in standard errors.
+
+    It moves events across a time, each of which changes log survival by one over the patients at
+    risk. And it changes the order of events and censorings, which matters where few are at risk
+    and a site has corrected for it without knowing the other sites' patients.
     """
-    from_zero = counts[1:].sum() - counts[0].sum()
+    weight = 1 / np.maximum(counts.exposed() - counts.events, 0.5)[grid.closing]
+    across = weight * (counts.postponed + 2 * np.sqrt(counts.doubt))
+
+    turnover = counts.censored[0] + (counts.entered[0] if counts.entered.size else 0)
+    blur = 0 if grid.is_pooled else np.minimum(counts.blur, turnover[: grid.closing[-1]].sum())
+    error = np.hypot(across, 2 * np.sqrt(blur * np.cumsum(greenwood**2))[grid.closing])
+    return np.where(error > 0, error / of_log, 0)
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _actuarial(times: Array, counts: Array) -> pd.DataFrame:
+    """From format 2's counts: who enters or leaves within an interval is at risk for half of it."""
+    table = _intervals(times, counts[1:].sum() - counts[0].sum(), counts[:, :-1])
     entered, events, censored = counts[:, :-1]
+    exposed = np.maximum(table["at_risk"].to_numpy() + (entered - censored) / 2, events)
+    step = 1 - events / exposed  # unknown where nobody is left
+    survival = np.where(np.cumsum(step == 0) > 0, 0.0, np.cumprod(step))
+    of_log = np.sqrt(np.cumsum(events / (exposed * (exposed - events))))
+    return table.assign(survival=survival, of_log=of_log, merging_error=0.0)
+
+
+def _intervals(times: Array, from_zero: float, counts: Array) -> pd.DataFrame:
+    entered, events, censored = np.round(counts)
     change = entered - events - censored
-    remaining = from_zero + np.cumsum(change)
-    at_risk = remaining - change
-    exposed = np.maximum(at_risk + (entered - censored) / 2, events)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        step = 1 - events / exposed  # unknown where nobody is left
-        survival = np.where(np.cumsum(step == 0) > 0, 0.0, np.cumprod(step))
-        of_log = np.sqrt(np.cumsum(events / (exposed * (exposed - events))))
-        widening = np.exp(quantile(alpha) * of_log / -np.log(survival))
-        lower, upper = survival**widening, survival ** (1 / widening)
-        sd = survival * of_log
-    columns = {"at_risk": at_risk, "entered": entered, "events": events, "censored": censored}
-    whole = {name: x.astype(int) for name, x in {**columns, "remaining": remaining}.items()}
-    return pd.DataFrame(
-        {"start": [0.0, *times[:-1]], **whole, "survival": survival, "sd": sd}, list(times)
-    ).assign(lower=lower, upper=upper)
+    remaining = np.round(from_zero) + np.cumsum(change)
+    columns = {"at_risk": remaining - change, "entered": entered, "events": events}
+    columns |= {"censored": censored, "remaining": remaining}
+    whole = {name: np.maximum(x, 0).astype(int) for name, x in columns.items()}
+    return pd.DataFrame({"start": np.append(0.0, times)[:-1], **whole}, times)
+
+
+@np.errstate(divide="ignore", invalid="ignore", over="ignore")
+def _with_errors(table: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """The sd is Greenwood's, and the interval is taken on log(-log S), to stay between 0 and 1."""
+    survival, of_log = table["survival"].to_numpy(), table.pop("of_log").to_numpy()
+    widening = np.exp(quantile(alpha) * of_log / -np.log(survival))
+    lower, upper = survival**widening, survival ** (1 / widening)
+    return table.assign(sd=survival * of_log, lower=lower, upper=upper)

@@ -12,6 +12,7 @@ from bfi_flower.inference.heterogeneity import LocalEstimates
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.inference.uncertainty import Uncertainty
 from bfi_flower.models.linalg import Array
+from bfi_flower.payload.time_grid import TimeGrid
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.file import COUNTS, FORMAT, Document
 from bfi_flower.results.follow_up.findings import FollowUp
@@ -75,12 +76,23 @@ def _record(study: Study, document: Document) -> Record:
         n=_count(document["n"]),
         events=_count(document["events"] or 0),
         left_out={str(each["site"]): str(each["reason"]) for each in document["sites"]["left_out"]},
-        cautions=[Caution(Rank.NOTE, str(text)) for text in document["warnings"]],  # in order
+        cautions=_cautions(document),
         policy=document["policy"],
         uncertainty=_uncertainty(document, posterior),
         version=None if version is None else str(version),
         **optional,
     )
+
+
+def _cautions(document: Document) -> list[Caution]:
+    """An older file has no ranks. Its warnings on accuracy are told by their words."""
+    texts = [str(text) for text in document["warnings"]]
+    if "warning_ranks" in document:
+        ranks = [Rank(each) for each in document["warning_ranks"]]
+    else:
+        last = max((k for k, text in enumerate(texts) if "standard error" in text), default=-1)
+        ranks = [Rank.DOUBTFUL if k <= last else Rank.NOTE for k in range(len(texts))]
+    return [Caution(*each) for each in zip(ranks, texts, strict=True)]
 
 
 def _posterior(study: Study, document: Document) -> Posterior:
@@ -146,13 +158,17 @@ def _plan(study: Study, flow: Document, stored: Document) -> PlanTables:
         levels = declared(study, name).levels
         columns[name] = summed(table, len(levels) + 1) if levels else summed(table, 4, counts=2)
     life, gaps = stored["life"], flow["incomplete_by_column"]
+    if life is not None:
+        by_interval = np.ndim(life["numbers"]) == 3  # as format 2 counted it
+        shape = (3, len(study.describe.times) + 1) if by_interval else (TimeGrid(study).width,)
+        life = summed(life, *shape)
     ineligible, incomplete = flow["ineligible"], flow["incomplete"]
     return PlanTables(
         ineligible=None if ineligible is None else _count(ineligible),
         incomplete=None if incomplete is None else _count(incomplete),
         incomplete_by_column=None if gaps is None else {k: _count(x) for k, x in gaps.items()},
         columns=columns,
-        life=None if life is None else summed(life, 3, len(study.describe.times) + 1),
+        life=life,
     )
 
 

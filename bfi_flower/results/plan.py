@@ -18,8 +18,8 @@ class Summed:
 
     For a column with levels, `numbers[group]` counts each level and then the gaps. For a number it
     holds the count, the gaps, and the sums of x - center and of its square. For the life table it
-    holds the late entries, the events and the censorings, each by interval: one that ends with
-    each of the study's times, and a last for all that follows.
+    is as `TimeGrid.counts` reads it. From payloads of format 2 it instead has three rows, for late
+    entries, events and censorings, by the study's intervals and a last for all that follows.
     """
 
     numbers: Array

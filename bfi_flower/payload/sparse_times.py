@@ -1,0 +1,124 @@
+"""Merging the life table's sparse cells, so that no single patient's time can be read from it.
+
+A site does this to its own counts, or the trustee to their sum. Afterwards each cell of each group
+holds no events or at least `min_cell`, and likewise censorings and late entries. Nothing else is
+released, so no difference between groups can show less.
+
+1. An interval of the study with fewer than `min_cell` patients is merged with its neighbour. An
+   empty one is merged too: otherwise two times around one patient's would confirm it.
+2. Within a merged interval, the patients of the sparse cells are taken `min_cell` at a time, and
+   counted at their mean time. If there are too few for that, they join the nearest full cell.
+   A mean of theirs and a heap's, as at the end of follow-up, would give their own times back.
+3. A rounded factor for each merged interval undoes what that did to the survival at its end.
+"""
+
+import numpy as np
+
+from bfi_flower.models.linalg import Array, Index, Mask
+from bfi_flower.payload.time_grid import EIGHTHS, EVENT, Counts, TimeGrid, hazard_and_variance
+
+_ROUNDING = 0.1  # of the correction, in standard errors
+_Both = tuple[Counts, Counts]  # before the merging, and after
+
+
+def merge_sparse_times(grid: TimeGrid, table: Array, min_cell: int) -> Array:
+    true = np.round(table).reshape(grid.groups, grid.width)
+    merged = true.copy()
+    kept = [_merge_group(grid, grid.counts(numbers), min_cell) for numbers in merged]
+    of_all = grid.counts(true.sum(axis=0)), grid.counts(merged.sum(axis=0))
+    for before, after, times in zip(true, merged, kept, strict=True):
+        own = grid.counts(before), grid.counts(after)
+        own[1].effective[:] = [_effective(grid, own, curve, times) for curve in (own, of_all)]
+    return merged.ravel()
+
+
+def _merge_group(grid: TimeGrid, counts: Counts, fewest: int) -> Mask:
+    """In place. It returns the study's times at which the survival can be told."""
+    for pair in (counts.censored, counts.entered):
+        if pair.size:
+            pair[:] = _merged(grid, pair, _kept_times(grid, pair[0], fewest), fewest)
+    variance = np.ceil((fewest**2 - 1) / 9)  # of the patients moved across any one time
+    counts.blur[:] = variance * (counts.patients > 0)
+    events = counts.events.copy()
+    kept = _kept_times(grid, events, fewest)
+    counts.events[:] = _merged(grid, np.array([events, events]), kept, fewest)[0]
+    kept[-1] = events[:-1].sum() >= fewest  # step 3 makes up for those brought in from after it
+    if events.any():
+        counts.postponed[:] = 0 if kept[-1] else fewest // 2
+        counts.doubt[:] = variance * ~kept
+    return kept
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def _effective(grid: TimeGrid, own: _Both, curve: _Both, kept: Mask) -> Array:
+    """By interval, what a group's merged events must count for to give a curve its true value.
+
+    They rest on one rounded number for each merged interval. So they tell no more than the
+    survival that the table is to show.
+    """
+
+    def hazards(group: Counts, everyone: Counts) -> Array:
+        """The curve's hazard, and the group's part in that and in its variance."""
+        steps = hazard_and_variance(everyone.events, everyone.exposed() + elsewhere)
+        part = steps * group.events / np.maximum(everyone.events, 1)
+        return grid.by_interval(np.array([steps[0], *part]))
+
+    def by_span(x: Array) -> Array:
+        span = np.cumsum(kept) - kept
+        return np.bincount(span, x)[span]
+
+    elsewhere = 0 if grid.is_pooled else _at_risk_elsewhere(curve[1])
+    (_, true, _), (whole, merged, variance) = map(hazards, own, curve)
+    step = _ROUNDING * np.sqrt(by_span(variance))
+    excess = step * np.round(by_span(true - merged) / step) / by_span(merged)
+    events, all_events = (grid.by_interval(each[1].events) for each in (own, curve))
+    effective = np.nan_to_num(events + excess * all_events * merged / whole, posinf=0)
+    return np.round(EVENT * np.maximum(effective, 0))
+
+
+def _at_risk_elsewhere(site: Counts) -> Array:
+    """What a site adds to its own patients at risk, since its last few are not the study's.
+
+    Where its follow-up ends before the last time, that of other sites presumably goes on.
+    """
+    exposed = site.exposed()
+    return 1 + (exposed[-2] == 0) * np.maximum(np.maximum.accumulate(exposed) / 3 - exposed, 0)
+
+
+def _kept_times(grid: TimeGrid, counts: Array, fewest: int) -> Mask:
+    """The study's times across which no patient is moved.
+
+    A sparse interval joins the next, and those at the end join the last full one. What follows the
+    last time is an interval too, which may be empty since it has no end.
+    """
+    kept = grid.by_interval(counts) >= fewest
+    if kept.any():
+        kept[np.flatnonzero(kept)[-1]] = False
+    kept[-1] = counts[:-1].sum() >= fewest and not 0 < counts[-1] < fewest
+    return kept
+
+
+def _merged(grid: TimeGrid, pair: Array, kept: Mask, fewest: int) -> Array:
+    """`pair` holds each cell's patients, and the sum of their places in it."""
+    counts, places = pair
+    full = counts >= fewest
+    place = np.divide(places, counts, out=np.zeros(grid.cells), where=full).round()
+    merged = np.array([counts * full, counts * place])
+    middles = np.append((grid.starts + grid.ends) / 2, grid.ends[-1])
+    for span in np.split(np.arange(grid.cells), grid.closing[kept] + 1):
+        sparse: Index = span[~full[span] & (counts[span] > 0)]
+        patients = np.repeat(sparse, counts[sparse].astype(int))
+        if len(patients) >= fewest:
+            size = np.diff(np.linspace(0, len(patients), len(patients) // fewest + 1).round())
+            means = np.add.reduceat(middles[patients], (np.cumsum(size) - size).astype(int)) / size
+            cell, passed = grid.locate(means)
+            cell = np.clip(cell, span[0], span[-1])  # against rounding
+            np.add.at(merged, (0, cell), size)
+            np.add.at(merged, (1, cell), size * np.round(EIGHTHS * passed))
+        elif len(hosts := span[full[span]]):
+            cell = hosts[np.abs(middles[hosts] - middles[patients, None]).argmin(axis=1)]
+            np.add.at(merged, (0, cell), 1)
+            np.add.at(merged, (1, cell), place[cell])
+        # Otherwise there are too few in all. The table's gate allows that only for late entries,
+        # who then count as present from the start.
+    return merged

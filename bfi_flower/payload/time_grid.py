@@ -1,0 +1,111 @@
+"""The public grid of times on which the life table is counted, and the layout of its counts.
+
+The study alone fixes both. Stored payloads and results depend on every detail.
+"""
+
+from functools import cached_property
+from math import frexp
+from typing import NamedTuple
+
+import numpy as np
+
+from bfi_flower.models.linalg import Array, Index
+from bfi_flower.study.plan_checks import life_table_source
+from bfi_flower.study.plan_columns import arms, required_columns
+from bfi_flower.study.study import Study
+
+EIGHTHS = 8  # a place within a cell is counted in these
+EVENT = 256  # an effective event is counted in so many parts
+ON_GRID, BY_INTERVAL = "counts by time", "counts"  # the name of the field, and that in format 2
+
+
+class Counts(NamedTuple):
+    """The counts of one group of patients. Those of several groups or sites add up.
+
+    `blur`, `doubt`, `postponed` and `effective` tell what the merging of sparse cells has done.
+    """
+
+    patients: Array
+    blur: Array  # the variance that merging adds to a number at risk
+    doubt: Array  # for each of the study's times, the variance that it adds to the events so far
+    postponed: Array  # about how many events up to the last time are counted after it
+    effective: Array  # by interval, what its events count for: in the group's curve, and in all's
+    events: Array  # by cell, as the following are
+    censored: Array  # two rows: their number, and the sum of their places in the cell
+    entered: Array  # likewise, for late entries. It has no rows where the model has no start
+
+    def exposed(self) -> Array:
+        """By cell, the patients at risk. Who enters or leaves in it counts for a part of it."""
+        count, places = self.censored - (self.entered if self.entered.size else 0)
+        leaving_later = np.cumsum((self.events + count)[::-1])[::-1]
+        return np.maximum(leaving_later - count + places / EIGHTHS, self.events)
+
+
+def hazard_and_variance(events: Array, exposed: Array) -> Array:
+    """By cell, the steps of -log survival and of Greenwood's sum. Both are kept finite."""
+    left = np.maximum(exposed - events, 0.5)
+    return np.array([np.log1p(events / left), events / (left + events) / left])
+
+
+class TimeGrid:
+    """Cells that end at the study's times, and at round times up to the last of them.
+
+    A cell includes its end. The first holds the time 0 alone, and the last all that follows the
+    study's last time. The round times are 64 to 128 multiples of a power of two, so that whole
+    days fall on them where possible, and a few more near 0, where a hazard can be steep. With
+    late entry they stand four times as close.
+    """
+
+    def __init__(self, study: Study) -> None:
+        source = life_table_source(study, study.further)
+        assert source
+        self.model, self.times = source.model, np.array(study.describe.times)
+        self.is_pooled = study.has_trustee  # whether cells are merged in the sum, or at each site
+        by = study.describe.by
+        self.groups = len(arms(study)) + (not by or by not in required_columns(study))
+
+    @cached_property
+    def ends(self) -> Array:
+        """Where each cell but the last ends."""
+        bits = 7 if len(self.model.times) == 1 else 9  # with late entry, few are at risk at first
+        step = 2.0 ** (frexp(self.times[-1])[1] - bits)
+        near_zero = np.outer(2.0 ** -np.arange(1, 7), [4, 5, 6, 7]).ravel()
+        round_times = step * np.append(near_zero, np.arange(2**bits))
+        return np.union1d(round_times[round_times < self.times[-1]], self.times)
+
+    @cached_property
+    def starts(self) -> Array:
+        return np.append(0.0, self.ends[:-1])
+
+    @cached_property
+    def closing(self) -> Index:
+        """For each of the study's times, the cell that ends with it."""
+        return np.searchsorted(self.ends, self.times)
+
+    @property
+    def cells(self) -> int:
+        return len(self.ends) + 1
+
+    @property
+    def width(self) -> int:
+        """How many numbers a group has."""
+        return 3 + 3 * len(self.times) + self.cells * (1 + 2 * len(self.model.times))
+
+    def by_interval(self, x: Array) -> Array:
+        """From numbers by cell to their sums in the study's intervals."""
+        return np.add.reduceat(x[..., :-1], np.append(0, self.closing[:-1] + 1), axis=-1)
+
+    def locate(self, time: Array) -> tuple[Index, Array]:
+        """Each time's cell, and the share of that cell which has passed by then."""
+        cell = np.searchsorted(self.ends, time)
+        inner = np.minimum(cell, len(self.ends) - 1)
+        start, length = self.starts[inner], (self.ends - self.starts)[inner]
+        passed = np.divide(time - start, length, out=np.ones(len(time)), where=length > 0)
+        return cell, np.minimum(passed, 1)
+
+    def counts(self, numbers: Array) -> Counts:
+        """Names for the parts of a group's numbers. They are views, so they can be written to."""
+        sizes = [1, 1, len(self.times), 1, 2 * len(self.times), self.cells, 2 * self.cells]
+        *first, effective, events, censored, entered = np.split(numbers, np.cumsum(sizes))
+        pairs = censored.reshape(2, -1), entered.reshape(-1, self.cells)
+        return Counts._make([*first, effective.reshape(2, -1), events, *pairs])
