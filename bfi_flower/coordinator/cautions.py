@@ -5,12 +5,14 @@ import numpy as np
 from bfi_flower.coordinator.absence import TRUSTEE, some_sites
 from bfi_flower.coordinator.evidence import Evidence
 from bfi_flower.coordinator.units_check import other_units
-from bfi_flower.inference.closed_form import closed_form, misfit
+from bfi_flower.inference.closed_form import closed_form, misfit, shared_prior
 from bfi_flower.inference.heterogeneity import LocalEstimates, QTest, q_tests
 from bfi_flower.inference.influence import BIAS_LIMIT, LEANING, bias_index, prior_influence
 from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.inference.posterior import Posterior
+from bfi_flower.inference.summed_tests import overall_test, risk_test
 from bfi_flower.inference.uncertainty import Uncertainty
+from bfi_flower.payload.site_risks import site_risks
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.record import Gap
 from bfi_flower.study.study import Study
@@ -22,6 +24,7 @@ from bfi_flower.text import counted, fold, listing
 
 _GAP_LIMIT = 0.5  # standard errors between the closed forms and the exact fit
 _SD_LIMIT = 0.2  # the relative error of their standard errors
+_SITE_SD = 0.2  # of the log odds; with many large sites, a slight difference is significant too
 _FAR = 2.0  # from this distance or bias index on, the method matters more than absent sites
 
 
@@ -36,7 +39,7 @@ def for_any_method(
     cautions = [Caution(Rank.INPUT, text) for text in formula_cautions(study.model)]
     cautions += _censoring_as_event(study) + units + _prior(evidence, closed)
     if not local:
-        cautions += _masked(study, evidence, closed, errors)
+        cautions += _masked(study, evidence, errors)
     elif not units:  # other units make terms differ, and letting those vary would hide the fault
         cautions += _differing_terms(study, evidence, closed, local, errors)
     if study.is_exact and study.own[-1]:
@@ -175,7 +178,9 @@ def _differing_terms(
         and not tests[layout.terms[level]].is_clear(count)
     ):
         # With uncentred covariates each local intercept is vague, and a shift shows only here.
-        M, Lambda = evidence.quadratics, np.diag(np.diag(evidence.Lambda))
+        # The sites' own prior serves, since a stronger one would pull all their intercepts alike.
+        M = evidence.quadratics
+        Lambda = np.diag(np.min([np.diag(fit.Lambda) for fit in evidence.fits], axis=0))
         freed = layout.varying(
             [PER_SITE if j == level else by for j, by in enumerate(layout.varies_by)]
         )
@@ -193,10 +198,12 @@ def _differing_terms(
     test = differing[term]
     also = f", and so {'do' if others[1:] else 'does'} {listing(others)}" if others else ""
     lines = listing(map(_line, [term, *others]))
+    remedy = f"To allow for that, put {lines} under [heterogeneity]."
+    if study.errors == "cluster":
+        remedy = "The clustered errors allow for that, and the estimates are averages over sites."
     text = (
         f"{term} clearly differs between sites that share it (Q = {test.Q:.1f} on {test.df} df, "
-        f"p = {test.p:.2g}, I2 = {test.I2:.0%}){also}. To allow for that, put {lines} under "
-        "[heterogeneity]."
+        f"p = {test.p:.2g}, I2 = {test.I2:.0%}){also}. {remedy}"
     )
     return [Caution(Rank.MODEL, text)]
 
@@ -217,9 +224,7 @@ def _leaning_sites(study: Study, evidence: Evidence, local: LocalEstimates) -> l
     return [Caution(Rank.NOTE, text)]
 
 
-def _masked(
-    study: Study, evidence: Evidence, closed: Posterior, errors: Uncertainty
-) -> list[Caution]:
+def _masked(study: Study, evidence: Evidence, errors: Uncertainty) -> list[Caution]:
     mode = f"{study.privacy.mode.capitalize()} mode"
     notes = []
     if study.pairwise:  # with a trustee nearly every study would draw this
@@ -230,27 +235,65 @@ def _masked(
             " Each site gets its own from this result with `bfi-flower site terms`."
         )
     cautions = [Caution(Rank.NOTE, text) for text in notes]
-    if study.is_exact or study.random.any():  # no site's own fit is in the sum, or they may differ
-        return cautions
-    overall = errors.deflate(_overall(study, evidence, closed))
-    if overall.p < 0.01 and overall.I2 > 0.15:
-        finding = "The sites clearly differ in the terms that they share"
-        if study.has_trustee and study.model.baseline is not None:
-            # A baseline fitted to one or two events is sharp and wrong, which inflates Q.
-            finding = "Either the sites differ, or some have too few events for a fit of their own"
-        text = (
-            f"{finding} (Q = {overall.Q:.1f} on {overall.df} df, p = {overall.p:.2g}). "
-            f"{_masked_remedy(study, closed)}"
+    return cautions + _differing_sums(study, evidence, errors)
+
+
+def summed_tests(study: Study, evidence: Evidence) -> tuple[QTest | None, tuple[QTest, float]]:
+    """Under masks: the overall test, where it is valid; and the test of risks, with their sd."""
+    risks = [found for each in evidence.sums if (found := site_risks(study, each))]
+    model, d = study.model, len(study.terms)
+    sites = round(sum(each["sites"][0] for each in evidence.sums))
+    site_prior, own = study.site_prior(evidence.sites[0]), study.own
+    if (
+        study.is_exact  # no site's own fit is in the sum
+        or study.random.any()
+        or model.r_bfi
+        or (np.diag(study.combined_prior) > np.diag(site_prior))[own].any()  # it is in the sum
+        # A baseline with a shape, fitted to a few events, is sharp and wrong.
+        or (model.baseline and len(model.baseline.terms) > 1 and evidence.events < 3 * d * sites)
+    ):
+        return None, risk_test(risks)
+    rows = None
+    if model.family.linear:  # the sum hides the sites' sizes, so all may be as small as is usual
+        rows = min(evidence.n / sites, max(3 * d, 10)) - own[:-1].sum()
+    prior = shared_prior(site_prior, own)
+    return overall_test(evidence.layout, evidence.quadratics, prior, sites, rows), risk_test(risks)
+
+
+def _differing_sums(study: Study, evidence: Evidence, errors: Uncertainty) -> list[Caution]:
+    overall, (risks, sd) = summed_tests(study, evidence)
+    if risks.p < 0.005 and sd >= _SITE_SD:
+        test = risks
+        finding = (
+            f"The sites clearly differ in risk, by an sd of about {sd:.1f} or more in the log odds "
+            "beyond what their patients' mean covariates explain"
         )
-        cautions.append(Caution(Rank.MODEL, text))
-    return cautions
+    elif overall and (test := errors.deflate(overall)).p < 0.01 and test.I2 > 0.15:
+        finding = "The sites clearly differ in the terms that they share"
+        if study.has_trustee and (study.model.baseline or study.model.family.linear):
+            # A trustee admits tiny sites, whose baseline or variance is sharp and wrong.
+            few = "rows" if study.model.family.linear else "events"
+            finding = f"Either the sites differ, or some have too few {few} for a fit of their own"
+    else:
+        return []
+    text = (
+        f"{finding} (Q = {test.Q:.1f} on {test.df} df, p = {test.p:.2g}). {_masked_remedy(study)}"
+    )
+    return [Caution(Rank.MODEL, text)]
 
 
-def _masked_remedy(study: Study, closed: Posterior) -> str:
-    terms = closed.layout.terms
-    if (level := level_position(terms)) is not None:
-        return f"Consider {_line(terms[level])}, or another term, under [heterogeneity]."
-    return "The estimates are averages of effects that differ; sealed mode shows in which terms."
+def _masked_remedy(study: Study) -> str:
+    level = level_position(study.terms)
+    if level is None or study.own[level]:
+        return (
+            "The estimates are averages of effects that differ; sealed mode shows in which terms."
+        )
+    term = study.terms[level]
+    if study.pairwise and study.method == "refined":  # that fit takes no per-site terms
+        return f"Consider {_line(term)} under [heterogeneity], with {TRUSTEE}."
+    if study.has_trustee and study.method == "refined" and study.errors == "model":
+        return f"Consider {_line(term)}, or {assignment(term, 'random')}, under [heterogeneity]."
+    return f"Consider {_line(term)}, or another term, under [heterogeneity]."
 
 
 def _time_unit(study: Study, closed: Posterior) -> list[Caution]:

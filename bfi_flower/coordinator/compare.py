@@ -55,7 +55,7 @@ def comparators(record: Record, sites: Mapping[str, Rows]) -> tuple[dict[str, Ar
     }
     names = record.posterior.layout.names
     by_term = {name: column.reindex(names).to_numpy() for name, column in columns.items()}
-    return by_term, sum(sites[site].n for site in likelihoods)
+    return by_term, sum(sites[site].patients for site in likelihoods)
 
 
 def _likelihood(study: Study, rows: Rows, X: Matrix) -> Likelihood:

@@ -11,6 +11,8 @@ from bfi_flower.inference import robust
 from bfi_flower.inference.closed_form import closed_form, misfit
 from bfi_flower.inference.cluster import FEWEST_SITES, clustered
 from bfi_flower.inference.heterogeneity import QTest
+from bfi_flower.inference.joint import joint_map
+from bfi_flower.inference.linear_tests import linear_tests
 from bfi_flower.inference.meat import Meat, standardised
 from bfi_flower.inference.parabola import Parabola
 from bfi_flower.inference.posterior import Posterior
@@ -62,8 +64,8 @@ def with_errors(
             found = Uncertainty(df=effects.df, random=effects)
         elif exact:
             found = Uncertainty(df=exact.df)
-        if stand_ins:
-            found = replace(found, tests=_refined_tests(study, evidence, fixed, stand_ins, found))
+        if stand_ins or (evidence.linear and evidence.fits):
+            found = replace(found, tests=_site_tests(study, evidence, fixed, stand_ins, found))
     return posterior, found, _cautions(study, evidence, posterior, found)
 
 
@@ -129,7 +131,7 @@ def _linear_meats(
     return combined, within
 
 
-def _refined_tests(
+def _site_tests(
     study: Study,
     evidence: Evidence,
     fixed: Posterior,
@@ -137,7 +139,13 @@ def _refined_tests(
     found: Uncertainty,
 ) -> dict[str, QTest]:
     level = level_position(study.terms)
-    tests = score_tests(fixed, stand_ins, level, _units(study, evidence))
+    if evidence.linear:
+        tests = linear_tests(fixed.layout, evidence.linear, level)
+    else:
+        weak = np.diag(np.min([np.diag(fit.Lambda) for fit in evidence.fits], axis=0))
+        if (np.diag(evidence.Lambda) > np.diag(weak)).any():  # a ridge sets every site's score off
+            fixed = joint_map(fixed.layout, stand_ins, weak, fixed.theta)
+        tests = score_tests(fixed, stand_ins, level, _units(study, evidence))
     return {term: found.deflate(test, j) for j, (term, test) in enumerate(tests.items())}
 
 

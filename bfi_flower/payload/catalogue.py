@@ -12,12 +12,21 @@ from bfi_flower.payload.kind import Count, Kind, Weighting
 from bfi_flower.payload.moments import ColumnMoments
 from bfi_flower.payload.polynomials import Polynomials
 from bfi_flower.payload.scores import ScoreProducts
+from bfi_flower.payload.site_risks import SiteRisks
 from bfi_flower.payload.size import Size
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 
 # Stored payloads rest on this order, so a new kind goes last.
-KINDS = (Size(), Estimate(), CrossProducts(), ColumnMoments(), ScoreProducts(), Polynomials())
+KINDS = (
+    Size(),
+    Estimate(),
+    CrossProducts(),
+    ColumnMoments(),
+    ScoreProducts(),
+    Polynomials(),
+    SiteRisks(),
+)
 
 
 def _kinds(study: Study) -> tuple[Kind, ...]:

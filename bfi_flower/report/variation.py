@@ -48,7 +48,9 @@ def heterogeneity(record: Record) -> Section | None:
     if not len(table):
         return None
     method = "Cochran's Q over the sites' own estimates"
-    if record.uncertainty.tests:
+    if record.uncertainty.tests and model.family.linear:
+        method = "Q allows for the uncertainty in each site's error variance"
+    elif record.uncertainty.tests:
         method = "Q is the score test on the sites' refined likelihoods"
     legend = sentences(
         method + ("; for a per-group term, within its groups." if record.study.groupings else "."),

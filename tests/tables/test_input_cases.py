@@ -34,7 +34,8 @@ def test_sites_with_different_levels_are_aligned_by_name(route):
     rows = pd.concat(sites, names=["site"]).reset_index(level=0).reset_index(drop=True)
     result = simulate(study("gaussian", method="refined"), route(rows), site_column="site")
     assert result.included == ["s0", "s1", "s2"]
-    assert_allclose(result.params, fit_site(study("gaussian"), rows).theta_hat, atol=1e-8)
+    pooled = simulate(study("gaussian", method="refined"), {"all": rows})
+    assert_allclose(result.params, pooled.params, atol=1e-8)
 
 
 def test_the_order_of_columns_rows_and_levels_is_of_no_matter(route):
