@@ -16,6 +16,7 @@ from bfi_flower.study.study import Study
 from bfi_flower.tables.cells import distinct, spelling
 from bfi_flower.tables.draft_columns import Entry, draft_entry
 from bfi_flower.tables.numbers import MISSING
+from bfi_flower.tables.plan_rows import study_rows
 from bfi_flower.tables.read import read_table
 from bfi_flower.tables.rows import Rows, dropped_note, load_rows, nothing_complete
 from bfi_flower.tables.sites import split_table
@@ -115,7 +116,11 @@ def draft_study(
         study = study.replace(method="refined")
     site_column = site_column or next((name for name in _SITE_NAMES if name in table.cells), None)
     sites, notes = _sites(study, path, site_column, options)
-    id_lines, id_notes = _id(study, table, path, site_column if len(sites) > 1 else None, options)
+    by_site = site_column if len(sites) > 1 else None
+    id_column, id_lines, id_notes = _id(study, table, path, by_site, options)
+    if id_column and study.model.is_start_stop:  # the sample's rows are not its patients
+        study = study.replace(id=id_column)
+        sites, notes = _sites(study, path, site_column, options)
     small = "" if mode == "trustee" else _small_sites(study, sites, refuses)
     advice = f"# {small}\n" if small else ""
     text = _TEMPLATE.format(
@@ -191,7 +196,7 @@ def _sites(
             return list(sites.rows.values()), sites.cautions + sites.notes
         except DataError as fault:
             notes.append(f"By site, {' '.join(str(fault).split())}")
-    rows = load_rows(study.model, path, options=options)
+    rows = study_rows(study, path, options=options, id_column=study.id)
     if not rows.n:
         raise DataError(f"{path} cannot be used. {nothing_complete([rows])}")
     return [rows], notes + rows.cautions + dropped_note([rows])
@@ -199,13 +204,16 @@ def _sites(
 
 def _id(
     study: Study, table: Table, path: Path, site_column: str | None, options: ReadOptions
-) -> tuple[list[str], list[str]]:
-    """The line for `id`, and a note. It is set only if the sample passes its check."""
+) -> tuple[str | None, list[str], list[str]]:
+    """The column of ids, its lines, and a note. It is set only if the sample passes its check."""
     found = [name for name in _ID_NAMES if name in table.cells and name not in study.model.columns]
     if not found:
-        return ['# id = "record_id"  # a column of patient ids, to refuse duplicates'], []
+        return None, ['# id = "record_id"  # a column of patient ids, to refuse duplicates'], []
     name = table.spelled[max(found, key=lambda name: len(distinct(table.cells[name])[1]))]
-    line = f"{assignment('id', name)}  # a repeated id is refused; ids never leave a site"
+    use = (
+        "a patient's rows count as one" if study.model.is_start_stop else "a repeated id is refused"
+    )
+    line = f"{assignment('id', name)}  # {use}; ids never leave a site"
     try:
         if site_column:
             split_table(study.replace(id=name), path, site_column, options)
@@ -213,10 +221,12 @@ def _id(
             load_rows(study.model, path, options=options, id_column=name)
     except DataError as fault:
         why = str(fault).splitlines()[-1].strip()
-        return [f"# CHECK: {printable(why)}", f"# {line}"], [
-            f"{why} Then set id = {literal(name)}."
-        ]
-    return [line], []
+        return (
+            None,
+            [f"# CHECK: {printable(why)}", f"# {line}"],
+            [f"{why} Then set id = {literal(name)}."],
+        )
+    return name, [line], []
 
 
 def _small_sites(study: Study, sites: list[Rows], refuses: Callable[[Study, Rows], bool]) -> str:
@@ -225,7 +235,7 @@ def _small_sites(study: Study, sites: list[Rows], refuses: Callable[[Study, Rows
     if refusing and len(sites) == 1:
         return "A site with only this sample would refuse under the default rules."
     if refusing:
-        share = sum(rows.n for rows in refusing) / sum(rows.n for rows in sites)
+        share = sum(rows.patients for rows in refusing) / sum(rows.patients for rows in sites)
         return (
             f"{len(refusing):,} of {counted(len(sites), 'site')}, with {share:.0%} of the "
             "patients, would refuse under the default rules."

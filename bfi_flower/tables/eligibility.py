@@ -28,7 +28,9 @@ _DATE_BOUND = (
     "these are dates, not numbers. In [include] write the bound as a date, as in "
     "{ min = 2021-08-31 }. For a model or a table, export the follow-up or the age instead."
 )
-_FEWEST_EXPECTED = 2  # a site is named for lacking a code if the others' share would give it these
+# How many rows of a code a site that lacks it must be expected to have, before it is named: if it
+# has a spelling that the sites with the code have not, and otherwise.
+_EXPECTED_IF_ODD, _EXPECTED = 2, 15
 
 
 def open_levels(study: Study) -> dict[str, list[str]]:
@@ -60,6 +62,7 @@ class ColumnReader:
         self.columns, self._open = plan_columns(self.study), open_levels(self.study)
         self._dates = date_columns(self.study)
         self._criteria = {name for each in models_of(self.study).values() for name in each.include}
+        self._unlisted: dict[str, dict[str, int]] = {name: {} for name in self._open}
         self.cautions: list[str] = []
 
     def read(self, table: Table, name: str) -> Array:
@@ -78,8 +81,8 @@ class ColumnReader:
         return x
 
     def _read_open(self, table: Table, name: str, codes: Recode) -> Array:
-        """Each cell's position among the named levels. All other values get the next position."""
-        named = self._open[name]
+        """Each cell's position among the named levels, and after those among all other values."""
+        named, others = self._open[name], self._unlisted[name]
         levels, missing = _Codes(named), _Codes(self.columns[name].missing)
         targets = {code: target for target, own in codes.items() for code in own}
         local = _Codes(list(targets))
@@ -92,7 +95,11 @@ class ColumnReader:
             if level := levels.find(forms):
                 return named.index(level)
             is_missing = missing.find(forms) or fold(spelling(forms[0])) in MISSING
-            return np.nan if is_missing else len(named)
+            return (
+                np.nan
+                if is_missing
+                else len(named) + others.setdefault(spelling(cell), len(others))
+            )
 
         of_row, cells = distinct(table.cells[name])
         return np.array([*map(position, cells), np.nan], dtype=float)[of_row]
@@ -176,13 +183,11 @@ def unseen_cautions(study: Study, sites: Mapping[str, Mapping[str, Array]]) -> l
     """About codes that the study includes and a site's table lacks. The values are of all rows."""
     cautions = []
     for name, named in open_levels(study).items():
-        known = [values[name][~np.isnan(values[name])].astype(np.intp) for values in sites.values()]
-        counts = np.array([np.bincount(x, minlength=len(named) + 1) for x in known])
-        sizes, lacking = counts.sum(axis=1), dict[str, list[str]]()
-        for level, seen in zip(named, counts.T, strict=False):
-            expected = sizes * seen.sum() / max(sizes[seen > 0].sum(), 1)
-            odd = np.array(list(sites))[(seen == 0) & (expected >= _FEWEST_EXPECTED)].tolist()
-            if odd or not seen.any():
+        known = [values[name][~np.isnan(values[name])] for values in sites.values()]
+        lacking: dict[str, list[str]] = {}
+        for k, level in enumerate(named):
+            odd = _sites_lacking(dict(zip(sites, known, strict=True)), k, len(named))
+            if odd or not any((x == k).any() for x in known):
                 lacking.setdefault(f" at {listing(odd)}" if odd else "", []).append(level)
         cautions += [
             f"No row{where} has {name} = {listing(levels)}, which the study includes. If it is "
@@ -191,3 +196,18 @@ def unseen_cautions(study: Study, sites: Mapping[str, Mapping[str, Array]]) -> l
             for where, levels in lacking.items()
         ]
     return cautions
+
+
+def _sites_lacking(sites: Mapping[str, Array], code: int, listed: int) -> list[str]:
+    """The sites that lack a code which others have, where chance hardly explains that."""
+    counts = {site: np.count_nonzero(x == code) for site, x in sites.items()}
+    if not any(counts.values()) or all(counts.values()):
+        return []
+    share = sum(counts.values()) / sum(map(len, sites.values()))
+    usual = np.unique(np.concatenate([x for site, x in sites.items() if counts[site]]))
+    found = []
+    for site, x in sites.items():
+        if not counts[site] and len(others := x[x >= listed]):
+            fewest = _EXPECTED if np.isin(others, usual).all() else _EXPECTED_IF_ODD
+            found += [site] if share * len(x) >= fewest else []
+    return found

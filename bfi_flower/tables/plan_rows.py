@@ -10,6 +10,8 @@ from bfi_flower.errors import DataError
 from bfi_flower.models.by_patient import ByPatient, by_patient
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.study.anchor import propensity_model
+from bfi_flower.study.model import Model
+from bfi_flower.study.plan import Include
 from bfi_flower.study.plan_columns import date_columns, plan_columns, required_columns
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, models_of, row_sets
@@ -141,14 +143,20 @@ class PlanTable:
         values = {name: reader.read(table, name) for name in study.include}
         with checking(table, id_column):
             refuse(table.source, table.problems)
-        eligible = ~reader.fails(study.include, values, n)
+        ids = all_ids(table, id_column) if id_column else None
+
+        def failing(include: Include) -> Mask:
+            criteria = {name: values[name] for name in include}
+            return reader.fails(include, _whole_follow_up(study.model, criteria, ids, site_of), n)
+
+        eligible = ~failing(study.include)
         within = _taken(table, eligible)
         for name in (name for name in reader.columns if name not in study.include):
             values[name] = np.full(n, np.nan)
             values[name][eligible] = reader.read(within, name)
 
-        fails = {rows: reader.fails(models[rows].include, values, n) for rows in sets.values()}
-        found = cls(study, values, fails, all_ids(table, id_column) if id_column else None)
+        fails = {rows: failing(models[rows].include) for rows in sets.values()}
+        found = cls(study, values, fails, ids)
         checked = [(each.model, each.include, sets[name]) for name, each in models.items()]
         if treated := propensity_model(study):
             checked.append((treated, study.include, TOP))
@@ -235,6 +243,21 @@ class PlanTable:
             cohort=cohort,
             unusable=self.unusable,
         )
+
+
+def _whole_follow_up(
+    model: Model, values: dict[str, Array], ids: np.ndarray | None, site_of: Array | None
+) -> dict[str, Array]:
+    """A criterion on the outcome is of the patient: their first start, last stop, and any event."""
+    names = values.keys() & {*model.times, model.outcome}
+    if ids is None or not model.is_start_stop or not names:
+        return values
+    patients = ByPatient(len(ids), numbered(ids)).within(*([] if site_of is None else [site_of]))
+    whole = dict(values)
+    for name in names:
+        sign = -1 if name == model.times[0] else 1
+        whole[name] = sign * patients.to_rows(patients.largest(sign * values[name]))
+    return whole
 
 
 def _taken(table: Table, rows: Mask) -> Table:
