@@ -8,11 +8,11 @@ import numpy as np
 from bfi_flower.coordinator.absence import some_sites
 from bfi_flower.coordinator.combine import Attendance, concluded
 from bfi_flower.coordinator.evidence import Evidence, masked_evidence, sealed_evidence
+from bfi_flower.coordinator.life_table import about_life_table, summed_life_table
 from bfi_flower.coordinator.sums import Sum
 from bfi_flower.disclosure.reasons import why_shut
 from bfi_flower.errors import BFIError
 from bfi_flower.payload.fields import FIT
-from bfi_flower.payload.life_table import LIFE_TABLE
 from bfi_flower.payload.manifest import PLAN, Key, Manifest
 from bfi_flower.payload.plan_tables import (
     ELIGIBILITY,
@@ -53,6 +53,7 @@ def conclude_sums(
     cautions = [*record.cautions, *_about_models(record, models, withheld)]
     cautions += _about_subgroups(manifest, sums, record.n) + _about_tables(manifest, sums)
     plan = _tables(manifest, sums, record.senders)
+    cautions += about_life_table(replace(record, plan=plan), sums)
     return Result(replace(record, cautions=cautions, plan=plan, models=models, withheld=withheld))
 
 
@@ -182,8 +183,7 @@ def _tables(manifest: Manifest, sums: Sequence[Sum], with_rows: int | None) -> P
         if not found:
             return None
         numbers = found.get("sums", found.get("counts", np.empty(0)))
-        numbers = numbers.reshape(rows, groups, -1).swapaxes(0, 1)
-        numbers = numbers if block == LIFE_TABLE else numbers.reshape(groups, -1)
+        numbers = numbers.reshape(rows, groups, -1).swapaxes(0, 1).reshape(groups, -1)
         sites = round(found[f"sites of {block}"][0])
         return Summed(numbers, min(sites, with_rows or sites))
 
@@ -192,7 +192,7 @@ def _tables(manifest: Manifest, sums: Sequence[Sum], with_rows: int | None) -> P
         has_levels = name in study.columns and study.columns[name].levels
         if column := table(table_block(name), 1 if has_levels else 4):
             columns[name] = column
-    tables = PlanTables(columns=columns, life=table(LIFE_TABLE, 3))
+    tables = PlanTables(columns=columns, life=summed_life_table(study, sums, with_rows))
     if gaps := whole(GAPS):
         counts = zip(required_columns(study), gaps["by column"].tolist(), strict=True)
         by_column = {name: round(count) for name, count in counts if count}
