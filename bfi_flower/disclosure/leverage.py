@@ -56,7 +56,7 @@ class Leverage:
                 self._exact = self._whitening(row_blocks(self._n, self._width))
                 leverages = self._lengths(self._exact)
                 if self._patients.repeats:  # the sum over a patient's rows is only a bound
-                    for patient in np.flatnonzero(leverages > exact_above):
+                    for patient in np.flatnonzero(leverages > exact_above).tolist():
                         leverages[patient] = np.linalg.norm(self._whitened([patient])[0], 2) ** 2
                 return np.fmin(leverages, 1.0)
             except np.linalg.LinAlgError:
@@ -86,6 +86,7 @@ class Leverage:
 
     def _whitened(self, patients: Sequence[int] | Index) -> tuple[Array, Index]:
         """The whitened rows of these patients, and whose each row is."""
+        assert self._exact is not None
         index = self._patients.index
         rows = np.flatnonzero(np.isin(index, patients))
         return self._rows(rows) @ self._exact, index[rows]
