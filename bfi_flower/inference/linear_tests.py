@@ -85,7 +85,7 @@ def _shift(
     def fit(varies_by: Sequence[str | None]) -> tuple[float, int]:
         each = Layout(layout.terms[:-1], varies_by, layout.sites, layout.labels)
         summed = each.add_up(b)
-        return total - summed @ Blocks(each, H, _RIDGE).solve(summed), len(each.names)
+        return float(total - summed @ Blocks(each, H, _RIDGE).solve(summed)), len(each.names)
 
     varies_by = layout.varies_by[:-1]
     tied, few = fit(varies_by)

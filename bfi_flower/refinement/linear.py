@@ -53,11 +53,11 @@ def linear_fit(
         return LinearFit(linear_map(layout, sites, Lambda, r_bfi), None, sites)
     n = np.array([site.n for site in sites])
     _, variance = np.unique(layout.index[:, -1], return_inverse=True)
-    theta, df = _least_squares_start(layout, sites, Lambda), np.bincount(variance, n)
+    theta, df = _least_squares_start(layout, sites, Lambda), np.bincount(variance, n).astype(float)
     posterior = None
     for _ in range(_MOST_ROUNDS):  # the leverages depend on the variances, but only slightly
         used = _leverages(layout, sites, Lambda, theta) + np.asarray(hidden)
-        before, df = df, np.bincount(variance, n - used)
+        before, df = df, np.bincount(variance, n - used).astype(float)
         if posterior and np.allclose(df, before, rtol=_TOLERANCE, atol=0):
             break
         if not (df > 1e-6).all():

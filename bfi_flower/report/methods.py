@@ -249,13 +249,17 @@ def _further(main: Record, name: str) -> str:
 
 
 def _tables(record: Record) -> str:
-    study, plan = record.study, record.plan
+    plan = record.plan
     return sentences(
         record.models and "Models with the same eligibility use the same complete records.",
         plan and plan.columns and "Table 1 was computed from the sites' counts and sums.",
         plan
         and plan.life
-        and "Survival is the actuarial estimate from counts between "
-        f"{counted(len(study.describe.times), 'time')} fixed in the study, with Greenwood's "
-        "errors and intervals on the log-log scale.",
+        and (
+            "Survival is the actuarial estimate from counts between the study's times"
+            if plan.life.numbers.ndim == 3  # from payloads of format 2
+            else "Survival is the Kaplan-Meier estimate from counts on a fine grid of times, with "
+            "sparse counts merged"
+        )
+        + "; errors are Greenwood's, and intervals are on the log-log scale.",
     )

@@ -28,13 +28,12 @@ def survfit(rows, beta, efron):
 
 
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
-@pytest.mark.parametrize(("count", "tolerance"), [(1, 1e-5), (3, 0.002)])
-def test_the_baseline_follows_the_studys_method_for_ties(ties, count, tolerance):
-    sites = by_visit(count, 300)
+def test_the_baseline_follows_the_studys_method_for_ties(ties):
+    sites = by_visit(1, 300)
     model = study("cox", "Surv(t, y) ~ x", prior=FLAT, survival={"ties": ties})
     result = combined(combined(model, sites).follow_up(times=VISITS), sites)
     expected = survfit(pd.concat(sites), result.study.anchor["x"], ties == "efron")
-    assert_allclose(result.predict(pd.DataFrame({"x": [0.0]})).prediction, expected, atol=tolerance)
+    assert_allclose(result.predict(pd.DataFrame({"x": [0.0]})).prediction, expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("mode", ["sealed", "masked", "trustee"])
@@ -45,10 +44,28 @@ def test_in_each_mode(mode):
     assert_allclose(found, survfit(pd.concat(sites), 0.45, True), atol=0.003)
 
 
-def test_two_tied_patients_do_not_show():
+def test_ties_across_tiny_sites():
+    sites = by_visit(40, 5)
+    model = study("cox", "Surv(t, y) ~ x", privacy={"mode": "trustee"}, anchor={"x": 0.45})
+    result = combined(combined(model, sites).follow_up(times=VISITS), sites)
+    found = result.predict(pd.DataFrame({"x": [0.0]})).prediction
+    assert_allclose(found, survfit(pd.concat(sites), result.params["x"], True), atol=1e-4)
+
+
+def test_ties_between_the_studys_times():
+    sites = by_visit(1, 2000)
+    model = study("cox", "Surv(t, y) ~ x", anchor={"x": 0.45}, describe={"times": [1.5]})
+    found = combined(model, sites).predict(pd.DataFrame({"x": [0.0]})).prediction
+    assert_allclose(
+        found, survfit(sites["s0"], 0.45, True)[-1], atol=0.015
+    )  # Breslow's is 0.07 off
+
+
+@pytest.mark.parametrize("time", [0.7, VISITS[1]])
+def test_two_tied_patients_do_not_show(time):
     rows = hospitals("cox", 1)["s0"]
-    rows.loc[:1, ["t", "y"]] = 0.7, 1
+    rows.loc[:1, ["t", "y"]] = time, 1
     model = study("cox", "Surv(t, y) ~ x", anchor={"x": 0.5}, describe={"times": VISITS})
     field = BaselineHazard().fields(model)[-1]
     numbers = fit_site(model, rows).sums[TIES]
-    assert numbers.any() and not field.protect(numbers, 3).any()
+    assert field.protect(numbers, 1).any() and not field.protect(numbers, 3).any()

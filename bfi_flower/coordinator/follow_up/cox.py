@@ -6,7 +6,7 @@ from scipy.special import chdtrc
 from bfi_flower.coordinator.follow_up.step import Step
 from bfi_flower.coordinator.follow_up.sums import having, pooling_remedy, rows_of, total, withheld
 from bfi_flower.models.linalg import Array, damped, solve
-from bfi_flower.payload.anchored.baseline import TIES, BaselineTable
+from bfi_flower.payload.anchored.baseline import TIES, BaselineTable, efron_corrections
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.follow_up.findings import Baseline, ChiSquare
 from bfi_flower.text import listing
@@ -92,16 +92,17 @@ def baseline(step: Step, cautions: list[Caution]) -> Baseline | None:
         return None
     centre = table.columns / table.exposure.sum()
     lengths = np.diff(times, prepend=0.0) / study.model.time_scale
-    exposure = table.exposure.copy()
-    for sums in having(units, TIES):  # where the rules let the table through
-        exposure -= sums[TIES][: len(times)] * (sums["baseline"][0] > 0)
+    events, exposure = np.rint(table.events), table.exposure
+    for sums in having(units, TIES):
+        if sums["baseline"][0]:  # the rules let its table through
+            extra, lost, *_ = efron_corrections(sums[TIES], 0).reshape(-1, len(times))
+            events, exposure = events + extra, exposure - lost
     per_event = np.divide(
         lengths * np.exp(centre @ step.anchor),
         exposure,
         out=np.zeros(len(times)),
         where=exposure > 0,
     )
-    events = np.rint(table.events)
     hazard, variance = np.cumsum(events * per_event), np.cumsum(events * per_event**2)
     return Baseline(
         times=tuple(times[:known].tolist()),

@@ -38,7 +38,7 @@ def safe_step(
         return step
     mean = float(level @ H @ step) / weight
     sd = np.sqrt(max(float(step @ H @ step) / weight - mean**2, 0.0))
-    share = min(_WIDEST_SD / max(sd, _WIDEST_SD), _limit(mean) / max(abs(mean), _FREE_SHIFT))
+    share = 1 / max(1.0, float(sd) / _WIDEST_SD, abs(mean) / float(_limit(mean)))
     if study.model.family.linear:
         return step * share
     groups, allowance = _groups(study, layout, level, H / weight, anchor)

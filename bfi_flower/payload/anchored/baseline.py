@@ -12,7 +12,7 @@ from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 
-TIES = "baseline_ties"  # by interval the exposure lost, and then for the rules its squares
+TIES = "baseline_ties"
 _LARGEST_PREDICTOR = 25.0  # so that exp(2η) stays well within the range of the masks
 _CHECKS = 5  # rows of `BaselineTable.checks`
 
@@ -35,6 +35,23 @@ class BaselineTable(NamedTuple):
         return cls(*np.split(numbers, cuts))
 
 
+class TiedEvents(NamedTuple):
+    """By interval, what Efron's method for ties changes in the table.
+
+    A trustee ties the events at one of the study's times across sites. Otherwise events are tied
+    within their site, as in the model.
+    """
+
+    extra: Array  # the events to add for ties at the study's time; `efron_corrections` fills it
+    lost: Array  # the exposure to take away for ties at other times
+    # These are never passed on.
+    lost_squares: Array
+    events: Array  # at the study's time: their number m, their Σ r = D, and their Σ r²
+    risks: Array
+    risk_squares: Array
+    at_risk: Array  # R = Σ r of those at risk then
+
+
 class BaselineHazard(AnchoredKind):
     def applies(self, study: Study) -> bool:
         one_model = not any(study.varies_by) and not study.treatment
@@ -52,10 +69,11 @@ class BaselineHazard(AnchoredKind):
         ]
         if study.model.efron:
             meaning = (
-                "by interval, the risk-weighted time that Efron's method takes from tied events; "
-                "zero unless enough patients stand behind it"
+                "by interval, how Efron's method for ties changes those events and that time; "
+                "zero unless enough patients stand behind a number"
             )
-            fields.append(Field(TIES, meaning, width=2 * count, protect=_enough_tied, since=3))
+            width = len(TiedEvents._fields) * count
+            fields.append(Field(TIES, meaning, width=width, protect=efron_corrections, since=3))
         return fields
 
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
@@ -87,12 +105,15 @@ class BaselineHazard(AnchoredKind):
         )
         if not model.efron:
             return {"baseline": np.concatenate(table)}
-        lost = _lost_to_ties(start, stop, died, risk, times) / model.time_scale
-        ties = [lost, patients.within(last).squares(lost)]
-        return {
-            "baseline": np.concatenate(table),
-            TIES: np.concatenate([by_interval(stop, each)[:-1] for each in ties]),
-        }
+        on_grid = died & np.isin(stop, times)
+        lost = _lost_to_ties(start, stop, died & ~on_grid, risk, times) / model.time_scale
+        by_row = [lost, patients.within(last).squares(lost), on_grid, risk * on_grid]
+        ties = TiedEvents(
+            np.zeros(len(times)),
+            *(by_interval(stop, each)[:-1] for each in (*by_row, risk**2 * on_grid)),
+            np.array([risk @ ((start < time) & (time <= stop)) for time in times]),
+        )
+        return {"baseline": np.concatenate(table), TIES: np.concatenate(ties)}
 
 
 def _lost_to_ties(start: Array, stop: Array, died: Mask, risk: Array, times: Array) -> Array:
@@ -109,7 +130,7 @@ def _lost_to_ties(start: Array, stop: Array, died: Mask, risk: Array, times: Arr
 
     def from_then_on(moments: Array) -> Array:
         sums = np.bincount(np.searchsorted(at, moments, "right"), risk, len(at) + 1)
-        return np.cumsum(sums[::-1])[::-1][1:]
+        return np.cumsum(sums[::-1], dtype=float)[::-1][1:]
 
     D = np.bincount(which, risk[died])
     R = np.maximum(from_then_on(stop) - from_then_on(start), D)
@@ -122,11 +143,20 @@ def _lost_to_ties(start: Array, stop: Array, died: Mask, risk: Array, times: Arr
     return lost
 
 
-def _enough_tied(numbers: Array, min_cell: int) -> Array:
-    """The losses by interval, where their effective number of patients is `min_cell`."""
-    lost, squares = numbers.reshape(2, -1)
-    enough = lost**2 >= (min_cell - 1e-6) * squares
-    return np.concatenate([lost * enough, np.zeros(len(squares))])
+def efron_corrections(numbers: Array, min_cell: int) -> Array:
+    """`TiedEvents` with only its two corrections, each where `min_cell` patients stand behind it.
+
+    The m events at one of the study's times count as Σ_j 1 / (1 - (j/m) D/R) under Efron's method.
+    Applying this to its own result changes nothing.
+    """
+    tied, least = TiedEvents(*numbers.reshape(len(TiedEvents._fields), -1)), min_cell - 1e-6
+    found = np.zeros((len(tied), len(tied.lost)))
+    found[0], found[1] = tied.extra, tied.lost * (tied.lost**2 >= least * tied.lost_squares)
+    for k in np.flatnonzero((tied.risks**2 >= least * tied.risk_squares) & (tied.at_risk > 0)):
+        m = round(tied.events[k])
+        gone = np.arange(m) / max(m, 1) * min(tied.risks[k] / tied.at_risk[k], 1.0)
+        found[0, k] += (gone / (1 - gone)).sum()
+    return found.ravel()
 
 
 def _whole_or_nothing(intervals: int, numbers: Array, min_cell: int) -> Array:
