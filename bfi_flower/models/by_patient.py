@@ -15,7 +15,7 @@ from scipy.sparse import csc_array
 from bfi_flower.models.linalg import Array, Index, Mask
 
 PATIENT = "\0patient"  # no column has such a name
-_PARTS = 1024  # a power of two, so that portions add up without rounding
+_PARTS = 2**20  # a power of two, so that portions add up without rounding
 
 
 def by_patient(values: Mapping[str, np.ndarray]) -> "ByPatient":
@@ -79,10 +79,11 @@ class ByPatient:
         A patient who has several combinations of these columns is shared out among them. So the
         weight of a cell is zero only if it is empty, and otherwise at most its patients.
         """
-        groups = self.within(*columns)
-        leads = np.zeros(self.rows)
-        leads[groups.first()] = 1
-        return leads * np.maximum(_PARTS // self.to_rows(self.sums(leads)), 2**-10) / _PARTS
+        parts = np.zeros(self.rows)
+        parts[self.within(*columns).first()] = 1
+        parts *= _PARTS // self.to_rows(self.sums(parts))
+        parts[self.first()] += _PARTS - self.sums(parts)
+        return parts / _PARTS
 
     def sums(self, x: np.ndarray) -> np.ndarray:
         """For each patient, the sum of a vector or matrix over their rows."""

@@ -204,7 +204,7 @@ class PlanTable:
         others = {*open_levels(self.study), *date_columns(self.study)}
         names = [name for name, column in plan_columns(self.study).items() if not column.levels]
         known = {name: self.values[name] for name in names if name not in others}
-        return {name: x[~np.isnan(x)] for name, x in known.items()}
+        return {name: x[~np.isnan(x)] if np.isnan(x).any() else x for name, x in known.items()}
 
     def rows(self) -> Rows:
         study, analysed = self.study, self._members(TOP)
