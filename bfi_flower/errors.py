@@ -18,7 +18,7 @@ REASONS = {
     "ledger_damaged": "failed: its ledger or witness is damaged or lost; its steward can mend that",
     "keys": "refused: its name or key does not agree with the study",
     "bad_data": "failed: its data could not be used; the site's own log says why",
-    "no_rows": "failed: it has no complete rows",
+    "no_rows": "failed: it has no eligible, complete rows",
     "bad_setup": "failed: its site file could not be used; the site's own log says why",
     "not_converged": "failed: its fit did not converge; centre and scale the columns",
     "perfect_fit": "failed: the linear model fits its rows perfectly, so it has no error variance",

@@ -13,7 +13,7 @@ from helpers import ROOT
 from manual import PAGES, anchors, blocks, commands, links, sections
 from stage import Stage
 
-ERROR_FIELDS = ("code", "exit_status")
+ERROR_FIELDS = ("code", "exit_status", "patients")
 EXAMPLE = "python examples/"
 # A command that no test can run here must be added, with the reason.
 NOT_PLAYED = {

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
-from bfi_flower.cli.approval import confirm, require_reason
+from bfi_flower.cli.approval import confirm, report_override, require_reason
 from bfi_flower.cli.options import (
     JoinAddress,
     NodeKey,
@@ -67,7 +67,7 @@ def approve(
     config: SiteConfig,
     yes: Yes = False,
     override: Annotated[
-        str | None, Option(metavar="REASON", help="Also overrule the ledger for today's rows.")
+        str | None, Option(metavar="REASON", help="Also accept the ledger's finding.")
     ] = None,
     data: OtherData = None,
 ) -> None:
@@ -78,13 +78,15 @@ def approve(
     require_reason(override)
     findings = review(site, loaded)
     show(f"{findings}\n")
-    if findings.obstacle:
+    finding = findings.decision.finding
+    if findings.obstacle and not (override and finding):
         say(f"As things stand nothing would be released. {findings.obstacle}")
-    confirm(yes, override)
-    if override:
-        site.ledger.override(site.planned(site.roster(loaded), site.rows(loaded)), override)
+    confirm(yes, override, finding)
     site.approvals.approve(loaded)
     say(f"Approved; recorded in {site.approvals.path}.")
+    if override:
+        site.ledger.override(loaded.digest, finding, override)
+        report_override(finding, review(site, loaded).decision.finding)
 
 
 @app.command()

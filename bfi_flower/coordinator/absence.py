@@ -56,6 +56,33 @@ def absences(study: Study, left_out: Mapping[str, str], loss: Loss | None = None
     return [Caution(Rank.LEFT_OUT, text) for text in texts]
 
 
+def added_nothing(study: Study, answered: int, senders: int | None) -> list[Caution]:
+    """Under a trustee a small site sends an empty share where it has nobody, or where it fails."""
+    if not study.has_trustee or senders is None or senders >= answered:
+        return []
+    text = (
+        f"{answered - senders:,} of the {answered:,} sites that answered added nothing. Such a "
+        "site has no eligible patient with complete data, or it has only a few and could not use "
+        "them. Its steward was told which, and the coordinator is not."
+    )
+    return [Caution(Rank.LEFT_OUT, text)]
+
+
+def hidden_failures(causes: Mapping[str, Mapping[str, Exception]]) -> list[Caution]:
+    """What only a simulation knows: by site and set of patients, why it added nothing."""
+    sites: dict[tuple[str, str], dict[str, Exception]] = {}
+    for site, hidden in causes.items():
+        for name, error in hidden.items():
+            sites.setdefault((name, getattr(error, "code", "internal")), {})[site] = error
+    texts = [
+        f"Nothing was added to {name or 'the sum'} by {some_sites(list(errors))}, for a cause "
+        f"that a real run hides from the coordinator. At {next(iter(errors))}: "
+        f"{next(iter(errors.values()))}"
+        for (name, _), errors in sites.items()
+    ]
+    return [Caution(Rank.LEFT_OUT, text) for text in texts]
+
+
 def turned_away(rejections: Sequence[str]) -> list[Caution]:
     """Each rejection reads "Turned away the payload ...: cause". Many of one cause are counted."""
     by_cause: dict[str, list[str]] = {}

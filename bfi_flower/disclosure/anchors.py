@@ -1,15 +1,19 @@
 """The rule for a second anchor on the same patients (docs/follow-up.md).
 
 Two anchors that differ in one level give, by difference, Σ xx' over that level alone. Its row for
-another level then holds the covariates of a patient who alone has both. So a second anchor needs
-`min_cell` patients in each pair of levels, at the site or in the trustee's sum.
+another level then holds the covariates of a patient who alone has both. Its entry for two more
+levels holds the weight of a patient who alone has all three. So a second anchor needs `min_cell`
+patients in each pair and triple of levels.
 """
 
 import hashlib
 import json
+from itertools import combinations
 from typing import TypedDict
 
-from bfi_flower.payload.cells import pair_cells
+import numpy as np
+
+from bfi_flower.models.by_patient import by_patient
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 from bfi_flower.text import fold
@@ -41,10 +45,20 @@ def is_second_anchor(now: AnchorMark | None, then: AnchorMark | None) -> bool:
     return len(set(now["covariates"]) & set(then["covariates"])) > 1
 
 
-def has_rare_pair(study: Study, values: Values, min_cell: int) -> bool:
-    """Among the covariates, in a site's own rows."""
-    return any(
-        ((counts > 0) & (counts < min_cell)).any()
-        for what, counts in pair_cells(study.model, values)
-        if study.model.outcome not in getattr(what, "columns", ())
-    )
+def has_rare_levels(study: Study, values: Values, min_cell: int) -> bool:
+    """Whether a pair or a triple of the covariates' levels is rare in a site's own rows."""
+    model, patients = study.model, by_patient(values)
+    coded = {
+        name: np.unique(values[name], return_inverse=True) for name in model.formula.covariates
+    }
+    levels = [
+        (len(distinct), code)
+        for name, (distinct, code) in coded.items()
+        if model.columns[name].levels or len(distinct) <= 2
+    ]
+    for chosen in (*combinations(levels, 2), *combinations(levels, 3)):
+        sizes, codes = zip(*chosen, strict=True)
+        counts = patients.counts(np.ravel_multi_index(codes, sizes))
+        if ((counts > 0) & (counts < min_cell)).any():
+            return True
+    return False

@@ -7,6 +7,8 @@ from bfi_flower.study.study import Study
 
 
 class Approvals(Journal):
+    IF_DAMAGED = "Restore it from a backup, or delete it and approve each study again."
+
     def approve(self, study: Study) -> None:
         check_no_site_is_silenced(study)
         with self.locked():

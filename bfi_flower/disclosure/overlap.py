@@ -39,21 +39,38 @@ def overlap(now: Fingerprint, then: Fingerprint, few: int) -> Overlap:
     if not (now.n and then.n):  # in a trustee's sum, a site can send no rows or very few
         rows = now.n + then.n
         return Overlap(Relation.NEAR, rows) if 0 < rows < few else Overlap(Relation.APART)
-    if now.patients and then.patients and now.patients.scheme == then.patients.scheme:
-        return _by_ids(now, then, now.patients, then.patients, few)
+    if ids := comparable_ids(now, then):
+        return _by_ids(now, then, *ids, few)
     return _by_values(now, then, few)
+
+
+def comparable_ids(now: Fingerprint, then: Fingerprint) -> tuple[Patients, Patients] | None:
+    if now.patients and then.patients and now.patients.scheme == then.patients.scheme:
+        return now.patients, then.patients
+    return None
+
+
+def evidence(now: Fingerprint, then: Fingerprint) -> tuple[bool, int]:
+    """For two sets that count as the SAME: whether that is sure, and on how many columns it rests.
+
+    Two sets of one size count as the same unless a column shows otherwise, which is no proof.
+    """
+    shared = _shared(now, then)
+    if comparable_ids(now, then) or len(shared) == len(now.columns):
+        return True, len(shared)
+    gaps = [column_gap(now, then, name) for name in shared] if now.n else []
+    return _combined_chance([x for x in gaps if not x.rows], len(gaps)) < _CERTAIN, len(shared)
 
 
 def _by_ids(
     now: Fingerprint, then: Fingerprint, these: Patients, those: Patients, few: int
 ) -> Overlap:
-    larger = max(len(these.ids), len(those.ids))
-    apart = larger - these.in_common(those)
+    apart = these.apart(those)
     if 0 < apart < few:
         return Overlap(Relation.NEAR, apart)
     if apart:
         # An export may give the same patients new pseudonyms, so the values are heard too.
-        if 2 * apart > larger:
+        if these.mostly_others(those):
             return _by_values(now, then, few, only_certain=True)
         return Overlap(Relation.APART)
     changed = {name: these.changed(those, name) for name in _shared(now, then)}

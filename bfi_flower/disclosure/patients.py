@@ -1,4 +1,8 @@
-"""Which patients a release rests on, as keyed hashes of their ids."""
+"""Which patients a release rests on, in a summary whose size does not grow with their number.
+
+Each id is hashed with a secret of the site, and falls into one of 1,024 buckets. A bucket keeps
+how many ids it has, and their checksum. Two sets that are near differ in just a few buckets.
+"""
 
 import hashlib
 import hmac
@@ -9,15 +13,29 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from bfi_flower.crypto.keys import SiteKey
-from bfi_flower.disclosure.sketch import BUCKETS, Hashes, buckets, hashed, packed, stir, unpacked
+from bfi_flower.disclosure.sketch import (
+    BUCKETS,
+    Hashes,
+    buckets,
+    gap,
+    hashed,
+    histogram,
+    packed,
+    stir,
+    unpacked,
+)
 from bfi_flower.models.linalg import Array, Index
 
 _LABEL = b"bfi-flower/1/patient-id\0"
+_MODULUS = 2**24
 
 
 class HashedIds(NamedTuple):
     scheme: str  # equal where the key and the id column are, so that hashes can be compared
     of_rows: Hashes
+
+    def take(self, rows: np.ndarray) -> "HashedIds":
+        return HashedIds(self.scheme, self.of_rows[rows])
 
 
 def hash_ids(ids: Iterable[str], column: str, key: SiteKey) -> HashedIds:
@@ -34,29 +52,64 @@ def hash_ids(ids: Iterable[str], column: str, key: SiteKey) -> HashedIds:
 @dataclass(frozen=True, eq=False)
 class Patients:
     scheme: str
-    ids: Hashes  # sorted, each once
-    checksums: dict[str, Index]  # by column: of who has which value, in buckets of patients
+    counts: Index  # by bucket
+    sums: Index  # by bucket, a checksum of its ids
+    checksums: dict[str, Index]  # by column and bucket, a checksum of who has which value
 
     @classmethod
     def of(cls, ids: HashedIds, columns: Iterable[tuple[str, Array]]) -> Self:
-        bucket, checksums = buckets(ids.of_rows), {}
-        for name, x in columns:
-            marks = stir(hashed(x) + ids.of_rows) >> np.uint64(40)
-            checksums[name] = np.bincount(bucket, marks, BUCKETS).astype(np.int64) % 2**24
-        return cls(ids.scheme, np.unique(ids.of_rows), checksums)
+        bucket = buckets(ids.of_rows)
+        checksums = {
+            name: _checksums(bucket, stir(hashed(x) + ids.of_rows) >> np.uint64(40))
+            for name, x in columns
+        }
+        return cls(ids.scheme, *_bucketed(np.unique(ids.of_rows)), checksums)
 
-    def in_common(self, other: "Patients") -> int:
-        return len(np.intersect1d(self.ids, other.ids, assume_unique=True))
+    def apart(self, other: "Patients") -> int:
+        """The patients removed or added, whichever is more.
+
+        It is never too high. It is too low only where both kinds crowd into the same buckets.
+        """
+        swapped = (self.counts == other.counts) & (self.sums != other.sums)
+        return gap(self.counts, other.counts) + int(swapped.sum())
+
+    def mostly_others(self, other: "Patients") -> bool:
+        """Whether about half of the larger set, or more, is not in the smaller one."""
+        change = self.counts - other.counts
+        in_one_only = change.var() * BUCKETS  # an estimate, however many they are
+        apart = max(self.apart(other), (in_one_only + abs(change.sum())) / 2)
+        return bool(2 * apart > max(self.counts.sum(), other.counts.sum()))
+
+    def differing(self, other: "Patients") -> frozenset[str]:
+        """A name for each patient who is in one set only, the same whichever sets are compared."""
+        change = (self.sums - other.sums) % _MODULUS
+        found = np.flatnonzero(change | (self.counts - other.counts))
+        return frozenset(f"{k}:{min(change[k], _MODULUS - change[k])}" for k in found)
 
     def changed(self, other: "Patients", column: str) -> int:
         """How many of the same patients have another value. Two in one bucket count once."""
         return int(np.count_nonzero(self.checksums[column] != other.checksums[column]))
 
     def to_json(self) -> dict[str, Any]:
-        checksums = {name: packed(sums) for name, sums in self.checksums.items()}
-        return {"scheme": self.scheme, "ids": packed(self.ids, "<u8"), "checksums": checksums}
+        return {
+            "scheme": self.scheme,
+            "counts": packed(self.counts),
+            "sums": packed(self.sums),
+            "checksums": {name: packed(sums) for name, sums in self.checksums.items()},
+        }
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
         checksums = {name: unpacked(text) for name, text in stored["checksums"].items()}
-        return cls(stored["scheme"], unpacked(stored["ids"], "<u8"), checksums)
+        if "ids" in stored:  # format 2 kept each hash
+            return cls(stored["scheme"], *_bucketed(unpacked(stored["ids"], "<u8")), checksums)
+        counts, sums = unpacked(stored["counts"]), unpacked(stored["sums"])
+        return cls(stored["scheme"], counts, sums, checksums)
+
+
+def _bucketed(ids: Hashes) -> tuple[Index, Index]:
+    return histogram(ids), _checksums(buckets(ids), ids % np.uint64(_MODULUS))
+
+
+def _checksums(bucket: Index, marks: Hashes) -> Index:
+    return np.bincount(bucket, marks, BUCKETS).astype(np.int64) % _MODULUS

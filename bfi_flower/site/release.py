@@ -1,6 +1,6 @@
 """From a site's rows to its sealed payload, if the rules allow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from bfi_flower.crypto.envelope import Header, seal
 from bfi_flower.crypto.keys import SiteKey
@@ -9,9 +9,11 @@ from bfi_flower.payload.manifest import Manifest
 from bfi_flower.payload.masked import mask_share
 from bfi_flower.payload.sealed import encode_share
 from bfi_flower.payload.shares import MaskedShare
+from bfi_flower.site.discretion import Discretion, Hidden
 from bfi_flower.site.share import Answer, Answerer
 from bfi_flower.site.tallies import tallies
 from bfi_flower.study.rules import Policy
+from bfi_flower.study.views import TOP
 from bfi_flower.tables.rows import Rows
 
 
@@ -46,8 +48,18 @@ class SimulatedSite:
     roster: Roster
     policy: Policy
     manifest: Manifest | None = None  # of the study; many sites can share one
+    hidden: Hidden = field(default_factory=dict)  # why it added nothing, which no real site tells
 
     def answer(self, digest: str) -> bytes:
-        manifest = self.manifest or Manifest(self.roster.study)
-        answer = permitted_answer(manifest, self.name, self.rows, self.policy)
-        return sealed_payload(self.roster, manifest, self.name, self.rows, answer, self.key)
+        """Where a real site would say `too_few_rows` for another cause, this one gives that."""
+        discretion = Discretion(self.roster.study, self.policy, self._payload)
+        if not discretion.defers:
+            return self._payload(self.rows, {})
+        payload, self.hidden = discretion.answer(lambda: self.rows), discretion.hidden
+        return payload
+
+    def _payload(self, rows: Rows, hidden: Hidden) -> bytes:
+        manifest, answer = self.manifest or Manifest(self.roster.study), Answer()
+        if TOP not in hidden:
+            answer = permitted_answer(manifest, self.name, rows, self.policy)
+        return sealed_payload(self.roster, manifest, self.name, rows, answer, self.key)

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, field
 
-from bfi_flower.crypto.roster import Roster
-from bfi_flower.disclosure.silence import check_no_site_is_silenced
-from bfi_flower.disclosure.verdict import Verdict
-from bfi_flower.errors import BFIError, PrivacyError
+from bfi_flower.disclosure.notices import noise_notes
+from bfi_flower.disclosure.verdict import Verdict, judge_noise
+from bfi_flower.errors import BFIError
 from bfi_flower.payload.count_variance import variance_notes
-from bfi_flower.payload.manifest import Manifest
-from bfi_flower.site.share import Answerer
+from bfi_flower.site.decision import Decision, check_study
+from bfi_flower.site.discretion import TooFewError, told
+from bfi_flower.site.share import leaves_rules_to_trustee
 from bfi_flower.site.signed import signed_settings, unusual
 from bfi_flower.site.site import Site
 from bfi_flower.site.what_leaves import what_leaves, who_can_open
@@ -23,7 +23,12 @@ _UNUSUAL = "Unusual: ask the coordinator why, before you approve"
 @dataclass
 class Review:
     sections: dict[str, list[str]] = field(default_factory=dict)
-    obstacle: BFIError | None = None  # what would stop the release, approval aside
+    decision: Decision = field(default_factory=Decision)
+
+    @property
+    def obstacle(self) -> BFIError | None:
+        """What would stop the release, approval aside."""
+        return self.decision.obstacle
 
     def __str__(self) -> str:
         shown = ([title, *lines] for title, lines in self.sections.items() if lines)
@@ -40,21 +45,28 @@ def review(site: Site, study: Study) -> Review:
         f"Digest: {study.digest}",
         f"Approved: {'yes' if approved else 'not yet'}",
     ]
-    sections[_UNUSUAL] = unusual(study, {})
+    sections[_UNUSUAL] = [*noise_notes(study), *unusual(study, {})]
     sections["What leaves"] = what_leaves(roster)
     title = "Who learns what" if study.has_trustee else "Who can open it"
     sections[title] = who_can_open(roster, site.name, site.config.policy)
-    try:
-        if site.has_data:
-            rows = site.rows(study)
-            sections[_UNUSUAL] = unusual(study, rows.values)
-            sections[_ROWS] = _about_rows(site, study, rows)
-            _try_release(site, roster, rows, sections)
-        else:
-            sections["Rules"] = ["The site file names no data, so they apply only at release."]
-            check_no_site_is_silenced(study)
-    except BFIError as error:
-        result.obstacle = error
+    if not site.has_data:
+        sections["Rules"] = ["The site file names no data, so they apply only at release."]
+        try:
+            check_study(study, site.config.policy)
+            site.ledger.whole_outline()
+            site.ledger.check_failures(study)
+        except BFIError as error:
+            result.decision = Decision(obstacle=error)
+        return result
+    decision = result.decision = site.decide(study)
+    if rows := decision.rows:
+        sections[_UNUSUAL] = [*noise_notes(study), *unusual(study, rows.values)]
+        notes = [*_about_rows(site, study, rows), *decision.answer.notes()]
+        sections[_ROWS] = list(dict.fromkeys(notes))
+        sections[f"Rules (from the preset {site.config.policy.preset!r})"] = _rules(
+            site, study, decision
+        )
+    sections["Before you decide"] = _advice(decision)
     return result
 
 
@@ -63,8 +75,12 @@ def _about_rows(site: Site, study: Study, rows: Rows) -> list[str]:
         f"{counted(rows.n, 'complete row')} of {rows.n + rows.dropped:,} are used.",
         *(dropped_note([rows]) or ["No row was dropped."]),
     ]
+    if rows.patients < rows.n:
+        notes.insert(
+            1, f"They are of {counted(rows.patients, 'patient')}, and the rules count patients."
+        )
     if rows.cohort and rows.cohort.ineligible:
-        notes.insert(0, f"{counted(rows.cohort.ineligible, 'row')} are not eligible.")
+        notes.insert(0, f"{counted(rows.cohort.ineligible, 'patient')} are not eligible.")
     if rows.blank:
         notes.append(f"Skipped {counted(rows.blank, 'row')} with no value in any column read.")
     if (model := study.model).binary:
@@ -84,28 +100,44 @@ def _about_rows(site: Site, study: Study, rows: Rows) -> list[str]:
     return notes + [f"Warning: {caution}" for caution in cautions]
 
 
-def _try_release(site: Site, roster: Roster, rows: Rows, sections: dict[str, list[str]]) -> None:
-    """The steps of `Site.release`, with each verdict written down."""
-    study, policy = roster.study, site.config.policy
-    sections[f"Rules (from the preset {policy.preset!r})"] = rules = []
-    try:
-        stored = site.ledger.review(site.planned(roster, rows))
-    except PrivacyError:
-        rules.append("FAIL  ledger")
-        raise
-    if stored:
-        rules.append("pass  ledger: sent before, so the same bytes leave again, whatever the rules")
-        return
-    rules.append("pass  ledger: no earlier release conflicts")
-    answerer = Answerer(Manifest(study), site.name, rows, policy)
-    answer = answerer.answer()
-    sections[_ROWS] += [note for note in answer.notes() if note not in sections[_ROWS]]
-    if answerer.defers:
-        rules.append("The trustee holds the other rules against the sum, so none refuses here.")
+def _rules(site: Site, study: Study, decision: Decision) -> list[str]:
+    if decision.is_repeat:
+        return ["pass  ledger: sent before, so the same bytes leave again, whatever the rules"]
+    obstacle = decision.obstacle
+    if leaves_rules_to_trustee(study, site.config.policy):
+        lines = ["The trustee holds the rules against the sum, so none refuses here."]
     else:
-        rules[:0] = _lines(answer.verdicts)
-    answer.require(study)
-    rules += answer.withholdings()
+        lines = _lines(decision.answer.verdicts)
+    if obstacle and obstacle.code == "little_noise":
+        lines += _lines(judge_noise(site.config.policy, study))
+    if decision.finding:
+        lines.append("FAIL  ledger")
+    elif not obstacle:
+        lines.append("pass  ledger: no earlier release conflicts")
+    return lines if obstacle else lines + decision.answer.withholdings()
+
+
+def _advice(decision: Decision) -> list[str]:
+    """A steward who declines because of a failure would give away what the failure hides."""
+    if decision.hidden:
+        return [
+            *map(printable, told(decision.hidden)),
+            "Correct the cause if it is a fault in your export. Otherwise approve and answer as "
+            "usual, and do not tell the coordinator of it. To decline for this reason would say "
+            "something about your few patients in this study.",
+        ]
+    if isinstance(decision.obstacle, TooFewError):
+        return [
+            "Tell the coordinator no more than that you have too few patients. The other cause "
+            "would say something about those few."
+        ]
+    if decision.is_failure:
+        return [
+            "Whether a study fails here tells the coordinator something of your patients, and so "
+            "does declining it for that reason. If the study differs from one that failed before "
+            "only in a range, a level or who is eligible, ask your privacy officer."
+        ]
+    return []
 
 
 def _lines(verdicts: list[Verdict]) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 from bfi_flower.disclosure.plan import judge_gates, judge_models
 from bfi_flower.disclosure.policy import judge, judge_fit
 from bfi_flower.disclosure.silence import check_no_site_is_silenced
-from bfi_flower.disclosure.verdict import Verdict, enforce, failed
+from bfi_flower.disclosure.verdict import Verdict, enforce, failed, judge_rows
 from bfi_flower.errors import FitError
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.models.lazy_matrix import Matrix
@@ -74,7 +74,7 @@ class Answerer:
         self.manifest, self.study, self.site, self.rows = manifest, manifest.study, site, rows
         self.defers = leaves_rules_to_trustee(self.study, policy)
         self.policy = _NO_RULES if self.defers else policy
-        self._answer = Answer()
+        self._min_rows, self._answer = policy.min_rows, Answer()
 
     def answer(self) -> Answer:
         manifest, answer = self.manifest, self._answer
@@ -118,6 +118,8 @@ class Answerer:
         except FitError as error:
             if name == TOP and (study.has_trustee or not study.is_plan):
                 raise
+            if self.defers and rows.patients < self._min_rows:
+                raise  # a withheld block would show. See discretion.py
             return [Verdict("the fit", False, str(error), error.code)]
         events = {EVENTS: np.array([rows.values[study.model.outcome].sum()])}
         fit = replace(fit, sums={**fit.sums, **events})
@@ -141,8 +143,7 @@ class Answerer:
             return []
         if block.name in (ELIGIBILITY, GAPS):
             return of_main
-        n, fewest = self.rows.n, self.policy.min_rows
-        return failed([Verdict(f"min_rows = {fewest}", n >= fewest, f"{n} rows", "too_few_rows")])
+        return failed([judge_rows(self.policy, self.rows.patients)])
 
     def _protected(self, block: Block, numbers: Numbers) -> Numbers:
         """A trustee merges the sparse cells of the sum, so it gets the table as it is."""

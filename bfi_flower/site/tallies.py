@@ -21,7 +21,7 @@ def tallies(manifest: Manifest, rows: Rows, answer: Answer) -> Share:
     if cohort := rows.cohort:  # a model that is withheld has no rows in the sum
         members = {name: mask & (name in answer.fitted) for name, mask in cohort.members.items()}
         rows = replace(rows, cohort=replace(cohort, members=members))
-    if manifest.study.models:
+    if manifest.study.models and rows.cohort:
         found[OVERLAPS] = {"counts": manifest.sets.overlaps(rows)}
     for view, tally in manifest.tallies.items():
         if not all(name in answer.fitted for name in view.models):

@@ -25,6 +25,12 @@ def group(consortium):
     return consortium
 
 
+@pytest.fixture
+def fresh(consortium):
+    """The same sites before any release."""
+    return consortium.enrol(hospitals(count=4) | {"s0": ROWS})
+
+
 def ledger(group):
     return Ledger(group.root / "s0/s0.ledger.jsonl")
 
@@ -80,8 +86,8 @@ def test_an_override_is_on_the_record_and_holds_for_those_rows_alone(group):
     assert group.fit("s0").status == 3
 
 
-def test_a_mask_is_never_used_twice_nor_under_another_roster(group):
-    masked = study(privacy={"mode": "masked"})
+def test_a_mask_is_never_used_twice_nor_under_another_roster(fresh):
+    group, masked = fresh, study(privacy={"mode": "masked"})
     assert group.publish(masked).fit("s0").status == 0
     assert (
         "other sites" in group.publish(masked.replace(name="b"), ["s0", "s1", "s2"]).fit("s0").err
@@ -170,6 +176,7 @@ def test_other_patients_with_like_counts_need_an_id_or_an_override(
 def test_a_ledger_that_has_gone_back_is_noticed_and_frees_no_mask(group, loss):
     path, masked = ledger(group).path, study(privacy={"mode": "masked"})
     backup = path.read_bytes()
+    group.export("s0", patients(n=250, seed=8))
     group.publish(masked).payload("s0")
     group.export("s0", patients(n=300, seed=9))
     if loss == "replaced":
@@ -224,25 +231,28 @@ def under_trustee(seed=0, name="test"):
     return study(name=name, privacy={"mode": "trustee"}, trustee={"key": key})
 
 
-def test_under_a_trustee_the_rows_matter_and_the_roster_does_not(group):
+def test_under_a_trustee_the_rows_matter_and_the_roster_does_not(fresh):
+    group = fresh
     first = send(group, under_trustee())
     assert send(group, under_trustee(), roster=["s0", "s1", "s2"]) == first
     assert send(group, under_trustee(name="b"), roster=["s0", "s1", "s3"]) != first
     with pytest.raises(PrivacyError, match="by 1 row"):
-        send(group, under_trustee(), ROWS[1:])
-    assert send(group, under_trustee(), ROWS[50:]) != first
+        send(group, under_trustee(name="c"), ROWS[1:])
+    with pytest.raises(PrivacyError, match="give the study a new name"):
+        send(group, under_trustee(), ROWS[50:])
+    assert send(group, under_trustee(name="c"), ROWS[50:]) != first
 
 
 @pytest.mark.parametrize(
     ("first", "second"), [(0, 1), (0, "masked"), ("masked", 0)], ids=["other", "to", "from"]
 )
-def test_the_same_rows_stand_in_one_kind_of_sum(group, first, second):
+def test_the_same_rows_stand_in_one_kind_of_sum(fresh, first, second):
     def model(mode):
         return study(privacy={"mode": mode}) if mode == "masked" else under_trustee(mode)
 
-    send(group, model(first))
+    send(fresh, model(first))
     with pytest.raises(PrivacyError, match=r"trustee.*--override"):
-        send(group, model(second))
+        send(fresh, model(second))
 
 
 def test_each_set_of_rows_is_compared_with_each_earlier_one(group):

@@ -1,28 +1,26 @@
-"""A site's ledger, when a plan comes after another study of the same patients."""
+"""A site's ledger, when a plan comes after another study of the same patients.
+
+test_pool.py has the same under a trustee.
+"""
 
 import numpy as np
 import pytest
 from helpers import hospitals, patients, study
-from trustee_helpers import TRUSTEE, trustee_here
 
 FROM_48, FROM_49 = ({"include": {"age": {"min": age}}} for age in (48, 49))
 
 
-@pytest.fixture(params=["sealed", "trustee"])
-def answers(request, consortium):
-    """Whether a site answers each of these studies in turn. Its one patient of 48 is its oldest."""
-    if request.param == "sealed":
-        rows, mode = patients().assign(age=[48, *np.resize([30, 40, 50, 60], 199)]), {}
-    else:
-        rows = patients(n=5).assign(age=[48, 30, 31, 32, 33])
-        mode = {"privacy": TRUSTEE, "trustee": {"key": trustee_here().key.public.line()}}
+@pytest.fixture
+def answers(consortium):
+    """Whether a site answers each of these studies in turn. It has one patient of 48."""
+    rows = patients().assign(age=[48, *np.resize([30, 40, 50, 60], 199)])
     rows["w"] = rows.x.where(rows.index > 1) ** 2
     consortium.enrol(hospitals() | {"s0": rows})
 
     def answer(*plans):
         statuses = []
         for k, plan in enumerate(plans):
-            consortium.publish(study(name=f"study {k}", **mode, **plan), approve=False)
+            consortium.publish(study(name=f"study {k}", **plan), approve=False)
             consortium.site("approve", "s0", "--yes")
             statuses.append(consortium.fit("s0").status)
         return statuses

@@ -303,16 +303,6 @@ def test_the_same_rows_under_another_trustee_need_an_override(consortium):
         assert consortium.fit("s0").status == status
 
 
-@pytest.mark.parametrize("kept", [0, 1])
-def test_a_second_study_cannot_make_a_small_sites_patient_ineligible(consortium, kept):
-    """The same sites would answer, so only the site's own ledger can see the difference."""
-    lone = patients(n=1 + kept).assign(x=[9.0, 0.0][: 1 + kept])
-    first = MODEL.replace(trustee={"key": trustee_here().key.public.line()})
-    consortium.enrol(hospitals() | {"lone": lone}).publish(first).payloads()
-    consortium.publish(first.replace(name="second", include={"x": {"max": 8}}))
-    assert (consortium.fit("s0").status, consortium.fit("lone").status) == (0, 3)
-
-
 def test_a_second_study_cannot_make_a_whole_site_ineligible(played):
     played.tables["s0"]["x"] += 20
     played.open(NAMES)

@@ -1,0 +1,251 @@
+"""What a site's new release would reveal together with its earlier ones (docs/privacy.md)."""
+
+import hashlib
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import product
+from typing import Any, NamedTuple
+
+from bfi_flower.crypto.roster import Roster
+from bfi_flower.disclosure.anchors import anchor_mark, is_second_anchor
+from bfi_flower.disclosure.findings import Finding
+from bfi_flower.disclosure.fingerprint import Fingerprint
+from bfi_flower.disclosure.journal import Entry
+from bfi_flower.disclosure.overlap import Overlap, Relation, comparable_ids, evidence, overlap
+from bfi_flower.disclosure.same_rows import same_rows
+from bfi_flower.study.views import TOP
+from bfi_flower.text import counted
+
+Sums = dict[str, str | None]
+_MOST_SHOWN = 5
+
+
+@dataclass(frozen=True)
+class Release:
+    """What a site is about to send, as far as the ledger is concerned."""
+
+    roster: Roster
+    sender: str  # the site's name and key
+    rows: Fingerprint
+    min_rows: int
+    more_rows: Mapping[str, Fingerprint] = field(default_factory=dict)  # by a name for messages
+    has_rare_levels: bool = False  # in a follow-up whose rules this site holds itself
+    groups: Mapping[str, Fingerprint] = field(default_factory=dict)  # those of Table 1
+    unsent: frozenset[str] = frozenset()  # the sets of which no sum leaves
+    hidden: frozenset[str] = frozenset()  # the sets that add nothing because of a failure
+    pooled: bool = False  # the site leaves its rules to the trustee
+
+    @property
+    def sets(self) -> dict[str, Fingerprint]:
+        return {TOP: self.rows, **self.more_rows, **self.groups}
+
+    @property
+    def exact(self) -> str:
+        """Equal only where all sets of rows are."""
+        return _exact(self.rows.exact, {name: x.exact for name, x in self.more_rows.items()})
+
+    @cached_property
+    def plan(self) -> str:
+        """Equal where the rules withhold the same models of the same rows."""
+        study = self.roster.study
+        settings = {**study.settings(), "describe": study.describe.by}
+        return _hash({key: x for key, x in settings.items() if key not in ("name", "sites")})
+
+    @cached_property
+    def sums(self) -> Sums | None:
+        """Under masks, what settles the sum: a trustee, or who stands in it and in which groups."""
+        study = self.roster.study
+        if study.has_trustee:
+            return {"trustee": _hash(self.roster.trustee.first.line())}
+        if not study.pairwise:
+            return None
+        keys = {site: key.first for site, key in self.roster.sites.items()}
+        groups = sorted(sorted(keys[site].line() for site in cell) for cell in self.roster.cells)
+        everyone = sorted(key.line() for key in keys.values())
+        return {"roster": _hash(everyone), "groups": _hash(groups) if len(groups) > 1 else None}
+
+    @property
+    def pool(self) -> list[Any] | None:
+        """Equal for two releases whose sketches one trustee compares on this site's behalf.
+
+        The study's `id` is part of it. Another one would change the sketches of the sites that
+        name none of their own, and a small difference would be lost among theirs.
+        """
+        return [self.sums, self.roster.study.id] if self.pooled else None
+
+    def has_rows_of(self, entry: Entry) -> bool:
+        today = {TOP: self.rows, **self.more_rows}
+        stored = {TOP: entry["rows"], **entry.get("more_rows", {})}
+        return today.keys() == stored.keys() and all(
+            same_rows(rows, Fingerprint.from_json(stored[name])) for name, rows in today.items()
+        )
+
+
+class Label(NamedTuple):
+    """A set of patients is named after the first set that the ledger has of the same patients."""
+
+    sure: str  # for overrides, which must not pass to other patients
+    likely: str  # for the sketch of a site without ids, which must not hide that sets are the same
+
+
+class _Pair(NamedTuple):
+    """A set of today, and an earlier one that it may be near to."""
+
+    name: str
+    label: Label  # the earlier set's
+    text: str
+
+
+class Comparison:
+    """One release against each earlier one. Only one earlier entry is in memory at a time."""
+
+    def __init__(self, release: Release, earlier: Iterable[Entry]) -> None:
+        self.release = release
+        self._today = {n: x for n, x in release.sets.items() if n not in release.unsent}
+        self._found: list[Finding] = []
+        self._near: list[_Pair] = []
+        self._same: dict[str, dict[Label, tuple[bool, int]]] = {name: {} for name in release.sets}
+        for entry in earlier:
+            self._compare(entry)
+
+    def labels(self) -> dict[str, Label]:
+        labels = {}
+        for name, rows in self.release.sets.items():
+            unlike = {pair.label for pair in self._near if pair.name == name}
+            alike = {each: x for each, x in self._same[name].items() if each not in unlike}
+            labels[name] = Label(rows.exact, rows.exact)
+            if alike:
+                best = max(alike, key=alike.__getitem__)
+                labels[name] = best if alike[best][0] else Label(rows.exact, best.likely)
+        return labels
+
+    def findings(self, accepted_pairs: set[str]) -> list[Finding]:
+        """The widest come first, since accepting one of them covers the narrower ones."""
+        found = sorted(self._found, key=lambda each: -len(each.items))
+        # Without ids nothing tells whether two near pairs differ by the same patients. So they
+        # make one finding, which shows them all.
+        labels = self.labels()
+        pairs = [(_both(labels[each.name].sure, each.label.sure), each) for each in self._near]
+        pairs = [(item, each) for item, each in pairs if item not in accepted_pairs]
+        if pairs:
+            texts = list(dict(reversed([(each.name, each.text) for _, each in pairs])).values())
+            text = " Also, ".join(texts[::-1][:_MOST_SHOWN])
+            if len(texts) > _MOST_SHOWN:
+                text += f" The same holds for {counted(len(texts) - _MOST_SHOWN, 'more set')}."
+            items, sets = frozenset(x for x, _ in pairs), frozenset(x.name for _, x in pairs)
+            found.append(Finding("rows", items, text, sets=sets))
+        return found
+
+    def _compare(self, entry: Entry) -> None:
+        release, few = self.release, self.release.min_rows
+        groups = entry.get("groups", {})
+        stored = {TOP: entry["rows"], **entry.get("more_rows", {}), **groups}
+        sent = (name for name in stored if name not in entry.get("unsent", ()))
+        before = {name: Fingerprint.from_json(stored[name]) for name in sent}
+        same_main = TOP in before and (
+            overlap(release.rows, before[TOP], few).relation is Relation.SAME
+        )
+        same_plan = entry.get("plan") == release.plan and release.has_rows_of(entry)
+        same_table = same_main and entry.get("by") == release.roster.study.describe.by
+
+        def judged_by_the_rules(name: str, old_name: str) -> bool:
+            """A plan's own rules judge its main rows against its other sets, and Table 1's groups.
+
+            Two subgroups are another matter: a first plan may have withheld the one, and a
+            second the other.
+            """
+            if TOP in (name, old_name):
+                return same_main and name != old_name
+            in_tables = name in release.groups and old_name in groups
+            return same_plan or (same_table and in_tables and name != old_name)
+
+        for (name, now), (old_name, then) in product(self._today.items(), before.items()):
+            judged = judged_by_the_rules(name, old_name)
+            if judged and now.n != then.n:
+                continue
+            found = overlap(now, then, few)
+            label = Label(*entry.get("labels", {}).get(old_name, [then.exact] * 2))
+            earlier = f"the release of {entry['time']} (study {entry['study']!r})"
+            earlier = f"{old_name} in {earlier}" if old_name else earlier
+            if found.relation is Relation.SAME:
+                weight = max(evidence(now, then), self._same[name].get(label, (False, 0)))
+                self._same[name][label] = weight
+                if now.n:
+                    self._note_same(name, entry, earlier, bool(now.columns.keys() & then.columns))
+            elif found.relation is not Relation.APART and not judged:
+                self._note_near(name, then, entry, _Pair(name, label, _near(name, earlier, found)))
+
+    def _note_near(self, name: str, then: Fingerprint, entry: Entry, pair: _Pair) -> None:
+        release, now = self.release, self._today[name]
+        ids = comparable_ids(now, then)
+        by_ids = ids is not None and 0 < ids[0].apart(ids[1]) < release.min_rows
+        trustee_can_count = by_ids or not (now.n and then.n)
+        if trustee_can_count and release.pool and release.pool == entry.get("pool"):
+            return
+        if ids and by_ids:
+            patients = ids[0].differing(ids[1])
+            self._found.append(Finding("patients", patients, pair.text, sets=frozenset([name])))
+        else:
+            self._near.append(pair)
+
+    def _note_same(self, name: str, entry: Entry, earlier: str, shares_columns: bool) -> None:
+        release = self.release
+        if shares_columns and (how := _other_sum(release.sums, entry["sums"])):
+            text = f"{earlier} was {how}, and the difference of the two could reveal one site."
+            pair = frozenset([_both(_hash(release.sums), _hash(entry["sums"]))])
+            self._found.append(Finding("sums", pair, text, sets=frozenset([name])))
+        mark = anchor_mark(release.roster.study) if release.has_rare_levels else None
+        if mark and is_second_anchor(mark, entry.get("anchor")):
+            text = (
+                f"{earlier} had another anchor, and the difference of the two could reveal the "
+                "few patients who have a rare pair or triple of levels."
+            )
+            pair = frozenset([_both(mark["digest"], entry["anchor"]["digest"])])
+            self._found.append(Finding("anchors", pair, text))
+
+
+def _near(name: str, earlier: str, found: Overlap) -> str:
+    these = f"the rows of {name}" if name else "these rows"
+    if found.relation is Relation.NEAR:
+        return (
+            f"{these} differ from {earlier} by {counted(found.rows, 'row')}, which the two "
+            "together would reveal."
+        )
+    return (
+        f"it cannot tell how far {these} overlap with {earlier}. If they are the same but for a "
+        'few patients, the two together would reveal those. With id = "COLUMN" in the site file, '
+        "later releases are compared exactly."
+    )
+
+
+def _other_sum(now: Sums | None, then: Sums | None) -> str | None:
+    """How the same rows stood in another sum before, if they did. A sealed site is a sum of one."""
+    if not now or not then:
+        return "masked, while this one is not" if then else "not masked" if now else None
+    if now.get("trustee") != then.get("trustee"):
+        if "trustee" not in then:
+            return "masked without a trustee"
+        return "masked under another trustee" if "trustee" in now else "masked under a trustee"
+    regrouped = now.get("groups") and then.get("groups") and now["groups"] != then["groups"]
+    others = regrouped or now.get("roster") != then.get("roster")
+    return "masked among other sites" if others else None
+
+
+def exact_of(entry: Entry) -> str:
+    """`Release.exact` of a stored release."""
+    more = {name: rows["exact"] for name, rows in entry.get("more_rows", {}).items()}
+    return _exact(entry["rows"]["exact"], more)
+
+
+def _exact(rows: str, more_rows: Mapping[str, str]) -> str:
+    return _hash([rows, sorted(more_rows.items())]) if more_rows else rows
+
+
+def _both(one: str, other: str) -> str:
+    return _hash(sorted([one, other]))[:32]
+
+
+def _hash(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()
