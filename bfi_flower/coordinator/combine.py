@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bfi_flower.coordinator.absence import absences, by_reason, turned_away
+from bfi_flower.coordinator.absence import absences, added_nothing, by_reason, turned_away
 from bfi_flower.coordinator.evidence import Evidence, sealed_evidence, summed_evidence
 from bfi_flower.coordinator.follow_up import conclude_follow_up
 from bfi_flower.coordinator.method import fitted
@@ -113,6 +113,7 @@ def concluded(
         gain, own_cov = np.empty((count, 0, len(layout.terms))), np.empty((count, 0, 0))
         posterior = replace(posterior, layout=layout, gain=gain, own_cov=own_cov)
         senders = round(sum(each["sites"][0] for each in evidence.sums))
+        cautions += added_nothing(study, len(evidence.sites), senders)
     return Record(
         study=study,
         digest=study.digest,

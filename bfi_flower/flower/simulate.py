@@ -9,7 +9,7 @@ from typing import Any
 
 from flwr.clientapp import ClientApp
 
-from bfi_flower.coordinator.absence import Loss, absences
+from bfi_flower.coordinator.absence import Loss, absences, added_nothing, hidden_failures
 from bfi_flower.coordinator.compare import comparators
 from bfi_flower.coordinator.inbox import Inbox
 from bfi_flower.coordinator.payload_files import deliver
@@ -51,6 +51,10 @@ class _Watched:
     def __init__(self, site: SimulatedSite) -> None:
         self.name, self._site = site.name, site
         self.refused_columns: list[str] = []
+
+    @property
+    def hidden(self) -> Mapping[str, Exception]:
+        return self._site.hidden
 
     def answer(self, digest: str) -> bytes:
         try:
@@ -126,6 +130,9 @@ def simulate(
 
     columns = {node.name: node.refused_columns for node in nodes if node.refused_columns}
     record = _with_hindsight(record_of(inbox.conclude()), sites, columns, absent)
+    silent = hidden_failures({node.name: node.hidden for node in nodes})
+    silent += added_nothing(study, len(record.included), record.senders)
+    record = replace(record, cautions=[*record.cautions, *silent])
     rules = study.trustee.rules if study.has_trustee else rules
     policy_name = rules.preset if rules == Policy(preset=rules.preset) else "custom"
 
