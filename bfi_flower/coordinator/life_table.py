@@ -18,6 +18,7 @@ from bfi_flower.study.study import Study
 from bfi_flower.text import listing
 
 _KEY = PLAN, LIFE_TABLE
+_EVENTS = 50  # in a group at a site. With fewer, the site's own merging can matter
 
 
 def summed_life_table(study: Study, sums: Sequence[Sum], with_rows: int | None) -> Summed | None:
@@ -78,15 +79,17 @@ def about_life_table(record: Record, sums: Sequence[Sum]) -> Iterator[Caution]:
             f"The life table gives no survival at {'; '.join(lacking)}. An interval with few or no "
             f"events is merged with its neighbour, so that no patient's time can be read.{remedy}",
         )
-    late_entry = "entered" in table and not study.has_trustee
-    if late_entry or (table["merging_error"] > TOLERANCE).any():
+    counts = TimeGrid(study).counts(groups[OVERALL])
+    few_events = counts.events.sum() < _EVENTS * summed.sites * max(len(groups) - 1, 1)
+    is_blurred = counts.entered.any() or (few_events and counts.censored[0, :-2].any())
+    by_sites = counts.blur.any() and not study.has_trustee
+    if (is_blurred and by_sites) or (table["merging_error"] > TOLERANCE).any():
         yield Caution(
             Rank.NOTE,
             "The life table may be half a standard error or more from the Kaplan-Meier estimate. "
-            "Sparse times are merged, which matters where few patients are at risk"
-            f"{', as at the first late entries' if late_entry else ''}.{remedy}",
+            "Sparse times are merged, which matters where few patients are at risk, as at a "
+            f"small site or with late entry.{remedy}",
         )
-    counts = TimeGrid(study).counts(groups[OVERALL])
     is_followed = (counts.events + counts.censored[0])[-2:].any()
     if not is_followed and table["survival"].get((OVERALL, times[-1]), 0) > 0:
         yield Caution(

@@ -104,7 +104,7 @@ def _merged(grid: TimeGrid, pair: Array, kept: Mask, fewest: int) -> Array:
     full = counts >= fewest
     place = np.divide(places, counts, out=np.zeros(grid.cells), where=full).round()
     merged = np.array([counts * full, counts * place])
-    middles = np.append((grid.starts + grid.ends) / 2, grid.ends[-1])
+    middles = grid.middles
     for span in np.split(np.arange(grid.cells), grid.closing[kept] + 1):
         sparse: Index = span[~full[span] & (counts[span] > 0)]
         patients = np.repeat(sparse, counts[sparse].astype(int))
@@ -112,7 +112,8 @@ def _merged(grid: TimeGrid, pair: Array, kept: Mask, fewest: int) -> Array:
             size = np.diff(np.linspace(0, len(patients), len(patients) // fewest + 1).round())
             means = np.add.reduceat(middles[patients], (np.cumsum(size) - size).astype(int)) / size
             cell, passed = grid.locate(means)
-            cell = np.clip(cell, span[0], span[-1])  # against rounding
+            passed = np.select([cell < span[0], cell > span[-1]], [0.5, 1], passed)
+            cell = np.clip(cell, span[0], span[-1])
             np.add.at(merged, (0, cell), size)
             np.add.at(merged, (1, cell), size * np.round(EIGHTHS * passed))
         elif len(hosts := span[full[span]]):

@@ -65,13 +65,24 @@ class TimeGrid:
         self.groups = len(arms(study)) + (not by or by not in required_columns(study))
 
     @cached_property
-    def ends(self) -> Array:
-        """Where each cell but the last ends."""
+    def _round_times(self) -> Array:
         bits = 7 if len(self.model.times) == 1 else 9  # with late entry, few are at risk at first
         step = 2.0 ** (frexp(self.times[-1])[1] - bits)
         near_zero = np.outer(2.0 ** -np.arange(1, 7), [4, 5, 6, 7]).ravel()
         round_times = step * np.append(near_zero, np.arange(2**bits))
-        return np.union1d(round_times[round_times < self.times[-1]], self.times)
+        return np.union1d(round_times[round_times < self.times[-1]], self.times[-1:])
+
+    @cached_property
+    def ends(self) -> Array:
+        """Where each cell but the last ends."""
+        return np.union1d(self._round_times, self.times)
+
+    @cached_property
+    def middles(self) -> Array:
+        """For each cell, halfway between the round times around it, whatever the study's are."""
+        after = np.searchsorted(self._round_times, self.ends)
+        halfway = (self._round_times[after] + self._round_times[np.maximum(after - 1, 0)]) / 2
+        return np.append(halfway, self.ends[-1])
 
     @cached_property
     def starts(self) -> Array:

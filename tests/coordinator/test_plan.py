@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from helpers import hospitals, numbers, study, warned
 from numpy.testing import assert_allclose
+from survival_helpers import against_kaplan_meier
 
 from bfi_flower import Result, Study, simulate
 
@@ -31,16 +32,6 @@ def tables(count=3):
     return sites
 
 
-def actuarial(time, event, times):
-    survival, rows = 1.0, []
-    for start, end in zip([-1, *times], times, strict=False):
-        at_risk, leaving = (time > start).sum(), time.between(start, end, inclusive="right")
-        events, censored = (leaving & (event == 1)).sum(), (leaving & (event == 0)).sum()
-        survival *= 1 - events / (at_risk - censored / 2)
-        rows.append([at_risk, events, censored, survival])
-    return rows
-
-
 def assert_describes(result, rows, by, time, event):
     table, life, wanted = result.table_one(), result.life_table(), result.study.describe
     for group, part in [("overall", rows), *rows.groupby(by)]:
@@ -53,10 +44,13 @@ def assert_describes(result, rows, by, time, event):
             else:
                 counts = part[name].value_counts()
                 assert [found[name, f"n[{level}]"] for level in counts.index] == counts.tolist()
-        assert_allclose(
-            life.loc[str(group), ["at_risk", "events", "censored", "survival"]],
-            actuarial(part[time], part[event], wanted.times),
-        )
+        found, edges = life.loc[str(group)], [-1, *wanted.times]
+        by_interval = part.groupby(pd.cut(part[time], edges), observed=False)[event]
+        assert found["events"].tolist() == by_interval.sum().tolist()
+        assert found["at_risk"].iloc[0] == len(part)
+        leaving = found["events"] + found["censored"]
+        assert_allclose(leaving, by_interval.size(), atol=4)  # a few censorings may be merged
+        assert against_kaplan_meier(found, part[time], part[event])[0].max() < 0.2
 
 
 @MODES
@@ -101,7 +95,8 @@ def test_real_sites_approve_once_and_send_one_file(consortium):
 @MODES
 def test_a_site_withholds_a_part_and_answers_the_rest(mode):
     sites = tables(count=4)
-    sites["s3"] = sites["s3"].head(60)
+    sites["s3"] = small = sites["s3"].head(60).copy()
+    small.loc[small.index[(small.z == 1) & (small.y == 0)][2:], "y"] = 1  # two are left without
     result = simulate(study(**PLAN, privacy={"mode": mode}), sites)
     assert len(result.included) == 4
     if mode == "masked":

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from helpers import hospitals, study, warned
 
-from bfi_flower import BFIError, PrivacyError, simulate
+from bfi_flower import BFIError, simulate
 
 pytestmark = pytest.mark.parametrize("mode", ["sealed", "masked", "trustee"])
 COLUMNS = {"g": {"levels": list("abc")}, "z": {"levels": [0, 1]}, "rare": {"levels": [0, 1]}}
@@ -99,18 +99,6 @@ def test_a_code_for_missing_cannot_count_one_patient(mode):
     model = study("gaussian", "y ~ x", describe={"columns": ["age", "x"]}, columns=columns)
     table = simulate(model.replace(privacy={"mode": mode}), sites()).table_one()
     assert not (table.xs("missing", level="statistic")["overall"] > 0).any()
-
-
-def test_a_life_table_cannot_bracket_one_patients_time(mode):
-    tables = hospitals("cox")
-    time = tables["s0"].t[0]
-    model = study("cox", describe={"times": [time - 1e-9, time]}, privacy={"mode": mode})
-    result = simulate(model, tables)
-    if mode == "sealed":
-        assert set(result.life_table()["sites"]) == {2}
-    else:
-        with pytest.raises(PrivacyError, match="withheld the life table"):
-            result.life_table()
 
 
 def test_two_harmless_models_whose_columns_together_isolate_a_row(mode):

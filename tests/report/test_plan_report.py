@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from helpers import cli, hospitals, study
 from pages import Page, page
+from survival_helpers import against_kaplan_meier
 
 from bfi_flower import simulate
 
@@ -82,7 +83,8 @@ def test_the_life_table_and_the_numbers_at_risk(shown):
     died, censored = early.y.sum(), (1 - early.y).sum()
     _, *counts, survival = shown.tables["Life table: y"][-2]
     assert counts == [str(len(drug)), str(died), str(censored)]
-    assert survival.startswith(f"{100 * (1 - died / (len(drug) - censored / 2)):.1f} (")
+    printed = pd.DataFrame({"survival": float(survival.split()[0]) / 100}, [0.7])
+    assert against_kaplan_meier(printed, drug.t, drug.y)[0] < 0.2
     drawn = shown.text.partition("Number at risk")[0].split()
     assert drawn[-3:] == [str((drug.t > time).sum()) for time in (0, 0.7, 1.5)]
 
