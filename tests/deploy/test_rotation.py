@@ -153,9 +153,10 @@ def test_lost_ledgers_stop_everything_until_an_override(group):
     group.play("first")
     for path in ("s0.ledger.jsonl", "trustee.ledger.jsonl", "s1.key.witness", "s2.approvals.jsonl"):
         Path(path).unlink()
+    Path("s3.key.witness").write_text("damaged\n")
     group.publish("second")
-    assert [group.fit(site).status for site in TABLES] == [3, 0, 0, 0]
-    assert group.fit("s0", *OVERRIDE).status == 0
+    assert [group.fit(site).status for site in TABLES] == [3, 0, 0, 3]
+    assert group.fit("s0", *OVERRIDE).status == group.fit("s3", *OVERRIDE).status == 0
     approve = "trustee", "approve", "study.toml", "--config", "trustee.toml", "--yes"
     cli(*approve)
     group.combine("--request", "sum.request")

@@ -2,6 +2,7 @@
 
 import errno
 import io
+import shutil
 import time
 from pathlib import Path
 from unittest.mock import Mock
@@ -157,3 +158,15 @@ def test_an_unanswered_request_shuts_out_no_site_unless_it_was_opened(group, was
     if was_opened:
         trustee_here().open(next(Path("in").glob("*.request")).read_bytes())
     assert play(group, ["s5"], trustee()).included == (NAMES[:5] if was_opened else NAMES)
+
+
+def test_on_refreshed_exports_it_says_to_give_a_new_name_and_nothing_leaves(group, caplog):
+    play(group, NAMES, trustee())
+    for name, rows in hospitals(count=6, n=300, seed=1).items():
+        group.export(name, rows)
+    assert play(group, NAMES, trustee()).n == 1200 and "give the study a new name" in caplog.text
+
+    shutil.rmtree("in")
+    with pytest.raises(TooFewSitesError, match="give the study a new name"):
+        play(group, NAMES, trustee())
+    assert not Path("in").exists()
