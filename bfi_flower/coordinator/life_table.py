@@ -32,7 +32,8 @@ def summed_life_table(study: Study, sums: Sequence[Sum], with_rows: int | None) 
     if len(old) == len(sent):
         return Summed(np.sum(old, axis=0), sites)
     table = np.zeros((groups, grid.width))
-    table[: grid.groups] = sum(x[ON_GRID] for x in sent if ON_GRID in x).reshape(grid.groups, -1)
+    for on_grid in (x[ON_GRID] for x in sent if ON_GRID in x):
+        table[: grid.groups] += on_grid.reshape(grid.groups, -1)
     for by_interval in old:
         table += [_spread(grid, each) for each in by_interval]
     return Summed(table, sites)

@@ -60,10 +60,8 @@ def life_table_numbers(study: Study, rows: Rows, group: Index) -> Numbers:
 
     table = np.zeros((grid.groups, grid.width))
     for k, numbers in enumerate(table):
-        counts, (start, stop, event, _) = (
-            grid.counts(numbers),
-            (x[spells.group == k] for x in spells),
-        )
+        counts = grid.counts(numbers)
+        start, stop, event, _ = _Spells._make(x[spells.group == k] for x in spells)
         counts.patients[:] = sizes[k]
         counts.events[:] = np.bincount(grid.locate(stop[event])[0], minlength=grid.cells)
         counts.censored[:] = _by_cell(grid, stop[~event], event_times)
@@ -81,9 +79,8 @@ def _until_first_event(grid: TimeGrid, patients: ByPatient, rows: _Spells) -> _S
     first_event = -patients.largest(np.where(rows.event, -rows.stop, -np.inf))
     order = np.lexsort([rows.start, patients.index])
     order = order[(rows.stop <= patients.to_rows(first_event))[order]]
-    start, stop, event, group = (x[order] for x in rows)
-    spells, patient = _Spells(start, stop, event, group), patients.index[order]
-    spells, patient = _joined(spells, patient, start[1:] == stop[:-1])
+    spells, patient = _Spells._make(x[order] for x in rows), patients.index[order]
+    spells, patient = _joined(spells, patient, spells.start[1:] == spells.stop[:-1])
     return _joined(spells, patient, np.diff(grid.locate(spells.stop)[0]) == 0)[0]
 
 

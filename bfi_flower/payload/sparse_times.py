@@ -64,8 +64,8 @@ def _effective(grid: TimeGrid, own: _Both, curve: _Both, kept: Mask) -> Array:
         return grid.by_interval(np.array([steps[0], *part]))
 
     def by_span(x: Array) -> Array:
-        span = np.cumsum(kept) - kept
-        return np.bincount(span, x)[span]
+        span: Index = np.cumsum(kept) - kept
+        return np.bincount(span, x).astype(float)[span]
 
     elsewhere = 0 if grid.is_pooled else _at_risk_elsewhere(curve[1])
     (_, true, _), (whole, merged, variance) = map(hazards, own, curve)
@@ -114,12 +114,12 @@ def _merged(grid: TimeGrid, pair: Array, kept: Mask, fewest: int) -> Array:
             cell, passed = grid.locate(means)
             passed = np.select([cell < span[0], cell > span[-1]], [0.5, 1], passed)
             cell = np.clip(cell, span[0], span[-1])
-            np.add.at(merged, (0, cell), size)
-            np.add.at(merged, (1, cell), size * np.round(EIGHTHS * passed))
+            np.add.at(merged[0], cell, size)
+            np.add.at(merged[1], cell, size * np.round(EIGHTHS * passed))
         elif len(hosts := span[full[span]]):
             cell = hosts[np.abs(middles[hosts] - middles[patients, None]).argmin(axis=1)]
-            np.add.at(merged, (0, cell), 1)
-            np.add.at(merged, (1, cell), place[cell])
+            np.add.at(merged[0], cell, 1)
+            np.add.at(merged[1], cell, place[cell])
         # Otherwise there are too few in all. The table's gate allows that only for late entries,
         # who then count as present from the start.
     return merged

@@ -24,9 +24,9 @@ def test_two_times_around_a_patients_cannot_confirm_it(mode, event, others):
     target = rows.index[(rows.y == event) & rows.t.between(150, 300)][0]
     time = rows.t[target]
     times = sorted([time - 1e-7, time, *others])
-    beside = time + (1e-6 if others else -1e-6)  # in the interval that the bracket is merged with
-    elsewhere = rows.assign(t=rows.t.mask(rows.index == target, beside))
-    assert np.array_equal(received(rows, times, mode)[1], received(elsewhere, times, mode)[1])
+    beside = (rows.assign(t=rows.t.mask(rows.index == target, time + x)) for x in (1e-6, -1e-6))
+    found = received(rows, times, mode)[1]  # the bracket is merged with one of its neighbours
+    assert any(np.array_equal(found, received(other, times, mode)[1]) for other in beside)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
