@@ -1,15 +1,17 @@
 """The command's entry point: its tree of commands, and errors as sentences with a true status."""
 
+import errno
 import logging
 import os
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from bfi_flower.cli import coordinator, follow_up, link, local, results, site, trustee
 from bfi_flower.cli.output import say
 from bfi_flower.errors import BFIError
+from bfi_flower.files import remedy
 
 app = typer.Typer(
     help="Regression across hospitals in one encrypted Flower round.",
@@ -61,6 +63,19 @@ class _Say(logging.Handler):
         say(self.format(record))
 
 
+class _PlainHelp(typer.Context):
+    def get_help(self) -> str:
+        """Typer escapes brackets for Rich, as in [required], even where Rich is not used."""
+        return super().get_help().replace("\\[", "[")
+
+
+def _with_plain_help(command: Any) -> Any:
+    command.context_class = _PlainHelp
+    for each in getattr(command, "commands", {}).values():
+        _with_plain_help(each)
+    return command
+
+
 def main(args: list[str] | None = None) -> None:
     # Set before Flower is imported, and inherited by every process that a command starts.
     os.environ["FLWR_TELEMETRY_ENABLED"] = "0"
@@ -72,13 +87,22 @@ def main(args: list[str] | None = None) -> None:
         log = logging.getLogger(f"bfi_flower.{party}")
         log.handlers, log.level = [_Say()], logging.INFO
     try:
-        app(args, prog_name="bfi-flower")
+        _with_plain_help(typer.main.get_command(app))(args, prog_name="bfi-flower")
     except BFIError as error:
         say(f"Error: {error}")
         sys.exit(error.exit_status)
+    except MemoryError:
+        say(
+            "Error: The machine ran out of memory. Close other programs, or use a machine with "
+            "more: a table needs about three times the size of the columns that the study uses."
+        )
+        sys.exit(1)
     except Exception as error:
         if os.getenv("BFI_FLOWER_DEBUG"):
             raise
+        if isinstance(error, OSError) and error.errno == errno.ENOSPC:  # as for standard output
+            say(f"Error: {error.strerror}. {remedy(error)}")
+            sys.exit(BFIError.exit_status)
         say(
             f"Error: bfi-flower met a fault of its own ({type(error).__name__}: {error}). Run it "
             "with BFI_FLOWER_DEBUG=1, and report the traceback without patient values."
