@@ -70,10 +70,8 @@ def test_the_request_and_the_trustees_files():
     Path("trustee.ledger.jsonl").unlink()
     assert "has lost openings" in cli(*answer).err
     Path("trustee.key.witness").unlink()
-    assert cli(*answer).status == 0  # afresh, from the stored notes and tallies
-    shutil.copy("again.bfi", "plan/opening.bfi")
-    done = cli("combine", "plan.toml", "plan", "--key", "coordinator.key", "--json", "-")
-    assert_holds_the_stored_result(done.json, "plan", 1e-4)
+    never_opened = cli(*answer)
+    assert never_opened.status == 3 and "under a new name" in never_opened.err
 
 
 def test_public_files():

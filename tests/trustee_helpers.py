@@ -5,8 +5,11 @@ from pathlib import Path
 from helpers import cli
 
 from bfi_flower.coordinator.inbox import Inbox
+from bfi_flower.crypto.envelope import unseal
 from bfi_flower.crypto.keys import CoordinatorKey, SiteKey
 from bfi_flower.crypto.roster import Roster
+from bfi_flower.payload.manifest import Manifest
+from bfi_flower.payload.shares import MaskedShare
 from bfi_flower.site.release import SimulatedSite
 from bfi_flower.study.rules import Policy
 from bfi_flower.tables.plan_rows import study_rows
@@ -45,6 +48,11 @@ class Round:
             site = SimulatedSite(name, self.keys[name], rows, self.roster, Policy())
             self.payloads[name] = site.answer(self.study.digest)
         return self.payloads[name]
+
+    def share(self, name):
+        """All that the coordinator gets out of a payload."""
+        body = unseal(self.payload(name), self.key, self.roster.sites[name])
+        return MaskedShare.parse(body, Manifest(self.study), name)
 
     def open(self, names):
         """The result, once these sites have answered too."""

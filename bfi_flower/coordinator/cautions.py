@@ -7,7 +7,13 @@ from bfi_flower.coordinator.evidence import Evidence
 from bfi_flower.coordinator.units_check import other_units
 from bfi_flower.inference.closed_form import closed_form, misfit, shared_prior
 from bfi_flower.inference.heterogeneity import LocalEstimates, QTest, q_tests
-from bfi_flower.inference.influence import BIAS_LIMIT, LEANING, bias_index, prior_influence
+from bfi_flower.inference.influence import (
+    BIAS_LIMIT,
+    LEANING,
+    bias_index,
+    prior_influence,
+    with_prior_again,
+)
 from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.inference.summed_tests import overall_test, risk_test
@@ -140,13 +146,15 @@ def small_site_index(study: Study, evidence: Evidence, closed: Posterior) -> flo
 def _overall(study: Study, evidence: Evidence, closed: Posterior) -> QTest:
     """All terms at once. R's curvature for s² is not one, so under it there is no test."""
     df = len(evidence.sites) * len(closed.layout.terms) - len(closed.theta)
-    return QTest(
-        df if study.model.r_bfi else misfit(closed, evidence.quadratics, evidence.Lambda), df
-    )
+    Q = None if study.model.r_bfi else evidence.misfit()
+    return QTest(df if Q is None else Q, df)
 
 
 def _prior(evidence: Evidence, closed: Posterior) -> list[Caution]:
-    doubled = closed_form(closed.layout, evidence.quadratics, 2 * evidence.Lambda)
+    if evidence.is_fitted_with_trustee:
+        doubled = with_prior_again(closed, evidence.Lambda)
+    else:
+        doubled = closed_form(closed.layout, evidence.quadratics, 2 * evidence.Lambda)
     share, pull = prior_influence(closed, doubled)
     names, warnings = np.array(closed.layout.names), []
     if (uninformed := share > 0.1).any():
@@ -256,8 +264,8 @@ def summed_tests(study: Study, evidence: Evidence) -> tuple[QTest | None, tuple[
     rows = None
     if model.family.linear:  # the sum hides the sites' sizes, so all may be as small as is usual
         rows = min(evidence.n / sites, max(3 * d, 10)) - own[:-1].sum()
-    prior = shared_prior(site_prior, own)
-    return overall_test(evidence.layout, evidence.quadratics, prior, sites, rows), risk_test(risks)
+    Q = evidence.misfit(shared_prior(site_prior, own))
+    return None if Q is None else overall_test(evidence.layout, Q, sites, rows), risk_test(risks)
 
 
 def _differing_sums(study: Study, evidence: Evidence, errors: Uncertainty) -> list[Caution]:

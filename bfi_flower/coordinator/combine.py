@@ -10,6 +10,7 @@ from bfi_flower.coordinator.absence import absences, added_nothing, by_reason, t
 from bfi_flower.coordinator.evidence import Evidence, sealed_evidence, summed_evidence
 from bfi_flower.coordinator.follow_up import conclude_follow_up
 from bfi_flower.coordinator.method import fitted
+from bfi_flower.coordinator.noise import with_noise_in_errors
 from bfi_flower.errors import DataError, FitError, StudyError, TooFewSitesError
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.uncertainty import Uncertainty
@@ -64,7 +65,9 @@ def combine(study: Study, fits: Iterable[SiteFit], *, method: str | None = None)
     attendance.require(study, len(by_site))
     ordered = [by_site[site] for site in sorted(by_site, key=natural_key)]
     if study.has_trustee and (study.method == "refined" or study.is_follow_up):
-        return Result(concluded(study, summed_evidence(study, ordered), attendance, method))
+        study = study.replace(privacy={"mode": "trustee"}) if study.privacy.noise else study
+        evidence = summed_evidence(study, ordered, check_method(study, method) == "refined")
+        return Result(concluded(study, evidence, attendance, method))
     if study.masked:  # fits that are at hand are not hidden
         study = study.replace(privacy={}, trustee={})
     return Result(concluded(study, sealed_evidence(study, ordered), attendance, method))
@@ -81,17 +84,23 @@ def check_method(study: Study, method: str | None) -> str:
             "and ask the sites again."
         )
     if method != study.method and (study.is_exact or (study.has_trustee and study.random.any())):
-        raise StudyError(
-            'These sums give the refined fit only. For the closed forms, set method = "bfi" in '
-            "the study, and ask the sites again."
-        )
+        raise _only_refined()
     return method
+
+
+def _only_refined() -> StudyError:
+    return StudyError(
+        'These sums give the refined fit only. For the closed forms, set method = "bfi" in the '
+        "study, and ask the sites again."
+    )
 
 
 def concluded(
     study: Study, evidence: Evidence, attendance: Attendance, method: str | None
 ) -> Record:
     method = check_method(study, method)
+    if method != "refined" and evidence.is_fitted_with_trustee:
+        raise _only_refined()
     try:
         found = (
             _followed_up(study, evidence) if study.is_follow_up else fitted(study, evidence, method)
@@ -101,8 +110,8 @@ def concluded(
             "The sites' numbers give no fit together: a term is not determined, or a site sent "
             "wild numbers. Drop or merge rare terms, and centre and scale the columns."
         ) from None
-    posterior = found.pop("posterior")
-    cautions = absences(study, attendance.left_out) + turned_away(attendance.rejections)
+    posterior, cautions = with_noise_in_errors(found.pop("posterior"), evidence)
+    cautions += absences(study, attendance.left_out) + turned_away(attendance.rejections)
     if study.model.is_start_stop and not study.id:
         cautions.append(Caution(Rank.INPUT, ROWS_AS_PATIENTS))
     recurs = evidence.events > evidence.n > 0  # only a site can tell of fewer recurrences

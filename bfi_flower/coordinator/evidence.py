@@ -5,15 +5,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from bfi_flower.crypto.envelope import FORMAT
 from bfi_flower.errors import DataError
-from bfi_flower.inference.closed_form import quadratics, shared_prior
+from bfi_flower.inference.closed_form import closed_form, misfit, quadratics, shared_prior
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.layout import Layout
 from bfi_flower.models.gaussian import Gaussian
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.catalogue import masked_fields
 from bfi_flower.payload.estimate import sufficient_statistics
+from bfi_flower.payload.polynomials import sends_parabola
 from bfi_flower.payload.size import information
+from bfi_flower.refinement.trustee_fit import MISFIT, PATIENTS_SO_FAR, of_all_sums, without_rules
 from bfi_flower.refinement.within import linear_sums, parabolas
 from bfi_flower.study.study import Study
 from bfi_flower.text import natural_key
@@ -32,7 +35,23 @@ class Evidence:
     linear: list[Gaussian] = field(default_factory=list)
     fits: Sequence[SiteFit] = ()
     sums: Sequence[Mapping[str, Array]] = ()  # further numbers, for each site of the layout
-    shut: Mapping[int, str] = field(default_factory=dict)  # why the trustee kept a degree shut
+    shut: Mapping[str, str] = field(default_factory=dict)  # the trustee's code for each shut block
+
+    @property
+    def is_fitted_with_trustee(self) -> bool:
+        """Whether `sums` hold the trustee's part of a refined fit. Then there are no quadratics."""
+        return bool(self.sums) and PATIENTS_SO_FAR in self.sums[0]
+
+    def misfit(self, prior: Array | None = None) -> float | None:
+        """How far the sites' own fits lie from the closed forms; None where nobody has told.
+
+        It is taken under `prior`, or else the combined one. A trustee takes that of a site's fit.
+        """
+        if self.is_fitted_with_trustee:
+            told = of_all_sums(self.sums).get(MISFIT)
+            return None if told is None else float(told.sum())
+        M, Lambda = self.quadratics, self.Lambda if prior is None else prior
+        return misfit(closed_form(self.layout, M, Lambda), M, Lambda)
 
 
 def sealed_evidence(study: Study, fits: Sequence[SiteFit]) -> Evidence:
@@ -61,7 +80,8 @@ def sealed_evidence(study: Study, fits: Sequence[SiteFit]) -> Evidence:
 
 def masked_evidence(study: Study, cells: list[list[str]], sums: list[dict[str, Array]]) -> Evidence:
     """From one sum for each cell of sites. A late batch is a further cell of its group."""
-    common = (name for name in sums[0] if all(name in each for each in sums))
+    needed = "n", "information", "sums", "squares"
+    common = (name for name in needed if all(name in each for each in sums))
     total = {name: np.sum([each[name] for each in sums], axis=0) for name in common}
     n, size = int(total["n"][0]), float(total["information"][0])
     evidence = Evidence(
@@ -76,10 +96,10 @@ def masked_evidence(study: Study, cells: list[list[str]], sums: list[dict[str, A
     )
     if study.is_follow_up:
         return evidence
-    if study.is_exact:
+    if study.is_exact and not evidence.is_fitted_with_trustee:
         evidence.linear = linear_sums(sums)
         evidence.quadratics = parabolas(evidence.linear, with_variance=not study.own[-1])
-    elif "products" in total:
+    elif all("products" in each for each in sums):
         evidence.linear = [
             Gaussian.from_cross_products(int(each["n"][0]), each["products"]) for each in sums
         ]
@@ -89,9 +109,9 @@ def masked_evidence(study: Study, cells: list[list[str]], sums: list[dict[str, A
     return evidence
 
 
-def summed_evidence(study: Study, fits: Sequence[SiteFit]) -> Evidence:
-    """What a trustee would open of these fits, with no rule applied."""
-    fields = [each for each in masked_fields(study) if not each.gate]
+def summed_evidence(study: Study, fits: Sequence[SiteFit], refined: bool) -> Evidence:
+    """What a trustee would open of these fits, with no rule applied and no noise."""
+    fields = [each for each in masked_fields(study) if not each.gate and each.until >= FORMAT]
     cells: dict[tuple[str, ...], list[SiteFit]] = {}
     for fit in fits:
         group = tuple(study.attribute(fit.site, by) for by in study.groupings)
@@ -106,4 +126,7 @@ def summed_evidence(study: Study, fits: Sequence[SiteFit]) -> Evidence:
         ]
     except KeyError:
         raise DataError("These fits were not made under this study. Fit the sites again.") from None
+    if refined and sends_parabola(study):
+        layout = study.layout(cell[0].site for cell in cells.values()).without_own()
+        sums = without_rules(study, layout, sums)
     return masked_evidence(study, [[fit.site for fit in cell] for cell in cells.values()], sums)

@@ -97,7 +97,7 @@ class Inbox:
     def _accept(self, header: Header, body: bytes) -> None:
         site, manifest = header.site, self._manifest_of(header.format)
         if self._masked:
-            self._masked.add_share(site, body)
+            self._masked.add_share(header, body)
         elif not self.study.pairwise:
             self._sealed[site] = _checked(manifest, site, decode_share(manifest, body))
         elif len(body) == masked_length(self.roster, manifest):
@@ -115,7 +115,9 @@ class Inbox:
 
     @property
     def _manifest(self) -> Manifest:
-        """In the newest format that a site has answered in."""
+        """In the format of the trustee's sums, or else the newest that a site has answered in."""
+        if self._masked:
+            return self._masked.manifest
         return self._manifest_of(max(self._formats.values(), default=FORMAT))
 
     @property

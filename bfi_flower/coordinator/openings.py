@@ -1,23 +1,45 @@
-"""The coordinator's side of trustee mode: the request, and the sums that openings unmask."""
+"""The coordinator's side of trustee mode: the request, and the sums that openings give."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from bfi_flower.coordinator.sums import Sum
-from bfi_flower.crypto.envelope import NOTE, read_header
+from bfi_flower.crypto.envelope import FORMAT, OPENING, Header, read_header
 from bfi_flower.crypto.keys import CoordinatorKey
-from bfi_flower.crypto.masks import sum_of_blocks, unmask
+from bfi_flower.crypto.masks import masked_sum
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.openings import MAX_OPENINGS
 from bfi_flower.disclosure.reasons import why_refused, why_shut
 from bfi_flower.errors import PrivacyError
-from bfi_flower.payload.fields import unflatten
-from bfi_flower.payload.manifest import Manifest
-from bfi_flower.payload.messages import NOTE_BYTES, Batch, OpenedSum, Opening, Request, note_id
-from bfi_flower.payload.shares import TALLY_STREAM, MaskedShare, share_sizes
+from bfi_flower.formats.first_protocol.messages import FirstProtocol, OldOpening, OldShare, OldSum
+from bfi_flower.payload.fields import Numbers, unflatten
+from bfi_flower.payload.manifest import Block, Key, Manifest, Share
+from bfi_flower.payload.masked_derivatives import unmasked_derivatives
+from bfi_flower.payload.messages import (
+    Batch,
+    OpenedBlock,
+    OpenedSum,
+    Opening,
+    Request,
+    note_id,
+    read_opening,
+)
+from bfi_flower.payload.shares import MaskedShare, body_length
+from bfi_flower.refinement.trustee_fit import as_numbers, start_in
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.text import listing
+
+
+def opening_in(sealed: bytes, roster: Roster, key: CoordinatorKey) -> Opening | OldOpening:
+    """Raises PrivacyError unless the study's trustee made it, for this study."""
+    is_old = read_header(sealed, OPENING).format < FORMAT
+    return (
+        read_opening(OldOpening, sealed, roster, key)
+        if is_old
+        else read_opening(Opening, sealed, roster, key)
+    )
 
 
 class MaskedShares:
@@ -25,52 +47,58 @@ class MaskedShares:
 
     def __init__(self, roster: Roster, manifest: Manifest, key: CoordinatorKey) -> None:
         self._roster, self._manifest, self._key = roster, manifest, key
-        self._sizes, _ = share_sizes(manifest), roster.trustee
-        self._shares: dict[str, dict[str, MaskedShare]] = {}  # by site, and by the id of its note
-        self._openings: list[Opening] = []
+        _ = body_length(manifest), roster.trustee  # each refuses a study that cannot be run
+        # By site, and by the id of its note.
+        self._shares: dict[str, dict[str, MaskedShare | OldShare]] = {}
+        self._openings: list[Opening | OldOpening] = []
         self.refusal: str | None = None  # the trustee's code, where it gave no opening
 
-    def add_share(self, site: str, body: bytes) -> None:
-        """Shares add up only within one format, which is that of the first."""
-        manifest, sizes = self._manifest, self._sizes
-        if (found := read_header(body[:NOTE_BYTES], NOTE).format) != manifest.format:
-            if self._shares:
-                raise PrivacyError("it is from another release of bfi-flower than the others")
-            manifest = Manifest(self._roster.study, found)
-            sizes = share_sizes(manifest)
-        share = MaskedShare.parse(body, sizes, self._roster.study.digest, site)
-        self._manifest, self._sizes = manifest, sizes
-        self._shares.setdefault(site, {})[note_id(share.note)] = share
+    @cached_property
+    def _old(self) -> FirstProtocol:
+        return FirstProtocol(Manifest(self._roster.study, 2))
+
+    @property
+    def _is_old(self) -> bool:
+        """Whether the study runs in format 2. Shares of two formats do not add up."""
+        if self._openings:
+            return isinstance(self._openings[0], OldOpening)
+        return all(isinstance(self._share_of(site), OldShare) for site in self._shares)
+
+    @property
+    def manifest(self) -> Manifest:
+        return self._old.manifest if self._is_old else self._manifest
+
+    def _share_of(self, site: str) -> MaskedShare | OldShare:
+        return next(iter(self._shares[site].values()))
+
+    def _is_of_other_format(self, site: str) -> bool:
+        return isinstance(self._share_of(site), OldShare) != self._is_old
+
+    def add_share(self, header: Header, body: bytes) -> None:
+        share: MaskedShare | OldShare
+        if header.format < FORMAT:
+            share = self._old.share_in(body)
+        else:
+            share = MaskedShare.parse(body, self._manifest, header.site)
+        self._shares.setdefault(header.site, {})[note_id(share.note)] = share
 
     def add_opening(self, sealed: bytes) -> None:
-        opening = Opening.opened(sealed, self._roster, self._key)
+        opening = opening_in(sealed, self._roster, self._key)
         if opening in self._openings:
             return
-        sites = list(opening.sites)
+        sites = [site for each in opening.sums for site in each.notes]
         if not sites or len(set(sites)) < len(sites) or self.opened & set(sites):
             raise PrivacyError("it holds a site twice, or one that is in another opening")
-        manifests = [self._manifest]
-        if not self._shares:  # it may be for payloads of the earlier format
-            manifests.append(Manifest(self._roster.study, 1))
-        if not any(all(self._fits(each, x) for each in opening.sums) for x in manifests):
+        cells = [set(cell) for cell in self._roster.cells]
+        if not all(x.notes and any(x.notes.keys() <= cell for cell in cells) for x in opening.sums):
             raise PrivacyError("its sums are not those of this study and roster")
+        if any(type(each) is not type(opening) for each in self._openings):
+            raise PrivacyError("it is of another release of bfi-flower than the other openings")
         self._openings.append(opening)
-
-    def _fits(self, opened: OpenedSum, manifest: Manifest) -> bool:
-        in_a_group = any(opened.notes.keys() <= set(cell) for cell in self._roster.cells)
-        if not (opened.notes and in_a_group and len(opened.blocks) == len(manifest.blocks)):
-            return False
-        for found, block, sent in zip(opened.blocks, manifest.blocks, manifest.sent, strict=True):
-            tables = {f.name: f.size for f in block.fields if f.protect and not f.gate}
-            if not isinstance(found, str):
-                sizes = {name: len(table) for name, table in found.tables.items()}
-                if len(found.masks) != len(sum_of_blocks([], sent.size)) or sizes != tables:
-                    return False
-        return True
 
     @property
     def opened(self) -> set[str]:
-        return {site for opening in self._openings for site in opening.sites}
+        return {site for opening in self._openings for x in opening.sums for site in x.notes}
 
     @property
     def _refused(self) -> dict[str, str]:
@@ -80,23 +108,29 @@ class MaskedShares:
         """By group, the sites that could be opened next."""
         if len(self._openings) >= MAX_OPENINGS:
             return []
-        new, refused = set(answered) - self.opened, self._refused
+        new = {site for site in answered if not self._is_of_other_format(site)} - self.opened
         groups = ([site for site in cell if site in new] for cell in self._roster.cells)
+        refused = self._refused
         return [
             sites
             for sites in groups
-            if len(sites) >= MIN_MASKED_SITES and not all(site in refused for site in sites)
+            if sum(site not in refused for site in sites) >= MIN_MASKED_SITES
         ]
 
     def request(self, groups: list[list[str]]) -> bytes:
-        batches = []
-        for sites in groups:
-            shares = [next(iter(self._shares[site].values())) for site in sites]
-            tally = sum_of_blocks((each.streams[TALLY_STREAM] for each in shares), self._sizes[0])
-            batches.append(Batch(notes=[each.note for each in shares], tally=tally))
-        return Request(batches=batches).tagged(self._roster, self._key)
+        shares = [[self._share_of(site) for site in sites] for sites in groups]
+        if self._is_old:
+            old = [[x for x in each if isinstance(x, OldShare)] for each in shares]
+            return self._old.request(old, self._roster, self._key)
+        new = [[x for x in each if isinstance(x, MaskedShare)] for each in shares]
+        return request_for(self._manifest, new)
 
     def why_not_opened(self, site: str) -> str:
+        if self._is_of_other_format(site):
+            return (
+                "answered with another release of bfi-flower than the other sites; to count it, "
+                "have all upgrade and run the study under a new name"
+            )
         if code := self._refused.get(site):
             return f"answered, but the sum of its group stays shut, as {why_shut(code)}"
         if self.refusal:
@@ -108,10 +142,10 @@ class MaskedShares:
     def sums(self) -> list[Sum]:
         """In the roster's order, so that the order of the files changes nothing."""
         place = {site: k for k, site in enumerate(self._roster.sites)}
-        sums = [self._unmasked(each) for opening in self._openings for each in opening.sums]
+        sums = [self._sum(each) for opening in self._openings for each in opening.sums]
         return sorted(sums, key=lambda each: place[each.sites[0]])
 
-    def _unmasked(self, opened: OpenedSum) -> Sum:
+    def _sum(self, opened: OpenedSum | OldSum) -> Sum:
         notes = opened.notes
         if lacking := [site for site in notes if notes[site] not in self._shares.get(site, {})]:
             raise PrivacyError(
@@ -119,19 +153,53 @@ class MaskedShares:
                 "with all the payloads that its request was made from."
             )
         shares = [self._shares[site][note] for site, note in notes.items()]
+        try:
+            if isinstance(opened, OldSum):
+                found = self._old.unmasked(opened, [x for x in shares if isinstance(x, OldShare)])
+            else:
+                found = self._read(opened, [x for x in shares if isinstance(x, MaskedShare)])
+        except (LookupError, ValueError):
+            raise PrivacyError(
+                "An opening does not fit this study and its payloads, so a site or the trustee "
+                "sent something else than its part. Run the study again under a new name."
+            ) from None
+        return Sum(list(notes), *found)
+
+    def _read(self, opened: OpenedSum, shares: list[MaskedShare]) -> tuple[Share, dict[Key, str]]:
         share, shut = {}, {}
-        for stream, (block, found) in enumerate(
-            zip(self._manifest.sent, opened.blocks, strict=True), 1
-        ):
+        for block, found in zip(self._manifest.sent, opened.blocks, strict=True):
             if isinstance(found, str):
                 shut[block.key] = found
-                continue
-            masked = sum_of_blocks((each.streams[stream] for each in shares), block.size)
-            numbers = unflatten(block.fields, unmask(masked, found.masks))
-            if numbers[block.counter or ""][0] not in range(1, len(shares) + 1):
-                raise PrivacyError(
-                    "The masks do not cancel, so a site or the trustee sent something else than "
-                    "its part. Run the study again under a new name."
-                )
-            share[block.key] = numbers | {name: np.array(x) for name, x in found.tables.items()}
-        return Sum(list(notes), share, shut)
+            else:
+                share[block.key] = self._numbers(block, found, shares)
+        return share, shut
+
+    def _numbers(self, block: Block, opened: OpenedBlock, shares: list[MaskedShare]) -> Numbers:
+        manifest = self._manifest
+        numbers = {name: np.array(x) for name, x in opened.numbers.items()}
+        for field in block.fields:
+            numbers |= unflatten([field], numbers[field.name].reshape(field.size))
+        if numbers[block.counter or ""][0] not in range(1, len(shares) + 1):
+            raise ValueError("the count of sites is impossible")
+        if opened.share:
+            study, stream = manifest.models[block.part], manifest.stream_of_polynomial(block.part)
+            masked = masked_sum([each.streams[stream] for each in shares])
+            start = start_in(study, numbers)
+            numbers |= as_numbers(unmasked_derivatives(study, start, masked, opened.share))
+        return numbers
+
+
+def request_for(manifest: Manifest, groups: Sequence[Sequence[MaskedShare]]) -> bytes:
+    """The request for the sum of each group's shares. It holds nothing of a polynomial."""
+    batches = [
+        Batch(
+            notes=[each.note for each in shares],
+            streams=[
+                masked_sum([each.streams[k] for each in shares])
+                for k in range(len(manifest.verified))
+            ],
+        )
+        for shares in groups
+    ]
+    tokens = (each.token for shares in groups for each in shares)
+    return Request(batches=batches).tagged(manifest.study.digest, tokens)

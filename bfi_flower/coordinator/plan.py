@@ -21,7 +21,6 @@ from bfi_flower.payload.plan_tables import (
     is_possible,
     table_block,
 )
-from bfi_flower.payload.polynomials import DEGREES
 from bfi_flower.payload.sealed import fit_in
 from bfi_flower.result import Result
 from bfi_flower.results.caution import Caution, Rank
@@ -68,11 +67,9 @@ def _model(
 ) -> Record:
     study, left_out = manifest.models[name], dict(attendance.left_out)
     usable = [each for each in sums if (name, FIT) in each.share]
-    if study.has_trustee and study.random.any():  # the closed forms know no site effects
-        usable = [each for each in usable if (name, "degree 3") in each.share] or usable
     for each in sums:
         if not any(each is other for other in usable):
-            code = each.shut.get((name, FIT)) or each.shut.get((name, "degree 3"))
+            code = each.shut.get((name, FIT))
             reason = f"the trustee kept its sum shut, as {why_shut(code)}" if code else WITHHELD
             left_out |= dict.fromkeys(each.sites, reason)
     attendance = replace(attendance, left_out=left_out)
@@ -89,10 +86,9 @@ def _evidence(manifest: Manifest, name: str, sums: Sequence[Sum]) -> Evidence:
         pairs = zip(sums, numbers, strict=True)
         return sealed_evidence(study, [fit_in(study, each.sites[0], x) for each, x in pairs])
     evidence = masked_evidence(study, [each.sites for each in sums], numbers)
-    shut = {
+    evidence.shut = {
         block: code for each in sums for (part, block), code in each.shut.items() if part == name
     }
-    evidence.shut = {DEGREES[block]: code for block, code in shut.items() if block in DEGREES}
     return evidence
 
 

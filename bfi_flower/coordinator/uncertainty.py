@@ -8,7 +8,6 @@ import numpy as np
 from bfi_flower.coordinator.evidence import Evidence
 from bfi_flower.errors import DataError, StudyError
 from bfi_flower.inference import robust
-from bfi_flower.inference.closed_form import closed_form, misfit
 from bfi_flower.inference.cluster import FEWEST_SITES, clustered
 from bfi_flower.inference.heterogeneity import QTest
 from bfi_flower.inference.joint import joint_map
@@ -87,8 +86,7 @@ def _robust(
     if family.linear and (evidence.fits or study.method == "refined"):
         meats, within = _linear_meats(study, evidence, method, fixed, meats)
     else:
-        M, Lambda = evidence.quadratics, evidence.Lambda
-        between = misfit(closed_form(evidence.layout, M, Lambda), M, Lambda)
+        between = evidence.misfit() or 0.0
         parameters = len(study.layout(evidence.sites).names)
         dispersion = robust.dispersion(meats, evidence.n, parameters, between)
     found = Uncertainty(

@@ -22,7 +22,7 @@ from bfi_flower.errors import PrivacyError
 from bfi_flower.limits import MAX_PAYLOAD_BYTES, MAX_SITE_NAME_BYTES
 
 FORMAT = 3  # of the messages that are written
-_FORMATS_READ = (1, FORMAT)  # the releases of formats 1 and 2 both wrote a 1
+FORMATS_READ = (1, FORMAT)  # the releases of formats 1 and 2 both wrote a 1
 MAGIC = b"BFIFLOWER\0"  # a payload, from a site to the coordinator
 NOTE = b"BFIFLOWERn"  # from a site to the trustee
 OPENING = b"BFIFLOWERo"  # from the trustee to the coordinator
@@ -71,7 +71,7 @@ def read_header(payload: bytes, kind: bytes = MAGIC) -> Header:
     if len(payload) < _HEADER.size or not payload.startswith(kind):
         raise PrivacyError(f"it is not a bfi-flower {_NAMES[kind]}, or is damaged")
     _, version, digest, site = _HEADER.unpack_from(payload)
-    if version not in _FORMATS_READ:
+    if version not in FORMATS_READ:
         raise PrivacyError(f"it has format {version}, so is damaged or needs a newer bfi-flower")
     return Header(digest.hex(), site.decode(errors="replace"), version)
 

@@ -1,8 +1,10 @@
 """Numbers in fixed point, so that masks can hide them and still cancel exactly.
 
-Each number is held in a lane of 256 bits, 128 of them after the point. The lanes side by side are
-one integer, added modulo 2^(256 lanes).
+Each number is held in a lane, 128 bits of which come after the point. A lane has 256 bits unless
+another width is given. The lanes side by side are one integer, and are added as one.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
@@ -11,42 +13,48 @@ from bfi_flower.errors import DataError
 from bfi_flower.models.linalg import Array
 
 LANE_BYTES = 32
-_ONE = 2.0**128
-_HALF_LANE = 1 << (8 * LANE_BYTES - 1)
+FRACTION_BITS = 128
+_ONE = 2.0**FRACTION_BITS
 _LARGEST = 2.0**112  # leaves room for a sum over 2^15 sites
 
 
-def to_integer(numbers: Array) -> int:
+def fixed_point(numbers: Array) -> list[int]:
     if not (np.abs(numbers) < _LARGEST).all():
         raise DataError(
             "A number is too large to be masked. Give large columns a scale under [columns].",
             code="overflow",
         )
-    lanes = b"".join(
-        (round(x) + _HALF_LANE).to_bytes(LANE_BYTES) for x in (numbers * _ONE).tolist()
-    )
-    return int.from_bytes(lanes) - _bias(len(numbers))
+    return [round(x) for x in (numbers * _ONE).tolist()]
 
 
-def to_numbers(total: int, count: int) -> Array:
-    lanes = to_bytes(total + _bias(count), count)
-    starts = range(0, len(lanes), LANE_BYTES)
-    return np.array(
-        [(int.from_bytes(lanes[i : i + LANE_BYTES]) - _HALF_LANE) / _ONE for i in starts]
-    )
+def floating_point(lanes: Sequence[int]) -> Array:
+    return np.array([lane / _ONE for lane in lanes])
 
 
-def to_bytes(total: int, count: int) -> bytes:
-    size = count * LANE_BYTES
+def joined(lanes: Sequence[int], width: int = LANE_BYTES) -> int:
+    """The one integer that holds these lanes, which may be negative."""
+    half = 1 << (8 * width - 1)
+    biased = b"".join([(lane + half).to_bytes(width) for lane in lanes])
+    return int.from_bytes(biased) - _bias(len(lanes), width)
+
+
+def separated(total: int, count: int, width: int = LANE_BYTES) -> list[int]:
+    """The inverse of `joined`."""
+    biased, half = to_bytes(total + _bias(count, width), count, width), 1 << (8 * width - 1)
+    return [int.from_bytes(biased[i : i + width]) - half for i in range(0, len(biased), width)]
+
+
+def to_bytes(total: int, count: int, width: int = LANE_BYTES) -> bytes:
+    size = count * width
     return (total & ((1 << 8 * size) - 1)).to_bytes(size)
 
 
-def stream(key: bytes, count: int) -> int:
-    """A mask for `count` lanes. Each key makes one stream."""
+def stream(key: bytes, size: int) -> int:
+    """A mask of `size` bytes. Each key makes one stream."""
     cipher = Cipher(algorithms.AES(key), modes.CTR(bytes(16))).encryptor()
-    return int.from_bytes(cipher.update(bytes(count * LANE_BYTES)))
+    return int.from_bytes(cipher.update(bytes(size)))
 
 
-def _bias(count: int) -> int:
+def _bias(count: int, width: int) -> int:
     """Half a lane in every lane, so that a negative number borrows nothing from its neighbour."""
-    return int.from_bytes(_HALF_LANE.to_bytes(LANE_BYTES) * count)
+    return int.from_bytes((1 << (8 * width - 1)).to_bytes(width) * count)

@@ -1,6 +1,6 @@
 """Secure aggregation in one round: pairwise masks that cancel, or masks from a trustee's seed."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
@@ -19,7 +19,7 @@ def mask(
     numbers: Array, site: str, key: SiteKey, roster: Mapping[str, SitePublicKey], digest: str
 ) -> bytes:
     """The numbers, hidden. The ledger sees to it that a digest never masks two different bodies."""
-    total = lanes.to_integer(numbers)
+    total = lanes.joined(lanes.fixed_point(numbers))
     for other, public in roster.items():
         if other == site:
             continue
@@ -31,36 +31,39 @@ def mask(
             ) from None
         pair = b"".join(sorted([key.public.raw, public.raw]))
         seed = HKDF(SHA256(), 32, None, _PAIR_LABEL + bytes.fromhex(digest) + pair).derive(secret)
-        stream = lanes.stream(seed, len(numbers))
+        stream = lanes.stream(seed, lanes.LANE_BYTES * len(numbers))
         total += stream if site < other else -stream
     return lanes.to_bytes(total, len(numbers))
 
 
 def add_up(bodies: Iterable[bytes], count: int) -> Array:
     """The sum of the sites' `count` numbers. With any site missing it is noise."""
-    return lanes.to_numbers(sum(map(int.from_bytes, bodies)), count)
+    return lanes.floating_point(lanes.separated(sum(map(int.from_bytes, bodies)), count))
 
 
-def mask_block(numbers: Array, seed: bytes, block: int) -> bytes:
-    """The numbers, hidden by the stream that the seed has for this block and for no other."""
-    count = len(numbers)
-    return lanes.to_bytes(lanes.to_integer(numbers) + _stream(seed, block, count), count)
+def masked_lanes(
+    integers: Sequence[int], seed: bytes, stream: int, width: int = lanes.LANE_BYTES
+) -> bytes:
+    """The integers, hidden by the seed's stream of this number, which hides nothing else."""
+    total = lanes.joined(integers, width) + _stream(seed, stream, width * len(integers))
+    return lanes.to_bytes(total, len(integers), width)
 
 
-def sum_of_masks(seeds: Iterable[bytes], block: int, count: int) -> bytes:
-    return lanes.to_bytes(sum(_stream(seed, block, count) for seed in seeds), count)
+def sum_of_masks(seeds: Iterable[bytes], stream: int, size: int) -> bytes:
+    """What the seeds added to a stream of `size` bytes."""
+    return lanes.to_bytes(sum(_stream(seed, stream, size) for seed in seeds), size, 1)
 
 
-def sum_of_blocks(blocks: Iterable[bytes], count: int) -> bytes:
-    """Still masked."""
-    return lanes.to_bytes(sum(map(int.from_bytes, blocks)), count)
+def masked_sum(streams: Sequence[bytes]) -> bytes:
+    """The sum of the sites' streams of one number, which is still masked."""
+    return lanes.to_bytes(sum(map(int.from_bytes, streams)), len(streams[0]), 1)
 
 
-def unmask(masked_sum: bytes, masks: bytes) -> Array:
-    count = len(masks) // lanes.LANE_BYTES
-    return lanes.to_numbers(int.from_bytes(masked_sum) - int.from_bytes(masks), count)
+def unmasked_lanes(masked: bytes, masks: bytes, width: int = lanes.LANE_BYTES) -> list[int]:
+    difference = int.from_bytes(masked) - int.from_bytes(masks)
+    return lanes.separated(difference, len(masks) // width, width)
 
 
-def _stream(seed: bytes, block: int, count: int) -> int:
-    key = HKDF(SHA256(), 32, None, _BLOCK_LABEL + block.to_bytes(4)).derive(seed)
-    return lanes.stream(key, count)
+def _stream(seed: bytes, stream: int, size: int) -> int:
+    key = HKDF(SHA256(), 32, None, _BLOCK_LABEL + stream.to_bytes(4)).derive(seed)
+    return lanes.stream(key, size)

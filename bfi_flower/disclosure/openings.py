@@ -12,6 +12,7 @@ import numpy as np
 
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.anchors import anchor_mark, is_second_anchor
+from bfi_flower.disclosure.history import History, KeptSum, Looked
 from bfi_flower.disclosure.journal import Entry, Journal
 from bfi_flower.disclosure.reasons import SHUT
 from bfi_flower.disclosure.witness import Witness
@@ -72,9 +73,10 @@ class Opened(NamedTuple):
     opening: Opening
     sealed: bytes
     without_rows: list[str]
+    kept: list[KeptSum]
 
 
-Opener = Callable[[Sequence[Sequence[str]]], Opened]
+Opener = Callable[[History], Opened]
 
 
 class Openings(Journal):
@@ -107,20 +109,23 @@ class Openings(Journal):
                 f"more could map out who has a rare patient. {_OVERRIDE}",
                 code="ledger",
             )
+        history = _history(roster, own)
         try:
-            earlier = [_names_in(roster, entry) for entry in _by_request(own).values()]
-            opening, sealed, without_rows = opener(earlier)
+            opening, sealed, without_rows, kept = opener(history)
         except PrivacyError as error:
             if error.code in SHUT and asked not in refused:
                 self.append("refusal", digest=study.digest, request=asked, code=error.code)
             raise
+        finally:
+            if new := [each for each in history.looking if each not in history.looked]:
+                self.append("look", digest=study.digest, sums=new)
         sums = [{s: roster.sites[s].first.fingerprint for s in each.notes} for each in opening.sums]
         entry: Entry = {"study": study.name, "digest": study.digest, "request": asked}
         entry |= {"sums": sums, "without_rows": without_rows}
         if not overridden:
             _check_across_studies(entry, list(_by_request(entries).values()))
         stored = base64.b64encode(sealed).decode()
-        self.append("opening", **entry, anchor=anchor_mark(study), opening=stored)
+        self.append("opening", **entry, anchor=anchor_mark(study), kept=kept, opening=stored)
 
     def had_other_anchor(self, roster: Roster) -> bool:
         """Whether some of these sites stood in a sum at another anchor, unless overridden."""
@@ -151,6 +156,14 @@ class Openings(Journal):
 
 def _by_request(entries: list[Entry]) -> dict[str, Entry]:
     return {entry["request"]: entry for entry in entries if entry["kind"] == "opening"}
+
+
+def _history(roster: Roster, entries: list[Entry]) -> History:
+    """From the entries of one study."""
+    openings = _by_request(entries).values()
+    looked: list[Looked] = [x for e in entries if e["kind"] == "look" for x in e["sums"]]
+    kept = [each for entry in openings for each in entry.get("kept", [])]
+    return History([_names_in(roster, entry) for entry in openings], kept, looked)
 
 
 def _names_in(roster: Roster, entry: Entry) -> list[str]:

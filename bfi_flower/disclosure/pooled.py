@@ -7,18 +7,17 @@ import numpy as np
 
 from bfi_flower.disclosure.overlaps import novelty
 from bfi_flower.disclosure.verdict import Verdict, judge_parameters, judge_rows
-from bfi_flower.models.linalg import Array
 from bfi_flower.payload.cells import most_resolved, sums_of
 from bfi_flower.payload.fields import Numbers
 from bfi_flower.payload.kind import Count
 from bfi_flower.payload.scores import sends_scores
-from bfi_flower.payload.tally import histograms, spread
+from bfi_flower.payload.tally import few_values, spread
 from bfi_flower.payload.tally.tally import RESIDUALS, Slice, Tally
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.rules import Policy
-from bfi_flower.text import counted
 
 _STEEPEST_OFFSET = 3.0  # an sd on the scale of the linear predictor
+_FEWEST_RANDOM_SITES = 10
 
 
 class Pooled:
@@ -28,36 +27,21 @@ class Pooled:
         self.tally, self.sums, self.model = tally, sums, tally.model
         self.rows = round(sums["pairs"][0, 0])
 
-    def histogram(self, number: str) -> Array:
-        return self.sums[Slice((), number).name]
-
     @cached_property
     def categorical(self) -> list[str]:
         """The columns with levels, and the numbers that have at most two values."""
-        return [
-            name
-            for name in self.tally.classes.sizes
-            if self.model.columns[name].levels or histograms.distinct(self.histogram(name))[0] <= 2
-        ]
 
-    def sides_agree(self, number: str) -> bool:
-        """Whether the sides by which a two-valued number was counted tell its values apart."""
-        (place,) = self.tally.classes.places[number]
-        one_sided = self.sums["pairs"][0, place] in (0, self.rows)
-        return not one_sided or histograms.distinct(self.histogram(number))[0] == 1
+        def two_valued(number: str) -> bool:
+            counts = few_values.value_counts(self.sums[Slice((), number).name])
+            return counts is not None and len(counts) <= 2
 
-    def functions_of(self, number: str) -> int:
-        """How many different functions of this number the design has."""
-        parts = {part for product in self.model.design.products for part in product}
-        return max(1, sum(part.factor.column == number for part in parts))
+        columns = self.model.columns
+        return [x for x in self.tally.classes.sizes if columns[x].levels or two_valued(x)]
 
-    def crossed(self, names: list[str], order: int) -> Iterator[Count]:
-        """The smallest cell among all pairs, or all triples, of these columns' classes."""
-        classes = self.tally.classes
-        expand, owners = classes.expansion(names)
-        table = self.sums["pairs"] if order == 2 else classes.cube(self.sums["triples"])
-        for _ in range(order):
-            table = np.tensordot(table, expand, axes=(0, 1))
+    def pairs_of(self, names: list[str]) -> Iterator[Count]:
+        """The smallest cell among all pairs of these columns' classes."""
+        expand, owners = self.tally.classes.expansion(names)
+        table = expand @ self.sums["pairs"] @ expand.T
         if table.size:
             smallest = np.argmin(np.where(table > 0, table, np.inf))
             involved = dict.fromkeys(owners[k] for k in np.unravel_index(smallest, table.shape))
@@ -72,7 +56,8 @@ class Pooled:
             others = tuple(k for k, name in enumerate(each.by) if name not in by)
             table = sums[each.name].reshape(*shape, -1).sum(axis=others)
             if each.number:
-                table = histograms.exposed(table, most_resolved(sums_of(model, each.number)))
+                resolved = most_resolved(sums_of(model, each.number))
+                table = few_values.exposed(table, tally.most_values(each.number), resolved)
             names = [*by, *filter(None, [each.number])]
             what = "a value" if len(names) == 1 else "a combination"
             yield f"{what} of {' and '.join(names)}", table.ravel()
@@ -89,7 +74,7 @@ class Pooled:
         if sends_scores(tally.study) and not model.family.linear:
             yield from self._events_by_level()
         if pairs:
-            yield from self.crossed(self.categorical, 2)
+            yield from self.pairs_of(self.categorical)
 
     def _events_by_level(self) -> Iterator[Count]:
         """As `ScoreProducts.counts` has them."""
@@ -98,6 +83,21 @@ class Pooled:
         for name in self.categorical:
             table = events @ self.sums["pairs"] @ expansion([name])[0].T
             yield f"the events of {outcome} at a value of {name}", table.ravel()
+
+    def informative_rows(self) -> float:
+        """The patients on whom a fit's precision rests: those with the rarer outcome, or all."""
+        family, events = self.model.family, self.sums["events"][0]
+        if family.outcome == "binary":
+            events = min(events, self.rows - events)
+        return max(float(self.rows if family.linear else events), 1.0)
+
+    def effective_rows(self) -> float:
+        """Kish's effective number of rows, under the weights of the model's curvature."""
+        for name in self.tally.weightings[:1] if not self.model.family.linear else ():
+            total, squares = self.sums[f"weights {name}"].reshape(2, -1)[:, 0]
+            if squares > 0:
+                return float(np.clip(total**2 / squares, 1, self.rows))
+        return float(self.rows)
 
     def site_columns(self) -> Iterator[str]:
         """The columns that describe sites, not patients, and have a level of too few sites."""
@@ -116,14 +116,16 @@ class Pooled:
         yield from self._twins(few)
         yield from self._isolating_numbers(bound, few)
         yield from self._dominant_weights(bound, min_cell)
-        if self.model.family.partial and self.has_steep_offset():
-            yield "the offset is so steep that one row can outweigh a risk set"
+        # The sites' own weights show neither a risk set, nor the weights at the trustee's start.
+        unseen = self.model.family.partial or self.tally.study.method == "refined"
+        if unseen and self._has_steep_offset():
+            yield "the offset is so steep that one row can outweigh the others"
 
-    def has_steep_offset(self) -> bool:
+    def _has_steep_offset(self) -> bool:
         if not self.model.formula.offsets or self.model.family.linear:
             return False
         squares, _ = spread.central_sums(self.sums["powers"], self.rows)
-        variance = spread.UNIT**2 * squares[len(self.model.design.names)] / self.rows
+        variance = spread.UNIT**2 * squares[-1] / self.rows  # the offset is the last number
         return bool(variance > _STEEPEST_OFFSET**2)
 
     def _isolating_levels(self, few: int) -> Iterator[str]:
@@ -156,7 +158,8 @@ class Pooled:
         tally, sums = self.tally, self.sums
         squares, fourths = spread.central_sums(sums["powers"], self.rows)
         bulk, unexplained, singles, squared = sums["independence"].reshape(4, -1)
-        for j, (name, sources) in enumerate(zip(tally.numbers, tally.sources, strict=True)):
+        for j, place in enumerate(tally.judged):
+            name, sources = tally.numbers[place], tally.sources[place]
             if sources <= set(self.categorical) or not sums["powers"].reshape(4, -1)[1, j]:
                 continue
             is_outcome = self.model.outcome in sources
@@ -187,7 +190,7 @@ class Pooled:
 
 
 def judge_pooled(policy: Policy, pooled: Pooled) -> list[Verdict]:
-    """The rules of `judge`, and that enough sites stand in the sum."""
+    """The rules of `judge`, and that no level stands for one or two sites."""
     n = pooled.rows
     verdicts = [judge_rows(policy, n)]
     if not n:
@@ -199,16 +202,27 @@ def judge_pooled(policy: Policy, pooled: Pooled) -> list[Verdict]:
         found = list(dict.fromkeys(pooled.isolating(bound, policy.min_cell)))
         finding = "; ".join(found[:5]) or "no row stands out"
         verdicts.append(Verdict(f"max_leverage = {bound:g}", not found, finding, "leverage"))
+    if policy.min_cell > 1 and pooled.tally.study.random.any():
+        verdicts.append(_judge_random_intercept(policy, pooled))
     return [*verdicts, _judge_sites(policy, pooled)]
 
 
+def _judge_random_intercept(policy: Policy, pooled: Pooled) -> Verdict:
+    """Its fit weighs the sites differently by size, which can tell a few of them apart."""
+    sites, by_size = round(pooled.sums["sites"][0]), pooled.sums["small sites"]
+    patients = by_size * np.arange(1, len(by_size) + 1)
+    lone = pooled.model.family.linear and ((patients > 0) & (patients < policy.min_cell)).any()
+    finding = "a site of one or two patients has no like" if lone else f"{sites:,} sites"
+    rule = f"at least {_FEWEST_RANDOM_SITES} sites for a random intercept"
+    return Verdict(rule, sites >= _FEWEST_RANDOM_SITES and not lone, finding, "few_for_random")
+
+
 def _judge_sites(policy: Policy, pooled: Pooled) -> Verdict:
-    rule, sites = f"at least {MIN_MASKED_SITES} sites in a sum", round(pooled.sums["sites"][0])
-    if policy.min_cell > 1 and (lone := list(pooled.site_columns())):
-        finding = f"a level of {' and '.join(lone)} stands for one or two sites"
-        return Verdict(rule, False, finding, "too_few_sites")
-    finding = f"{counted(sites, 'site')} add to it"
-    return Verdict(rule, sites >= MIN_MASKED_SITES, finding, "too_few_sites")
+    lone = list(pooled.site_columns()) if policy.min_cell > 1 else []
+    finding = f"a level of {' and '.join(lone)} stands for one or two sites"
+    return Verdict(
+        f"at least {MIN_MASKED_SITES} sites in a sum", not lone, finding, "too_few_sites"
+    )
 
 
 def judge_cells(policy: Policy, tables: Iterator[Count]) -> Verdict:

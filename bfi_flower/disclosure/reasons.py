@@ -19,10 +19,21 @@ SHUT = {
     "little_noise": "the study has less noise than the rules ask (min_noise). Raise `noise`",
     "overlap": "with another part of the plan it would single out a few patients. Drop one",
     "withheld": "one or two sites withheld it, and the difference would show their numbers",
-    "small_pair": f"a pair of levels has too few patients (min_cell). {_MERGE}",
-    "small_triple": f"a triple of levels has too few patients (min_cell). {_MERGE}",
-    "undeclared_levels": "a number has only two values. Declare them as levels under [columns]",
-    "many_numbers": "it has too many numbers for its patients. Drop terms, or add sites",
+    "many_numbers": "too many numbers would be opened for its patients. Drop terms or models",
+    "much_noise": (
+        "the noise would swamp the model's curvature: it has too few events for its terms. Drop "
+        "terms, add sites, or lower `noise`"
+    ),
+    "no_fit": (
+        "the sum gives no fit: the sites are too small for this model, a term is barely "
+        "determined, or a column lies far from zero. Drop or merge rare terms, and give such a "
+        "column a center and scale"
+    ),
+    "asked_before": (
+        "an earlier request held some of these sites, and the trustee looks at such a sum again "
+        "only with 3 more sites and min_rows more patients. Wait for those, or run a changed "
+        "study under a new name"
+    ),
     "few_for_random": (
         "a random intercept needs 10 sites, and in a linear model no lone site of one or two "
         'patients. Use Intercept = "site", or mode = "sealed"'
@@ -33,9 +44,19 @@ REFUSED = {
     "not_approved": "it has not approved this study. Ask it to run `bfi-flower trustee approve`",
     "keys": "its key is not the one in the study. Put its .pub line under [trustee]",
     "silenced": "the study's prior or scales could silence a site. Use one weak prior for all",
-    "bad_request": "the request was damaged, or not made with the study's key. Send it again",
+    "bad_request": (
+        "the request was damaged, or its sums are not those that the sites committed to. Send it "
+        "again; if that fails, a site sent wrong numbers, and the study needs a new name"
+    ),
+    "old_request": (
+        "the request is of an earlier release of bfi-flower. Have all parties upgrade, and run the "
+        "study again under a new name"
+    ),
     "bad_note": "a site's note is forged, of another study, or not in the roster that it approved",
-    "replay": "a site is in an earlier opening. Combine with all the openings that you hold",
+    "replay": (
+        "a site is in an earlier opening. Combine with all the openings that you hold. For "
+        "refreshed exports, give the study a new name"
+    ),
     "few_sites": "too few sites answered for an opening. Wait for more",
     "openings": "the study has had all its openings",
     "ledger": "its ledger forbids it, as these are nearly the sites of an earlier study",

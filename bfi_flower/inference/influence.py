@@ -1,9 +1,11 @@
 """How much of an estimate is owed to the prior, and how much to the sites being small."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bfi_flower.inference.posterior import Posterior
-from bfi_flower.models.linalg import Array, diagonal
+from bfi_flower.models.linalg import Array, diagonal, inverse
 
 # Above this a site's estimate is said to lean on the prior. Under separation it is 0.06 to 0.2.
 LEANING = 0.05
@@ -14,6 +16,13 @@ BIAS_LIMIT = 0.8
 def prior_share(cov: Array, Lambda: Array) -> Array:
     """The part of each variance that comes from the prior: C = C (H + Λ) C, so CΛC over C."""
     return diagonal(cov @ Lambda @ cov) / diagonal(cov)
+
+
+def with_prior_again(posterior: Posterior, Lambda: Array) -> Posterior:
+    """The posterior under twice the prior precision. Its layout has no per-site terms."""
+    layout, precision = posterior.layout, inverse(posterior.cov)
+    cov = inverse(precision + layout.add_to_border(layout.spread(Lambda)))
+    return replace(posterior, theta=cov @ precision @ posterior.theta, cov=cov)
 
 
 def prior_influence(posterior: Posterior, doubled: Posterior) -> tuple[Array, Array]:

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import digamma, polygamma
 
-from bfi_flower.inference.closed_form import closed_form, misfit
 from bfi_flower.inference.heterogeneity import QTest
 from bfi_flower.inference.layout import Layout
 from bfi_flower.models.linalg import Array
@@ -16,16 +15,13 @@ from bfi_flower.models.linalg import Array
 _FEWEST_DF = 5  # with fewer, the covariates' means could account for any differences in risk
 
 
-def overall_test(
-    layout: Layout, M: Array, site_prior: Array, sites: int, linear_rows: float | None = None
-) -> QTest:
-    """All shared terms at once, from the summed parabolas `M`, one for each site of `layout`.
+def overall_test(layout: Layout, Q: float, sites: int, linear_rows: float | None = None) -> QTest:
+    """All shared terms at once, from the closed forms' misfit Q over so many sites.
 
-    It is taken under the prior of a site's own fit, since a stronger combined prior would move the
+    Take Q under the prior of a site's own fit, since a stronger combined prior would move the
     estimate away from all sites alike. In a linear model a small site's own variance is too low
     and uncertain, which inflates Q: the test allows for sites of `linear_rows` rows.
     """
-    Q = misfit(closed_form(layout, M, site_prior), M, site_prior)
     df = sites * len(layout.terms) - len(layout.names)
     if linear_rows is None:
         return QTest(Q, df)

@@ -3,6 +3,8 @@
 A site's own estimate gives these back, but a sum of estimates does not.
 """
 
+from functools import partial
+
 import numpy as np
 
 from bfi_flower.inference.fit import SiteFit
@@ -12,6 +14,7 @@ from bfi_flower.payload.estimate import sufficient_statistics
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.kind import Kind
 from bfi_flower.payload.own_terms import own_fields, own_numbers
+from bfi_flower.payload.polynomials import sends_parabola
 from bfi_flower.refinement.within import within_site
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
@@ -30,19 +33,21 @@ class CrossProducts(Kind):
         width = int((~own).sum()) + 1
         if not study.has_trustee:
             return [Field("products", meaning, from_fit, width, symmetric=True)]
+        # Where the trustee takes part in the fit, these would be a second Hessian.
+        field = partial(Field, until=2) if sends_parabola(study) else Field
         if not own.any():
-            return [Field("products", meaning, None, width, symmetric=True)]
+            return [field("products", meaning, None, width, symmetric=True)]
         products = "products of the site's own fit to each column, such as its means"
         return [
-            Field("products", f"{meaning}, about the site's own terms", None, width, True),
-            Field("penalty", products, None, width, True, block=OWN_PRIOR),
-            Field("pull", "how far the prior moves the site's own terms", block=OWN_PRIOR),
-            *own_fields(study),
+            field("products", f"{meaning}, about the site's own terms", None, width, True),
+            field("penalty", products, None, width, True, block=OWN_PRIOR),
+            field("pull", "how far the prior moves the site's own terms", block=OWN_PRIOR),
+            *([] if sends_parabola(study) else own_fields(study)),
         ]
 
     def compute(self, study: Study, values: Values, X: Matrix, fit: SiteFit) -> Numbers:
         """From the rows, so that a site counts that the model fits perfectly."""
-        if not study.is_exact:
+        if not study.is_exact or sends_parabola(study):
             return {}
         own, y = study.own[:-1], study.model.response_less_offset(values)
         within = within_site(

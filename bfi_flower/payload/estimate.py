@@ -11,6 +11,7 @@ from bfi_flower.models.linalg import Array
 from bfi_flower.payload.cells import design_cells
 from bfi_flower.payload.fields import Field
 from bfi_flower.payload.kind import Count, Kind
+from bfi_flower.payload.polynomials import sends_parabola
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 from bfi_flower.text import listing
@@ -38,7 +39,8 @@ class Estimate(Kind):
             return []
         shared = [term for term, own in zip(study.terms, study.own, strict=True) if not own]
         meaning = "A_hat - Lambda, A_hat theta_hat and theta_hat' A_hat theta_hat, for "
-        return [Field("quadratic", meaning + listing(shared, 50), parabola, len(shared) + 1, True)]
+        meaning, refined = meaning + listing(shared, 50), sends_parabola(study)
+        return [Field("quadratic", meaning, parabola, len(shared) + 1, True, trustee_only=refined)]
 
     def counts(self, study: Study, values: Values, X: Matrix) -> Iterator[Count]:
         return design_cells(study.model, values, X)

@@ -25,6 +25,9 @@ class Field:
     A table of counts with `protect` is released as `protect(table, min_cell)`, which merges its
     sparse cells. The site does that, or the trustee does it on the sum.
 
+    Where only some sites add to a field, `adds` tells from a site's numbers whether it does. A
+    trustee takes the sum for zeros, and never unmasks it, unless three sites do.
+
     A field stands in the payloads whose format is from `since` to `until`. So stored payloads keep
     their layout when a later release adds a field, or stops sending one.
     """
@@ -41,6 +44,7 @@ class Field:
     code: str = "small_cell"  # the reason that is given where a gate stays shut
     whole: bool = False  # whether it holds only counts, which get no noise and are cheap to verify
     trustee_only: bool = False  # in trustee mode, its sum stays with the trustee, as a gate's does
+    adds: Callable[[Array], bool] | None = None
     since: int = 1
     until: int = FORMAT
 

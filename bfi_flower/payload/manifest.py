@@ -1,8 +1,8 @@
-"""All that a study has a site send: its blocks, in order, and the tally that guards them."""
+"""All that a study has a site send: its blocks, in order, and what a trustee judges them by."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from bfi_flower.models.linalg import Array
 from bfi_flower.payload.catalogue import masked_fields, sealed_fields, weightings
 from bfi_flower.payload.fields import FIT, Field, Numbers, flatten, unflatten
 from bfi_flower.payload.plan_tables import group_of, plan_fields
-from bfi_flower.payload.polynomials import DEGREES
 from bfi_flower.payload.tally.tally import CURVATURE, RESIDUALS, Tally
+from bfi_flower.refinement.trustee_fit import POLYNOMIAL
 from bfi_flower.study.plan_columns import arms
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, View, models_of, row_sets, spoken, views_of
@@ -21,7 +21,7 @@ from bfi_flower.tables.rows import Rows
 
 PLAN = "[plan]"  # the part that the tables are; no model can have this name
 TALLY = "[tally]"
-OVERLAPS, SENDERS = (TALLY, "overlaps"), (TALLY, "senders")
+SIZES = (TALLY, "[sizes]")
 EVENTS = "event count"
 
 Key = tuple[str, str]  # a part of the study, and the name of a block of it
@@ -105,7 +105,7 @@ class Manifest:
         for part, each in self.models.items():
             fields = masked_fields(each) if study.masked else sealed_fields(each)
             if each.model.binary and (study.is_plan or study.has_trustee):
-                fields.append(Field(EVENTS, "the number of events"))
+                fields.append(Field(EVENTS, "the number of events", whole=True))
             yield from self._grouped(part, fields)
         if study.is_plan:
             yield from self._grouped(PLAN, list(plan_fields(study)))
@@ -119,7 +119,7 @@ class Manifest:
             elif name == FIT and not self.study.is_plan:
                 yield Block(part, name, own)
             else:
-                counter = Field(f"sites of {name}", "whether it is sent", block=name)
+                counter = Field(f"sites of {name}", "whether it is sent", block=name, whole=True)
                 yield Block(part, name, (counter, *own), counter.name)
 
     def of_part(self, part: str) -> list[Block]:
@@ -134,43 +134,68 @@ class Manifest:
 
     @cached_property
     def sent(self) -> list[Block]:
-        """For the coordinator. A trustee passes a protected table on, once it has merged cells."""
+        """What the coordinator gets of each block, if the rules allow."""
         trustee = self.study.has_trustee
         return [
-            block.only(f for f in block.fields if not (f.gate or (f.protect and trustee)))
+            block.only(f for f in block.fields if not (f.gate or (f.trustee_only and trustee)))
             for block in self.blocks
         ]
 
     @cached_property
     def tallies(self) -> dict[View, Tally]:
-        tallies = {}
+        """For each view, the counts and sums that a trustee holds the rules against."""
+        tallies, min_cell = {}, self.study.trustee.rules.min_cell
         for view in self.views:
             each = view.study
-            if not view.is_own:
-                tallies[view] = Tally(each, [])
-                continue
             fitted = [] if each.is_follow_up or each.is_exact else [CURVATURE, RESIDUALS]
-            triples = any(DEGREES.get(b.name) == 4 for b in self.of_part(view.models[0]))
-            tallies[view] = Tally(each, [*fitted, *weightings(each)], triples=triples)
+            weights = [*fitted, *weightings(each)] if view.is_own else []
+            tallies[view] = Tally(each, weights, min_cell)
         return tallies
 
     @cached_property
-    def tally(self) -> list[Block]:
-        """For the trustee. It begins with two numbers that prove that the masks cancelled."""
-        proof = Field("proof", "the number 1, and the number of rows", width=2)
-        blocks = [Block(TALLY, "proof", (proof,))]
-        blocks += [Block(TALLY, v.name, tuple(each.fields)) for v, each in self.tallies.items()]
+    def sizes(self) -> Block:
+        """What a trustee unmasks first, to tell whether it may look at the rest."""
+        counts, blocks = partial(Field, gate=True, whole=True), len(self.blocks)
+        behind = "the patients and the sites behind each part of the study"
+        fields = [
+            counts("views", behind, width=2 * len(self.views)),
+            counts("senders", behind, width=blocks),
+            counts("adding", behind, width=len(self.of_some_sites)),
+            counts("withheld", "which parts the site withholds", width=blocks, symmetric=True),
+        ]
         if self.study.models:
-            meaning = "the patients and events that each two parts of the plan share"
-            blocks.append(
-                Block(*OVERLAPS, (Field("counts", meaning, None, self.sets.count, True),))
-            )
-        withheld = Field("counts", "which blocks the site withholds", None, len(self.blocks), True)
-        blocks.append(Block(*SENDERS, (withheld,)))
+            shared = "the patients and events that each two parts of the plan share"
+            fields.append(counts("overlaps", shared, width=self.sets.count, symmetric=True))
+        return Block(*SIZES, tuple(fields))
+
+    @cached_property
+    def verified(self) -> list[Block]:
+        """The streams whose sums a trustee can unmask, each by itself. A gate has its own."""
+        streams = [self.sizes]
+        streams += [Block(TALLY, v.name, tuple(each.fields)) for v, each in self.tallies.items()]
         for block in self.blocks:
-            kept = (f for f in block.fields if f.gate or f.protect or f.name == block.counter)
-            blocks.append(block.only(kept))
-        return blocks
+            alone = [field for field in block.fields if field.gate or field.adds]
+            streams += [block.only([field]) for field in alone]
+            streams.append(
+                block.only(f for f in block.fields if f not in alone and f.name != POLYNOMIAL)
+            )
+        return [stream for stream in streams if stream.size]
+
+    @cached_property
+    def of_some_sites(self) -> list[tuple[Key, Field]]:
+        return [(block.key, field) for block in self.blocks for field in block.fields if field.adds]
+
+    @cached_property
+    def polynomials(self) -> list[Block]:
+        """The streams whose sums nobody unmasks."""
+        found = (
+            block.only(f for f in block.fields if f.name == POLYNOMIAL) for block in self.blocks
+        )
+        return [block for block in found if block.size]
+
+    def stream_of_polynomial(self, model: str) -> int:
+        """The polynomials follow the verified streams."""
+        return len(self.verified) + [block.part for block in self.polynomials].index(model)
 
 
 def total_size(blocks: Iterable[Block]) -> int:

@@ -7,38 +7,56 @@ docs/formats.md has the layouts.
 import hashlib
 import hmac
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Self
+from typing import Annotated, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from bfi_flower.crypto.envelope import NOTE, OPENING, OVERHEAD, Header, read_header, seal, unseal
+from bfi_flower.crypto.commitments import COMMITMENT_BYTES
+from bfi_flower.crypto.envelope import (
+    FORMAT,
+    FORMATS_READ,
+    NOTE,
+    OPENING,
+    OVERHEAD,
+    Header,
+    read_header,
+    seal,
+    unseal,
+)
 from bfi_flower.crypto.keys import CoordinatorKey, SiteKey, TrusteeKey
 from bfi_flower.crypto.masks import SEED_BYTES
 from bfi_flower.crypto.roster import Roster
-from bfi_flower.crypto.tags import TAG_BYTES, tag
 from bfi_flower.errors import PrivacyError
 
 REQUEST = b"BFIFLOWERr"
-_REQUEST_FORMAT = 1
-_REQUEST_HEADER = struct.Struct(f">{len(REQUEST)}sH32s")
-_NOTE = struct.Struct(f">{SEED_BYTES}sQ")
-NOTE_BYTES = OVERHEAD + _NOTE.size
+REQUEST_HEADER = struct.Struct(f">{len(REQUEST)}sH32s")
+TOKEN_BYTES = TAG_BYTES = 32
+_TAG_LABEL = b"bfi-flower/3/request\0"
+_NOTE = struct.Struct(f">{SEED_BYTES}s{TOKEN_BYTES}sQ")
+
+
+def note_length(streams: int) -> int:
+    return OVERHEAD + _NOTE.size + COMMITMENT_BYTES * streams
 
 
 @dataclass(frozen=True)
 class Note:
+    """From a site to the trustee. The coordinator carries it, and can neither read nor alter it."""
+
     site: str
-    seed: bytes
+    seed: bytes  # of the masks
+    token: bytes  # a secret that the site also gave the coordinator
     rows: int
+    commitments: Sequence[bytes]  # one for each stream that the trustee can unmask
 
     def sealed(self, roster: Roster, key: SiteKey) -> bytes:
-        header = Header(roster.study.digest, self.site)
-        return seal(_NOTE.pack(self.seed, self.rows), header, key, roster.trustee, NOTE)
+        body = _NOTE.pack(self.seed, self.token, self.rows) + b"".join(self.commitments)
+        return seal(body, Header(roster.study.digest, self.site), key, roster.trustee, NOTE)
 
     @classmethod
-    def opened(cls, note: bytes, roster: Roster, key: TrusteeKey) -> Self:
+    def opened(cls, note: bytes, roster: Roster, key: TrusteeKey, streams: int) -> Self:
         site = "?"
         try:
             header = read_header(note, NOTE)
@@ -48,7 +66,7 @@ class Note:
             if site not in roster.sites:
                 raise PrivacyError("that site is not in the roster that the trustee approved")
             body = unseal(note, key, roster.sites[site])
-            if len(body) != _NOTE.size:
+            if len(note) != note_length(streams):
                 raise PrivacyError("it has the wrong length")
         except PrivacyError as error:
             raise PrivacyError(
@@ -56,52 +74,75 @@ class Note:
                 "present roster, or have the coordinator leave that payload out.",
                 code="bad_note",
             ) from None
-        return cls(site, *_NOTE.unpack(body))
+        seed, token, rows = _NOTE.unpack_from(body)
+        starts = range(_NOTE.size, len(body), COMMITMENT_BYTES)
+        return cls(site, seed, token, rows, [body[i : i + COMMITMENT_BYTES] for i in starts])
 
 
 def note_id(note: bytes) -> str:
     return hashlib.sha256(note).hexdigest()[:32]
 
 
-class _Message(BaseModel):
+class Message(BaseModel):
     model_config = ConfigDict(
         frozen=True, extra="forbid", strict=True, ser_json_bytes="base64", val_json_bytes="base64"
     )
 
 
-class Batch(_Message):
+_Read = TypeVar("_Read", bound=Message)
+
+
+class Batch(Message):
     """The sites of one sum."""
 
     notes: list[bytes] = Field(min_length=1)
-    tally: bytes  # the sum of their masked counts
+    streams: list[bytes]  # the sums of their masked streams, but for the polynomials
 
 
-class Request(_Message):
+class Request(Message):
     batches: list[Batch] = Field(min_length=1)
 
-    def tagged(self, roster: Roster, key: CoordinatorKey) -> bytes:
-        """The same sites always give the same bytes."""
-        header = _REQUEST_HEADER.pack(REQUEST, _REQUEST_FORMAT, bytes.fromhex(roster.study.digest))
+    def tagged(self, digest: str, tokens: Iterable[bytes]) -> bytes:
+        """The same sites always give the same bytes. `tokens` are those of the notes, in order."""
+        header = REQUEST_HEADER.pack(REQUEST, FORMAT, bytes.fromhex(digest))
         message = header + self.model_dump_json().encode()
-        return message + tag(message, key, roster.trustee)
+        return message + _tag(message, tokens)
 
     @classmethod
-    def verified(cls, request: bytes, roster: Roster, key: TrusteeKey) -> Self:
+    def verified(
+        cls, request: bytes, roster: Roster, key: TrusteeKey, streams: int
+    ) -> tuple[Self, list[list[Note]]]:
+        """The request and the notes of each batch, if it comes from who opened those payloads."""
+        if REQUEST_HEADER.unpack_from(request)[1] != FORMAT:
+            raise PrivacyError(
+                "This request was made by an earlier release of bfi-flower, whose sums cannot be "
+                "verified, so it is not opened. Have all parties upgrade, and run the study again "
+                "under a new name.",
+                code="old_request",
+            )
         message, claimed = request[:-TAG_BYTES], request[-TAG_BYTES:]
-        if not hmac.compare_digest(claimed, tag(message, key, roster.coordinator)):
-            raise bad_request("it is damaged, or not from the study's coordinator")
         try:
-            return cls.model_validate_json(message[_REQUEST_HEADER.size :])
+            found = cls.model_validate_json(message[REQUEST_HEADER.size :])
         except ValidationError:
-            raise bad_request("its content is not that of a request") from None
+            raise bad_request("it is damaged, or its content is not that of a request") from None
+        notes = [[Note.opened(x, roster, key, streams) for x in b.notes] for b in found.batches]
+        tokens = (note.token for batch in notes for note in batch)
+        if not hmac.compare_digest(claimed, _tag(message, tokens)):
+            raise bad_request("it is damaged, or not from the study's coordinator")
+        return found, notes
+
+
+def _tag(message: bytes, tokens: Iterable[bytes]) -> bytes:
+    """Only the coordinator and the trustee know the tokens of all sites, and each serves once."""
+    return hmac.digest(hashlib.sha256(_TAG_LABEL + b"".join(tokens)).digest(), message, "sha256")
 
 
 def requested_digest(request: bytes) -> str:
     """The study that a request claims to be of."""
-    if len(request) < _REQUEST_HEADER.size + TAG_BYTES or not request.startswith(REQUEST):
+    if len(request) < REQUEST_HEADER.size + TAG_BYTES or not request.startswith(REQUEST):
         raise bad_request("it is not a bfi-flower request, or is damaged")
-    _, version, digest = _REQUEST_HEADER.unpack_from(request)
-    if version != _REQUEST_FORMAT:
+    _, version, digest = REQUEST_HEADER.unpack_from(request)
+    if version not in FORMATS_READ:
         raise bad_request(f"it has format {version}, so is damaged or needs a newer bfi-flower")
     return str(digest.hex())
 
@@ -112,35 +153,34 @@ def bad_request(why: str) -> PrivacyError:
     )
 
 
-class OpenedBlock(_Message):
-    masks: bytes  # their sum over the sites
-    tables: dict[str, list[Annotated[float, Field(allow_inf_nan=False)]]]  # with cells merged
+FlatNumbers = dict[str, list[Annotated[float, Field(allow_inf_nan=False)]]]
 
 
-class OpenedSum(_Message):
-    """For each block of the study, in order: what opens it, or the code for why it stays shut."""
+class OpenedBlock(Message):
+    numbers: FlatNumbers  # the block's sums with their noise, and the trustee's part of a fit
+    share: bytes = b""  # the masks' share of a polynomial's derivatives
+
+
+class OpenedSum(Message):
+    """For each block of the study, in order: what is opened, or the code for why it stays shut."""
 
     notes: dict[str, str]  # by site, the id of its note
     blocks: list[OpenedBlock | str]
 
 
-class Opening(_Message):
+class Opening(Message):
     sums: list[OpenedSum]
     refused: dict[str, str]  # by site, the code for why the sum of its group stays shut
-
-    @property
-    def sites(self) -> Iterable[str]:
-        return (site for each in self.sums for site in each.notes)
 
     def sealed(self, roster: Roster, key: TrusteeKey) -> bytes:
         header = Header(roster.study.digest, "")
         return seal(self.model_dump_json().encode(), header, key, roster.coordinator, OPENING)
 
-    @classmethod
-    def opened(cls, opening: bytes, roster: Roster, key: CoordinatorKey) -> Self:
-        if read_header(opening, OPENING).digest != roster.study.digest:
-            raise PrivacyError("it belongs to another study, or to another version of this one")
-        try:
-            return cls.model_validate_json(unseal(opening, key, roster.trustee))
-        except ValidationError:
-            raise PrivacyError("its content is not that of an opening") from None
+
+def read_opening(kind: type[_Read], sealed: bytes, roster: Roster, key: CoordinatorKey) -> _Read:
+    if read_header(sealed, OPENING).digest != roster.study.digest:
+        raise PrivacyError("it belongs to another study, or to another version of this one")
+    try:
+        return kind.model_validate_json(unseal(sealed, key, roster.trustee))
+    except ValidationError:
+        raise PrivacyError("its content is not that of an opening") from None

@@ -12,7 +12,7 @@ from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Index
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.life_table import LIFE_TABLE, life_table_fields, life_table_numbers
-from bfi_flower.payload.tally import histograms
+from bfi_flower.payload.tally import few_values
 from bfi_flower.study.plan_columns import arms, plan_columns, required_columns, subgroup_columns
 from bfi_flower.study.study import Study
 from bfi_flower.tables.cohort import Cohort
@@ -33,16 +33,17 @@ def plan_fields(study: Study) -> Iterator[Field]:
     by = f" by {study.describe.by}" if study.describe.by else ""
     groups, columns = len(arms(study)) + 1, plan_columns(study)
     for name in study.describe.columns:
-        field = partial(Field, block=table_block(name))
+        field = partial(Field, block=table_block(name), whole=True)
         if levels := columns[name].levels:
             meaning = f"the patients at each level of {name}{by}, and those without one"
             yield field("counts", meaning, width=groups * (len(levels) + 1))
             yield field("cells", f"a level of {name}{by}", width=groups * len(levels), gate=True)
         else:
             meaning = f"the number, gaps, sum and sum of squares of {name}{by}"
-            yield field("sums", meaning, width=4 * groups)
-            exposed = partial(histograms.exposed, resolved=_VALUES_RESOLVED)
-            width = groups * histograms.WIDTH
+            yield field("sums", meaning, width=4 * groups, whole=False)
+            most = _most_values(study)
+            exposed = partial(few_values.exposed, most=most, resolved=_VALUES_RESOLVED)
+            width = groups * few_values.width(most)
             yield field("values", f"a value of {name}{by}", width=width, gate=True, exposed=exposed)
         yield field("groups", f"a group{by}, or a code for missing", width=2 * groups, gate=True)
     yield from life_table_fields(study)
@@ -53,15 +54,21 @@ def plan_fields(study: Study) -> Iterator[Field]:
         yield field("coded", "a code for missing", gate=True)
 
 
+def _most_values(study: Study) -> int:
+    """Enough to count the patients off the commonest value, up to any `min_cell` in use."""
+    return max(_VALUES_RESOLVED, study.trustee.rules.min_cell if study.has_trustee else 60)
+
+
 def _flow_fields(study: Study) -> Iterator[Field]:
     """A true gap says nothing of a patient. But a study can call any value a code for missing."""
     count = len(required_columns(study))
     coded = partial(Field, "coded", "a code for missing", width=count, gate=True)
-    yield Field("incomplete", "the number of eligible patients with a gap", block=GAPS)
-    yield Field("by column", "their number by column", width=count, block=GAPS)
+    counts = partial(Field, whole=True)
+    yield counts("incomplete", "the number of eligible patients with a gap", block=GAPS)
+    yield counts("by column", "their number by column", width=count, block=GAPS)
     yield coded(block=GAPS)
-    yield Field("ineligible", "the number of ineligible patients", block=ELIGIBILITY)
-    yield Field("few", "the ineligible patients", block=ELIGIBILITY, gate=True)
+    yield counts("ineligible", "the number of ineligible patients", block=ELIGIBILITY)
+    yield counts("few", "the ineligible patients", block=ELIGIBILITY, gate=True)
     yield coded(block=ELIGIBILITY)
 
 
@@ -95,7 +102,7 @@ def plan_numbers(study: Study, rows: Rows) -> dict[str, Numbers]:
             table = {"counts": np.column_stack([cells.reshape(-1, size), absent]), "cells": cells}
         else:
             n, first, second = (np.bincount(at, (x - column.center) ** k, groups) for k in range(3))
-            values = histograms.histogram(histograms.buckets(x), at, [groups])
+            values = few_values.checksums(few_values.residues(x), at, groups, _most_values(study))
             table = {"sums": np.array([n, absent, first, second]), "values": values}
         table["groups"] = np.array(
             [np.bincount(group, None, groups), absent * bool(column.missing)]

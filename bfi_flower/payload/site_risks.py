@@ -35,7 +35,7 @@ class SiteRisks(Kind):
             "sites' risks differ; the trustee passes on only that test"
         )
         width, protect = 1 + size * (size + 1) // 2, partial(_only_the_test, size)
-        return [Field(_NAME, meaning, width=width, protect=protect, since=3)]
+        return [Field(_NAME, meaning, width=width, protect=protect, adds=_has_products, since=3)]
 
     def compute(self, study: Study, values: Values, X: Matrix, fit: SiteFit) -> Numbers:
         if not self.summed(study):
@@ -55,6 +55,10 @@ class SiteRisks(Kind):
 def site_risks(study: Study, sums: Mapping[str, Array]) -> tuple[Array, float] | None:
     """The arguments of `risk_scatter`, if this sum has them."""
     return _unpacked(_size(study), sums[_NAME]) if _NAME in sums else None
+
+
+def _has_products(numbers: Array) -> bool:
+    return bool(numbers[1:].any())
 
 
 def _size(study: Study) -> int:

@@ -10,7 +10,7 @@ from bfi_flower.payload.fields import Field
 from bfi_flower.payload.kind import Kind
 from bfi_flower.study.study import Study
 
-_ROWS = Field("n", "the number of patients with complete data", attrgetter("n"))
+_ROWS = Field("n", "the number of patients with complete data", attrgetter("n"), whole=True)
 
 
 class Size(Kind):
@@ -20,7 +20,12 @@ class Size(Kind):
 
     def summed(self, study: Study) -> list[Field]:
         return [
-            Field("sites", "the number 1, which proves that the masks cancelled", lambda fit: 1),
+            Field(
+                "sites",
+                "the number 1, which counts the sites in the sum",
+                lambda fit: 1,
+                whole=True,
+            ),
             _ROWS,
             Field(
                 "information",

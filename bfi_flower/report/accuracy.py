@@ -28,7 +28,14 @@ def errors_line(record: Record) -> str:
 
 
 def degree_line(record: Record) -> str:
-    """Which polynomial a refined result in trustee mode rests on, and why on no higher one."""
+    """What a refined result in trustee mode rests on."""
+    if (step := record.step) and step.degree:
+        return (
+            f"The fit rests on polynomials of degree {step.degree}, and lies up to "
+            f"{step.length:.2f} standard errors from the trustee's start."
+        )
+    if step and not record.study.random.any():
+        return "The fit was made from the pooled counts, with no approximation."
     if not (ladder := record.ladder):
         return ""
     text = f"The fit rests on polynomials of degree {ladder.degree}"

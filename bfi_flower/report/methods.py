@@ -87,7 +87,7 @@ def _exclusions(record: Record) -> str:
 
 def _fit(record: Record) -> str:
     study = record.study
-    if record.ladder or study.is_exact:
+    if record.step or record.ladder or study.is_exact:
         return f"The model was {_model(study)}{_prior(study)}."
     return f"Each site fitted {_model(study)} by maximum a posteriori estimation{_prior(study)}."
 
@@ -127,6 +127,14 @@ def _prior(study: Study) -> str:
 def _combination(record: Record) -> str:
     study, ladder = record.study, record.ladder
     linear = study.model.family.linear
+    if (step := record.step) and step.degree:
+        return (
+            f"Each site summarised its log-likelihood by a polynomial of degree {step.degree}. The "
+            "estimate is one Newton step on their sum with the prior, from a start that the "
+            "trustee chose."
+        )
+    if step and not linear:
+        return "The pooled estimate was computed exactly from the pooled counts."
     if ladder and ladder.degree > CLOSED_FORMS:
         return sentences(
             f"Each site summarised its log-likelihood by a polynomial of degree {ladder.degree}, "

@@ -75,6 +75,8 @@ def _of_accuracy(record: Record) -> Document:
     document: Document = {}
     if record.exact_gap:
         document["exact_gap"] = record.exact_gap._asdict()
+    if record.step:
+        document["step"] = record.step._asdict()
     if ladder := record.ladder:
         known = ladder.gap is not None and np.isfinite(ladder.gap)
         document["ladder"] = ladder._replace(gap=ladder.gap if known else None)._asdict()

@@ -17,7 +17,7 @@ from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.file import COUNTS, FORMAT, Document
 from bfi_flower.results.follow_up.findings import FollowUp
 from bfi_flower.results.plan import PlanTables, Summed, declared
-from bfi_flower.results.record import Gap, Ladder, Record, Route
+from bfi_flower.results.record import Gap, Ladder, Record, Route, Step
 from bfi_flower.study.plan_columns import arms
 from bfi_flower.study.study import Study
 
@@ -124,11 +124,14 @@ def _of_accuracy(document: Document, size: int) -> dict[str, Any]:
     found: dict[str, Any] = {}
     if gap := document.get("exact_gap"):
         found["exact_gap"] = Gap(float(gap["distance"]), str(gap["term"]), float(gap["sd_error"]))
+    if step := document.get("step"):
+        doubt, terms = float(step["doubt"]), [str(term) for term in step["in_doubt"]]
+        found["step"] = Step(_count(step["degree"]), float(step["length"]), doubt, terms)
     if ladder := document.get("ladder"):
-        step, why = ladder["gap"], ladder["why"]
+        gap, why = ladder["gap"], ladder["why"]
         found["ladder"] = Ladder(
             _count(ladder["degree"]),
-            None if step is None else float(step),
+            None if gap is None else float(gap),
             None if why is None else str(why),
         )
     if "closed_form" in document:

@@ -37,8 +37,17 @@ class Gap(NamedTuple):
     sd_error: float  # the largest relative error of a standard error
 
 
+class Step(NamedTuple):
+    """How a refined fit in trustee mode was reached, and how far it can be trusted."""
+
+    degree: int  # of the sites' polynomials; 0 where the trustee's fit is exact
+    length: float  # from the trustee's start, in standard errors
+    doubt: float  # how far an estimate may lie from the pooled fit's, in standard errors
+    in_doubt: list[str]  # the terms that the warning names
+
+
 class Ladder(NamedTuple):
-    """Which summary of the sites' likelihoods a refined result rests on, in trustee mode."""
+    """Which summary of the sites' likelihoods a refined result rests on, in format 2."""
 
     degree: int
     gap: float | None  # from the degree below, in standard errors
@@ -67,6 +76,7 @@ class Record:
     binary_events: int | None = None  # of a binomial outcome, which not every payload shows
     exact_gap: Gap | None = None  # beside a linear model's closed forms
     uncertainty: Uncertainty = field(default_factory=Uncertainty)
+    step: Step | None = None
     ladder: Ladder | None = None
     senders: int | None = None  # where only so many of the included sites add to its masked sum
     plan: PlanTables | None = None

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from bfi_flower.crypto.envelope import Header, seal
 from bfi_flower.crypto.keys import SiteKey
 from bfi_flower.crypto.roster import Roster
-from bfi_flower.payload.manifest import Manifest
+from bfi_flower.payload.manifest import SIZES, Manifest
 from bfi_flower.payload.masked import mask_share
 from bfi_flower.payload.sealed import encode_share
 from bfi_flower.payload.shares import MaskedShare
@@ -30,7 +30,8 @@ def sealed_payload(
     study = roster.study
     if study.has_trustee:
         share = answer.share | tallies(manifest, rows, answer)
-        body = MaskedShare.made(roster, manifest, site, rows.n, share, key).to_bytes()
+        patients = int(share[SIZES]["views"][0, 0])
+        body = MaskedShare.made(roster, manifest, site, patients, share, key).to_bytes()
     elif study.pairwise:
         body = mask_share(roster, manifest, site, answer.share, key)
     else:

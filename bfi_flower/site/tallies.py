@@ -8,7 +8,8 @@ from bfi_flower.disclosure.row_weights import row_weights
 from bfi_flower.disclosure.silence import judge_audible
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.catalogue import weightings
-from bfi_flower.payload.manifest import OVERLAPS, SENDERS, TALLY, Manifest, Share
+from bfi_flower.payload.fields import Field, Numbers
+from bfi_flower.payload.manifest import SIZES, TALLY, Manifest, Share
 from bfi_flower.payload.tally.tally import CURVATURE, RESIDUALS
 from bfi_flower.site.share import Answer, Fitted, rows_in
 from bfi_flower.study.study import Study
@@ -16,13 +17,10 @@ from bfi_flower.tables.rows import Rows
 
 
 def tallies(manifest: Manifest, rows: Rows, answer: Answer) -> Share:
-    sent = np.array([block.key not in answer.withheld for block in manifest.blocks], dtype=float)
-    found: Share = {SENDERS: {"counts": np.outer(sent, sent)}}
+    found: Share = {}
     if cohort := rows.cohort:  # a model that is withheld has no rows in the sum
         members = {name: mask & (name in answer.fitted) for name, mask in cohort.members.items()}
         rows = replace(rows, cohort=replace(cohort, members=members))
-    if manifest.study.models and rows.cohort:
-        found[OVERLAPS] = {"counts": manifest.sets.overlaps(rows)}
     for view, tally in manifest.tallies.items():
         if not all(name in answer.fitted for name in view.models):
             continue
@@ -35,7 +33,28 @@ def tallies(manifest: Manifest, rows: Rows, answer: Answer) -> Share:
         elif (chosen := rows_in(view, rows)).n:
             X = view.study.model.design.matrix(chosen.values, chosen.n)
             found[TALLY, view.name] = tally.of(chosen.values, X, {}, audible=True)
-    return found
+    return found | {SIZES: _sizes(manifest, rows, answer, found)}
+
+
+def _sizes(manifest: Manifest, rows: Rows, answer: Answer, found: Share) -> Numbers:
+    views = (found.get((TALLY, view.name)) for view in manifest.views)
+    withheld = np.array([block.key in answer.withheld for block in manifest.blocks])
+    sizes: Numbers = {
+        "views": np.array(
+            [[round(x["pairs"][0, 0]), x["sites"][0]] if x else [0, 0] for x in views]
+        ),
+        "senders": np.array([block.key in answer.share for block in manifest.blocks]),
+        "adding": np.array(
+            [_adds(field, answer.share.get(key)) for key, field in manifest.of_some_sites]
+        ),
+        "withheld": np.outer(withheld, withheld),
+    }
+    if manifest.study.models:
+        count = manifest.sets.count
+        sizes["overlaps"] = (
+            manifest.sets.overlaps(rows) if answer.fitted else np.zeros((count, count))
+        )
+    return sizes
 
 
 @np.errstate(all="ignore")
@@ -56,3 +75,7 @@ def _weights(study: Study, fitted: Fitted, of_fit: bool) -> tuple[dict[str, Arra
         curvature, residuals, _ = row_weights(model, values, X, fit.theta_hat)
         weights[CURVATURE], weights[RESIDUALS] = curvature, residuals
     return weights, judge_audible(study, values, X, fit, curvature).passed
+
+
+def _adds(field: Field, numbers: Numbers | None) -> bool:
+    return bool(numbers and field.adds and field.adds(numbers[field.name]))

@@ -3,12 +3,10 @@
 from collections.abc import Iterator
 
 from bfi_flower.crypto.envelope import OVERHEAD
-from bfi_flower.crypto.lanes import LANE_BYTES
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.payload.manifest import Manifest, block_name, total_size
 from bfi_flower.payload.masked import masked_length
-from bfi_flower.payload.messages import NOTE_BYTES
-from bfi_flower.payload.shares import share_sizes
+from bfi_flower.payload.shares import body_length
 from bfi_flower.site.share import leaves_rules_to_trustee
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.rules import Policy
@@ -21,8 +19,8 @@ def what_leaves(roster: Roster) -> list[str]:
     study, manifest = roster.study, Manifest(roster.study)
     count = total_size(manifest.sent)
     if study.has_trustee:
-        count = sum(share_sizes(manifest))
-        size = NOTE_BYTES + LANE_BYTES * count
+        count = total_size([*manifest.verified, *manifest.polynomials])
+        size = body_length(manifest)
     else:
         size = masked_length(roster, manifest) if study.pairwise else 8 * count
     return [
@@ -36,18 +34,21 @@ def what_leaves(roster: Roster) -> list[str]:
 
 
 def _for_coordinator(manifest: Manifest) -> Iterator[str]:
-    for block, sent in zip(manifest.blocks, manifest.sent, strict=True):
+    for block in manifest.blocks:
         if len(manifest.blocks) > 1:
             yield f"For {block_name(*block.key)}:"
         for each in block.fields:
-            if each in sent.fields or (each.protect and not each.gate):
+            if not each.gate:
                 yield f"- {each.name} ({counted(each.size, 'number')}): {each.meaning}"
 
 
 def _for_trustee(manifest: Manifest) -> Iterator[str]:
-    yield "For the trustee alone, a note with the seed of the masks and the number of rows; and:"
+    yield (
+        "For the trustee alone, a note with the seed of the masks, the number of patients and "
+        "commitments to the numbers; and:"
+    )
     sizes: dict[str, int] = {}
-    for each in (each for block in manifest.tally for each in block.fields if not each.protect):
+    for each in (each for block in manifest.verified for each in block.fields if each.gate):
         sizes[each.meaning] = sizes.get(each.meaning, 0) + each.size
     yield from (f"- {meaning} ({counted(size, 'number')})" for meaning, size in sizes.items())
 
@@ -85,10 +86,11 @@ def _who_learns_what(roster: Roster, policy: Policy) -> list[str]:
         "Trustee mode: nobody sees this site's own numbers, as long as the coordinator and the "
         "trustee do not work together.",
         f"The coordinator (key {roster.coordinator.fingerprint}) learns that you answered, and the "
-        f"sum of your numbers and those of at least {MIN_MASKED_SITES - 1} other sites, as far as "
-        "the trustee opens it.",
+        f"result over your patients and those of at least {MIN_MASKED_SITES - 1} other sites, as "
+        "far as the trustee opens it.",
         f"The trustee (key {roster.trustee.fingerprint}) learns that you answered, your number of "
-        "rows, and the counts summed over all who answered. It sees no estimate.",
+        "patients, and these numbers summed over all who answered, except for a polynomial. So it "
+        "sees the pooled estimate.",
         "Together they could read all of the above for this site alone. So could the coordinator, "
         "if it made up the other sites: the trustee vouches for the roster.",
         f"Confirm both fingerprints with their owners, {_CONFIRM}.",

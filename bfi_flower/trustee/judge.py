@@ -1,81 +1,132 @@
-"""Which blocks of one sum may be opened."""
+"""Which blocks of one sum may be opened.
 
-from dataclasses import dataclass, replace
+The sums are unmasked from the coarsest to the finest, and no further than the rules pass. So the
+trustee never sees the numbers of a subgroup that is too small.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from bfi_flower.disclosure.ladder import judge_degree
+from bfi_flower.disclosure.history import History, Looked, judge_size
+from bfi_flower.disclosure.opened_numbers import judge_numbers
 from bfi_flower.disclosure.overlaps import novelty
 from bfi_flower.disclosure.plan import judge_gates, judge_models
 from bfi_flower.disclosure.pooled import Pooled, judge_cells, judge_pooled
-from bfi_flower.disclosure.verdict import Verdict, failed
+from bfi_flower.disclosure.verdict import Verdict, failed, judge_noise
 from bfi_flower.payload.cross_products import OWN_PRIOR
-from bfi_flower.payload.fields import FIT
-from bfi_flower.payload.manifest import OVERLAPS, PLAN, SENDERS, TALLY, Block, Key, Manifest, Share
-from bfi_flower.payload.polynomials import DEGREES
+from bfi_flower.payload.fields import FIT, Numbers
+from bfi_flower.payload.manifest import PLAN, TALLY, Block, Key, Manifest
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.views import TOP, View
+from bfi_flower.trustee.verified import VerifiedSums
 
 
 @dataclass
 class SumJudge:
-    manifest: Manifest
-    policy: Policy
-    tally: Share
+    sums: VerifiedSums
+    history: History
+    looked: Looked  # the record of this sum
     second_anchor: bool = False  # see disclosure/anchors.py
+    _of_views: dict[View, list[Verdict]] = field(default_factory=dict)
+    _pooled: dict[View, Pooled] = field(default_factory=dict)
+
+    @property
+    def manifest(self) -> Manifest:
+        return self.sums.manifest
+
+    @cached_property
+    def policy(self) -> Policy:
+        return self.manifest.study.trustee.rules
+
+    @cached_property
+    def sizes(self) -> Numbers:
+        return self.sums.of(self.manifest.sizes)
 
     def faults(self) -> dict[Key, list[Verdict]]:
-        """For each block, the rules that it fails."""
-        overlaps = self.tally[OVERLAPS]["counts"] if OVERLAPS in self.tally else None
-        of_models = judge_models(self.manifest, self.policy, self._judge_view, overlaps)
-        faults: dict[Key, list[Verdict]] = {}
-        opened: list[int] = []
-        for k, block in enumerate(self.manifest.blocks):
+        """For each block, the rules that it fails. If the main model fails, all fail with it."""
+        manifest, main = self.manifest, self.manifest.blocks[0]
+        of_main = (
+            self.history.judge_notes(self.policy, self.looked, self.sums.notes)
+            or failed(
+                judge_noise(self.policy, manifest.study) + self._judge_view(manifest.views[0])
+            )
+            or self._judge_block(main, [])
+        )
+        if of_main:
+            return {block.key: of_main for block in manifest.blocks}
+        for view in manifest.views:  # so that a falsified sum is noticed, needed or not
+            self._judge_view(view)
+        of_models = judge_models(
+            manifest, self.policy, self._judge_view, self.sizes.get("overlaps")
+        )
+        faults: dict[Key, list[Verdict]] = {main.key: []}
+        opened = [main]
+        for block in manifest.blocks[1:]:
             faults[block.key] = (
                 of_models.get(block.part)
                 or faults.get((block.part, FIT))
-                or self._judge_block(block)
-                or self._judge_senders(opened, k)
+                or self._judge_senders(opened, block)
+                or self._judge_block(block, opened)
             )
-            opened += [] if faults[block.key] else [k]
+            opened += [] if faults[block.key] else [block]
         return faults
 
-    def _judge_senders(self, opened: list[int], new: int) -> list[Verdict]:
+    def pooled(self, model: str) -> Pooled:
+        """The tally of a model that passed. A plan's tables are of the main model's patients."""
+        models = (TOP if model == PLAN else model,)
+        return next(x for view, x in self._pooled.items() if view.is_own and view.models == models)
+
+    def _judge_view(self, view: View) -> list[Verdict]:
+        if view not in self._of_views:
+            self._of_views[view] = self._judge_size(view) or self._judge_tally(view)
+        return self._of_views[view]
+
+    def _judge_size(self, view: View) -> list[Verdict]:
+        place = self.manifest.views.index(view)
+        rows, sites = map(round, self.sizes["views"].reshape(-1, 2)[place])
+        if not (rows or view.is_own):  # nobody is in this difference of two sets
+            return []
+        if not place:  # the notes have shown how far it lies from earlier requests
+            return judge_size(self.policy, rows, sites)
+        return self.history.judge_part(self.policy, self.looked, view.name, rows, sites)
+
+    def _judge_tally(self, view: View) -> list[Verdict]:
+        tally = self.manifest.tallies[view]
+        sums = self.sums.of(Block(TALLY, view.name, tuple(tally.fields)))
+        self._pooled[view] = pooled = Pooled(tally, sums)
+        return judge_pooled(self.policy, pooled) if pooled.rows or view.is_own else []
+
+    def _judge_senders(self, opened: list[Block], new: Block) -> list[Verdict]:
         """Two blocks that nearly the same sites sent could be subtracted."""
-        order = [*opened, new]
-        sites = novelty(self.tally[SENDERS]["counts"][np.ix_(order, order)])[-1]
-        if not 0 < sites <= MIN_MASKED_SITES - 1:
+        order = [self.manifest.blocks.index(block) for block in (*opened, new)]
+        both_withheld = self.sizes["withheld"][np.ix_(order, order)]
+        withheld = np.diag(both_withheld)
+        both_sent = len(self.sums.notes) - withheld - withheld[:, None] + both_withheld
+        if not 0 < novelty(both_sent)[-1] <= MIN_MASKED_SITES - 1:
             return []
         rule = f"at least {MIN_MASKED_SITES} sites"
         return [Verdict(rule, False, "one or two sites withheld a part", "withheld")]
 
-    def _pooled(self, view: View) -> Pooled:
-        return Pooled(self.manifest.tallies[view], self.tally[TALLY, view.name])
-
-    def _judge_view(self, view: View) -> list[Verdict]:
-        pooled = self._pooled(view)
-        return judge_pooled(self.policy, pooled) if pooled.rows or view.is_own else []
-
-    def _judge_block(self, block: Block) -> list[Verdict]:
-        numbers = self.tally[block.key]
-        sites = int(np.round(numbers[block.counter or ""][0]))
-        needed = MIN_MASKED_SITES
+    def _judge_block(self, block: Block, opened: list[Block]) -> list[Verdict]:
+        manifest, needed = self.manifest, MIN_MASKED_SITES
+        sites = round(self.sizes["senders"][manifest.blocks.index(block)])
         if block.name == OWN_PRIOR:  # with few sites, these products would give their means back
-            needed = 2 * len(self.manifest.models[block.part].terms)
+            needed = 2 * len(manifest.models[block.part].terms)
         if sites < needed:
             return [Verdict(f"at least {needed} sites", False, f"{sites} sent it", "too_few_sites")]
-        found = judge_gates(self.policy, block, numbers)
-        if block.part != PLAN and block.name in DEGREES:
-            view = next(v for v in self.manifest.views if v.is_own and v.models == (block.part,))
-            found += judge_degree(self.policy, self._pooled(view), DEGREES[block.name], block.size)
+        for gate in sorted((each for each in block.fields if each.gate), key=lambda x: x.size):
+            alone = block.only([gate])
+            if faults := judge_gates(self.policy, alone, self.sums.of(alone)):
+                return faults
+        found = judge_numbers(self.policy, manifest, opened, block, self.pooled(block.part).rows)
         if self.second_anchor and block.key == (TOP, FIT):
             found.append(self._judge_pairs())
         return failed(found)
 
     def _judge_pairs(self) -> Verdict:
-        pooled = self._pooled(self.manifest.views[0])
+        pooled = self.pooled(TOP)
         covariates = [name for name in pooled.categorical if name != pooled.model.outcome]
-        return replace(
-            judge_cells(self.policy, pooled.crossed(covariates, 2)), code="second_anchor"
-        )
+        return replace(judge_cells(self.policy, pooled.pairs_of(covariates)), code="second_anchor")

@@ -1,112 +1,104 @@
 """From a request to an opening, if the rules allow."""
 
+import hmac
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from bfi_flower.crypto.envelope import NOTE, read_header
+import numpy as np
+
 from bfi_flower.crypto.keys import TrusteeKey
-from bfi_flower.crypto.lanes import LANE_BYTES
-from bfi_flower.crypto.masks import sum_of_masks, unmask
 from bfi_flower.crypto.roster import Roster
-from bfi_flower.disclosure.openings import check_batches
-from bfi_flower.disclosure.reasons import why_shut
+from bfi_flower.disclosure.history import History, KeptSum, Looked
+from bfi_flower.disclosure.openings import Opened, check_batches
+from bfi_flower.disclosure.reasons import SHUT, why_shut
 from bfi_flower.disclosure.verdict import Verdict
-from bfi_flower.errors import PrivacyError
+from bfi_flower.errors import FitError, PrivacyError
 from bfi_flower.payload.fields import FIT
-from bfi_flower.payload.manifest import TALLY, Manifest, Share, total_size, unflattened
-from bfi_flower.payload.messages import (
-    Batch,
-    Note,
-    OpenedBlock,
-    OpenedSum,
-    Opening,
-    Request,
-    bad_request,
-    note_id,
-)
-from bfi_flower.payload.shares import TALLY_STREAM
+from bfi_flower.payload.manifest import Key, Manifest
+from bfi_flower.payload.messages import OpenedBlock, OpenedSum, Opening, Request, note_id
 from bfi_flower.study.views import TOP
 from bfi_flower.trustee.judge import SumJudge
+from bfi_flower.trustee.results import PassedSum, opened_part
+from bfi_flower.trustee.verified import VerifiedSums
+
+_NOISE_LABEL = b"bfi-flower/3/noise\0"
+Outcomes = dict[Key, OpenedBlock | str]  # what is opened of each block, or the code for why not
 
 
 def opening_for(
     roster: Roster,
     request: bytes,
     key: TrusteeKey,
-    earlier: Sequence[Sequence[str]],
+    history: History,
     *,
     second_anchor: bool = False,
-) -> Opening:
-    """`earlier` holds the sites of each earlier opening of this study."""
-    batches, notes = _read(roster, request, key)
-    check_batches(roster, [[note.site for note in each] for each in notes], earlier)
+    seed: int | None = None,
+) -> Opened:
+    """Nothing of a sum is opened if its main model fails, so its sites can enter a larger one.
 
-    manifest = Manifest(roster.study, read_header(batches[0].notes[0], NOTE).format)
-    sums: list[OpenedSum] = []
+    The noise follows from the trustee's key and the sites' notes. A simulation gives a `seed`.
+    """
+    manifest = Manifest(roster.study)
+    asked, notes = Request.verified(request, roster, key, len(manifest.verified))
+    check_batches(roster, [[note.site for note in each] for each in notes], history.opened)
+
+    passed: list[PassedSum] = []
+    sums: list[tuple[dict[str, str], Outcomes]] = []
     refused: dict[str, str] = {}
-    faults: list[Verdict] = []
-    for batch, its_notes in zip(batches, notes, strict=True):
-        outcome = _open_sum(manifest, batch, its_notes, second_anchor)
-        if isinstance(outcome, OpenedSum):
-            sums.append(outcome)
-        else:
-            refused |= {note.site: outcome[0].code for note in its_notes}
-            faults += outcome
-    if not sums:
-        raise _refusal(faults)
-    try:  # the groups that are left must be enough by themselves
-        check_batches(roster, [list(each.notes) for each in sums], earlier)
-    except PrivacyError:
-        raise _refusal(faults) from None
-    return Opening(sums=sums, refused=refused)
-
-
-def sites_without_rows(roster: Roster, request: bytes, key: TrusteeKey) -> list[str]:
-    """They answer for a plan's flow of patients, and add nothing to its models."""
-    _, notes = _read(roster, request, key)
-    return [note.site for each in notes for note in each if not note.rows]
-
-
-def _read(roster: Roster, request: bytes, key: TrusteeKey) -> tuple[list[Batch], list[list[Note]]]:
-    batches = Request.verified(request, roster, key).batches
-    return batches, [[Note.opened(note, roster, key) for note in each.notes] for each in batches]
-
-
-def _open_sum(
-    manifest: Manifest, batch: Batch, notes: list[Note], second_anchor: bool
-) -> OpenedSum | list[Verdict]:
-    """Nothing of a sum is opened if its main model fails, so its sites can enter a larger one."""
-    policy, tally = manifest.study.trustee.rules, _unmasked_tally(manifest, batch, notes)
-    faults = SumJudge(manifest, policy, tally, second_anchor).faults()
-    if faults[TOP, FIT]:
-        return faults[TOP, FIT]
-    blocks: list[OpenedBlock | str] = []
-    for stream, (block, sent) in enumerate(zip(manifest.blocks, manifest.sent, strict=True), 1):
-        if faults[block.key]:
-            blocks.append(faults[block.key][0].code)
+    broken: list[Verdict] = []
+    for k, (batch, its_notes) in enumerate(zip(asked.batches, notes, strict=True)):
+        ids = {note.site: note_id(x) for note, x in zip(its_notes, batch.notes, strict=True)}
+        by_key = {roster.sites[site].first.fingerprint: each for site, each in ids.items()}
+        verified = VerifiedSums(manifest, batch, its_notes)
+        judge = SumJudge(verified, history, Looked(notes=by_key, sizes={}), second_anchor)
+        faults = judge.faults()
+        if faults[TOP, FIT]:
+            refused |= dict.fromkeys(ids, faults[TOP, FIT][0].code)
+            broken += faults[TOP, FIT]
             continue
-        tables = {
-            each.name: each.protect(tally[block.key][each.name], policy.min_cell).ravel().tolist()
-            for each in block.fields
-            if each.protect and not each.gate
-        }
-        masks = sum_of_masks((note.seed for note in notes), stream, sent.size)
-        blocks.append(OpenedBlock(masks=masks, tables=tables))
-    ids = {note.site: note_id(sealed) for note, sealed in zip(notes, batch.notes, strict=True)}
-    return OpenedSum(notes=ids, blocks=blocks)
+        drawn = "".join(sorted(ids.values())) if seed is None else f"{seed} {k}"
+        secret = hmac.digest(
+            key.raw if seed is None else b"", _NOISE_LABEL + drawn.encode(), "sha256"
+        )
+        passed.append(PassedSum(judge, [x for x in manifest.blocks if not faults[x.key]], secret))
+        sums.append((ids, {block: found[0].code for block, found in faults.items() if found}))
+    if not passed:
+        raise _refusal(broken)
+    try:  # the groups that are left must be enough by themselves
+        check_batches(roster, [list(ids) for ids, _ in sums], history.opened)
+    except PrivacyError:
+        raise _refusal(broken) from None
+
+    _open_parts(manifest, passed, [outcomes for _, outcomes in sums], history.kept)
+    opened = [OpenedSum(notes=ids, blocks=[x[b.key] for b in manifest.blocks]) for ids, x in sums]
+    opening = Opening(sums=opened, refused=refused)
+    without_rows = [note.site for each in notes for note in each if not note.rows]
+    return Opened(opening, opening.sealed(roster, key), without_rows, [x.kept() for x in passed])
 
 
-def _unmasked_tally(manifest: Manifest, batch: Batch, notes: list[Note]) -> Share:
-    size = total_size(manifest.tally)
-    if len(batch.tally) != LANE_BYTES * size:
-        raise bad_request("its counts have the wrong length for this study")
-    masks = sum_of_masks((note.seed for note in notes), TALLY_STREAM, size)
-    tally = unflattened(manifest.tally, unmask(batch.tally, masks))
-    rows = sum(note.rows for note in notes)
-    counted = tally[TALLY, manifest.views[0].name]["pairs"][0, 0]
-    if tally[TALLY, "proof"]["proof"].tolist() != [len(notes), rows] or not 0 <= counted <= rows:
-        raise bad_request("its counts are not those of the sites whose notes it holds")
-    return tally
+@np.errstate(all="ignore")  # a site can send wild numbers, and what is not finite is refused
+def _open_parts(
+    manifest: Manifest,
+    passed: Sequence[PassedSum],
+    outcomes: Sequence[Outcomes],
+    earlier: Sequence[KeptSum],
+) -> None:
+    """Add the open blocks to each sum's outcomes. A further model without a fit stays shut."""
+    for part in dict.fromkeys(block.part for block in manifest.blocks):
+        having = [k for k, each in enumerate(passed) if any(x.part == part for x in each.blocks)]
+        try:
+            found = opened_part(part, [passed[k] for k in having], earlier) if having else []
+        except (FitError, np.linalg.LinAlgError) as error:
+            code = getattr(error, "code", "")
+            code = code if code in SHUT else "no_fit"
+            if part == TOP:
+                raise PrivacyError(f"Nothing is opened, as {why_shut(code)}.", code=code) from None
+            for k in having:
+                outcomes[k].update({x.key: code for x in passed[k].blocks if x.part == part})
+                passed[k].blocks = [x for x in passed[k].blocks if x.part != part]
+        else:
+            for k, blocks in zip(having, found, strict=True):
+                outcomes[k].update(blocks)
 
 
 def _refusal(faults: list[Verdict]) -> PrivacyError:
@@ -127,4 +119,4 @@ class SimulatedTrustee:
     seed: int = 0
 
     def open(self, request: bytes) -> bytes:
-        return opening_for(self.roster, request, self.key, []).sealed(self.roster, self.key)
+        return opening_for(self.roster, request, self.key, History(), seed=self.seed).sealed

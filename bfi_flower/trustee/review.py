@@ -24,7 +24,7 @@ def review(roster: Roster) -> str:
     if len(roster.cells) > 1:
         sizes = ", ".join(str(len(cell)) for cell in roster.cells)
         opening.append(f"Each group is a sum of its own, of this many sites: {sizes}.")
-    seen = dict.fromkeys(field.meaning for block in manifest.tally[1:] for field in block.fields)
+    seen = dict.fromkeys(field.meaning for block in manifest.verified for field in block.fields)
     sections = {
         f"Study {study.name!r}": [
             *(
@@ -38,8 +38,8 @@ def review(roster: Roster) -> str:
         "What you learn": [
             "Who answered and with how many rows. Summed over all of them, also:",
             *(f"- {meaning}" for meaning in seen),
-            "You see no estimate, and no single site's numbers. Never give your key or these "
-            "counts to the coordinator.",
+            "So you see the pooled estimate, but no single site's numbers. Never give your key or "
+            "these sums to the coordinator.",
         ],
         f"The roster of {counted(count, 'site')}": [
             "Confirm by another channel that each key is a real hospital's. A coordinator who "

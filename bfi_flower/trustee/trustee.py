@@ -1,12 +1,12 @@
 """A real trustee. Its key, rules and approvals come from its own file, never from a request."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Self
 
 from bfi_flower.crypto.keys import TrusteeKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.approvals import Approvals
+from bfi_flower.disclosure.history import History
 from bfi_flower.disclosure.openings import Opened, Openings
 from bfi_flower.disclosure.silence import check_no_site_is_silenced
 from bfi_flower.disclosure.witness import Witness, default_witness
@@ -16,7 +16,7 @@ from bfi_flower.payload.messages import requested_digest
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.settings import Section, load_toml, validating
 from bfi_flower.study.study import Study
-from bfi_flower.trustee.opening import opening_for, sites_without_rows
+from bfi_flower.trustee.opening import opening_for
 from bfi_flower.trustee.review import review
 
 
@@ -73,11 +73,9 @@ class Trustee:
         key = next((each for each in self.key.history if each.public == named), self.key)
         roster = self._roster(study, key)
 
-        def opener(earlier: Sequence[Sequence[str]]) -> Opened:
+        def opener(history: History) -> Opened:
             again = self.ledger.had_other_anchor(roster)
-            opening = opening_for(roster, request, key, earlier, second_anchor=again)
-            empty = sites_without_rows(roster, request, key) if study.is_plan else []
-            return Opened(opening, opening.sealed(roster, key), empty)
+            return opening_for(roster, request, key, history, second_anchor=again)
 
         return self.ledger.open(roster, request, opener)
 

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from helpers import SURVIVAL, hospitals, patients, study
 
+from bfi_flower.formats.first_protocol.fit import fit_polynomials
+from bfi_flower.formats.first_protocol.trust import is_doubtful
 from bfi_flower.inference.closed_form import shared_prior
 from bfi_flower.inference.joint import joint_map
-from bfi_flower.refinement.polynomial.fit import fit_polynomials
 from bfi_flower.refinement.polynomial.problem import pose
 from bfi_flower.refinement.polynomial.summary import degrees, site_polynomials, size
 from bfi_flower.refinement.polynomial.surfaces import looped
-from bfi_flower.refinement.polynomial.trust import is_doubtful
 from bfi_flower.tables.rows import load_rows
 
 

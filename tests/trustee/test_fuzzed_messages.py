@@ -12,9 +12,9 @@ from trustee_helpers import TRUSTEE, Round
 from bfi_flower import BFIError
 from bfi_flower.coordinator.inbox import Inbox
 from bfi_flower.crypto.envelope import NOTE, OPENING, read_header, seal, unseal
-from bfi_flower.crypto.tags import TAG_BYTES, tag
+from bfi_flower.disclosure.history import History
 from bfi_flower.payload.manifest import Manifest
-from bfi_flower.payload.messages import NOTE_BYTES, Note
+from bfi_flower.payload.messages import TAG_BYTES, Note, _tag
 from bfi_flower.payload.shares import MaskedShare
 from bfi_flower.site.release import permitted_answer
 from bfi_flower.site.tallies import tallies
@@ -46,19 +46,20 @@ def concludes(played, *messages):
 
 def test_notes(played):
     key, signer = played.trustee.key, played.keys["s0"]
-    note = unseal(played.payload("s0"), played.key, signer.public)[:NOTE_BYTES]
+    note, streams = played.share("s0").note, len(Manifest(played.study).verified)
     header, body = read_header(note, NOTE), unseal(note, key, signer.public)
     signed = (seal(each, header, signer, key.public, NOTE) for each in mutations(body, 100))
     notes = [*mutations(note, 300), *signed]
-    assert 300 < refusals(lambda each: Note.opened(each, played.roster, key), notes) < 400
+    assert 300 < refusals(lambda each: Note.opened(each, played.roster, key, streams), notes) < 400
 
 
 def test_requests(played):
     request, key = played.requests[0], played.trustee.key
     messages = list(mutations(request[:-TAG_BYTES], 150))
-    tagged = [each + tag(each, played.key, key.public) for each in messages]
+    tokens = [played.share(name).token for name in played.tables]
+    tagged = [each + _tag(each, tokens) for each in messages]
     assert refusals(played.trustee.open, mutations(request, 150)) > 130
-    assert refusals(lambda each: opening_for(played.roster, each, key, []), tagged) > 100
+    assert refusals(lambda each: opening_for(played.roster, each, key, History()), tagged) > 130
 
 
 def test_openings(played):
@@ -99,14 +100,13 @@ def test_a_site_that_masks_wild_numbers(played):
         wild = np.array(honest[key][name], dtype=float)
         wild.flat[rng.integers(wild.size)] = rng.choice([0, -1, 0.5, -1e9, 1e9, 1e30])
         share = honest | {key: honest[key] | {name: wild}}
-        body = MaskedShare.made(played.roster, manifest, "s0", rows.n, share, signer).to_bytes()
-        payload = seal(body, read_header(first), signer, played.key.public)
         inbox = Inbox(played.study, played.key)
-        for each in (payload, *others):
-            inbox.add(each)
         with suppress(BFIError):
-            opening = opening_for(played.roster, inbox.request(), played.trustee.key, [])
-            inbox.add(opening.sealed(played.roster, played.trustee.key))
+            body = MaskedShare.made(played.roster, manifest, "s0", rows.n, share, signer).to_bytes()
+            for each in (seal(body, read_header(first), signer, played.key.public), *others):
+                inbox.add(each)
+            opening = opening_for(played.roster, inbox.request(), played.trustee.key, History())
+            inbox.add(opening.sealed)
             results += bool(inbox.conclude().to_json())
     assert 0 < results < len(places)
 

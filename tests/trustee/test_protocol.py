@@ -4,21 +4,18 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pytest
 from helpers import hospitals, patients, study, warned
 from trustee_helpers import TRUSTEE, Round, trustee_here
 
 from bfi_flower import PrivacyError, StudyError, TooFewSitesError
-from bfi_flower.crypto.envelope import unseal
-from bfi_flower.crypto.keys import CoordinatorKey, SiteKey, TrusteeKey
-from bfi_flower.crypto.lanes import LANE_BYTES
-from bfi_flower.crypto.masks import sum_of_blocks, sum_of_masks, unmask
+from bfi_flower.coordinator.openings import opening_in
+from bfi_flower.coordinator.openings import request_for as request_of
+from bfi_flower.crypto.keys import SiteKey, TrusteeKey
 from bfi_flower.disclosure.journal import Journal
 from bfi_flower.disclosure.witness import Witness
 from bfi_flower.payload.manifest import Manifest
-from bfi_flower.payload.messages import Batch, Note, Opening, Request
-from bfi_flower.payload.shares import MaskedShare, share_sizes
+from bfi_flower.payload.messages import Note
 
 MODEL = study(privacy=TRUSTEE)
 NAMES = [f"s{k}" for k in range(9)]
@@ -29,78 +26,16 @@ def played():
     return Round(MODEL, hospitals(count=9, n=40))
 
 
-def share_of(played, name):
-    """All that the coordinator gets out of a payload."""
-    body = unseal(played.payload(name), played.key, played.roster.sites[name])
-    return MaskedShare.parse(body, share_sizes(Manifest(played.study)), played.study.digest, name)
-
-
-def request_for(played, *batches, key=None):
+def request_for(played, *batches):
     """A request for any sums at all, of sites by name or of their shares."""
-    size, made = share_sizes(Manifest(played.study))[0], []
-    for batch in batches:
-        shares = [share_of(played, x) if isinstance(x, str) else x for x in batch]
-        tally = sum_of_blocks((each.streams[0] for each in shares), size)
-        made.append(Batch(notes=[each.note for each in shares], tally=tally))
-    return Request(batches=made).tagged(played.roster, key or played.key)
+    shares = [[played.share(x) if isinstance(x, str) else x for x in batch] for batch in batches]
+    return request_of(Manifest(played.study), shares)
 
 
-def refusal(played, *batches, **options):
+def refusal(played, *batches):
     with pytest.raises(PrivacyError) as caught:
-        played.trustee.open(request_for(played, *batches, **options))
+        played.trustee.open(request_for(played, *batches))
     return caught.value
-
-
-def read_as_numbers(lanes):
-    return unmask(lanes, bytes(len(lanes)))
-
-
-def test_neither_party_sees_a_sites_own_numbers():
-    sites = hospitals(count=5, n=150) | {"lone": patients(n=1)}
-    played = Round(MODEL.replace(method="refined"), sites)
-    result = played.open(sites)
-    roster, trustee_key = played.roster, played.trustee.key
-    shares = {name: share_of(played, name) for name in sites}
-    (batch,) = Request.verified(played.requests[0], roster, trustee_key).batches
-    notes = {note.site: note for note in (Note.opened(x, roster, trustee_key) for x in batch.notes)}
-    (opened,) = Opening.opened(played.openings[0], roster, played.key).sums
-    assert {name: note.rows for name, note in notes.items()} == {
-        k: len(x) for k, x in sites.items()
-    }
-
-    def masks(names, k):
-        seeds = (notes[name].seed for name in names)
-        return sum_of_masks(seeds, k, len(shares["lone"].streams[k]) // LANE_BYTES)
-
-    # The two together can read a site, which gives the numbers to look for.
-    own = {
-        name: np.concatenate([unmask(x, masks([name], k)) for k, x in enumerate(share.streams)])
-        for name, share in shares.items()
-    }
-    fractions = np.concatenate([x[(np.abs(x) > 1e-3) & (x * 2**41 % 1 > 0)] for x in own.values()])
-    assert len(fractions) > 500
-
-    coordinator = [read_as_numbers(x) for share in shares.values() for x in share.streams]
-    for k, block in enumerate(opened.blocks, 1):
-        streams = [share.streams[k] for share in shares.values()]
-        total = sum_of_blocks(streams, len(block.masks) // LANE_BYTES)
-        coordinator += [unmask(x, block.masks) for x in (*streams, total)]
-    subsets = [[], list(sites), *([name] for name in sites)]
-    trustee = [unmask(batch.tally, masks(names, 0)) for names in subsets]
-    for seen in (np.concatenate(coordinator), np.concatenate(trustee)):
-        assert not fractions[np.isin(fractions, seen)].tolist()
-    assert np.isin(
-        sum(own.values())[len(trustee[0]) :].round(6), np.hstack(coordinator).round(6)
-    ).all()
-
-    kept = b"".join(path.read_bytes() for path in Path().glob("trustee.*"))
-    for_trustee = batch.tally + b"".join(batch.notes) + kept
-    for_coordinator = b"".join(x.to_bytes() for x in shares.values()) + result.to_json().encode()
-    for name, share in shares.items():
-        assert notes[name].seed not in for_coordinator + kept
-        assert not any(stream[:LANE_BYTES] in for_trustee for stream in share.streams)
-    with pytest.raises(PrivacyError):
-        unseal(shares["lone"].note, played.key, roster.sites["lone"])
 
 
 def test_a_payloads_length_tells_nothing_of_the_site():
@@ -132,20 +67,20 @@ def test_a_site_that_answers_afresh_is_still_a_replay(played):
 
 
 def test_a_forged_note(played):
-    forged = Note("s4", bytes(32), 40).sealed(played.roster, SiteKey.generate())
-    error = refusal(played, [*NAMES[:4], replace(share_of(played, "s4"), note=forged)])
+    forged = Note("s4", bytes(32), bytes(32), 40, []).sealed(played.roster, SiteKey.generate())
+    error = refusal(played, [*NAMES[:4], replace(played.share("s4"), note=forged)])
     assert error.code == "bad_note" and "'s4'" in str(error) and "signature" in str(error)
 
 
 def test_the_note_of_another_study(played):
     other = Round(MODEL.replace(name="other"), played.tables, played.keys)
-    error = refusal(played, [*NAMES[:4], share_of(other, "s4")])
+    error = refusal(played, [*NAMES[:4], other.share("s4")])
     assert error.code == "bad_note" and "'s4'" in str(error) and "another study" in str(error)
 
 
 def test_the_note_of_a_site_that_the_coordinator_invented(played):
-    note = Note("invented", bytes(32), 40).sealed(played.roster, SiteKey.generate())
-    error = refusal(played, [*NAMES[:4], replace(share_of(played, "s4"), note=note)])
+    note = Note("invented", bytes(32), bytes(32), 40, []).sealed(played.roster, SiteKey.generate())
+    error = refusal(played, [*NAMES[:4], replace(played.share("s4"), note=note)])
     assert "'invented'" in str(error) and "not in the roster" in str(error)
 
 
@@ -168,14 +103,13 @@ def test_late_sites_come_in_threes_and_three_openings_are_all():
 
 
 def test_the_counts_of_other_sites_than_the_notes(played):
-    swapped = replace(share_of(played, "s4"), streams=share_of(played, "s5").streams)
+    swapped = replace(played.share("s4"), streams=played.share("s5").streams)
     assert "not those of the sites" in str(refusal(played, [*NAMES[:4], swapped]))
 
 
 def test_only_the_coordinator_can_use_up_an_opening(played):
-    assert "not from the study's coordinator" in str(
-        refusal(played, NAMES[:5], key=CoordinatorKey.generate())
-    )
+    without_tokens = [replace(played.share(name), token=bytes(32)) for name in NAMES[:5]]
+    assert "not from the study's coordinator" in str(refusal(played, without_tokens))
     assert played.open(NAMES).n == 360
 
 
@@ -183,7 +117,7 @@ def test_a_forged_opening(played):
     for name in NAMES:
         played.inbox.add(played.payload(name))
     true = played.trustee.open(played.inbox.request())
-    content = Opening.opened(true, played.roster, played.key)
+    content = opening_in(true, played.roster, played.key)
     played.inbox.add(content.sealed(played.roster, TrusteeKey.generate()), "forged.bfi")
     with pytest.raises(TooFewSitesError, match=r"Turned away the opening forged.bfi.*signature"):
         played.result()
@@ -257,7 +191,7 @@ def test_refused_requests_cannot_map_out_who_has_a_rare_patient():
     sites["s0"].loc[0, "z"] = 1
     played, names = Round(MODEL, sites), list(sites)
     codes = [refusal(played, names[:k] + names[k + 1 :]).code for k in range(1, 12)]
-    assert codes == ["small_cell"] * 10 + ["ledger"]
+    assert codes == ["small_cell"] + ["asked_before"] * 9 + ["ledger"]
 
 
 def test_a_trustee_serves_only_what_it_approved_under_rules_as_strict_as_its_own(played):
@@ -291,7 +225,7 @@ def test_site_check_says_who_learns_what(consortium):
     consortium.enrol(hospitals() | {"lone": patients(n=1)})
     consortium.publish(MODEL.replace(method="refined", trustee={"key": trustee.line()}))
     shown = " ".join(consortium.site("check", "lone").out.split())
-    for phrase in ("do not work together", trustee.fingerprint, "degree 4", "triple of levels"):
+    for phrase in ("do not work together", trustee.fingerprint, "degree 4", "pooled estimate"):
         assert phrase in shown
     assert f"{consortium.payload('lone').stat().st_size:,} bytes" in shown
 

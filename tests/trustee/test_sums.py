@@ -85,14 +85,14 @@ def test_a_fifth_is_absent_and_comes_late(family, method):
     assert not complete.left_out
 
 
-def test_a_small_late_batch_enters_at_a_lower_degree_and_the_result_says_so():
+def test_a_small_late_batch_enters_as_accurately_as_the_rest():
     sites = hospitals(count=4, n=300) | {f"late{k}": patients(n=14, seed=k) for k in range(3)}
     model, names = study(privacy=TRUSTEE, method="refined"), list(sites)
     played = Round(model, sites)
     played.open(names[:4])
     result, together = played.open(names[4:]), simulate(model, sites)
-    assert result.n == together.n and warned(result, "A late batch", "42 of the 1,242")
-    assert (abs(result.params - together.params) < 0.25 * together.table()["sd"]).all()
+    assert result.n == together.n
+    assert (abs(result.params - together.params) < 0.01 * together.table()["sd"]).all()
 
 
 def test_fewer_than_half_of_the_roster_open_nothing():
@@ -119,19 +119,13 @@ def with_rare_cell(count, columns):
     return rows.assign(site=rng.integers(6, size=len(rows)))
 
 
-@pytest.mark.parametrize(
-    ("count", "columns", "degree", "why"),
-    [(3, "abc", 4, None), (2, "abc", 3, "a triple of levels"), (2, "ab", 2, "a pair of levels")],
-)
-def test_the_ladder_stops_below_a_small_cell(count, columns, degree, why):
-    rows = with_rare_cell(count, list(columns))
-    formula = f"y ~ x + {' + '.join(columns)}"
-    result = simulate(
-        study(formula=formula, privacy=TRUSTEE, method="refined"), rows, site_column="site"
-    )
-    ladder = json.loads(result.to_json())["ladder"]
-    assert ladder["degree"] == degree
-    assert why in ladder["why"] if why else not ladder["why"]
+@pytest.mark.parametrize("columns", ["abc", "ab"])
+def test_a_rare_combination_of_levels_costs_no_accuracy(columns):
+    rows, formula = with_rare_cell(2, list(columns)), f"y ~ x + {' + '.join(columns)}"
+    model = study(formula=formula, privacy=TRUSTEE, method="refined")
+    result = simulate(model, rows, site_column="site", compare=True)
+    assert json.loads(result.to_json())["step"]["degree"] == 4
+    assert result.comparison()["distance"].max() < 0.02
 
 
 def test_the_simulated_policy_is_the_trustees():

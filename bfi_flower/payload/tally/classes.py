@@ -1,8 +1,6 @@
-"""Patients by level, by pair and by triple of levels, in tables whose shape the study fixes."""
+"""Patients by level and by pair of levels, in tables whose shape the study fixes."""
 
 from collections.abc import Sequence
-from functools import cached_property
-from itertools import combinations_with_replacement, permutations
 
 import numpy as np
 
@@ -46,6 +44,13 @@ class Classes:
                 found[name] = (x > 0) & (x != 2)
         return found
 
+    def cells(self, classes: dict[str, np.ndarray], by: Sequence[str], n: int) -> Index:
+        """Each row's cell in the table of the columns `by`."""
+        cell = np.zeros(n, dtype=np.intp)
+        for name in by:
+            cell = cell * self.sizes[name] + classes[name]
+        return cell
+
     def indicators(self, classes: dict[str, np.ndarray], n: int) -> Mask:
         """For each row, whether it counts at each place."""
         columns = [np.ones(n, dtype=bool)]
@@ -58,25 +63,6 @@ class Classes:
         for rows in row_blocks(*Z.shape):
             block = Z[rows].astype(np.float32)  # which counts a block's rows exactly
             table += block.T @ block
-        return table
-
-    @cached_property
-    def _triples(self) -> Index:
-        return np.array(list(combinations_with_replacement(range(self.width), 3))).T
-
-    @property
-    def triple_count(self) -> int:
-        return self.width * (self.width + 1) * (self.width + 2) // 6
-
-    def triples(self, Z: Mask) -> Array:
-        table = np.array([self.pairs(Z[column]) for column in Z.T])
-        return table[tuple(self._triples)]
-
-    def cube(self, triples: Array) -> Array:
-        """The symmetric table that `triples` is a corner of."""
-        table = np.zeros((self.width,) * 3)
-        for corner in permutations(self._triples):
-            table[corner] = triples
         return table
 
     def expansion(self, names: Sequence[str]) -> tuple[Array, list[str]]:

@@ -14,11 +14,11 @@ _FEWEST_ROWS = 10
 _PLENTY = 100
 
 
-def power_sums(X: Array) -> Array:
-    """For each column, the sums of its first four powers."""
-    sums = np.zeros((4, X.shape[1]))
+def power_sums(X: Array, columns: list[int]) -> Array:
+    """For each of these columns, the sums of its first four powers."""
+    sums = np.zeros((4, len(columns)))
     for rows in row_blocks(*X.shape):
-        x = X[rows] / UNIT
+        x = X[rows, columns] / UNIT
         squares = x * x
         sums += [each.sum(axis=0) for each in (x, squares, squares * x, squares * squares)]
     return sums

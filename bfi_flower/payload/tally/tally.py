@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from math import prod
 
 import numpy as np
@@ -9,8 +10,9 @@ import numpy as np
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.piecewise import Piecewise
 from bfi_flower.models.row_sums import row_blocks
+from bfi_flower.payload.cells import most_resolved, sums_of
 from bfi_flower.payload.fields import Field, Numbers
-from bfi_flower.payload.tally import histograms, spread
+from bfi_flower.payload.tally import few_values, spread
 from bfi_flower.payload.tally.classes import Classes
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
@@ -21,7 +23,7 @@ SMALL_SITES = 9  # sites of up to this many rows are counted by size
 
 @dataclass(frozen=True)
 class Slice:
-    """A table over the classes of the columns `by`; with a `number`, its histogram in each cell."""
+    """A table over the classes of the columns `by`; with a `number`, its checksums by cell."""
 
     by: tuple[str, ...]
     number: str | None
@@ -32,8 +34,8 @@ class Slice:
 
 
 class Tally:
-    def __init__(self, study: Study, weightings: list[str], *, triples: bool = False) -> None:
-        self.study, self.weightings, self.has_triples = study, weightings, triples
+    def __init__(self, study: Study, weightings: list[str], min_cell: int) -> None:
+        self.study, self.weightings, self._min_cell = study, weightings, min_cell
         self.model = model = study.model
         self.classes = Classes(model)
         design = model.design
@@ -53,6 +55,8 @@ class Tally:
         if model.family.linear:
             self.sources.append({model.outcome})
             self.numbers.append(model.outcome)
+        # A product of levels alone is judged by its counts.
+        self.judged = [j for j, sources in enumerate(self.sources) if sources & set(self.plain)]
 
     def _slices(self) -> list[Slice]:
         groups: list[tuple[str, ...]] = [(name,) for name in self.classes.sizes]
@@ -68,38 +72,45 @@ class Tally:
     def shape(self, of: Slice) -> list[int]:
         return [self.classes.sizes[name] for name in of.by]
 
+    def most_values(self, number: str) -> int:
+        """How many values its checksums count: all that the model's sums can tell apart.
+
+        Where fewer than `min_cell` patients are off the commonest value, it has that many at most.
+        """
+        return max(most_resolved(sums_of(self.model, number)), self._min_cell)
+
     @property
     def fields(self) -> list[Field]:
-        def counts(name: str, meaning: str, width: int = 1, symmetric: bool = False) -> Field:
-            return Field(name, meaning, None, width, symmetric, gate=True)
-
+        counts = partial(Field, gate=True, whole=True)
         classes, baseline = self.classes, self.model.baseline
         levels = "patients by level, by pair of levels and by interaction"
-        values = "patients by a hash of each number's value, and between a spline's knots"
+        values = "checksums that count the patients by value, for a number with few values"
         sites = "sites by size, and by the levels that they have"
         dominance = "sums of powers and of weights, which show whether one patient dominates"
+        sums = partial(Field, meaning=dominance, gate=True)
         fields = [
             counts("sites", sites),
-            counts("small sites", sites, SMALL_SITES),
-            counts("sites by class", sites, sum(classes.sizes.values()) + len(classes.sizes)),
-            counts("pairs", levels, classes.width, symmetric=True),
+            counts("small sites", sites, width=SMALL_SITES),
+            counts("sites by class", sites, width=sum(classes.sizes.values()) + len(classes.sizes)),
+            counts("pairs", levels, width=classes.width, symmetric=True),
             counts("events", levels),
-            counts("not zero", levels, len(self.model.design.names)),
-            counts("unlike", "patients in whom two numbers differ", len(self.plain), True),
-            counts("powers", dominance, 4 * len(self.numbers)),
-            counts("independence", dominance, 4 * len(self.numbers)),
+            counts("not zero", levels, width=len(self.model.design.names)),
+            counts("unlike", "patients in whom two numbers differ", None, len(self.plain), True),
+            sums("powers", width=4 * len(self.judged)),
+            sums("independence", width=4 * len(self.judged)),
             counts("untold", sites),
         ]
         for each in self.slices:
-            width = prod(self.shape(each)) * (histograms.WIDTH if each.number else 1)
-            fields.append(counts(each.name, values if each.number else levels, width))
-        fields += [counts(f"knots {x}", values, len(knots) + 1) for x, knots in self.knots.items()]
-        fields += [counts(f"weights {w}", dominance, 2 * classes.width) for w in self.weightings]
+            width = few_values.width(self.most_values(each.number)) if each.number else 1
+            width *= prod(self.shape(each))
+            fields.append(counts(each.name, values if each.number else levels, width=width))
+        for name, knots in self.knots.items():
+            meaning = "patients between a spline's knots"
+            fields.append(counts(f"knots {name}", meaning, width=len(knots) + 1))
+        fields += [sums(f"weights {name}", width=2 * classes.width) for name in self.weightings]
         if isinstance(baseline, Piecewise):
             meaning = "events and exits in each piece of time"
-            fields.append(counts("pieces", meaning, 2 * len(baseline.terms)))
-        if self.has_triples:
-            fields.append(counts("triples", "patients by triple of levels", classes.triple_count))
+            fields.append(counts("pieces", meaning, width=2 * len(baseline.terms)))
         return fields
 
     def of(self, values: Values, X: Array, weights: Mapping[str, Array], audible: bool) -> Numbers:
@@ -120,16 +131,16 @@ class Tally:
             "unlike": spread.unlike_rows([values[name] for name in self.plain]),
             **self._spread(values, X),
         }
-        hashed = {}
         for each in self.slices:
-            shape = self.shape(each)
-            cell = histograms.cells([found[name] for name in each.by], shape, n)
+            cell, cells = classes.cells(found, each.by, n), prod(self.shape(each))
             if each.number is None:
-                numbers[each.name] = np.bincount(cell, minlength=prod(shape)).astype(float)
-                continue
-            if each.number not in hashed:
-                hashed = {each.number: histograms.buckets(values[each.number])}
-            numbers[each.name] = histograms.histogram(hashed[each.number], cell, shape)
+                numbers[each.name] = np.bincount(cell, minlength=cells).astype(float)
+            else:
+                residues, most = (
+                    few_values.residues(values[each.number]),
+                    self.most_values(each.number),
+                )
+                numbers[each.name] = few_values.checksums(residues, cell, cells, most)
         for name, knots in self.knots.items():
             between = np.searchsorted(knots, values[name])
             numbers[f"knots {name}"] = np.bincount(between, minlength=len(knots) + 1).astype(float)
@@ -140,8 +151,6 @@ class Tally:
         if isinstance(model.baseline, Piecewise):
             stop = values[model.times[-1]] / model.time_scale
             numbers["pieces"] = np.array([model.baseline.counts(t) for t in (stop[y > 0], stop)])
-        if self.has_triples:
-            numbers["triples"] = classes.triples(Z)
         return numbers
 
     def _presence(self, found: Mapping[str, np.ndarray]) -> Array:
@@ -160,7 +169,9 @@ class Tally:
         varying = {name for name in self.classes.sizes if np.ptp(values[name]) > 0}
         apart = spread.independence(columns, np.array([s <= varying for s in self.sources]))
         return {
-            "powers": spread.power_sums(columns),
-            "independence": np.zeros((4, len(self.numbers))) if apart is None else apart,
+            "powers": spread.power_sums(columns, self.judged),
+            "independence": np.zeros((4, len(self.judged)))
+            if apart is None
+            else apart[:, self.judged],
             "untold": np.array([apart is None]),
         }

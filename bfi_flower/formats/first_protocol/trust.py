@@ -1,6 +1,6 @@
 """How far to trust the highest degree, by how it differs from those below.
 
-The limits were set on generated federations. benchmarks/polynomial.py measures how well they do.
+The limits were set on generated federations.
 """
 
 from collections.abc import Mapping

@@ -5,6 +5,7 @@ A late batch or a small group then keeps its own accuracy, and costs the others 
 
 import numpy as np
 
+from bfi_flower.formats.first_protocol.vectors import HEADER
 from bfi_flower.models.linalg import Array
 from bfi_flower.refinement.polynomial.chart import Chart
 from bfi_flower.refinement.polynomial.tensor import (
@@ -13,7 +14,7 @@ from bfi_flower.refinement.polynomial.tensor import (
     monomial_count,
     substituted,
 )
-from bfi_flower.refinement.polynomial.vector import HEADER, grid
+from bfi_flower.refinement.polynomial.vector import grid
 from bfi_flower.study.study import Study
 
 

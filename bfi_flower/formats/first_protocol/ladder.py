@@ -1,24 +1,45 @@
-"""`method = "refined"` in trustee mode: the minimum of the summed polynomials."""
+"""The result of format 2: the minimum of the highest polynomial that the trustee opened."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
-from scipy.special import chdtri
 
-from bfi_flower.coordinator.evidence import Evidence
 from bfi_flower.disclosure.reasons import why_shut
-from bfi_flower.errors import FitError, PrivacyError
+from bfi_flower.errors import FitError
+from bfi_flower.formats.first_protocol.fit import PolynomialFit, fit_polynomials
+from bfi_flower.formats.first_protocol.mixing import from_parabola, raised
+from bfi_flower.formats.first_protocol.vectors import DEGREES, degrees_sent
+from bfi_flower.inference.layout import Layout
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.inference.random_effects import RandomEffects
 from bfi_flower.models.linalg import Array
-from bfi_flower.payload.polynomials import DEGREES, degrees_sent
-from bfi_flower.refinement.polynomial.fit import PolynomialFit, fit_polynomials
-from bfi_flower.refinement.polynomial.mixing import from_parabola, raised
+from bfi_flower.refinement.trustee_fit import random_effects
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.record import CLOSED_FORMS, Ladder
 from bfi_flower.study.study import Study
 
 _CONFIRM = "A follow-up study (`bfi-flower follow-up`) measures the distance, and corrects it."
+_MERGE = "Merge rare levels, or drop a term"
+_SHUT = {
+    "small_pair": f"a pair of levels has too few patients (min_cell). {_MERGE}",
+    "small_triple": f"a triple of levels has too few patients (min_cell). {_MERGE}",
+    "undeclared_levels": "a number has only two values. Declare them as levels under [columns]",
+    "many_numbers": "it has too many numbers for its patients. Drop terms, or add sites",
+}
+
+
+class Evidence(Protocol):
+    """What is needed of the coordinator's sums."""
+
+    sites: list[str]
+    layout: Layout
+    Lambda: Array
+    quadratics: Array
+    n: int
+    sums: Sequence[Mapping[str, Array]]
+    shut: Mapping[str, str]
 
 
 @dataclass
@@ -36,8 +57,6 @@ def climb(study: Study, evidence: Evidence, closed: Posterior) -> Climb:
     ]
     highest = max(max(each, default=CLOSED_FORMS) for each in rungs)
     if highest == CLOSED_FORMS:
-        if study.random.any():
-            raise PrivacyError(f"The random intercept has no result: {_why(study, evidence, 3)}.")
         return _lowest(study, closed, _why(study, evidence, 3))
     try:
         sums = _filled(study, evidence, closed, rungs, highest)
@@ -52,7 +71,9 @@ def climb(study: Study, evidence: Evidence, closed: Posterior) -> Climb:
     gap = fit.step.gap if np.isfinite(fit.step.gap) and not exact else None
     found = Climb(fit.posterior, Ladder(fit.degree, gap, None if exact else why))
     if fit.random:
-        found.random = _random_effects(study, evidence, fit)
+        found.random = random_effects(
+            study, fit.posterior, fit.random, len(evidence.sites), evidence.n
+        )
     found.cautions = _cautions(fit, why) + _lower_sums(evidence, rungs, fit.degree)
     return found
 
@@ -75,7 +96,7 @@ def _filled(
 def _why(study: Study, evidence: Evidence, degree: int) -> str:
     if degree not in degrees_sent(study):
         return f"the model has too many terms for degree {degree}"
-    return f"the trustee kept degree {degree} shut, as {why_shut(evidence.shut.get(degree, ''))}"
+    return f"the trustee kept degree {degree} shut, as {_why_shut(evidence, degree)}"
 
 
 def _lowest(study: Study, closed: Posterior, why: str) -> Climb:
@@ -118,23 +139,11 @@ def _lower_sums(evidence: Evidence, rungs: list[dict[int, Array]], degree: int) 
     text = (
         f"A late batch or a group, with {patients:,} of the {evidence.n:,} patients, enters by "
         f"{'the closed forms' if lowest == CLOSED_FORMS else 'degree 3'} only, as "
-        f"{why_shut(evidence.shut.get(lowest + 1, ''))}. {_CONFIRM}"
+        f"{_why_shut(evidence, lowest + 1)}. {_CONFIRM}"
     )
     return [Caution(Rank.DOUBTFUL if lowest == CLOSED_FORMS else Rank.NOTE, text)]
 
 
-def _random_effects(study: Study, evidence: Evidence, fit: PolynomialFit) -> RandomEffects:
-    found, layout = fit.random, fit.posterior.layout
-    assert found
-    term = study.terms[int(np.argmax(study.random))]
-    statistic = chdtri(1, np.clip(2 * np.nan_to_num(found.p), 1e-300, 1.0))
-    between_sites = np.isin(layout.terms, np.array(study.terms)[study.random])[layout.term_of]
-    return RandomEffects.from_profile(
-        fit.posterior,
-        [term],
-        sd=found.sd,
-        lower=found.lower,
-        upper=min(found.upper, np.finfo(float).max),
-        statistic=statistic,
-        df=np.where(between_sites, len(evidence.sites) - 1, evidence.n - len(layout.names)),
-    )
+def _why_shut(evidence: Evidence, degree: int) -> str:
+    code = evidence.shut.get(f"degree {degree}", "")
+    return _SHUT.get(code) or why_shut(code)

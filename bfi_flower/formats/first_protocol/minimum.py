@@ -1,6 +1,6 @@
 """The minimum of summed polynomials plus the prior, where there is one that can be trusted."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +8,10 @@ import numpy as np
 from bfi_flower.errors import FitError
 from bfi_flower.inference.joint import joint_map
 from bfi_flower.inference.layout import Layout
-from bfi_flower.inference.posterior import Posterior
-from bfi_flower.models.linalg import Array, apply
+from bfi_flower.models.linalg import Array
 from bfi_flower.models.solver import Derivatives, Likelihood
 from bfi_flower.refinement.polynomial.chart import Chart
+from bfi_flower.refinement.polynomial.site_sd import Minimum
 from bfi_flower.refinement.polynomial.tensor import RESOLUTION, evaluate, substituted
 
 _MOST_STEPS = 100  # a descent that takes more is falling off a polynomial that has no minimum
@@ -35,20 +35,6 @@ class Sum(Likelihood):
     def derivatives(self, theta: Array) -> Derivatives:
         values, gradients, H = evaluate(self._S, (self._chart.phi(theta) - self._centre)[None])
         return self._chart.in_theta(theta, (values[0], gradients[0], H[0]), self._events)
-
-
-@dataclass
-class Minimum:
-    posterior: Posterior
-    value: float  # of -log L and the prior
-
-    @classmethod
-    def at(cls, posterior: Posterior, groups: Sequence[Likelihood], Lambda: Array) -> "Minimum":
-        layout = posterior.layout
-        local = posterior.theta[layout.index]
-        misfit = sum(each.derivatives(at)[0] for each, at in zip(groups, local, strict=True))
-        prior = (local * apply(layout.spread(Lambda), local)).sum() / 2
-        return cls(posterior, float(misfit + prior))
 
 
 @dataclass

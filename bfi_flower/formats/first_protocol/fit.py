@@ -1,4 +1,4 @@
-"""The coordinator's side: the estimate from the sums of the sites' polynomials."""
+"""The estimate from the sums of the sites' polynomials."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,17 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from bfi_flower.errors import FitError
+from bfi_flower.formats.first_protocol.minimum import Objective
+from bfi_flower.formats.first_protocol.trust import Step, is_doubtful, step_to
+from bfi_flower.formats.first_protocol.vectors import HEADER, carried
 from bfi_flower.inference.layout import Layout
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.models.gaussian import without_variance
 from bfi_flower.models.linalg import Array
 from bfi_flower.refinement.polynomial.chart import Chart
-from bfi_flower.refinement.polynomial.minimum import Minimum, Objective
 from bfi_flower.refinement.polynomial.mixed_linear import restricted_minimum
-from bfi_flower.refinement.polynomial.site_sd import RandomIntercept, best_sd
+from bfi_flower.refinement.polynomial.site_sd import Minimum, RandomIntercept, best_sd
 from bfi_flower.refinement.polynomial.tensor import from_coefficients, monomial_count
-from bfi_flower.refinement.polynomial.trust import Step, is_doubtful, step_to
-from bfi_flower.refinement.polynomial.vector import HEADER, carried, grid, is_mixed_linear
+from bfi_flower.refinement.polynomial.vector import grid, is_mixed_linear
 from bfi_flower.study.study import Study
 
 _MOST_ROUNDING = 0.3  # standard errors, by a bound that is seldom near
@@ -45,7 +46,7 @@ def fit_polynomials(
     """The MAP by the highest degree whose sum has a minimum, or a FitError.
 
     `layout` has one site for each group and no own terms, and `Lambda` is the prior on its terms.
-    `sums` holds, for each degree that was opened, each group's sum of `site_polynomials`. `start`
+    `sums` holds, for each degree that was opened, each group's sum of the vectors. `start`
     is the closed forms' θ, however poor, or None.
     """
     totals = {degree: np.array(sums[degree], dtype=float) for degree in sorted(sums)}

@@ -1,0 +1,56 @@
+"""Pedersen commitments over Ed25519, which add up as the committed numbers do.
+
+The commitment to the integers x with the blinding factor r is the point r B + Σ x_i G_i. B is the
+curve's base point, and each G_i is hashed onto the curve, so nobody knows a relation between them.
+It shows nothing of x, and nobody can find other integers with the same commitment, except by
+adding multiples of the group's order. docs/formats.md has the details.
+"""
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from functools import cache, reduce
+
+from nacl import bindings as sodium
+
+COMMITMENT_BYTES = 32
+ORDER = 2**252 + 27742317777372353535851937790883648493
+LARGEST = 2**251  # below this in size, no two integers differ by a multiple of the order
+_IDENTITY = (1).to_bytes(COMMITMENT_BYTES, "little")
+_LABEL = b"bfi-flower/3/generator\0"
+
+
+def commit(integers: Sequence[int], blinding: int) -> bytes:
+    """Each integer that is not zero costs one multiplication on the curve."""
+    terms = [
+        sodium.crypto_scalarmult_ed25519_noclamp(_scalar(x), _generator(i))
+        for i, x in enumerate(integers)
+        if x % ORDER
+    ]
+    if blinding % ORDER:
+        terms.append(sodium.crypto_scalarmult_ed25519_base_noclamp(_scalar(blinding)))
+    return add_commitments(terms)
+
+
+def add_commitments(commitments: Iterable[bytes]) -> bytes:
+    """The commitment to the sum of the numbers, under the sum of the blinding factors."""
+    return reduce(sodium.crypto_core_ed25519_add, commitments, _IDENTITY)
+
+
+def is_sum_of(commitments: Iterable[bytes], integers: Sequence[int], blinding: int) -> bool:
+    """Whether these are the sums of what other parties committed to, and of their factors."""
+    try:
+        return add_commitments(commitments) == commit(integers, blinding)
+    except RuntimeError:  # one of them is no point of the curve
+        return False
+
+
+def _scalar(x: int) -> bytes:
+    return (x % ORDER).to_bytes(32, "little")
+
+
+@cache
+def _generator(index: int) -> bytes:
+    """The sum of two mapped points, since one alone covers only half of the group."""
+    uniform = hashlib.sha512(_LABEL + index.to_bytes(4)).digest()
+    halves = map(sodium.crypto_core_ed25519_from_uniform, (uniform[:32], uniform[32:]))
+    return add_commitments(halves)

@@ -1,0 +1,1 @@
+"""Readers of what earlier releases stored, where today's code no longer writes it."""

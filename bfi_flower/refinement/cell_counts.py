@@ -1,0 +1,74 @@
+"""The exact logistic or Poisson fit from a table of counts, where all covariates are categorical.
+
+Patients with the same levels have the same linear predictor, so the likelihood depends only on
+each cell's events and its patients or exposure. These add up over sites. A number without levels,
+center or scale is taken to be 0 or 1, and the table is of no use if any patient has another value.
+"""
+
+from math import prod
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from bfi_flower.models.by_patient import by_patient
+from bfi_flower.models.glm import GLM
+from bfi_flower.models.linalg import Array
+from bfi_flower.study.design import Values
+from bfi_flower.study.study import Study
+
+MOST_CELLS = 128
+
+
+def cell_count(study: Study) -> int:
+    """The number of cells of the study's table, or zero if it cannot be fitted from one."""
+    model = study.model
+    columns = [model.columns[name] for name in model.formula.covariates]
+    fits = model.family.glm and not (study.own.any() or study.random.any())
+    plain = all(f.kind == "plain" or f in model.formula.offsets for f in model.formula.factors)
+    # An offset adds up within a cell only as a Poisson model's exposure.
+    if not (fits and plain) or (model.binary and model.formula.offsets):
+        return 0
+    if any(column.rescaled for column in columns):
+        return 0
+    return count if (count := prod(_shape(study))) <= MOST_CELLS else 0
+
+
+def _shape(study: Study) -> list[int]:
+    model = study.model
+    return [len(model.columns[name].levels or "01") for name in model.formula.covariates]
+
+
+class CellTable(NamedTuple):
+    """Each array has an entry for each cell."""
+
+    patients: Array
+    with_event: Array  # the patients whose outcome is not zero
+    events: Array  # the sum of the outcome
+    exposure: Array  # the sum of exp(offset), or else the rows
+
+    @classmethod
+    def of_rows(cls, study: Study, values: Values) -> Self:
+        model, count = study.model, cell_count(study)
+        y, offset = model.response(values), model.design.offset(values)
+        cell = np.zeros(len(y), dtype=np.intp)
+        counted = np.full(len(y), not by_patient(values).repeats)
+        for name, size in zip(model.formula.covariates, _shape(study), strict=True):
+            counted &= np.isin(values[name], range(size))
+            cell = cell * size + np.where(counted, values[name], 0).astype(np.intp)
+        exposure = np.ones(len(y)) if offset is None else np.exp(np.minimum(offset, 40.0))
+        weights = np.ones(len(y)), y > 0, y, exposure
+        return cls(*(np.bincount(cell, each * counted, count).astype(float) for each in weights))
+
+    def exposed(self, study: Study) -> Array:
+        """The counts that an exact fit can give back, to which `min_cell` applies."""
+        without_event = [self.patients - self.with_event] if study.model.binary else []
+        return np.concatenate([self.patients, self.with_event, *without_event])
+
+    def likelihood(self, study: Study) -> GLM:
+        """That of the patients in the table, but for a constant."""
+        model, filled = study.model, self.exposure > 0
+        levels = np.indices(_shape(study)).reshape(len(_shape(study)), len(filled))
+        values = dict(zip(model.formula.covariates, levels[:, filled].astype(float), strict=True))
+        X, exposure = model.design.matrix(values, int(filled.sum())), self.exposure[filled]
+        assert model.family.glm
+        return model.family.glm(X, self.events[filled] / exposure, None, exposure)

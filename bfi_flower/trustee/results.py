@@ -1,0 +1,225 @@
+"""What the trustee hands on of the sums that pass: the results, with their noise."""
+
+import hmac
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bfi_flower.crypto.masks import sum_of_masks
+from bfi_flower.disclosure.history import KeptSum
+from bfi_flower.disclosure.noise import Noise, with_noise
+from bfi_flower.disclosure.opened_numbers import least_noise
+from bfi_flower.disclosure.pooled import judge_cells
+from bfi_flower.errors import FitError
+from bfi_flower.inference.closed_form import shared_prior
+from bfi_flower.inference.layout import Layout
+from bfi_flower.models.linalg import Array
+from bfi_flower.payload.fields import FIT, Numbers, flatten
+from bfi_flower.payload.manifest import PLAN, Block, Key
+from bfi_flower.payload.masked_derivatives import trustee_share
+from bfi_flower.payload.messages import OpenedBlock
+from bfi_flower.payload.polynomials import sends_parabola
+from bfi_flower.payload.shares import stream_lengths
+from bfi_flower.refinement import trustee_fit
+from bfi_flower.refinement.polynomial.chart import Chart
+from bfi_flower.refinement.polynomial.linear_result import LinearResult
+from bfi_flower.refinement.polynomial.opened import Opened
+from bfi_flower.refinement.polynomial.start import Start, parabola_hessian
+from bfi_flower.refinement.trustee_fit import CLOSED_FORM, MISFIT, PARABOLA, PATIENTS_SO_FAR
+from bfi_flower.study.study import Study
+from bfi_flower.trustee.judge import SumJudge
+
+# An exact derivative would tell of single coefficients in its low bits, so it always has this much.
+_LEAST_IN_DERIVATIVES = 1e-9
+# The start and the closed forms are further views of the estimate, which must not average its noise
+# away. They only guide the step and check it, so they can bear this many times as much.
+_IN_FURTHER_VIEWS = 3.0
+_DIGITS = 3
+
+
+@dataclass
+class PassedSum:
+    """A sum of sites whose main model the rules allow. `key` is the secret of its noise."""
+
+    judge: SumJudge
+    blocks: list[Block]  # those that pass
+    key: bytes
+
+    def sums(self, part: str, name: str = FIT) -> Numbers:
+        return self.judge.sums.of(next(x for x in self.blocks if x.key == (part, name)))
+
+    def noise(self, part: str, use: str) -> Noise:
+        """Each use gets draws of its own."""
+        judge, pooled = self.judge, self.judge.pooled(part)
+        size = judge.manifest.study.privacy.noise
+        if part != PLAN:
+            size = max(
+                size, least_noise(judge.policy, judge.manifest, self.blocks, part, pooled.rows)
+            )
+        key = hmac.digest(self.key, f"{part}\0{use}".encode(errors="replace"), "sha256")
+        return Noise(size, pooled.informative_rows(), pooled.effective_rows(), key)
+
+    def kept(self) -> KeptSum:
+        manifest, models = self.judge.manifest, {}
+        for block in self.blocks:
+            if block.name == FIT and sends_parabola(manifest.models[block.part]):
+                sums = self.sums(block.part)
+                needed = (f.name for f in block.fields if f.trustee_only or f.name == "n")
+                models[block.part] = {x: sums[x].tolist() for x in needed if x in sums}
+        return {"site": self.judge.sums.notes[0].site, "models": models}
+
+
+def opened_part(
+    part: str, passed: Sequence[PassedSum], earlier: Sequence[KeptSum]
+) -> list[Mapping[Key, OpenedBlock]]:
+    """The blocks of one model, or of a plan's tables, for each sum that has any of them.
+
+    Raises FitError if the model has no fit, or none that the noise leaves standing.
+    """
+    manifest = passed[0].judge.manifest
+    study = manifest.models.get(part, manifest.study)
+    Lambda = shared_prior(study.combined_prior, study.own)
+    fits = (
+        _refined(study, part, passed, earlier) if part != PLAN and sends_parabola(study) else None
+    )
+    found: list[Mapping[Key, OpenedBlock]] = []
+    for k, each in enumerate(passed):
+        blocks = {}
+        for sent in manifest.sent:
+            if sent.part != part or not any(x.key == sent.key for x in each.blocks):
+                continue
+            noise = each.noise(part, sent.name)
+            numbers, share = _with_protection(each, sent, noise, Lambda), b""
+            if sent.name == FIT and noise.size:
+                numbers |= noise.effect(len(Lambda))
+            if sent.name == FIT and fits:
+                numbers, share = numbers | fits[k][0], fits[k][1]
+            if not all(np.isfinite(x).all() for x in numbers.values()):
+                raise FitError("A sum is out of range. Centre and scale the columns.")
+            flat = {name: np.ravel(x).tolist() for name, x in numbers.items()}
+            blocks[sent.key] = OpenedBlock(numbers=flat, share=share)
+        found.append(blocks)
+    return found
+
+
+def _with_protection(passed: PassedSum, sent: Block, noise: Noise, Lambda: Array) -> Numbers:
+    """A block's sums, with sparse cells merged and with noise. A matrix is its upper triangle."""
+    sums = passed.sums(*sent.key)
+    for field in sent.fields:
+        if field.protect:
+            sums[field.name] = field.protect(sums[field.name], passed.judge.policy.min_cell)
+    noisy = with_noise(sent, sums, noise, Lambda)
+    return {field.name: flatten([field], noisy) for field in sent.fields}
+
+
+def _refined(
+    study: Study, part: str, passed: Sequence[PassedSum], earlier: Sequence[KeptSum]
+) -> list[tuple[Numbers, bytes]]:
+    """For each sum, the trustee's part of the fit, and its share of the derivatives.
+
+    A late batch starts from the minimum of its own parabola and those of the earlier sums.
+    """
+    before = [each for each in earlier if part in each["models"]]
+    sums = [{k: np.array(x) for k, x in each["models"][part].items()} for each in before]
+    sums += [each.sums(part) for each in passed]
+    sites = [each["site"] for each in before] + [each.judge.sums.notes[0].site for each in passed]
+    layout, policy = study.layout(sites).without_own(), passed[0].judge.policy
+
+    def counts_pass(each: Numbers) -> bool:
+        table = "a cell", trustee_fit.cell_table(each).exposed(study)
+        return judge_cells(policy, iter([table])).passed
+
+    from_counts = all(trustee_fit.has_all_patients(each) and counts_pass(each) for each in sums)
+    choices = trustee_fit.chosen(study, layout, sums, from_counts)[len(before) :]
+    # What is worked out over all sums is drawn once, with the noise of the smallest new one.
+    common = min((each.noise(part, "all sums") for each in passed), key=lambda x: x.events)
+    common = replace(common, events=common.events * _growth(sums, passed, part))
+    of_all = {
+        PATIENTS_SO_FAR: np.sum([each["n"] for each in sums], axis=0),
+        **_closed(study, layout, sums, common),
+    }
+    if isinstance(choices[0], LinearResult):
+        return [(of_all | trustee_fit.as_numbers(_noisy_linear(choices[0], common)), b"")] * len(
+            passed
+        )
+    found = []
+    for each, choice in zip(passed, choices, strict=True):
+        assert not isinstance(choice, LinearResult)
+        numbers, share = _step(study, part, each, choice)
+        found.append((of_all | numbers, share))
+    return found
+
+
+def _growth(sums: Sequence[Numbers], passed: Sequence[PassedSum], part: str) -> float:
+    """How many times more patients all sums have than the smallest new one."""
+    return float(sum(x["n"][0] for x in sums) / min(each.sums(part)["n"][0] for each in passed))
+
+
+def _closed(study: Study, layout: Layout, sums: Sequence[Numbers], noise: Noise) -> Numbers:
+    """The closed forms' estimate and misfit, with noise and rounded."""
+    found = trustee_fit.closed_forms(study, layout, sums)
+    if not found:
+        return {}
+    closed, misfit = found
+    noise = noise.times(_IN_FURTHER_VIEWS)
+    estimate = closed.theta + noise.in_gradient(closed.cov)
+    step = 10.0 ** (np.floor(np.log10(closed.sd)) - _DIGITS)
+    misfit += noise.size * noise.normals(1)[0]
+    return {CLOSED_FORM: np.round(estimate / step) * step, MISFIT: np.round([misfit], 1)}
+
+
+def _noisy_linear(fit: LinearResult, noise: Noise) -> LinearResult:
+    """One patient moves the sites' sd, and its interval, by about one part in all patients."""
+    random = fit.random * np.append(np.full(3, noise.total(np.ones(1))), [1.0, 1.0])
+    random[3] = _rounded(random[3:4])[0] if noise.size else random[3]
+    estimate = fit.estimate + noise.in_estimate(fit.hessian)
+    return LinearResult(estimate, fit.hessian + noise.in_hessian(fit.hessian), random)
+
+
+def _step(
+    study: Study, part: str, passed: PassedSum, choice: Start | tuple[Start, Opened]
+) -> tuple[Numbers, bytes]:
+    noise, Lambda = passed.noise(part, "step"), shared_prior(study.combined_prior, study.own)
+    if isinstance(choice, tuple):
+        start, (values, gradient, H) = choice
+        shift = noise.times(_IN_FURTHER_VIEWS).in_estimate(H + Lambda)
+        gradient = gradient + H @ shift + noise.in_gradient(H)
+        opened = Opened(values, gradient, H + noise.in_hessian(H))
+        return trustee_fit.as_numbers(replace(start, points=start.points + shift), opened), b""
+
+    noise.size = max(noise.size, _LEAST_IN_DERIVATIVES)
+    H = parabola_hessian(study, choice, passed.sums(part)[PARABOLA])
+    if choice.events.any():  # the Weibull's exact term
+        H[-1, -1] += choice.events[0] / choice.points[0, -1] ** 2
+    start = _noisy_start(study, choice, H + Lambda, noise.times(_IN_FURTHER_VIEWS))
+    gradients = np.tile(noise.in_gradient(H), (len(start.knots), 1))
+    # Only the differences between the knots' values matter, and a patient tilts them but little.
+    level, tilt = noise.size * noise.normals(2)
+    knots = np.arange(len(start.points)) - start.weights.argmax()
+    values = (level + tilt * knots / np.sqrt(noise.events)) * (len(knots) > 1)
+    added = Opened(values, gradients, noise.in_hessian(H))
+
+    manifest, notes = passed.judge.manifest, passed.judge.sums.notes
+    number = manifest.stream_of_polynomial(part)
+    masks = sum_of_masks((note.seed for note in notes), number, stream_lengths(manifest)[number])
+    return trustee_fit.as_numbers(start), trustee_share(study, start, masks, added, noise.below)
+
+
+def _noisy_start(study: Study, start: Start, H: Array, noise: Noise) -> Start:
+    """Its point moves by noise. Its other numbers only guide the warning, and are rounded."""
+    shift = noise.in_estimate(H)
+    logged = Chart.of(study).logged  # a shape must stay above zero
+    lowest = start.points.min(axis=0)
+    shift *= min(1.0, *(0.5 * lowest[logged] / np.abs(shift[logged] + 1e-300)), 1.0)
+    weights = np.round(start.weights * 64) / 64
+    coarse = {
+        name: _rounded(noise.total(x))
+        for name, x in vars(start).items()
+        if name not in ("points", "weights", "events")
+    }
+    return replace(start, points=start.points + shift, weights=weights, **coarse)
+
+
+def _rounded(x: Array) -> Array:
+    return np.array([float(f"{each:.{_DIGITS}g}") for each in x.ravel()]).reshape(x.shape)
