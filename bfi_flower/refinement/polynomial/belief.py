@@ -13,6 +13,7 @@ from bfi_flower.refinement.polynomial.problem import Problem
 from bfi_flower.refinement.polynomial.tensor import Stack
 
 _MANY_ROWS = 2000  # from here the posterior is as good as normal
+_MANY_FOR_RARE = 10_000  # from here the prior hardly matters even to a rare level
 _ROUNDS, _POINTS, _STEP = 6, 64, 0.7  # of the variational fit
 _TAILS, _WIDENINGS = 3, 12  # the working prior's degrees of freedom, and the most steps toward them
 
@@ -35,6 +36,15 @@ class Belief:
     def of(self, kept: Mask) -> "Belief":
         """The marginal of some terms, with a square root."""
         return Belief(self.mean[kept], np.linalg.qr(self.root[kept].T).R.T)
+
+    def turned(self, seed: int) -> "Belief":
+        """The same belief with a rotated root, so that it puts the same points in other places.
+
+        The error that comes of a finite number of points then differs by site, and cancels.
+        """
+        d = len(self.mean)
+        rotation = np.linalg.qr(np.random.default_rng(seed).normal(size=(d, d))).Q
+        return Belief(self.mean, self.root @ rotation)
 
     def widened(self, direction: Array) -> "Belief":
         return Belief(self.mean, np.column_stack([self.root, direction]))
@@ -72,14 +82,14 @@ class _WorkingPosterior:
             self.at, lambda H, g, damping: solve(damped(H, damping), g), start, tolerance=1e-3
         )
 
-    def variational(self, mean: Array, H: Array) -> tuple[Array, Array]:
+    def variational(self, mean: Array, H: Array, rounds: int) -> tuple[Array, Array]:
         """The normal under which the gradient averages zero, and the Hessian its precision.
 
         With few events the posterior is skew, and the normal at its mode reaches far into rates
         that the rows rule out.
         """
         z, cov = cloud(len(mean), _POINTS), inverse(H)
-        for _ in range(_ROUNDS):
+        for _ in range(rounds):
             _, gradients, hessians = self.around(mean, z @ np.linalg.cholesky(cov).T)
             H = (H + hessians.mean(axis=0)) / 2
             cov = inverse(H)
@@ -89,8 +99,13 @@ class _WorkingPosterior:
         return mean, H
 
 
-def believe(problem: Problem, own: Mask, own_prior: Array, rows: int) -> Belief:
-    """The posterior under the working prior, plus the doubt that is due as sites differ."""
+def believe(problem: Problem, own: Mask, own_prior: Array, patients: int) -> tuple[Belief, Belief]:
+    """The site's beliefs for its polynomial and for its parabola.
+
+    Each is the posterior under a working prior, plus the doubt that is due as sites differ. The
+    parabola's prior is wider for rare levels. Without that, a rare level with a strong effect would
+    get too little curvature, and the trustee's start would lie far beyond the estimate.
+    """
     prior = np.zeros((len(own), len(own)))
     prior[np.ix_(own, own)] = own_prior
     posterior = _WorkingPosterior(problem, prior)
@@ -102,9 +117,19 @@ def believe(problem: Problem, own: Mask, own_prior: Array, rows: int) -> Belief:
         mean, H = posterior.mode(mean)
     posterior, mean, H = _with_heavy_tails(posterior, mean, H)
     problem = posterior.problem
-    if rows < _MANY_ROWS:
+    if patients < _MANY_ROWS:
         with suppress(np.linalg.LinAlgError):  # the mode will do
-            mean, H = posterior.variational(mean, H)
+            mean, H = posterior.variational(mean, H, _ROUNDS)
+    narrow = wide = _belief(problem, mean, H)
+    if patients < _MANY_FOR_RARE and (problem.rarity > 1).any():
+        problem = replace(problem, sd=problem.sd * problem.rarity)
+        with suppress(np.linalg.LinAlgError):
+            found = replace(posterior, problem=problem).variational(mean, H, _ROUNDS // 2)
+            wide = _belief(problem, *found)
+    return narrow, wide
+
+
+def _belief(problem: Problem, mean: Array, H: Array) -> Belief:
     cov = inverse(H)
     from_prior = (cov / problem.sd**2) @ cov
     cov = _KEPT * (cov - (1 - _KEPT_OF_PRIOR) * from_prior) + np.diag(problem.doubt**2)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bfi_flower.errors import FitError
+from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.cox import Cox
 from bfi_flower.models.gaussian import Gaussian, least_squares, without_variance
 from bfi_flower.models.glm import GLM
@@ -26,16 +27,21 @@ from bfi_flower.refinement.polynomial.surfaces import (
 )
 from bfi_flower.refinement.polynomial.tensor import Stack
 from bfi_flower.refinement.polynomial.vector import level_of
-from bfi_flower.study.design import Values
+from bfi_flower.study.design import Design, Values
 from bfi_flower.study.study import Study
 
 # The working prior's sds, and the least that a site doubts its own fit, for sites differ.
 LEVEL = -1.0  # the linear predictor of an average row; in medicine most outcomes are rare
 LEVEL_SD, LEVEL_DOUBT = 2.0, 0.22
 SLOPE_SD, SLOPE_DOUBT = 0.7, 0.05  # for a column of sd 1
+HIGHER_ORDER = 0.3  # the share of both that a bend of a spline, a power or an interaction gets
 _FEW_SLOPES = 6  # with more, their joint effect is taken to grow no further
 SHAPE_SD = 0.35
 _SHAPE_TIMES_SPREAD, _STEEPEST_SHAPE = 0.6, 6.0  # death by age has a Weibull shape of about that
+_RARE, _MOST_RARITY = 0.2, 1.8  # a level with a smaller share gets a wider prior, up to this
+# The factors for a linear model. Its slopes cannot explain more than the outcome's variance, and a
+# site's likelihood has heavy tails where the site has a variance of its own.
+_LINEAR_SLOPES, _LINEAR_DOUBT = 0.36, 1.4
 _REACH = 3.0  # no row counts as more than this many sds from the mean
 _SMALL_COX = 40_000  # rows times events, up to which the risk sets are held as a matrix
 
@@ -51,6 +57,7 @@ class Problem:
     doubt: Array  # an sd of each z that no amount of rows takes away
     heavy: Mask  # the z whose prior has heavy tails: not where a wrong model throws fits far out
     joint: Mask  # the slopes whose priors widen together
+    rarity: Array  # the factor on each sd in the parabola's belief: above 1 for a rare level
     events: float = 0.0  # the multiple of -log θ[-1] that the surface leaves out
     rising: bool = False  # whether θ[-1] is a Gompertz shape, which no pooled fit has below zero
     counts: GLM | None = None  # the likelihood, if its outcome may be overdispersed
@@ -80,13 +87,14 @@ def _imperfect(study: Study, values: Values, X: Array) -> Gaussian:
     return Gaussian(len(y), X.T @ X, centre, r @ X, float(r @ r) + len(y) * _spread(y) ** 2)
 
 
-def _spread(x: Array) -> float:
+def _spread(x: Array, weights: Array | None = None) -> float:
     """The sd; for a constant, its size."""
     size = float(np.abs(x).max())
-    return float(x.std()) if x.std() > 1e-9 * size else size or 1.0
+    sd = float(np.sqrt(np.average((x - np.average(x, weights=weights)) ** 2, weights=weights)))
+    return sd if sd > 1e-9 * size else size or 1.0
 
 
-def _unit(column: Array) -> float:
+def _unit(column: Array, weights: Array) -> float:
     """The change of a column for which an effect of `SLOPE_SD` is usual.
 
     That is its sd. But a rare level, or an outlier, has no larger an effect for being rare.
@@ -94,11 +102,13 @@ def _unit(column: Array) -> float:
     low, high = column.min(), column.max()
     if ((column == low) | (column == high)).all():
         return _spread(np.array([low, high]))
-    return max(_spread(column), np.abs(column - column.mean()).max() / _REACH)
+    return max(_spread(column, weights), np.abs(column - weights @ column).max() / _REACH)
 
 
 def pose(study: Study, likelihood: Likelihood, values: Values, X: Array) -> Problem:
-    problem = _for_slopes(study, looped(likelihood), X)
+    patients = by_patient(values)
+    weights = patients.spread(np.full(patients.n, 1 / patients.n))  # each patient counts once
+    problem = _for_slopes(study, looped(likelihood), X, weights)
     if isinstance(likelihood, GLM):
         problem.surface = glm_surface(likelihood)
         problem.counts = likelihood if study.model.family.outcome == "count" else None
@@ -107,7 +117,7 @@ def pose(study: Study, likelihood: Likelihood, values: Values, X: Array) -> Prob
     elif isinstance(likelihood, Gaussian):
         _for_gaussian(problem, study, likelihood, study.model.response(values))
     elif isinstance(likelihood, ProportionalHazards):
-        _for_hazards(problem, study, likelihood)
+        _for_hazards(problem, study, likelihood, patients.n)
     elif isinstance(likelihood, Cox):
         _for_cox(problem, study, values, X)
     else:
@@ -115,7 +125,7 @@ def pose(study: Study, likelihood: Likelihood, values: Values, X: Array) -> Prob
     return problem
 
 
-def _for_slopes(study: Study, surface: Surface, X: Array) -> Problem:
+def _for_slopes(study: Study, surface: Surface, X: Array, weights: Array) -> Problem:
     """One axis for the level, and one for each column that leaves an average row as it is."""
     d, p, level = len(study.terms), X.shape[1], level_of(study)
     axes, sd, doubt = np.eye(d), np.full(d, SHAPE_SD), np.full(d, SLOPE_DOUBT)
@@ -123,15 +133,35 @@ def _for_slopes(study: Study, surface: Surface, X: Array) -> Problem:
     sd[:p], doubt[:p] = share * SLOPE_SD, share * SLOPE_DOUBT
     centred = level.any() or study.model.is_survival
     for j, column in enumerate(X.T):
-        scale = _unit(column) if centred else np.sqrt(np.mean(column**2)) or 1.0
-        axes[:, j] = (axes[:, j] - column.mean() * level) / scale
+        if centred and (lower := _lower_order(study.model.design, j)):
+            # Such a column is nearly a sum of the lower ones, so its coefficient can be huge.
+            root, below = np.sqrt(weights), X[:, lower] - weights @ X[:, lower]
+            slopes = np.linalg.lstsq(below * root[:, None], column * root, rcond=1e-9)[0]
+            rest = column - below @ slopes
+            if np.ptp(rest) > 1e-6 * np.ptp(column):
+                axes[lower, j], column = -slopes, column - X[:, lower] @ slopes
+            sd[j], doubt[j] = HIGHER_ORDER * sd[j], HIGHER_ORDER * doubt[j]
+        scale = _unit(column, weights) if centred else np.sqrt(weights @ column**2) or 1.0
+        axes[:, j] = (axes[:, j] - weights @ column * level) / scale
     heavy = np.full(d, study.model.family.outcome == "binary")
     joint = heavy.copy()
     if level.any():
         first = level.argmax()
         axes[:, first], sd[first], doubt[first] = level, LEVEL_SD, LEVEL_DOUBT
         joint[first] = False
-    return Problem(surface, np.zeros(d), axes, sd, doubt, heavy, joint)
+    rarity, shares = np.ones(d), weights @ X
+    if study.model.is_survival or study.model.family.outcome == "count":  # rates have no ceiling
+        is_level = ((X == 0) | (X == 1)).all(axis=0) & (shares > 0)
+        rarity[:p][is_level] = np.clip(np.sqrt(_RARE / shares[is_level]), 1.0, _MOST_RARITY)
+    return Problem(surface, np.zeros(d), axes, sd, doubt, heavy, joint, rarity)
+
+
+def _lower_order(design: Design, j: int) -> list[int]:
+    """The earlier columns that are made from column j's sources. None if j is an indicator."""
+    sources = [{part.factor.column for part in parts} for parts in design.products[: j + 1]]
+    if all(design.levels(part.factor) for part in design.products[j]):
+        return []
+    return [k for k in range(j) if sources[k] and sources[k] <= sources[j]]
 
 
 def _for_gaussian(problem: Problem, study: Study, model: Gaussian, y: Array) -> None:
@@ -140,6 +170,8 @@ def _for_gaussian(problem: Problem, study: Study, model: Gaussian, y: Array) -> 
     mean = level[:-1] @ (model.XtX @ model.centre + model.Xtr) / model.n
     problem.surface = gaussian_surface(model)
     problem.axes[:-1] *= _spread(y)
+    problem.sd[:-1][problem.sd[:-1] < LEVEL_SD] *= _LINEAR_SLOPES
+    problem.doubt *= _LINEAR_DOUBT
     problem.origin = mean * level
     problem.origin[-1], problem.sd[-1] = 2 * np.log(_spread(y)), LEVEL_SD
 
@@ -168,14 +200,18 @@ def _centred(model: ProportionalHazards, level: Array) -> Surface:
 
 def _usual_shape(entry: Array, stop: Array) -> float:
     """A Weibull shape of 1, or more where the time at risk lies far from zero, as ages do."""
-    t = entry + (stop - entry) * np.linspace(0.02, 0.98, 25)[:, None]
-    weights = np.broadcast_to(stop - entry, t.shape)
-    spread = np.sqrt(np.cov(np.log(t).ravel(), aweights=weights.ravel(), ddof=0))
+
+    def integrals(t: Array) -> Array:  # of 1, log t and log² t, from 0
+        log = np.log(np.where(t > 0, t, 1.0))
+        return np.array([t, t * (log - 1), t * ((log - 1) ** 2 + 1)]).sum(axis=1)
+
+    time, first, second = integrals(stop) - integrals(entry)
+    spread = np.sqrt(max(second / time - (first / time) ** 2, 1e-12))
     return float(np.clip(_SHAPE_TIMES_SPREAD / spread, 1.0, _STEEPEST_SHAPE))
 
 
-def _for_hazards(problem: Problem, study: Study, model: ProportionalHazards) -> None:
-    """The level is the log of the events that an average row is expected to have."""
+def _for_hazards(problem: Problem, study: Study, model: ProportionalHazards, n: int) -> None:
+    """The level is the log of the events that an average patient is expected to have."""
     p, level, chart = model.X.shape[1], level_of(study), Chart.of(study)
     own_shape = study.terms[-1] == "log_shape" and study.own[-1]  # its prior is on θ, not on φ
     linear = None if own_shape else LogLinearHazards.of(model)
@@ -192,7 +228,7 @@ def _for_hazards(problem: Problem, study: Study, model: ProportionalHazards) -> 
     expected = level @ H @ level
     if not expected > 0:  # nobody was followed for any time
         return
-    problem.origin += (LEVEL - np.log(expected / len(model.X))) * level
+    problem.origin += (LEVEL - np.log(expected / n)) * level
     for j in range(p + 1, len(level)):
         problem.axes[:, j] -= H[j] @ level / expected * level
         if linear is not None and not chart.counts_events:  # a piece, or a power of the time

@@ -41,7 +41,8 @@ def project(
     z = cloud(d, count)
     exact = _in_z(surface, belief, z)
     powers = [np.zeros((d,) * j) for j in range(max(degrees) + 1)]
-    powers[3] = np.tensordot(z.T, exact[2], 1) / (6 * len(z))  # the z are orthonormal
+    if max(degrees) > 2:
+        powers[3] = np.tensordot(z.T, exact[2], 1) / (6 * len(z))  # the z are orthonormal
     if 4 in degrees:
         hessians = _in_z(rough[0], belief, cloud(d, rough[1]))[2] if rough else exact[2]
         regression = _on_products(d, rough[1] if rough else count)

@@ -5,6 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from bfi_flower.errors import FitError
+from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Array
 from bfi_flower.refinement.polynomial import sizes
 from bfi_flower.refinement.polynomial.belief import Belief, believe
@@ -29,9 +30,8 @@ from bfi_flower.study.study import Study
 
 __all__ = ["GRID", "degrees", "site_polynomials", "site_summary", "size"]
 
-# All sites use the same points, so their noise does not cancel; hence many, where that is cheap.
-_MANY_POINTS, _FEW_POINTS = 512, 128
-_LARGE_SITE = 20_000  # rows, from which the fourth derivatives come from a sample
+_MANY_POINTS, _FEW_POINTS, _PARABOLA_POINTS = 256, 128, 32
+_LARGE_SITE = 20_000  # patients, from which the fourth derivatives come from a sample
 _SAMPLE_ROWS = 5000
 
 
@@ -61,8 +61,8 @@ def _summary(study: Study, values: Values, X: Array) -> tuple[Array, Array]:
 
     likelihood, own_prior = exact_likelihood(study, values, X)
     problem = pose(study, likelihood, values, X)
-    belief = believe(problem, study.own, own_prior, len(X))
-    by_sd = _tensors(study, values, X, problem.surface, belief, own_prior)
+    beliefs = believe(problem, study.own, own_prior, by_patient(values).n)
+    by_sd = _tensors(study, values, X, problem.surface, beliefs, own_prior)
     to_theta = np.diag(1 / Chart.of(study).scale)
 
     def in_chart(degree: int) -> Array:
@@ -100,8 +100,8 @@ def _vectors(study: Study, values: Values, X: Array) -> dict[int, Array]:
 
     likelihood, own_prior = exact_likelihood(study, values, X)
     problem = pose(study, likelihood, values, X)
-    belief = believe(problem, study.own, own_prior, len(X))
-    by_sd = _tensors(study, values, X, problem.surface, belief, own_prior)
+    beliefs = believe(problem, study.own, own_prior, by_patient(values).n)
+    by_sd = _tensors(study, values, X, problem.surface, beliefs, own_prior)
     to_theta = np.diag(1 / Chart.of(study).scale)
     vectors = {}
     for degree in degrees(study):
@@ -112,12 +112,18 @@ def _vectors(study: Study, values: Values, X: Array) -> dict[int, Array]:
 
 
 def _tensors(
-    study: Study, values: Values, X: Array, surface: Surface, belief: Belief, own_prior: Array
+    study: Study,
+    values: Values,
+    X: Array,
+    surface: Surface,
+    beliefs: tuple[Belief, Belief],
+    own_prior: Array,
 ) -> list[dict[int, Array]]:
     """For each sd of the grid, a tensor of each degree."""
-    own, effect = study.own, study.random.astype(float)
+    own, effect, (belief, wide) = study.own, study.random.astype(float), beliefs
     wanted, d = (2, *degrees(study)), int((~own).sum())
-    is_large = len(X) >= _LARGE_SITE and not study.model.family.linear
+    patients = by_patient(values).n
+    is_large = patients >= _LARGE_SITE and not study.model.family.linear
     for_cubic = max(_FEW_POINTS if is_large or effect.any() else _MANY_POINTS, 4 * d)
     for_quartic = max(for_cubic, 2 * d * d)
     sample = _sampled(study, values, X) if is_large and 4 in wanted else None
@@ -130,17 +136,23 @@ def _tensors(
     by_sd = []
     for sd in grid(study):
         rough = (shared(sample, sd), for_quartic) if sample else None
-        where = belief.widened(sd * effect).of(~own)
-        by_sd.append(project(shared(surface, sd), where, wanted, count, rough))
+        where = belief.widened(sd * effect).of(~own).turned(patients)
+        whole = shared(surface, sd)
+        by_sd.append(project(whole, where, wanted, count, rough))
+        if wide is not belief:
+            where = wide.widened(sd * effect).of(~own).turned(patients)
+            by_sd[-1] |= project(whole, where, [2], _PARABOLA_POINTS)
     return by_sd
 
 
 def _sampled(study: Study, values: Values, X: Array) -> Surface:
-    """About the site's surface, from some of its rows."""
-    rows = np.sort(np.random.default_rng(0).choice(len(X), _SAMPLE_ROWS, replace=False))
+    """About the site's surface, from some of its patients."""
+    patients = by_patient(values)
+    drawn = np.random.default_rng(0).permutation(patients.n) < _SAMPLE_ROWS
+    rows = np.flatnonzero(patients.to_rows(drawn))
     few = {name: column[rows] for name, column in values.items()}
     surface = pose(study, exact_likelihood(study, few, X[rows])[0], few, X[rows]).surface
-    weight = len(X) / len(rows)
+    weight = patients.n / _SAMPLE_ROWS
 
     def scaled(points: Array) -> Stack:
         heights, gradients, H = surface(points)
