@@ -21,6 +21,7 @@ from bfi_flower.payload.anchored.risk_grid import BINS, LOG_ODDS
 from bfi_flower.study.study import Study
 
 _WIDEST_SD = 1.0
+_SHAPE = 0.3  # the largest move of a Weibull's log_shape, in which the predictor is not linear
 _FREE_SHIFT = 1.5  # up to about 1.8, a full step is sure to raise the likelihood
 
 
@@ -39,6 +40,9 @@ def safe_step(
     mean = float(level @ H @ step) / weight
     sd = np.sqrt(max(float(step @ H @ step) / weight - mean**2, 0.0))
     share = 1 / max(1.0, float(sd) / _WIDEST_SD, abs(mean) / float(_limit(mean)))
+    if study.model.family.takes_log_time:
+        is_shape = np.equal(layout.terms, "log_shape")[layout.term_of]
+        share = min(share, _SHAPE / float(np.abs(step[is_shape]).max(initial=_SHAPE)))
     if study.model.family.linear:
         return step * share
     groups, allowance = _groups(study, layout, level, H / weight, anchor)
