@@ -1,4 +1,4 @@
-"""The times of docs/polynomial.md: python benchmarks/polynomial_speed.py [PART ...] [--shared DIR]
+"""The times of docs/speed.md: python benchmarks/polynomial_speed.py [PART ...] [--shared DIR]
 
 Each figure is one run by the clock, with the process's CPU time in brackets. The parts are
 `hospitals`, `sites` and `rows`; `more_rows` takes longer, and runs only where it is named.
@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 import tomlkit
 from common import federation, heading, row
-from polynomial_cases import BASELINES, DEATH, ist_sites, ist_study, with_trustee
+from stroke_trial import BASELINES, DEATH, ist_sites, ist_study, with_trustee
 
 from bfi_flower import Study, simulate
 from bfi_flower.crypto.keys import CoordinatorKey, SiteKey, TrusteeKey, write_pair

@@ -1,17 +1,13 @@
-"""The polynomial summary against the fit on all patients."""
+"""A site's side of the polynomial summary."""
 
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import SURVIVAL, hospitals, patients, study
+from helpers import patients, study
 
-from bfi_flower.formats.first_protocol.fit import fit_polynomials
 from bfi_flower.formats.first_protocol.trust import is_doubtful
-from bfi_flower.inference.closed_form import shared_prior
-from bfi_flower.inference.joint import joint_map
 from bfi_flower.refinement.polynomial.problem import pose
-from bfi_flower.refinement.polynomial.summary import degrees, site_polynomials, size
 from bfi_flower.refinement.polynomial.surfaces import looped
 from bfi_flower.tables.rows import load_rows
 
@@ -19,37 +15,6 @@ from bfi_flower.tables.rows import load_rows
 def prepared(plan, table):
     rows = load_rows(plan.model, table)
     return rows.values, plan.model.design.matrix(rows.values, rows.n)
-
-
-def summed(plan, sites):
-    vectors = [site_polynomials(plan, *prepared(plan, table)) for table in sites.values()]
-    return {degree: [sum(each[degree] for each in vectors)] for degree in degrees(plan)}
-
-
-def solved(plan, sums, start=None):
-    layout = plan.layout(["all"]).without_own()
-    return fit_polynomials(plan, layout, shared_prior(plan.combined_prior, plan.own), sums, start)
-
-
-def pooled(plan, sites):
-    """The shared terms and their sds, from the sites' exact likelihoods."""
-    layout, Lambda = plan.layout(sites), plan.combined_prior
-    likelihoods = [plan.model.likelihood(*prepared(plan, table)) for table in sites.values()]
-    start = np.zeros(len(layout.names))
-    start[layout.index] = likelihoods[0].start(Lambda)
-    exact = joint_map(layout, likelihoods, Lambda, start)
-    return exact.theta[layout.border], exact.sd[layout.border]
-
-
-@pytest.mark.parametrize("family", ["binomial", "poisson", *SURVIVAL])
-def test_every_family_is_near_the_pooled_fit(family):
-    plan, sites = study(family), hospitals(family, count=12, n=50)
-    sums = summed(plan, sites)
-    assert [len(sums[degree][0]) for degree in (3, 4)] == [size(plan, 3), size(plan, 4)]
-    theta, sd = pooled(plan, sites)
-    fit = solved(plan, sums)
-    assert fit.degree == 4
-    assert np.abs((fit.posterior.theta - theta) / sd).max() < 0.5
 
 
 @pytest.mark.parametrize("family", ["cox", "exponential", "piecewise", "polynomial"])
@@ -79,7 +44,7 @@ def test_a_fast_surface_is_the_likelihood(family):
         ({2: 0.0, 4: 0.0}, 1.0, True),
     ],
 )
-def test_which_ladders_are_doubtful(estimates, last_sd, doubtful):
+def test_which_ladders_of_format_2_are_doubtful(estimates, last_sd, doubtful):
     fits = {k: SimpleNamespace(theta=np.array([x]), sd=np.ones(1)) for k, x in estimates.items()}
     fits[max(fits)].sd *= last_sd
     assert is_doubtful(max(fits), fits) == doubtful

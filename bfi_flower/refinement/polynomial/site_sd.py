@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -43,8 +42,8 @@ class RandomIntercept:
 
 
 def best_sd(
-    sds: Sequence[float], minima: Sequence[Any], in_error_sds: bool
-) -> tuple[Any, RandomIntercept]:
+    sds: Sequence[float], minima: Sequence[Minimum], in_error_sds: bool
+) -> tuple[Minimum, RandomIntercept]:
     """The fit at the likeliest sd, from those at two or more `sds`, and what is known of that sd.
 
     The covariance includes what the doubt about the sd passes on to the coefficients.

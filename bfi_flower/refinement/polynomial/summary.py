@@ -16,19 +16,9 @@ from bfi_flower.refinement.polynomial.problem import exact_likelihood, pose
 from bfi_flower.refinement.polynomial.projection import project
 from bfi_flower.refinement.polynomial.surfaces import Surface
 from bfi_flower.refinement.polynomial.tensor import LARGEST, Stack, coefficients, substituted
-from bfi_flower.refinement.polynomial.vector import (
-    GRID,
-    HEADER,
-    carried,
-    degrees,
-    grid,
-    is_mixed_linear,
-    size,
-)
+from bfi_flower.refinement.polynomial.vector import grid, is_mixed_linear
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
-
-__all__ = ["GRID", "degrees", "site_polynomials", "site_summary", "size"]
 
 _MANY_POINTS, _FEW_POINTS, _PARABOLA_POINTS = 256, 128, 32
 _LARGE_SITE = 20_000  # patients, from which the fourth derivatives come from a sample
@@ -72,45 +62,6 @@ def _summary(study: Study, values: Values, X: Array) -> tuple[Array, Array]:
     return np.append([0.0, problem.events], in_chart(2)), in_chart(sizes.degree(study))
 
 
-def site_polynomials(study: Study, values: Values, X: Array) -> dict[int, Array]:
-    """For each of `degrees(study)`, a vector of `size(study, degree)` that adds up over sites.
-
-    The same rows give the same numbers. No rows make it fail: a site whose numbers the masks
-    cannot hold sends a flag, which `fit_polynomials` reports. `vector` has the layout.
-    """
-    if not degrees(study):
-        return {}
-    try:
-        with np.errstate(all="ignore"):
-            vectors = _vectors(study, values, X)
-    except (FitError, np.linalg.LinAlgError):
-        vectors = {degree: np.full(size(study, degree), np.nan) for degree in degrees(study)}
-    for vector in vectors.values():
-        if not (np.abs(vector) < LARGEST).all():
-            vector[0], vector[1:] = 1.0, 0.0
-    return vectors
-
-
-def _vectors(study: Study, values: Values, X: Array) -> dict[int, Array]:
-    if not len(X):
-        return {degree: np.zeros(size(study, degree)) for degree in degrees(study)}
-    if is_mixed_linear(study):
-        y = study.model.response_less_offset(values)
-        return {3: np.append(np.zeros(HEADER), site_numbers(X, y, study.own, grid(study)))}
-
-    likelihood, own_prior = exact_likelihood(study, values, X)
-    problem = pose(study, likelihood, values, X)
-    beliefs = believe(problem, study.own, own_prior, by_patient(values).n)
-    by_sd = _tensors(study, values, X, problem.surface, beliefs, own_prior)
-    to_theta = np.diag(1 / Chart.of(study).scale)
-    vectors = {}
-    for degree in degrees(study):
-        tensors = (each[k] for each in by_sd for k in carried(degree))
-        in_phi = (substituted(S, np.zeros(len(to_theta)), to_theta) for S in tensors)
-        vectors[degree] = np.concatenate([[0.0, problem.events], *map(coefficients, in_phi)])
-    return vectors
-
-
 def _tensors(
     study: Study,
     values: Values,
@@ -119,9 +70,9 @@ def _tensors(
     beliefs: tuple[Belief, Belief],
     own_prior: Array,
 ) -> list[dict[int, Array]]:
-    """For each sd of the grid, a tensor of each degree."""
+    """For each sd of the grid, the tensors of the parabola and of the polynomial, by degree."""
     own, effect, (belief, wide) = study.own, study.random.astype(float), beliefs
-    wanted, d = (2, *degrees(study)), int((~own).sum())
+    wanted, d = (2, sizes.degree(study)), int((~own).sum())
     patients = by_patient(values).n
     is_large = patients >= _LARGE_SITE and not study.model.family.linear
     for_cubic = max(_FEW_POINTS if is_large or effect.any() else _MANY_POINTS, 4 * d)

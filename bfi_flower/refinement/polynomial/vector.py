@@ -1,21 +1,11 @@
-"""Which vectors a site sends, and what the vector of one degree holds, in this order:
-
-1. One if the site could not write this polynomial, and all the rest is zero; else zero.
-2. For the Weibull, the number of events (see `Chart`); else zero.
-3. For each sd of the `grid`, the coefficients of a polynomial in the terms that are not per site.
-   Those of degree 3 follow those of a parabola, which gives the coordinator a start and a check.
-   For a linear model with a random intercept, the numbers of `mixed_linear` take their place.
-"""
+"""Which polynomials a study asks of a site: their degrees, and the sds of a random intercept."""
 
 import numpy as np
 
 from bfi_flower.errors import StudyError
 from bfi_flower.models.linalg import Array
-from bfi_flower.refinement.polynomial import mixed_linear
-from bfi_flower.refinement.polynomial.tensor import monomial_count
 from bfi_flower.study.study import Study
 
-HEADER = 2
 _MOST_TERMS = {3: 100, 4: 30}  # 176,851 and 46,376 coefficients
 _MOST_RANDOM_TERMS = {3: 50, 4: 18}  # about as many numbers, over the whole grid
 
@@ -46,7 +36,7 @@ def grid(study: Study) -> tuple[float, ...]:
 
 
 def degrees(study: Study) -> tuple[int, ...]:
-    """The degrees that a site sends: (3, 4), or (3,) for many terms, or none.
+    """The degrees that the number of terms allows: (3, 4), or (3,) for many terms, or none.
 
     None is needed for a linear model, unless its variance is per site or its intercept is random.
     None is possible without a likelihood, with no shared term, or with too many. Raises StudyError
@@ -79,16 +69,3 @@ def _check_random(study: Study, shared: int) -> None:
             f"In trustee mode a model with a random intercept can have {_MOST_RANDOM_TERMS[3]} "
             'terms. Drop some, or use mode = "sealed".'
         )
-
-
-def carried(degree: int) -> tuple[int, ...]:
-    """The degrees of the polynomials in the vector of this degree."""
-    return (2, 3) if degree == 3 else (degree,)
-
-
-def size(study: Study, degree: int) -> int:
-    """The length of a site's vector of this degree."""
-    shared = int((~study.own).sum())
-    if is_mixed_linear(study):
-        return HEADER + len(grid(study)) * mixed_linear.size(shared)
-    return HEADER + len(grid(study)) * sum(monomial_count(shared, k) for k in carried(degree))
