@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TypedDict
 
+from bfi_flower.disclosure.earlier_sums import EarlierSums
 from bfi_flower.disclosure.verdict import Verdict, failed, judge_rows
 from bfi_flower.payload.messages import FlatNumbers, Note
 from bfi_flower.study.checks import MIN_MASKED_SITES
@@ -37,6 +38,7 @@ class History:
     kept: Sequence[KeptSum] = ()
     looked: Sequence[Looked] = ()
     looking: list[Looked] = field(default_factory=list)
+    earlier: EarlierSums | None = None  # the other studies, if the trustee keeps a ledger
 
     def overlapping(self, now: Looked) -> list[Looked]:
         """The earlier sums that share a site with this one, unless they are the very same."""
