@@ -58,15 +58,16 @@ class Pooled:
             if each.number:
                 resolved = most_resolved(sums_of(model, each.number))
                 table = few_values.exposed(table, tally.most_values(each.number), resolved)
+                table = table / tally.values_each
             names = [*by, *filter(None, [each.number])]
             what = "a value" if len(names) == 1 else "a combination"
             yield f"{what} of {' and '.join(names)}", table.ravel()
         if model.family.outcome == "count":
-            yield f"the rows with an event of {model.outcome}", sums["events"]
+            yield f"the patients with an event of {model.outcome}", sums["events"]
         for name, count in zip(model.design.names, sums["not zero"], strict=True):
-            yield f"the rows where {name} is not zero", np.array([count])
+            yield f"the patients in whom {name} is not zero", np.array([count])
         for name in tally.knots:
-            yield f"the rows between two knots of {name}", sums[f"knots {name}"]
+            yield f"the patients between two knots of {name}", sums[f"knots {name}"]
         if "pieces" in sums:
             events, exits = sums["pieces"].reshape(2, -1)
             yield "the events in one piece", events
@@ -109,7 +110,7 @@ class Pooled:
                 yield name
 
     def isolating(self, bound: float, min_cell: int) -> Iterator[str]:
-        """Each way in which one row would stand out from the sums."""
+        """Each way in which one patient would stand out from the sums."""
         few = 2 if min_cell > 2 else 1  # the rows that no blend of columns may pick out
         yield from self._isolating_levels(few)
         yield from self._crowded_cells()
@@ -119,7 +120,7 @@ class Pooled:
         # The sites' own weights show neither a risk set, nor the weights at the trustee's start.
         unseen = self.model.family.partial or self.tally.study.method == "refined"
         if unseen and self._has_steep_offset():
-            yield "the offset is so steep that one row can outweigh the others"
+            yield "the offset is so steep that one patient can outweigh the others"
 
     def _has_steep_offset(self) -> bool:
         if not self.model.formula.offsets or self.model.family.linear:
@@ -135,13 +136,13 @@ class Pooled:
         new = novelty(self.sums["pairs"][np.ix_(kept, kept)])[1:]
         for (name, _), rows in zip(owned, new, strict=True):
             if 0 < rows <= few + 1e-9:
-                yield f"{name} follows from the other levels for all rows but one or two"
+                yield f"{name} follows from the other levels for all patients but one or two"
 
     def _twins(self, few: int) -> Iterator[str]:
         """Unlike `_isolating_numbers`, this sees into the smallest sites."""
         names, unlike = self.tally.plain, np.triu(self.sums["unlike"])
         for i, j in np.argwhere((unlike > 0) & (unlike <= few)):
-            yield f"{names[i]} equals {names[j]} for all rows but one or two"
+            yield f"{names[i]} equals {names[j]} for all patients but one or two"
 
     def _crowded_cells(self) -> Iterator[str]:
         """A level with no more rows than terms of its own gives those rows back."""
@@ -152,7 +153,7 @@ class Pooled:
         ]
         for name, own, rows in zip(design.names, levels, self.sums["not zero"], strict=True):
             if own and 0 < rows <= levels.count(own) and levels.count(own) > 1:
-                yield f"{name} has as many terms as rows"
+                yield f"{name} has as many terms as patients"
 
     def _isolating_numbers(self, bound: float, few: int) -> Iterator[str]:
         tally, sums = self.tally, self.sums
@@ -164,12 +165,12 @@ class Pooled:
                 continue
             is_outcome = self.model.outcome in sources
             if not is_outcome and np.sqrt(fourths[j]) > bound * squares[j]:
-                yield f"one row dominates {name}, or its center or scale is far off"
+                yield f"one patient dominates {name}, or its center or scale is far off"
             elif bulk[j] > 1e-6 * unexplained[j]:
                 rest = unexplained[j] - singles[j]  # once each site has left out one row
                 at_few_sites = singles[j] ** 2 < (few + 0.5) * squared[j]
                 if at_few_sites and rest < min((1 - bound) * unexplained[j], bulk[j] / 10):
-                    yield f"{name} follows from the other columns for all rows but one or two"
+                    yield f"{name} follows from the other columns for all patients but one or two"
                 elif unexplained[j] < 1e-8 * bulk[j] and sums["untold"][0]:
                     yield f"{name} follows from the other columns, but perhaps not at small sites"
 
@@ -182,11 +183,11 @@ class Pooled:
             total, squares = sums[:, 0]
             # Squares under total² / rows are impossible, but for weights too small to be counted.
             if total**2 < fewest * squares or total**2 > 1.001 * self.rows * squares:
-                yield f"a few rows have nearly all the weight in {name}"
+                yield f"a few patients have nearly all the weight in {name}"
             elif name != RESIDUALS:
                 for owner, (within, square) in zip(owners, expand @ sums.T, strict=True):
                     if within > 1e-6 * total and square > (bound * within) ** 2:
-                        yield f"one row has nearly all the weight of a level of {owner} in {name}"
+                        yield f"one patient outweighs the others at a level of {owner} in {name}"
 
 
 def judge_pooled(policy: Policy, pooled: Pooled) -> list[Verdict]:
@@ -200,7 +201,7 @@ def judge_pooled(policy: Policy, pooled: Pooled) -> list[Verdict]:
     verdicts += judge_parameters(policy, len(pooled.model.terms), n)
     if (bound := policy.leverage_limit) is not None:
         found = list(dict.fromkeys(pooled.isolating(bound, policy.min_cell)))
-        finding = "; ".join(found[:5]) or "no row stands out"
+        finding = "; ".join(found[:5]) or "no patient stands out"
         verdicts.append(Verdict(f"max_leverage = {bound:g}", not found, finding, "leverage"))
     if policy.min_cell > 1 and pooled.tally.study.random.any():
         verdicts.append(_judge_random_intercept(policy, pooled))

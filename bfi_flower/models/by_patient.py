@@ -92,6 +92,13 @@ class ByPatient:
         layout = np.ones(self.rows), self._index, np.arange(self.rows + 1)
         return csc_array(layout, (self.n, self.rows)) @ x
 
+    def means(self, X: Array) -> Array:
+        """For each patient, the mean of their different rows of a matrix."""
+        if self._index is None:
+            return X
+        first = X[self.first()]  # taken out, so that a constant column stays exactly as it is
+        return first + self.sums(self.portions(*X.T)[:, None] * (X - self.to_rows(first)))
+
     def any(self, x: np.ndarray) -> Mask:
         """For each patient, whether any of their rows is true, or not zero."""
         return self.sums(x != 0) > 0

@@ -149,7 +149,7 @@ class Manifest:
             each = view.study
             fitted = [] if each.is_follow_up or each.is_exact else [CURVATURE, RESIDUALS]
             weights = [*fitted, *weightings(each)] if view.is_own else []
-            tallies[view] = Tally(each, weights, min_cell)
+            tallies[view] = Tally(each, weights, min_cell, self.study.model.is_start_stop)
         return tallies
 
     @cached_property

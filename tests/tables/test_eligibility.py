@@ -12,11 +12,12 @@ from helpers import cli, hospitals, patients, study, warned, write_study
 from bfi_flower import DataError, Study, StudyError, fit_site, simulate
 from bfi_flower.tables.plan_rows import study_rows
 
+ROWS = pd.concat(hospitals()).reset_index(names=["site", "row"])
+
 
 def table(**columns):
     """Three sites of 200 patients. Each further column repeats the values given."""
-    rows = pd.concat(hospitals()).reset_index(names=["site", "row"])
-    return rows.assign(**{name: np.resize(values, 600) for name, values in columns.items()})
+    return ROWS.assign(**{name: np.resize(values, 600) for name, values in columns.items()})
 
 
 def run(rows, **settings):
@@ -104,8 +105,8 @@ FORMATS = ["%Y-%m-%d", "%Y-%m-%dT%H:%M", "%Y%m%d", "%d/%m/%Y", "%m/%d/%Y %H:%M",
 
 @pytest.mark.parametrize("form", [*FORMATS, "%d%b%Y", "%B %d, %Y"])
 def test_dates_are_criteria_in_any_usual_spelling(form):
-    result = run(table(seen=DAYS.dt.strftime(form)), include=WINDOW)
-    assert result.n == IN_WINDOW and "seen is from 2020-01-01 to 2020-03-31" in str(result)
+    table(seen=DAYS.dt.strftime(form)).to_csv("data.csv", index=False)
+    assert fit_site(study(formula="y ~ x", include=WINDOW), "data.csv").n == IN_WINDOW
 
 
 @pytest.mark.parametrize("kind", ["frame", "dates", "zone", "xlsx", "parquet", "dta", "sav"])
@@ -142,6 +143,7 @@ def test_a_placeholder_date_is_warned_of_and_can_be_missing():
     assert warned(run(rows, include=until), "1900-01-01 in 200 rows")
     result = run(rows, include=until, columns={"seen": {"missing": ["1900-01-01"]}})
     assert (result.n, result.flow()["incomplete"], result.warnings) == (200, 400, [])
+    assert "eligible if seen is on or before 2021-01-01" in str(result)
 
 
 def test_a_study_with_dates_survives_its_file_and_names_its_faults():

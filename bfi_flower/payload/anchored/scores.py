@@ -93,14 +93,8 @@ def _most_leverage(X: Array, w: Array, patients: ByPatient) -> float:
 
 def _pair_sums(classes: Classes, values: Values, n: int) -> Array:
     """The table of pairs, and for each column whether it is a number with many values here."""
-    model, patients, found = classes.model, by_patient(values), classes.of(values)
-    if patients.repeats:
-        found[model.outcome] = patients.to_rows(patients.any(found[model.outcome]))
-        Z = classes.indicators(found, n)
-        table = (Z.T * patients.portions(*found.values())) @ Z
-    else:
-        table = classes.pairs(classes.indicators(found, n))
-    head = patients.index < 1000
+    model, head = classes.model, by_patient(values).index < 1000
+    table = classes.pairs(values, classes.indicators(classes.of(values), n))
     many = [
         not model.columns[x].levels and len(np.unique(values[x][head])) > 2 for x in classes.sizes
     ]

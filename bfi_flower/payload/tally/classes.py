@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Array, Index, Mask
 from bfi_flower.models.row_sums import row_blocks
 from bfi_flower.study.design import Values
@@ -32,10 +33,13 @@ class Classes:
         }
 
     def of(self, values: Values) -> dict[str, np.ndarray]:
-        """Each row's class, by column."""
+        """Each row's class, by column. An event counts for all rows of the spell that it ends."""
         found: dict[str, np.ndarray] = {}
         for name in self.sizes:
             x = values[name]
+            if name == self.model.outcome:
+                spells = self.model.spells(values)
+                x = spells.to_rows(spells.largest(x))
             if self.model.columns[name].levels:
                 found[name] = x.astype(np.intp)
             elif name == self.model.outcome and self.model.family.outcome == "count":
@@ -58,7 +62,10 @@ class Classes:
             columns += [of_row == k for k in range(1, self.sizes[name])]
         return np.array(columns).T
 
-    def pairs(self, Z: Mask) -> Array:
+    def pairs(self, values: Values, Z: Mask) -> Array:
+        """The patients at each two places. One whose class changes is shared out among them."""
+        if (patients := by_patient(values)).repeats:
+            return (Z.T * patients.portions(*Z.T)) @ Z
         table = np.zeros((self.width, self.width))
         for rows in row_blocks(*Z.shape):
             block = Z[rows].astype(np.float32)  # which counts a block's rows exactly

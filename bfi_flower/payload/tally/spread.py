@@ -1,10 +1,14 @@
-"""Sums from which the trustee can tell that one row dominates a number, or a blend of numbers."""
+"""Sums from which the trustee can tell that one row dominates a number, or a blend of numbers.
+
+Each row is a patient. One who has several stands here by their mean.
+"""
 
 from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
 
+from bfi_flower.models.by_patient import ByPatient
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.models.row_sums import row_blocks
 
@@ -24,12 +28,13 @@ def power_sums(X: Array, columns: list[int]) -> Array:
     return sums
 
 
-def unlike_rows(columns: Sequence[Array]) -> Array:
-    """For each two columns, the rows in which they differ, up to a number that is plenty."""
+def unlike_patients(columns: Sequence[Array], patients: ByPatient) -> Array:
+    """For each two columns, the patients in whom they differ, up to a number that is plenty."""
     counts = np.zeros((len(columns), len(columns)))
     for (i, a), (j, b) in combinations(enumerate(columns), 2):
         differing = np.count_nonzero(a[: 2 * _PLENTY] != b[: 2 * _PLENTY])
-        differing = differing if differing >= _PLENTY else np.count_nonzero(a != b)
+        if differing < _PLENTY or patients.repeats:
+            differing = patients.count(a != b)
         counts[i, j] = counts[j, i] = min(int(differing), _PLENTY)
     return counts
 

@@ -7,10 +7,11 @@ from math import prod
 
 import numpy as np
 
-from bfi_flower.models.linalg import Array
+from bfi_flower.models.by_patient import ByPatient, by_patient
+from bfi_flower.models.linalg import Array, Index
 from bfi_flower.models.piecewise import Piecewise
 from bfi_flower.models.row_sums import row_blocks
-from bfi_flower.payload.cells import most_resolved, sums_of
+from bfi_flower.payload.cells import most_resolved, piece_counts, sums_of
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.tally import few_values, spread
 from bfi_flower.payload.tally.classes import Classes
@@ -18,7 +19,7 @@ from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 
 CURVATURE, RESIDUALS = "A_hat", "theta_hat"  # the weightings of a site's own fit
-SMALL_SITES = 9  # sites of up to this many rows are counted by size
+SMALL_SITES = 9  # sites of up to this many patients are counted by size
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,13 @@ class Slice:
 
 
 class Tally:
-    def __init__(self, study: Study, weightings: list[str], min_cell: int) -> None:
+    def __init__(
+        self, study: Study, weightings: list[str], min_cell: int, start_stop: bool = False
+    ) -> None:
+        """With `start_stop` a patient can have several rows, and so several values of a number."""
         self.study, self.weightings, self._min_cell = study, weightings, min_cell
+        self._start_stop = start_stop
+        self.values_each = 2 if start_stop else 1  # that a patient adds to a number's checksums
         self.model = model = study.model
         self.classes = Classes(model)
         design = model.design
@@ -75,9 +81,10 @@ class Tally:
     def most_values(self, number: str) -> int:
         """How many values its checksums count: all that the model's sums can tell apart.
 
-        Where fewer than `min_cell` patients are off the commonest value, it has that many at most.
+        Where fewer than `min_cell` patients are off the commonest value, theirs are counted too.
         """
-        return max(most_resolved(sums_of(self.model, number)), self._min_cell)
+        off = self.values_each * (self._min_cell - 1)
+        return max(most_resolved(sums_of(self.model, number)), off + 1)
 
     @property
     def fields(self) -> list[Field]:
@@ -92,7 +99,9 @@ class Tally:
             counts("sites", sites),
             counts("small sites", sites, width=SMALL_SITES),
             counts("sites by class", sites, width=sum(classes.sizes.values()) + len(classes.sizes)),
-            counts("pairs", levels, width=classes.width, symmetric=True),
+            counts(
+                "pairs", levels, width=classes.width, symmetric=True, whole=not self._start_stop
+            ),
             counts("events", levels),
             counts("not zero", levels, width=len(self.model.design.names)),
             counts("unlike", "patients in whom two numbers differ", None, len(self.plain), True),
@@ -118,40 +127,53 @@ class Tally:
         n, model, classes = len(X), self.model, self.classes
         found = classes.of(values)
         Z = classes.indicators(found, n)
-        y = values[model.outcome]
+        patients, y = by_patient(values), values[model.outcome]
+        values = {**values, model.outcome: patients.to_rows(patients.largest(y))}
         # A site adds nothing to the sum if its own terms fit it, or to a Cox model with no event.
-        silent = n <= self.study.own.sum() or (model.family.partial and not y.any())
+        silent = patients.n <= self.study.own.sum() or (model.family.partial and not y.any())
         numbers: Numbers = {
             "sites": np.array([audible and not silent]),
-            "small sites": np.arange(1, SMALL_SITES + 1) == n,
+            "small sites": np.arange(1, SMALL_SITES + 1) == patients.n,
             "sites by class": self._presence(found),
-            "pairs": classes.pairs(Z),
-            "events": np.array([np.count_nonzero(y)]),
-            "not zero": np.count_nonzero(X, axis=0),
-            "unlike": spread.unlike_rows([values[name] for name in self.plain]),
-            **self._spread(values, X),
+            "pairs": classes.pairs(values, Z),
+            "events": np.array([patients.count(y)]),
+            "not zero": patients.any(X).sum(axis=0),
+            "unlike": spread.unlike_patients([values[name] for name in self.plain], patients),
+            **self._spread(values, X, patients),
         }
         for each in self.slices:
             cell, cells = classes.cells(found, each.by, n), prod(self.shape(each))
             if each.number is None:
-                numbers[each.name] = np.bincount(cell, minlength=cells).astype(float)
+                among = patients.telling(y) if model.binary and model.outcome in each.by else None
+                numbers[each.name] = patients.counts(cell, cells, among).astype(float)
             else:
-                residues, most = (
-                    few_values.residues(values[each.number]),
-                    self.most_values(each.number),
-                )
-                numbers[each.name] = few_values.checksums(residues, cell, cells, most)
+                numbers[each.name] = self._checksums(each, values[each.number], cell, patients)
         for name, knots in self.knots.items():
             between = np.searchsorted(knots, values[name])
-            numbers[f"knots {name}"] = np.bincount(between, minlength=len(knots) + 1).astype(float)
+            numbers[f"knots {name}"] = patients.counts(between, len(knots) + 1).astype(float)
         for name in self.weightings:
             w = np.abs(weights[name])
-            sums = (np.array([w[rows], w[rows] ** 2]) @ Z[rows] for rows in row_blocks(*Z.shape))
+            squares = patients.squares(w)
+            sums = (np.array([w[rows], squares[rows]]) @ Z[rows] for rows in row_blocks(*Z.shape))
             numbers[f"weights {name}"] = sum(sums, np.zeros((2, classes.width)))
         if isinstance(model.baseline, Piecewise):
-            stop = values[model.times[-1]] / model.time_scale
-            numbers["pieces"] = np.array([model.baseline.counts(t) for t in (stop[y > 0], stop)])
+            numbers["pieces"] = np.array(
+                piece_counts(model, {**values, model.outcome: y}, patients)
+            )
         return numbers
+
+    def _checksums(self, of: Slice, x: Array, cell: Index, patients: ByPatient) -> Array:
+        """Under start-stop, each patient in a cell gives two values: the lowest and the highest.
+
+        If the patient is ever off the commonest value, then so is one of those.
+        """
+        assert of.number
+        if self._start_stop:
+            in_cell = patients.within(cell)
+            x = np.append(-in_cell.largest(-x), in_cell.largest(x))
+            cell = np.tile(cell[in_cell.first()], 2)
+        cells, most = prod(self.shape(of)), self.most_values(of.number)
+        return few_values.checksums(few_values.residues(x), cell, cells, most)
 
     def _presence(self, found: Mapping[str, np.ndarray]) -> Array:
         """Whether the site has each class of each column; then whether each column varies here."""
@@ -161,11 +183,12 @@ class Tally:
         ]
         return np.concatenate([*present, [each.sum() > 1 for each in present]])
 
-    def _spread(self, values: Values, X: Array) -> Numbers:
+    def _spread(self, values: Values, X: Array, patients: ByPatient) -> Numbers:
         model = self.model
         further = [model.design.offset(values)] if model.formula.offsets else []
         further += [model.response(values)] if model.family.linear else []
         columns = np.column_stack([X, *further]) if further else X  # type: ignore[list-item]
+        columns = patients.means(columns)
         varying = {name for name in self.classes.sizes if np.ptp(values[name]) > 0}
         apart = spread.independence(columns, np.array([s <= varying for s in self.sources]))
         return {
