@@ -21,7 +21,7 @@ OWN_PRODUCTS = "own products"
 def own_fields(study: Study) -> list[Field]:
     if not (study.model.family.linear and study.own[:-1].any()):
         return []
-    return [Field(_NAME, "how many per-site coefficients its rows determine", since=3)]
+    return [Field(_NAME, "how many per-site coefficients its rows determine", whole=True, since=3)]
 
 
 def own_numbers(study: Study, values: Values, X: Array) -> Numbers:

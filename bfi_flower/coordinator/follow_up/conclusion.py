@@ -17,6 +17,7 @@ from bfi_flower.coordinator.follow_up.step import Step
 from bfi_flower.coordinator.follow_up.sums import (
     checked_sums,
     having,
+    noise_factor,
     pooling_remedy,
     total,
     withheld,
@@ -77,7 +78,8 @@ def _with_errors(
     study, posterior, found = step.study, step.posterior, FollowUp()
     if len(having(step.units, "anchor_scores")) == len(step.units):
         robust = replace(posterior, cov=step.robust_cov())
-        found = FollowUp(robust_sd=dict(zip(step.layout.names, robust.sd.tolist(), strict=True)))
+        sd = robust.sd * noise_factor(step.units)
+        found = FollowUp(robust_sd=dict(zip(step.layout.names, sd.tolist(), strict=True)))
         if study.errors == "robust":
             return robust, found
     else:

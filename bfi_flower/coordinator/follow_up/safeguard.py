@@ -49,9 +49,9 @@ def safe_step(
     sizes = ((groups @ H) * groups).sum(axis=1)
     known = sizes > 1e-12 * weight
     shifts = (groups @ H)[known] / sizes[known, None]  # the mean move of each group's patients
-    # A move within a column's noise is allowed, since that may be a number with a tiny unit.
-    noise = np.where(allowance[known] > 0, 2 / np.sqrt(sizes[known]), 0.0)
-    limits = np.maximum(_limit(shifts @ step) + allowance[known], noise)
+    # A move of two standard errors is allowed, since that may be a number with a tiny unit.
+    by_chance = np.where(allowance[known] > 0, 2 / np.sqrt(sizes[known]), 0.0)
+    limits = np.maximum(_limit(shifts @ step) + allowance[known], by_chance)
     return _within(step * share, shifts, limits, groups[known])
 
 
@@ -88,8 +88,8 @@ def _groups(
     """The directions that move one group of patients, and how much further each may go.
 
     `H` is the curvature over the total weight. The groups are the levels, the first ones too, and
-    the columns of zeros and ones. Without an intercept the sums cannot tell such a column from a
-    number that varies little. It may then also go as far as its coefficient in the anchor.
+    the columns of zeros and ones. Without an intercept, or under noise, the sums cannot tell such a
+    column from a number that varies little. It may then also go as far as its anchor's coefficient.
     """
     model = study.model
     design, position = model.design, np.flatnonzero(~study.own)[layout.term_of]
@@ -97,7 +97,8 @@ def _groups(
     of_levels += [group == "log_rate" for group in model.term_groups[len(of_levels) :]]
     is_group, is_column = np.array(of_levels)[position], position < len(design.products)
     is_group |= is_column & np.isclose(level @ H, np.diag(H), rtol=1e-9, atol=0)
-    doubtful = is_column & ~is_group & (np.diag(H) <= 0.25) & ~level.any()
+    cannot_tell = bool(study.privacy.noise) or not level.any()
+    doubtful = is_column & ~is_group & (np.diag(H) <= 0.25) & cannot_tell
     each = np.eye(len(position))
     terms = np.array(model.term_groups)[position]
     factors = dict.fromkeys(terms[is_group & is_column & (level == 0)])

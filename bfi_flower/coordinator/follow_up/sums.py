@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from bfi_flower.coordinator.evidence import Evidence
+from bfi_flower.disclosure.noise import NOISE_SHARE
 from bfi_flower.errors import DataError, FitError
 from bfi_flower.limits import MAX_MAGNITUDE
 from bfi_flower.models.linalg import Array
@@ -61,6 +62,12 @@ def withheld(what: str, covered: float, n: int, remedy: str) -> list[Caution]:
 
 def rows_of(units: Sequence[Sums]) -> float:
     return float(sum(sums["n"][0] for sums in units))
+
+
+def noise_factor(units: Sequence[Sums]) -> float:
+    """By how much a trustee's noise widens a standard error."""
+    shares = (sums["n"][0] * abs(sums[NOISE_SHARE][0]) for sums in having(units, NOISE_SHARE))
+    return float(np.sqrt(1 + sum(shares) / rows_of(units)))
 
 
 def pooling_remedy(study: Study, otherwise: str) -> str:

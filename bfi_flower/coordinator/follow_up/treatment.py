@@ -13,7 +13,7 @@ from numpy.polynomial import Chebyshev
 from scipy.optimize import brentq
 from scipy.special import logit
 
-from bfi_flower.coordinator.follow_up.sums import Sums, total
+from bfi_flower.coordinator.follow_up.sums import Sums, noise_factor, total
 from bfi_flower.coordinator.follow_up.weights import balance, overlap, weight_cautions
 from bfi_flower.errors import FitError, StudyError
 from bfi_flower.inference.cluster import FEWEST_SITES, clustered
@@ -107,7 +107,9 @@ def _from_means(study: Study, layout: Layout, units: Sequence[Sums]) -> _Estimat
         cov = arms @ of_terms @ arms.T
 
     def figure(estimate: float, gradient: Array) -> Figure:
-        return Figure(float(estimate), float(np.sqrt(gradient @ cov @ gradient)))
+        return Figure(
+            float(estimate), float(np.sqrt(gradient @ cov @ gradient)) * noise_factor(units)
+        )
 
     origin, scale = outcome_units(model)
     unit, name = scale / model.time_scale, _MEANS[family.outcome]  # back to recorded units
@@ -157,5 +159,6 @@ def _hazard_ratio(study: Study, layout: Layout, units: Sequence[Sums]) -> _Estim
         g, H = np.array([(each(beta), max(each.deriv()(beta), 0.0)) for each in curves]).T
         cov, df = _clustered(layout, g[:, None], H[:, None, None])
         variance = cov[0, 0]
-    effects = {"hazard_ratio": Figure(float(np.exp(beta)), float(np.sqrt(variance)))}
+    sd = float(np.sqrt(variance)) * noise_factor(units)
+    effects = {"hazard_ratio": Figure(float(np.exp(beta)), sd)}
     return _Estimate(np.array([beta]), np.array([[variance]]), effects, df)

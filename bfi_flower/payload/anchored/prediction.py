@@ -58,7 +58,7 @@ class RiskTable(AnchoredKind):
             "how far that merging moves the AUC"
         )
         return [
-            Field("risk_table", meaning, width=2 * BINS + 2, protect=merge_keeping_auc),
+            Field("risk_table", meaning, width=2 * BINS + 2, protect=merge_keeping_auc, whole=True),
             Field("slope_gradient", "the sum of the errors of prediction times their log odds"),
         ]
 

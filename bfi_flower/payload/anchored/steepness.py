@@ -32,7 +32,9 @@ class Steepness(AnchoredKind):
 
     def fields(self, study: Study) -> list[Field]:
         return [
-            Field("too_steep", "1 if the anchor is too steep for these rows, and else 0"),
+            Field(
+                "too_steep", "1 if the anchor is too steep for these rows, and else 0", whole=True
+            ),
             Field(
                 "objections",
                 "the objections to an anchor that is too steep",
