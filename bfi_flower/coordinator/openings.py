@@ -14,7 +14,7 @@ from bfi_flower.disclosure.openings import MAX_OPENINGS
 from bfi_flower.disclosure.reasons import why_refused, why_shut
 from bfi_flower.errors import PrivacyError
 from bfi_flower.formats.first_protocol.messages import FirstProtocol, OldOpening, OldShare, OldSum
-from bfi_flower.payload.fields import Numbers, unflatten
+from bfi_flower.payload.fields import FIT, Numbers, unflatten
 from bfi_flower.payload.manifest import Block, Key, Manifest, Share
 from bfi_flower.payload.masked_derivatives import unmasked_derivatives
 from bfi_flower.payload.messages import (
@@ -26,8 +26,9 @@ from bfi_flower.payload.messages import (
     note_id,
     read_opening,
 )
+from bfi_flower.payload.polynomials import sends_parabola
 from bfi_flower.payload.shares import MaskedShare, body_length
-from bfi_flower.refinement.trustee_fit import as_numbers, start_in
+from bfi_flower.refinement.trustee_fit import PATIENTS_SO_FAR, as_numbers, start_in
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.text import listing
 
@@ -181,6 +182,9 @@ class MaskedShares:
             numbers |= unflatten([field], numbers[field.name].reshape(field.size))
         if numbers[block.counter or ""][0] not in range(1, len(shares) + 1):
             raise ValueError("the count of sites is impossible")
+        refined = block.name == FIT and sends_parabola(manifest.models[block.part])
+        if len(numbers.get(PATIENTS_SO_FAR, ())) != refined:
+            raise ValueError("it is not of the study's method")
         if opened.share:
             study, stream = manifest.models[block.part], manifest.stream_of_polynomial(block.part)
             masked = masked_sum([each.streams[stream] for each in shares])

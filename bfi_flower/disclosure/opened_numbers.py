@@ -17,7 +17,7 @@ from bfi_flower.refinement.polynomial.vector import grid
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.views import TOP
 
-_FEWEST_BITS, _ALL_BITS = 7, 45  # with the fewest, an estimate moves by under 0.01 standard errors
+_FEWEST_BITS, _ALL_BITS = 4, 45  # the fewest move an estimate of 10 events by 0.02 standard errors
 
 
 def judge_numbers(
@@ -43,7 +43,10 @@ def least_noise(
     A linear model's cross-products are sums of products of the values, whose digits tell no more.
     """
     study = manifest.models[model]
-    if policy.max_parameters_per_row is None or (study.is_exact and not sends_parabola(study)):
+    is_linear = study.model.family.linear and not (study.own[-1] or study.random.any())
+    if policy.max_parameters_per_row is None or (
+        is_linear and (study.is_exact or study.is_follow_up)
+    ):
         return 0.0
     columns = set(study.model.columns)
     blocks = (each for each in opened if each.part != PLAN and _columns(manifest, each) <= columns)

@@ -1,6 +1,6 @@
 """The disclosure rules, held against the sum of the sites' tallies (docs/trustee.md)."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ from bfi_flower.payload.tally import few_values, spread
 from bfi_flower.payload.tally.tally import RESIDUALS, Slice, Tally
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.rules import Policy
+from bfi_flower.text import counted
 
 _STEEPEST_OFFSET = 3.0  # an sd on the scale of the linear predictor
 _FEWEST_RANDOM_SITES = 10
@@ -48,9 +49,9 @@ class Pooled:
             yield f"a combination of {' and '.join(involved)}", table.ravel()[[smallest]]
 
     def cells(self, pairs: bool) -> Iterator[Count]:
-        """The pooled tables that the sums expose."""
+        """The pooled tables that the sums expose, as far as the tally has been unmasked."""
         tally, sums, model = self.tally, self.sums, self.model
-        for each in tally.slices:
+        for each in (each for each in tally.slices if each.name in sums):
             shape = tally.shape(each)
             by = [name for name in each.by if name in self.categorical]
             others = tuple(k for k, name in enumerate(each.by) if name not in by)
@@ -190,15 +191,20 @@ class Pooled:
                         yield f"one patient outweighs the others at a level of {owner} in {name}"
 
 
-def judge_pooled(policy: Policy, pooled: Pooled) -> list[Verdict]:
-    """The rules of `judge`, and that no level stands for one or two sites."""
+def judge_pooled(policy: Policy, pooled: Pooled, rest: Callable[[], Numbers]) -> list[Verdict]:
+    """The rules of `judge`, and that enough sites stand in the sum.
+
+    `pooled` holds the tally's first stage. `rest` unmasks the second, if the counts allow it.
+    """
     n = pooled.rows
-    verdicts = [judge_rows(policy, n)]
+    verdicts = [judge_rows(policy, n), *judge_parameters(policy, len(pooled.model.terms), n)]
+    if policy.min_cell > 1 and not (cells := judge_cells(policy, pooled.cells(False))).passed:
+        return [verdicts[0], cells, *verdicts[1:]]
+    pooled.sums |= rest()
     if not n:
         return verdicts
     if policy.min_cell > 1:
-        verdicts.append(judge_cells(policy, pooled.cells(policy.pairs)))
-    verdicts += judge_parameters(policy, len(pooled.model.terms), n)
+        verdicts.insert(1, judge_cells(policy, pooled.cells(policy.pairs)))
     if (bound := policy.leverage_limit) is not None:
         found = list(dict.fromkeys(pooled.isolating(bound, policy.min_cell)))
         finding = "; ".join(found[:5]) or "no patient stands out"
@@ -219,11 +225,12 @@ def _judge_random_intercept(policy: Policy, pooled: Pooled) -> Verdict:
 
 
 def _judge_sites(policy: Policy, pooled: Pooled) -> Verdict:
-    lone = list(pooled.site_columns()) if policy.min_cell > 1 else []
-    finding = f"a level of {' and '.join(lone)} stands for one or two sites"
-    return Verdict(
-        f"at least {MIN_MASKED_SITES} sites in a sum", not lone, finding, "too_few_sites"
-    )
+    rule, sites = f"at least {MIN_MASKED_SITES} sites in a sum", round(pooled.sums["sites"][0])
+    if policy.min_cell > 1 and (lone := list(pooled.site_columns())):
+        finding = f"a level of {' and '.join(lone)} stands for one or two sites"
+        return Verdict(rule, False, finding, "too_few_sites")
+    finding = f"{counted(sites, 'site')} add to it without being drowned by the prior"
+    return Verdict(rule, sites >= MIN_MASKED_SITES, finding, "too_few_sites")
 
 
 def judge_cells(policy: Policy, tables: Iterator[Count]) -> Verdict:

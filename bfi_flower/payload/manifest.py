@@ -172,7 +172,8 @@ class Manifest:
     def verified(self) -> list[Block]:
         """The streams whose sums a trustee can unmask, each by itself. A gate has its own."""
         streams = [self.sizes]
-        streams += [Block(TALLY, v.name, tuple(each.fields)) for v, each in self.tallies.items()]
+        for view, tally in self.tallies.items():
+            streams += [Block(TALLY, view.name, tuple(stage)) for stage in tally.stages]
         for block in self.blocks:
             alone = [field for field in block.fields if field.gate or field.adds]
             streams += [block.only([field]) for field in alone]

@@ -22,9 +22,9 @@ MOST_CELLS = 128
 def cell_count(study: Study) -> int:
     """The number of cells of the study's table, or zero if it cannot be fitted from one."""
     model = study.model
-    columns = [model.columns[name] for name in model.formula.covariates]
+    columns = [model.columns[name] for name in _covariates(study)]
     fits = model.family.glm and not (study.own.any() or study.random.any())
-    plain = all(f.kind == "plain" or f in model.formula.offsets for f in model.formula.factors)
+    plain = all(factor.kind == "plain" for term in model.formula.terms for factor in term)
     # An offset adds up within a cell only as a Poisson model's exposure.
     if not (fits and plain) or (model.binary and model.formula.offsets):
         return 0
@@ -33,9 +33,14 @@ def cell_count(study: Study) -> int:
     return count if (count := prod(_shape(study))) <= MOST_CELLS else 0
 
 
+def _covariates(study: Study) -> list[str]:
+    """The columns of the terms, and so without an offset's."""
+    return list(dict.fromkeys(f.column for term in study.model.formula.terms for f in term))
+
+
 def _shape(study: Study) -> list[int]:
     model = study.model
-    return [len(model.columns[name].levels or "01") for name in model.formula.covariates]
+    return [len(model.columns[name].levels or "01") for name in _covariates(study)]
 
 
 class CellTable(NamedTuple):
@@ -52,7 +57,7 @@ class CellTable(NamedTuple):
         y, offset = model.response(values), model.design.offset(values)
         cell = np.zeros(len(y), dtype=np.intp)
         counted = np.full(len(y), not by_patient(values).repeats)
-        for name, size in zip(model.formula.covariates, _shape(study), strict=True):
+        for name, size in zip(_covariates(study), _shape(study), strict=True):
             counted &= np.isin(values[name], range(size))
             cell = cell * size + np.where(counted, values[name], 0).astype(np.intp)
         exposure = np.ones(len(y)) if offset is None else np.exp(np.minimum(offset, 40.0))
@@ -68,7 +73,7 @@ class CellTable(NamedTuple):
         """That of the patients in the table, but for a constant."""
         model, filled = study.model, self.exposure > 0
         levels = np.indices(_shape(study)).reshape(len(_shape(study)), len(filled))
-        values = dict(zip(model.formula.covariates, levels[:, filled].astype(float), strict=True))
+        values = dict(zip(_covariates(study), levels[:, filled].astype(float), strict=True))
         X, exposure = model.design.matrix(values, int(filled.sum())), self.exposure[filled]
         assert model.family.glm
         return model.family.glm(X, self.events[filled] / exposure, None, exposure)

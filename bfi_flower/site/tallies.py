@@ -10,7 +10,7 @@ from bfi_flower.models.linalg import Array
 from bfi_flower.payload.catalogue import weightings
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.manifest import SIZES, TALLY, Manifest, Share
-from bfi_flower.payload.tally.tally import CURVATURE, RESIDUALS
+from bfi_flower.payload.tally.tally import ADDS, CURVATURE, RESIDUALS
 from bfi_flower.site.share import Answer, Fitted, rows_in
 from bfi_flower.study.study import Study
 from bfi_flower.tables.rows import Rows
@@ -40,9 +40,7 @@ def _sizes(manifest: Manifest, rows: Rows, answer: Answer, found: Share) -> Numb
     views = (found.get((TALLY, view.name)) for view in manifest.views)
     withheld = np.array([block.key in answer.withheld for block in manifest.blocks])
     sizes: Numbers = {
-        "views": np.array(
-            [[round(x["pairs"][0, 0]), x["sites"][0]] if x else [0, 0] for x in views]
-        ),
+        "views": np.array([[round(x["pairs"][0, 0]), x[ADDS][0]] if x else [0, 0] for x in views]),
         "senders": np.array([block.key in answer.share for block in manifest.blocks]),
         "adding": np.array(
             [_adds(field, answer.share.get(key)) for key, field in manifest.of_some_sites]

@@ -5,7 +5,7 @@ trustee never sees the numbers of a subgroup that is too small.
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -95,9 +95,10 @@ class SumJudge:
 
     def _judge_tally(self, view: View) -> list[Verdict]:
         tally = self.manifest.tallies[view]
-        sums = self.sums.of(Block(TALLY, view.name, tuple(tally.fields)))
-        self._pooled[view] = pooled = Pooled(tally, sums)
-        return judge_pooled(self.policy, pooled) if pooled.rows or view.is_own else []
+        counts, rest = (Block(TALLY, view.name, tuple(stage)) for stage in tally.stages)
+        self._pooled[view] = pooled = Pooled(tally, self.sums.of(counts))
+        verdicts = judge_pooled(self.policy, pooled, partial(self.sums.of, rest))
+        return failed(verdicts) if pooled.rows or view.is_own else []
 
     def _judge_senders(self, opened: list[Block], new: Block) -> list[Verdict]:
         """Two blocks that nearly the same sites sent could be subtracted."""

@@ -54,11 +54,12 @@ def test_robust_errors_the_dispersion_and_the_degree_are_stated():
         assert "polynomials of degree 4" in text and "credible" not in text
 
 
-def test_a_lower_degree_comes_with_its_reason():
+def test_a_refined_fit_with_a_trustee_says_what_it_rests_on():
     model = study(privacy={"mode": "trustee"}, method="refined")
-    result = simulate(model, hospitals(n=25))
-    ladder = record_of(result).ladder
-    assert ladder.degree < 4 and f"No higher degree is used: {ladder.why}." in result.summary()
+    stepped, counted = (simulate(model.replace(formula=f"y ~ {x}"), hospitals()) for x in "xg")
+    assert f"{record_of(stepped).step.length:.2f} standard errors from the" in stepped.summary()
+    assert "one Newton step" in page(stepped).text
+    assert "from the pooled counts" in counted.summary() and "Newton" not in page(counted).text
 
 
 def test_a_follow_up_claims_no_local_fits():

@@ -87,7 +87,7 @@ def test_a_trustees_result_is_whole_and_holds_no_key(policy):
         "Surv(t, y) ~ x",
         method="refined",
         errors="robust",
-        privacy={"mode": "trustee"},
+        privacy={"mode": "trustee", "noise": 1},
         describe={"times": [0.7, 1.5]},
     )
     result = simulate(model, hospitals("exponential", 5), policy=policy)

@@ -81,7 +81,10 @@ def test_a_fifth_is_absent_and_comes_late(family, method):
     waiting = played.open(names[:2])
     assert (waiting.n, "awaits an opening" in waiting.left_out["s0"]) == (alone.n, True)
     complete = played.open(names[2:3])
-    assert_allclose(table(complete), table(simulate(model, sites)), atol=1e-9, rtol=0)
+    stepped = method == "refined" and family != "gaussian"  # each batch has a start of its own
+    assert_allclose(
+        table(complete), table(simulate(model, sites)), atol=2e-3 if stepped else 1e-9, rtol=0
+    )
     assert not complete.left_out
 
 

@@ -19,6 +19,7 @@ from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 
 CURVATURE, RESIDUALS = "A_hat", "theta_hat"  # the weightings of a site's own fit
+ADDS = "adds"  # whether the site adds to a sum. It is sent among the sizes, not in the tally
 SMALL_SITES = 9  # sites of up to this many patients are counted by size
 
 
@@ -122,6 +123,17 @@ class Tally:
             fields.append(counts("pieces", meaning, width=2 * len(baseline.terms)))
         return fields
 
+    @property
+    def stages(self) -> tuple[list[Field], list[Field]]:
+        """The counts, and then what tells of the values within a level.
+
+        The trustee unmasks the second only if the first show no level of just a few patients.
+        """
+        by_level = {each.name for each in self.slices if each.number and each.by}
+        fine = by_level | {"powers", "independence", *(f"weights {x}" for x in self.weightings)}
+        fields = self.fields
+        return [f for f in fields if f.name not in fine], [f for f in fields if f.name in fine]
+
     def of(self, values: Values, X: Array, weights: Mapping[str, Array], audible: bool) -> Numbers:
         """For a site that has at least one such row. It is `audible` unless the prior drowns it."""
         n, model, classes = len(X), self.model, self.classes
@@ -133,6 +145,7 @@ class Tally:
         silent = patients.n <= self.study.own.sum() or (model.family.partial and not y.any())
         numbers: Numbers = {
             "sites": np.array([audible and not silent]),
+            ADDS: np.array([not silent]),
             "small sites": np.arange(1, SMALL_SITES + 1) == patients.n,
             "sites by class": self._presence(found),
             "pairs": classes.pairs(values, Z),
