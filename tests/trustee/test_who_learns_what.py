@@ -269,8 +269,9 @@ def test_the_sums_of_lone_patients_have_too_few_digits_to_be_solved_for_their_ro
     )
     first, second = (simulate(model, rows, site_column="site", seed=k).table() for k in range(2))
     moved = ((first.estimate - second.estimate) / first.sd).abs().max()
-    numbers, tables = {"bfi": 6, "refined": 11}[method], comb(2 * 60 + n - 1, n)
-    assert moved < 0.1 and -numbers * np.log2(moved) < log2(tables)
+    # Beside a parabola, a refined fit gives 5 numbers that have three times its noise.
+    bits = -6 * log2(moved) - 5 * log2(3 * moved) * (method == "refined")
+    assert moved < 0.1 and bits < log2(comb(2 * 60 + n - 1, n))
 
 
 def test_the_size_rule_counts_the_numbers_of_all_models_together():
