@@ -18,6 +18,7 @@ from bfi_flower.payload.manifest import Key, Manifest
 from bfi_flower.payload.messages import OpenedBlock, OpenedSum, Opening, Request, note_id
 from bfi_flower.study.views import TOP
 from bfi_flower.trustee.judge import SumJudge
+from bfi_flower.trustee.near_sets import NEAR, check_sites, near_blocks
 from bfi_flower.trustee.results import PassedSum, opened_part
 from bfi_flower.trustee.verified import VerifiedSums
 
@@ -41,6 +42,7 @@ def opening_for(
     manifest = Manifest(roster.study)
     asked, notes = Request.verified(request, roster, key, len(manifest.verified))
     check_batches(roster, [[note.site for note in each] for each in notes], history.opened)
+    check_sites(history.earlier, notes)
 
     passed: list[PassedSum] = []
     sums: list[tuple[dict[str, str], Outcomes]] = []
@@ -69,6 +71,10 @@ def opening_for(
     except PrivacyError:
         raise _refusal(broken) from None
 
+    near = near_blocks(history.earlier, [(each.judge.sums, each.blocks) for each in passed])
+    for each, (_, outcomes) in zip(passed, sums, strict=True):
+        outcomes |= {block.key: NEAR for block in each.blocks if block.key in near}
+        each.blocks = [block for block in each.blocks if block.key not in near]
     _open_parts(manifest, passed, [outcomes for _, outcomes in sums], history.kept)
     opened = [OpenedSum(notes=ids, blocks=[x[b.key] for b in manifest.blocks]) for ids, x in sums]
     opening = Opening(sums=opened, refused=refused)
