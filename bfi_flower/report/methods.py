@@ -128,10 +128,11 @@ def _combination(record: Record) -> str:
     study, ladder = record.study, record.ladder
     linear = study.model.family.linear
     if (step := record.step) and step.degree:
-        return (
+        return sentences(
             f"Each site summarised its log-likelihood by a polynomial of degree {step.degree}. The "
             "estimate is one Newton step on their sum with the prior, from a start that the "
-            "trustee chose."
+            "trustee chose.",
+            linear and study.own[-1] and _NOT_EXACT,
         )
     if step and not linear:
         return "The pooled estimate was computed exactly from the pooled counts."

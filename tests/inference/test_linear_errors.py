@@ -35,7 +35,7 @@ def assert_is_lm(result, fit, names):
 
 @pytest.mark.parametrize("mode", MODES)
 def test_shared_terms_in_a_study_a_further_model_and_a_follow_up(mode):
-    sites = hospitals("gaussian", 4, 25)
+    sites = hospitals("gaussian", 3, 250)  # of fewer patients, a trustee blurs the last digits
     rows, model = pooled(sites), linear(mode, models={"other": {"formula": "y ~ z"}})
     result, fit = simulate(model, sites), smf.ols("y ~ x", rows).fit()
     result.save("result.json")
