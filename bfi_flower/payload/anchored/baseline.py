@@ -107,11 +107,14 @@ class BaselineHazard(AnchoredKind):
             return {"baseline": np.concatenate(table)}
         on_grid = died & np.isin(stop, times)
         lost = _lost_to_ties(start, stop, died & ~on_grid, risk, times) / model.time_scale
-        by_row = [lost, patients.within(last).squares(lost), on_grid, risk * on_grid]
         ties = TiedEvents(
-            np.zeros(len(times)),
-            *(by_interval(stop, each)[:-1] for each in (*by_row, risk**2 * on_grid)),
-            np.array([risk @ ((start < time) & (time <= stop)) for time in times]),
+            extra=np.zeros(len(times)),
+            lost=by_interval(stop, lost)[:-1],
+            lost_squares=by_interval(stop, patients.within(last).squares(lost))[:-1],
+            events=by_interval(stop, on_grid)[:-1],
+            risks=by_interval(stop, risk * on_grid)[:-1],
+            risk_squares=by_interval(stop, risk**2 * on_grid)[:-1],
+            at_risk=np.array([risk @ ((start < time) & (time <= stop)) for time in times]),
         )
         return {"baseline": np.concatenate(table), TIES: np.concatenate(ties)}
 
