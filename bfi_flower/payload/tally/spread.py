@@ -32,10 +32,10 @@ def unlike_patients(columns: Sequence[Array], patients: ByPatient) -> Array:
     """For each two columns, the patients in whom they differ, up to a number that is plenty."""
     counts = np.zeros((len(columns), len(columns)))
     for (i, a), (j, b) in combinations(enumerate(columns), 2):
-        differing = np.count_nonzero(a[: 2 * _PLENTY] != b[: 2 * _PLENTY])
+        differing = int(np.count_nonzero(a[: 2 * _PLENTY] != b[: 2 * _PLENTY]))
         if differing < _PLENTY or patients.repeats:
             differing = patients.count(a != b)
-        counts[i, j] = counts[j, i] = min(int(differing), _PLENTY)
+        counts[i, j] = counts[j, i] = min(differing, _PLENTY)
     return counts
 
 
