@@ -12,6 +12,7 @@ from bfi_flower.models.linalg import Array
 from bfi_flower.payload.catalogue import masked_fields, sealed_fields, weightings
 from bfi_flower.payload.fields import FIT, Field, Numbers, flatten, unflatten
 from bfi_flower.payload.plan_tables import group_of, plan_fields
+from bfi_flower.payload.sketches import sketch_fields
 from bfi_flower.payload.tally.tally import CURVATURE, RESIDUALS, Tally
 from bfi_flower.refinement.trustee_fit import POLYNOMIAL
 from bfi_flower.study.plan_columns import arms
@@ -174,6 +175,7 @@ class Manifest:
         streams = [self.sizes]
         for view, tally in self.tallies.items():
             streams += [Block(TALLY, view.name, tuple(stage)) for stage in tally.stages]
+        streams += [Block(TALLY, each.name, (each,)) for each in sketch_fields(self.study)]
         for block in self.blocks:
             alone = [field for field in block.fields if field.gate or field.adds]
             streams += [block.only([field]) for field in alone]
