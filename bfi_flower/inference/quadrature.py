@@ -73,7 +73,10 @@ def _matched(site: Likelihood, theta: Array, guess: Array, u: Index, sd: Array) 
     mean = p @ effects
     weighted = (effects - mean).T * p
     slopes = np.linalg.solve(weighted @ (effects - mean), weighted @ (g - p @ g))
-    curvature = np.tensordot(p, H[kept], 1)
+    # The integral's curvature is the mean one less the gradient's covariance. The parabola accounts
+    # for the part of that which the regression explains, and the rest is taken off here.
+    unexplained = g - p @ g - (effects - mean) @ slopes
+    curvature = np.tensordot(p, H[kept], 1) - (unexplained.T * p) @ unexplained
     curvature[u], curvature[:, u] = slopes, slopes.T
     curvature = (curvature + curvature.T) / 2
     value = -np.logaddexp.reduce(logs) - np.log(np.diag(root)).sum()
