@@ -16,11 +16,11 @@ import pandas as pd
 from common import heading, outcome, row
 
 from bfi_flower import Study, simulate
-from bfi_flower.coordinator.openings import MaskedShares
+from bfi_flower.channels.manifest import Manifest
+from bfi_flower.channels.trustee.receive import MaskedShares
 from bfi_flower.crypto.envelope import read_header, unseal
 from bfi_flower.crypto.keys import CoordinatorKey, SiteKey, TrusteeKey
 from bfi_flower.crypto.roster import Roster
-from bfi_flower.payload.manifest import Manifest
 from bfi_flower.site.release import SimulatedSite
 from bfi_flower.study.rules import Policy
 from bfi_flower.tables.plan_rows import study_rows

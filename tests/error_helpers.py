@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from bfi_flower import fit_site
-from bfi_flower.coordinator.evidence import masked_evidence, sealed_evidence
 from bfi_flower.coordinator.uncertainty import with_errors
 from bfi_flower.inference.closed_form import closed_form
 from bfi_flower.inference.joint import joint_map
+from bfi_flower.methods.evidence import masked_evidence, sealed_evidence
+from bfi_flower.methods.exact_linear.least_squares import linear_map
+from bfi_flower.methods.local_fit import design_matrix
+from bfi_flower.methods.robust.release import ScoreProducts
 from bfi_flower.payload.catalogue import masked_fields
 from bfi_flower.payload.fields import flatten, numbers_of, unflatten
-from bfi_flower.payload.local_fit import design_matrix
-from bfi_flower.payload.scores import ScoreProducts
-from bfi_flower.refinement.linear import linear_map
 from bfi_flower.tables.rows import load_rows
 
 

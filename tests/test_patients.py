@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from bfi_flower import BFIError, DataError, Result, Study, fit_site, simulate
+from bfi_flower.channels.manifest import Manifest
 from bfi_flower.disclosure.leverage import Leverage
 from bfi_flower.models.by_patient import ByPatient
-from bfi_flower.payload.manifest import Manifest
 from bfi_flower.site.share import Answerer
 from bfi_flower.site.tallies import tallies
 from bfi_flower.study.rules import Policy

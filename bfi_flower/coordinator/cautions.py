@@ -3,7 +3,6 @@
 import numpy as np
 
 from bfi_flower.coordinator.absence import TRUSTEE, some_sites
-from bfi_flower.coordinator.evidence import Evidence
 from bfi_flower.coordinator.units_check import other_units
 from bfi_flower.inference.closed_form import closed_form, misfit, shared_prior
 from bfi_flower.inference.heterogeneity import LocalEstimates, QTest, q_tests
@@ -18,7 +17,8 @@ from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.inference.summed_tests import overall_test, risk_test
 from bfi_flower.inference.uncertainty import Uncertainty
-from bfi_flower.payload.site_risks import site_risks
+from bfi_flower.methods.evidence import Evidence
+from bfi_flower.methods.site_risks.release import site_risks
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.record import Gap
 from bfi_flower.study.study import Study

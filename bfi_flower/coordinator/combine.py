@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from bfi_flower.channels.manifest import EVENTS
+from bfi_flower.channels.sealed import check_fit
 from bfi_flower.coordinator.absence import absences, added_nothing, by_reason, turned_away
-from bfi_flower.coordinator.evidence import Evidence, sealed_evidence, summed_evidence
-from bfi_flower.coordinator.follow_up import conclude_follow_up
 from bfi_flower.coordinator.method import fitted
 from bfi_flower.coordinator.noise import with_noise_in_errors
 from bfi_flower.errors import DataError, FitError, StudyError, TooFewSitesError
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.uncertainty import Uncertainty
-from bfi_flower.payload.manifest import EVENTS
-from bfi_flower.payload.sealed import check_fit
+from bfi_flower.methods.anchored.estimate import conclude_follow_up
+from bfi_flower.methods.evidence import Evidence, sealed_evidence, summed_evidence
 from bfi_flower.result import Result
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.record import Record, Route

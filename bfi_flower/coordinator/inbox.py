@@ -3,19 +3,19 @@
 import hashlib
 from functools import cache, partial
 
+from bfi_flower.channels.manifest import Manifest, Share
+from bfi_flower.channels.pairwise import add_shares, masked_length
+from bfi_flower.channels.sealed import decode_share, fit_in
+from bfi_flower.channels.trustee.receive import MaskedShares
 from bfi_flower.coordinator.combine import Attendance
-from bfi_flower.coordinator.openings import MaskedShares
 from bfi_flower.coordinator.plan import conclude_sums
 from bfi_flower.coordinator.sums import Sum
 from bfi_flower.crypto.envelope import FORMAT, OPENING, Header, read_header, unseal
 from bfi_flower.crypto.keys import CoordinatorKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.openings import first_opening_needs
-from bfi_flower.disclosure.reasons import why_refused
 from bfi_flower.errors import REASONS, BFIError, DataError, PrivacyError, TooFewSitesError
-from bfi_flower.payload.manifest import Manifest, Share
-from bfi_flower.payload.masked import add_shares, masked_length
-from bfi_flower.payload.sealed import decode_share, fit_in
+from bfi_flower.payload.reasons import why_refused
 from bfi_flower.result import Result
 from bfi_flower.study.study import Study
 from bfi_flower.text import counted

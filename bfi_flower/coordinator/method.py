@@ -5,15 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 from bfi_flower.coordinator.cautions import for_any_method, for_closed_forms
-from bfi_flower.coordinator.evidence import Evidence
-from bfi_flower.coordinator.one_step import stepped
 from bfi_flower.coordinator.refine import exact_fit, exact_gap, from_stand_ins
 from bfi_flower.coordinator.uncertainty import with_errors
 from bfi_flower.formats.first_protocol.ladder import climb
 from bfi_flower.inference.closed_form import closed_form
 from bfi_flower.inference.heterogeneity import local_estimates
+from bfi_flower.methods.evidence import Evidence
+from bfi_flower.methods.polynomial.estimate import stepped
+from bfi_flower.methods.polynomial.release import sends_parabola
 from bfi_flower.models.solver import Likelihood
-from bfi_flower.payload.polynomials import sends_parabola
 from bfi_flower.results.caution import Caution
 from bfi_flower.study.study import Study
 

@@ -5,23 +5,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from bfi_flower.channels.manifest import PLAN, Key, Manifest
+from bfi_flower.channels.sealed import fit_in
 from bfi_flower.coordinator.absence import some_sites
 from bfi_flower.coordinator.combine import Attendance, concluded
-from bfi_flower.coordinator.evidence import Evidence, masked_evidence, sealed_evidence
-from bfi_flower.coordinator.life_table import about_life_table, summed_life_table
 from bfi_flower.coordinator.sums import Sum
-from bfi_flower.disclosure.reasons import why_shut
 from bfi_flower.errors import BFIError
-from bfi_flower.payload.fields import FIT
-from bfi_flower.payload.manifest import PLAN, Key, Manifest
-from bfi_flower.payload.plan_tables import (
+from bfi_flower.methods.evidence import Evidence, masked_evidence, sealed_evidence
+from bfi_flower.methods.tables.estimate import about_life_table, summed_life_table
+from bfi_flower.methods.tables.release import (
     ELIGIBILITY,
     GAPS,
     SUBGROUP_GAPS,
     is_possible,
     table_block,
 )
-from bfi_flower.payload.sealed import fit_in
+from bfi_flower.payload.fields import FIT
+from bfi_flower.payload.reasons import why_shut
 from bfi_flower.result import Result
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.plan import PlanTables, Summed

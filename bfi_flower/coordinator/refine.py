@@ -5,16 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from bfi_flower.coordinator.absence import TRUSTEE, some_sites
-from bfi_flower.coordinator.evidence import Evidence
 from bfi_flower.errors import FitError
 from bfi_flower.inference.joint import joint_map
 from bfi_flower.inference.posterior import Posterior
+from bfi_flower.methods.evidence import Evidence
+from bfi_flower.methods.exact_linear.least_squares import LinearFit, linear_fit
+from bfi_flower.methods.exact_linear.own_coefficients import own_coefficients
+from bfi_flower.methods.exact_linear.within import set_by_prior
+from bfi_flower.methods.stand_in.estimate import stand_ins
 from bfi_flower.models.row_sums import single_threaded_blas
 from bfi_flower.models.solver import Likelihood
-from bfi_flower.payload.own_terms import own_coefficients
-from bfi_flower.refinement.linear import LinearFit, linear_fit
-from bfi_flower.refinement.stand_ins import stand_ins
-from bfi_flower.refinement.within import set_by_prior
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.record import Gap
 from bfi_flower.study.study import Study

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from bfi_flower.payload.manifest import Key, Share
+from bfi_flower.channels.manifest import Key, Share
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from bfi_flower.coordinator.evidence import Evidence
 from bfi_flower.errors import DataError, StudyError
 from bfi_flower.inference import robust
 from bfi_flower.inference.cluster import FEWEST_SITES, clustered
@@ -18,12 +17,13 @@ from bfi_flower.inference.posterior import Posterior
 from bfi_flower.inference.random_fit import fit_random
 from bfi_flower.inference.score_tests import score_tests
 from bfi_flower.inference.uncertainty import Uncertainty
+from bfi_flower.methods.evidence import Evidence
+from bfi_flower.methods.exact_linear.least_squares import LinearFit
+from bfi_flower.methods.robust.count_variance import poisson_remedy
+from bfi_flower.methods.robust.release import meat_in, sends_scores
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.row_sums import single_threaded_blas
 from bfi_flower.models.solver import Likelihood
-from bfi_flower.payload.count_variance import poisson_remedy
-from bfi_flower.payload.scores import meat_in, sends_scores
-from bfi_flower.refinement.linear import LinearFit
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.study.study import Study
 from bfi_flower.study.uncertainty_checks import level_position

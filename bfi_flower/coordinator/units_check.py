@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bfi_flower.coordinator.evidence import Evidence
 from bfi_flower.inference.fit import SiteFit
+from bfi_flower.methods.evidence import Evidence
 from bfi_flower.models.linalg import Array
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.study.formula import Factor

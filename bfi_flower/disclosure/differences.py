@@ -11,12 +11,12 @@ from typing import Self
 
 import numpy as np
 
+from bfi_flower.channels.sketches import PRIME, SITE_SUMS, SKETCHES, Sketched, sketch_streams
 from bfi_flower.disclosure.findings import Finding
 from bfi_flower.disclosure.journal import Entry
 from bfi_flower.disclosure.power_sums import few_numbers
+from bfi_flower.methods.tables.patient_sets import PatientSet
 from bfi_flower.models.linalg import Array, Index
-from bfi_flower.payload.patient_sets import PatientSet
-from bfi_flower.payload.sketches import PRIME, SITE_SUMS, SKETCHES, Sketched, sketch_streams
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.plan_columns import plan_columns, required_columns
 from bfi_flower.study.study import Study

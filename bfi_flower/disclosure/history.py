@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TypedDict
 
+from bfi_flower.channels.trustee.messages import FlatNumbers, Note
 from bfi_flower.disclosure.earlier_sums import EarlierSums
 from bfi_flower.disclosure.verdict import Verdict, failed, judge_rows
-from bfi_flower.payload.messages import FlatNumbers, Note
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.rules import Policy
 from bfi_flower.text import counted

@@ -7,13 +7,13 @@ be far fewer than the patients' values, and hold no more bits than there are val
 
 from collections.abc import Sequence
 
+from bfi_flower.channels.manifest import PLAN, Block, Manifest
 from bfi_flower.disclosure.verdict import Verdict
+from bfi_flower.methods.polynomial.release import sends_parabola
+from bfi_flower.methods.polynomial.sizes import shared_terms
+from bfi_flower.methods.polynomial.vector import grid
+from bfi_flower.methods.tables.release import table_block
 from bfi_flower.payload.fields import FIT
-from bfi_flower.payload.manifest import PLAN, Block, Manifest
-from bfi_flower.payload.plan_tables import table_block
-from bfi_flower.payload.polynomials import sends_parabola
-from bfi_flower.refinement.polynomial.sizes import shared_terms
-from bfi_flower.refinement.polynomial.vector import grid
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.views import TOP
 

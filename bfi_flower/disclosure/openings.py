@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bfi_flower.channels.trustee.messages import Opening
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.anchors import anchor_mark, is_second_anchor
 from bfi_flower.disclosure.history import History, KeptSum, Looked
 from bfi_flower.disclosure.journal import Entry, Journal
-from bfi_flower.disclosure.reasons import SHUT
 from bfi_flower.disclosure.witness import Witness
 from bfi_flower.errors import PrivacyError
-from bfi_flower.payload.messages import Opening
+from bfi_flower.payload.reasons import SHUT
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.text import counted, listing
 

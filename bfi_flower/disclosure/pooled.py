@@ -7,10 +7,10 @@ import numpy as np
 
 from bfi_flower.disclosure.overlaps import novelty
 from bfi_flower.disclosure.verdict import Verdict, judge_parameters, judge_rows
+from bfi_flower.methods.robust.release import sends_scores
 from bfi_flower.payload.cells import most_resolved, sums_of
 from bfi_flower.payload.fields import Numbers
-from bfi_flower.payload.kind import Count
-from bfi_flower.payload.scores import sends_scores
+from bfi_flower.payload.statistic import Count
 from bfi_flower.payload.tally import few_values, spread
 from bfi_flower.payload.tally.tally import RESIDUALS, Slice, Tally
 from bfi_flower.study.checks import MIN_MASKED_SITES

@@ -9,8 +9,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from bfi_flower.channels.sketches import PRIME
 from bfi_flower.models.linalg import Index
-from bfi_flower.payload.sketches import PRIME
 
 
 def few_numbers(difference: Index) -> frozenset[int] | None:

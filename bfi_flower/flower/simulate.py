@@ -9,6 +9,7 @@ from typing import Any
 
 from flwr.clientapp import ClientApp
 
+from bfi_flower.channels.manifest import Manifest
 from bfi_flower.coordinator.absence import Loss, absences, added_nothing, hidden_failures
 from bfi_flower.coordinator.compare import comparators
 from bfi_flower.coordinator.inbox import Inbox
@@ -20,9 +21,8 @@ from bfi_flower.errors import PrivacyError, StudyError
 from bfi_flower.flower.client import answering
 from bfi_flower.flower.grid import LocalGrid
 from bfi_flower.flower.strategy import BFIStrategy
+from bfi_flower.methods.robust.count_variance import poisson_remedy, variance_notes
 from bfi_flower.models.row_sums import single_threaded_blas
-from bfi_flower.payload.count_variance import poisson_remedy, variance_notes
-from bfi_flower.payload.manifest import Manifest
 from bfi_flower.result import Result, record_of
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.plan import PlanTables

@@ -1,1 +1,1 @@
-"""Every number that can leave a site: what it is, how it is computed, and how it is encoded."""
+"""How a released number is declared, and the counts by which the rules judge it."""

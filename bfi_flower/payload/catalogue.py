@@ -3,17 +3,17 @@
 from collections.abc import Iterator
 
 from bfi_flower.inference.fit import SiteFit
+from bfi_flower.methods.anchored.release.kinds import KINDS as ANCHORED
+from bfi_flower.methods.closed_form.release import Estimate
+from bfi_flower.methods.exact_linear.release import CrossProducts
+from bfi_flower.methods.polynomial.release import Polynomials
+from bfi_flower.methods.robust.release import ScoreProducts
+from bfi_flower.methods.site_risks.release import SiteRisks
+from bfi_flower.methods.size import Size
+from bfi_flower.methods.stand_in.release import ColumnMoments
 from bfi_flower.models.lazy_matrix import Matrix
-from bfi_flower.payload.anchored.kinds import KINDS as ANCHORED
-from bfi_flower.payload.cross_products import CrossProducts
-from bfi_flower.payload.estimate import Estimate
 from bfi_flower.payload.fields import Field, Numbers
-from bfi_flower.payload.kind import Count, Kind, Weighting
-from bfi_flower.payload.moments import ColumnMoments
-from bfi_flower.payload.polynomials import Polynomials
-from bfi_flower.payload.scores import ScoreProducts
-from bfi_flower.payload.site_risks import SiteRisks
-from bfi_flower.payload.size import Size
+from bfi_flower.payload.statistic import Count, Kind, Weighting
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 

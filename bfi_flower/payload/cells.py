@@ -11,7 +11,7 @@ from bfi_flower.models.by_patient import ByPatient, by_patient
 from bfi_flower.models.lazy_matrix import Matrix, column_of
 from bfi_flower.models.linalg import Array, Index
 from bfi_flower.models.piecewise import Piecewise
-from bfi_flower.payload.kind import Count
+from bfi_flower.payload.statistic import Count
 from bfi_flower.study.design import Part, Values
 from bfi_flower.study.model import Model
 

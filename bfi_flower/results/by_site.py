@@ -12,8 +12,8 @@ from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.heterogeneity import LocalEstimates, q_tests
 from bfi_flower.inference.random_effects import RandomEffects
 from bfi_flower.inference.site_line import site_line
+from bfi_flower.methods.exact_linear.own_coefficients import OWN_PRODUCTS
 from bfi_flower.models.linalg import Array, inverse
-from bfi_flower.payload.own_terms import OWN_PRODUCTS
 from bfi_flower.results.intervals import quantile, wald_table
 from bfi_flower.results.record import Record
 from bfi_flower.results.wald import contrasts

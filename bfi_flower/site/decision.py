@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
+from bfi_flower.channels.manifest import PLAN, Manifest
 from bfi_flower.crypto.keys import SiteKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.anchors import has_rare_levels
@@ -12,9 +13,8 @@ from bfi_flower.disclosure.ledger import Ledger
 from bfi_flower.disclosure.silence import check_no_site_is_silenced
 from bfi_flower.disclosure.verdict import enforce, judge_noise
 from bfi_flower.errors import BFIError
+from bfi_flower.methods.tables.patient_sets import PatientSet, patient_sets
 from bfi_flower.payload.fields import FIT
-from bfi_flower.payload.manifest import PLAN, Manifest
-from bfi_flower.payload.patient_sets import PatientSet, patient_sets
 from bfi_flower.site.discretion import Discretion, Hidden, TooFewError
 from bfi_flower.site.release import sealed_payload
 from bfi_flower.site.row_sets import RowSets

@@ -16,8 +16,8 @@ import numpy as np
 
 from bfi_flower.disclosure.findings import LedgerError
 from bfi_flower.errors import BFIError, PrivacyError
+from bfi_flower.methods.tables.patient_sets import PatientSet, patient_sets
 from bfi_flower.models.by_patient import by_patient
-from bfi_flower.payload.patient_sets import PatientSet, patient_sets
 from bfi_flower.site.share import leaves_rules_to_trustee
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.study import Study

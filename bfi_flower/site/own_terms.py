@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from bfi_flower.payload.local_fit import design_matrix, fit_rows
-from bfi_flower.refinement.polynomial.own_terms import own_terms
+from bfi_flower.methods.local_fit import design_matrix, fit_rows
+from bfi_flower.methods.polynomial.own_terms import own_terms
 from bfi_flower.result import Result, record_of
 from bfi_flower.results.intervals import wald_table
 from bfi_flower.tables.rows import Rows

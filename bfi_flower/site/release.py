@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, field
 
+from bfi_flower.channels.manifest import SIZES, Manifest
+from bfi_flower.channels.pairwise import mask_share
+from bfi_flower.channels.sealed import encode_share
+from bfi_flower.channels.trustee.shares import MaskedShare
 from bfi_flower.crypto.envelope import Header, seal
 from bfi_flower.crypto.keys import SiteKey
 from bfi_flower.crypto.roster import Roster
-from bfi_flower.payload.manifest import SIZES, Manifest
-from bfi_flower.payload.masked import mask_share
-from bfi_flower.payload.sealed import encode_share
-from bfi_flower.payload.shares import MaskedShare
 from bfi_flower.site.discretion import Discretion, Hidden
 from bfi_flower.site.share import Answer, Answerer
 from bfi_flower.site.tallies import tallies

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from bfi_flower.disclosure.notices import noise_notes
 from bfi_flower.disclosure.verdict import Verdict, judge_noise
 from bfi_flower.errors import BFIError
-from bfi_flower.payload.count_variance import variance_notes
+from bfi_flower.methods.robust.count_variance import variance_notes
 from bfi_flower.site.decision import Decision, check_study
 from bfi_flower.site.discretion import TooFewError, told
 from bfi_flower.site.share import leaves_rules_to_trustee

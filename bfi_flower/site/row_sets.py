@@ -9,9 +9,9 @@ import numpy as np
 from bfi_flower.crypto.keys import SiteKey
 from bfi_flower.disclosure.fingerprint import Fingerprint, Labelled, Readable, number_for
 from bfi_flower.disclosure.patients import HashedIds, hash_ids
+from bfi_flower.methods.tables.patient_sets import PatientSet, patient_sets
 from bfi_flower.models.by_patient import PATIENT
 from bfi_flower.models.linalg import Array
-from bfi_flower.payload.patient_sets import PatientSet, patient_sets
 from bfi_flower.study.plan_columns import required_columns
 from bfi_flower.study.sections import Column
 from bfi_flower.study.study import Study

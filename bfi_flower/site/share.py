@@ -5,17 +5,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from bfi_flower.channels.manifest import EVENTS, PLAN, Block, Key, Manifest, Share, block_name
 from bfi_flower.disclosure.plan import judge_gates, judge_models
 from bfi_flower.disclosure.policy import judge, judge_fit
 from bfi_flower.disclosure.silence import check_no_site_is_silenced
 from bfi_flower.disclosure.verdict import Verdict, enforce, failed, judge_rows
 from bfi_flower.errors import FitError
 from bfi_flower.inference.fit import SiteFit
+from bfi_flower.methods.local_fit import design_matrix, fit_rows
+from bfi_flower.methods.tables.release import ELIGIBILITY, GAPS, plan_numbers
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.payload.fields import FIT, Numbers, numbers_of
-from bfi_flower.payload.local_fit import design_matrix, fit_rows
-from bfi_flower.payload.manifest import EVENTS, PLAN, Block, Key, Manifest, Share, block_name
-from bfi_flower.payload.plan_tables import ELIGIBILITY, GAPS, plan_numbers
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, View

@@ -14,7 +14,7 @@ from bfi_flower.disclosure.ledger import Ledger
 from bfi_flower.disclosure.witness import Witness, default_witness
 from bfi_flower.errors import StudyError
 from bfi_flower.files import StrPath
-from bfi_flower.payload.patient_sets import PatientSet
+from bfi_flower.methods.tables.patient_sets import PatientSet
 from bfi_flower.result import Result, record_of
 from bfi_flower.site.decision import Decider, Decision
 from bfi_flower.site.discretion import told

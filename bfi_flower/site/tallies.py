@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from bfi_flower.channels.manifest import SIZES, TALLY, Manifest, Share
 from bfi_flower.disclosure.row_weights import row_weights
 from bfi_flower.disclosure.silence import judge_audible
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.catalogue import weightings
 from bfi_flower.payload.fields import Field, Numbers
-from bfi_flower.payload.manifest import SIZES, TALLY, Manifest, Share
 from bfi_flower.payload.tally.tally import ADDS, CURVATURE, RESIDUALS
 from bfi_flower.site.share import Answer, Fitted, rows_in
 from bfi_flower.study.study import Study

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
+from bfi_flower.channels.manifest import Manifest, block_name, total_size
+from bfi_flower.channels.pairwise import masked_length
+from bfi_flower.channels.trustee.shares import body_length
 from bfi_flower.crypto.envelope import OVERHEAD
 from bfi_flower.crypto.roster import Roster
-from bfi_flower.payload.manifest import Manifest, block_name, total_size
-from bfi_flower.payload.masked import masked_length
-from bfi_flower.payload.shares import body_length
 from bfi_flower.site.share import leaves_rules_to_trustee
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.rules import Policy

@@ -9,15 +9,15 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from bfi_flower.channels.manifest import PLAN, TALLY, Block, Key, Manifest
 from bfi_flower.disclosure.history import History, Looked, judge_size
 from bfi_flower.disclosure.opened_numbers import judge_numbers
 from bfi_flower.disclosure.overlaps import novelty
 from bfi_flower.disclosure.plan import judge_gates, judge_models
 from bfi_flower.disclosure.pooled import Pooled, judge_cells, judge_pooled
 from bfi_flower.disclosure.verdict import Verdict, failed, judge_noise
-from bfi_flower.payload.cross_products import OWN_PRIOR
+from bfi_flower.methods.exact_linear.release import OWN_PRIOR
 from bfi_flower.payload.fields import FIT, Numbers
-from bfi_flower.payload.manifest import PLAN, TALLY, Block, Key, Manifest
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.views import TOP, View

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bfi_flower.channels.manifest import Key, Manifest
+from bfi_flower.channels.trustee.messages import OpenedBlock, OpenedSum, Opening, Request, note_id
 from bfi_flower.crypto.keys import TrusteeKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.history import History, KeptSum, Looked
 from bfi_flower.disclosure.openings import Opened, check_batches
-from bfi_flower.disclosure.reasons import SHUT, why_shut
 from bfi_flower.disclosure.verdict import Verdict
 from bfi_flower.errors import FitError, PrivacyError
 from bfi_flower.payload.fields import FIT
-from bfi_flower.payload.manifest import Key, Manifest
-from bfi_flower.payload.messages import OpenedBlock, OpenedSum, Opening, Request, note_id
+from bfi_flower.payload.reasons import SHUT, why_shut
 from bfi_flower.study.views import TOP
 from bfi_flower.trustee.judge import SumJudge
 from bfi_flower.trustee.near_sets import NEAR, check_sites, near_blocks

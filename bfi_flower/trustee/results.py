@@ -6,6 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bfi_flower.channels.manifest import PLAN, Block, Key
+from bfi_flower.channels.trustee.masked_derivatives import trustee_share
+from bfi_flower.channels.trustee.messages import OpenedBlock
+from bfi_flower.channels.trustee.shares import stream_lengths
 from bfi_flower.crypto.masks import sum_of_masks
 from bfi_flower.disclosure.history import KeptSum
 from bfi_flower.disclosure.noise import Noise, with_noise
@@ -14,19 +18,15 @@ from bfi_flower.disclosure.pooled import judge_cells
 from bfi_flower.errors import FitError
 from bfi_flower.inference.closed_form import shared_prior
 from bfi_flower.inference.layout import Layout
+from bfi_flower.methods.polynomial import trustee_fit
+from bfi_flower.methods.polynomial.chart import Chart
+from bfi_flower.methods.polynomial.linear_result import LinearResult
+from bfi_flower.methods.polynomial.opened import Opened
+from bfi_flower.methods.polynomial.release import sends_parabola
+from bfi_flower.methods.polynomial.start import Start, parabola_hessian
+from bfi_flower.methods.polynomial.trustee_fit import CLOSED_FORM, MISFIT, PARABOLA, PATIENTS_SO_FAR
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.fields import FIT, Numbers, flatten
-from bfi_flower.payload.manifest import PLAN, Block, Key
-from bfi_flower.payload.masked_derivatives import trustee_share
-from bfi_flower.payload.messages import OpenedBlock
-from bfi_flower.payload.polynomials import sends_parabola
-from bfi_flower.payload.shares import stream_lengths
-from bfi_flower.refinement import trustee_fit
-from bfi_flower.refinement.polynomial.chart import Chart
-from bfi_flower.refinement.polynomial.linear_result import LinearResult
-from bfi_flower.refinement.polynomial.opened import Opened
-from bfi_flower.refinement.polynomial.start import Start, parabola_hessian
-from bfi_flower.refinement.trustee_fit import CLOSED_FORM, MISFIT, PARABOLA, PATIENTS_SO_FAR
 from bfi_flower.study.study import Study
 from bfi_flower.trustee.judge import SumJudge
 

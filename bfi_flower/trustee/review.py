@@ -2,9 +2,9 @@
 
 from math import ceil
 
+from bfi_flower.channels.manifest import Manifest
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.openings import MAX_OPENINGS, first_opening_needs
-from bfi_flower.payload.manifest import Manifest
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.views import spoken
 from bfi_flower.text import counted, printable

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Self
 
+from bfi_flower.channels.trustee.messages import requested_digest
 from bfi_flower.crypto.keys import TrusteeKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.approvals import Approvals
@@ -12,7 +13,6 @@ from bfi_flower.disclosure.silence import check_no_site_is_silenced
 from bfi_flower.disclosure.witness import Witness, default_witness
 from bfi_flower.errors import PrivacyError, StudyError
 from bfi_flower.files import StrPath
-from bfi_flower.payload.messages import requested_digest
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.settings import Section, load_toml, validating
 from bfi_flower.study.study import Study

@@ -7,9 +7,9 @@ from helpers import hospitals, patients, study
 from hostile import hostile_terms, top_share
 
 from bfi_flower import BFIError, PrivacyError, Result, Study, simulate
+from bfi_flower.channels.manifest import Manifest
 from bfi_flower.disclosure.policy import judge, judge_fit
-from bfi_flower.payload.local_fit import design_matrix, fit_rows
-from bfi_flower.payload.manifest import Manifest
+from bfi_flower.methods.local_fit import design_matrix, fit_rows
 from bfi_flower.site.release import permitted_answer
 from bfi_flower.study.rules import Policy
 from bfi_flower.tables.rows import load_rows

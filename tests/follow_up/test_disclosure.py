@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from bfi_flower import simulate
 from bfi_flower.errors import FitError
-from bfi_flower.payload.anchored.risk_grid import BINS, merge_sparse
+from bfi_flower.methods.anchored.release.risk_grid import BINS, merge_sparse
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 MODES = pytest.mark.parametrize("mode", ["sealed", "masked", "trustee"])

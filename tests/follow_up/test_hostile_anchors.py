@@ -5,7 +5,7 @@ import pytest
 from helpers import hospitals, is_refused, study, warned
 
 from bfi_flower import simulate
-from bfi_flower.payload.anchored.spread import patient_sums, patients_gate
+from bfi_flower.methods.anchored.release.spread import patient_sums, patients_gate
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 MODES = pytest.mark.parametrize("mode", ["sealed", "masked", "trustee"])

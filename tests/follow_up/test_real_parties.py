@@ -8,7 +8,7 @@ from helpers import cli, hospitals, study
 from trustee_helpers import trustee_here
 
 from bfi_flower import Result, Study
-from bfi_flower.payload.manifest import Manifest
+from bfi_flower.channels.manifest import Manifest
 
 
 def in_mode(first, mode):

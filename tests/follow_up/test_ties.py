@@ -7,7 +7,7 @@ from helpers import FLAT, combined, hospitals, study
 from numpy.testing import assert_allclose
 
 from bfi_flower import fit_site, simulate
-from bfi_flower.payload.anchored.baseline import TIES, BaselineHazard
+from bfi_flower.methods.anchored.release.baseline import TIES, BaselineHazard
 
 VISITS = [0.5, 1.0, 1.5]
 

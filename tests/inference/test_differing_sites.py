@@ -10,7 +10,7 @@ from scipy import stats
 
 from bfi_flower import fit_site, simulate
 from bfi_flower.inference.summed_tests import risk_scatter
-from bfi_flower.payload.site_risks import SiteRisks, site_risks
+from bfi_flower.methods.site_risks.release import SiteRisks, site_risks
 
 TRUSTEE = {"privacy": {"mode": "trustee"}, "method": "refined"}
 

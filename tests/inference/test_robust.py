@@ -20,8 +20,8 @@ from bfi_flower import DataError, StudyError, fit_site
 from bfi_flower.coordinator.uncertainty import with_errors
 from bfi_flower.inference.closed_form import closed_form
 from bfi_flower.inference.heterogeneity import local_estimates, q_tests
-from bfi_flower.payload.count_variance import variance_notes
-from bfi_flower.payload.scores import ScoreProducts
+from bfi_flower.methods.robust.count_variance import variance_notes
+from bfi_flower.methods.robust.release import ScoreProducts
 from bfi_flower.tables.rows import load_rows
 
 TERMS = ["x", "z", "g[b]", "g[c]"]

@@ -7,8 +7,8 @@ import pytest
 from helpers import patients, study
 
 from bfi_flower.formats.first_protocol.trust import is_doubtful
-from bfi_flower.refinement.polynomial.problem import pose
-from bfi_flower.refinement.polynomial.surfaces import looped
+from bfi_flower.methods.polynomial.problem import pose
+from bfi_flower.methods.polynomial.surfaces import looped
 from bfi_flower.tables.rows import load_rows
 
 

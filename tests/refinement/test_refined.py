@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from bfi_flower import StudyError, combine, fit_site, simulate
-from bfi_flower.refinement.cloud import draw_cloud
-from bfi_flower.refinement.stand_ins import stand_ins
+from bfi_flower.methods.stand_in.cloud import draw_cloud
+from bfi_flower.methods.stand_in.estimate import stand_ins
 
 SIZES = {f"s{k}": {"size": "uv"[k % 2]} for k in range(30)}
 

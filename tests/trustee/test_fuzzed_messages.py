@@ -10,12 +10,12 @@ from helpers import hospitals, mutations, refusals, study
 from trustee_helpers import TRUSTEE, Round
 
 from bfi_flower import BFIError
+from bfi_flower.channels.manifest import Manifest
+from bfi_flower.channels.trustee.messages import TAG_BYTES, Note, _tag
+from bfi_flower.channels.trustee.shares import MaskedShare
 from bfi_flower.coordinator.inbox import Inbox
 from bfi_flower.crypto.envelope import NOTE, OPENING, read_header, seal, unseal
 from bfi_flower.disclosure.history import History
-from bfi_flower.payload.manifest import Manifest
-from bfi_flower.payload.messages import TAG_BYTES, Note, _tag
-from bfi_flower.payload.shares import MaskedShare
 from bfi_flower.site.release import permitted_answer
 from bfi_flower.site.tallies import tallies
 from bfi_flower.study.rules import Policy

@@ -8,13 +8,17 @@ from numpy.testing import assert_allclose
 from trustee_helpers import TRUSTEE, Round
 
 from bfi_flower import PrivacyError, StudyError, simulate
+from bfi_flower.channels.manifest import Manifest
 from bfi_flower.disclosure.noise import Noise
-from bfi_flower.payload.manifest import Manifest
 
 NOISY = TRUSTEE | {"noise": 1}
 ANCHOR = {"Intercept": -0.4, "x": 0.5, "z": -0.4, "g[b]": 0.3, "g[c]": 0.6}
 EFFECTS = {name: x for name, x in ANCHOR.items() if name != "Intercept"}
-TREATED = {"column": "z", "propensity": "z ~ x"}
+TREATED = {
+    "treatment": {"column": "z", "propensity": "z ~ x"},
+    "anchor": {"Intercept": 0, "x": 0.1},
+}
+OWN = {"Intercept": "site"}
 
 
 def test_the_noise_has_the_size_of_one_patient():
@@ -65,13 +69,13 @@ def opened_numbers(model, sites):
         ("binomial", {"method": "refined", "errors": "robust", "descriptives": True,
                       "describe": {"by": "g", "columns": ["x"]}}),
         ("poisson", {"errors": "robust"}),
-        ("gaussian", {"method": "refined", "errors": "robust", "heterogeneity": {"Intercept": "site"}}),
+        ("gaussian", {"method": "refined", "errors": "robust", "heterogeneity": OWN}),
         ("gaussian", {"method": "refined", "heterogeneity": {"Intercept": "random"}}),
         ("binomial", {"anchor": ANCHOR}),
         ("gaussian", {"anchor": ANCHOR | {"log_sigma2": 0.0}}),
         ("cox", {"anchor": EFFECTS, "describe": {"times": [0.5, 1.0]}}),
-        ("gaussian", {"formula": "y ~ z", "treatment": TREATED, "anchor": {"Intercept": 0.0, "x": 0.1}}),
-        ("cox", {"formula": "Surv(t, y) ~ z", "treatment": TREATED, "anchor": {"Intercept": 0.0, "x": 0.1}}),
+        ("gaussian", {"formula": "y ~ z", **TREATED}),
+        ("cox", {"formula": "Surv(t, y) ~ z", **TREATED}),
     ],
 )  # fmt: skip
 def test_counts_stay_exact_and_no_other_number_does(family, settings):
@@ -118,7 +122,7 @@ def test_noise_that_swamps_few_events_is_warned_of_and_then_refused():
     assert warned(
         simulate(study(privacy=TRUSTEE | {"noise": 3}, method="refined"), sites), "noise may"
     )
-    with pytest.raises(PrivacyError, match="noise would swamp.*too few events"):
+    with pytest.raises(PrivacyError, match=r"noise would swamp.*too few events"):
         simulate(study(privacy=TRUSTEE | {"noise": 30}, method="refined"), sites)
 
 

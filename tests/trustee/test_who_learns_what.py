@@ -12,14 +12,14 @@ from helpers import COLUMNS, hospitals, patients, study
 from trustee_helpers import TRUSTEE, Round
 
 from bfi_flower import PrivacyError, simulate
-from bfi_flower.coordinator.openings import opening_in, request_for
+from bfi_flower.channels.manifest import SIZES, TALLY, Manifest
+from bfi_flower.channels.trustee.masked_derivatives import WIDE_LANE_BYTES
+from bfi_flower.channels.trustee.receive import opening_in, request_for
 from bfi_flower.crypto import lanes
 from bfi_flower.crypto.commitments import ORDER
 from bfi_flower.crypto.envelope import unseal
 from bfi_flower.disclosure.history import History
-from bfi_flower.payload.manifest import SIZES, TALLY, Manifest
-from bfi_flower.payload.masked_derivatives import WIDE_LANE_BYTES
-from bfi_flower.refinement.polynomial.tensor import from_coefficients
+from bfi_flower.methods.polynomial.tensor import from_coefficients
 from bfi_flower.site.release import permitted_answer
 from bfi_flower.site.tallies import tallies
 from bfi_flower.study.rules import Policy

@@ -11,13 +11,13 @@ from bfi_flower.formats.first_protocol.trust import Step, is_doubtful, step_to
 from bfi_flower.formats.first_protocol.vectors import HEADER, carried
 from bfi_flower.inference.layout import Layout
 from bfi_flower.inference.posterior import Posterior
+from bfi_flower.methods.polynomial.chart import Chart
+from bfi_flower.methods.polynomial.mixed_linear import restricted_minimum
+from bfi_flower.methods.polynomial.site_sd import Minimum, RandomIntercept, best_sd
+from bfi_flower.methods.polynomial.tensor import from_coefficients, monomial_count
+from bfi_flower.methods.polynomial.vector import grid, is_mixed_linear
 from bfi_flower.models.gaussian import without_variance
 from bfi_flower.models.linalg import Array
-from bfi_flower.refinement.polynomial.chart import Chart
-from bfi_flower.refinement.polynomial.mixed_linear import restricted_minimum
-from bfi_flower.refinement.polynomial.site_sd import Minimum, RandomIntercept, best_sd
-from bfi_flower.refinement.polynomial.tensor import from_coefficients, monomial_count
-from bfi_flower.refinement.polynomial.vector import grid, is_mixed_linear
 from bfi_flower.study.study import Study
 
 _MOST_ROUNDING = 0.3  # standard errors, by a bound that is seldom near

@@ -6,7 +6,6 @@ from typing import Protocol
 
 import numpy as np
 
-from bfi_flower.disclosure.reasons import why_shut
 from bfi_flower.errors import FitError
 from bfi_flower.formats.first_protocol.fit import PolynomialFit, fit_polynomials
 from bfi_flower.formats.first_protocol.mixing import from_parabola, raised
@@ -14,8 +13,9 @@ from bfi_flower.formats.first_protocol.vectors import DEGREES, degrees_sent
 from bfi_flower.inference.layout import Layout
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.inference.random_effects import RandomEffects
+from bfi_flower.methods.polynomial.trustee_fit import random_effects
 from bfi_flower.models.linalg import Array
-from bfi_flower.refinement.trustee_fit import random_effects
+from bfi_flower.payload.reasons import why_shut
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.record import CLOSED_FORMS, Ladder
 from bfi_flower.study.study import Study

@@ -8,11 +8,11 @@ import numpy as np
 from bfi_flower.errors import FitError
 from bfi_flower.inference.joint import joint_map
 from bfi_flower.inference.layout import Layout
+from bfi_flower.methods.polynomial.chart import Chart
+from bfi_flower.methods.polynomial.site_sd import Minimum
+from bfi_flower.methods.polynomial.tensor import RESOLUTION, evaluate, substituted
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.solver import Derivatives, Likelihood
-from bfi_flower.refinement.polynomial.chart import Chart
-from bfi_flower.refinement.polynomial.site_sd import Minimum
-from bfi_flower.refinement.polynomial.tensor import RESOLUTION, evaluate, substituted
 
 _MOST_STEPS = 100  # a descent that takes more is falling off a polynomial that has no minimum
 

@@ -6,15 +6,15 @@ A late batch or a small group then keeps its own accuracy, and costs the others 
 import numpy as np
 
 from bfi_flower.formats.first_protocol.vectors import HEADER
-from bfi_flower.models.linalg import Array
-from bfi_flower.refinement.polynomial.chart import Chart
-from bfi_flower.refinement.polynomial.tensor import (
+from bfi_flower.methods.polynomial.chart import Chart
+from bfi_flower.methods.polynomial.tensor import (
     coefficients,
     from_coefficients,
     monomial_count,
     substituted,
 )
-from bfi_flower.refinement.polynomial.vector import grid
+from bfi_flower.methods.polynomial.vector import grid
+from bfi_flower.models.linalg import Array
 from bfi_flower.study.study import Study
 
 

@@ -7,9 +7,9 @@
    numbers of `mixed_linear` take their place.
 """
 
-from bfi_flower.refinement.polynomial import mixed_linear
-from bfi_flower.refinement.polynomial.tensor import monomial_count
-from bfi_flower.refinement.polynomial.vector import degrees, grid, is_mixed_linear
+from bfi_flower.methods.polynomial import mixed_linear
+from bfi_flower.methods.polynomial.tensor import monomial_count
+from bfi_flower.methods.polynomial.vector import degrees, grid, is_mixed_linear
 from bfi_flower.study.study import Study
 
 HEADER = 2

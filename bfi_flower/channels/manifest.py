@@ -1,0 +1,224 @@
+"""All that a study has a site send: its blocks, in order, and what a trustee judges them by."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from bfi_flower.channels.sketches import sketch_fields
+from bfi_flower.crypto.envelope import FORMAT
+from bfi_flower.methods.polynomial.trustee_fit import POLYNOMIAL
+from bfi_flower.methods.tables.release import group_of, plan_fields
+from bfi_flower.models.by_patient import by_patient
+from bfi_flower.models.linalg import Array
+from bfi_flower.payload.catalogue import masked_fields, sealed_fields, weightings
+from bfi_flower.payload.fields import FIT, Field, Numbers, flatten, unflatten
+from bfi_flower.payload.tally.tally import CURVATURE, RESIDUALS, Tally
+from bfi_flower.study.plan_columns import arms
+from bfi_flower.study.study import Study
+from bfi_flower.study.views import TOP, View, models_of, row_sets, spoken, views_of
+from bfi_flower.tables.rows import Rows
+
+PLAN = "[plan]"  # the part that the tables are; no model can have this name
+TALLY = "[tally]"
+SIZES = (TALLY, "[sizes]")
+EVENTS = "event count"
+
+Key = tuple[str, str]  # a part of the study, and the name of a block of it
+Share = dict[Key, Numbers]  # a site's numbers. A block that it withholds is not among them
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Numbers that are released or withheld together. `counter` is 1 from a site that sends it."""
+
+    part: str
+    name: str
+    fields: tuple[Field, ...]
+    counter: str | None = None
+
+    @property
+    def key(self) -> Key:
+        return self.part, self.name
+
+    @property
+    def size(self) -> int:
+        return sum(field.size for field in self.fields)
+
+    def only(self, fields: Iterable[Field]) -> "Block":
+        return replace(self, fields=tuple(fields))
+
+    def flat(self, share: Share) -> Array:
+        if self.key not in share:
+            return np.zeros(self.size)
+        return flatten(self.fields, {self.counter or "": 1, **share[self.key]})
+
+
+class Sets:
+    """The sets of rows that a plan sums over: all, Table 1's groups, subgroups, and events."""
+
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        self.described = list(range(1 + len(arms(study))))
+        self.members: list[tuple[str, str | None]] = []  # a set of rows, or its events of a column
+        self.of_model: dict[str, list[int]] = {}
+        for name, rows in row_sets(study).items():
+            model = models_of(study)[name].model
+            self.of_model[name] = [self._place(rows, None)]
+            if model.binary:
+                self.of_model[name].append(self._place(rows, model.outcome))
+        self.count = len(self.described) + len(self.members)
+
+    def _place(self, rows: str, events: str | None) -> int:
+        if (rows, events) == (TOP, None):
+            return 0
+        if (rows, events) not in self.members:
+            self.members.append((rows, events))
+        return len(self.described) + self.members.index((rows, events))
+
+    def overlaps(self, rows: Rows) -> Array:
+        """How many patients each two of the sets share.
+
+        A patient who moves in or out of a subgroup counts on each side, so that a set which
+        differs from the others by a part of one patient's follow-up is still seen to differ.
+        """
+        cohort = rows.cohort
+        assert cohort
+        group = group_of(self.study, cohort, rows.n)
+        sets = [cohort.members[TOP], *(group == k for k in range(len(self.described) - 1))]
+        for name, events in self.members:
+            sets.append(cohort.members[name] & (cohort.values[events] > 0 if events else True))
+        stays = by_patient(cohort.values).within(*cohort.members.values())
+        indicators = np.array([stays.any(each) for each in sets], dtype=float)
+        return indicators @ indicators.T
+
+
+class Manifest:
+    def __init__(self, study: Study, format: int = FORMAT) -> None:
+        self.format = format
+        self.study, self.models, self.row_sets = study, models_of(study), row_sets(study)
+        self.views, self.sets = views_of(study), Sets(study)
+        self.blocks = list(self._blocks())
+
+    def _blocks(self) -> Iterator[Block]:
+        study = self.study
+        for part, each in self.models.items():
+            fields = masked_fields(each) if study.masked else sealed_fields(each)
+            if each.model.binary and (study.is_plan or study.has_trustee):
+                fields.append(Field(EVENTS, "the number of events", whole=True))
+            yield from self._grouped(part, fields)
+        if study.is_plan:
+            yield from self._grouped(PLAN, list(plan_fields(study)))
+
+    def _grouped(self, part: str, fields: list[Field]) -> Iterator[Block]:
+        fields = [field for field in fields if field.since <= self.format <= field.until]
+        for name in dict.fromkeys(field.block for field in fields):
+            own = tuple(field for field in fields if field.block == name)
+            if name == FIT and self.study.masked:
+                yield Block(part, name, own, "sites")
+            elif name == FIT and not self.study.is_plan:
+                yield Block(part, name, own)
+            else:
+                counter = Field(f"sites of {name}", "whether it is sent", block=name, whole=True)
+                yield Block(part, name, (counter, *own), counter.name)
+
+    def of_part(self, part: str) -> list[Block]:
+        return [block for block in self.blocks if block.part == part]
+
+    def numbers_in(self, share: Share, part: str) -> Numbers | None:
+        """The fields of all of a model's blocks that are there, or None without its fit."""
+        if (part, FIT) not in share:
+            return None
+        blocks = (share.get(block.key, {}) for block in self.of_part(part))
+        return {name: x for numbers in blocks for name, x in numbers.items()}
+
+    @cached_property
+    def sent(self) -> list[Block]:
+        """What the coordinator gets of each block, if the rules allow."""
+        trustee = self.study.has_trustee
+        return [
+            block.only(f for f in block.fields if not (f.gate or (f.trustee_only and trustee)))
+            for block in self.blocks
+        ]
+
+    @cached_property
+    def tallies(self) -> dict[View, Tally]:
+        """For each view, the counts and sums that a trustee holds the rules against."""
+        tallies, min_cell = {}, self.study.trustee.rules.min_cell
+        for view in self.views:
+            each = view.study
+            fitted = [] if each.is_follow_up or each.is_exact else [CURVATURE, RESIDUALS]
+            weights = [*fitted, *weightings(each)] if view.is_own else []
+            tallies[view] = Tally(each, weights, min_cell, self.study.model.is_start_stop)
+        return tallies
+
+    @cached_property
+    def sizes(self) -> Block:
+        """What a trustee unmasks first, to tell whether it may look at the rest."""
+        counts, blocks = partial(Field, gate=True, whole=True), len(self.blocks)
+        behind = "the patients and the sites behind each part of the study"
+        fields = [
+            counts("views", behind, width=2 * len(self.views)),
+            counts("senders", behind, width=blocks),
+            counts("adding", behind, width=len(self.of_some_sites)),
+            counts("withheld", "which parts the site withholds", width=blocks, symmetric=True),
+        ]
+        if self.study.models:
+            shared = "the patients and events that each two parts of the plan share"
+            fields.append(counts("overlaps", shared, width=self.sets.count, symmetric=True))
+        return Block(*SIZES, tuple(fields))
+
+    @cached_property
+    def verified(self) -> list[Block]:
+        """The streams whose sums a trustee can unmask, each by itself. A gate has its own."""
+        streams = [self.sizes]
+        for view, tally in self.tallies.items():
+            streams += [Block(TALLY, view.name, tuple(stage)) for stage in tally.stages]
+        streams += [Block(TALLY, each.name, (each,)) for each in sketch_fields(self.study)]
+        for block in self.blocks:
+            alone = [field for field in block.fields if field.gate or field.adds]
+            streams += [block.only([field]) for field in alone]
+            streams.append(
+                block.only(f for f in block.fields if f not in alone and f.name != POLYNOMIAL)
+            )
+        return [stream for stream in streams if stream.size]
+
+    @cached_property
+    def of_some_sites(self) -> list[tuple[Key, Field]]:
+        return [(block.key, field) for block in self.blocks for field in block.fields if field.adds]
+
+    @cached_property
+    def polynomials(self) -> list[Block]:
+        """The streams whose sums nobody unmasks."""
+        found = (
+            block.only(f for f in block.fields if f.name == POLYNOMIAL) for block in self.blocks
+        )
+        return [block for block in found if block.size]
+
+    def stream_of_polynomial(self, model: str) -> int:
+        """The polynomials follow the verified streams."""
+        return len(self.verified) + [block.part for block in self.polynomials].index(model)
+
+
+def total_size(blocks: Iterable[Block]) -> int:
+    return sum(block.size for block in blocks)
+
+
+def flattened(blocks: Iterable[Block], share: Share) -> Array:
+    return np.concatenate([block.flat(share) for block in blocks])
+
+
+def unflattened(blocks: Iterable[Block], numbers: Array) -> Share:
+    """Every block, whether or not it was withheld."""
+    share, start = {}, 0
+    for block in blocks:
+        share[block.key] = unflatten(block.fields, numbers[start : start + block.size])
+        start += block.size
+    return share
+
+
+def block_name(part: str, block: str) -> str:
+    if part == PLAN:
+        return block
+    return spoken(part) if block == FIT else f"{block} of {spoken(part)}"

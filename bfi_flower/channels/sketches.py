@@ -1,0 +1,125 @@
+"""The sketches by which a trustee compares the patients of two studies, and learns no id.
+
+A site turns each patient into a secret number h modulo a prime. The sketch of a set of patients is
+the power sums Σ h^k, for k from 0. Sketches add up over sites, and subtract between studies. If
+two sets differ by fewer than m patients, 2m power sums show by which; if by more, they show only
+that. `disclosure/power_sums.py` does the decoding.
+
+The same serves for sites. Each has a secret number x, and adds (Σ h) x^k for each set. So the
+difference of two sets shows whether it comes from only one or two sites.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bfi_flower.methods.tables.patient_sets import PatientSet, patient_sets
+from bfi_flower.methods.tables.release import table_block
+from bfi_flower.models.linalg import Index
+from bfi_flower.payload.fields import Field
+from bfi_flower.study.checks import MIN_MASKED_SITES
+from bfi_flower.study.plan_columns import plan_columns, required_columns
+from bfi_flower.study.study import Study
+from bfi_flower.study.views import TOP, models_of, spoken
+from bfi_flower.text import fold
+
+PRIME = 2**20 - 3
+SKETCHES = "sketches"
+SITE_SUMS = 2 * MIN_MASKED_SITES
+UNWEIGHTED = "unweighted"
+
+
+@dataclass(frozen=True)
+class Sketched:
+    """A set of patients with a sketch: a whole `PatientSet`, or those in it at one level."""
+
+    name: str
+    within: PatientSet
+    fewest: int  # another set must differ from it by none, or by so many
+    models: tuple[str, ...]  # it is released with any of these models
+    tables: tuple[str, ...]  # or of these tables
+    kind: str = UNWEIGHTED  # sums of different kinds cannot be subtracted
+    cell: tuple[str, int] | None = None  # a column, and the position of a level or a 0 or 1
+    if_adding: bool = False  # only at the sites that add to its model's fit
+
+    @property
+    def size(self) -> int:
+        """The patients' power sums, and after them the sites' unless it is a cell."""
+        return 2 * self.fewest + (0 if self.cell else SITE_SUMS)
+
+
+def sketch_streams(study: Study) -> dict[str, list[Sketched]]:
+    """The sketches, in parts that a trustee unmasks one by one: all sets, then each set's cells."""
+    rules, streams = study.trustee.rules, {SKETCHES: list[Sketched]()}
+    for each in patient_sets(study):
+        whole = Sketched(each.name or spoken(TOP), each, rules.min_rows, each.models, each.tables)
+        streams[SKETCHES] += [whole, *_of_adding_sites(study, whole)]
+        base = replace(whole, fewest=rules.min_cell, models=(), tables=())
+        if rules.min_cell > 1 and (cells := list(_cells(study, base))):
+            streams[f"{SKETCHES} within {whole.name}"] = cells
+    return streams
+
+
+def sketch_fields(study: Study) -> Iterator[Field]:
+    """The first ends with one more sketch, of the sites that have any patient."""
+    meaning = "sketches of who is in each set of patients, which show no id"
+    for name, stream in sketch_streams(study).items():
+        width = sum(each.size for each in stream) + SITE_SUMS * (name == SKETCHES)
+        yield Field(name, meaning, width=width, gate=True, whole=True)
+
+
+def power_sums(numbers: Index, count: int) -> Index:
+    """Σ h^k modulo the prime, for k from 0 to `count` - 1.
+
+    >>> power_sums(np.array([2, 3]), 4).tolist()
+    [2, 5, 13, 35]
+    """
+    sums, powers = np.zeros(count, dtype=np.int64), np.ones(len(numbers), dtype=np.int64)
+    for k in range(count):
+        sums[k] = powers.sum() % PRIME
+        powers *= numbers
+        powers %= PRIME
+    return sums
+
+
+def _of_adding_sites(study: Study, whole: Sketched) -> Iterator[Sketched]:
+    """A Cox site without events adds nothing, nor does a site that its own terms fit."""
+    for name in whole.models:
+        each = models_of(study)[name]
+        if each.model.family.partial or each.own.any():
+            yield replace(
+                whole,
+                name=f"the patients who add to {spoken(name)}",
+                models=(name,),
+                tables=(),
+                kind=f"{each.family} fit of {fold(each.model.outcome)}",
+                if_adding=True,
+            )
+
+
+def _cells(study: Study, base: Sketched) -> Iterator[Sketched]:
+    """The counts that `min_cell` guards. Noise hides a model's levels, but never a count."""
+    columns, cells = plan_columns(study), dict[tuple[str, str], Sketched]()
+
+    def add(column: str, kind: str, models: tuple[str, ...], tables: tuple[str, ...]) -> None:
+        known = cells.get((column, kind), replace(base, kind=kind))
+        cells[column, kind] = replace(
+            known, models=known.models + models, tables=known.tables + tables
+        )
+
+    for name in base.within.models:
+        model = models_of(study)[name].model
+        if model.binary:
+            add(model.outcome, UNWEIGHTED, (name,), ())
+        kind = UNWEIGHTED if model.family.linear else f"weighted by {fold(model.outcome)}"
+        for column in () if study.privacy.noise else model.formula.covariates:
+            add(column, kind, (name,), ())
+    if base.within.group is not None or not study.describe.by:
+        complete = [x for x in study.describe.columns if x in required_columns(study)]
+        for column in [base.within.column] if base.within.column else complete:
+            if columns[column].levels and table_block(column) in base.within.tables:
+                add(column, UNWEIGHTED, (), (table_block(column),))
+    for (column, _), each in cells.items():
+        for k, level in enumerate(columns[column].levels or ("0", "1")):
+            yield replace(each, name=f"{column} = {level} in {base.name}", cell=(column, k))

@@ -1,5 +1,0 @@
-"""From the sums of a follow-up study to its result (docs/follow-up.md)."""
-
-from bfi_flower.coordinator.follow_up.conclusion import conclude_follow_up
-
-__all__ = ["conclude_follow_up"]

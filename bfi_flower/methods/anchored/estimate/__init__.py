@@ -1,0 +1,5 @@
+"""From the sums of a follow-up study to its result (docs/follow-up.md)."""
+
+from bfi_flower.methods.anchored.estimate.conclusion import conclude_follow_up
+
+__all__ = ["conclude_follow_up"]

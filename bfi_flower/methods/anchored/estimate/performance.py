@@ -1,0 +1,123 @@
+"""How well the anchor predicts: over all rows, or at one site."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bfi_flower.methods.anchored.estimate.risks import Figures, of_risks
+from bfi_flower.methods.anchored.estimate.sums import Sums, scalars, total
+from bfi_flower.models.linalg import Array, inverse
+from bfi_flower.results.follow_up.findings import Figure
+from bfi_flower.results.units import outcome_units
+from bfi_flower.study.study import Study
+
+_FEWEST_EVENTS = 20  # with fewer, a site's own logistic fit is too biased to be pooled
+
+
+def performance(study: Study, units: Sequence[Sums], anchors: Array) -> Figures:
+    """A figure that these rows do not define, such as an AUC with no events, is left out."""
+    family, figures = study.model.family, Figures()
+    with np.errstate(all="ignore"):
+        if family.outcome == "binary":
+            figures |= of_risks(units)
+        elif family.linear:
+            figures |= _of_numbers(study, units)
+        elif not family.partial:
+            figures |= _of_counts(units)
+        if family.is_survival:
+            rightly, pairs = total(units, "concordant_pairs")
+            figures["concordance"] = Figure(float(rightly / pairs))
+        if family.outcome != "binary":
+            figures |= _slope_by_one_step(study, units, anchors)
+    if study.own.any():  # each site's own terms were fitted to make these come out right
+        for name in ("observed_expected", "calibration_intercept", "mean_error"):
+            figures.pop(name, None)
+    return {
+        name: Figure(each.estimate, each.sd if each.sd and np.isfinite(each.sd) else None)
+        for name, each in figures.items()
+        if np.isfinite(each.estimate)
+    }
+
+
+def by_site(study: Study, units: Sequence[Sums], anchors: Array, overall: Figures) -> list[Figures]:
+    """Each site's figures, with the sds by which they are pooled.
+
+    A small site's own sd depends on its estimate, and weighting by that biases a summary: by a
+    fifth for O/E on hospitals of about 40 patients. So these are taken at the overall figures.
+    """
+    each = [performance(study, [sums], at[None]) for sums, at in zip(units, anchors, strict=True)]
+    if study.model.family.linear or study.model.family.partial:
+        return each
+    observed, expected = scalars(units, "observed", "expected")
+    if not (observed > 0 and expected > 0):
+        return each
+    is_count = study.model.family.outcome == "count"
+    dispersion = total(units, "squared_error")[0] / observed if is_count else 1.0
+    for figures, sums in zip(each, units, strict=True):
+        n, events = sums["n"][0], sums["observed"][0]
+        likely = max(sums["expected"][0] * observed / expected, 1e-9)  # its share of the events
+        sds: dict[str, float | None] = {}
+        if study.model.family.outcome == "binary":
+            dispersion = max(1 - likely / n, 0.01)
+            if "auc" in figures:
+                sds["auc"] = _auc_sd(overall["auc"].estimate, events, n - events)
+            if min(likely, n - likely) < _FEWEST_EVENTS:
+                sds |= dict.fromkeys(["calibration_intercept", "calibration_slope"])
+        sds["observed_expected"] = float(np.sqrt(dispersion / likely))
+        for name in sds.keys() & figures.keys():
+            figures[name] = Figure(figures[name].estimate, sds[name])
+    return each
+
+
+def _auc_sd(auc: float, events: float, others: float) -> float | None:
+    """Of its log odds, by Hanley and McNeil's formula in Newcombe's symmetric form."""
+    if not 0 < auc < 1 or min(events, others) < 1:
+        return None
+    shape = 1 + ((events + others) / 2 - 1) * ((1 - auc) / (2 - auc) + auc / (1 + auc))
+    return float(np.sqrt(shape / (events * others * auc * (1 - auc))))
+
+
+def _of_counts(units: Sequence[Sums]) -> Figures:
+    observed, expected = scalars(units, "observed", "expected")
+    # Counts may vary more than their mean says; the events of a survival model do not.
+    variance = total(units, "squared_error")[0] if "squared_error" in units[0] else observed
+    sd = np.sqrt(variance) / observed
+    return {"observed_expected": Figure(float(observed / expected), float(sd))}
+
+
+def _of_numbers(study: Study, units: Sequence[Sums]) -> Figures:
+    n, observed, expected = scalars(units, "n", "observed", "expected")
+    errors, squares = scalars(units, "squared_error", "outcome_squares")
+    bias, unit = (observed - expected) / n, outcome_units(study.model)[1]
+    sd = np.sqrt((errors / n - bias**2) / (n - 1))
+    return {
+        "mean_error": Figure(float(unit * bias), float(unit * sd)),
+        "rmse": Figure(float(unit * np.sqrt(errors / n))),
+        "r_squared": Figure(float(1 - errors / (squares - observed**2 / n))),
+    }
+
+
+def _slope_by_one_step(study: Study, units: Sequence[Sums], anchors: Array) -> Figures:
+    """One Newton step in a factor on the anchor's effects, with its intercept or baseline free."""
+    model, shared = study.model, np.flatnonzero(~study.own)
+    p = len(model.design.names)
+    is_effect = (shared < p) & ~np.isin(shared, model.design.constant)
+    free = np.eye(len(shared))[:, ~is_effect & ((shared < p) | model.is_survival)]
+    gradient, H = np.zeros(free.shape[1] + 1), np.zeros((free.shape[1] + 1,) * 2)
+    for sums, anchor in zip(units, anchors, strict=True):
+        directions = np.column_stack([free, anchor * is_effect])
+        gradient += sums["gradient"] @ directions
+        H += directions.T @ sums["hessian"] @ directions
+    try:
+        cov = inverse(H)
+    except np.linalg.LinAlgError:
+        return {}
+    change, variance = -cov[-1] @ gradient, cov[-1, -1]
+    if model.family.linear and not study.own[-1]:  # by the variance that is left, not the anchor's
+        n, misfit = total(units, "n")[0], total(units, "gradient")[-1]
+        variance *= (n - 2 * misfit - gradient @ cov @ gradient) / (n - len(gradient))
+    elif not model.family.linear and not model.family.partial and free.size:
+        # Once the intercept is fitted, the curvature is that of the observed events.
+        observed, expected = scalars(units, "observed", "expected")
+        change, variance = change * expected / observed, variance * expected / observed
+    return {"calibration_slope": Figure(float(1 + change), float(np.sqrt(variance)))}

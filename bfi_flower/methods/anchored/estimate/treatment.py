@@ -1,0 +1,164 @@
+"""The marginal effect of a treatment, from weighted sums by arm.
+
+The errors are sandwich errors with the weights taken as known. For weights from a fitted
+propensity model that is cautious (Lunceford and Davidian, 2004). No prior enters. Errors clustered
+by site are CR2 with Bell and McCaffrey's degrees of freedom, as in a first study.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import Chebyshev
+from scipy.optimize import brentq
+from scipy.special import logit
+
+from bfi_flower.errors import FitError, StudyError
+from bfi_flower.inference.cluster import FEWEST_SITES, clustered
+from bfi_flower.inference.layout import Layout
+from bfi_flower.inference.parabola import Parabola
+from bfi_flower.inference.posterior import Posterior
+from bfi_flower.methods.anchored.estimate.sums import Sums, noise_factor, total
+from bfi_flower.methods.anchored.estimate.weights import balance, overlap, weight_cautions
+from bfi_flower.methods.anchored.release.treatment import LOG_HAZARD_RATIOS
+from bfi_flower.models.linalg import Array
+from bfi_flower.results.caution import Caution
+from bfi_flower.results.follow_up.findings import Figure, FollowUp, TreatmentEffect
+from bfi_flower.results.units import outcome_units
+from bfi_flower.study.study import Study
+
+_MEANS = {"binary": "risk", "number": "mean", "count": "rate", "survival": "rate"}
+_CONTRAST = np.array([-1.0, 1.0])
+
+
+class _Estimate(NamedTuple):
+    theta: Array
+    cov: Array
+    effects: dict[str, Figure]
+    df: Array | None  # by term, under clustered errors
+
+
+def conclude_treatment(
+    study: Study, layout: Layout, units: Sequence[Sums]
+) -> tuple[Posterior, FollowUp, list[Caution]]:
+    rows, w, ww = (total(units, name) for name in ("arm_rows", "arm_w", "arm_ww"))
+    if not (rows > 0.5).all():
+        raise FitError("All patients are in one arm, so there is no effect. Check the treatment.")
+    if study.errors == "cluster" and len(units) < FEWEST_SITES:
+        raise StudyError(
+            f"Clustered errors need {FEWEST_SITES} sites or more, and there are {len(units)}. Add "
+            'sites, or use errors = "robust".'
+        )
+    estimate = _hazard_ratio if study.model.family.partial else _from_means
+    theta, cov, effects, df = estimate(study, layout, units)
+    cautions: list[Caution] = []
+    effective = w**2 / ww
+    effect = TreatmentEffect(
+        effects,
+        n=(float(round(rows[0])), float(round(rows[1]))),
+        effective_n=(float(effective[0]), float(effective[1])),
+        balance=balance(study, units, cautions),
+        overlap=overlap(units),
+        df={} if df is None else _df_by_effect(study, df, effects),
+    )
+    count, d = layout.index.shape
+    posterior = Posterior(layout, theta, cov, np.empty((count, 0, d)), np.empty((count, 0, 0)))
+    cautions += weight_cautions(study, units, effect)
+    by_term = None if df is None else tuple(df.tolist())
+    return posterior, FollowUp(df=by_term, treatment=effect), cautions
+
+
+def _clustered(layout: Layout, g: Array, H: Array) -> tuple[Array, Array]:
+    """The covariance and degrees of freedom, from each site's score and curvature at the root."""
+    count, d = g.shape
+    layout = Layout(layout.terms[:d], [None] * d, layout.sites, {})
+    M = np.pad(H, ((0, 0), (0, 1), (0, 1)))
+    M[:, :-1, -1] = -g
+    root, cov = np.zeros(d), np.linalg.inv(H.sum(axis=0))
+    model = Posterior(layout, root, cov, np.empty((count, 0, d)), np.empty((count, 0, 0)))
+    posterior, df = clustered(model, [Parabola(each, root) for each in M], np.zeros((d, d)))
+    return posterior.cov, df
+
+
+def _df_by_effect(study: Study, df: Array, effects: dict[str, Figure]) -> dict[str, float]:
+    """A comparison has the treatment's degrees of freedom, and one arm the fewest of any term."""
+    of_treatment = df[0 if study.model.is_survival else 1]
+    return {name: float(df.min() if name.endswith("treated") else of_treatment) for name in effects}
+
+
+def _from_means(study: Study, layout: Layout, units: Sequence[Sums]) -> _Estimate:
+    """Each arm's mean is m = Σ w y / Σ w t, with the variance Σ w² (y - m t)² / (Σ w t)²."""
+    model, family = study.model, study.model.family
+    wy, wt = total(units, "arm_wy"), total(units, "arm_wt")
+    if not family.linear and not ((wy > 0) & ((wy < wt) | (family.outcome != "binary"))).all():
+        raise FitError("An arm has no events, or nothing else, so there is no ratio. Add sites.")
+    mean = wy / wt
+    yy, yt, tt = (total(units, name) for name in ("arm_wwyy", "arm_wwyt", "arm_wwtt"))
+    cov = np.diag(np.maximum(yy - 2 * mean * yt + mean**2 * tt, 0) / wt**2)
+    to_terms = np.array([[1.0, 0.0], _CONTRAST])  # the intercept, and the treatment
+    if model.is_survival:  # log_rate follows the covariates
+        to_terms = to_terms[::-1]
+    df = None
+    if study.errors == "cluster":
+        arms = np.linalg.inv(to_terms)  # each arm's row of the design
+        g = np.array([mean * each["arm_wt"] - each["arm_wy"] for each in units]) @ arms
+        H = np.array([arms.T * each["arm_wt"] @ arms for each in units])
+        of_terms, df = _clustered(layout, g, H)
+        cov = arms @ of_terms @ arms.T
+
+    def figure(estimate: float, gradient: Array) -> Figure:
+        return Figure(
+            float(estimate), float(np.sqrt(gradient @ cov @ gradient)) * noise_factor(units)
+        )
+
+    origin, scale = outcome_units(model)
+    unit, name = scale / model.time_scale, _MEANS[family.outcome]  # back to recorded units
+    effects = {
+        f"{name}_untreated": figure(origin + unit * mean[0], np.array([unit, 0.0])),
+        f"{name}_treated": figure(origin + unit * mean[1], np.array([0.0, unit])),
+        f"{name}_difference": figure(unit * (_CONTRAST @ mean), unit * _CONTRAST),
+    }
+    link, slope = mean, np.ones(2)
+    if not family.linear:
+        link, slope = np.log(mean), 1 / mean
+        effects[f"{name}_ratio"] = figure(mean[1] / mean[0], _CONTRAST * slope)
+    if family.outcome == "binary":
+        link, slope = logit(mean), 1 / (mean * (1 - mean))
+        effects["odds_ratio"] = figure(np.exp(_CONTRAST @ link), _CONTRAST * slope)
+
+    theta, term_cov = to_terms @ link, (to_terms * slope) @ cov @ (to_terms * slope).T
+    if family.linear:
+        variance = (total(units, "arm_wyy") - mean * wy).sum() / wt.sum()
+        if not variance > 0:
+            raise FitError("The outcome does not vary within the arms. Check the export.")
+        theta, term_cov = np.append(theta, np.log(variance)), np.pad(term_cov, (0, 1))
+        term_cov[-1, -1] = 2 * tt.sum() / wt.sum() ** 2  # as if the residuals were normal
+        df = None if df is None else np.append(df, len(units) - 1.0)
+    return _Estimate(theta, term_cov, effects, df)
+
+
+def _hazard_ratio(study: Study, layout: Layout, units: Sequence[Sums]) -> _Estimate:
+    """The root of the weighted Cox score, with a baseline for each site."""
+
+    def curve(values: Array) -> Chebyshev:
+        return Chebyshev.fit(LOG_HAZARD_RATIOS, values, len(values) - 1)
+
+    scores, (low, high) = total(units, "cox_gradient"), LOG_HAZARD_RATIOS[[0, -1]]
+    score = curve(scores)
+    if not (scores[0] < 0 < scores[-1] and score(low) < 0 < score(high)):
+        raise FitError(
+            f"The hazard ratio is not between {np.exp(low):.2f} and {np.exp(high):.0f}, or no site "
+            'has both arms. Use family = "exponential".'
+        )
+    beta = brentq(score, low, high)
+    information = score.deriv()(beta)
+    variance = curve(total(units, "cox_squares"))(beta) / information**2
+    df = None
+    if study.errors == "cluster":
+        curves = [curve(each["cox_gradient"]) for each in units]
+        g, H = np.array([(each(beta), max(each.deriv()(beta), 0.0)) for each in curves]).T
+        cov, df = _clustered(layout, g[:, None], H[:, None, None])
+        variance = cov[0, 0]
+    sd = float(np.sqrt(variance)) * noise_factor(units)
+    effects = {"hazard_ratio": Figure(float(np.exp(beta)), sd)}
+    return _Estimate(np.array([beta]), np.array([[variance]]), effects, df)

@@ -1,0 +1,105 @@
+"""What all kinds of a follow-up share: when they are sent, and the rows as the anchor sees them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from bfi_flower.inference.fit import SiteFit
+from bfi_flower.models.by_patient import by_patient
+from bfi_flower.models.lazy_matrix import Matrix
+from bfi_flower.models.linalg import Array, Mask
+from bfi_flower.payload.fields import Field, Numbers
+from bfi_flower.payload.statistic import Kind, Weighting
+from bfi_flower.study.design import Values
+from bfi_flower.study.model import Model
+from bfi_flower.study.study import Study
+
+AnchoredWeights = Callable[[Values, Array, Array], Array]  # from the rows, their design and θ
+
+
+class AnchoredKind(Kind, ABC):
+    """Its numbers add up over sites, so they are the same in every mode."""
+
+    @abstractmethod
+    def applies(self, study: Study) -> bool:
+        """Whether this follow-up study asks for it."""
+
+    @abstractmethod
+    def fields(self, study: Study) -> list[Field]:
+        """Its fields, where it applies."""
+
+    @abstractmethod
+    def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
+        """The numbers of its fields at θ: the anchor, with the site's own terms fitted."""
+
+    def weights(self, study: Study) -> dict[str, AnchoredWeights]:
+        """By name, the rows' weights in the sums without which there is no result."""
+        return {}
+
+    def is_sent(self, study: Study) -> bool:
+        return study.is_follow_up and self.applies(study)
+
+    def alone(self, study: Study) -> list[Field]:
+        return self.fields(study) if self.is_sent(study) else []
+
+    def summed(self, study: Study) -> list[Field]:
+        return self.alone(study)
+
+    def compute(self, study: Study, values: Values, X: Matrix, fit: SiteFit) -> Numbers:
+        return self.sums(study, values, np.asarray(X), fit.theta_hat) if self.is_sent(study) else {}
+
+    def weightings(self, study: Study) -> dict[str, Weighting]:
+        weights = self.weights(study) if self.is_sent(study) else {}
+        return {name: partial(_at_fit, each) for name, each in weights.items()}
+
+
+def _at_fit(weights: AnchoredWeights, values: Values, X: Array, fit: SiteFit) -> Array:
+    return weights(values, X, fit.theta_hat)
+
+
+def linear_predictor(model: Model, values: Values, X: Array, theta: Array) -> Array:
+    offset = model.design.offset(values)
+    return X @ theta[: X.shape[1]] + (0.0 if offset is None else offset)
+
+
+def follow_up_times(model: Model, values: Values) -> tuple[Array | None, Array]:
+    """Each row's entry, if it has one, and its stop, as recorded."""
+    return values[model.times[0]] if len(model.times) == 2 else None, values[model.times[-1]]
+
+
+def cell_width(model: Model) -> int:
+    return 4 * len(model.design.names) + sum(
+        len(levels) for levels in covariate_levels(model).values()
+    )
+
+
+def cell_counts(model: Model, values: Values, X: Array, among: np.ndarray) -> Array:
+    """In the rows where `among` is 1: how many patients have each level, and each value of a
+    two-valued column. A column with more values gives large counts only.
+
+    The study alone fixes the length, so these tables add up over sites.
+    """
+    patients, chosen = by_patient(values), among > 0
+    sides = [X != 0, X != 1, X.min(axis=0) < X, X.max(axis=0) > X]
+    by_side = [patients.any(side & chosen[:, None]).sum(axis=0) for side in sides]
+    by_level = [
+        patients.counts(values[name].astype(np.intp), len(levels), chosen)
+        for name, levels in covariate_levels(model).items()
+    ]
+    return np.concatenate([*by_side, *by_level]).astype(float)
+
+
+def events_and_non_events(model: Model, values: Values) -> tuple[Mask, Mask]:
+    """The rows whose outcome is not 0, and those whose outcome is not 1.
+
+    The earlier rows of a patient who goes on to have an event are in neither.
+    """
+    y = model.response(values)
+    telling = by_patient(values).telling(y)
+    return y != 0, y != 1 if telling is None else telling & (y != 1)
+
+
+def covariate_levels(model: Model) -> dict[str, tuple[str, ...]]:
+    return {name: each for name in model.formula.covariates if (each := model.columns[name].levels)}

@@ -1,0 +1,101 @@
+"""A site's part in a follow-up study. It needs no fit, so a site with one patient counts too."""
+
+import numpy as np
+
+from bfi_flower.errors import FitError
+from bfi_flower.inference.blocks import part
+from bfi_flower.inference.fit import SiteFit
+from bfi_flower.methods.anchored.release.derivatives import residuals
+from bfi_flower.methods.anchored.release.evaluation import linear_predictor
+from bfi_flower.methods.anchored.release.kinds import KINDS
+from bfi_flower.methods.anchored.release.steepness import WIDEST_SPREAD, verdict
+from bfi_flower.methods.anchored.release.treatment import Weights
+from bfi_flower.models.linalg import Array, Mask
+from bfi_flower.models.solver import Derivatives, Likelihood, fit_map
+from bfi_flower.payload.fields import Numbers
+from bfi_flower.study.anchor import anchor_at
+from bfi_flower.study.design import Values
+from bfi_flower.study.study import Study
+from bfi_flower.tables.rows import Rows, dropped_note
+
+# Beyond these, the squares of weights would leave the range of the masks.
+_LARGEST_RESIDUAL = 1e7
+_LARGEST_TOTAL = 1e12
+_SMALLEST_WEIGHT = 1e-15
+
+
+def anchored_fit(study: Study, site: str, rows: Rows, X: Array) -> SiteFit:
+    """`sums` holds all that is sent. `theta_hat` is where the model was evaluated, and `A_hat`
+    has the diagonal of the curvature there; both stay at the site.
+    """
+    model, values, Lambda = study.model, rows.values, study.site_prior(site)
+    theta = np.zeros(len(study.terms))
+    if study.treatment:
+        too_steep = Weights(study, values).too_steep
+    else:
+        point = _evaluation_point(study, site, values, X)
+        too_steep = point is None
+        theta = theta if point is None else point  # harmless sums, which the verdict voids
+    sums: Numbers = {}
+    for kind in KINDS:
+        if kind.is_sent(study):
+            sums |= kind.sums(study, values, X, theta)
+    curvature = model.likelihood_of_any_rows(values, X).derivatives(theta)[2]
+    notes = dropped_note([rows])
+    if too_steep:
+        notes.append(
+            "The anchor is too steep for these rows, or far off them. Ask the coordinator to "
+            "check its units, and look for an impossible value in the export."
+        )
+    return SiteFit(
+        site=site,
+        terms=study.terms,
+        theta_hat=theta,
+        A_hat=np.diag(np.abs(np.diag(curvature))) + Lambda,
+        Lambda=Lambda,
+        n=rows.patients,
+        events=int(values[model.outcome].sum()) if model.is_survival else 0,
+        model_digest=study.model_digest,
+        notes=tuple(notes),
+        sums=sums | verdict(too_steep),
+    )
+
+
+@np.errstate(all="ignore")
+def _evaluation_point(study: Study, site: str, values: Values, X: Array) -> Array | None:
+    """The anchor with the site's own terms fitted beside it, or None if it is too steep."""
+    model, theta, own = study.model, anchor_at(study, site), study.own
+    spread = np.ptp(linear_predictor(model, values, X, theta))
+    if not (model.family.linear or spread <= WIDEST_SPREAD):
+        return None
+    likelihood = model.likelihood_of_any_rows(values, X)
+    if own.any():
+        if model.family.linear and own[-1]:
+            model.likelihood(values, X)  # refuses rows that leave no variance to fit
+        prior = part(study.combined_prior, own, own)
+        try:
+            theta[own] = fit_map(_OwnTerms(likelihood, theta, own), prior)[0]
+        except FitError:
+            return None
+    weights = likelihood.scores(theta).weights
+    heaviest = weights.max()
+    in_range = np.abs(residuals(model, values, X, theta)).max() <= _LARGEST_RESIDUAL
+    in_range &= weights.sum() <= _LARGEST_TOTAL
+    finite = all(np.isfinite(each).all() for each in likelihood.derivatives(theta))
+    return theta if in_range and finite and not 0 < heaviest < _SMALLEST_WEIGHT else None
+
+
+class _OwnTerms(Likelihood):
+    """A likelihood in the per-site terms alone, with all others held at the anchor."""
+
+    def __init__(self, whole: Likelihood, anchor: Array, own: Mask) -> None:
+        self._whole, self._anchor, self._own = whole, anchor, own
+
+    def start(self, Lambda: Array) -> Array:
+        return np.zeros(len(Lambda))
+
+    def derivatives(self, theta: Array) -> Derivatives:
+        at = self._anchor.copy()
+        at[self._own] = theta
+        value, gradient, H = self._whole.derivatives(at)
+        return value, gradient[self._own], part(H, self._own, self._own)

@@ -1,0 +1,86 @@
+"""How well the anchor predicts: sums of predictions and errors, the risk table, concordance."""
+
+import numpy as np
+from scipy.special import expit
+
+from bfi_flower.methods.anchored.release.evaluation import (
+    AnchoredKind,
+    follow_up_times,
+    linear_predictor,
+)
+from bfi_flower.methods.anchored.release.risk_grid import BINS, merge_keeping_auc, risk_table
+from bfi_flower.models.cox_checks import concordant_pairs
+from bfi_flower.models.linalg import Array
+from bfi_flower.payload.fields import Field, Numbers
+from bfi_flower.study.design import Values
+from bfi_flower.study.study import Study
+
+
+class Means(AnchoredKind):
+    """Not for Cox's model, whose expected events equal the observed ones by construction."""
+
+    def applies(self, study: Study) -> bool:
+        return not study.treatment and not study.model.family.partial
+
+    def fields(self, study: Study) -> list[Field]:
+        fields = [
+            Field("observed", "the sum of the outcome"),
+            Field("expected", "the sum of what the anchor predicts"),
+        ]
+        if not study.model.is_survival:
+            fields.append(Field("squared_error", "the sum of the squared errors of prediction"))
+        if study.model.family.linear:
+            fields.append(Field("outcome_squares", "the sum of the squared outcomes"))
+        return fields
+
+    def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
+        model, y = study.model, study.model.response(values)
+        if model.is_survival:
+            expected = model.likelihood_of_any_rows(values, X).scores(theta).weights
+        else:
+            expected = model.family.mean(linear_predictor(model, values, X, theta))
+        by_row = {
+            "observed": y,
+            "expected": expected,
+            "squared_error": (y - expected) ** 2,
+            "outcome_squares": y**2,
+        }
+        return {name: each.sum(keepdims=True) for name, each in by_row.items()}
+
+
+class RiskTable(AnchoredKind):
+    def applies(self, study: Study) -> bool:
+        return not study.treatment and study.model.family.outcome == "binary"
+
+    def fields(self, study: Study) -> list[Field]:
+        meaning = (
+            "non-events and events on a fixed grid of predicted risk, sparse cells merged; and "
+            "how far that merging moves the AUC"
+        )
+        return [
+            Field("risk_table", meaning, width=2 * BINS + 2, protect=merge_keeping_auc, whole=True),
+            Field("slope_gradient", "the sum of the errors of prediction times their log odds"),
+        ]
+
+    def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
+        eta, y = linear_predictor(study.model, values, X, theta), study.model.response(values)
+        return {
+            "risk_table": np.pad(risk_table(eta, y), (0, 2)),
+            "slope_gradient": np.array([(expit(eta) - y) @ eta]),
+        }
+
+
+class Concordance(AnchoredKind):
+    def applies(self, study: Study) -> bool:
+        return not study.treatment and study.model.is_survival
+
+    def fields(self, study: Study) -> list[Field]:
+        meaning = "how many pairs of patients the anchor orders rightly, and of how many"
+        return [Field("concordant_pairs", meaning, width=2)]
+
+    def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
+        model = study.model
+        entry, stop = follow_up_times(model, values)
+        # Rounded, so that patients with the same covariates tie whatever the order of additions.
+        eta = np.round(linear_predictor(model, values, X, theta), 10)
+        return {"concordant_pairs": concordant_pairs(eta, stop, model.response(values), entry)}

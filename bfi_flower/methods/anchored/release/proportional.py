@@ -1,0 +1,54 @@
+"""The score test of proportional hazards: derivatives for the further terms x t."""
+
+import numpy as np
+
+from bfi_flower.inference.blocks import eliminate
+from bfi_flower.methods.anchored.release.derivatives import own_prior
+from bfi_flower.methods.anchored.release.evaluation import (
+    AnchoredKind,
+    cell_counts,
+    cell_width,
+    follow_up_times,
+)
+from bfi_flower.models.by_patient import by_patient
+from bfi_flower.models.cox_checks import CoxOverTime
+from bfi_flower.models.linalg import Array
+from bfi_flower.payload.fields import Field, Numbers
+from bfi_flower.study.design import Values
+from bfi_flower.study.study import Study
+
+PROPORTIONAL = "proportional hazards"
+
+# The sums hold two moments of the event times, which would pin down those of a few events.
+_EVENTS_PER_COUNT = 3
+
+
+class ProportionalHazardsTest(AnchoredKind):
+    """The only event of a level would show its time in that level's score, hence the gate."""
+
+    def applies(self, study: Study) -> bool:
+        return not study.treatment and study.model.family.partial is not None
+
+    def fields(self, study: Study) -> list[Field]:
+        d, block = int((~study.own).sum()) + len(study.terms), PROPORTIONAL
+        slope = "the log-likelihood's slope with a term x t for each x; no single time is sent"
+        counted = f"the events by level, and one in {_EVENTS_PER_COUNT} of all events"
+        return [
+            Field("trend_gradient", slope, width=d, block=block),
+            Field("trend_hessian", "its curvature", None, d, True, block),
+            Field("trend_cells", counted, None, cell_width(study.model) + 1, False, block, True),
+        ]
+
+    def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
+        model, event = study.model, study.model.response(values)
+        entry, stop = follow_up_times(model, values)
+        cox = CoxOverTime(X, stop, event, entry, model.design.offset(values), efron=model.efron)
+        gradient, H = cox.extended(theta, stop / model.time_scale)
+        own = np.append(study.own, np.zeros_like(study.own))
+        H[: len(theta), : len(theta)] += own_prior(study)
+        cells = cell_counts(model, values, X, event)
+        return {
+            "trend_gradient": gradient[~own],
+            "trend_hessian": eliminate(H, own)[2],
+            "trend_cells": np.append(cells, by_patient(values).count(event) / _EVENTS_PER_COUNT),
+        }

@@ -1,0 +1,50 @@
+"""The paper's theta_hat, A_hat and Lambda."""
+
+from collections.abc import Iterator
+from operator import attrgetter
+
+from bfi_flower.inference.closed_form import quadratics, without_own
+from bfi_flower.inference.fit import SiteFit
+from bfi_flower.methods.polynomial.release import sends_parabola
+from bfi_flower.models.gaussian import Gaussian
+from bfi_flower.models.lazy_matrix import Matrix
+from bfi_flower.models.linalg import Array
+from bfi_flower.payload.cells import design_cells
+from bfi_flower.payload.fields import Field
+from bfi_flower.payload.statistic import Count, Kind
+from bfi_flower.study.design import Values
+from bfi_flower.study.study import Study
+from bfi_flower.text import listing
+
+
+class Estimate(Kind):
+    def alone(self, study: Study) -> list[Field]:
+        d, terms = len(study.terms), listing(study.terms, 50)
+        exposes = (
+            "gives the sums of squares and products of the columns, with exact counts of levels"
+            if study.model.family.linear
+            else "holds weighted sums of products of the columns"
+        )
+        return [
+            Field("theta_hat", f"the estimates of {terms}", attrgetter("theta_hat"), d),
+            Field("A_hat", f"their curvature, which {exposes}", attrgetter("A_hat"), d, True),
+            Field("Lambda", "the prior, as the study states it", attrgetter("Lambda"), d, True),
+        ]
+
+    def summed(self, study: Study) -> list[Field]:
+        def parabola(fit: SiteFit) -> Array:
+            return without_own(quadratics([fit])[0], study.own, study.combined_prior)[2]
+
+        if study.is_exact:
+            return []
+        shared = [term for term, own in zip(study.terms, study.own, strict=True) if not own]
+        meaning = "A_hat - Lambda, A_hat theta_hat and theta_hat' A_hat theta_hat, for "
+        meaning, refined = meaning + listing(shared, 50), sends_parabola(study)
+        return [Field("quadratic", meaning, parabola, len(shared) + 1, True, trustee_only=refined)]
+
+    def counts(self, study: Study, values: Values, X: Matrix) -> Iterator[Count]:
+        return design_cells(study.model, values, X)
+
+
+def sufficient_statistics(study: Study, fit: SiteFit) -> Gaussian:
+    return Gaussian.from_fit(fit.theta_hat, fit.A_hat, fit.Lambda, fit.n, study.model.r_bfi)

@@ -1,0 +1,1 @@
+"""The pooled linear model, exactly, from sums of squares and products."""

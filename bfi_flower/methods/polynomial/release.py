@@ -1,0 +1,52 @@
+"""What a site sends for `method = "refined"` in trustee mode (docs/polynomial.md)."""
+
+from functools import partial
+
+import numpy as np
+
+from bfi_flower.inference.fit import SiteFit
+from bfi_flower.methods.polynomial import sizes, summary
+from bfi_flower.methods.polynomial.cell_counts import CellTable, cell_count
+from bfi_flower.methods.polynomial.trustee_fit import CELLS, EXPOSURE, PARABOLA, POLYNOMIAL
+from bfi_flower.models.lazy_matrix import Matrix
+from bfi_flower.payload.fields import Field, Numbers
+from bfi_flower.payload.statistic import Kind
+from bfi_flower.study.design import Values
+from bfi_flower.study.study import Study
+
+
+def sends_parabola(study: Study) -> bool:
+    """Whether the trustee takes part in the fit. A plain linear model needs none of this."""
+    refined = study.has_trustee and study.method == "refined" and not study.is_follow_up
+    return refined and sizes.parabola_size(study) > 0
+
+
+class Polynomials(Kind):
+    def summed(self, study: Study) -> list[Field]:
+        if not sends_parabola(study):
+            return []
+        field, cells = partial(Field, trustee_only=True, since=3), cell_count(study)
+        parabola = "a parabola that stands for the likelihood, from which the trustee fits a start"
+        polynomial = (
+            f"a polynomial of degree {sizes.degree(study)} that stands for the likelihood; only "
+            "the gradient and Hessian of its sum are opened, at the trustee's start"
+        )
+        counts = "the patients and events for each combination of levels, for an exact fit"
+        exposed = cells if study.model.formula.offsets else 0
+        fields = [
+            field(PARABOLA, parabola, width=sizes.parabola_size(study)),
+            field(POLYNOMIAL, polynomial, width=sizes.polynomial_size(study)),
+            field(CELLS, counts, width=3 * cells, whole=True),
+            field(EXPOSURE, "the exposure for each combination of levels", width=exposed),
+        ]
+        return [each for each in fields if each.width]
+
+    def compute(self, study: Study, values: Values, X: Matrix, fit: SiteFit) -> Numbers:
+        if not sends_parabola(study):
+            return {}
+        parabola, polynomial = summary.site_summary(study, values, np.asarray(X))
+        numbers = {PARABOLA: parabola, POLYNOMIAL: polynomial}
+        if cell_count(study):
+            table = CellTable.of_rows(study, values)
+            numbers |= {CELLS: np.concatenate(table[:3]), EXPOSURE: table.exposure}
+        return numbers

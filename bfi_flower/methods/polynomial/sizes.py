@@ -1,0 +1,56 @@
+"""The two vectors that a site sends in trustee mode. Both add up over sites.
+
+The trustee sees the sum of `parabola`, which holds, in this order:
+
+1. One if the site could not write its numbers, which are then all zero; else zero.
+2. For the Weibull, the number of events (see `Chart`); else zero.
+3. For each sd of the `grid`, the coefficients of a polynomial of degree 2 in the terms that are not
+   per site. For a linear model with a random intercept, the numbers of `mixed_linear` instead.
+
+Nobody sees the sum of `polynomial`. It holds, for each sd of the grid, the coefficients of a
+polynomial of `degree(study)`, in the order of `tensor.coefficients`.
+"""
+
+import numpy as np
+
+from bfi_flower.errors import FitError
+from bfi_flower.methods.polynomial import mixed_linear
+from bfi_flower.methods.polynomial.tensor import monomial_count
+from bfi_flower.methods.polynomial.vector import degrees, grid, is_mixed_linear
+from bfi_flower.models.linalg import Array
+from bfi_flower.study.study import Study
+
+FAILED, EVENTS, HEADER = 0, 1, 2
+RESCALE = "Give very large or small columns, and times, a center and scale under [columns]."
+
+
+def shared_terms(study: Study) -> int:
+    return int((~study.own).sum())
+
+
+def degree(study: Study) -> int:
+    """The polynomial's degree: 4, or 3 for many terms, or 0 where a site sends none."""
+    return 0 if is_mixed_linear(study) else max(degrees(study), default=0)
+
+
+def parabola_size(study: Study) -> int:
+    """The length of a site's `parabola`; zero where the study needs none."""
+    if not degrees(study):
+        return 0
+    terms = shared_terms(study)
+    each = mixed_linear.size(terms) if is_mixed_linear(study) else monomial_count(terms, 2)
+    return HEADER + len(grid(study)) * each
+
+
+def polynomial_size(study: Study) -> int:
+    """The length of a site's `polynomial`; zero where the study needs none."""
+    if not degree(study):
+        return 0
+    return len(grid(study)) * monomial_count(shared_terms(study), degree(study))
+
+
+def by_sd(study: Study, parabola: Array) -> Array:
+    """The numbers of a summed `parabola`, in a row for each sd of the grid."""
+    if parabola[FAILED]:
+        raise FitError(f"A site's numbers were too large for its polynomial. {RESCALE}")
+    return np.asarray(parabola[HEADER:], dtype=float).reshape(len(grid(study)), -1)

@@ -1,0 +1,190 @@
+"""A refined fit in trustee mode: what the trustee works out, and what the coordinator makes of it.
+
+The trustee has the sums of the sites' parabolas, and chooses one of three ways:
+
+- It picks a start, at which the polynomial's gradient and Hessian are opened.
+- Where a table of counts holds all patients, the start is the exact estimate, and it works out the
+  gradient and Hessian itself.
+- It fits a linear model with a random intercept itself.
+
+What it hands on for each sum of sites is a mapping from the names below to flat arrays.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+
+import numpy as np
+from scipy.special import chdtri
+
+from bfi_flower.errors import FitError
+from bfi_flower.inference.closed_form import closed_form, misfit, shared_prior
+from bfi_flower.inference.joint import joint_map
+from bfi_flower.inference.layout import Layout
+from bfi_flower.inference.posterior import Posterior
+from bfi_flower.inference.random_effects import RandomEffects
+from bfi_flower.methods.polynomial.cell_counts import CellTable
+from bfi_flower.methods.polynomial.linear_result import (
+    LinearResult,
+    as_reported,
+    fit_mixed_linear,
+)
+from bfi_flower.methods.polynomial.opened import Opened, derivatives_at
+from bfi_flower.methods.polynomial.site_sd import RandomIntercept
+from bfi_flower.methods.polynomial.sizes import shared_terms
+from bfi_flower.methods.polynomial.start import Start, choose_starts
+from bfi_flower.methods.polynomial.step import OneStep, one_step
+from bfi_flower.methods.polynomial.vector import grid, is_mixed_linear
+from bfi_flower.models.linalg import Array
+from bfi_flower.study.study import Study
+
+Sums = Mapping[str, Array]
+
+# What the sites send for it. Only the trustee sees these sums, and nobody sees the polynomial's.
+PARABOLA, POLYNOMIAL, CELLS, EXPOSURE = "parabola", "polynomial", "cells", "cell exposure"
+# What the trustee hands on, beside a `Start` and an `Opened`. These three are of all sums so far.
+CLOSED_FORM, MISFIT, PATIENTS_SO_FAR = "closed form", "misfit", "patients so far"
+_LARGEST_START = 1e30
+
+
+def cell_table(sums: Sums) -> CellTable:
+    patients, with_event, events = sums[CELLS].reshape(3, -1)
+    return CellTable(patients, with_event, events, sums.get(EXPOSURE, patients))
+
+
+def has_all_patients(sums: Sums) -> bool:
+    """Whether the sum has a table of counts, and every patient is in it."""
+    return CELLS in sums and cell_table(sums).patients.sum() == sums["n"][0]
+
+
+def chosen(
+    study: Study, layout: Layout, sums: Sequence[Sums], from_counts: bool
+) -> list[Start | tuple[Start, Opened] | LinearResult]:
+    """For each sum, the trustee's part of the fit. Raises FitError where there is none.
+
+    `layout` has one site for each sum, and no per-site terms.
+    """
+    Lambda = shared_prior(study.combined_prior, study.own)
+    if is_mixed_linear(study):
+        return [fit_mixed_linear(study, layout, Lambda, [x[PARABOLA] for x in sums])] * len(sums)
+    if not from_counts:
+        return list(choose_starts(study, layout, Lambda, [each[PARABOLA] for each in sums]))
+    tables = [cell_table(each).likelihood(study) for each in sums]
+    estimate = joint_map(layout, tables, Lambda, np.zeros(len(layout.names))).theta
+    found: list[Start | tuple[Start, Opened] | LinearResult] = []
+    for table, theta in zip(tables, estimate[layout.index], strict=True):
+        _, gradient, hessian = table.derivatives(theta)
+        found.append((Start.exact(theta), Opened(np.zeros(1), gradient[None], hessian)))
+    return found
+
+
+def closed_forms(
+    study: Study, layout: Layout, sums: Sequence[Sums]
+) -> tuple[Posterior, float] | None:
+    """The closed forms and their misfit under a site's own prior, where the sums give them."""
+    if not all("quadratic" in each for each in sums):
+        return None
+    M = np.array([each["quadratic"] for each in sums])
+    priors = study.combined_prior, study.site_prior(layout.sites[0])
+    combined, of_a_site = (shared_prior(each, study.own) for each in priors)
+    try:
+        untied = closed_form(layout, M, of_a_site)
+        return closed_form(layout, M, combined), misfit(untied, M, of_a_site)
+    except FitError:
+        return None
+
+
+def as_numbers(*parts: Start | Opened | LinearResult) -> dict[str, Array]:
+    """Flat and finite, as an opening holds them."""
+    return {
+        _name(type(part), field): np.nan_to_num(np.ravel(getattr(part, field)))
+        for part in parts
+        for field in _fields(type(part))
+    }
+
+
+def start_in(study: Study, numbers: Sums) -> Start:
+    """Raises LookupError or ValueError if the numbers are not those of a start for this study."""
+    found = {field: numbers[_name(Start, field)] for field in _fields(Start)}
+    knots = len(grid(study))
+    found["points"] = found["points"].reshape(knots, shared_terms(study))
+    if len(found["weights"]) != knots or not found["weights"].any():
+        raise ValueError("the weights are not those of the grid")
+    if not all((np.abs(each) < _LARGEST_START).all() for each in found.values()):
+        raise ValueError("the start is out of range")
+    return Start(**found)
+
+
+def without_rules(study: Study, layout: Layout, sums: Sequence[Sums]) -> list[dict[str, Array]]:
+    """The sums as a trustee would hand them on, for one who holds the polynomials too."""
+    of_all = {PATIENTS_SO_FAR: np.sum([each["n"] for each in sums], axis=0)}
+    if closed := closed_forms(study, layout, sums):
+        of_all |= {CLOSED_FORM: closed[0].theta, MISFIT: np.array([closed[1]])}
+    found, choices = [], chosen(study, layout, sums, all(map(has_all_patients, sums)))
+    for each, choice in zip(sums, choices, strict=True):
+        if isinstance(choice, Start):
+            choice = choice, derivatives_at(study, choice, each[POLYNOMIAL])
+        parts = [choice] if isinstance(choice, LinearResult) else choice
+        found.append({**each, **of_all, **as_numbers(*parts)})
+    return found
+
+
+def is_from_counts(numbers: Sums) -> bool:
+    """Whether the trustee fitted this sum exactly, so that its start has no errors to compare."""
+    return not len(numbers.get(_name(Start, "errors"), ()))
+
+
+def of_all_sums(sums: Sequence[Sums]) -> Sums:
+    """The numbers of the opening that covers just these sums; none if no opening does."""
+    patients = sum(each["n"][0] for each in sums)
+    return next((each for each in sums if each[PATIENTS_SO_FAR][0] == patients), {})
+
+
+def refined_fit(study: Study, layout: Layout, Lambda: Array, sums: Sequence[Sums]) -> OneStep:
+    """The coordinator's result, from what the trustee handed on for each sum."""
+    d, size = shared_terms(study), len(layout.names)
+    try:
+        if is_mixed_linear(study):
+            estimate, hessian, random = _parts(LinearResult, of_all_sums(sums))
+            linear = LinearResult(estimate.reshape(size), hessian.reshape(size, size), random)
+            return as_reported(study, layout, linear)
+        starts = [start_in(study, each) for each in sums]
+        derivatives = [
+            Opened(values, gradients.reshape(-1, d), hessian.reshape(d, d))
+            for values, gradients, hessian in (_parts(Opened, each) for each in sums)
+        ]
+        return one_step(study, layout, Lambda, starts, derivatives)
+    except (LookupError, ValueError):
+        raise FitError(
+            "The openings do not hold this model's fit. Combine with all the openings of the "
+            "study, and ask the trustee again for any that is lost."
+        ) from None
+
+
+def random_effects(
+    study: Study, posterior: Posterior, found: RandomIntercept, sites: int, patients: int
+) -> RandomEffects:
+    """A random intercept as a result holds it."""
+    layout, term = posterior.layout, study.terms[int(np.argmax(study.random))]
+    between_sites = np.isin(layout.terms, np.array(study.terms)[study.random])[layout.term_of]
+    return RandomEffects.from_profile(
+        posterior,
+        [term],
+        sd=found.sd,
+        lower=found.lower,
+        upper=min(found.upper, np.finfo(float).max),
+        statistic=chdtri(1, np.clip(2 * np.nan_to_num(found.p), 1e-300, 1.0)),
+        df=np.where(between_sites, sites - 1, patients - len(layout.names)),
+    )
+
+
+def _parts(kind: type, numbers: Sums) -> list[Array]:
+    return [numbers[_name(kind, field)] for field in _fields(kind)]
+
+
+def _fields(kind: type) -> Sequence[str]:
+    return Opened._fields if kind is Opened else [field.name for field in fields(kind)]
+
+
+def _name(kind: type, field: str) -> str:
+    prefix = {Start: "start", Opened: "opened", LinearResult: "linear"}[kind]
+    return f"{prefix} {field}"

@@ -1,0 +1,116 @@
+"""`errors = "robust"`: the sum of each patient's score times itself, the sandwich's meat."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from bfi_flower.errors import DataError
+from bfi_flower.inference.fit import SiteFit
+from bfi_flower.inference.meat import Meat, site_meat, standardised
+from bfi_flower.limits import MAX_MAGNITUDE
+from bfi_flower.models.by_patient import by_patient
+from bfi_flower.models.gaussian import Gaussian
+from bfi_flower.models.lazy_matrix import Matrix
+from bfi_flower.models.linalg import Array, damped
+from bfi_flower.models.solver import Likelihood
+from bfi_flower.payload.cells import Label
+from bfi_flower.payload.fields import Field, Numbers
+from bfi_flower.payload.statistic import Count, Kind, Weighting
+from bfi_flower.study.design import Values
+from bfi_flower.study.study import Study
+from bfi_flower.text import listing
+
+_ALONE, _SUMMED = ("meat", "residuals"), ("summed_meat", "summed_residuals")
+
+
+class ScoreProducts(Kind):
+    def alone(self, study: Study) -> list[Field]:
+        return _fields(study, _ALONE, list(study.terms))
+
+    def summed(self, study: Study) -> list[Field]:
+        return _fields(study, _SUMMED, np.array(study.terms)[~study.own].tolist())
+
+    def compute(self, study: Study, values: Values, X: Matrix, fit: SiteFit) -> Numbers:
+        if not sends_scores(study):
+            return {}
+        likelihood = study.model.likelihood_of_any_rows(values, X)
+        meat = _meat(study, values, likelihood, fit)[0]
+        numbers = dict(zip(_ALONE, (meat.matrix, meat.residuals), strict=True))
+        if study.masked:  # the first two stay too, for those who combine such fits by hand
+            share = _share(study, meat, likelihood, fit)
+            numbers.update(zip(_SUMMED, (share.matrix, share.residuals), strict=True))
+        return numbers
+
+    def weightings(self, study: Study) -> dict[str, Weighting]:
+        def squared_residuals(values: Values, X: Matrix, fit: SiteFit) -> Array:
+            return _meat(study, values, study.model.likelihood_of_any_rows(values, X), fit)[1]
+
+        return {"the squared residuals": squared_residuals} if sends_scores(study) else {}
+
+    def counts(self, study: Study, values: Values, X: Matrix) -> Iterator[Count]:
+        """Where a study makes all fitted values alike, the meat gives Σ xx' over the events
+        alone. So a level's only event, or only non-event, would show that patient's covariates.
+        """
+        model = study.model
+        if not sends_scores(study) or model.family.linear:
+            return
+        had_event, patients = values[model.outcome] > 0, by_patient(values)
+        for name in model.formula.covariates:
+            levels, level = np.unique(values[name], return_inverse=True)
+            if model.columns[name].levels or len(levels) == 2:
+                cells = patients.counts(2 * level + had_event, among=patients.telling(had_event))
+                # Among counts the zeros do not stand out, as the others differ among themselves.
+                exposed = cells if model.binary else cells[1::2]
+                yield Label(f"the events of {model.outcome} at a value of {name}", name), exposed
+
+
+def _meat(study: Study, values: Values, likelihood: Likelihood, fit: SiteFit) -> tuple[Meat, Array]:
+    y, patients, spells = (
+        values[study.model.outcome],
+        by_patient(values),
+        study.model.spells(values),
+    )
+    return site_meat(likelihood, y, fit.Lambda, fit.theta_hat, patients, spells)
+
+
+def sends_scores(study: Study) -> bool:
+    """A follow-up sends its own, taken at the anchor."""
+    return study.errors == "robust" and not study.is_follow_up
+
+
+def meat_in(study: Study, sums: Mapping[str, Array]) -> Meat:
+    """From a site's fields, or from their sum under masks."""
+    kind = ScoreProducts()
+    fields = kind.summed(study) if study.masked else kind.alone(study)
+    if any(field.name not in sums for field in fields):
+        raise DataError('it was not made under errors = "robust". Fit the site again with that')
+    matrix, *rest = (np.asarray(sums[field.name], dtype=float) for field in fields)
+    residuals = rest[0] if rest else np.zeros(3)
+    fits = matrix.shape == (fields[0].width,) * 2 and residuals.shape == (3,)
+    if not fits or not (np.abs(np.append(matrix, residuals)) < MAX_MAGNITUDE).all():
+        raise DataError("its squared residuals are not finite. Leave it out, or ask it again")
+    if residuals.min() < -1e-6:  # more than the rounding of a masked sum
+        raise DataError("its squared residuals are negative. Leave it out, or ask it again")
+    return Meat(matrix, *np.maximum(residuals, 0).tolist())
+
+
+def _fields(study: Study, names: tuple[str, str], terms: list[str]) -> list[Field]:
+    if not sends_scores(study):
+        return []
+    meaning = f"sums of products of {listing(terms, 50)}, weighted by the squared residuals"
+    fields = [Field(names[0], meaning, width=len(terms), symmetric=True)]
+    if study.model.family.outcome in ("count", "number"):
+        meaning = "the sum of squared residuals, its degrees of freedom, and the fit's share of it"
+        fields.append(Field(names[1], meaning, width=3))
+    return fields
+
+
+def _share(study: Study, meat: Meat, likelihood: Likelihood, fit: SiteFit) -> Meat:
+    """What the site adds to a sum: on the scale of that sum's curvature, without own terms."""
+    own, prior = study.own, study.combined_prior
+    if isinstance(likelihood, Gaussian):
+        if study.method == "refined":  # it stays in the outcome's units, as the cross-products do
+            XtX = damped(np.pad(likelihood.XtX, (0, 1)), 1e-12)
+            return meat.without_own(XtX, own, np.diag(np.diag(XtX) == 0).astype(float))
+        meat = standardised(meat, likelihood, fit.theta_hat[:-1], np.exp(fit.theta_hat[-1]))
+    return meat.without_own(fit.A_hat - fit.Lambda, own, prior)

@@ -1,0 +1,100 @@
+"""The sum of the sites' counts for the life table, and what its reader must be told."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from bfi_flower.channels.manifest import PLAN
+from bfi_flower.coordinator.sums import Sum
+from bfi_flower.methods.tables.life_table import LIFE_TABLE
+from bfi_flower.models.linalg import Array
+from bfi_flower.payload.time_grid import BY_INTERVAL, EIGHTHS, EVENT, ON_GRID, TimeGrid
+from bfi_flower.results.caution import Caution, Rank
+from bfi_flower.results.life_table import TOLERANCE, with_merging_errors
+from bfi_flower.results.plan import OVERALL, Summed, by_group
+from bfi_flower.results.record import Record
+from bfi_flower.study.plan_columns import arms
+from bfi_flower.study.study import Study
+from bfi_flower.text import listing
+
+_KEY = PLAN, LIFE_TABLE
+_EVENTS = 50  # in a group at a site. With fewer, the site's own merging can matter
+
+
+def summed_life_table(study: Study, sums: Sequence[Sum], with_rows: int | None) -> Summed | None:
+    """`with_rows` counts the sites that have any, where others answered for the flow alone."""
+    if not (sent := [each.share[_KEY] for each in sums if _KEY in each.share]):
+        return None
+    grid, groups = TimeGrid(study), len(arms(study)) + 1
+    sites = round(sum(each[f"sites of {LIFE_TABLE}"][0] for each in sent))
+    sites = min(sites, with_rows or sites)
+    old = [x[BY_INTERVAL].reshape(3, groups, -1).swapaxes(0, 1) for x in sent if BY_INTERVAL in x]
+    if len(old) == len(sent):
+        return Summed(np.sum(old, axis=0), sites)
+    table = np.zeros((groups, grid.width))
+    for on_grid in (x[ON_GRID] for x in sent if ON_GRID in x):
+        table[: grid.groups] += on_grid.reshape(grid.groups, -1)
+    for by_interval in old:
+        table += [_spread(grid, each) for each in by_interval]
+    return Summed(table, sites)
+
+
+def _spread(grid: TimeGrid, by_interval: Array) -> Array:
+    """Format 2's counts of a group, spread evenly over the cells of each interval."""
+    interval = np.searchsorted(grid.times, grid.ends)
+    shares = (grid.ends - grid.starts) / np.diff(grid.times, prepend=0)[interval]
+    entered, events, censored = by_interval[:, [*interval, -1]] * [*shares, 1]
+    numbers, halfway = np.zeros(grid.width), np.array([[1], [EIGHTHS / 2]])
+    counts = grid.counts(numbers)
+    counts.patients[:], counts.events[:] = by_interval[1:].sum(), events
+    counts.effective[:] = EVENT * by_interval[1, :-1]
+    counts.censored[:] = halfway * censored
+    counts.entered[:] = (halfway * entered)[: len(counts.entered)]
+    return numbers
+
+
+def about_life_table(record: Record, sums: Sequence[Sum]) -> Iterator[Caution]:
+    if not (summed := record.plan and record.plan.life):
+        return
+    study, table = record.study, with_merging_errors(record)
+    times, groups = study.describe.times, by_group(study, summed)
+    if any(BY_INTERVAL in each.share.get(_KEY, ()) for each in sums):
+        yield Caution(
+            Rank.DOUBTFUL,
+            "Sites with an earlier release counted the life table by whole intervals. It can be "
+            "far off where censorings are not spread evenly within one, as at the end of "
+            "follow-up. Upgrade them, and run the study under a new name.",
+        )
+    if summed.numbers.ndim == 3:
+        return
+
+    remedy = "" if study.has_trustee else ' With mode = "trustee" only the sum is merged.'
+    lacking = [
+        f"{listing(missing)} ({group})"
+        for group in groups
+        if (missing := [f"{time:g}" for time in times if (group, time) not in table.index])
+    ]
+    if lacking:
+        yield Caution(
+            Rank.NOTE,
+            f"The life table gives no survival at {'; '.join(lacking)}. An interval with few or no "
+            f"events is merged with its neighbour, so that no patient's time can be read.{remedy}",
+        )
+    counts = TimeGrid(study).counts(groups[OVERALL])
+    few_events = counts.events.sum() < _EVENTS * summed.sites * max(len(groups) - 1, 1)
+    is_blurred = counts.entered.any() or (few_events and counts.censored[0, :-2].any())
+    by_sites = counts.blur.any() and not study.has_trustee
+    if (is_blurred and by_sites) or (table["merging_error"] > TOLERANCE).any():
+        yield Caution(
+            Rank.NOTE,
+            "The life table may be half a standard error or more from the Kaplan-Meier estimate. "
+            "Sparse times are merged, which matters where few patients are at risk, as at a "
+            f"small site or with late entry.{remedy}",
+        )
+    is_followed = (counts.events + counts.censored[0])[-2:].any()
+    if not is_followed and table["survival"].get((OVERALL, times[-1]), 0) > 0:
+        yield Caution(
+            Rank.DOUBTFUL,
+            f"Hardly anybody is followed until {times[-1]:g}, so the life table's survival there "
+            "is that at the end of follow-up. End the times of [describe] earlier.",
+        )

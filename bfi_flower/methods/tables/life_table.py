@@ -1,0 +1,107 @@
+"""The numbers that a site sends for the life table: counts on a public grid of times."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from bfi_flower.methods.tables.sparse_times import merge_sparse_times
+from bfi_flower.models.by_patient import ByPatient, by_patient
+from bfi_flower.models.linalg import Array, Index, Mask
+from bfi_flower.payload.fields import Field, Numbers
+from bfi_flower.payload.time_grid import BY_INTERVAL, EIGHTHS, ON_GRID, TimeGrid
+from bfi_flower.study.plan_columns import arms
+from bfi_flower.study.study import Study
+from bfi_flower.tables.rows import Rows
+
+LIFE_TABLE = "the life table"
+
+
+def life_table_fields(study: Study) -> Iterator[Field]:
+    if not (times := study.describe.times):
+        return
+    grid, field = TimeGrid(study), partial(Field, block=LIFE_TABLE, whole=True)
+    by = f" by {study.describe.by}" if study.describe.by else ""
+    meaning = (
+        f"the patients, entries, events and censorings{by} in {grid.cells - 2} short intervals up "
+        f"to the time {times[-1]:g}, merged until each count is 0 or at least min_cell"
+    )
+    merge = partial(merge_sparse_times, grid)
+    yield field(ON_GRID, meaning, width=grid.groups * grid.width, protect=merge, since=3)
+    totals = f"the patients with and without an event{by}"
+    yield field("totals", totals, width=2 * grid.groups, gate=True, since=3)
+
+    width = 3 * (len(arms(study)) + 1) * (len(times) + 1)
+    yield field(BY_INTERVAL, "the entries, events and censorings", width=width, until=2)
+    yield field("cells", "an interval of the life table", width=width, gate=True, until=2)
+
+
+class _Spells(NamedTuple):
+    """Unbroken stretches of follow-up. A patient has one, unless their rows leave a gap."""
+
+    start: Array
+    stop: Array
+    event: Mask
+    group: Index
+
+
+def life_table_numbers(study: Study, rows: Rows, group: Index) -> Numbers:
+    """`group` is each row's level of `by`."""
+    assert rows.cohort
+    grid, values = TimeGrid(study), rows.cohort.values
+    *entry, stop = (values[name] for name in grid.model.times)
+    start, event = entry[0] if entry else np.zeros(len(stop)), values[grid.model.outcome] > 0
+    patients, spells = by_patient(values), _Spells(start, stop, event, group)
+    if patients.repeats:
+        spells = _until_first_event(grid, patients, spells)
+    sizes = np.bincount(group[patients.first(start)], minlength=grid.groups)
+    event_times = np.sort(spells.stop[spells.event])
+
+    table = np.zeros((grid.groups, grid.width))
+    for k, numbers in enumerate(table):
+        counts = grid.counts(numbers)
+        start, stop, event, _ = _Spells._make(x[spells.group == k] for x in spells)
+        counts.patients[:] = sizes[k]
+        counts.events[:] = np.bincount(grid.locate(stop[event])[0], minlength=grid.cells)
+        counts.censored[:] = _by_cell(grid, stop[~event], event_times)
+        if entry:
+            counts.entered[:] = _by_cell(grid, start[start > 0], event_times)
+    events = np.bincount(spells.group[spells.event], minlength=grid.groups)
+    return {ON_GRID: table.ravel(), "totals": np.append(events, sizes - events).astype(float)}
+
+
+def _until_first_event(grid: TimeGrid, patients: ByPatient, rows: _Spells) -> _Spells:
+    """Each patient's rows up to their first event, joined where one begins as another ends.
+
+    Spells that end in the same cell are joined too, so that no patient can fill a cell alone.
+    """
+    first_event = -patients.largest(np.where(rows.event, -rows.stop, -np.inf))
+    order = np.lexsort([rows.start, patients.index])
+    order = order[(rows.stop <= patients.to_rows(first_event))[order]]
+    spells, patient = _Spells._make(x[order] for x in rows), patients.index[order]
+    spells, patient = _joined(spells, patient, spells.start[1:] == spells.stop[:-1])
+    return _joined(spells, patient, np.diff(grid.locate(spells.stop)[0]) == 0)[0]
+
+
+def _joined(spells: _Spells, patient: Index, continues: Mask) -> tuple[_Spells, Index]:
+    """`continues` tells for each spell but the first whether it may join the one before it."""
+    breaks = (np.diff(patient) != 0) | ~continues
+    first, last = np.append(True, breaks), np.append(breaks, True)
+    start, stop, event, group = spells
+    return _Spells(start[first], stop[last], event[last], group[first]), patient[first]
+
+
+def _by_cell(grid: TimeGrid, time: Array, event_times: Array) -> Array:
+    """How many of these times each cell holds, and the sum of their places in it.
+
+    A place is the share of the cell's events that come no later. It is taken from the time, unless
+    events are heaped on that very time, as on the day of a visit: then they are counted.
+    """
+    cell, passed = grid.locate(time)
+    so_far = np.searchsorted(event_times, time, "right")
+    heaped = so_far - np.searchsorted(event_times, time) > 1
+    bounds = np.searchsorted(event_times, [-np.inf, *grid.ends, np.inf], "right")
+    passed[heaped] = (so_far - bounds[cell])[heaped] / np.diff(bounds)[cell[heaped]]
+    places = np.round(EIGHTHS * passed) * (cell < grid.cells - 1)
+    return np.array([np.bincount(cell, weights, grid.cells) for weights in (None, places)])

@@ -1,1 +1,0 @@
-"""Better than a parabola for each site: the ways of `method = "refined"`."""
