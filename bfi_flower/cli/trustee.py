@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from bfi_flower.cli.approval import confirm, require_reason
+from bfi_flower.cli.approval import confirm, report_override, require_reason
 from bfi_flower.cli.options import JoinAddress, NodeKey, OutFolder, RootCertificates, StudyFile, Yes
 from bfi_flower.cli.output import protect, say, show
 from bfi_flower.cli.rotate import rotate_trustee
@@ -35,7 +35,7 @@ def approve(
     config: Config,
     yes: Yes = False,
     override: Annotated[
-        str | None, Option(metavar="REASON", help="Also overrule the ledger for this study.")
+        str | None, Option(metavar="REASON", help="Also accept the ledger's finding.")
     ] = None,
 ) -> None:
     """Record the approval of this study, with its roster as it stands."""
@@ -45,9 +45,14 @@ def approve(
     loaded, trustee = Study.load(study), Trustee(config)
     require_reason(override)
     show(f"{trustee.review(loaded)}\n")
-    confirm(yes, override)
-    trustee.approve(loaded, override)
+    finding = next(iter(trustee.findings(loaded)), None)
+    if finding and not override:
+        say(f"As things stand the ledger would refuse: {finding.text}")
+    confirm(yes, override, finding)
+    trustee.approve(loaded, override, finding)
     say(f"Approved; recorded in {trustee.approvals.path}.")
+    if override:
+        report_override(finding, next(iter(trustee.findings(loaded)), None))
 
 
 @app.command("open")

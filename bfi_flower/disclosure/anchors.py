@@ -45,6 +45,11 @@ def is_second_anchor(now: AnchorMark | None, then: AnchorMark | None) -> bool:
     return len(set(now["covariates"]) & set(then["covariates"])) > 1
 
 
+def has_unchecked_triples(study: Study) -> bool:
+    """Whether three covariates have levels. A trustee counts pairs of levels, and no triples."""
+    return sum(bool(study.model.columns[x].levels) for x in study.model.formula.covariates) > 2
+
+
 def has_rare_levels(study: Study, values: Values, min_cell: int) -> bool:
     """Whether a pair or a triple of the covariates' levels is rare in a site's own rows."""
     model, patients = study.model, by_patient(values)
@@ -58,7 +63,7 @@ def has_rare_levels(study: Study, values: Values, min_cell: int) -> bool:
     ]
     for chosen in (*combinations(levels, 2), *combinations(levels, 3)):
         sizes, codes = zip(*chosen, strict=True)
-        counts = patients.counts(np.ravel_multi_index(codes, sizes))
+        counts = patients.counts(np.asarray(np.ravel_multi_index(codes, sizes)))
         if ((counts > 0) & (counts < min_cell)).any():
             return True
     return False

@@ -5,25 +5,24 @@ import hashlib
 from collections import Counter
 from collections.abc import Callable, Sequence
 from math import ceil
-from pathlib import Path
 from typing import NamedTuple
-
-import numpy as np
 
 from bfi_flower.channels.trustee.messages import Opening
 from bfi_flower.crypto.roster import Roster
-from bfi_flower.disclosure.anchors import anchor_mark, is_second_anchor
+from bfi_flower.disclosure.anchors import anchor_mark, has_unchecked_triples, is_second_anchor
+from bfi_flower.disclosure.earlier_sums import EarlierSums, sums_in
+from bfi_flower.disclosure.findings import Accepted, Finding, LedgerError
 from bfi_flower.disclosure.history import History, KeptSum, Looked
-from bfi_flower.disclosure.journal import Entry, Journal
-from bfi_flower.disclosure.witness import Witness
+from bfi_flower.disclosure.journal import DamageError, Entry
+from bfi_flower.disclosure.witnessed import DAMAGE, WitnessedLedger
 from bfi_flower.errors import PrivacyError
 from bfi_flower.payload.reasons import SHUT
 from bfi_flower.study.checks import MIN_MASKED_SITES
-from bfi_flower.text import counted, listing
+from bfi_flower.study.study import Study
+from bfi_flower.text import listing
 
 MAX_OPENINGS = 3
 MAX_REFUSALS = 10  # each tells the coordinator something of the counts
-_OVERRIDE = 'If that is acceptable, run `bfi-flower trustee approve` with --override "the reason".'
 
 
 def first_opening_needs(roster: Roster) -> int:
@@ -79,83 +78,142 @@ class Opened(NamedTuple):
 Opener = Callable[[History], Opened]
 
 
-class Openings(Journal):
-    """The trustee's ledger. It knows a site by its key, since a study can rename it."""
+class Openings(WitnessedLedger):
+    """The trustee's ledger. It knows a site by its first key, since a study can rename it."""
 
-    def __init__(self, path: Path, witness: Witness) -> None:
-        super().__init__(path)
-        self.witness = witness
+    FORMAT, PARTY, BULKY = 2, "trustee", ("opening",)
 
     def open(self, roster: Roster, request: bytes, opener: Opener) -> bytes:
         """The opening, on the record before anyone else sees it."""
         asked = hashlib.sha256(request).hexdigest()
-        with self.locked(), self.witness.locked():
-            if asked not in _by_request(self.entries()):
-                self._add_opening(roster, asked, opener)
-            entries = self.entries()
-            openings = _by_request(entries)
-            self.witness.note(self.path, entries, {k: e["digest"] for k, e in openings.items()})
-            return base64.b64decode(openings[asked]["opening"])
+        with self._witnessed():
+            entries = self.outline()
+            if asked not in _by_request(entries):
+                self._add_opening(roster, asked, opener, entries)
+            stored = next(e for e in self if e["kind"] == "opening" and e["request"] == asked)
+            return base64.b64decode(stored["opening"])
 
-    def _add_opening(self, roster: Roster, asked: str, opener: Opener) -> None:
-        study, entries = roster.study, self.entries()
-        own = [entry for entry in entries if entry["digest"] == study.digest]
-        overridden = any(entry["kind"] == "override" for entry in own)
-        self._check_nothing_is_lost(entries, study.digest, overridden)
-        refused = {entry["request"] for entry in own if entry["kind"] == "refusal"}
-        if len(refused) >= MAX_REFUSALS and not overridden:
-            raise PrivacyError(
-                f"The rules have refused {len(refused)} different requests of this study, and "
-                f"more could map out who has a rare patient. {_OVERRIDE}",
-                code="ledger",
-            )
-        history = _history(roster, own)
+    def findings(self, roster: Roster) -> list[Finding]:
+        """What stands against this study: whatever is asked, at its last request, and foreseeably.
+
+        An override accepts the first.
+        """
+        study = roster.study
+        try:
+            entries = self.outline()
+            self._check_before_any_request(study, entries)
+        except LedgerError as error:
+            return [error.finding]
+        own = (e for e in reversed(entries) if e.get("digest") == study.digest and "findings" in e)
+        last = [Finding.from_json(each) for each in next(own, {"findings": []})["findings"]]
+        foreseen = EarlierSums(roster, entries).foreseen()
+        if has_unchecked_triples(study):
+            foreseen += _second_anchor(roster, entries)
+        return Accepted(entries).remaining([*last, *foreseen])
+
+    def other_anchor(self, roster: Roster) -> bool:
+        """Whether some of these sites stood in a sum at another anchor, unless that is accepted."""
+        return bool(_second_anchor(roster, self.outline()))
+
+    def _add_opening(
+        self, roster: Roster, asked: str, opener: Opener, entries: list[Entry]
+    ) -> None:
+        study = roster.study
+        self._check_before_any_request(study, entries)
+        history = _history(roster, [e for e in entries if e.get("digest") == study.digest])
+        history.earlier = earlier = EarlierSums(roster, entries)
+        entry: Entry = {"study": study.name, "digest": study.digest, "request": asked}
         try:
             opening, sealed, without_rows, kept = opener(history)
         except PrivacyError as error:
-            if error.code in SHUT and asked not in refused:
-                self.append("refusal", digest=study.digest, request=asked, code=error.code)
+            found = [error.finding] if isinstance(error, LedgerError) else []
+            found += _second_anchor(roster, entries) if error.code == "second_anchor" else []
+            if found or error.code in SHUT:
+                looked_at = {key for each in history.looking for key in each["notes"]}
+                pooled = [
+                    each.to_json() for each in earlier.asked if each.names.keys() <= looked_at
+                ]
+                entry |= {"code": error.code, "pooled": pooled, "findings": _stored(found)}
+                if not entry.items() <= _last_refusal(entries, study).items():
+                    self.append("refusal", **entry)
             raise
         finally:
             if new := [each for each in history.looking if each not in history.looked]:
                 self.append("look", digest=study.digest, sums=new)
-        sums = [{s: roster.sites[s].first.fingerprint for s in each.notes} for each in opening.sums]
-        entry: Entry = {"study": study.name, "digest": study.digest, "request": asked}
-        entry |= {"sums": sums, "without_rows": without_rows}
-        if not overridden:
-            _check_across_studies(entry, list(_by_request(entries).values()))
-        stored = base64.b64encode(sealed).decode()
-        self.append("opening", **entry, anchor=anchor_mark(study), kept=kept, opening=stored)
-
-    def had_other_anchor(self, roster: Roster) -> bool:
-        """Whether some of these sites stood in a sum at another anchor, unless overridden."""
-        entries, study = self.entries(), roster.study
-        if any(e["kind"] == "override" and e["digest"] == study.digest for e in entries):
-            return False
-        mark, keys = anchor_mark(study), {key.first.fingerprint for key in roster.sites.values()}
-        return any(
-            is_second_anchor(mark, entry.get("anchor")) and keys & _sets([entry])[-1]
-            for entry in _by_request(entries).values()
+        self.append(
+            "opening",
+            **entry,
+            sums=[{s: roster.sites[s].first.fingerprint for s in x.notes} for x in opening.sums],
+            without_rows=without_rows,
+            pooled=[each.to_json() for each in earlier.released],
+            findings=_stored(earlier.shut),
+            anchor=anchor_mark(study),
+            kept=kept,
+            opening=base64.b64encode(sealed).decode(),
         )
 
-    def _check_nothing_is_lost(self, entries: list[Entry], digest: str, overridden: bool) -> None:
+    def _check_before_any_request(self, study: Study, entries: list[Entry]) -> None:
         kept = _by_request(entries)
-        lost = {study for asked, study in self.witness.masks().items() if asked not in kept}
-        if digest in lost or (lost and not overridden):
-            otherwise = "Without it this study opens no more." if digest in lost else _OVERRIDE
-            raise PrivacyError(
-                f"The ledger {self.path} has lost openings that {self.witness.path} has seen, so "
-                f"sums that overlap could be opened. Restore its newest backup. {otherwise}",
-                code="ledger",
-            )
+        lost = {asked: x for asked, x in self.witness.masks().items() if asked not in kept}
+        what = (
+            f"{self.path} has lost openings that {self.witness.path} has seen, so sums that "
+            "overlap could be opened. Restore its newest backup."
+        )
+        if study.digest in lost.values():
+            raise DamageError(f"The ledger {what} Without it this study opens no more.")
+        if unrecorded := lost.keys() - {asked for e in entries for asked in e.get("lost", ())}:
+            text = f"{what} If there is none, an override records the loss."
+            raise self.refusal(Finding(DAMAGE, frozenset(unrecorded), text, DamageError.code))
 
-    def override(self, roster: Roster, reason: str) -> None:
-        with self.locked():
-            self.append("override", digest=roster.study.digest, reason=reason)
+        # A refusal by the sketches tells that two sets differ, whichever study it comes from.
+        refused = {
+            e["request"]
+            for e in entries
+            if e["kind"] == "refusal"
+            and (e["digest"] == study.digest or (e["code"] == "ledger" and e["pooled"]))
+            and e["request"] not in kept
+        } - Accepted(entries).items["refusals"]
+        if len(refused) >= MAX_REFUSALS:
+            text = (
+                f"{len(refused)} different requests have been refused, and more could map out who "
+                "has a rare patient."
+            )
+            raise self.refusal(Finding("refusals", frozenset(refused), text))
+
+    def _used_once(self, entries: list[Entry]) -> dict[str, str]:
+        return {asked: entry["digest"] for asked, entry in _by_request(entries).items()}
 
 
 def _by_request(entries: list[Entry]) -> dict[str, Entry]:
     return {entry["request"]: entry for entry in entries if entry["kind"] == "opening"}
+
+
+def _last_refusal(entries: list[Entry], study: Study) -> Entry:
+    own = (e for e in reversed(entries) if e["kind"] == "refusal" and e["digest"] == study.digest)
+    return next(own, {})
+
+
+def _stored(findings: Sequence[Finding]) -> list[Entry]:
+    return list({(x.kind, x.items): x.to_json() for x in findings}.values())
+
+
+def _second_anchor(roster: Roster, entries: list[Entry]) -> list[Finding]:
+    """Noise hides what the difference of two anchors would show."""
+    mark, keys = anchor_mark(roster.study), {key.first.fingerprint for key in roster.sites.values()}
+    others = [
+        entry
+        for entry in _by_request(entries).values()
+        if is_second_anchor(mark, entry.get("anchor"))
+        and any(keys & each.rows.keys() for each in sums_in(entry))
+    ]
+    if not (mark and others) or roster.study.privacy.noise:
+        return []
+    text = (
+        f"the study {others[-1]['study']!r} had another anchor, and this one has no noise. The "
+        "difference of the two could reveal the few patients with a rare pair or triple of levels."
+    )
+    pairs = frozenset(" ".join(sorted([mark["digest"], e["anchor"]["digest"]])) for e in others)
+    return Accepted(entries).remaining([Finding("anchors", pairs, text)])
 
 
 def _history(roster: Roster, entries: list[Entry]) -> History:
@@ -173,50 +231,3 @@ def _names_in(roster: Roster, entry: Entry) -> list[str]:
     return list(
         {*then, *(site for site, key in roster.sites.items() if key.first.fingerprint in keys)}
     )
-
-
-def _sets(entries: list[Entry]) -> list[frozenset[str]]:
-    """The sites with rows in each sum of one study, and in all its sums up to each opening."""
-    sets, so_far = [], frozenset[str]()
-    for entry in entries:
-        sums = [
-            frozenset(key for site, key in each.items() if site not in entry["without_rows"])
-            for each in entry["sums"]
-        ]
-        so_far = so_far.union(*sums)
-        sets += [*sums, so_far]
-    return sets
-
-
-def _check_across_studies(new: Entry, earlier: list[Entry]) -> None:
-    studies: dict[str, list[Entry]] = {}
-    for entry in earlier:
-        studies.setdefault(entry["digest"], []).append(entry)
-    before = studies.pop(new["digest"], [])
-    added = _sets([*before, new])[len(_sets(before)) :]
-    for entries in studies.values():
-        apart = {len(a ^ b) for a in added for b in _sets(entries)} - {0}
-        if apart and min(apart) < MIN_MASKED_SITES:
-            raise PrivacyError(
-                f"The ledger refuses: these sites differ by {counted(min(apart), 'site')} from "
-                f"those of the study {entries[0]['study']!r}, opened on {entries[0]['time']}. The "
-                f"difference of the two sums could show a site's own numbers. {_OVERRIDE}",
-                code="ledger",
-            )
-    known = [sites for entry in earlier for sites in _sets([entry])]
-    if _isolated([*known, *added]) - _isolated(known):
-        raise PrivacyError(
-            "The ledger refuses: adding and subtracting this sum and those of earlier studies "
-            f"would leave one site by itself. {_OVERRIDE}",
-            code="ledger",
-        )
-
-
-def _isolated(sets: list[frozenset[str]]) -> set[str]:
-    if not sets:
-        return set()
-    sites = sorted(frozenset().union(*sets))
-    members = np.array([[site in each for each in set(sets)] for site in sites], dtype=float)
-    basis, sizes, _ = np.linalg.svd(members, full_matrices=False)
-    leverage = (basis[:, sizes > 1e-8] ** 2).sum(axis=1)
-    return {site for site, h in zip(sites, leverage, strict=True) if h > 1 - 1e-8}

@@ -55,7 +55,9 @@ def _recodes(now: Fingerprint, then: Fingerprint, name: str) -> Iterator[tuple[I
     counts, before = now.columns[name], then.columns[name]
     codes = max(np.count_nonzero(counts), np.count_nonzero(before))
     mostly_new = 2 * counts[before == 0].sum() > now.n
-    if codes <= (_MOST_NEW_CODES if mostly_new else _MOST_SWAPPED_CODES):
+    # Values that hardly repeat are no codes: sorted, any two such columns would look alike.
+    could_be_new_codes = mostly_new and codes <= min(_MOST_NEW_CODES, now.n / 2)
+    if codes <= _MOST_SWAPPED_CODES or could_be_new_codes:
         yield np.sort(counts), np.sort(before)
     if codes <= _MOST_SWAPPED_CODES:
         return

@@ -66,7 +66,8 @@ class WitnessedLedger(Journal):
         ]
         seen = self.witness.last_seen(self.path) or {}
         lines, head = seen.get("lines"), seen.get("head")
-        self.append("loss", lines=lines, head=head, copies=copies, reason=reason)
+        lost = sorted(self.witness.masks().keys() - self._used_once(self.outline()).keys())
+        self.append("loss", lines=lines, head=head, lost=lost, copies=copies, reason=reason)
 
     @contextmanager
     def _witnessed(self) -> Iterator[None]:

@@ -14,7 +14,12 @@ SHUT = {
     ),
     "second_anchor": (
         "beside an earlier follow-up at another anchor it could reveal the patients with a rare "
-        "pair of levels. Merge rare levels, or ask the trustee to approve it with --override"
+        "pair or triple of levels. Set noise = 1 under [privacy], or ask the trustee to approve it "
+        "with --override"
+    ),
+    "earlier_study": (
+        "its patients, or those at one level, are nearly those of an earlier study. Choose the "
+        "same patients as then, or ask the trustee, whose `approve` shows the finding"
     ),
     "little_noise": "the study has less noise than the rules ask (min_noise). Raise `noise`",
     "overlap": "with another part of the plan it would single out a few patients. Drop one",
@@ -59,7 +64,14 @@ REFUSED = {
     ),
     "few_sites": "too few sites answered for an opening. Wait for more",
     "openings": "the study has had all its openings",
-    "ledger": "its ledger forbids it, as these are nearly the sites of an earlier study",
+    "ledger": (
+        "its ledger forbids it: these are nearly the sites or the patients of an earlier study, or "
+        "many requests were refused. Its `trustee approve` shows which, and can accept that"
+    ),
+    "ledger_damaged": (
+        "its ledger or witness is damaged or lost. It can restore a backup, or mend that with "
+        "`trustee approve --override`"
+    ),
 }
 
 

@@ -115,9 +115,16 @@ class Decider:
             decision.answer = Answerer(self._manifest, self.name, rows, self.policy).answer()
             decision.answer.require(self.study)
             decision.release = self._release(sets, hidden, decision.answer)
-        self.ledger.permit(decision.release)
+        labels = {name: x.likely for name, x in self.ledger.permit(decision.release).items()}
         decision.payload = sealed_payload(
-            self.roster, self._manifest, self.name, rows, decision.answer, self.key
+            self.roster,
+            self._manifest,
+            self.name,
+            rows,
+            decision.answer,
+            self.key,
+            sets.ids,
+            labels,
         )
 
     def _check_hidden_failures(self, rows: Rows) -> None:

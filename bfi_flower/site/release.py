@@ -1,5 +1,6 @@
 """From a site's rows to its sealed payload, if the rules allow."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from bfi_flower.channels.manifest import SIZES, Manifest
@@ -9,8 +10,10 @@ from bfi_flower.channels.trustee.shares import MaskedShare
 from bfi_flower.crypto.envelope import Header, seal
 from bfi_flower.crypto.keys import SiteKey
 from bfi_flower.crypto.roster import Roster
+from bfi_flower.disclosure.patients import HashedIds
 from bfi_flower.site.discretion import Discretion, Hidden
 from bfi_flower.site.share import Answer, Answerer
+from bfi_flower.site.sketches import sketches
 from bfi_flower.site.tallies import tallies
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.views import TOP
@@ -25,11 +28,20 @@ def permitted_answer(manifest: Manifest, site: str, rows: Rows, policy: Policy) 
 
 
 def sealed_payload(
-    roster: Roster, manifest: Manifest, site: str, rows: Rows, answer: Answer, key: SiteKey
+    roster: Roster,
+    manifest: Manifest,
+    site: str,
+    rows: Rows,
+    answer: Answer,
+    key: SiteKey,
+    ids: HashedIds | None = None,
+    labels: Mapping[str, str] | None = None,
 ) -> bytes:
+    """`ids` and `labels` are for the trustee's sketches."""
     study = roster.study
     if study.has_trustee:
         share = answer.share | tallies(manifest, rows, answer)
+        share |= sketches(study, rows, answer, key, ids, labels or {})
         patients = int(share[SIZES]["views"][0, 0])
         body = MaskedShare.made(roster, manifest, site, patients, share, key).to_bytes()
     elif study.pairwise:

@@ -4,7 +4,7 @@ The sums are unmasked from the coarsest to the finest, and no further than the r
 trustee never sees the numbers of a subgroup that is too small.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
@@ -21,6 +21,7 @@ from bfi_flower.payload.fields import FIT, Numbers
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.views import TOP, View
+from bfi_flower.trustee.near_sets import NEAR, near_models
 from bfi_flower.trustee.verified import VerifiedSums
 
 
@@ -81,7 +82,9 @@ class SumJudge:
 
     def _judge_view(self, view: View) -> list[Verdict]:
         if view not in self._of_views:
-            self._of_views[view] = self._judge_size(view) or self._judge_tally(view)
+            self._of_views[view] = (
+                self._judge_size(view) or self._judge_earlier(view) or self._judge_tally(view)
+            )
         return self._of_views[view]
 
     def _judge_size(self, view: View) -> list[Verdict]:
@@ -92,6 +95,15 @@ class SumJudge:
         if not place:  # the notes have shown how far it lies from earlier requests
             return judge_size(self.policy, rows, sites)
         return self.history.judge_part(self.policy, self.looked, view.name, rows, sites)
+
+    @cached_property
+    def _near_models(self) -> set[str]:
+        return near_models(self.history.earlier, self.sums)
+
+    def _judge_earlier(self, view: View) -> list[Verdict]:
+        if self._near_models.isdisjoint([*view.models, view.other]):
+            return []
+        return [Verdict("the ledger", False, "an earlier study has nearly these patients", NEAR)]
 
     def _judge_tally(self, view: View) -> list[Verdict]:
         tally = self.manifest.tallies[view]
@@ -123,11 +135,14 @@ class SumJudge:
             if faults := judge_gates(self.policy, alone, self.sums.of(alone)):
                 return faults
         found = judge_numbers(self.policy, manifest, opened, block, self.pooled(block.part).rows)
-        if self.second_anchor and block.key == (TOP, FIT):
-            found.append(self._judge_pairs())
+        if self.second_anchor and block.key == (TOP, FIT) and self.has_rare_levels(TOP):
+            finding = "a pair or a triple of levels may be rare"
+            found.append(Verdict("a second anchor", False, finding, "second_anchor"))
         return failed(found)
 
-    def _judge_pairs(self) -> Verdict:
-        pooled = self.pooled(TOP)
+    def has_rare_levels(self, model: str) -> bool:
+        """Whether a pair of the covariates' levels is rare, or a triple may be: none is counted."""
+        pooled = self.pooled(model)
         covariates = [name for name in pooled.categorical if name != pooled.model.outcome]
-        return replace(judge_cells(self.policy, pooled.pairs_of(covariates)), code="second_anchor")
+        rare_pair = not judge_cells(self.policy, pooled.pairs_of(covariates)).passed
+        return rare_pair or (len(covariates) > 2 and self.policy.min_cell > 1)

@@ -1,16 +1,19 @@
 """`trustee approve`: what a trustee vouches for, in plain words."""
 
+from collections.abc import Sequence
 from math import ceil
 
 from bfi_flower.channels.manifest import Manifest
 from bfi_flower.crypto.roster import Roster
+from bfi_flower.disclosure.findings import Finding
+from bfi_flower.disclosure.notices import noise_notes
 from bfi_flower.disclosure.openings import MAX_OPENINGS, first_opening_needs
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.views import spoken
 from bfi_flower.text import counted, printable
 
 
-def review(roster: Roster) -> str:
+def review(roster: Roster, findings: Sequence[Finding]) -> str:
     study, manifest = roster.study, Manifest(roster.study)
     count, needed = len(roster.sites), first_opening_needs(roster)
     rules = study.trustee.rules.model_dump(exclude={"preset", "pooled"})
@@ -34,7 +37,7 @@ def review(roster: Roster) -> str:
             f"Digest: {study.digest}",
             f"Coordinator's key: {roster.coordinator.fingerprint}",
         ],
-        "What you open": opening,
+        "What you open": [*opening, *noise_notes(study)],
         "What you learn": [
             "Who answered and with how many rows. Summed over all of them, also:",
             *(f"- {meaning}" for meaning in seen),
@@ -46,7 +49,20 @@ def review(roster: Roster) -> str:
             "makes up sites can subtract them from the sum.",
             *(f"- {site}: {key.fingerprint}" for site, key in roster.sites.items()),
         ],
+        "Your ledger": _about_ledger(findings),
     }
     return "\n\n".join(
         "\n  ".join(map(printable, [title, *lines])) for title, lines in sections.items()
     )
+
+
+def _about_ledger(findings: Sequence[Finding]) -> list[str]:
+    if not findings:
+        return [
+            "It has no objection, if every site answers. Whether the patients are nearly those of "
+            "an earlier study shows only in the request."
+        ]
+    return [
+        f"It would refuse: {findings[0].text}",
+        'To accept this one finding, now and for later studies, add --override "the reason".',
+    ]

@@ -7,9 +7,11 @@ from bfi_flower.channels.trustee.messages import requested_digest
 from bfi_flower.crypto.keys import TrusteeKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.approvals import Approvals
+from bfi_flower.disclosure.findings import Finding
 from bfi_flower.disclosure.history import History
 from bfi_flower.disclosure.openings import Opened, Openings
 from bfi_flower.disclosure.silence import check_no_site_is_silenced
+from bfi_flower.disclosure.verdict import failed, judge_noise
 from bfi_flower.disclosure.witness import Witness, default_witness
 from bfi_flower.errors import PrivacyError, StudyError
 from bfi_flower.files import StrPath
@@ -49,17 +51,29 @@ class Trustee:
 
     def review(self, study: Study) -> str:
         """What the trustee vouches for by approving. Raises if it cannot serve this study."""
-        return review(self._roster(study))
+        return review(self._roster(study), self.findings(study))
 
-    def approve(self, study: Study, override: str | None = None) -> None:
-        """Approving again, with more sites in the roster, lets those join late."""
-        roster = self._roster(study)
+    def findings(self, study: Study) -> list[Finding]:
+        """What the ledger holds against this study, as far as that is known before a request."""
+        return self.ledger.findings(self._roster(study))
+
+    def approve(
+        self, study: Study, override: str | None = None, finding: Finding | None = None
+    ) -> None:
+        """Approving again, with more sites in the roster, lets those join late.
+
+        `override` is the reason to accept `finding`, which by default is the first of `findings`.
+        """
+        finding = finding or next(iter(self.findings(study)), None)
         self.approvals.approve(study)
         if override:
-            self.ledger.override(roster, override)
+            self.ledger.override(study.digest, finding, override)
 
-    def open(self, request: bytes) -> bytes:
-        """The opening, or a PrivacyError. The same request always gets the same bytes."""
+    def open(self, request: bytes, seed: int | None = None) -> bytes:
+        """The opening, or a PrivacyError. The same request always gets the same bytes.
+
+        `seed` settles the noise, for a simulation only.
+        """
         digest = requested_digest(request)
         study = self.approvals.find(digest)
         if study is None:
@@ -74,8 +88,8 @@ class Trustee:
         roster = self._roster(study, key)
 
         def opener(history: History) -> Opened:
-            again = self.ledger.had_other_anchor(roster)
-            return opening_for(roster, request, key, history, second_anchor=again)
+            again = self.ledger.other_anchor(roster)
+            return opening_for(roster, request, key, history, second_anchor=again, seed=seed)
 
         return self.ledger.open(roster, request, opener)
 
@@ -95,6 +109,18 @@ class Trustee:
                 "The study's rules under [trustee] are weaker than [policy] in the trustee's file. "
                 "Ask the coordinator for rules as strict, or change yours.",
                 code="not_approved",
+            )
+        for verdict in failed(
+            [
+                x
+                for each in (self.config.policy, study.trustee.rules)
+                for x in judge_noise(each, study)
+            ]
+        ):
+            raise PrivacyError(
+                f"The rules ask for {verdict.rule}, but {verdict.finding}. Ask the coordinator to "
+                "raise `noise` under [privacy].",
+                code=verdict.code,
             )
         check_no_site_is_silenced(study)
         return roster

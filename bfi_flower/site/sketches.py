@@ -1,0 +1,98 @@
+"""A site's sketches of its sets of patients, for the trustee (payload/sketches.py)."""
+
+import hmac
+from collections.abc import Mapping
+
+import numpy as np
+
+from bfi_flower.channels.manifest import PLAN, TALLY, Share
+from bfi_flower.channels.sketches import (
+    PRIME,
+    SITE_SUMS,
+    SKETCHES,
+    Sketched,
+    power_sums,
+    sketch_streams,
+)
+from bfi_flower.crypto.keys import SiteKey
+from bfi_flower.disclosure.patients import HashedIds
+from bfi_flower.disclosure.sketch import Hashes, stir
+from bfi_flower.models.by_patient import by_patient
+from bfi_flower.models.linalg import Index, Mask
+from bfi_flower.payload.fields import FIT
+from bfi_flower.site.share import Answer
+from bfi_flower.study.study import Study
+from bfi_flower.study.views import models_of
+from bfi_flower.tables.rows import Rows
+from bfi_flower.text import fold
+
+_LABEL = b"bfi-flower/1/sketch\0"
+
+
+def sketches(
+    study: Study,
+    rows: Rows,
+    answer: Answer,
+    key: SiteKey,
+    ids: HashedIds | None,
+    labels: Mapping[str, str],
+) -> Share:
+    """The sketches of all sets that the answer sums over. The others are zeros.
+
+    A site without ids makes up its patients' numbers from the set's label, which its ledger gives
+    to all sets of the same patients. Two of its sets then look either equal or disjoint. That is
+    enough, since its own ledger refuses those that are near.
+    """
+    place, patients = (
+        power_sums(_in_field(_secret(key, "site")), SITE_SUMS),
+        by_patient(rows.values),
+    )
+
+    def sketch(each: Sketched) -> Index:
+        if not (rows.n and _is_sent(study, each, answer)):
+            return np.zeros(each.size, dtype=np.int64)
+        chosen = _members(study, each, rows)
+        if ids:
+            hashes = np.unique(ids.of_rows[chosen]) if patients.repeats else ids.of_rows[chosen]
+        else:
+            count, cell = patients.count(chosen), each.cell and (fold(each.cell[0]), each.cell[1])
+            start = _secret(key, f"{labels.get(each.within.name)} {cell} {count}")
+            hashes = stir(np.add(start, np.arange(count, dtype=np.uint64)))
+        sums = power_sums(_in_field(hashes), 2 * each.fewest)
+        return sums if each.cell else np.append(sums, sums[1] * place % PRIME)
+
+    found = {name: list(map(sketch, stream)) for name, stream in sketch_streams(study).items()}
+    found[SKETCHES].append(place * bool(rows.n))
+    return {(TALLY, name): {name: np.concatenate(x).astype(float)} for name, x in found.items()}
+
+
+def _is_sent(study: Study, each: Sketched, answer: Answer) -> bool:
+    blocks = [*((name, FIT) for name in each.models), *((PLAN, name) for name in each.tables)]
+    if not any(key in answer.share for key in blocks):
+        return False
+    if not each.if_adding:
+        return True
+    of_model, rows = models_of(study)[each.models[0]], answer.fitted[each.models[0]].rows
+    no_event = of_model.model.family.partial and not rows.values[of_model.model.outcome].any()
+    return not no_event and rows.patients > of_model.own.sum()
+
+
+def _members(study: Study, each: Sketched, rows: Rows) -> Mask:
+    chosen = each.within.members(study, rows)
+    if not each.cell:
+        return chosen
+    column, level = each.cell
+    x = (rows.cohort.values if rows.cohort else rows.values)[column]
+    if rows.cohort and not each.models:
+        x = rows.cohort.described(column)
+    return chosen & (x == level)
+
+
+def _secret(key: SiteKey, what: str) -> Hashes:
+    digest = hmac.digest(key.first.raw, _LABEL + what.encode(errors="replace"), "sha256")
+    return np.frombuffer(digest[:8], "<u8").astype(np.uint64)
+
+
+def _in_field(hashes: Hashes) -> Index:
+    """Never zero, which would leave no trace in the sums."""
+    return (hashes % np.uint64(PRIME - 1)).astype(np.int64) + 1
