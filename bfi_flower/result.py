@@ -39,6 +39,8 @@ class Result:
     models: a Result for each entry of [models] that has one.
     withheld: each other entry of [models], with the reason.
     dispersion: Pearson's χ² over its degrees of freedom, for counts under robust errors.
+    rounds: how many rounds the result rests on; 1 but for the follow-ups of `confirm`.
+    converged: under `confirm`, whether the last follow-up confirmed the fit; else None.
     """
 
     def __init__(self, record: Record) -> None:
@@ -52,6 +54,8 @@ class Result:
         self.models: Mapping[str, Result] = nested.Models(record, Result)
         self.withheld: dict[str, str] = dict(record.withheld)
         self.dispersion: float | None = record.uncertainty.dispersion
+        self.rounds: int = record.confirmation.rounds if record.confirmation else 1
+        self.converged: bool | None = record.confirmation.converged if record.confirmation else None
 
     @classmethod
     def load(cls, path: StrPath) -> Self:
@@ -137,7 +141,7 @@ class Result:
         return table_one(self._record)
 
     def life_table(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Actuarial survival at the times of [describe]. Rows are (group, time)."""
+        """Kaplan-Meier survival at the times of [describe]. Rows are (group, time)."""
         return life_table(self._record, alpha)
 
     def compare_models(self, name: str, other: str | None = None) -> wald.WaldTest:

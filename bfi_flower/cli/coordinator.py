@@ -21,7 +21,7 @@ from bfi_flower.cli.options import (
 from bfi_flower.cli.output import emit, protect, say
 from bfi_flower.errors import StudyError, TooFewSitesError
 from bfi_flower.files import write_atomic
-from bfi_flower.text import counted
+from bfi_flower.text import counted, listing
 
 if TYPE_CHECKING:
     from bfi_flower.coordinator.inbox import Inbox
@@ -100,6 +100,7 @@ def run(
 ) -> None:
     """Run the round on a Flower federation. The key stays on this machine."""
     from bfi_flower.coordinator.payload_files import add_files, add_saved, default_folder
+    from bfi_flower.coordinator.rounds import concluded_rounds
     from bfi_flower.flower.private.version import private_api
 
     protect(json, study, key, *files or [])
@@ -116,10 +117,14 @@ def run(
         from bfi_flower.flower.runner import Runner
 
         with closing(SuperLink(superlink, root_certificates)) as link:
-            Runner(inbox, secret, link, folder, wait, timeout, say, partial(_agrees, yes)).run()
-    if folder.is_dir():
-        say(f"The sealed payloads are in {folder}; another `run` adds late sites to them.")
-    emit(inbox.conclude(method), json, reference)
+            runner = Runner(inbox, secret, link, folder, wait, timeout, say, partial(_agrees, yes))
+            runner.run()
+            try:
+                result = concluded_rounds(inbox, runner.follow_up, method)
+            finally:
+                if folder.is_dir():
+                    say(f"The sealed payloads are in {folder}; another `run` adds late sites.")
+    emit(result, json, reference)
 
 
 def _agrees(answer: bool | None, notice: str) -> bool:
@@ -143,7 +148,7 @@ def combine(
     key: Key,
     request: Annotated[
         Path | None,
-        Option(metavar="FILE", help="In trustee mode: write the request for unopened sites."),
+        Option(metavar="FILE", help="Write the next request: to the trustee, or for a follow-up."),
     ] = None,
     method: Method = None,
     json: Json = None,
@@ -151,25 +156,61 @@ def combine(
 ) -> None:
     """Open and combine sealed payloads."""
     from bfi_flower.coordinator.payload_files import add_files
-    from bfi_flower.coordinator.unlocking import left_out_notice, set_aside
+    from bfi_flower.coordinator.rounds import concluded_rounds
 
     for out in (json, request):
         protect(out, study, key, *files)
     inbox, _ = _open(study, key, method, partial(add_files, paths=files), asks_sites=False)
-    if request and not inbox.study.has_trustee:
-        raise StudyError('--request is for a study with mode = "trustee". Drop the option.')
+    if request and not (inbox.study.has_trustee or inbox.study.confirm):
+        raise StudyError(
+            '--request is for a study with mode = "trustee", or with confirm. Drop the option.'
+        )
     add_files(inbox, files)
-    if request and (content := inbox.request()):
-        if kept := set_aside(request, content):
-            say(f"{request} held something else, which is now in {kept}.")
-        write_atomic(request, content)
+    if request:
+        _ask_trustee_by_file(inbox, request)
+    emit(concluded_rounds(inbox, partial(_follow_up_by_file, request), method), json, reference)
+
+
+def _follow_up_by_file(request: Path | None, inbox: "Inbox") -> None:
+    """Write what this follow-up still waits for, if anything, and stop there."""
+    from bfi_flower.study.rounds import RoundStudy
+
+    assert isinstance(inbox.study, RoundStudy)
+    asked = inbox.study.round
+    if request is None:
+        if inbox.missing or inbox.request():
+            say(f"Follow-up {asked.number} is due. --request FILE writes the request for it.")
+    elif inbox.missing:
+        _write_request(request, asked.to_bytes())
+        raise TooFewSitesError(
+            f"The fit is not confirmed yet. Wrote {request}, the request for follow-up "
+            f"{asked.number}. Send it to {listing(list(inbox.missing), 20)}, where `site fit` "
+            "takes it in the place of the study. Combine again with their payloads and all the "
+            "earlier files. Without --request you get the result as it stands."
+        )
+    else:
+        _ask_trustee_by_file(inbox, request)
+
+
+def _ask_trustee_by_file(inbox: "Inbox", request: Path) -> None:
+    from bfi_flower.coordinator.unlocking import left_out_notice
+
+    if content := inbox.request():
+        _write_request(request, content)
         if notice := left_out_notice(inbox):
             say(f"Warning: {notice} To have them in, hold this request back.")
         raise TooFewSitesError(
             f"There is no result until the trustee opens the sum. Wrote {request}. Send it to the "
             "trustee, and combine again with its opening among the files."
         )
-    emit(inbox.conclude(method), json, reference)
+
+
+def _write_request(path: Path, content: bytes) -> None:
+    from bfi_flower.coordinator.unlocking import set_aside
+
+    if kept := set_aside(path, content):
+        say(f"{path} held something else, which is now in {kept}.")
+    write_atomic(path, content)
 
 
 def _open(

@@ -92,6 +92,14 @@ def simulate(
     method: Method = None,
     compare: Annotated[bool, Option("--compare", help="Show the pooled fit beside it.")] = False,
     seed: Annotated[int, Option(min=0, help="The seed of the trustee's noise.")] = 0,
+    after: Annotated[
+        list[Path] | None,
+        Option(
+            metavar="STUDY",
+            help="Play this study first, with ledgers, to see what they would refuse. Repeat the "
+            "option for more, or list them after it.",
+        ),
+    ] = None,
     json: Json = None,
     reference: Reference = None,
     decimal: DecimalMark = None,
@@ -101,7 +109,12 @@ def simulate(
     """Run one encrypted round on this machine, with throwaway keys."""
     from bfi_flower import Study, simulate
 
-    protect(json, study, *data)
+    # An option takes one value, so further study files after it arrive among the tables.
+    earlier = [*after, *(x for x in data if x.suffix == ".toml")] if after else []
+    data = [path for path in data if path not in earlier]
+    protect(json, study, *data, *earlier)
+    if not data:
+        raise StudyError("Give a table, or a file for each site.")
     if site_column and len(data) > 1:
         raise StudyError("--site-column splits one table. Give one file, or drop the option.")
     result = simulate(
@@ -112,6 +125,7 @@ def simulate(
         method=method,
         compare=compare,
         seed=seed,
+        after=[Study.load(path) for path in earlier],
         read={"decimal": decimal, "encoding": encoding, "sheet": sheet},
     )
     if len(data) == 1 and not site_column:

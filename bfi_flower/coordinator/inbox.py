@@ -10,13 +10,15 @@ from bfi_flower.channels.trustee.receive import MaskedShares
 from bfi_flower.coordinator.combine import Attendance
 from bfi_flower.coordinator.plan import conclude_sums
 from bfi_flower.coordinator.sums import Sum
-from bfi_flower.crypto.envelope import FORMAT, OPENING, Header, read_header, unseal
+from bfi_flower.crypto.envelope import FORMAT, MAGIC, OPENING, Header, read_header, unseal
 from bfi_flower.crypto.keys import CoordinatorKey
 from bfi_flower.crypto.roster import Roster
+from bfi_flower.disclosure.noise import NOISE_SHARE
 from bfi_flower.disclosure.openings import first_opening_needs
 from bfi_flower.errors import REASONS, BFIError, DataError, PrivacyError, TooFewSitesError
 from bfi_flower.payload.reasons import why_refused
 from bfi_flower.result import Result
+from bfi_flower.study.rounds import RoundStudy
 from bfi_flower.study.study import Study
 from bfi_flower.text import counted
 
@@ -40,6 +42,24 @@ class Inbox:
         self._seen: dict[str, set[bytes]] = {site: set() for site in self.roster.sites}
         self._reasons: dict[str, str] = {}
         self._rejections: list[str] = []
+        # What came for another digest, and may be of a later round: payload, source and sender.
+        self._others: list[tuple[bytes, str, str | None]] = []
+        self._keeps_others = bool(study.confirm) or isinstance(study, RoundStudy)
+
+    def next(self, study: RoundStudy) -> "Inbox":
+        """The inbox of a follow-up, with what this one was given of it and of later ones."""
+        inbox = Inbox(study, self._key)
+        for each in self._others:
+            inbox.add(*each)
+        return inbox
+
+    def reject_others(self) -> list[str]:
+        """Turn away what has waited for a later round, and say so."""
+        others, self._others, self._keeps_others = self._others, [], False
+        known = len(self._rejections)
+        for each in others:
+            self.add(*each)
+        return self._rejections[known:]
 
     def has(self, site: str) -> bool:
         return len(self._seen.get(site, ())) == 1
@@ -59,6 +79,9 @@ class Inbox:
 
         `source` says where it came from, and `sender` whom it is said to be from.
         """
+        if self._keeps_others and _digest_of(payload) not in (None, self.study.digest):
+            self._others.append((payload, source, sender))
+            return
         if self._masked and payload.startswith(OPENING):
             try:
                 self._masked.add_opening(payload)
@@ -151,6 +174,15 @@ class Inbox:
             )
         return self._masked.request(groups) if groups else None
 
+    def noise_shares(self) -> dict[str, float]:
+        """By model, the largest share that the trustee's noise adds to a variance."""
+        shares: dict[str, float] = {}
+        for each in self._masked.sums() if self._masked else ():
+            for (part, _), numbers in each.share.items():
+                if NOISE_SHARE in numbers:
+                    shares[part] = max(shares.get(part, 0.0), float(abs(numbers[NOISE_SHARE][0])))
+        return shares
+
     def conclude(self, method: str | None = None) -> Result:
         if self._masked:
             sums = self._opened(self._masked)
@@ -197,6 +229,13 @@ class Inbox:
                 "files; or run again when its node is up."
             )
         )
+
+
+def _digest_of(content: bytes) -> str | None:
+    try:
+        return read_header(content, OPENING if content.startswith(OPENING) else MAGIC).digest
+    except BFIError:
+        return None
 
 
 def _checked(manifest: Manifest, site: str, share: Share) -> Share:

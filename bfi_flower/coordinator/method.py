@@ -6,7 +6,7 @@ from typing import Any
 
 from bfi_flower.coordinator.cautions import for_any_method, for_closed_forms
 from bfi_flower.coordinator.refine import exact_fit, exact_gap, from_stand_ins
-from bfi_flower.coordinator.uncertainty import with_errors
+from bfi_flower.coordinator.uncertainty import about_local_scores, with_errors
 from bfi_flower.formats.first_protocol.ladder import climb
 from bfi_flower.inference.closed_form import closed_form
 from bfi_flower.inference.heterogeneity import local_estimates
@@ -58,5 +58,6 @@ def fitted(study: Study, evidence: Evidence, method: str) -> dict[str, Any]:
         "posterior": posterior,
         "uncertainty": uncertainty,
         "local": local,
+        "provisional": cautions + about_local_scores(study, evidence),
         "cautions": for_any_method(study, evidence, closed, local, uncertainty) + cautions + doubts,
     }

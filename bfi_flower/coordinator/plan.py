@@ -49,7 +49,7 @@ def conclude_sums(
         except BFIError as error:
             sent = any((name, FIT) in each.share for each in sums)
             withheld[name] = str(error).splitlines()[0] if sent else _why(sums, (name, FIT))
-    cautions = [*record.cautions, *_about_models(record, models, withheld)]
+    cautions = [*record.cautions, *about_models(record, models, withheld)]
     cautions += _about_subgroups(manifest, sums, record.n) + _about_tables(manifest, sums)
     plan = _tables(manifest, sums, record.senders)
     cautions += about_life_table(replace(record, plan=plan), sums)
@@ -105,7 +105,7 @@ def _why(sums: Sequence[Sum], key: Key) -> str:
     return f'It was withheld at {who}. With mode = "trustee" the rules apply to the sum instead.'
 
 
-def _about_models(
+def about_models(
     main: Record, models: dict[str, Record], withheld: dict[str, str]
 ) -> list[Caution]:
     texts = [f"The model {name!r} has no result. {why}" for name, why in withheld.items()]

@@ -167,8 +167,7 @@ def _cautions(
             "vary more: intervals are then too narrow, and sites seem to differ when they do not. "
         )
         cautions.append(Caution(Rank.DOUBTFUL, text + poisson_remedy(study)))
-    if sends_scores(study):
-        cautions += _small_sites(study, evidence)
+    cautions += about_local_scores(study, evidence)
     if study.random.any() and count < _FEW_SITES:
         text = (
             f"With {counted(count, 'site')} the sd of a random effect is poorly known, and often "
@@ -185,10 +184,10 @@ def _cautions(
     return cautions
 
 
-def _small_sites(study: Study, evidence: Evidence) -> list[Caution]:
+def about_local_scores(study: Study, evidence: Evidence) -> list[Caution]:
     size = round(evidence.information) if study.model.binary else evidence.n
     count, d = len(evidence.sites), len(study.terms)
-    if count * d <= _MOST_ABSORBED * size:
+    if not sends_scores(study) or count * d <= _MOST_ABSORBED * size:
         return []
     remedy = "A follow-up study takes the residuals at the combined fit"
     if not study.masked and not study.own.any() and count >= FEWEST_SITES:

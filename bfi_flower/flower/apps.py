@@ -13,6 +13,7 @@ from bfi_flower.flower.client import client_app
 from bfi_flower.flower.log_lines import role_line, trustee_line
 from bfi_flower.flower.strategy import BFIStrategy
 from bfi_flower.flower.trustee_call import ask_trustee
+from bfi_flower.study.rounds import RoundStudy
 from bfi_flower.study.study import Study
 
 PYPROJECT = """
@@ -64,8 +65,10 @@ class _LoggingRoles(BFIStrategy):
 
 def _ask_sites(grid: Grid, config: UserConfig) -> None:
     folder = Path(str(config["payloads"])) if config.get("payloads") else None
+    study: Study
     if config.get("study-json"):
-        study = Study(**json.loads(str(config["study-json"])))
+        settings = json.loads(str(config["study-json"]))
+        study = RoundStudy(**settings) if "round" in settings else Study(**settings)
     elif config.get("study"):
         study = Study.load(str(config["study"]))
         folder = folder or default_folder(study)

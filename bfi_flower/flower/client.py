@@ -90,7 +90,8 @@ def _site_reply(
         name = site.name
         if not wire.asks_site(message, name):
             return wire.reply(message, name, wire.PRESENT)
-        payload = site.answer(wire.requested_digest(message))
+        asked = wire.requested_round(message)
+        payload = site.follow_up(asked) if asked else site.answer(wire.requested_digest(message))
         log.info("Sent a sealed payload of %d bytes.", len(payload))
         return wire.reply(message, name, payload)
     except (Exception, SystemExit) as error:

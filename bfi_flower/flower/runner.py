@@ -19,11 +19,13 @@ from bfi_flower.coordinator.payload_files import (
 from bfi_flower.coordinator.unlocking import Unlocking
 from bfi_flower.crypto.keys import CoordinatorKey
 from bfi_flower.errors import REASONS, BFIError
+from bfi_flower.files import write_atomic
 from bfi_flower.flower.apps import PYPROJECT
 from bfi_flower.flower.courier import NO_BFI_ANSWER
 from bfi_flower.flower.log_lines import roles_in, trustee_answer_in
 from bfi_flower.flower.private.control import SuperLink, build_fab
 from bfi_flower.flower.trustee_call import Roles
+from bfi_flower.study.rounds import RoundStudy
 
 
 @dataclass
@@ -52,6 +54,23 @@ class Runner:
             Unlocking(
                 self.inbox, self.key, self.folder, self._ask_trustee, self.say, self.agrees
             ).run()
+
+    def follow_up(self, inbox: Inbox) -> None:
+        """Go on to one of the study's follow-ups. If the link fails, the last result stands."""
+        assert isinstance(inbox.study, RoundStudy)
+        self.inbox, asked = inbox, inbox.study.round
+        self.say(f"Follow-up {asked.number}.")
+        add_saved(inbox, self.folder)
+        try:
+            if inbox.missing:
+                path = self.folder / f"follow-up-{asked.number}.txt"
+                write_atomic(path, asked.to_bytes())
+                self.say(f"A site that answers by file takes {path} in the place of the study.")
+                self._ask_sites()
+            if inbox.study.has_trustee and not inbox.missing:
+                Unlocking(inbox, self.key, self.folder, self._ask_trustee, self.say).run()
+        except BFIError as error:
+            self.say(f"Warning: {error}")
 
     def _ask_sites(self) -> None:
         sites = self.inbox.roster.sites

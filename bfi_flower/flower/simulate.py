@@ -1,33 +1,29 @@
 """The encrypted Flower round on one machine, with throwaway keys."""
 
-import logging
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
-from flwr.clientapp import ClientApp
-
-from bfi_flower.channels.manifest import Manifest
-from bfi_flower.coordinator.absence import Loss, absences, added_nothing, hidden_failures
+from bfi_flower.coordinator.absence import (
+    Loss,
+    absences,
+    added_nothing,
+    hidden_failures,
+    some_sites,
+)
 from bfi_flower.coordinator.compare import comparators
-from bfi_flower.coordinator.inbox import Inbox
-from bfi_flower.coordinator.payload_files import deliver
-from bfi_flower.crypto.keys import CoordinatorKey, SiteKey, TrusteeKey
-from bfi_flower.crypto.roster import Roster
-from bfi_flower.disclosure.silence import check_no_site_is_silenced
-from bfi_flower.errors import PrivacyError, StudyError
-from bfi_flower.flower.client import answering
-from bfi_flower.flower.grid import LocalGrid
-from bfi_flower.flower.strategy import BFIStrategy
+from bfi_flower.errors import BFIError, StudyError, TooFewSitesError
+from bfi_flower.flower.parties import Parties, Play
 from bfi_flower.methods.robust.count_variance import poisson_remedy, variance_notes
-from bfi_flower.models.row_sums import single_threaded_blas
 from bfi_flower.result import Result, record_of
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.plan import PlanTables
 from bfi_flower.results.record import Record
-from bfi_flower.site.release import SimulatedSite
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.settings import validating
 from bfi_flower.study.study import Study
@@ -39,30 +35,6 @@ from bfi_flower.tables.rows import Rows
 from bfi_flower.tables.sites import Sites, read_tables, split_table
 from bfi_flower.tables.table import ReadOptions
 from bfi_flower.text import counted, listing
-from bfi_flower.trustee.opening import SimulatedTrustee
-
-log = logging.getLogger("bfi_flower.simulation")  # the result names each refusal already
-log.addHandler(logging.NullHandler())
-
-
-class _Watched:
-    """A simulated site, and the columns for which its rules refused. No real site tells those."""
-
-    def __init__(self, site: SimulatedSite) -> None:
-        self.name, self._site = site.name, site
-        self.refused_columns: list[str] = []
-
-    @property
-    def hidden(self) -> Mapping[str, Exception]:
-        return self._site.hidden
-
-    def answer(self, digest: str) -> bytes:
-        try:
-            return self._site.answer(digest)
-        except PrivacyError as refusal:
-            failed = refusal.verdicts
-            self.refused_columns = [name for verdict in failed for name in verdict.columns]
-            raise
 
 
 def simulate(
@@ -75,12 +47,15 @@ def simulate(
     compare: bool = False,
     read: Mapping[str, Any] | None = None,
     seed: int = 0,
+    after: Study | Iterable[Study] = (),
 ) -> Result:
     """Run the study on a table for each site, or on one table split by `site_column`.
 
     A table is a DataFrame or a file. `policy` and `read` are as [policy] and [read] in a site
     file. `compare` also fits all patients pooled, refused or not, for `result.comparison()`.
     `seed` settles the trustee's noise, so the same call always gives the same result.
+    The studies of `after` are played first on the same tables, with the ledgers of the sites and
+    the trustee, to show what a real federation would then refuse.
     """
     with validating("The policy"):
         rules = Policy.model_validate(policy)
@@ -89,48 +64,27 @@ def simulate(
         raise StudyError(
             "A weighted treatment effect has no pooled fit to compare. Drop --compare."
         )
-    if isinstance(data, Mapping) and site_column is None:
-        tables = {str(name): table for name, table in data.items()}
-        if not tables or len(tables) < len(data):
-            raise StudyError("Give at least one site, and each site a name of its own.")
-        sites = read_tables(study, tables, ReadOptions.of(read))
-    elif site_column is not None and not isinstance(data, Mapping):
-        sites = split_table(study, data, site_column, ReadOptions.of(read))
-    else:
-        raise StudyError("Pass either {site: table}, or one table and site_column=.")
+    earlier = [after] if isinstance(after, Study) else list(after)
+    if not all(isinstance(each, Study) for each in earlier):
+        raise StudyError("after= takes studies. Read each file with Study.load.")
+    read_sites = partial(_read_sites, data, site_column, ReadOptions.of(read))
+    sites = read_sites(study)
+    absent = [name for name in study.sites if name not in sites.rows]
+    with TemporaryDirectory(prefix="bfi-flower-") if earlier else nullcontext() as folder:
+        parties = Parties(policy, seed, Path(folder) if folder else None)
+        notes = [x for each in earlier for x in _play_earlier(parties, each, read_sites)]
+        study = parties.enrolled(study, sites)
+        play = Play(parties, study, sites.rows)
+        try:
+            result = play.result()
+        except TooFewSitesError as error:
+            texts = (each.text for each in _ledger_refusals(play))
+            raise TooFewSitesError("\n  ".join([str(error), *texts])) from None
 
-    key, keys = CoordinatorKey.generate(), {name: SiteKey.generate() for name in sites.rows}
-    absent = [name for name in study.sites if name not in keys]
-    priors = {name: x for name, x in study.prior.site_precision.items() if name not in absent}
-    trustee_key, parties = TrusteeKey.generate(), {}
-    if study.has_trustee:
-        parties["trustee"] = {
-            "key": trustee_key.public.line(),
-            "policy": _trustee_policy(study, policy),
-        }
-    study = study.replace(
-        **parties,
-        coordinator={"key": key.public.line()},
-        sites={name: sites.attributes[name] | {"key": keys[name].public.line()} for name in keys},
-        prior={**study.prior.model_dump(), "site_precision": priors},
-    )
-    roster, manifest = Roster(study), Manifest(study)
-    check_no_site_is_silenced(study)
-    nodes = [
-        _Watched(SimulatedSite(name, keys[name], sites.rows[name], roster, rules, manifest))
-        for name in keys
-    ]
-    app = answering(lambda context: nodes[context.node_id], ClientApp(), log)
-    inbox = Inbox(study, key)
-    strategy = BFIStrategy(study, wait=0, on_answer=partial(deliver, inbox))
-    with single_threaded_blas():
-        strategy.start(LocalGrid([app] * len(nodes)))
-    if request := inbox.request():
-        inbox.add(SimulatedTrustee(trustee_key, roster, seed).open(request))
-
-    columns = {node.name: node.refused_columns for node in nodes if node.refused_columns}
-    record = _with_hindsight(record_of(inbox.conclude()), sites, columns, absent)
-    silent = hidden_failures({node.name: node.hidden for node in nodes})
+    columns = {node.name: node.refused_columns for node in play.nodes if node.refused_columns}
+    record = _with_hindsight(record_of(result), sites, columns, absent)
+    silent = hidden_failures({node.name: node.hidden for node in play.nodes})
+    silent += _ledger_refusals(play) + notes
     silent += added_nothing(study, len(record.included), record.senders)
     record = replace(record, cautions=[*record.cautions, *silent])
     rules = study.trustee.rules if study.has_trustee else rules
@@ -149,11 +103,43 @@ def simulate(
     return Result(replace(finished(TOP, record), models=models))
 
 
-def _trustee_policy(study: Study, policy: str | Mapping[str, Any]) -> str | dict[str, Any]:
-    """The rules that were asked for. By default a study keeps its own, if those are stricter."""
-    if policy == "default" and study.trustee.rules.at_least_as_strict_as(Policy()):
-        return study.trustee.policy
-    return policy if isinstance(policy, str) else dict(policy)
+def _read_sites(
+    data: Mapping[str, Data] | Data, site_column: str | None, options: ReadOptions, study: Study
+) -> Sites:
+    if isinstance(data, Mapping) and site_column is None:
+        tables = {str(name): table for name, table in data.items()}
+        if not tables or len(tables) < len(data):
+            raise StudyError("Give at least one site, and each site a name of its own.")
+        return read_tables(study, tables, options)
+    if site_column is not None and not isinstance(data, Mapping):
+        return split_table(study, data, site_column, options)
+    raise StudyError("Pass either {site: table}, or one table and site_column=.")
+
+
+def _play_earlier(
+    parties: Parties, study: Study, read_sites: Callable[[Study], Sites]
+) -> list[Caution]:
+    """A study that gives no result is told of, and stays in the ledgers as far as it got."""
+    try:
+        sites = read_sites(study)
+    except BFIError as error:
+        raise type(error)(f"For the earlier study {study.name!r}: {error}") from None
+    try:
+        Play(parties, parties.enrolled(study, sites), sites.rows).result()
+    except BFIError as error:
+        text = f"The earlier study {study.name!r} gave no result. {str(error).splitlines()[0]}"
+        return [Caution(Rank.NOTE, text)]
+    return []
+
+
+def _ledger_refusals(play: Play) -> list[Caution]:
+    """What the stewards would read, of which a real coordinator gets only a code."""
+    found = {node.name: text for node in play.nodes if (text := node.ledger_finding)}
+    if not found:
+        return []
+    site, finding = next(iter(found.items()))
+    text = f"The ledger refuses at {some_sites(list(found))}. At {site}: {finding}"
+    return [Caution(Rank.LEFT_OUT, text)]
 
 
 def _with_hindsight(

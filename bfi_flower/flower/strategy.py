@@ -22,6 +22,7 @@ from bfi_flower.coordinator.payload_files import (
     reuse_notice,
     save_payload,
 )
+from bfi_flower.coordinator.rounds import concluded_rounds
 from bfi_flower.coordinator.unlocking import Unlocking
 from bfi_flower.crypto.keys import CoordinatorKey
 from bfi_flower.crypto.roster import Roster
@@ -32,6 +33,7 @@ from bfi_flower.flower.courier import Courier, read
 from bfi_flower.flower.trustee_call import Roles, ask_trustee
 from bfi_flower.limits import MAX_PAYLOAD_BYTES
 from bfi_flower.result import Result
+from bfi_flower.study.rounds import RoundStudy
 from bfi_flower.study.study import Study
 
 log = logging.getLogger("bfi_flower.strategy")
@@ -54,6 +56,9 @@ class BFIStrategy(Strategy):
 
     In trustee mode, and with the key, the trustee's node is asked after the sites. `payloads` then
     keeps the request and the opening too. Give it, since a site enters only one sum.
+
+    With the key, `aggregate_train` also runs the follow-ups of a study that has `confirm`. To
+    Flower all that is still one round.
     """
 
     def __init__(
@@ -74,7 +79,8 @@ class BFIStrategy(Strategy):
         self._key = (
             key if key is None or isinstance(key, CoordinatorKey) else CoordinatorKey.load(key)
         )
-        self._inbox, paths = None, [Path(file) for file in files]
+        self._inbox: Inbox | None = None
+        paths = [Path(file) for file in files]
         if self._key is not None:
             self._inbox = Inbox(study, self._key)
             add_files(self._inbox, paths, self._folder)
@@ -89,17 +95,24 @@ class BFIStrategy(Strategy):
                 "Pass payloads= to keep the payloads and the trustee's opening. Without them no "
                 "late site can be added, and a run that is killed may not be repeatable."
             )
-        roster = self._inbox.roster if self._inbox else Roster(study)
-        self._excused = {site for site in roster.sites if self._inbox and self._inbox.has(site)}
-        self._awaited = set(roster.sites) - self._excused  # no payload of these is proven
-        self._silent = set(self._awaited)  # and no last word has come in the name of these
-        self._received: set[tuple[str, bytes]] = set()
-        self._codes: dict[str, str] = {}  # the latest reason code in each site's name
+        self._begin(self._inbox)
         self._roles: Roles = {}
         self._grid: Grid | None = None
         self._timeout: float = _DEFAULT_TIMEOUT
         self._courier = Courier(wait, self._timeout)
         self._started = False
+
+    def _begin(self, inbox: Inbox | None) -> None:
+        """Start to collect one round: the study's first, or one of its follow-ups."""
+        roster = inbox.roster if inbox else Roster(self.study)
+        self._inbox, self._asked = inbox, roster.study
+        self._excused = {site for site in roster.sites if inbox and inbox.has(site)}
+        self._awaited = set(roster.sites) - self._excused  # no payload of these is proven
+        self._silent = set(self._awaited)  # and no last word has come in the name of these
+        self._received: set[tuple[str, bytes]] = set()
+        self._codes: dict[str, str] = {}  # the latest reason code in each site's name
+        if isinstance(roster.study, RoundStudy):
+            self._excused.update(roster.study.absent)
 
     def summary(self) -> None:
         """Log the study's name, digest and number of sites."""
@@ -112,8 +125,10 @@ class BFIStrategy(Strategy):
         """One request for each connected node that has not had it, or lost it in a restart."""
         _one_round(server_round)
         self._grid = grid
+        study = self._asked
+        follow_up = study.round if isinstance(study, RoundStudy) else None
         return [
-            wire.request(node, self.study.digest, self._excused, self._courier.ttl)
+            wire.request(node, study.digest, self._excused, self._courier.ttl, follow_up)
             for node in self._courier.due(grid)
         ]
 
@@ -124,11 +139,15 @@ class BFIStrategy(Strategy):
         _one_round(server_round)
         for reply in replies:
             self._receive(reply)
-        if self._inbox is None:
+        if (first := self._inbox) is None:
             return None, None
         if self.study.has_trustee:
-            self._have_opened(self._inbox)
-        self.result = result = self._inbox.conclude()
+            self._have_opened(first)
+        try:
+            self.result = result = concluded_rounds(first, self._follow_up)
+        finally:
+            if self._inbox is not first:
+                self._begin(first)
         arrays = {"theta": Array(np.array(result.params)), "sd": Array(np.array(result.bse))}
         return ArrayRecord(arrays), MetricRecord({"sites": len(result.included), "n": result.n})
 
@@ -158,15 +177,8 @@ class BFIStrategy(Strategy):
         _one_round(num_rounds)
         _one_round(1 + self._started)
         self._started, self._grid, self._timeout = True, grid, timeout
-        self._courier = Courier(self._wait, timeout)
         self.summary()
-        for _, reply in self._courier.replies(
-            grid,
-            lambda: self.configure_train(1, ArrayRecord(), ConfigRecord(), grid),
-            proven=lambda: not self._awaited,
-            heard=lambda: not self._silent,
-        ):
-            self._receive(reply)
+        self._collect(grid)
 
         outcome = FlowerResult()
         arrays, metrics = self.aggregate_train(1, [])
@@ -175,6 +187,25 @@ class BFIStrategy(Strategy):
             if evaluate_fn and (evaluation := evaluate_fn(1, arrays)) is not None:
                 outcome.evaluate_metrics_serverapp[1] = evaluation
         return outcome
+
+    def _collect(self, grid: Grid) -> None:
+        self._courier = Courier(self._wait, self._timeout)
+        for _, reply in self._courier.replies(
+            grid,
+            lambda: self.configure_train(1, ArrayRecord(), ConfigRecord(), grid),
+            proven=lambda: not self._awaited,
+            heard=lambda: not self._silent,
+        ):
+            self._receive(reply)
+
+    def _follow_up(self, inbox: Inbox) -> None:
+        if self._folder:
+            add_saved(inbox, self._folder)
+        self._begin(inbox)
+        if self._grid is not None:
+            self._collect(self._grid)
+        if self.study.has_trustee and not inbox.missing:
+            self._have_opened(inbox)
 
     def _have_opened(self, inbox: Inbox) -> None:
         grid, key = self._grid, self._key
@@ -210,7 +241,7 @@ class BFIStrategy(Strategy):
                 save_payload(self._folder, site, answer)
         if self._keep_asking and answer in _NOT_READY and site in self._silent:
             self._courier.ask_later(reply.metadata.src_node_id)
-        elif isinstance(answer, str) or is_labelled(answer, self.study, site):
+        elif isinstance(answer, str) or is_labelled(answer, self._asked, site):
             self._silent.discard(site)
         if isinstance(answer, str):
             if self._codes.get(site) == answer:
@@ -227,6 +258,6 @@ class BFIStrategy(Strategy):
 def _one_round(count: int) -> None:
     if count != 1:
         raise StudyError(
-            "BFI takes exactly one round: a second would disclose more and add nothing. Use "
+            "BFI takes exactly one round of Flower's, which holds any follow-ups of `confirm`. Use "
             "num_rounds=1, and a new BFIStrategy for each run."
         )

@@ -8,6 +8,7 @@ from flwr.app import DEFAULT_TTL, ConfigRecord, Message, RecordDict
 from bfi_flower.coordinator.payload_files import Answer
 from bfi_flower.flower.private.messages import new_message
 from bfi_flower.limits import MAX_SITE_NAME_BYTES
+from bfi_flower.study.rounds import Round
 
 ACTION = "bfi"
 MESSAGE_TYPE = f"train.{ACTION}"
@@ -16,10 +17,18 @@ _RECORD = "bfi"
 
 
 def request(
-    node_id: int, digest: str, answered: Collection[str] = (), ttl: float = DEFAULT_TTL
+    node_id: int,
+    digest: str,
+    answered: Collection[str] = (),
+    ttl: float = DEFAULT_TTL,
+    follow_up: Round | None = None,
 ) -> Message:
     """Asks for a payload, but not of the sites whose payload the coordinator holds already."""
-    fields = {"digest": digest} | ({"answered": sorted(answered)} if answered else {})
+    fields: dict[str, Any] = {"digest": digest}
+    if answered:
+        fields["answered"] = sorted(answered)
+    if follow_up:
+        fields["round"] = follow_up.to_bytes()
     return new_message(_content(fields), node_id, MESSAGE_TYPE, ttl)
 
 
@@ -34,6 +43,11 @@ def trustee_request(node_id: int, signed: bytes, ttl: float) -> Message:
 
 def requested_digest(message: Message) -> str:
     return str(_fields(message).get("digest", ""))
+
+
+def requested_round(message: Message) -> Round | None:
+    content = _fields(message).get("round")
+    return Round.parse(content) if isinstance(content, bytes) else None
 
 
 def asks_site(message: Message, site: str) -> bool:

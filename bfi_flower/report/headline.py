@@ -21,6 +21,9 @@ def headline(record: Record) -> str:
 def _method(record: Record) -> str:
     if record.study.treatment:
         return "weighted treatment effect"
+    if record.follow_up and (confirmation := record.confirmation):
+        outcome = "confirmed in" if confirmation.converged else "not converged after"
+        return f"{outcome} {confirmation.rounds} rounds"
     if record.follow_up:
         return "follow-up at an anchor"
     if record.study.model.family.linear and record.study.random.any() and not record.ladder:

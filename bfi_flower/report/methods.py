@@ -8,7 +8,7 @@ from bfi_flower.report.labels import eligibility, term_label
 from bfi_flower.report.section import sentences
 from bfi_flower.results.caution import Rank, ranked
 from bfi_flower.results.flow import flow
-from bfi_flower.results.record import CLOSED_FORMS, Record
+from bfi_flower.results.record import CLOSED_FORMS, Confirmation, Record
 from bfi_flower.study.formula import parse_formula
 from bfi_flower.study.study import Study
 from bfi_flower.text import counted, listing
@@ -42,10 +42,12 @@ def _opening(record: Record) -> str:
         record.event_count and counted(record.event_count, "event"),
     ]
     size = ", ".join(str(count) for count in counts if count)
+    rounds = record.confirmation.rounds if record.confirmation else 1
     version = f" {record.version}" if record.version else ""
     return (
         f"Results from {counted(record.site_count, 'site')}{f' ({size})' if size else ''} were "
-        "combined in one round by Bayesian Federated Inference (Jonker, Pazira and Coolen, "
+        f"combined in {f'{rounds} rounds' if rounds > 1 else 'one round'} by Bayesian Federated "
+        "Inference (Jonker, Pazira and Coolen, "
         f"doi:10.1017/rsm.2025.6) with bfi_flower{version}."
     )
 
@@ -55,6 +57,8 @@ def _route(record: Record) -> str:
     if record.route == "plain":
         return "The local fits were combined directly, without encryption or disclosure rules."
     summary = "one signed and encrypted summary"
+    if record.confirmation and record.follow_up:
+        summary += " a round"
     if study.has_trustee:
         summary += ", of which a trustee let only the sum over sites be opened"
     elif study.masked:
@@ -176,8 +180,25 @@ def _doubts(record: Record) -> str:
     return sentences("The software warned as follows.", *findings) if findings else ""
 
 
+def _confirmation(confirmation: Confirmation) -> str:
+    outcome = "The steps had not converged by then."
+    if confirmation.converged:
+        outcome = "The last step was under 0.1 standard errors, or within the noise, or exact."
+    return (
+        f"The first round's estimate was followed by {counted(confirmation.rounds - 1, 'round')} "
+        "in which each site evaluated its likelihood at the estimate so far, for a Newton step on "
+        f"their sum. {outcome}"
+    )
+
+
 def _follow_up(record: Record) -> str:
     study, treatment = record.study, record.study.treatment
+    if record.confirmation:
+        return sentences(
+            f"The model was {_model(study)}{_prior(study)}.",
+            _confirmation(record.confirmation),
+            "Predictive performance is apparent, and that of the estimate before the last step.",
+        )
     if not treatment:
         step = "The estimate is one Newton step from the anchor."
         if record.follow_up and record.follow_up.cut_short:
@@ -237,6 +258,12 @@ def _intervals(record: Record) -> str:
     )
 
 
+def _estimation(record: Record) -> str:
+    if record.confirmation and record.follow_up:
+        return _confirmation(record.confirmation)
+    return _combination(record)
+
+
 def _further(main: Record, name: str) -> str:
     """The model, and whatever of its fitting differs from the main one's."""
     record = main.models[name]
@@ -251,7 +278,7 @@ def _further(main: Record, name: str) -> str:
         f'The model "{name}" was {_model(study)}{whose}'
         f"{_prior(study) if _prior(study) != _prior(main.study) else ''}.",
         constant and f"It has no term for {listing(constant)}, which is constant there.",
-        _combination(record) != _combination(main) and _combination(record),
+        _estimation(record) != _estimation(main) and _estimation(record),
         varying != _variation(main.study) and _heterogeneity(record),
         _intervals(record) != _intervals(main) and _intervals(record),
     )

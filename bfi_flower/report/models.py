@@ -50,7 +50,7 @@ def in_full(record: Record) -> Section | None:
         ratio and f"A coefficient is the logarithm of its {ratio}.",
         coding and f"Coding: {coding}.",
         record.study.model.family.partial
-        and not record.follow_up
+        and (record.confirmation or not record.follow_up)
         and "Each site keeps its baseline hazard, so the model gives no survival curve.",
     )
     note = sentences(errors_line(record), degree_line(record), closed_form_line(record))

@@ -20,7 +20,15 @@ from bfi_flower.study.settings import validating
 from bfi_flower.study.study import Study
 from bfi_flower.text import listing
 
-_FIRST_STUDY_ONLY = ("descriptives", "site_covariates", "models", "describe", "anchor", "apparent")
+_FIRST_STUDY_ONLY = (
+    "descriptives",
+    "site_covariates",
+    "models",
+    "describe",
+    "anchor",
+    "apparent",
+    "confirm",
+)
 _VARIANCE = "sigma2"
 _SUFFIX = " follow-up"
 _CLEARLY = 0.5  # of log-likelihood, which is what a move of one standard error costs
@@ -81,13 +89,13 @@ def better_anchor(record: Record, earlier: Sequence[Record]) -> dict[str, float]
         and (each.n, each.included) == (record.n, record.included)
         and each.study.anchor.keys() == record.study.anchor.keys()
     ]
-    best = max(alike, key=_log_posterior_at_anchor, default=None)
-    if best and _log_posterior_at_anchor(best) > _log_posterior_at_anchor(record) + _CLEARLY:
+    best = max(alike, key=log_posterior_at_anchor, default=None)
+    if best and log_posterior_at_anchor(best) > log_posterior_at_anchor(record) + _CLEARLY:
         return dict(best.study.anchor)
     return None
 
 
-def _log_posterior_at_anchor(record: Record) -> float:
+def log_posterior_at_anchor(record: Record) -> float:
     assert record.follow_up
     study, layout = record.study, record.posterior.layout.without_own()
     local = np.array([anchor_at(study, site)[~study.own] for site in layout.sites])

@@ -1,6 +1,6 @@
 """All that a result holds, and the result file holds."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from importlib import metadata
@@ -46,6 +46,13 @@ class Step(NamedTuple):
     in_doubt: list[str]  # the terms that the warning names
 
 
+class Confirmation(NamedTuple):
+    """What came of a study's own follow-ups."""
+
+    rounds: int  # that the result rests on, with the first
+    converged: bool
+
+
 class Ladder(NamedTuple):
     """Which summary of the sites' likelihoods a refined result rests on, in format 2."""
 
@@ -78,6 +85,8 @@ class Record:
     uncertainty: Uncertainty = field(default_factory=Uncertainty)
     step: Step | None = None
     ladder: Ladder | None = None
+    confirmation: Confirmation | None = None  # under `confirm`
+    provisional: Sequence[Caution] = ()  # those of the cautions that a further round outdates
     senders: int | None = None  # where only so many of the included sites add to its masked sum
     plan: PlanTables | None = None
     models: Mapping[str, "Record"] = field(default_factory=dict)  # the further ones with a result

@@ -1,5 +1,6 @@
 """[anchor]: the public coefficients at which the sites of a follow-up study evaluate a model."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,16 @@ def anchor_at(study: Definition, site: str) -> Array:
 
 def anchor_digest_part(study: Definition) -> dict[str, Any] | None:
     """What shapes a site's sums in a follow-up, but in a first study only the combining."""
-    if not study.is_follow_up or not any(study.varies_by):
+    return _shaping(study) if study.is_follow_up else None
+
+
+def confirm_digest_part(study: Definition, further: Iterable[Definition]) -> list[Any] | None:
+    """The number of follow-ups that an approval covers, and what shapes their sums."""
+    return [study.confirm, *map(_shaping, [study, *further])] if study.confirm else None
+
+
+def _shaping(study: Definition) -> dict[str, Any] | None:
+    if not any(study.varies_by):
         return None
     return {
         "varies_by": study.varies_by,
@@ -64,7 +74,29 @@ def anchor_digest_part(study: Definition) -> dict[str, Any] | None:
     }
 
 
+def is_exact_from_any_anchor(study: Definition) -> bool:
+    """Whether a follow-up's estimate and errors do not depend on its anchor."""
+    return study.model.family.linear is not None and not study.own[-1] and study.errors != "robust"
+
+
+def why_no_follow_up(study: Definition) -> str | None:
+    """Why a first study's model cannot be evaluated at its own result, if it cannot."""
+    if not study.model.family.has_likelihood:
+        return "a follow-up needs a built-in family"
+    if study.model.r_bfi:
+        return 'a follow-up does not take variance = "r-bfi"'
+    if study.random.any():
+        return "a follow-up has no random terms"
+    return "a follow-up needs a shared term" if study.own.all() else None
+
+
 def check_anchor(study: Definition) -> None:
+    if study.confirm and study.is_follow_up:
+        raise StudyError("confirm is for a study without [anchor] or [treatment]. Remove it.")
+    if study.confirm and (why := why_no_follow_up(study)):
+        raise StudyError(
+            f"This model cannot be confirmed, as {why}. Remove confirm, or change the model."
+        )
     if not study.is_follow_up:
         if study.apparent is not None:
             raise StudyError("apparent is for a study with an [anchor]. Remove it.")

@@ -10,7 +10,7 @@ from pydantic import Field, field_validator
 
 from bfi_flower.errors import StudyError
 from bfi_flower.inference.layout import PER_SITE, Layout
-from bfi_flower.limits import MAX_MODELS, MAX_SITES
+from bfi_flower.limits import MAX_FOLLOW_UPS, MAX_MODELS, MAX_SITES
 from bfi_flower.models.families import FAMILIES
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.study.formula import parse_formula
@@ -46,6 +46,7 @@ class Definition(Section):
     id: str | None = Field(default=None, min_length=1)
     descriptives: bool = False
     min_sites: int | None = Field(default=None, ge=1)
+    confirm: int = Field(default=0, ge=0, le=MAX_FOLLOW_UPS, strict=True)
     site_covariates: tuple[str, ...] = ()
     columns: dict[str, Column] = Field(default_factory=dict)
     prior: Prior = Prior()

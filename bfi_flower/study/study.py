@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from bfi_flower.errors import StudyError
 from bfi_flower.files import StrPath
-from bfi_flower.study.anchor import anchor_digest_part, check_anchor
+from bfi_flower.study.anchor import anchor_digest_part, check_anchor, confirm_digest_part
 from bfi_flower.study.checks import check_study
 from bfi_flower.study.definition import Definition
 from bfi_flower.study.formula import Factor
@@ -99,6 +99,7 @@ class Study(Definition):
                 anchor=self.anchor,
                 anchored=anchor_digest_part(self),
                 treatment=settings.get("treatment"),
+                confirm=confirm_digest_part(self, self.further.values()),
             ),
         )
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bfi_flower.channels.manifest import PLAN, Block, Key
 from bfi_flower.channels.trustee.masked_derivatives import trustee_share
-from bfi_flower.channels.trustee.messages import OpenedBlock
+from bfi_flower.channels.trustee.messages import FlatNumbers, OpenedBlock
 from bfi_flower.channels.trustee.shares import stream_lengths
 from bfi_flower.crypto.masks import sum_of_masks
 from bfi_flower.disclosure.history import KeptSum
@@ -27,8 +27,10 @@ from bfi_flower.methods.polynomial.start import Start, parabola_hessian
 from bfi_flower.methods.polynomial.trustee_fit import CLOSED_FORM, MISFIT, PARABOLA, PATIENTS_SO_FAR
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.fields import FIT, Numbers, flatten
+from bfi_flower.study.rounds import RoundStudy
 from bfi_flower.study.study import Study
 from bfi_flower.trustee.judge import SumJudge
+from bfi_flower.trustee.rounds import blur, check_anchor, is_blurred, to_keep
 
 # An exact derivative would tell of single coefficients in its low bits, so it always has this much.
 _LEAST_IN_DERIVATIVES = 1e-9
@@ -46,6 +48,11 @@ class PassedSum:
     blocks: list[Block]  # those that pass
     key: bytes
 
+    @property
+    def site(self) -> str:
+        """One of its sites, which stands for its group."""
+        return self.judge.sums.notes[0].site
+
     def sums(self, part: str, name: str = FIT) -> Numbers:
         return self.judge.sums.of(next(x for x in self.blocks if x.key == (part, name)))
 
@@ -61,13 +68,17 @@ class PassedSum:
         return Noise(size, pooled.informative_rows(), pooled.effective_rows(), key)
 
     def kept(self) -> KeptSum:
-        manifest, models = self.judge.manifest, {}
+        manifest, models = self.judge.manifest, dict[str, FlatNumbers]()
+        has_rounds = manifest.study.confirm or isinstance(manifest.study, RoundStudy)
         for block in self.blocks:
             if block.name == FIT and sends_parabola(manifest.models[block.part]):
                 sums = self.sums(block.part)
                 needed = (f.name for f in block.fields if f.trustee_only or f.name == "n")
                 models[block.part] = {x: sums[x].tolist() for x in needed if x in sums}
-        return {"site": self.judge.sums.notes[0].site, "models": models}
+            if block.name == FIT and block.part != PLAN and has_rounds:
+                more = to_keep(manifest.models[block.part], self.site, self.sums(block.part))
+                models[block.part] = models.get(block.part, {}) | more
+        return {"site": self.site, "models": models}
 
 
 def opened_part(
@@ -80,6 +91,10 @@ def opened_part(
     manifest = passed[0].judge.manifest
     study = manifest.models.get(part, manifest.study)
     Lambda = shared_prior(study.combined_prior, study.own)
+    if isinstance(manifest.study, RoundStudy) and part != PLAN:
+        noises = [each.noise(part, "anchor") for each in passed]
+        in_errors = max(each.size / np.sqrt(each.events) for each in noises)
+        check_anchor(study, part, [(x.site, x.sums(part)) for x in passed], earlier, in_errors)
     fits = (
         _refined(study, part, passed, earlier) if part != PLAN and sends_parabola(study) else None
     )
@@ -110,6 +125,8 @@ def _with_protection(passed: PassedSum, sent: Block, noise: Noise, Lambda: Array
         if field.protect:
             sums[field.name] = field.protect(sums[field.name], passed.judge.policy.min_cell)
     noisy = with_noise(sent, sums, noise, Lambda)
+    if is_blurred(passed.judge, sent):
+        noisy = with_noise(sent, sums | noisy, blur(noise, len(Lambda)), Lambda)
     return {field.name: flatten([field], noisy) for field in sent.fields}
 
 

@@ -29,6 +29,7 @@ from bfi_flower.crypto.keys import CoordinatorKey, SiteKey, TrusteeKey
 from bfi_flower.crypto.masks import SEED_BYTES
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.errors import PrivacyError
+from bfi_flower.study.rounds import Round
 
 REQUEST = b"BFIFLOWERr"
 REQUEST_HEADER = struct.Struct(f">{len(REQUEST)}sH32s")
@@ -101,11 +102,12 @@ class Batch(Message):
 
 class Request(Message):
     batches: list[Batch] = Field(min_length=1)
+    round: bytes = b""  # in a study's own follow-up, the request that the sites answered
 
     def tagged(self, digest: str, tokens: Iterable[bytes]) -> bytes:
         """The same sites always give the same bytes. `tokens` are those of the notes, in order."""
         header = REQUEST_HEADER.pack(REQUEST, FORMAT, bytes.fromhex(digest))
-        message = header + self.model_dump_json().encode()
+        message = header + self.model_dump_json(exclude_defaults=True).encode()
         return message + _tag(message, tokens)
 
     @classmethod
@@ -145,6 +147,18 @@ def requested_digest(request: bytes) -> str:
     if version not in FORMATS_READ:
         raise bad_request(f"it has format {version}, so is damaged or needs a newer bfi-flower")
     return str(digest.hex())
+
+
+def requested_round(request: bytes) -> Round | None:
+    """The follow-up that a request claims to be of. Its digest must be the one in the header."""
+    try:
+        found = Request.model_validate_json(request[REQUEST_HEADER.size : -TAG_BYTES]).round
+    except ValidationError:
+        return None  # `Request.verified` says what is wrong
+    asked = Round.parse(found) if found else None
+    if asked and asked.digest != requested_digest(request):
+        raise bad_request("it is damaged")
+    return asked
 
 
 def bad_request(why: str) -> PrivacyError:

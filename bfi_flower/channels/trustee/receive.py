@@ -30,6 +30,7 @@ from bfi_flower.methods.polynomial.trustee_fit import PATIENTS_SO_FAR, as_number
 from bfi_flower.payload.fields import FIT, Numbers, unflatten
 from bfi_flower.payload.reasons import why_refused, why_shut
 from bfi_flower.study.checks import MIN_MASKED_SITES
+from bfi_flower.study.rounds import RoundStudy
 from bfi_flower.text import listing
 
 
@@ -206,4 +207,6 @@ def request_for(manifest: Manifest, groups: Sequence[Sequence[MaskedShare]]) -> 
         for shares in groups
     ]
     tokens = (each.token for shares in groups for each in shares)
-    return Request(batches=batches).tagged(manifest.study.digest, tokens)
+    study = manifest.study
+    asked = study.round.to_bytes() if isinstance(study, RoundStudy) else b""
+    return Request(batches=batches, round=asked).tagged(study.digest, tokens)

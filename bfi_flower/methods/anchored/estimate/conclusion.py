@@ -33,6 +33,7 @@ from bfi_flower.study.study import Study
 _TOLERATED_ERROR = 0.1  # of one step, in standard errors
 _FARTHEST = 3.0  # standard errors; past this a step is doubted however many events there are
 _HOPELESS = 2.0  # a step's squared length for each row: it promises 1 of log-likelihood for each
+_AGAIN = "Run a follow-up of this result"
 _TOO_CLOSE = 0.001  # the chance that an anchor from other rows lies this near the estimate
 
 
@@ -114,8 +115,13 @@ def _is_apparent(step: Step) -> bool:
     return bool(chdtr(len(step.change), _squared_length(step)) < _TOO_CLOSE)
 
 
+def is_about_step(caution: Caution) -> bool:
+    """Whether it is the warning that the anchor was too far off for one step."""
+    return _AGAIN in caution.text or caution.text.startswith("The anchor lies")
+
+
 def _too_far(step: Step, evidence: Evidence) -> list[Caution]:
-    distance, again = step.distance(), "Run a follow-up of this result"
+    distance, again = step.distance(), _AGAIN
     if step.is_exact:
         if _squared_length(step) < _TOLERATED_ERROR * evidence.n or step.study.errors != "robust":
             return []

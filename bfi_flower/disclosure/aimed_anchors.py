@@ -1,0 +1,58 @@
+"""A site's rule against an anchor that is aimed at a few patients (docs/confirm.md).
+
+Nobody reviews the anchors of a study's own follow-ups. Suppose that an anchor differs from an
+earlier point in one level alone. Within another level, only the patients who have both then change
+their weight, and the difference of the two curvatures holds just their covariates. So the patients
+of a rare pair or triple of levels must not move by themselves, while the others beside them stay.
+"""
+
+from collections.abc import Iterable, Iterator
+from itertools import combinations
+
+import numpy as np
+
+from bfi_flower.errors import PrivacyError
+from bfi_flower.models.by_patient import by_patient
+from bfi_flower.models.linalg import Array, Mask
+from bfi_flower.study.design import Values
+from bfi_flower.study.study import Study
+
+# By the number of levels: how much the others must scatter, as a share of the few patients' move.
+# The difference shows a pair's covariates, but of a triple only the linear predictor.
+_LEAST_SCATTER = {2: 0.2, 3: 0.02}
+
+
+def check_moves(study: Study, values: Values, moves: Iterable[Array], min_cell: int) -> None:
+    """`moves` holds each row's change of the linear predictor, from each earlier point."""
+    moves = list(moves)
+    for few, others, least in _rare_cells(study, values, min_cell) if moves else ():
+        for move in moves:
+            centre = move[others].mean()
+            scatter = np.linalg.norm(move[others] - centre)
+            if scatter + 1e-12 < least * np.abs(move[few] - centre).max():
+                raise PrivacyError(
+                    "This follow-up is refused: beside what the site has sent before, its anchor "
+                    "would reveal the few patients who have a rare pair or triple of levels. "
+                    "Merging rare levels, or trustee mode, avoids that.",
+                    code="anchor",
+                )
+
+
+def _rare_cells(study: Study, values: Values, min_cell: int) -> Iterator[tuple[Mask, Mask, float]]:
+    """The rows of each rare cell, and the other rows that share all its levels but one."""
+    model, patients = study.model, by_patient(values)
+    covariates = model.formula.covariates
+    coded = {name: np.unique(values[name], return_inverse=True)[1] for name in covariates}
+    codes = [x for name, x in coded.items() if model.columns[name].levels or x.max(initial=0) < 2]
+    for size, least in _LEAST_SCATTER.items():
+        # With no further covariate, the difference shows nothing but the cell's count.
+        for chosen in combinations(codes, size) if len(covariates) > size else ():
+            cell = np.ravel_multi_index(chosen, [x.max(initial=0) + 1 for x in chosen])
+            counts = patients.counts(cell)
+            for rare in np.flatnonzero((counts > 0) & (counts < min_cell)):
+                few = cell == rare
+                alike = [x == x[few][0] for x in chosen]
+                for shared in combinations(alike, size - 1):
+                    others = np.all(shared, axis=0) & ~few
+                    if patients.count(others) >= min_cell:
+                        yield few, others, least

@@ -1,0 +1,22 @@
+"""The follow-ups that a site or a trustee has taken up under one approval."""
+
+from bfi_flower.disclosure.approvals import Approvals
+from bfi_flower.study.rounds import Round, too_many_rounds
+from bfi_flower.study.study import Study
+
+
+def admit(approvals: Approvals, approved: Study, asked: Round) -> list[Round]:
+    """Count this request against `confirm`, and return the others that came before it.
+
+    It is counted before it is judged, since a refusal also tells the coordinator something. The
+    same request again is not counted twice, and approving the study again resets nothing.
+    """
+    with approvals.locked():
+        rounds = [Round(**entry["request"]) for entry in approvals if entry["kind"] == "round"]
+        rounds = [each for each in rounds if each.of == asked.of]
+        if asked in rounds:
+            return rounds[: rounds.index(asked)]
+        if len(rounds) >= approved.confirm:
+            raise too_many_rounds(approved)
+        approvals.append("round", digest=asked.digest, request=asked.model_dump())
+        return rounds

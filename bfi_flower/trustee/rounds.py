@@ -1,0 +1,175 @@
+"""The trustee's part in a study's own follow-ups, whose anchors nobody reviews (docs/confirm.md).
+
+A follow-up must be over the patients of the first round, at an anchor near the trustee's own
+estimate. Where a pair or a triple of levels is rare, its sums are also blurred a little, so that
+the difference of two follow-ups does not show those patients.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bfi_flower.channels.manifest import PLAN, Block, Manifest
+from bfi_flower.channels.trustee.messages import FlatNumbers, Request
+from bfi_flower.crypto.keys import TrusteeKey
+from bfi_flower.crypto.roster import Roster
+from bfi_flower.disclosure.approvals import Approvals
+from bfi_flower.disclosure.history import History, KeptSum
+from bfi_flower.disclosure.journal import Entry
+from bfi_flower.disclosure.noise import Noise
+from bfi_flower.disclosure.rounds import admit
+from bfi_flower.errors import FitError, PrivacyError
+from bfi_flower.inference.blocks import Blocks
+from bfi_flower.inference.closed_form import closed_form, shared_prior
+from bfi_flower.inference.layout import Layout
+from bfi_flower.methods.polynomial.chart import Chart
+from bfi_flower.methods.polynomial.start import choose_starts
+from bfi_flower.methods.polynomial.trustee_fit import PARABOLA
+from bfi_flower.models.linalg import Array, apply
+from bfi_flower.payload.fields import FIT, Numbers
+from bfi_flower.study.anchor import anchor_at, is_exact_from_any_anchor
+from bfi_flower.study.rounds import RoundStudy, typical_round
+from bfi_flower.study.study import Study
+from bfi_flower.text import counted
+from bfi_flower.trustee.judge import SumJudge
+
+_NEAR = 3.0  # standard errors; an anchor this near to the estimate always passes
+_SLACK = 0.5
+_IN_GRADIENT, _IN_MATRICES = 0.01, 0.007  # the blur, in standard errors and as a share
+_ANCHOR, _QUADRATIC = "anchor", "quadratic"
+
+
+def check_round(
+    roster: Roster,
+    request: bytes,
+    key: TrusteeKey,
+    approvals: Approvals,
+    ledger: Iterable[Entry],
+    history: History,
+) -> None:
+    """Admit a follow-up before anything is unmasked, and give `history` the round before it."""
+    study = roster.study
+    if not isinstance(study, RoundStudy):
+        return
+    asked, openings = study.round, dict[str, list[Entry]]()
+    for entry in (each for each in ledger if each["kind"] == "opening"):
+        kept = {"sums": entry["sums"], "kept": entry.get("kept", [])}
+        openings.setdefault(entry["digest"], []).append(kept)
+    _, notes = Request.verified(request, roster, key, len(Manifest(study).verified))
+    first = {x for entry in openings.get(asked.of, []) for s in entry["sums"] for x in s.values()}
+    if first != {roster.sites[note.site].first.fingerprint for each in notes for note in each}:
+        raise PrivacyError(
+            f"A follow-up is over just the {counted(len(first), 'site')} whose sum was opened for "
+            "the study itself, and this request is not. The coordinator must wait for all of them.",
+            code="other_sites",
+        )
+    earlier = admit(approvals, approvals.require(asked.of), asked)
+    before = [x.digest for x in earlier if x.number == asked.number - 1 and x.digest in openings]
+    history.kept = [x for entry in openings[[asked.of, *before][-1]] for x in entry["kept"]]
+
+
+def to_keep(study: Study, site: str, sums: Numbers) -> FlatNumbers:
+    """Of one model's sum, what the check of the next anchor needs besides a parabola."""
+    kept = {name: sums[name].tolist() for name in ("n", _QUADRATIC) if name in sums}
+    if study.is_follow_up:
+        kept[_ANCHOR] = anchor_at(study, site)[~study.own].tolist()
+    return kept
+
+
+def check_anchor(
+    study: Study,
+    part: str,
+    now: Sequence[tuple[str, Numbers]],
+    before: Sequence[KeptSum],
+    noise: float,
+) -> None:
+    """Raise FitError unless the anchor is about as near to the estimate as the last point was.
+
+    `now` has a site and the sums of each group, and `noise` is in standard errors. The estimate is
+    the Newton step that these sums give. The last point is the anchor before, or the trustee's own
+    estimate from the first round; so an honest anchor passes also where that was poor.
+    """
+    kept = [(each["site"], each["models"][part]) for each in before if part in each["models"]]
+    if sum(x["n"][0] for _, x in now) != sum(x["n"][0] for _, x in kept):
+        raise FitError("These are not the patients of the first round.", code="other_rows")
+    if any(sums["too_steep"].any() for _, sums in now):
+        raise _far()
+    layout = study.layout(site for site, _ in now).without_own()
+    Lambda = shared_prior(study.combined_prior, study.own)
+    anchor = np.empty(len(layout.names))
+    anchor[layout.index] = [anchor_at(study, site)[~study.own] for site in layout.sites]
+    prior, H = layout.spread(Lambda), np.array([sums["hessian"] for _, sums in now])
+    gradients = np.array([sums["gradient"] for _, sums in now]) + apply(prior, anchor[layout.index])
+    judged = np.ones(len(anchor), dtype=bool)
+    if study.model.family.linear and not study.own[-1]:  # its variance is no part of a parabola
+        judged = layout.term_of < len(layout.terms) - 1
+        H[:, -1, :-1] = H[:, :-1, -1] = 0.0
+    try:
+        blocks = Blocks(layout, H + prior, 0.0)
+    except np.linalg.LinAlgError:
+        raise _far() from None
+    estimate = blocks.posterior(anchor - blocks.solve(layout.add_up(gradients)))
+
+    def distance(point: Array) -> float:
+        return float((np.abs(point - estimate.theta) / estimate.sd)[judged].max(initial=0.0))
+
+    if distance(anchor) > _NEAR + 4 * noise:
+        last = _last_point(study, layout, Lambda, kept)
+        if last is None or distance(anchor) > distance(last) + _SLACK + 4 * noise:
+            raise _far()
+
+
+def _far() -> FitError:
+    return FitError("The anchor lies far from the trustee's estimate.", code="far_anchor")
+
+
+def _last_point(
+    study: Study, layout: Layout, Lambda: Array, kept: Sequence[tuple[str, FlatNumbers]]
+) -> Array | None:
+    then = study.layout(site for site, _ in kept).without_own()
+    point = np.empty(len(then.names))
+
+    def of_each(name: str) -> list[Array]:
+        return [np.array(numbers[name]) for _, numbers in kept]
+
+    if _ANCHOR in kept[0][1]:
+        point[then.index] = of_each(_ANCHOR)
+    elif PARABOLA in kept[0][1]:
+        starts = choose_starts(study, then, Lambda, of_each(PARABOLA))
+        point[then.index] = [Chart.of(study).theta(each.points[0]) for each in starts]
+    elif _QUADRATIC in kept[0][1]:
+        point = closed_form(then, np.array(of_each(_QUADRATIC)), Lambda).theta
+    else:
+        return None
+    return point[[then.names.index(name) for name in layout.names]]
+
+
+def is_blurred(judge: SumJudge, block: Block) -> bool:
+    """A linear model's own sums tell the same at any anchor, so they need no blur."""
+    if not isinstance(judge.manifest.study, RoundStudy) or block.part == PLAN:
+        return False
+    if block.name == FIT and is_exact_from_any_anchor(judge.manifest.models[block.part]):
+        return False
+    return judge.has_rare_levels(block.part) if hasattr(judge, "has_rare_levels") else True
+
+
+def blur(noise: Noise, terms: int) -> Noise:
+    """Further draws, whose size is fixed against the sum and not against one patient."""
+    root = _IN_GRADIENT * np.sqrt(terms) / _IN_MATRICES
+    return replace(noise.times(1.0), size=_IN_GRADIENT * root, events=root**2, rows=root**2)
+
+
+def about_follow_ups(study: Study) -> dict[str, list[str]]:
+    """The section of `trustee approve` on what `confirm` adds to an approval."""
+    if not study.confirm:
+        return {}
+    blocks = Manifest(typical_round(study)).verified
+    seen = dict.fromkeys(field.meaning for block in blocks for field in block.fields)
+    return {
+        f"Your approval also covers up to {counted(study.confirm, 'follow-up')}": [
+            "You open each without being asked again, if it is over the same sites and patients, "
+            "at coefficients near your own estimate. Summed over the sites, each holds:",
+            *(f"- {meaning}" for meaning in seen),
+        ]
+    }
