@@ -37,7 +37,7 @@ _PARSERS = 2  # each holds a block's tokens, so more would cost memory
 # Every number is read as the nearest double, whatever the version of pandas. Before 3.1 its quick
 # parser does so only for short numbers, and it needs Python's parser for the others.
 _MISREADS_LONG_NUMBERS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
-_PYTHONS_PARSER = threading.Lock()  # it takes the GIL for each number, so two at once are slower
+_PYTHONS_PARSER = threading.Lock()  # it needs the GIL, so two at once are slower
 
 
 def read_delimited(path: Path, request: Request) -> Table:
@@ -141,16 +141,19 @@ def _parse(dialect: Dialect, used: set[int], numeric: set[int], decimal: str) ->
     texts: dict[int, list[Any]] = {i: [] for i in used - numeric}
 
     def parse(block: bytes) -> pd.DataFrame:
-        if _MISREADS_LONG_NUMBERS and numeric and has_long_numbers(block, decimal):
-            with _PYTHONS_PARSER:
-                return read(block, float_precision="round_trip")
-        return read(block)
+        if not (_MISREADS_LONG_NUMBERS and numeric and has_long_numbers(block, decimal)):
+            return read(block, used)
+        with _PYTHONS_PARSER:
+            plain = _only_numbers(block, dialect.separator, numeric) if decimal == "." else None
+            if plain is None:
+                return read(block, used, float_precision="round_trip")
+        return plain.join(read(block, set(texts))) if texts else plain
 
-    def read(block: bytes, **options: str) -> pd.DataFrame:
+    def read(block: bytes, columns: set[int], **options: str) -> pd.DataFrame:
         return pd.read_csv(
             io.BytesIO(block),
             sep=dialect.separator,
-            usecols=[str(i) for i in sorted(used)],
+            usecols=[str(i) for i in sorted(columns)],
             index_col=False,
             dtype={str(i): object for i in texts},  # as "category", pandas 3 makes 1 of "01"
             keep_default_na=False,
@@ -174,6 +177,27 @@ def _parse(dialect: Dialect, used: set[int], numeric: set[int], decimal: str) ->
             parts.append(pd.Categorical.from_codes(codes, pd.Index(cells, dtype=object)))
     categories = {i: union_categoricals(parts) for i, parts in texts.items()}
     return {i: np.asarray(values) for i, values in numbers.items()} | categories
+
+
+def _only_numbers(block: bytes, separator: str, numeric: set[int]) -> pd.DataFrame | None:
+    """These columns, if each cell is a finite number. NumPy reads those exactly, and quickly."""
+    header, _, rows = block.partition(b"\n")
+    names, wanted = header.decode().split(separator), [str(i) for i in sorted(numeric)]
+    try:
+        values = np.loadtxt(
+            io.BytesIO(rows),
+            delimiter=separator,
+            usecols=[names.index(name) for name in wanted],
+            comments=None,
+            quotechar='"',
+            ndmin=2,
+        )
+    except ValueError:
+        return None
+    is_whole = (
+        len(values) == rows.count(b"\n") and np.isfinite(values).all()
+    )  # it skips empty lines
+    return pd.DataFrame(values, columns=wanted, copy=False) if is_whole else None
 
 
 def _in_threads(
