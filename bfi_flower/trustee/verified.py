@@ -28,7 +28,7 @@ class VerifiedSums:
     def of(self, block: Block) -> Numbers:
         """The sums of the streams that hold this block's fields. A polynomial is in none."""
         streams = (self._stream_of.get((block.key, field.name)) for field in block.fields)
-        found: Numbers = {}
+        found = unflatten([field for field in block.fields if not field.size], np.zeros(0))
         for number in dict.fromkeys(streams):
             found |= {} if number is None else self._unmask(number)
         return found
