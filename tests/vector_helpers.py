@@ -37,7 +37,7 @@ def vector(name):
         numbers = flat(block, share)
         if answering == [SITE]:
             for field, x in unflatten(block.fields, numbers).items():
-                if x.size:
+                if x.size and not field.startswith("sketches"):  # they depend on the site's key
                     released["/".join([*block.key, field]).strip("/")] = np.ravel(x).tolist()
         return numbers
 
