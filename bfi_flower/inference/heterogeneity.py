@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
@@ -11,15 +12,17 @@ from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.influence import prior_share
 from bfi_flower.inference.layout import Layout
 from bfi_flower.inference.posterior import Posterior
+from bfi_flower.inference.stored import Stored
 from bfi_flower.models.gaussian import R_BFI_FACTOR
 from bfi_flower.models.linalg import Array, apply, diagonal, inverse
 
 _LEVEL = 0.01  # for all of a model's terms together
 _CLEAR_I2 = 0.4  # with very many sites, a slight difference is significant too
 
+BySiteAndTerm = Annotated[Array, Stored("sites", "terms", gaps=True)]
 
-@dataclass(frozen=True)
-class QTest:
+
+class QTest(NamedTuple):
     Q: float
     df: int
 
@@ -39,12 +42,12 @@ class QTest:
 class LocalEstimates:
     """By site and term: the site's own estimate, and that of all other sites combined."""
 
-    n: Array
-    estimate: Array
-    sd: Array
-    prior_share: Array
-    rest: Array
-    rest_sd: Array
+    n: Annotated[Array, Stored("sites")]
+    estimate: BySiteAndTerm
+    sd: BySiteAndTerm
+    prior_share: BySiteAndTerm
+    rest: BySiteAndTerm
+    rest_sd: BySiteAndTerm
 
 
 def local_estimates(

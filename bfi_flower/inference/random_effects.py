@@ -1,17 +1,20 @@
 """What a fit with random site effects holds, and what follows from it (docs/uncertainty.md)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Annotated, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chdtrc, stdtrit
 
 from bfi_flower.inference.posterior import Posterior
+from bfi_flower.inference.stored import Stored
 from bfi_flower.models.linalg import Array, diagonal
 
 FEWEST_SITES = 3  # a prediction interval has two degrees of freedom fewer than there are sites
+
+ByRandomTerm = Annotated[Array, Stored("random terms")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,21 +23,21 @@ class SiteEffects:
     times any change in the site's view of the fixed terms. Sites are in the layout's order.
     """
 
-    mean: Array  # sites by random terms: the shrunken effects
-    cov: Array
-    gain: Array  # sites by random terms by all terms
+    mean: Annotated[Array, Stored("sites", "random terms")]  # the shrunken effects
+    cov: Annotated[Array, Stored("sites", "random terms", "random terms")]
+    gain: Annotated[Array, Stored("sites", "random terms", "terms")]
 
 
 @dataclass(frozen=True, eq=False)
 class RandomEffects:
-    """By random term, but for `df` and `sites`. Methods take the Posterior of the fixed terms."""
+    """The spread of each random term between sites. Methods take the fixed terms' Posterior."""
 
     terms: tuple[str, ...]
-    sd: Array
-    lower: Array  # of the sd's 95% profile-likelihood interval
-    upper: Array
-    statistic: Array  # twice the log-likelihood ratio against an sd of zero
-    df: Array  # for Student's t, by fixed parameter
+    sd: ByRandomTerm
+    lower: ByRandomTerm  # of the sd's 95% profile-likelihood interval
+    upper: ByRandomTerm
+    statistic: ByRandomTerm  # twice the log-likelihood ratio against an sd of zero
+    df: Annotated[Array, Stored("parameters")]  # for Student's t
     sites: SiteEffects | None = None  # None where only sums were seen
 
     @classmethod
@@ -94,35 +97,6 @@ class RandomEffects:
         sites = self._known()
         variance = ((Z @ sites.cov[site]) * Z).sum(axis=1)
         return Z @ sites.mean[site], X - Z @ sites.gain[site], variance
-
-    def to_json(self) -> dict[str, Any]:
-        """Plain lists of finite numbers, which `from_json` reads."""
-        lists = {name: x.tolist() for name, x in vars(self).items() if isinstance(x, np.ndarray)}
-        sites = self.sites and {name: x.tolist() for name, x in vars(self.sites).items()}
-        return {"terms": list(self.terms), **lists, "sites": sites}
-
-    @classmethod
-    def from_json(cls, document: Mapping[str, Any], posterior: Posterior) -> Self:
-        """Raises KeyError, TypeError or ValueError for anything that `to_json` did not write."""
-
-        def array(values: Any, *shape: int) -> Array:
-            numbers = np.array(values, dtype=float).reshape(shape)
-            if not np.isfinite(numbers).all():
-                raise ValueError("a number is missing")
-            return numbers
-
-        terms, stored = tuple(document["terms"]), document["sites"]
-        if not set(terms) <= set(posterior.layout.terms):
-            raise ValueError("a random term is not the study's")
-        (count, d), k, sites = posterior.layout.index.shape, len(terms), None
-        if stored is not None:
-            sites = SiteEffects(
-                mean=array(stored["mean"], count, k),
-                cov=array(stored["cov"], count, k, k),
-                gain=array(stored["gain"], count, k, d),
-            )
-        by_term = {name: array(document[name], k) for name in ("sd", "lower", "upper", "statistic")}
-        return cls(terms, df=array(document["df"], len(posterior.theta)), sites=sites, **by_term)
 
     def _positions(self, posterior: Posterior) -> list[int]:
         return [posterior.layout.terms.index(term) for term in self.terms]

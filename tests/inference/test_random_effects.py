@@ -7,6 +7,7 @@ import pytest
 import statsmodels.formula.api as smf
 from error_helpers import errors_of, stacked
 from helpers import FLAT, hospitals, patients, study
+from pydantic import TypeAdapter
 from scipy.optimize import minimize
 from scipy.special import logsumexp, softmax
 
@@ -86,9 +87,11 @@ def test_a_site_of_one_patient_is_shrunk_most_and_two_sites_are_refused():
 def test_a_known_site_is_predicted_better_than_a_new_one_and_all_is_stored():
     random = study("gaussian", heterogeneity=RANDOM | {"x": "random"})
     posterior, found, _ = errors_of(random, hospitals("gaussian", 5, 50, shift=0.5))
-    stored = json.loads(json.dumps(found.to_json(), allow_nan=False))
-    again = Uncertainty.from_json(stored, posterior)
-    assert again.to_json() == stored
+    adapter = TypeAdapter(Uncertainty)
+    axes = {"sites": 5, "terms": 6, "parameters": 6, "random terms": 2}
+    stored = json.loads(adapter.dump_json(found))
+    again = adapter.validate_python(stored, context=axes)
+    assert json.loads(adapter.dump_json(again)) == stored
 
     X = np.eye(6)[:1]
     known, new = (again.random.for_rows(posterior, X, site) for site in (4, None))
@@ -97,7 +100,7 @@ def test_a_known_site_is_predicted_better_than_a_new_one_and_all_is_stored():
     assert variances[0] < variances[1] / 5
     stored["random"]["sd"] = [None, 1]
     with pytest.raises(ValueError, match="missing"):
-        Uncertainty.from_json(stored, posterior)
+        adapter.validate_python(stored, context=axes)
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,18 @@
 """What a follow-up study adds to a result, and its entry `validation` in the result file."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar
 
-from pydantic import ConfigDict, Field, TypeAdapter
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    WrapSerializer,
+)
+
+from bfi_flower.inference.stored import without_empty
 
 Size = Annotated[float, Field(ge=0)]
 Pair = tuple[Size, Size]  # the untreated, and the treated
@@ -92,21 +100,26 @@ class FollowUp(_Checked):
             numbers |= {name: each.estimate for name, each in self.treatment.effects.items()}
         return numbers
 
-    def to_json(self) -> dict[str, Any]:
-        """The single numbers come first, for other programs. `from_json` reads the rest."""
-        whole = _ADAPTER.dump_python(self, mode="json")
-        return self.figures() | {name: x for name, x in whole.items() if x or x is False}
 
-    @classmethod
-    def from_json(cls, document: Mapping[str, Any]) -> Self:
-        """Raises ValueError, TypeError or AttributeError if it is damaged."""
-        known = {each.name for each in fields(cls)}
-        given = {name: value for name, value in document.items() if name in known}
-        found = _ADAPTER.validate_python(given)
-        if not isinstance(found, cls) or not (found.treatment or _FIT.issubset(found.fit)):
-            raise ValueError("the follow-up's figures are missing")
-        return found
+def _with_figures(found: FollowUp, write: SerializerFunctionWrapHandler) -> dict[str, Any]:
+    """Put the single numbers first, where other programs find them by name."""
+    return found.figures() | without_empty(found, write)
 
 
-_FIT = frozenset({"distance", "log_likelihood", "anchor_log_likelihood", "aic"})
-_ADAPTER = TypeAdapter(FollowUp)
+def _without_figures(stored: dict[str, Any]) -> dict[str, Any]:
+    return {each.name: stored[each.name] for each in fields(FollowUp) if each.name in stored}
+
+
+def _complete(found: FollowUp) -> FollowUp:
+    needed = {"distance", "log_likelihood", "anchor_log_likelihood", "aic"}
+    if not (found.treatment or needed.issubset(found.fit)):
+        raise ValueError("the follow-up's figures are missing")
+    return found
+
+
+StoredFollowUp = Annotated[
+    FollowUp,
+    BeforeValidator(_without_figures),
+    AfterValidator(_complete),
+    WrapSerializer(_with_figures),
+]

@@ -1,0 +1,45 @@
+"""Annotations that tell pydantic how a part of a result is written to JSON and checked on reading.
+
+A field `Annotated[Array, Stored("sites", "terms")]` is written as nested lists. When it is read,
+the validation context gives the length of each named axis.
+"""
+
+from typing import Any
+
+import numpy as np
+from pydantic import SerializerFunctionWrapHandler
+from pydantic_core import CoreSchema, core_schema
+
+from bfi_flower.models.linalg import Array
+
+
+class Stored:
+    """Marks an array with these axes, whose numbers are finite and at least `lowest`.
+
+    With `gaps`, a number may be missing: it is NaN in the array and null in the file. Without
+    any axis, the array keeps the shape that it has in the file.
+    """
+
+    def __init__(self, *axes: str, gaps: bool = False, lowest: float = -np.inf) -> None:
+        self.axes, self.gaps, self.lowest = axes, gaps, lowest
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> CoreSchema:
+        written = core_schema.plain_serializer_function_ser_schema(as_lists)
+        return core_schema.with_info_plain_validator_function(self._read, serialization=written)
+
+    def _read(self, values: Any, info: core_schema.ValidationInfo) -> Array:
+        numbers, lengths = np.array(values, dtype=float), info.context or {}
+        if not self.gaps and not (np.isfinite(numbers) & (numbers >= self.lowest)).all():
+            raise ValueError("a number is missing or impossible")
+        return numbers.reshape([lengths[axis] for axis in self.axes] or numbers.shape)
+
+
+def as_lists(array: np.ndarray) -> Any:
+    """Return the array as nested lists, with None for NaN and infinity, which JSON lacks."""
+    finite = np.isfinite(array)
+    return (array if finite.all() else np.where(finite, array, np.array(None))).tolist()
+
+
+def without_empty(part: Any, write: SerializerFunctionWrapHandler) -> dict[str, Any]:
+    """Write a dataclass without its empty fields. This is for pydantic's `WrapSerializer`."""
+    return {name: value for name, value in write(part).items() if value not in (None, {}, ())}
