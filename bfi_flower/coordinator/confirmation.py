@@ -51,7 +51,7 @@ class _Model:
         margin = _CLEARLY + 4 * noise  # the noise of a log-likelihood has about that size
         best = self.best
         if best and log_posterior_at_anchor(found) < log_posterior_at_anchor(best) - margin:
-            self.best = _halfway(best, self.anchor)
+            self.best = _halfway(best, found.study.anchor)
         else:
             self.best, self.converged = found, _has_converged(found, noise_share)
         if not self.converged:

@@ -151,7 +151,7 @@ def is_blurred(judge: SumJudge, block: Block) -> bool:
         return False
     if block.name == FIT and is_exact_from_any_anchor(judge.manifest.models[block.part]):
         return False
-    return judge.has_rare_levels(block.part) if hasattr(judge, "has_rare_levels") else True
+    return judge.has_rare_levels(block.part)
 
 
 def blur(noise: Noise, terms: int) -> Noise:
