@@ -1,4 +1,33 @@
-"""Bayesian Federated Inference on Flower. The names below are the whole public surface."""
+"""Bayesian Federated Inference on Flower: one regression across hospitals that share no rows.
+
+A `Study` describes the model. `simulate` plays the whole federation on one machine, and `fit_site`
+with `combine` does its arithmetic alone. Both ways give a `Result`. The names in `__all__` are the
+whole public API.
+
+The other examples in this package go on from this one, and use its `patients`, `study` and
+`result`.
+
+>>> import numpy as np
+>>> import pandas as pd
+>>> from bfi_flower import Result, Study, combine, fit_site, simulate
+>>> rng = np.random.default_rng(0)
+>>> age, treated = rng.normal(60, 10, 900), rng.integers(2, size=900)
+>>> died = rng.logistic(size=900) < 0.05 * (age - 60) - 0.5 * treated
+>>> patients = pd.DataFrame(
+...     {"hospital": list("ABC") * 300, "age": age, "treated": treated, "died": died * 1}
+... )
+>>> study = Study(
+...     name="mortality",
+...     family="binomial",
+...     formula="died ~ age + treated",
+...     columns={"age": {"center": 60, "scale": 10}},
+... )
+>>> result = simulate(study, patients, site_column="hospital")
+>>> result.ratios().round(2)
+         ratio  lower  upper
+age       1.90   1.63   2.21
+treated   0.73   0.55   0.96
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -17,9 +17,15 @@ from bfi_flower.results.predict import error_variance, linear_predictor, to_outc
 def impute(
     model: Result, data: pd.DataFrame, *, seed: int, site: str | None = None
 ) -> pd.DataFrame:
-    """A copy of `data` with one random draw of `model`'s outcome, wherever that is missing.
+    """Return a copy of `data` in which each missing value of `model`'s outcome is drawn at random.
 
     The parameters are drawn from their posterior first, as Rubin's rules require.
+
+    Args:
+        model: The result of a gaussian, binomial or poisson study of the column to fill in.
+        data: One site's table, with that study's covariates. It may lack the column altogether.
+        seed: The seed of the draw. Use another one for each imputation.
+        site: The site's name, if some term of `model` differs by site.
     """
     record, spec = record_of(model), model.study.model
     if spec.is_survival or spec.r_bfi:
@@ -53,10 +59,14 @@ def impute(
 
 
 def pool_imputations(results: Sequence[Result], alpha: float = 0.05) -> pd.DataFrame:
-    """Rubin's rules: the mean estimate, with variance W + (1 + 1/m) B, and Student's t.
+    """Pool the results of one study on several imputed data sets, by Rubin's rules.
 
-    Of a plan it pools the main model; pass `result.models[name]` for another. Each warning
-    of the results is issued as a Python warning, and stands in the table's `attrs["warnings"]`.
+    Returns a DataFrame by term, with the columns estimate, sd, lower, upper, t, p, df and
+    missing_information. The estimate is the mean over the m results, its variance is W + (1 + 1/m)
+    B, and the 1 - alpha interval is Student's.
+
+    It pools the main model; pass each `result.models[name]` to pool another. Each warning of the
+    results is issued as a Python warning, and stands in the table's `attrs["warnings"]`.
     """
     m = len(results)
     if m < 2 or any(not each.params.index.equals(results[0].params.index) for each in results):

@@ -1,4 +1,4 @@
-"""The result, as users hold it. Names follow statsmodels where it has one."""
+"""`Result`, through which users read a fitted model. Names follow statsmodels where it has one."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -26,21 +26,33 @@ from bfi_flower.tables.table import ReadOptions
 
 
 class Result:
-    """Made by `simulate`, `combine`, `BFIStrategy` or `Result.load`.
+    """The combined fit of a study, with its tests, predictions and report.
 
-    Tables of estimates have the columns estimate, sd, lower, upper, z and p. Where intervals are
-    Student's, as under random effects or clustered errors, z is a t and the column df follows.
+    Get one from `simulate`, `combine`, `BFIStrategy` or `Result.load`.
 
-    study, method: what was run.
-    n: the number of patients analysed.
-    included: the names of the sites that the result rests on.
-    left_out: each other site, with the reason.
-    warnings: what may be wrong with the numbers, and the remedy; the gravest first.
-    models: a Result for each entry of [models] that has one.
-    withheld: each other entry of [models], with the reason.
-    dispersion: Pearson's χ² over its degrees of freedom, for counts under robust errors.
-    rounds: how many rounds the result rests on; 1 but for the follow-ups of `confirm`.
-    converged: under `confirm`, whether the last follow-up confirmed the fit; else None.
+    A table of estimates is a DataFrame with the columns estimate, sd (the standard error), lower
+    and upper (the ends of the 1 - alpha interval), z, and p (two-sided, against zero). Where the
+    intervals are Student's, as under random effects or clustered errors, z is a t statistic and the
+    column df follows.
+
+    A method raises StudyError if the study did not ask for what it needs, and PrivacyError if the
+    privacy mode or the disclosure rules withheld it.
+
+    Attributes:
+        study: The study that was run.
+        method: "bfi" for the closed forms, or "refined".
+        n: The number of patients analysed.
+        included: The names of the sites that the result rests on.
+        left_out: Each other site, with the reason.
+        warnings: What may be wrong with the numbers, and the remedy. The gravest comes first.
+        models: A Result for each entry of [models] that has one.
+        withheld: Each other entry of [models], with the reason.
+        dispersion: Pearson's χ² over its degrees of freedom, for counts under robust errors.
+        rounds: How many rounds the result rests on. It is 1 unless the study sets `confirm`.
+        converged: Under `confirm`, whether the last follow-up confirmed the fit. Otherwise None.
+
+    >>> result.n, result.included, result.left_out
+    (900, ['A', 'B', 'C'], {})
     """
 
     def __init__(self, record: Record) -> None:
@@ -59,103 +71,170 @@ class Result:
 
     @classmethod
     def load(cls, path: StrPath) -> Self:
-        """Read what `save` or `--json` wrote, in this release or an earlier one."""
+        """Read the result that `save` or `--json` wrote at `path`, in this or an earlier release.
+
+        Raises DataError if the file is damaged or is no result.
+
+        >>> result.save("result.json")
+        >>> Result.load("result.json").params.equals(result.params)
+        True
+        """
         return cls(load_record(path))
 
     def save(self, path: StrPath) -> None:
-        """Write the result file, which is enough by itself to report and predict."""
+        """Write the result file to `path`. That file is enough by itself to report and predict."""
         write_atomic(path, self.to_json())
 
     def to_json(self) -> str:
-        """The text of the result file (docs/formats.md)."""
+        """Return the text of the result file, whose keys are listed in docs/formats.md."""
         return file.to_json(self._record)
 
     # Estimates and tests
 
     def table(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row a parameter, with its 1 - alpha interval and a two-sided test against zero."""
+        """Return the table of estimates, with one row for each parameter.
+
+        >>> result.table()[["estimate", "sd", "lower", "upper"]].round(2)
+                   estimate    sd  lower  upper
+        Intercept      0.07  0.10  -0.12   0.27
+        age            0.64  0.08   0.49   0.79
+        treated       -0.32  0.14  -0.59  -0.04
+        """
         return estimates.table(self._record, alpha)
 
     @property
     def params(self) -> pd.Series:
-        """The estimates by term, for the columns as the study centres and scales them."""
+        """The estimates as a Series by term, for the columns as the study scales them."""
         return self.table()["estimate"]
 
     @property
     def bse(self) -> pd.Series:
-        """The standard errors of `params`."""
+        """The standard errors of `params`, as a Series by term."""
         return self.table()["sd"]
 
     @property
     def tvalues(self) -> pd.Series:
-        """Each estimate over its standard error."""
+        """Each estimate over its standard error, as a Series by term."""
         return self.table()["z"]
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values of the Wald tests against zero."""
+        """The two-sided p-values of the Wald tests against zero, as a Series by term."""
         return self.table()["p"]
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Credible intervals, with the columns 0 and 1 as in statsmodels."""
+        """Return each term's 1 - alpha credible interval, in columns 0 and 1 as in statsmodels."""
         return self.table(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
 
     def cov_params(self) -> pd.DataFrame:
-        """The whole covariance. With per-site terms it grows with the square of the sites."""
+        """Return the covariance of `params`, as a square DataFrame.
+
+        With per-site terms, its size grows with the square of the number of sites.
+        """
         posterior = self._record.posterior
         cov = posterior.covariance(posterior.select(np.arange(len(posterior.theta))))
         return pd.DataFrame(cov, posterior.layout.names, posterior.layout.names)
 
     def ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Odds, rate or hazard ratios of the covariates, with intervals."""
+        """Return the covariates' odds, rate or hazard ratios, as columns ratio, lower and upper.
+
+        A ratio is for one step of the column as the study scales it: here, ten years of age.
+
+        >>> result.ratios().loc["age"].round(2).to_dict()
+        {'ratio': 1.9, 'lower': 1.63, 'upper': 2.21}
+        """
         return estimates.ratios(self._record, alpha)
 
     def contrast(self, weights: Any, alpha: float = 0.05) -> pd.DataFrame:
-        """Linear contrasts: `{"age": 1, "sex[M]": -1}`, a list of such, or a matrix."""
+        """Return a table of estimates of linear combinations of the parameters.
+
+        `weights` is a dict of weights by term, a list of such dicts, or a matrix with one column
+        for each entry of `params`. The rows of the table are named c0, c1 and so on.
+
+        >>> result.contrast({"age": 2, "treated": 1})[["estimate", "sd"]].round(2)
+            estimate   sd
+        c0      0.96  0.2
+        """
         R = wald.restrictions(self._record, weights)
         return wald.contrasts(self._record, [f"c{i}" for i in range(len(R))], R, alpha)
 
     def wald_test(self, hypothesis: Any, value: Any = 0.0) -> wald.WaldTest:
-        """Test jointly that terms (by name) or contrasts (as for `contrast`) equal `value`."""
+        """Test jointly that some terms or contrasts equal `value`.
+
+        `hypothesis` is a term's name, a list of names, or weights as for `contrast`. The name of a
+        column stands for all its levels. Returns the `statistic`, its `df` and the `pvalue`.
+
+        >>> test = result.wald_test(["age", "treated"])
+        >>> round(test.statistic, 1), test.df
+        (69.1, 2)
+        """
         return wald.wald_test(self._record, wald.restrictions(self._record, hypothesis), value)
 
     def descriptives(self) -> pd.DataFrame:
-        """Pooled means and standard deviations as recorded; for a level, its share."""
+        """Return the pooled mean and sd of each column, in its recorded units.
+
+        For a level of a categorical column, the mean is its share of the rows. The study must set
+        `descriptives = true`.
+        """
         return descriptives.descriptives(self._record)
 
     def standardized(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The refit on z-scores. Raises StudyError for a term that would change the model."""
+        """Return the table of estimates that a refit on the pooled z-scores would give.
+
+        The study must set `descriptives = true`. Raises StudyError if standardising a term would
+        change the model, as for an interaction without its main effects.
+        """
         return standardized(self._record, alpha)
 
     # An analysis plan
 
     def flow(self) -> dict[str, Any]:
-        """Patients by name: rows, ineligible, incomplete, analysed and events; None if not sent.
+        """Return the counts of the patient flow diagram, as a dict.
 
-        Also `sites` and `incomplete_by_column`, and in a simulation `refused`.
+        The keys are rows, ineligible, incomplete, incomplete_by_column, analysed, events and sites,
+        and in a simulation also refused. None stands for a count that the sites did not send.
         """
         return flow(self._record)
 
     def table_one(self) -> pd.DataFrame:
-        """The columns of [describe], overall and by group. Rows are (column, statistic)."""
+        """Return Table 1: the columns listed under [describe], overall and by group.
+
+        Rows are (column, statistic). With groups, the column smd holds the standardised difference
+        between them. The last two columns say how many sites and patients a row rests on.
+        """
         return table_one(self._record)
 
     def life_table(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Kaplan-Meier survival at the times of [describe]. Rows are (group, time)."""
+        """Return the Kaplan-Meier survival at the times listed under [describe].
+
+        Rows are (group, time). The columns count the patients at risk, the events and the
+        censorings, and give the survival with its standard error and 1 - alpha interval.
+        """
         return life_table(self._record, alpha)
 
     def compare_models(self, name: str, other: str | None = None) -> wald.WaldTest:
-        """A Wald test of the terms that one model has beyond another, by default the main one."""
+        """Test the terms that the larger of two nested models has beyond the smaller.
+
+        `name` and `other` are entries of [models], and `other` is the main model by default.
+        Returns a Wald test's `statistic`, `df` and `pvalue`.
+        """
         return nested.compare(*(nested.further(self._record, each) for each in (name, other)))
 
     # A follow-up study
 
     def validation(self, alpha: float = 0.05) -> dict[str, Any]:
-        """A follow-up's figures by name, such as `distance` and `auc`, and its tables."""
+        """Return what a follow-up study found, as a dict by name.
+
+        It holds single numbers, such as `distance` and `auc`, and DataFrames, such as
+        `calibration`. docs/follow-up.md lists them.
+        """
         return follow_up.validation(self._record.follow_up, alpha)
 
     def treatment_effect(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Under [treatment]: each arm's mean, their difference and ratios, with intervals."""
+        """Return a table of each arm's mean outcome, and of their difference and ratios.
+
+        The study must have a [treatment]. The sd of a ratio is that of its logarithm.
+        """
         return follow_up.treatment_effect(self._record.follow_up, alpha)
 
     def follow_up(
@@ -163,10 +242,17 @@ class Result:
         study: Study | Mapping[str, Any] | None = None,
         times: Sequence[float] | None = None,
     ) -> Study:
-        """The study that has this result as its anchor. `times` is for a Cox model's baseline.
+        """Return the follow-up study that evaluates this result's estimates at the sites.
 
-        A loaded result holds no keys, so pass its `study` to run the follow-up at the sites. For
-        a [treatment] whose propensity model this is, pass that study's keys as a dict.
+        Args:
+            study: The study to start from, by default this result's. A loaded result holds no
+                keys, so pass the original study to run the follow-up at real sites. If this
+                result is the propensity model of a [treatment], pass that study's keys as a dict.
+            times: For a Cox model, the times at which to estimate the baseline hazard.
+
+        >>> validated = simulate(result.follow_up(), patients, site_column="hospital")
+        >>> round(validated.validation()["auc"], 2)
+        0.67
         """
         study = self.study if study is None else study
         settings = study.settings() if isinstance(study, Study) else study
@@ -175,59 +261,95 @@ class Result:
     # Other estimators
 
     def comparison(self) -> pd.DataFrame:
-        """Beside the pooled fit on all patients, the weighted average and the largest site.
+        """Return each estimate beside those of the pooled fit and of two simpler estimators.
 
-        `distance` is in pooled sds. The columns with `_included` leave out the sites that refused.
+        It needs `simulate(..., compare=True)`. The column pooled is the fit on all patients, and
+        distance is the gap from it in its standard errors. The columns with `_included` leave out
+        the sites that refused. weighted_average and largest_site are the simpler estimators.
         """
         return estimates.comparison(self._record)
 
     @property
     def closed_form_distance(self) -> float | None:
-        """For a refined result: the closed forms' largest distance from it, in its sds."""
+        """How far the closed forms lie from this refined result, or None if it is not refined.
+
+        It is the largest difference over the parameters, in this result's standard errors.
+        """
         return estimates.closed_form_distance(self._record)
 
     # Sites
 
     def heterogeneity(self) -> pd.DataFrame:
-        """Cochran's Q, its df and p, and I2, for each term."""
+        """Return a test of whether the sites differ, with one row for each term.
+
+        The columns are Cochran's Q, its df and p, and I2. It needs the sites' own fits, which only
+        sealed mode shows.
+
+        >>> result.heterogeneity().round(2)
+                      Q  df     p    I2
+        Intercept  2.35   2  0.31  0.15
+        age        0.44   2  0.80  0.00
+        treated    1.97   2  0.37  0.00
+        """
         return by_site.heterogeneity(self._record)
 
     def random_effects(self, alpha: float = 0.05) -> pd.DataFrame:
-        """For each random term: its sd between sites with a 95% interval, p against an sd of zero,
-        and the 1 - alpha interval in which the term lies at a new site.
+        """Return how much each random term varies between sites, with one row for each term.
+
+        sd is the standard deviation between sites, lower and upper are its 95% interval, and p
+        tests it against zero. prediction_lower and prediction_upper are the 1 - alpha interval in
+        which the term lies at a new site.
         """
         return by_site.random_effects(self._record, alpha)
 
     def site_effects(self, term: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
-        """Each site's shrunken departure from a random term's mean; by default the first term's."""
+        """Return each site's shrunken departure from the mean of a random term.
+
+        `term` is the first random term by default. The table has one row for each site, and the
+        columns estimate, sd, lower and upper.
+        """
         return by_site.site_effects(self._record, term, alpha)
 
     def site_estimates(self, term: str, alpha: float = 0.05) -> pd.DataFrame:
-        """Each site's own estimate of one term."""
+        """Return a table of each site's own estimate of `term`, with the site's size as `n`."""
         return by_site.estimates(self._record, term, alpha)
 
     def site_difference(
         self, site: str, other: str | None = None, alpha: float = 0.05
     ) -> pd.DataFrame:
-        """One site's estimates minus another's, or minus those of all other sites combined."""
+        """Return a table of the estimates of `site` minus those of `other`, by term.
+
+        Without `other`, the site is compared with all the other sites combined.
+        """
         return by_site.difference(
             self._record, str(site), other if other is None else str(other), alpha
         )
 
     def against_reference(self, reference: str, alpha: float = 0.05) -> pd.DataFrame:
-        """Per-site or per-group terms as differences from one site or group."""
+        """Return a table of the per-site or per-group terms minus those of `reference`.
+
+        `reference` is the name of a site or of a group of sites.
+        """
         return by_site.against_reference(self._record, str(reference), alpha)
 
     def site_line(
         self, covariates: str | Sequence[str], term: str = "Intercept", alpha: float = 0.05
     ) -> pd.DataFrame:
-        """The least-squares line of a per-site term on numeric site attributes."""
+        """Regress a per-site term on numeric attributes of the sites, by least squares.
+
+        `covariates` names attributes under [sites]. The table has a row for the line's intercept,
+        named after `term`, and one for each slope. It has the column t in the place of z.
+        """
         return by_site.line(
             self._record, [covariates] if isinstance(covariates, str) else covariates, term, alpha
         )
 
     def site_terms(self, fit: SiteFit, alpha: float = 0.05) -> pd.DataFrame:
-        """A site's per-site terms. Masks withhold them from all but that site."""
+        """Return a table of one site's per-site terms, given that site's `fit` from `fit_site`.
+
+        In masked and trustee mode the result does not hold these terms, so only the site itself can
+        work them out, by this method.
+        """
         return by_site.own(self._record, fit, alpha)
 
     # Prediction
@@ -243,13 +365,26 @@ class Result:
         alpha: float = 0.05,
         read: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
-        """For each row of a DataFrame or file: prediction, lower and upper (docs/python.md).
+        """Return the columns prediction, lower and upper for each row of `data`.
 
-        site, site_column: where the patients are, if some term differs by site. Under random
-            effects, patients of no site or of an unknown one are taken to be at a new site.
-        times: for a parametric survival family, when to give the survival.
-        observation: for a linear model, an interval for one patient instead of for the mean.
-        read: as [read] in a site file.
+        The prediction is a mean, a probability, an expected count, a survival probability or a
+        relative hazard, by family (docs/python.md). A row with a missing covariate gets NaN.
+
+        Args:
+            data: A DataFrame or the path of a file, with the model's covariates.
+            site: The site of all these patients, if some term differs by site. Under random
+                effects, patients of no site or of an unknown one are taken to be at a new site.
+            site_column: The column that names each patient's site, in the place of `site`.
+            times: When to give the survival, for a parametric survival family, or for a Cox
+                model whose follow-up estimated the baseline.
+            observation: For a linear model, give the interval for one patient, not for the mean.
+            alpha: The intervals cover 1 - alpha.
+            read: How to read the file, as under [read] in a site file.
+
+        >>> result.predict(pd.DataFrame({"age": [50, 80], "treated": [1, 0]})).round(2)
+           prediction  lower  upper
+        0        0.29   0.24   0.35
+        1        0.79   0.73   0.85
         """
         record = self._record
         predictions.check_options(record, times, observation)
@@ -259,21 +394,21 @@ class Result:
     # Display
 
     def summary(self) -> str:
-        """What the command prints: the tables of the report, and the warnings."""
+        """Return the text that the command prints: the report's tables, and the warnings."""
         return summary(self._record)
 
     def plot(self, ax: Any = None) -> Any:
-        """A forest plot, on these matplotlib Axes or on new ones. Returns the Axes."""
+        """Draw a forest plot on the matplotlib Axes `ax`, or on new ones, and return the Axes."""
         from bfi_flower.report.forest import plot
 
         return plot(self._record, ax)
 
     def to_csv(self, path: StrPath, *, sites: bool = True) -> None:
-        """The coefficients of every model. With `sites=False` it leaves out per-site terms."""
+        """Write every model's coefficients to `path`. `sites=False` leaves out per-site terms."""
         write_atomic(path, coefficient_csv(self._record, sites))
 
     def to_html(self, path: StrPath, *, sites: bool = True) -> None:
-        """The report. With `sites=False` it holds no estimate of any single site."""
+        """Write the report to `path`. With `sites=False` it has no estimate of any single site."""
         from bfi_flower.report.html import page
 
         write_atomic(path, page(self._record, sites))
@@ -288,5 +423,5 @@ class Result:
 
 
 def record_of(result: Result) -> Record:
-    """For the package's own use: what a result holds."""
+    """Return the record behind a result. This is for the package's own use."""
     return result._record

@@ -25,10 +25,22 @@ def combine_arrays(
     n: Sequence[int] | None = None,
     heterogeneity: Mapping[str, str] | None = None,
 ) -> Result:
-    """Combine each site's MAP estimate, its curvature (prior included) and its prior precision.
+    """Combine the sites' fits of any parametric model by the closed forms, and return a `Result`.
 
-    A Lambda is a matrix, or a number for that times the identity. `combined_precision` defaults
-    to the Lambda that all sites share. `sites` holds their names, or maps each to its attributes.
+    Args:
+        theta_hats: Each site's posterior mode.
+        A_hats: Each site's curvature of the negative log posterior there, prior included.
+        Lambdas: Each site's prior precision: a matrix, or a number for that times the identity.
+        combined_precision: The prior precision of the combined fit. By default it is the Lambda
+            that all sites share.
+        terms: The names of the parameters. By default they are theta1, theta2 and so on.
+        sites: The names of the sites, or a mapping from each name to the site's attributes.
+        n: Each site's number of patients.
+        heterogeneity: The terms that differ between sites, as under [heterogeneity] in a study.
+
+    >>> from bfi_flower import combine_arrays
+    >>> combine_arrays([[1.0], [2.0]], [[[30.0]], [[10.0]]], [0.01, 0.01]).params.round(2).to_dict()
+    {'theta1': 1.25}
     """
     count = len(theta_hats)
     names = [str(site) for site in (range(1, count + 1) if sites is None else sites)]

@@ -51,7 +51,20 @@ class Attendance:
 
 
 def combine(study: Study, fits: Iterable[SiteFit], *, method: str | None = None) -> Result:
-    """Combine fits from `fit_site`. The study's `method` holds unless one is given."""
+    """Combine the sites' fits into one `Result`.
+
+    Args:
+        study: The study under which the fits were made.
+        fits: One fit from `fit_site` for each site.
+        method: "bfi" or "refined", in the place of the study's own method.
+
+    Raises DataError for a fit of another study or for two fits of one site, and TooFewSitesError if
+    there are fewer fits than the study needs.
+
+    >>> fits = [fit_site(study, rows, site=name) for name, rows in patients.groupby("hospital")]
+    >>> combine(study, fits).params.round(2).to_dict()
+    {'Intercept': 0.07, 'age': 0.64, 'treated': -0.32}
+    """
     by_site: dict[str, SiteFit] = {}
     for fit in fits:
         if fit.site in by_site:

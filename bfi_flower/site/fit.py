@@ -11,9 +11,22 @@ from bfi_flower.tables.read import Data
 
 
 def fit_site(study: Study, data: Data, site: str = "site") -> SiteFit:
-    """One site's `theta_hat`, `A_hat`, `Lambda` and `n`, from a DataFrame or a file.
+    """Fit the study's model to one site's table, for `combine`.
 
-    This is the arithmetic alone: no policy is applied and nothing is encrypted.
+    This is the arithmetic alone: no disclosure rule is applied and nothing is encrypted.
+
+    Args:
+        study: The study, whose model and prior are used.
+        data: A DataFrame, or the path of a file.
+        site: The site's name. Fits that are combined need different names.
+
+    Returns:
+        A fit with the posterior mode `theta_hat`, the curvature `A_hat` of the negative log
+        posterior there, the prior precision `Lambda`, the number of patients `n`, and `notes`.
+
+    >>> fit = fit_site(study, patients[patients.hospital == "A"], site="A")
+    >>> fit.n, fit.theta_hat.round(2).tolist()
+    (300, [0.2, 0.67, -0.53])
     """
     check_site_name(str(site))
     rows = study_rows(study, data, id_column=study.id)
