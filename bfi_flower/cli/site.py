@@ -100,17 +100,21 @@ def revoke(study: StudyFile, config: SiteConfig) -> None:
 
 @app.command()
 def fit(
-    study: StudyFile,
+    study: Annotated[Path, Argument(help="The study file, or the request for a follow-up of it.")],
     config: SiteConfig,
     out: Annotated[Path, Option(help="The payload file, such as north.bfi.")],
     data: OtherData = None,
 ) -> None:
     """Write the sealed payload to a file, to be sent by any means."""
-    loaded, site = _load(study, config, data)
+    from bfi_flower.site.site import Site
+    from bfi_flower.study.rounds import load_request
+    from bfi_flower.study.study import Study
+
+    asked, site = load_request(study), Site(config, (lambda: data) if data else None)
     kept = site.config
     records = (kept.ledger, site.ledger.witness.path, kept.approvals)
     protect(out, study, config, data, kept.data, kept.key, *records)
-    write_atomic(out, site.release(loaded))
+    write_atomic(out, site.release(asked) if isinstance(asked, Study) else site.follow_up(asked))
     say(f"Wrote {out}. Only the coordinator can open it.")
 
 

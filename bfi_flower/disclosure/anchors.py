@@ -15,6 +15,7 @@ import numpy as np
 
 from bfi_flower.models.by_patient import by_patient
 from bfi_flower.study.design import Values
+from bfi_flower.study.rounds import RoundStudy
 from bfi_flower.study.study import Study
 from bfi_flower.text import fold
 
@@ -33,6 +34,8 @@ def anchor_mark(study: Study) -> AnchorMark | None:
     settings = study.settings()
     shaping = ("family", "formula", "columns", "survival", "heterogeneity", "anchor")
     text = json.dumps([settings.get(key) for key in shaping], sort_keys=True)
+    if isinstance(study, RoundStudy):  # aimed_anchors.py compares a study's own follow-ups
+        text = study.round.of
     return {
         "covariates": sorted(map(fold, study.model.formula.covariates)),
         "digest": hashlib.sha256(text.encode()).hexdigest(),

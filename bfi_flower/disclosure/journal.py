@@ -57,7 +57,9 @@ class Journal:
                     f"{self.IF_DAMAGED}"
                 )
             if entry.get("format") not in range(1, self.FORMAT + 1):
-                raise PrivacyError(f"{self.path} needs a newer bfi-flower. Upgrade.")
+                raise PrivacyError(
+                    f"{self.path} needs a newer bfi-flower. Upgrade.", code="bad_setup"
+                )
             yield entry
 
     def entries(self) -> list[Entry]:

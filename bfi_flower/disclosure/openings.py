@@ -18,6 +18,7 @@ from bfi_flower.disclosure.witnessed import DAMAGE, WitnessedLedger
 from bfi_flower.errors import PrivacyError
 from bfi_flower.payload.reasons import SHUT
 from bfi_flower.study.checks import MIN_MASKED_SITES
+from bfi_flower.study.rounds import RoundStudy
 from bfi_flower.study.study import Study
 from bfi_flower.text import listing
 
@@ -147,7 +148,7 @@ class Openings(WitnessedLedger):
             without_rows=without_rows,
             pooled=[each.to_json() for each in earlier.released],
             findings=_stored(earlier.shut),
-            anchor=anchor_mark(study),
+            anchor=None if isinstance(study, RoundStudy) else anchor_mark(study),  # it is blurred
             kept=kept,
             opening=base64.b64encode(sealed).decode(),
         )
@@ -165,12 +166,12 @@ class Openings(WitnessedLedger):
             text = f"{what} If there is none, an override records the loss."
             raise self.refusal(Finding(DAMAGE, frozenset(unrecorded), text, DamageError.code))
 
-        # A refusal by the sketches tells that two sets differ, whichever study it comes from.
+        # A refusal by the ledger tells that two sums differ, whichever study it comes from.
         refused = {
             e["request"]
             for e in entries
             if e["kind"] == "refusal"
-            and (e["digest"] == study.digest or (e["code"] == "ledger" and e["pooled"]))
+            and (e["digest"] == study.digest or e["code"] == "ledger")
             and e["request"] not in kept
         } - Accepted(entries).items["refusals"]
         if len(refused) >= MAX_REFUSALS:

@@ -172,7 +172,7 @@ class _Node:
         assert isinstance(study, RoundStudy)
         earlier, self._earlier = self._earlier, [*self._earlier, asked]
         rows = partial(rows_again, approved, self.rows, self.hidden)
-        payload = Discretion(study, site.policy, site._payload).answer(rows)
+        payload = Discretion(study, site.policy, site.payload).answer(rows)
         check_aim(approved, study, earlier, self.name, self.rows, site.policy)
         return payload
 

@@ -21,6 +21,8 @@ SHUT = {
         "its patients, or those at one level, are nearly those of an earlier study. Choose the "
         "same patients as then, or ask the trustee, whose `approve` shows the finding"
     ),
+    "far_anchor": "the anchor of the follow-up lies far from the trustee's own estimate",
+    "other_rows": "the follow-up is not of the patients of the first round",
     "little_noise": "the study has less noise than the rules ask (min_noise). Raise `noise`",
     "overlap": "with another part of the plan it would single out a few patients. Drop one",
     "withheld": "one or two sites withheld it, and the difference would show their numbers",
@@ -62,6 +64,8 @@ REFUSED = {
         "a site is in an earlier opening. Combine with all the openings that you hold. For "
         "refreshed exports, give the study a new name"
     ),
+    "rounds": "the study has had as many follow-ups as were approved",
+    "other_sites": "a follow-up must be over just the sites of the first round",
     "few_sites": "too few sites answered for an opening. Wait for more",
     "openings": "the study has had all its openings",
     "ledger": (

@@ -65,13 +65,13 @@ class SimulatedSite:
 
     def answer(self, digest: str) -> bytes:
         """Where a real site would say `too_few_rows` for another cause, this one gives that."""
-        discretion = Discretion(self.roster.study, self.policy, self._payload)
+        discretion = Discretion(self.roster.study, self.policy, self.payload)
         if not discretion.defers:
-            return self._payload(self.rows, {})
+            return self.payload(self.rows, {})
         payload, self.hidden = discretion.answer(lambda: self.rows), discretion.hidden
         return payload
 
-    def _payload(self, rows: Rows, hidden: Hidden) -> bytes:
+    def payload(self, rows: Rows, hidden: Hidden) -> bytes:
         manifest, answer = self.manifest or Manifest(self.roster.study), Answer()
         if TOP not in hidden:
             answer = permitted_answer(manifest, self.name, rows, self.policy)

@@ -8,6 +8,7 @@ from bfi_flower.errors import BFIError
 from bfi_flower.methods.robust.count_variance import variance_notes
 from bfi_flower.site.decision import Decision, check_study
 from bfi_flower.site.discretion import TooFewError, told
+from bfi_flower.site.rounds import about_follow_ups
 from bfi_flower.site.share import leaves_rules_to_trustee
 from bfi_flower.site.signed import signed_settings, unusual
 from bfi_flower.site.site import Site
@@ -47,6 +48,7 @@ def review(site: Site, study: Study) -> Review:
     ]
     sections[_UNUSUAL] = [*noise_notes(study), *unusual(study, {})]
     sections["What leaves"] = what_leaves(roster)
+    sections |= about_follow_ups(study, site.config.policy)
     title = "Who learns what" if study.has_trustee else "Who can open it"
     sections[title] = who_can_open(roster, site.name, site.config.policy)
     if not site.has_data:

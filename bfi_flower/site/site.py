@@ -19,8 +19,10 @@ from bfi_flower.result import Result, record_of
 from bfi_flower.site.decision import Decider, Decision
 from bfi_flower.site.discretion import told
 from bfi_flower.site.own_terms import site_terms
+from bfi_flower.site.rounds import answer_round
 from bfi_flower.site.row_sets import RowSets
 from bfi_flower.site.site_file import SiteFile
+from bfi_flower.study.rounds import Round
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP
 from bfi_flower.tables.plan_rows import study_rows
@@ -38,6 +40,8 @@ class Answering(Protocol):
     def name(self) -> str: ...
 
     def answer(self, digest: str) -> bytes: ...
+
+    def follow_up(self, asked: Round) -> bytes: ...
 
 
 class Site:
@@ -57,6 +61,10 @@ class Site:
 
     def answer(self, digest: str) -> bytes:
         return self.release(self.approvals.require(digest))
+
+    def follow_up(self, asked: Round) -> bytes:
+        """One of the follow-ups that an approved study has declared."""
+        return answer_round(asked, self.approvals, self._decider, self.rows)
 
     def release(self, study: Study) -> bytes:
         self.approvals.require(study.digest)

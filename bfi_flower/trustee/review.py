@@ -11,6 +11,7 @@ from bfi_flower.disclosure.openings import MAX_OPENINGS, first_opening_needs
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.views import spoken
 from bfi_flower.text import counted, printable
+from bfi_flower.trustee.rounds import about_follow_ups
 
 
 def review(roster: Roster, findings: Sequence[Finding]) -> str:
@@ -44,6 +45,7 @@ def review(roster: Roster, findings: Sequence[Finding]) -> str:
             "So you see the pooled estimate, but no single site's numbers. Never give your key or "
             "these sums to the coordinator.",
         ],
+        **about_follow_ups(study),
         f"The roster of {counted(count, 'site')}": [
             "Confirm by another channel that each key is a real hospital's. A coordinator who "
             "makes up sites can subtract them from the sum.",

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Self
 
-from bfi_flower.channels.trustee.messages import requested_digest
+from bfi_flower.channels.trustee.messages import requested_digest, requested_round
 from bfi_flower.crypto.keys import TrusteeKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.approvals import Approvals
@@ -15,11 +15,13 @@ from bfi_flower.disclosure.verdict import failed, judge_noise
 from bfi_flower.disclosure.witness import Witness, default_witness
 from bfi_flower.errors import PrivacyError, StudyError
 from bfi_flower.files import StrPath
+from bfi_flower.study.rounds import round_study
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.settings import Section, load_toml, validating
 from bfi_flower.study.study import Study
 from bfi_flower.trustee.opening import opening_for
 from bfi_flower.trustee.review import review
+from bfi_flower.trustee.rounds import check_round
 
 
 class TrusteeFile(Section):
@@ -74,7 +76,8 @@ class Trustee:
 
         `seed` settles the noise, for a simulation only.
         """
-        digest = requested_digest(request)
+        digest, asked = requested_digest(request), requested_round(request)
+        digest = asked.of if asked else digest
         study = self.approvals.find(digest)
         if study is None:
             raise PrivacyError(
@@ -85,10 +88,11 @@ class Trustee:
         # A study that was approved before a rotation names the key of that time.
         named = Roster(study).trustee
         key = next((each for each in self.key.history if each.public == named), self.key)
-        roster = self._roster(study, key)
+        roster = self._roster(round_study(study, asked) if asked else study, key)
 
         def opener(history: History) -> Opened:
-            again = self.ledger.other_anchor(roster)
+            check_round(roster, request, key, self.approvals, self.ledger, history)
+            again = not asked and self.ledger.other_anchor(roster)
             return opening_for(roster, request, key, history, second_anchor=again, seed=seed)
 
         return self.ledger.open(roster, request, opener)
