@@ -34,8 +34,8 @@ def anchor_mark(study: Study) -> AnchorMark | None:
     settings = study.settings()
     shaping = ("family", "formula", "columns", "survival", "heterogeneity", "anchor")
     text = json.dumps([settings.get(key) for key in shaping], sort_keys=True)
-    if isinstance(study, RoundStudy):  # aimed_anchors.py compares a study's own follow-ups
-        text = study.round.of
+    if isinstance(study, RoundStudy):  # aimed_anchors.py compares these with one another
+        text = "a study's own follow-up"
     return {
         "covariates": sorted(map(fold, study.model.formula.covariates)),
         "digest": hashlib.sha256(text.encode()).hexdigest(),
