@@ -181,7 +181,7 @@ def _tables(manifest: Manifest, sums: Sequence[Sum], with_rows: int | None) -> P
         numbers = found.get("sums", found.get("counts", np.empty(0)))
         numbers = numbers.reshape(rows, groups, -1).swapaxes(0, 1).reshape(groups, -1)
         sites = round(found[f"sites of {block}"][0])
-        return Summed(numbers, min(sites, with_rows or sites))
+        return Summed(min(sites, with_rows or sites), numbers)
 
     columns = {}
     for name in study.describe.columns:

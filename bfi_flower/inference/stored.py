@@ -4,13 +4,15 @@ A field `Annotated[Array, Stored("sites", "terms")]` is written as nested lists.
 the validation context gives the length of each named axis.
 """
 
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import SerializerFunctionWrapHandler
+from pydantic import Field, PlainSerializer, SerializerFunctionWrapHandler
 from pydantic_core import CoreSchema, core_schema
 
 from bfi_flower.models.linalg import Array
+
+Count = Annotated[int, Field(ge=0, lt=2**53), PlainSerializer(int)]
 
 
 class Stored:

@@ -5,31 +5,24 @@ the name of a field of `Record` is copied both ways, so a new field needs only i
 """
 
 from dataclasses import dataclass, fields
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, SerializeAsAny, WrapSerializer
+from pydantic import BaseModel, ConfigDict, Field, WrapSerializer
 
 from bfi_flower.inference.heterogeneity import LocalEstimates
-from bfi_flower.inference.stored import Stored, without_empty
+from bfi_flower.inference.stored import Count, Stored, without_empty
 from bfi_flower.inference.uncertainty import Uncertainty
 from bfi_flower.models.linalg import Array
 from bfi_flower.results.caution import Rank
-from bfi_flower.results.follow_up.findings import StoredFollowUp
+from bfi_flower.results.follow_up.findings import FollowUp, with_figures
+from bfi_flower.results.plan import PlanTables
 from bfi_flower.results.record import Confirmation, Gap, Ladder, Record, Route, Step
 
 FORMAT = 1
 
-Count = Annotated[int, Field(ge=0, lt=2**53)]
 Moments = Annotated[Array, Stored("moments")]
 Row = dict[str, Any]
 Derived = Any  # written for other programs, and not read back, since it follows from the rest
-
-
-def _by_name(figures: NamedTuple) -> Row:
-    return figures._asdict()
-
-
-BY_NAME = PlainSerializer(_by_name)
 
 
 @dataclass
@@ -44,38 +37,10 @@ class Sites:
     left_out: list[LeftOut]
 
 
-@dataclass
-class Flow:
-    """The counts of `flow` that are read back. The others follow from the rest of the file."""
-
-    ineligible: Count | None
-    incomplete: Count | None
-    incomplete_by_column: dict[str, Count] | None
-
-
 @dataclass(kw_only=True)
 class ClosedForm:
     distance: Derived = None
     estimates: Annotated[Array, Stored("parameters")]
-
-
-@dataclass(kw_only=True)
-class Comparison:
-    distance: Derived = None
-    distance_included: Derived = None
-    terms: list[Row]
-
-
-@dataclass
-class Sums:
-    sites: Count
-    numbers: Annotated[Array, Stored()]  # its shape depends on the column
-
-
-@dataclass
-class Plan:
-    columns: dict[str, Sums]
-    life: Sums | None
 
 
 @dataclass
@@ -95,7 +60,7 @@ class Document(BaseModel):
     errors: Derived = None
     n: Count
     events: Count | None
-    flow: SerializeAsAny[Flow | None] = None
+    flow: Row | None = None
     terms: list[Row]
     sites: Sites
     warnings: list[str]
@@ -109,12 +74,12 @@ class Document(BaseModel):
     pooled_n: Count | None = None
     binary_events: Count | None = None
     senders: Count | None = None
-    exact_gap: Annotated[Gap, BY_NAME] | None = None
-    confirmation: Annotated[Confirmation, BY_NAME] | None = None
-    step: Annotated[Step, BY_NAME] | None = None
-    ladder: Annotated[Ladder, BY_NAME] | None = None
+    exact_gap: Gap | None = None
+    confirmation: Confirmation | None = None
+    step: Step | None = None
+    ladder: Ladder | None = None
     closed_form: ClosedForm | None = None
-    comparison: Comparison | None = None
+    comparison: Row | None = None
     dispersion: Derived = None
     random: Derived = None
     site_effects: Derived = None
@@ -122,10 +87,10 @@ class Document(BaseModel):
     descriptives: Derived = None
     moments: tuple[Moments, Moments] | None = None
     site_lines: Derived = None
-    validation: StoredFollowUp | None = None
+    validation: Annotated[FollowUp, WrapSerializer(with_figures)] | None = None
     table_one: Derived = None
     life_table: Derived = None
-    plan: Plan | None = None
+    plan: PlanTables | None = None
     models: dict[str, Row] | None = None  # each is a Document, with axes of its own lengths
     withheld: dict[str, str] = Field(default_factory=dict)
     nested: Derived = None
@@ -136,5 +101,5 @@ class Document(BaseModel):
 # These keys are written even when they are null. Any other is then left out.
 ALWAYS = ("events", "heterogeneity", "version", "policy", "local")
 # The record holds these in another form than the file.
-_CONVERTED = ("events", "closed_form", "comparison", "plan", "models")
+_CONVERTED = ("events", "closed_form", "comparison", "models")
 COPIED = [x.name for x in fields(Record) if x.name in Document.model_fields.keys() - _CONVERTED]

@@ -1,6 +1,7 @@
 """Writes the result file: JSON that is enough by itself to report and predict."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,14 +13,11 @@ from bfi_flower.results.document import (
     COPIED,
     FORMAT,
     ClosedForm,
-    Comparison,
     Covariance,
     Document,
     LeftOut,
-    Plan,
     Row,
     Sites,
-    Sums,
 )
 from bfi_flower.results.flow import flow
 from bfi_flower.results.life_table import life_table
@@ -75,18 +73,17 @@ def _document(record: Record) -> Row:
 
 def _add_accuracy(document: Document, record: Record) -> None:
     if (ladder := record.ladder) and ladder.gap is not None and not np.isfinite(ladder.gap):
-        document.ladder = ladder._replace(gap=None)
+        document.ladder = replace(ladder, gap=None)
     if record.closed_form is not None:
         distance = estimates.closed_form_distance(record)
         document.closed_form = ClosedForm(distance=distance, estimates=record.closed_form)
     if record.comparison:
         table = estimates.comparison(record)
-        included = table.get("distance_included", table["distance"])
-        document.comparison = Comparison(
-            distance=table["distance"].max(),
-            distance_included=included.max(),
-            terms=_rows(table, "name"),
-        )
+        document.comparison = {
+            "distance": table["distance"].max(),
+            "distance_included": table.get("distance_included", table["distance"]).max(),
+            "terms": _rows(table, "name"),
+        }
 
 
 def _add_sites(document: Document, record: Record) -> None:
@@ -106,14 +103,10 @@ def _add_sites(document: Document, record: Record) -> None:
 def _add_plan(document: Document, record: Record) -> None:
     if record.moments:
         document.descriptives = _rows(descriptives.descriptives(record), "name")
-    if plan := record.plan:
-        columns = {name: Sums(int(x.sites), x.numbers) for name, x in plan.columns.items()}
-        document.plan = Plan(columns, None)
-        if columns:
-            document.table_one = _rows(table_one(record), "column", "statistic")
-        if plan.life:
-            document.plan.life = Sums(int(plan.life.sites), plan.life.numbers)
-            document.life_table = _rows(life_table(record), "group", "time")
+    if record.plan and record.plan.columns:
+        document.table_one = _rows(table_one(record), "column", "statistic")
+    if record.plan and record.plan.life:
+        document.life_table = _rows(life_table(record), "group", "time")
     if record.study.models:
         document.models = {name: _document(each) for name, each in record.models.items()}
         document.nested = [

@@ -1,6 +1,7 @@
 """Reads a result file of any release back into a record."""
 
 import json
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -12,7 +13,8 @@ from bfi_flower.inference.posterior import Posterior
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.time_grid import TimeGrid
 from bfi_flower.results.caution import Caution, Rank
-from bfi_flower.results.document import COPIED, FORMAT, Document, Flow, Plan, Row, Sums
+from bfi_flower.results.document import COPIED, FORMAT, Document, Row
+from bfi_flower.results.follow_up.findings import FollowUp
 from bfi_flower.results.plan import PlanTables, Summed, declared
 from bfi_flower.results.record import Record
 from bfi_flower.study.plan_columns import arms
@@ -39,7 +41,13 @@ def _record(study: Study, stored: Row) -> Record:
     axes = _axes(layout) | {"random terms": study.random.sum()}
     if "moments" in stored:
         axes["moments"] = len(study.moment_columns.products)
+    if "plan" in stored:
+        tables, flow = stored["plan"], stored["flow"]
+        stored["plan"] = {"columns": tables["columns"], "life": tables["life"]}
+        stored["plan"] |= {x: flow[x] for x in ("ineligible", "incomplete", "incomplete_by_column")}
     document = Document.model_validate(stored, context=axes)
+    document.plan = document.plan and _shaped(study, document.plan)
+    further = document.models or {}
     _check_agreement(document, study, layout)
     theta = _column(document.terms, "estimate", layout)
     return Record(
@@ -49,12 +57,9 @@ def _record(study: Study, stored: Row) -> Record:
         left_out={each.site: each.reason for each in document.sites.left_out},
         cautions=_cautions(document),
         closed_form=document.closed_form.estimates if document.closed_form else None,
-        comparison=_comparison(document.comparison.terms, layout) if document.comparison else None,
+        comparison=document.comparison and _comparison(document.comparison["terms"], layout),
         follow_up=document.validation,
-        plan=_plan(study, document.plan, document.flow) if document.plan else None,
-        models={
-            name: _record(study.further[name], x) for name, x in (document.models or {}).items()
-        },
+        models={name: _record(study.further[name], each) for name, each in further.items()},
         **{name: getattr(document, name) for name in COPIED},
     )
 
@@ -89,9 +94,7 @@ def _check_agreement(document: Document, study: Study, layout: Layout) -> None:
     if had_df != (errors.df is not None) or bool(document.random) != bool(random):
         raise ValueError("a part of the errors is missing")
     rounds = document.confirmation.rounds if document.confirmation else 1
-    if rounds < 1 or any(x.degree < 0 for x in (document.step, document.ladder) if x):
-        raise ValueError("a count is impossible")
-    if (study.is_follow_up or rounds > 1) and not document.validation:
+    if (study.is_follow_up or rounds > 1) and not (document.validation or FollowUp()).is_whole:
         raise ValueError("the follow-up's figures are missing")
     if sorted([*(document.models or ()), *document.withheld]) != sorted(study.models):
         raise ValueError("the models are not the study's")
@@ -121,12 +124,14 @@ def _cautions(document: Document) -> list[Caution]:
     return [Caution(*each) for each in zip(ranks, texts, strict=True)]
 
 
-def _plan(study: Study, stored: Plan, flow: Flow | None) -> PlanTables:
-    def summed(table: Sums, *shape: int, counts: int | None = None) -> Summed:
+def _shaped(study: Study, stored: PlanTables) -> PlanTables:
+    """Check a plan's tables, whose shapes depend on the study's columns and times."""
+
+    def summed(table: Summed, *shape: int, counts: int | None = None) -> Summed:
         numbers = table.numbers.reshape(len(arms(study)) + 1, *shape)
         if (numbers[:, :counts].round() < 0).any():
             raise ValueError("a count is negative")
-        return Summed(numbers, table.sites)
+        return Summed(table.sites, numbers)
 
     columns, life = {}, None
     for name, table in stored.columns.items():
@@ -138,4 +143,4 @@ def _plan(study: Study, stored: Plan, flow: Flow | None) -> PlanTables:
         by_interval = stored.life.numbers.ndim == 3  # as format 2 counted it
         shape = (3, len(study.describe.times) + 1) if by_interval else (TimeGrid(study).width,)
         life = summed(stored.life, *shape)
-    return PlanTables(**vars(flow), columns=columns, life=life)
+    return replace(stored, columns=columns, life=life)

@@ -2,7 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Annotated
 
+from pydantic import Field
+
+from bfi_flower.inference.stored import Count, Stored
 from bfi_flower.models.linalg import Array
 from bfi_flower.study.plan_columns import arms
 from bfi_flower.study.sections import Column
@@ -10,6 +14,7 @@ from bfi_flower.study.study import Study
 
 OVERALL, NO_GROUP = "overall", "missing"
 _OTHER_HEADINGS = (OVERALL, NO_GROUP, "smd", "sites", "patients")
+_IN_FLOW = Field(exclude=True)  # the result file has such a count under `flow`, not under `plan`
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,17 +27,17 @@ class Summed:
     entries, events and censorings, by the study's intervals and a last for all that follows.
     """
 
-    numbers: Array
-    sites: int
+    sites: Count
+    numbers: Annotated[Array, Stored()]
 
 
 @dataclass(frozen=True, eq=False)
 class PlanTables:
     """The flow's counts are of the main model's sites, and None if any of those withheld them."""
 
-    ineligible: int | None = None
-    incomplete: int | None = None
-    incomplete_by_column: Mapping[str, int] | None = None
+    ineligible: Annotated[Count | None, _IN_FLOW] = None
+    incomplete: Annotated[Count | None, _IN_FLOW] = None
+    incomplete_by_column: Annotated[Mapping[str, Count] | None, _IN_FLOW] = None
     columns: Mapping[str, Summed] = field(default_factory=dict)  # of Table 1, where any was sent
     life: Summed | None = None
 

@@ -4,12 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from importlib import metadata
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
+from pydantic import PositiveInt
 
 from bfi_flower.inference.heterogeneity import LocalEstimates
 from bfi_flower.inference.posterior import Posterior
+from bfi_flower.inference.stored import Count
 from bfi_flower.inference.uncertainty import Uncertainty
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.results.caution import Caution, ranked
@@ -29,7 +31,8 @@ def _installed_version() -> str | None:
         return None
 
 
-class Gap(NamedTuple):
+@dataclass(frozen=True)
+class Gap:
     """How far the closed forms lie from the exact fit of a linear model."""
 
     distance: float  # the largest over terms, in the exact fit's standard errors
@@ -37,26 +40,29 @@ class Gap(NamedTuple):
     sd_error: float  # the largest relative error of a standard error
 
 
-class Step(NamedTuple):
+@dataclass(frozen=True)
+class Step:
     """How a refined fit in trustee mode was reached, and how far it can be trusted."""
 
-    degree: int  # of the sites' polynomials; 0 where the trustee's fit is exact
+    degree: Count  # of the sites' polynomials; 0 where the trustee's fit is exact
     length: float  # from the trustee's start, in standard errors
     doubt: float  # how far an estimate may lie from the pooled fit's, in standard errors
     in_doubt: list[str]  # the terms that the warning names
 
 
-class Confirmation(NamedTuple):
+@dataclass(frozen=True)
+class Confirmation:
     """What came of a study's own follow-ups."""
 
-    rounds: int  # that the result rests on, with the first
+    rounds: PositiveInt  # that the result rests on, with the first
     converged: bool
 
 
-class Ladder(NamedTuple):
+@dataclass(frozen=True)
+class Ladder:
     """Which summary of the sites' likelihoods a refined result rests on, in format 2."""
 
-    degree: int
+    degree: Count
     gap: float | None  # from the degree below, in standard errors
     why: str | None  # why no higher degree is used
 

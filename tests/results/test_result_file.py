@@ -32,6 +32,7 @@ STORED = Path(__file__).parents[1] / "formats" / "2"
         ("validation", ["validation"], None),
         ("validation", ["validation", "fit"], {}),
         ("plan", ["models"], {}),
+        ("plan", ["plan"], {}),
         ("plan", ["flow"], None),
         ("plan", ["flow", "incomplete"], -1),
     ],

@@ -30,13 +30,13 @@ def summed_life_table(study: Study, sums: Sequence[Sum], with_rows: int | None) 
     sites = min(sites, with_rows or sites)
     old = [x[BY_INTERVAL].reshape(3, groups, -1).swapaxes(0, 1) for x in sent if BY_INTERVAL in x]
     if len(old) == len(sent):
-        return Summed(np.sum(old, axis=0), sites)
+        return Summed(sites, np.sum(old, axis=0))
     table = np.zeros((groups, grid.width))
     for on_grid in (x[ON_GRID] for x in sent if ON_GRID in x):
         table[: grid.groups] += on_grid.reshape(grid.groups, -1)
     for by_interval in old:
         table += [_spread(grid, each) for each in by_interval]
-    return Summed(table, sites)
+    return Summed(sites, table)
 
 
 def _spread(grid: TimeGrid, by_interval: Array) -> Array:

@@ -1,16 +1,9 @@
 """What a follow-up study adds to a result, and its entry `validation` in the result file."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar
 
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    SerializerFunctionWrapHandler,
-    WrapSerializer,
-)
+from pydantic import ConfigDict, Field, SerializerFunctionWrapHandler
 
 from bfi_flower.inference.stored import without_empty
 
@@ -77,7 +70,10 @@ class TreatmentEffect(_Checked):
 
 
 @dataclass(frozen=True)
-class FollowUp(_Checked):
+class FollowUp:
+    # Other keys are ignored in reading, since the file also has each of `figures` as a key.
+    __pydantic_config__: ClassVar = ConfigDict(allow_inf_nan=False, extra="ignore")
+
     # Of the Newton step: distance, log_likelihood, anchor_log_likelihood and aic.
     fit: dict[str, float] = field(default_factory=dict)
     cut_short: bool = False  # whether the estimate stops short of the full step
@@ -92,6 +88,12 @@ class FollowUp(_Checked):
     baseline: Baseline | None = None
     treatment: TreatmentEffect | None = None
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether it has a treatment effect, or else all the figures of the Newton step."""
+        needed = {"distance", "log_likelihood", "anchor_log_likelihood", "aic"}
+        return bool(self.treatment) or needed.issubset(self.fit)
+
     def figures(self) -> dict[str, float]:
         """Each single number by its name."""
         numbers = self.fit | {name: each.estimate for name, each in self.performance.items()}
@@ -101,25 +103,6 @@ class FollowUp(_Checked):
         return numbers
 
 
-def _with_figures(found: FollowUp, write: SerializerFunctionWrapHandler) -> dict[str, Any]:
-    """Put the single numbers first, where other programs find them by name."""
+def with_figures(found: FollowUp, write: SerializerFunctionWrapHandler) -> dict[str, Any]:
+    """Write a follow-up with its single numbers first, where other programs find them by name."""
     return found.figures() | without_empty(found, write)
-
-
-def _without_figures(stored: dict[str, Any]) -> dict[str, Any]:
-    return {each.name: stored[each.name] for each in fields(FollowUp) if each.name in stored}
-
-
-def _complete(found: FollowUp) -> FollowUp:
-    needed = {"distance", "log_likelihood", "anchor_log_likelihood", "aic"}
-    if not (found.treatment or needed.issubset(found.fit)):
-        raise ValueError("the follow-up's figures are missing")
-    return found
-
-
-StoredFollowUp = Annotated[
-    FollowUp,
-    BeforeValidator(_without_figures),
-    AfterValidator(_complete),
-    WrapSerializer(_with_figures),
-]
