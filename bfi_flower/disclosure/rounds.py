@@ -6,17 +6,21 @@ from bfi_flower.study.study import Study
 
 
 def admit(approvals: Approvals, approved: Study, asked: Round) -> list[Round]:
-    """Count this request against `confirm`, and return the others that came before it.
+    """Count this request against `confirm`, and return those before it, of any study.
 
     It is counted before it is judged, since a refusal also tells the coordinator something. The
     same request again is not counted twice, and approving the study again resets nothing.
     """
     with approvals.locked():
         rounds = [Round(**entry["request"]) for entry in approvals if entry["kind"] == "round"]
-        rounds = [each for each in rounds if each.of == asked.of]
         if asked in rounds:
             return rounds[: rounds.index(asked)]
-        if len(rounds) >= approved.confirm:
+        if sum(each.of == asked.of for each in rounds) >= approved.confirm:
             raise too_many_rounds(approved)
         approvals.append("round", digest=asked.digest, request=asked.model_dump())
         return rounds
+
+
+def once_approved(approvals: Approvals, digest: str) -> Study:
+    """The study of an earlier follow-up, even if its approval has been withdrawn since."""
+    return Study(**next(e["study"] for e in approvals if e["digest"] == digest and "study" in e))

@@ -32,7 +32,7 @@ from bfi_flower.result import Result
 from bfi_flower.site.decision import Decider
 from bfi_flower.site.discretion import Discretion, Hidden
 from bfi_flower.site.release import SimulatedSite
-from bfi_flower.site.rounds import answer_round, check_aim, rows_again
+from bfi_flower.site.rounds import Evaluation, answer_round, check_aim, rows_again
 from bfi_flower.study.rounds import Round, RoundStudy
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.study import Study
@@ -53,6 +53,7 @@ class Parties:
         self.seed, self.folder = seed, folder
         self.coordinator, self.trustee_key = CoordinatorKey.generate(), TrusteeKey.generate()
         self.keys: dict[str, SiteKey] = defaultdict(SiteKey.generate)
+        self.rows: dict[str, Mapping[str, Rows]] = {}  # by the digest of each study
         self.trustee: Trustee | None = None
         if folder:
             write_pair(self.trustee_key, folder / "trustee")
@@ -92,6 +93,7 @@ class Play:
 
     def __init__(self, parties: Parties, study: Study, rows: Mapping[str, Rows]) -> None:
         self.parties, self.study = parties, study
+        parties.rows[study.digest] = rows
         self.roster = Roster(study)  # of the round that is under way
         self.manifest_of = cache(lambda digest: Manifest(self.roster.study))
         kind = _WithLedger if parties.folder else _Node
@@ -144,7 +146,7 @@ class _Node:
     rows: Rows
     hidden: Hidden = field(default_factory=dict)  # why it added nothing to the first round
     refusal: BFIError | None = None  # of the first round
-    _earlier: list[Round] = field(default_factory=list)
+    _earlier: list[Evaluation] = field(default_factory=list)
 
     @property
     def refused_columns(self) -> list[str]:
@@ -169,11 +171,10 @@ class _Node:
 
     def follow_up(self, asked: Round) -> bytes:
         site, approved, study = self._site(), self.play.study, self.play.roster.study
-        assert isinstance(study, RoundStudy)
-        earlier, self._earlier = self._earlier, [*self._earlier, asked]
+        self._earlier.append(Evaluation(approved, asked, self.rows))
         rows = partial(rows_again, approved, self.rows, self.hidden)
         payload = Discretion(study, site.policy, site.payload).answer(rows)
-        check_aim(approved, study, earlier, self.name, self.rows, site.policy)
+        check_aim(self._earlier[-1], self._earlier[:-1], self.name, site.policy)
         return payload
 
     def _site(self) -> SimulatedSite:
@@ -195,7 +196,10 @@ class _WithLedger(_Node):
         return decider.carry_out(decision)
 
     def follow_up(self, asked: Round) -> bytes:
-        return answer_round(asked, self._approvals(), self._decider, lambda study: self.rows)
+        return answer_round(asked, self._approvals(), self._decider, self._read)
+
+    def _read(self, study: Study) -> Rows:
+        return self.play.parties.rows[study.digest][self.name]
 
     def _approvals(self) -> Approvals:
         return Approvals(self._path("approvals"))

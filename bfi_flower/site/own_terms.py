@@ -17,6 +17,8 @@ def site_terms(result: Result, site: str, rows: Rows) -> pd.DataFrame:
     X = design_matrix(study, rows)
     refined = study.has_trustee and record.method == "refined" and not study.is_follow_up
     exact = study.is_exact and not study.own[-1] and not study.random.any()
+    if study.masked and result.rounds > 1:  # a confirmed fit is the pooled one by any method
+        refined, exact = True, False
     if exact or not (refined and study.own.any() and site in layout.sites):
         return result.site_terms(fit_rows(study, site, rows, X))  # which names what is amiss
 

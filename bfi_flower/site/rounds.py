@@ -1,29 +1,33 @@
 """A site's part in a study's own follow-ups: the same rows, and no anchor aimed at a patient."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.aimed_anchors import check_moves
 from bfi_flower.disclosure.approvals import Approvals
-from bfi_flower.disclosure.rounds import admit
+from bfi_flower.disclosure.rounds import admit, once_approved
 from bfi_flower.errors import DataError, FitError, PrivacyError
 from bfi_flower.methods.local_fit import design_matrix, fit_rows
 from bfi_flower.methods.tables.patient_sets import patient_sets
+from bfi_flower.models.linalg import Array
 from bfi_flower.site.decision import Decider
 from bfi_flower.site.discretion import Hidden
 from bfi_flower.site.share import leaves_rules_to_trustee
 from bfi_flower.site.what_leaves import what_leaves
 from bfi_flower.study.anchor import anchor_at
-from bfi_flower.study.rounds import Round, RoundStudy, round_study, typical_round
+from bfi_flower.study.plan_columns import plan_columns
+from bfi_flower.study.rounds import Round, round_study, typical_round
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, models_of
 from bfi_flower.tables.plan_rows import model_rows
 from bfi_flower.tables.rows import Rows
-from bfi_flower.text import counted
+from bfi_flower.text import counted, fold
 
 
 def answer_round(
@@ -52,7 +56,8 @@ def answer_round(
 
     decision = decider.decide(rows)
     if decision.rows and decision.payload and not decision.is_repeat:
-        check_aim(approved, study, earlier, decider.name, decision.rows, decider.policy)
+        now = Evaluation(approved, asked, decision.rows)
+        check_aim(now, _earlier(approved, earlier, approvals, read), decider.name, decider.policy)
     return decider.carry_out(decision)
 
 
@@ -71,35 +76,56 @@ def rows_again(approved: Study, rows: Rows | None, hidden: Hidden) -> Rows:
     return replace(rows, cohort=replace(rows.cohort, members=members))
 
 
-def check_aim(
-    approved: Study,
-    study: RoundStudy,
-    earlier: Sequence[Round],
-    site: str,
-    rows: Rows,
-    policy: Policy,
-) -> None:
-    """Compare each anchor with the earlier ones, and in sealed mode with the site's own estimate.
+class Evaluation(NamedTuple):
+    """A follow-up, with its approved study and that study's rows at this site."""
 
-    A site that leaves its rules to the trustee leaves this too.
+    approved: Study
+    asked: Round
+    rows: Rows
+
+
+def _earlier(
+    study: Study, rounds: Sequence[Round], approvals: Approvals, read: Callable[[Study], Rows]
+) -> Iterator[Evaluation]:
+    """Those whose study shares two columns with this one, and can still be read."""
+    for digest in dict.fromkeys(each.of for each in rounds):
+        other = once_approved(approvals, digest)
+        if len({*map(fold, plan_columns(other))} & {*map(fold, plan_columns(study))}) > 1:
+            with suppress(DataError):
+                rows = read(other)
+                yield from (Evaluation(other, each, rows) for each in rounds if each.of == digest)
+
+
+def check_aim(now: Evaluation, earlier: Iterable[Evaluation], site: str, policy: Policy) -> None:
+    """Compare each anchor with all other points at which the coordinator knows this site's sums.
+
+    Those are the anchors of the other models and of earlier follow-ups, and in sealed mode the
+    site's own estimates. A site that leaves its rules to the trustee leaves this too.
     """
-    if leaves_rules_to_trustee(approved, policy) or policy.min_cell < 2:
+    if leaves_rules_to_trustee(now.approved, policy) or policy.min_cell < 2:
         return
-    before = [models_of(round_study(approved, each)) for each in earlier]
-    for name, model in models_of(study).items():
-        own = model_rows(approved, name, rows)
-        if not own.n or (model.model.family.linear and model.errors != "robust"):
-            continue  # a linear model's curvature is the same at any anchor
-        X = design_matrix(model, own)
-        points = [anchor_at(each[name], site) for each in before if name in each]
-        if not approved.masked:
-            try:
-                points.append(fit_rows(models_of(approved)[name], site, own, X).theta_hat)
-            except FitError:  # then no estimate was sent
-                continue
-        theta, columns = anchor_at(model, site), np.asarray(X)
-        moves = (columns @ (theta - point)[: columns.shape[1]] for point in points)
-        check_moves(model, own.values, moves, policy.min_cell)
+    anchored = list(_predictors(now, site))
+    known = [eta for each in earlier for _, _, eta in _predictors(each, site)]
+    known += [eta for _, _, eta in anchored]
+    for name, model in models_of(now.approved).items() if not now.approved.masked else ():
+        own = model_rows(now.approved, name, now.rows)
+        if own.n and model.model.family.has_likelihood:
+            with suppress(FitError):  # then no estimate was sent
+                X = np.asarray(design_matrix(model, own))
+                known.append(X @ fit_rows(model, site, own, X).theta_hat[: X.shape[1]])
+    for model, own, eta in anchored:
+        # A linear model's curvature is the same at any anchor.
+        if not model.model.family.linear or model.errors == "robust":
+            moves = (eta - other for other in known if len(other) == own.n and other is not eta)
+            check_moves(model, own.values, moves, policy.min_cell)
+
+
+def _predictors(each: Evaluation, site: str) -> Iterator[tuple[Study, Rows, Array]]:
+    """Each model of a follow-up that has rows here, with their linear predictors."""
+    for name, model in models_of(round_study(each.approved, each.asked)).items():
+        if (own := model_rows(each.approved, name, each.rows)).n:
+            X = np.asarray(design_matrix(model, own))
+            yield model, own, X @ anchor_at(model, site)[: X.shape[1]]
 
 
 def about_follow_ups(study: Study, policy: Policy) -> dict[str, list[str]]:

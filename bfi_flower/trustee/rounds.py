@@ -65,7 +65,8 @@ def check_round(
             code="other_sites",
         )
     earlier = admit(approvals, approvals.require(asked.of), asked)
-    before = [x.digest for x in earlier if x.number == asked.number - 1 and x.digest in openings]
+    last = (x.digest for x in earlier if (x.of, x.number) == (asked.of, asked.number - 1))
+    before = [digest for digest in last if digest in openings]
     history.kept = [x for entry in openings[[asked.of, *before][-1]] for x in entry["kept"]]
 
 
