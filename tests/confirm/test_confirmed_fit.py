@@ -1,0 +1,134 @@
+"""`confirm`: the follow-ups lead to the pooled fit, and the result says how far they got."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from helpers import FLAT, combined, hospitals, patients, study, warned
+from numpy.testing import assert_allclose
+
+from bfi_flower import Result, StudyError, simulate
+from bfi_flower.coordinator.confirmation import Confirming
+from bfi_flower.result import record_of
+
+TRUSTEE = {"mode": "trustee"}
+# The closed forms are far off on these.
+SMALL = {f"s{k}": patients(n=25, seed=k, intercept=-1.5) for k in range(14)}
+
+
+def assert_pooled(result, formula, rows):
+    fit = smf.logit(formula, rows).fit(disp=0)
+    names = [name.replace("[", "[T.") for name in result.params.index]
+    assert (np.abs(result.params.to_numpy() - fit.params[names]) < 0.02 * fit.bse[names]).all()
+    assert_allclose(result.bse, fit.bse[names], rtol=0.02)
+
+
+def test_a_poor_first_result_is_confirmed_and_loses_its_warning():
+    model = study(privacy=TRUSTEE, formula="y ~ x + z")
+    first, result = simulate(model, SMALL), simulate(model.replace(confirm=3), SMALL)
+    assert warned(first, "bias the closed forms") and (first.rounds, first.converged) == (1, None)
+    assert_pooled(result, "y ~ x + z", pd.concat(SMALL))
+    assert result.converged and result.rounds > 2 and not warned(result, "closed forms")
+    assert result.validation()["distance"] < 0.1 and 0.5 < result.validation()["auc"] < 1
+    assert f"confirmed in {result.rounds} rounds" in result.summary()
+
+    result.save("result.json")
+    loaded = Result.load("result.json")
+    assert (loaded.rounds, loaded.converged, loaded.summary()) == (result.rounds, True, str(result))
+    assert json.loads(result.to_json())["confirmation"]["rounds"] == result.rounds
+    loaded.to_html("report.html")
+    assert f"combined in {result.rounds} rounds" in Path("report.html").read_text(encoding="utf-8")
+    assert not loaded.follow_up().confirm
+
+
+def test_too_few_follow_ups_are_said():
+    result = simulate(study(privacy=TRUSTEE, formula="y ~ x + z", confirm=1), SMALL)
+    assert (result.rounds, result.converged) == (2, False)
+    assert warned(result, "not converged after 1 follow-up") and "not converged" in str(result)
+
+
+@pytest.mark.parametrize(
+    ("family", "settings"),
+    [
+        ("binomial", {"heterogeneity": {"Intercept": "site"}}),
+        ("gaussian", {"errors": "robust"}),
+        ("cox", {"privacy": {"mode": "masked"}}),
+        ("weibull", {"privacy": TRUSTEE, "method": "refined"}),
+        ("gaussian", {"privacy": TRUSTEE, "heterogeneity": {"log_sigma2": "site"}}),
+        ("poisson", {"privacy": TRUSTEE, "heterogeneity": {"Intercept": "size"}}),
+    ],
+)
+def test_each_mode_ends_at_the_pooled_fit(family, settings):
+    sizes = {f"s{k}": {"size": "ab"[k % 2]} for k in range(6)}
+    model = study(family, confirm=3, sites=sizes, **settings)
+    result = simulate(model, hospitals(family, 6, 90, shift=0.1), compare=True)
+    table = result.comparison()
+    assert result.converged and table["distance_included"].max() < 0.02
+    assert_allclose(
+        result.bse, table["pooled_included_sd"], rtol=0.03 + 0.1 * ("errors" in settings)
+    )
+
+
+def test_under_noise_it_stops_within_the_noise():
+    model = study(privacy=TRUSTEE | {"noise": 2}, method="refined", confirm=3)
+    result = simulate(model, hospitals(n=100))
+    assert (result.rounds, result.converged) == (2, True)
+    assert result.validation()["distance"] > 0.1
+
+
+def test_a_plan_keeps_its_tables_and_rows_and_each_model_is_confirmed():
+    sites = hospitals(count=4, n=150)
+    for k, rows in enumerate(sites.values()):
+        rows["w"] = np.random.default_rng(k).normal(size=150)
+        rows.loc[:9, "w"] = np.nan
+    models = {
+        "mixed": {"formula": "y ~ x + w", "heterogeneity": {"Intercept": "random"}},
+        "treated": {"formula": "y ~ x", "include": {"z": [1]}},
+    }
+    plan = study(models=models, describe={"by": "g", "columns": ["x"]}, prior=FLAT)
+    first, result = simulate(plan, sites), simulate(plan.replace(confirm=3), sites)
+    rows = pd.concat(sites).dropna()
+    assert_pooled(result, "y ~ x + z + g", rows)
+    assert_pooled(result.models["treated"], "y ~ x", rows[rows.z == 1])
+    assert result.models["treated"].converged and result.models["mixed"].converged is None
+    assert warned(result, "'mixed' is of the first round")
+    assert result.table_one().equals(first.table_one()) and result.flow() == first.flow()
+    result.save("result.json")
+    assert Result.load("result.json").models["treated"].validation()["distance"] < 0.1
+
+
+def test_a_step_that_fits_worse_is_taken_back():
+    sites, model = hospitals(), study(formula="y ~ x")
+    confirming = Confirming(record_of(combined(model, sites)))
+    for x in (1.0, 3.0):
+        anchored = combined(model.replace(anchor={"Intercept": 0.0, "x": x}), sites)
+        confirming.take(record_of(anchored), {})
+    assert confirming.anchors()[""] == pytest.approx({"Intercept": 0.0, "x": 2.0})
+    assert warned(Result(confirming.record(None)), "not converged")
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"heterogeneity": {"Intercept": "random"}}, "no random terms"),
+        ({"family": "gaussian", "prior": {"variance": "r-bfi"}}, "r-bfi"),
+        ({"formula": "y ~ 1", "heterogeneity": {"Intercept": "site"}}, "shared term"),
+        ({"formula": "y ~ x", "anchor": {"Intercept": 0, "x": 1}}, r"without \[anchor\]"),
+        ({"confirm": 11}, "confirm"),
+        ({"confirm": True}, "confirm"),
+        ({"round": {"of": "0" * 64, "number": 1, "anchors": {}}}, "unknown key"),
+    ],
+)
+def test_what_cannot_be_confirmed_is_refused_when_the_study_loads(settings, cause):
+    with pytest.raises(StudyError, match=cause):
+        study(**{"confirm": 2} | settings)
+
+
+def test_the_digest_holds_confirm_only_when_set_and_then_all_that_shapes_a_follow_up():
+    own = {"heterogeneity": {"Intercept": "site"}}
+    assert study().digest == study(confirm=0).digest == study(**own).digest
+    studies = study(), study(confirm=1), study(confirm=2), study(confirm=2, **own)
+    assert len({each.digest for each in studies}) == 4
