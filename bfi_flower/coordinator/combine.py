@@ -124,6 +124,10 @@ def concluded(
             "wild numbers. Drop or merge rare terms, and centre and scale the columns."
         ) from None
     posterior, cautions = with_noise_in_errors(found.pop("posterior"), evidence)
+    found["provisional"] = [*found.get("provisional", ()), *cautions]
+    if study.confirm and attendance.route == "plain":
+        text = "Fits that are combined by hand take one round, so `confirm` had no effect."
+        cautions.append(Caution(Rank.DOUBTFUL, text + " Use `simulate`, or run the study."))
     cautions += absences(study, attendance.left_out) + turned_away(attendance.rejections)
     if study.model.is_start_stop and not study.id:
         cautions.append(Caution(Rank.INPUT, ROWS_AS_PATIENTS))

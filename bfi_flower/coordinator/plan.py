@@ -27,6 +27,7 @@ from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.plan import PlanTables, Summed
 from bfi_flower.results.record import Record
 from bfi_flower.study.plan_columns import arms, required_columns, subgroup_columns
+from bfi_flower.study.rounds import RoundStudy
 from bfi_flower.study.views import TOP
 from bfi_flower.text import counted, listing
 
@@ -49,6 +50,8 @@ def conclude_sums(
         except BFIError as error:
             sent = any((name, FIT) in each.share for each in sums)
             withheld[name] = str(error).splitlines()[0] if sent else _why(sums, (name, FIT))
+    if isinstance(manifest.study, RoundStudy):  # the first round has told of the plan
+        return Result(replace(record, models=models, withheld=withheld))
     cautions = [*record.cautions, *about_models(record, models, withheld)]
     cautions += _about_subgroups(manifest, sums, record.n) + _about_tables(manifest, sums)
     plan = _tables(manifest, sums, record.senders)
