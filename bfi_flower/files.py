@@ -34,7 +34,7 @@ _REMEDIES: dict[str | None, str] = {
 
 @contextmanager
 def explained(action: str, path: StrPath) -> Iterator[None]:
-    """Turn the system's error about a file into ours."""
+    """Turn an OSError about `path` into a DataError that names the action and a remedy."""
     try:
         yield
     except OSError as error:
@@ -49,7 +49,7 @@ def remedy(error: OSError) -> str:
 
 
 def marked_encoding(head: bytes) -> str | None:
-    """The encoding that a file's first bytes prove, if they prove one."""
+    """Return the encoding that a byte order mark or UTF-16's zero bytes show, or else None."""
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
@@ -70,12 +70,16 @@ def read_bytes(path: StrPath, limit: int = MAX_SETTINGS_BYTES) -> bytes:
 
 
 def could_be_cp1252(raw: bytes) -> bool:
-    """Most bytes decode as Windows-1252, but damaged UTF-8 and other scripts show themselves."""
+    """Whether the bytes are plausible as Windows-1252 text.
+
+    Almost any bytes decode as that, so this looks for the byte patterns of damaged UTF-8 and of
+    other scripts.
+    """
     return not re.search(rb"[\xc2-\xc5][\x80-\xbf]|[\x80-\xff]{4}", raw)
 
 
 def read_text(path: StrPath, limit: int = MAX_SETTINGS_BYTES) -> str:
-    """Text as editors save it: UTF-8, UTF-16 or Windows-1252, with any line ends."""
+    """Read a file in UTF-8, UTF-16 or Windows-1252, and make all its line ends a newline."""
     raw = read_bytes(path, limit)
     marked = marked_encoding(raw)
     for encoding in [marked] if marked else ["utf-8", "cp1252"]:
@@ -92,7 +96,11 @@ def write_atomic(
     private: bool = False,
     overwrite: bool = True,
 ) -> None:
-    """Write beside `path`, flush to disk, then rename, so that a crash leaves old or new."""
+    """Write a file so that a crash leaves either the old content or the new, and never a part.
+
+    The content goes to a temporary file beside `path`, which is flushed and then renamed. A
+    `private` file can be read only by its owner.
+    """
     data = content.encode() if isinstance(content, str) else content
     pieces = [data] if isinstance(data, bytes) else data
     if Path(path).is_char_device() or Path(path).is_fifo():  # /dev/null must not be replaced
@@ -128,6 +136,6 @@ def write_atomic(
 def _create_from(draft: Path, target: Path) -> None:
     try:
         os.link(draft, target)
-    except OSError:  # it exists, which `touch` finds too, or this is a share without hard links
+    except OSError:  # the target exists, and `touch` raises too; or the disk has no hard links
         target.touch(0o600, exist_ok=False)
         os.replace(draft, target)

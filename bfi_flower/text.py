@@ -1,4 +1,4 @@
-"""Names from users, made fit for messages, terminals and file names."""
+"""Makes names that users chose fit for messages, terminals and file names."""
 
 import difflib
 import hashlib
@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 
 def fold(text: str) -> str:
-    """The form in which spellings that differ only in case, spacing or encoding are equal."""
+    """Normalise text, so that spellings that differ only in case, spacing or encoding are equal."""
     return " ".join(unicodedata.normalize("NFC", text).casefold().split())
 
 

@@ -20,7 +20,10 @@ _LABEL = b"bfi-flower/3/generator\0"
 
 
 def commit(integers: Sequence[int], blinding: int) -> bytes:
-    """Each integer that is not zero costs one multiplication on the curve."""
+    """Return the commitment to these integers under this blinding factor.
+
+    Each integer that is not zero costs one multiplication on the curve.
+    """
     terms = [
         sodium.crypto_scalarmult_ed25519_noclamp(_scalar(x), _generator(i))
         for i, x in enumerate(integers)
@@ -50,7 +53,10 @@ def _scalar(x: int) -> bytes:
 
 @cache
 def _generator(index: int) -> bytes:
-    """The sum of two mapped points, since one alone covers only half of the group."""
+    """Return the point G_i for this index, by hashing the index onto the curve.
+
+    Two mapped points are added, since one alone covers only half of the group.
+    """
     uniform = hashlib.sha512(_LABEL + index.to_bytes(4)).digest()
     halves = map(sodium.crypto_core_ed25519_from_uniform, (uniform[:32], uniform[32:]))
     return add_commitments(halves)

@@ -37,7 +37,10 @@ OVERHEAD = _HEADER.size + 1136 + _SIGNATURE_BYTES
 
 @dataclass(frozen=True)
 class Header:
-    """What a payload claims. Nothing in it is proven until `unseal` succeeds."""
+    """The clear start of a message: its study's digest, its sender and its format.
+
+    Nothing in it is proven until `unseal` succeeds.
+    """
 
     digest: str
     site: str
@@ -61,7 +64,10 @@ def seal(
 
 
 def _signed_label(signer: SitePublicKey | TrusteePublicKey) -> bytes:
-    """A signature covers the keys that its key replaced, so that no roster can leave them out."""
+    """Return the prefix of what is signed, which holds the keys that the signer's key replaced.
+
+    A roster that leaves those earlier keys out then fails to verify the signature.
+    """
     return b"".join(signer.earlier) + _SIGN_LABEL
 
 

@@ -40,7 +40,7 @@ class _Key:
 
     @property
     def history(self) -> list[Self]:
-        """This key, and then each key that it replaced, as that was in its day."""
+        """This key and then each key that it replaced, each with only the keys before it."""
         former = [
             type(self)(part[: self.SIZE], self.earlier[k:])
             for k, part in enumerate(self.earlier, 1)
@@ -59,7 +59,7 @@ class _Key:
 
     @classmethod
     def parse(cls, line: str, where: str) -> Self:
-        """Errors never quote the line, which may be secret."""
+        """Read a key from its line. Errors never quote the line, which may be secret."""
         wanted = f"a {cls.KIND[0]}'s {cls.KIND[1].lower()} key"
         suffix = ".pub" if cls.KIND[1] == "public" else ".key"
         fix = f"Use the {suffix} file that `bfi-flower keygen {cls.KIND[0]}` wrote, whole."
@@ -79,7 +79,7 @@ class _Key:
         return key
 
     def _follows_earlier_keys(self) -> bool:
-        """Only a key that signs can replace another."""
+        """Whether `earlier` is valid. Here it must be empty, as only signing keys rotate."""
         return not self.earlier
 
     @classmethod
@@ -100,7 +100,7 @@ def _encoded(raw: bytes) -> str:
 
 
 def _decoded(text: str) -> bytes:
-    """No bytes, if the checksum is wrong."""
+    """Decode one part of a key's line. Return empty bytes if its checksum is wrong."""
     data = base64.urlsafe_b64decode(text + "==") if len(text) % 4 != 1 else b""
     return data[:-4] if data[-4:] == _checksum(data[:-4]) else b""
 
@@ -108,7 +108,7 @@ def _decoded(text: str) -> bytes:
 class _PublicKey(_Key):
     @property
     def fingerprint(self) -> str:
-        """Short enough to compare over the telephone."""
+        """A hash of the key that is short enough to compare over the telephone."""
         return hashlib.sha256(self.raw).digest()[:16].hex(" ", 2)
 
 

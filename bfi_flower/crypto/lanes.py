@@ -1,7 +1,8 @@
-"""Numbers in fixed point, so that masks can hide them and still cancel exactly.
+"""Encodes numbers in fixed point, so that masks can hide them and still cancel exactly.
 
-Each number is held in a lane, 128 bits of which come after the point. A lane has 256 bits unless
-another width is given. The lanes side by side are one integer, and are added as one.
+Each number becomes an integer with 128 bits after the binary point. It is stored in a slot of fixed
+width, called a lane, which has 256 bits unless another width is given. The lanes of a vector are
+laid side by side in one large integer, so one addition adds two vectors.
 """
 
 from collections.abc import Sequence
@@ -39,7 +40,7 @@ def joined(lanes: Sequence[int], width: int = LANE_BYTES) -> int:
 
 
 def separated(total: int, count: int, width: int = LANE_BYTES) -> list[int]:
-    """The inverse of `joined`."""
+    """Split a joined integer into its `count` lanes. This is the inverse of `joined`."""
     biased, half = to_bytes(total + _bias(count, width), count, width), 1 << (8 * width - 1)
     return [int.from_bytes(biased[i : i + width]) - half for i in range(0, len(biased), width)]
 
@@ -50,11 +51,14 @@ def to_bytes(total: int, count: int, width: int = LANE_BYTES) -> bytes:
 
 
 def stream(key: bytes, size: int) -> int:
-    """A mask of `size` bytes. Each key makes one stream."""
+    """Expand a key into a mask of `size` bytes, by AES-CTR. The same key gives the same mask."""
     cipher = Cipher(algorithms.AES(key), modes.CTR(bytes(16))).encryptor()
     return int.from_bytes(cipher.update(bytes(size)))
 
 
 def _bias(count: int, width: int) -> int:
-    """Half a lane in every lane, so that a negative number borrows nothing from its neighbour."""
+    """Return the integer that has half of a lane's range in every lane.
+
+    Adding it makes every lane non-negative, so that none borrows from its neighbour.
+    """
     return int.from_bytes((1 << (8 * width - 1)).to_bytes(width) * count)

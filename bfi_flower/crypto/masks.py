@@ -18,7 +18,11 @@ _BLOCK_LABEL = b"bfi-flower/1/block\0"
 def mask(
     numbers: Array, site: str, key: SiteKey, roster: Mapping[str, SitePublicKey], digest: str
 ) -> bytes:
-    """The numbers, hidden. The ledger sees to it that a digest never masks two different bodies."""
+    """Hide a site's numbers under pairwise masks, which cancel in the sum over the whole roster.
+
+    The masks depend only on the keys and the study's digest. Two different vectors under the same
+    masks would show their difference, so the ledger never allows that.
+    """
     total = lanes.joined(lanes.fixed_point(numbers))
     for other, public in roster.items():
         if other == site:
@@ -37,25 +41,28 @@ def mask(
 
 
 def add_up(bodies: Iterable[bytes], count: int) -> Array:
-    """The sum of the sites' `count` numbers. With any site missing it is noise."""
+    """Add the sites' masked vectors of `count` numbers. If a site is missing, that gives noise."""
     return lanes.floating_point(lanes.separated(sum(map(int.from_bytes, bodies)), count))
 
 
 def masked_lanes(
     integers: Sequence[int], seed: bytes, stream: int, width: int = lanes.LANE_BYTES
 ) -> bytes:
-    """The integers, hidden by the seed's stream of this number, which hides nothing else."""
+    """Hide the integers under a mask made from the site's seed and the number `stream`.
+
+    A stream's number must be used for only one vector.
+    """
     total = lanes.joined(integers, width) + _stream(seed, stream, width * len(integers))
     return lanes.to_bytes(total, len(integers), width)
 
 
 def sum_of_masks(seeds: Iterable[bytes], stream: int, size: int) -> bytes:
-    """What the seeds added to a stream of `size` bytes."""
+    """Return the sum of the masks of `size` bytes that these seeds give for this stream."""
     return lanes.to_bytes(sum(_stream(seed, stream, size) for seed in seeds), size, 1)
 
 
 def masked_sum(streams: Sequence[bytes]) -> bytes:
-    """The sum of the sites' streams of one number, which is still masked."""
+    """Add the sites' masked vectors of one stream. The sum is still masked."""
     return lanes.to_bytes(sum(map(int.from_bytes, streams)), len(streams[0]), 1)
 
 

@@ -54,7 +54,10 @@ class Roster:
 
     @cached_property
     def cells(self) -> list[list[str]]:
-        """The sites that agree on every grouping attribute. Under masks each has a sum."""
+        """The sites, in groups that agree on every grouping attribute.
+
+        Under masks, each such group has a sum of its own.
+        """
         cells: dict[tuple[str, ...], list[str]] = {}
         for site in self.sites:
             labels = tuple(self.study.attribute(site, by) for by in self.study.groupings)
@@ -69,7 +72,11 @@ class Roster:
             )
 
     def check_site(self, site: str, key: SitePublicKey) -> None:
-        """But for pairwise masks, a late site need not be in its own copy of the study."""
+        """Raise PrivacyError if the study gives this site another key.
+
+        A site that joins late may be missing from its own copy of the study, except under pairwise
+        masks, which need the whole roster.
+        """
         line = self.study.sites.get(site, {}).get("key")
         if line is None and self.study.pairwise:
             raise PrivacyError(

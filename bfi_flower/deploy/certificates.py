@@ -1,4 +1,4 @@
-"""A CA for one link alone, and the server certificate that it signs."""
+"""Makes a private certificate authority (CA) for one link, and the link's server certificate."""
 
 import ipaddress
 import secrets
@@ -28,7 +28,10 @@ class Authority:
 
     @classmethod
     def generate(cls, address: str) -> Self:
-        """Its certificate names the link's address, so that a hospital needs this one file."""
+        """Make a new CA for the link at `address`.
+
+        Its certificate names that address, so a hospital needs only this one file to connect.
+        """
         key, name = generate_key(), _name(f"bfi-flower CA {secrets.token_hex(4)}")
         url = x509.UniformResourceIdentifier(f"https://{address}")
         signs_certificates = x509.KeyUsage(
@@ -54,7 +57,7 @@ class Authority:
     def issue(
         self, key: ec.EllipticCurvePrivateKey, host: str, life: timedelta = SERVER_LIFE
     ) -> x509.Certificate:
-        """For the public host, and for 127.0.0.1, where the control routes are."""
+        """Sign a server certificate for the public host, and for the control routes' 127.0.0.1."""
         hosts = [_host_name(each) for each in dict.fromkeys([host, "127.0.0.1"])]
         issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self.key.public_key())
         return (

@@ -20,7 +20,11 @@ from bfi_flower.study.study import Study
 def enrol(
     path: Path, parties: Sequence[PublicFile], replace: bool, say: Callable[[str], None]
 ) -> Study:
-    """The file changes only if all the parties fit in, and the study is then valid."""
+    """Write the parties' keys into the study file at `path`, and return the new study.
+
+    The file changes only if every key can be added and the study is then valid. A key that is there
+    already is changed only with `replace`, and a copy of the old file is then kept.
+    """
     _refuse_rivals(parties)
     settings, document = load_toml(path), tomlkit.parse(read_text(path))
     additions: dict[str, Any] = {}
@@ -69,7 +73,10 @@ def _refuse_rivals(parties: Sequence[PublicFile]) -> None:
 
 
 def _has_room(document: MutableMapping[str, Any], place: tuple[str, ...]) -> bool:
-    """Whether the table is there already, or belongs in an inline one, which TOML closes."""
+    """Whether the party's key can be set in place, and needs no new table at the file's end.
+
+    That is so if its table exists, or belongs in an inline table, which TOML cannot extend later.
+    """
     outer = document.get(place[0])
     if outer is None:
         return False
@@ -77,7 +84,7 @@ def _has_room(document: MutableMapping[str, Any], place: tuple[str, ...]) -> boo
 
 
 def _set_key(settings: MutableMapping[str, Any], party: PublicFile, replace: bool) -> str | None:
-    """Returns the line of the key that is replaced, if one is."""
+    """Set the party's key in `settings`, and return the line of any key that it replaces."""
     table, place = settings, _place(party)
     for depth, name in enumerate(place, start=1):
         if name not in table:

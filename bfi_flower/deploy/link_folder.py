@@ -48,7 +48,7 @@ class LinkSettings(Section):
 
     @property
     def address(self) -> str:
-        """Where the hospitals connect."""
+        """The host and port to which the hospitals connect."""
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
     @property
@@ -57,7 +57,7 @@ class LinkSettings(Section):
 
     @property
     def listen(self) -> str:
-        """In nginx's words: every interface, unless the host is this machine's own loopback."""
+        """The value of nginx's `listen`: every interface, unless the host is a loopback address."""
         if self.host == "localhost":
             return f"127.0.0.1:{self.port}"
         if self._ip and self._ip.is_loopback:
@@ -118,7 +118,7 @@ class LinkFolder:
         return min(certificate.not_valid_after_utc for certificate in chain)
 
     def renew(self, life: timedelta = certificates.SERVER_LIFE) -> None:
-        """A new server certificate from the same CA, so that nothing changes at the hospitals."""
+        """Issue a new server certificate from the same CA, so the hospitals change nothing."""
         ca = certificates.load_certificate(self.authority)
         if ca.not_valid_after_utc < datetime.now(UTC) + _RENEW_WITHIN:
             raise BFIError(
@@ -130,7 +130,7 @@ class LinkFolder:
         certificates.save_certificate(certificate, self.certificate)
 
     def expiry_warning(self) -> str | None:
-        """Raises once it is too late for a warning."""
+        """Return a warning if the certificate expires soon. Raise BFIError if it has expired."""
         left, day = self.expiry - datetime.now(UTC), f"{self.expiry:%Y-%m-%d}"
         fix = f"Run `bfi-flower link renew {self.path}`."
         if left <= timedelta(0):

@@ -64,7 +64,10 @@ def _init(
 
 
 def _refuse_second_start(files: PartyFiles, role: str, stem: str) -> None:
-    """A party that starts anew has an empty ledger, which would let out what the old one stops."""
+    """Refuse to set up a party whose files exist already.
+
+    It would start with an empty ledger, and so could release what its old ledger forbids.
+    """
     owner = stem if role == "site" else role
     records = [files.config.with_name(f"{owner}.{kind}.jsonl") for kind in ("ledger", "approvals")]
     for path in (*vars(files).values(), *records, Path(f"{files.key}.witness")):
@@ -79,7 +82,10 @@ def _refuse_second_start(files: PartyFiles, role: str, stem: str) -> None:
 
 
 def _refuse_known_site(name: str, data: Path, folder: Path) -> None:
-    """Under another name or in another folder, a site that has released is still the same site."""
+    """Refuse a new site if a nearby site file with a ledger has the same name or data.
+
+    It is then the same site, and must keep the ledger of what it has released.
+    """
     for place in dict.fromkeys([folder, data.parent, Path()]):
         for config in sorted(place.glob("*.toml")):
             if _has_released_as(config, name, data):

@@ -42,7 +42,7 @@ class PublicFile:
 
     @property
     def node_name(self) -> str:
-        """What the link calls this party's node. No site's can be that of a trustee."""
+        """The name of this party's node at the link. A trustee's never equals a site's."""
         stem = file_stem(self.name)
         return stem if self.role == "site" else f"{stem}.{self.role}"
 
@@ -56,7 +56,10 @@ class PublicFile:
 
     @classmethod
     def load(cls, path: Path) -> Self:
-        """Also takes the one line that `keygen` writes, with the file's name as the party's."""
+        """Read a public file, or the one-line key that `keygen` writes.
+
+        In the second case the party is named after the file.
+        """
         text = read_text(path, 2**20).strip()
         if re.match(r"bfi-flower-\w+-SECRET|-----BEGIN .*PRIVATE KEY", text):
             raise DataError(

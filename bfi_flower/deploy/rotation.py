@@ -53,7 +53,10 @@ def _present(kind: type[SiteKey | TrusteeKey], key_file: Path) -> SiteKey | Trus
 
 
 def _set_aside_damaged(kind: type[SiteKey | TrusteeKey], key_file: Path) -> None:
-    """A file that is no key of this party may still be something else, so a copy is kept."""
+    """Keep a copy of an unreadable key file, and refuse `--lost` if the key can be read.
+
+    The copy is kept because the file may be something else of value.
+    """
     if not key_file.exists():
         return
     content = read_bytes(key_file)

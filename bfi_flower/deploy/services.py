@@ -9,7 +9,7 @@ from bfi_flower.files import write_atomic
 
 
 def write_service(path: Path, role: str, *arguments: str | Path, low_port: bool = False) -> None:
-    """The unit runs `bfi-flower ROLE serve`, as this user and with this Python."""
+    """Write a systemd unit that runs `bfi-flower ROLE serve`, as this user and with this Python."""
     command = [sys.executable, "-m", "bfi_flower", role, "serve", *arguments]
     write_atomic(path, templates.service(f"bfi-flower {role}", command, _user(), low_port))
 

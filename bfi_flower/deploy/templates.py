@@ -10,7 +10,7 @@ _BODY_MIB = MAX_PAYLOAD_BYTES // 2**20 + 8
 
 
 def proxy_server(listen: str, control_port: int, folder: str = "") -> str:
-    """nginx's server block. `folder` leads to the certificate, from nginx's own configuration."""
+    """Return nginx's server block. `folder` is the certificate's path from nginx's own folder."""
     return f"""\
 # The hospitals' way in to a SuperLink: only the fleet routes pass. The control routes, which
 # enrol nodes and start runs without any authentication, stay on the SuperLink's loopback port.

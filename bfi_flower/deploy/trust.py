@@ -1,4 +1,4 @@
-"""The connecting side of TLS: the CA's certificate, and why a SuperLink's was not accepted."""
+"""Reads the CA certificate that a client trusts, and explains why a TLS connection was refused."""
 
 import ssl
 from pathlib import Path
@@ -39,7 +39,7 @@ def address_in(path: Path) -> str:
 
 
 def certificate_fault(error: BaseException | None, address: str) -> str | None:
-    """Cause and fix, if a certificate lies behind this error."""
+    """Return the cause and the fix if a certificate caused this error, and otherwise None."""
     while error and not isinstance(error, ssl.SSLCertVerificationError):
         error = error.__cause__ or error.__context__
     if not isinstance(error, ssl.SSLCertVerificationError):

@@ -1,1 +1,1 @@
-"""Flower as the carrier: strategy, ClientApp, in-process grid, site worker and runner."""
+"""Carries a study over Flower: the strategy, the ClientApp, the nodes and an in-process Grid."""

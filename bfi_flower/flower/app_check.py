@@ -1,4 +1,4 @@
-"""Whether a FAB is this package's App. It is only looked at: never unpacked, never imported."""
+"""Checks that a Flower App Bundle (FAB) is this package's, without extracting or importing it."""
 
 import hashlib
 import io

@@ -1,4 +1,4 @@
-"""Getting one reply from each node, though nodes come, go and restart."""
+"""Collects one reply from each node, even though nodes connect, leave and restart."""
 
 import logging
 import time
@@ -19,10 +19,12 @@ _LONGEST_TTL_SECONDS = 365 * 24 * 3600
 
 
 class Courier:
-    """Asking again is safe: a site's or trustee's ledger gives the same bytes the second time.
+    """Sends a request to each node, and sends it again if it may have been lost.
 
-    wait: the seconds for which a party that is not connected, or not ready, is waited for.
-    timeout: the seconds after which no reply is.
+    Asking again is safe, because a site's or trustee's ledger gives the same bytes the second time.
+
+    wait: The seconds to wait for a party that is not connected, or not ready.
+    timeout: The seconds after which no reply is waited for.
     """
 
     def __init__(self, wait: float, timeout: float) -> None:
@@ -40,7 +42,7 @@ class Courier:
 
     @property
     def ttl(self) -> float:
-        """How long a message that is sent now must live."""
+        """The seconds for which a message that is sent now must stay valid."""
         left = min(max(self._timeout - self._elapsed, 0), _LONGEST_TTL_SECONDS)
         return left + _TTL_MARGIN_SECONDS
 
@@ -58,7 +60,7 @@ class Courier:
         return due
 
     def ask_again(self, node: int) -> None:
-        """For a second question. Further replies to the first are of no use then."""
+        """Make the node due for a new request, and ignore any further reply to its earlier ones."""
         self._replied.discard(node)
         self._asked.pop(node, None)
         self._outdated.update(key for key, asked in self._pending.items() if asked == node)
@@ -77,10 +79,11 @@ class Courier:
         heard: Callable[[], bool],
         proven: Callable[[], bool] = lambda: False,
     ) -> Iterator[tuple[int, Message]]:
-        """Send what `compose` has for the nodes that are due, and yield each node's reply.
+        """Send the messages that `compose` returns, again and again, and yield each node's reply.
 
-        It ends once all that is wanted is `proven` by signatures. What is merely `heard` could
-        come from any node, so it ends the wait only when no connected node owes a reply.
+        It stops at once when `proven()` says that every wanted answer has a valid signature.
+        `heard()` says only that such answers have come, which any node could have sent. So it stops
+        the wait only when no connected node still owes a reply.
         """
         while not proven():
             if messages := compose():
@@ -118,7 +121,10 @@ class Courier:
 
 
 def read(reply: Message) -> wire.Reply | None:
-    """The reply's content, if it is ours. An error's text may hold anything, so it is dropped."""
+    """Return a reply's content, or None if it is no BFI answer.
+
+    The text of a Flower error is never logged, since it could hold anything.
+    """
     content = wire.read_reply(reply)
     if content is None or content.site == "":
         code = reply.error.code if reply.has_error() else "none"
@@ -128,7 +134,7 @@ def read(reply: Message) -> wire.Reply | None:
 
 
 def _sessions(grid: Grid) -> dict[int, str]:
-    """A node that restarts keeps its id, but signs on anew."""
+    """Return when each connected node signed on. A restart changes that time, but not the id."""
     if not hasattr(grid, "get_nodes"):
         return dict.fromkeys(grid.get_node_ids(), "")
     return {node.node_id: node.last_activated_at for node in grid.get_nodes()}

@@ -95,12 +95,12 @@ def _nginx_command(link: LinkFolder) -> list[str | Path]:
 
 
 def _search_path() -> str:
-    """Flower finds its helpers through PATH. They must be those beside this Python."""
+    """Return PATH with this Python's scripts first, so that Flower starts its own helpers."""
     return sysconfig.get_path("scripts") + os.pathsep + os.getenv("PATH", "")
 
 
 def _require_free(port: int) -> None:
-    """Otherwise the nodes would be enrolled at whatever listens there."""
+    """Raise BFIError if the port is taken, or the nodes would be enrolled at another server."""
     try:
         socket.create_server(("127.0.0.1", port)).close()
     except OSError as error:
@@ -122,8 +122,8 @@ def _pause(children: list[Check]) -> None:
 @contextmanager
 def _child(name: str, command: list[str | Path], link: LinkFolder) -> Iterator[Check]:
     log = link.state / f"{name.lower()}.log"
-    # nginx must be asked, so that it takes its workers along. A SuperLink that is asked would
-    # wait for its open log streams, and has nothing to save.
+    # nginx gets SIGTERM, so that it stops its workers too. The SuperLink gets SIGKILL: it has
+    # nothing to save, and after SIGTERM it would wait for its open log streams.
     ending = signal.SIGTERM if name == "nginx" else getattr(signal, "SIGKILL", signal.SIGTERM)
     direct = ",".join(filter(None, [os.getenv("no_proxy", os.getenv("NO_PROXY")), "127.0.0.1"]))
     settings = {"PATH": _search_path(), "FLWR_HOME": str(link.state), "no_proxy": direct}
@@ -154,7 +154,10 @@ def _child(name: str, command: list[str | Path], link: LinkFolder) -> Iterator[C
 
 
 def _ending_with_parent(ending: int) -> Callable[[], object] | None:
-    """Even after `kill -9` of this process, no child may stay behind and hold a port."""
+    """On Linux, return a hook that has the child sent this signal when its parent dies.
+
+    Then no child stays behind and holds a port, even after `kill -9` of this process.
+    """
     if sys.platform != "linux":
         return None
     prctl = ctypes.CDLL(None).prctl

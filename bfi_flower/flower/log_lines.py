@@ -1,4 +1,7 @@
-"""What the ServerApp tells `run` about the trustee. payload_files.py has the sites' lines."""
+"""Writes and reads the log lines by which the ServerApp tells `run` about the trustee.
+
+They say which node is the trustee, and what it answered. payload_files.py has the sites' lines.
+"""
 
 import base64
 import binascii

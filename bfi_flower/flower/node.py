@@ -25,7 +25,7 @@ from bfi_flower.flower.private.fleet import Fleet
 
 NOT_OUR_APP = 7  # Flower's ErrorCode.INVALID_FAB
 _RETRY_SECONDS = 2
-# Flower's own pace when idle, and a brisker one for a minute after joining or after a message.
+# An idle node polls at Flower's own pace, and faster for a minute after joining or a message.
 _IDLE_SECONDS, _BRISK_SECONDS, _BRISK_SPELL = 3, 1, 60
 
 
@@ -45,7 +45,10 @@ class Node:
         self._last_fault = ""
 
     def serve(self) -> None:
-        """Answer until stopped. After any fault it signs on anew, which gets it asked again."""
+        """Answer requests until stopped.
+
+        After any fault the node signs on again, which makes the coordinator repeat its request.
+        """
         with closing(self._fleet):
             while True:
                 try:
@@ -76,7 +79,7 @@ class Node:
                     time.sleep(_BRISK_SECONDS if brisk else _IDLE_SECONDS)
 
     def _answer_one(self, node_id: int) -> bool:
-        """False if no message was waiting."""
+        """Answer the next waiting message, and return whether one was answered."""
         try:
             received = self._fleet.receive()
             if received:
@@ -104,7 +107,10 @@ class Node:
         return Message(refusal, reply_to=message)
 
     def _report(self, error: httpx.HTTPError) -> None:
-        """A fault in the set-up ends a node that has never joined. One that has keeps trying."""
+        """Log a fault of the connection, or raise it if it shows that the set-up is wrong.
+
+        It raises only in a node that has never joined. A node that has joined keeps trying.
+        """
         fault = certificate_fault(error, self._address) or self._refusal(error)
         if fault and not self._has_joined:
             raise BFIError(fault) from None

@@ -1,4 +1,4 @@
-"""Carrying a request to the trustee's node, which is found among the others by what it says."""
+"""Finds the trustee's node among the connected nodes, and sends it the request."""
 
 from collections.abc import Generator
 
@@ -15,9 +15,10 @@ Roles = dict[int, bool]  # by node id, whether it says that it is the trustee
 def ask_trustee(
     grid: Grid, request: bytes, roles: Roles, wait: float, timeout: float
 ) -> Generator[Answer, None, None]:
-    """The answers of the nodes that claim to be the trustee. Stop reading at one that is proven.
+    """Yield the answer of each node that claims to be the trustee.
 
-    A node that is known as a site gets no message, and one that is not known gets a roll call.
+    Any node can claim that, so the caller stops at the first answer whose signature is valid. A
+    node known to be a site gets no message, and an unknown node is first asked for its role.
     """
     courier, answered = Courier(wait, timeout), False
 

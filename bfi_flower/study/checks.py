@@ -1,4 +1,4 @@
-"""Faults that span a study's sections, found when it is loaded and before any site works."""
+"""Checks that a study's sections fit together, when it is loaded and before any site works."""
 
 from collections import Counter
 

@@ -30,7 +30,7 @@ Product = tuple[Part, ...]  # a column of the design matrix; () is the intercept
 
 class Design:
     def __init__(self, formula: Formula, columns: Mapping[str, Column], *, baseline: bool) -> None:
-        """With a `baseline` hazard, that takes the intercept's place."""
+        """Work out the columns. With a `baseline` hazard, the design has no intercept."""
         self.formula = formula
         self.columns = {name: columns.get(name) or Column() for name in formula.columns}
         for factor in (*formula.outcome, *formula.factors):
@@ -64,7 +64,10 @@ class Design:
         return self.columns[factor.column].levels or ()
 
     def _parts(self, factor: Factor, term: Term, spanned: set[frozenset[Factor]]) -> list[Part]:
-        """As in R, the reference level goes where the term without this factor is in the model."""
+        """Return the columns that a factor contributes to a term.
+
+        As in R, the reference level is dropped if the model also has the term without this factor.
+        """
         if levels := self.levels(factor):
             first = int(frozenset(term) - {factor} in spanned)
             return [Part(factor, level) for level in range(first, len(levels))]
@@ -94,7 +97,10 @@ class Design:
         return np.sum(terms, axis=0) if terms else None
 
     def evaluate(self, part: Part, values: Values) -> Array:
-        """log and sqrt take the recorded value; all else takes it centred and scaled."""
+        """Return the values of one part.
+
+        log and sqrt apply to the recorded value, and all else to the centred and scaled value.
+        """
         factor = part.factor
         column, x = self.columns[factor.column], values[factor.column]
         if column.levels:
@@ -111,7 +117,7 @@ class Design:
         return x
 
     def recorded(self, factor: Factor, x: Array) -> Array:
-        """From a factor's first column back to the value as a site would record it."""
+        """Convert values of a factor's first column back to the units that a site records."""
         column = self.columns[factor.column]
         if factor.kind in ("log", "sqrt"):
             return np.exp(x) if factor.kind == "log" else x**2

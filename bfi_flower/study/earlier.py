@@ -7,7 +7,7 @@ from bfi_flower.files import read_bytes, write_atomic
 
 
 def earlier_copies(path: Path) -> list[Path]:
-    """Oldest first."""
+    """Return the kept copies of this study file, the oldest first."""
     pattern = f"{glob.escape(path.stem)}.before-*{glob.escape(path.suffix)}"
     numbered = [copy for copy in path.parent.glob(pattern) if _mark(copy).isdecimal()]
     return sorted(numbered, key=lambda copy: int(_mark(copy)))

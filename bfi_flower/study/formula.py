@@ -105,7 +105,7 @@ class Formula:
         return [factor.column for factor in self.outcome] + self.covariates
 
     def without(self, columns: Collection[str]) -> "Formula":
-        """Without each term that holds one of these columns."""
+        """Return this formula without the terms that hold any of these columns."""
         kept = (term for term in self.terms if not any(f.column in columns for f in term))
         return replace(self, terms=tuple(kept))
 
@@ -211,7 +211,7 @@ class _Parser:
         return factor
 
     def power(self) -> Factor:
-        """`x^2`, also as `x**2` or `x*x`."""
+        """Parse `x^2`, which may also be written `x**2` or `x*x`."""
         column = self.column()
         if self.take("^", "**"):
             power = self.take(*"23456789") or self.unexpected("a power from 2 to 9")
@@ -227,7 +227,7 @@ class _Parser:
         self.unexpected("'^'")
 
     def knots(self) -> tuple[float, ...]:
-        """`, 1, 2, 3`, also wrapped as R's c(...) or Python's [...]."""
+        """Parse a spline's knots, `, 1, 2, 3`, which may be wrapped in R's c(...) or in [...]."""
         self.expect(",")
         if self.take("knots"):
             self.expect("=")

@@ -1,4 +1,4 @@
-"""What a further model takes from the top-level one."""
+"""Builds the settings of an entry of [models], which inherits from the study's main model."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ _PARTIES = ("coordinator", "trustee", "sites")
 
 
 def further_settings(top: Definition, name: str) -> dict[str, Any]:
-    """The keys of a study that has this model alone."""
+    """Return the keys of a study that has only the model `name`."""
     inherited, entry = top.model_dump(mode="json", exclude_defaults=True), top.models[name]
     own = entry.model_dump(mode="json", exclude_defaults=True)
     settings = {key: inherited[key] for key in _INHERITED + _PARTIES if key in inherited} | own
@@ -33,7 +33,10 @@ def further_settings(top: Definition, name: str) -> dict[str, Any]:
 
 
 def _known(by_term: dict[str, Any], model: Model) -> dict[str, Any]:
-    """The entries for terms that this model has. `log_rate` is a hazard's intercept."""
+    """Keep the entries for the terms that this model has.
+
+    `Intercept` and `log_rate` stand in for each other, since `log_rate` is a hazard's intercept.
+    """
     names = {*model.terms, *model.term_groups, "default"}
     twins = {"Intercept": "log_rate", "log_rate": "Intercept"}
     renamed = {term if term in names else twins.get(term, term): x for term, x in by_term.items()}

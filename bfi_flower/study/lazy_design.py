@@ -1,4 +1,4 @@
-"""The design matrix of a large table, which leaves the table's columns where they are."""
+"""Represents the design matrix of a large table without copying the table's columns."""
 
 from itertools import groupby
 
@@ -20,7 +20,11 @@ def matrix_for(design: Design, values: Values, n: int) -> Matrix:
 
 
 def lazy_matrix(design: Design, values: Values, n: int) -> LazyMatrix:
-    """Only transformed numbers and their interactions are stored, as they are dear to redo."""
+    """Return a design matrix that reads plain numeric columns from `values` when it needs them.
+
+    A categorical term is kept as one code a row. Only transformed columns and interactions with
+    numbers are stored whole, since they are costly to compute again.
+    """
     pieces: list[Piece] = []
     numbers: dict[int, Array] = {}  # by place
     stored: list[int] = []
@@ -48,7 +52,10 @@ def lazy_matrix(design: Design, values: Values, n: int) -> LazyMatrix:
 
 
 def _cell_codes(design: Design, term: list[Product], values: Values) -> np.ndarray:
-    """For a term of levels alone: in which of its columns each row has its 1."""
+    """For a term of categorical factors alone, return the column in which each row has its 1.
+
+    A row that has a 1 in none of them gets the number of columns.
+    """
     factors = [part.factor for part in term[0]]
     shape = [len(design.levels(factor)) for factor in factors]
     code_of = np.full(shape, len(term), dtype=np.min_scalar_type(len(term)))

@@ -6,11 +6,12 @@ from bfi_flower.study.model import Model
 
 
 class MomentColumns:
-    """Which columns have their moments sent.
+    """Lists the columns whose moments a site sends.
 
-    `descriptives` takes the means and variances of the design columns, and of a gaussian outcome.
-    A `stand_in` takes their covariances and X'y too, and adds the offsets, and any source column
-    that the design holds only inside an interaction or a power.
+    `descriptives` needs the means and variances of the design columns, and of a gaussian outcome.
+    The `stand_in` for a site's rows, on which a refined fit in sealed mode rests, also needs their
+    covariances and X'y. It adds the offsets, and any covariate that the design holds only inside an
+    interaction or a power.
     """
 
     def __init__(self, model: Model, *, descriptives: bool, stand_in: bool) -> None:

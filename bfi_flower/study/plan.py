@@ -30,7 +30,7 @@ Bound = Annotated[float | date | None, WrapValidator(_bound)]
 
 
 class Criterion(Section):
-    """Who is eligible by one column: some levels, or a range of numbers or dates, ends included."""
+    """A rule of eligibility on one column: some levels, or a range that includes its ends."""
 
     min: Bound = None
     max: Bound = None
@@ -73,7 +73,10 @@ Include = dict[str, Annotated[Criterion, BeforeValidator(_criterion)]]
 
 
 def both(outer: Include, inner: Include, where: str) -> Include:
-    """The criteria of a subgroup: its own, within those of the whole study."""
+    """Return the criteria that a patient meets by meeting both `outer` and `inner`.
+
+    These are a subgroup's criteria within the study's. Raises StudyError if nobody can meet them.
+    """
     merged = {**outer, **inner}
     for name in outer.keys() & inner.keys():
         a, b = outer[name], inner[name]
@@ -114,7 +117,7 @@ class Describe(Section):
 
 
 class FurtherModel(Section):
-    """What it leaves out, it takes from the top-level model."""
+    """An entry of [models]. Any key that it leaves out is taken from the main model."""
 
     family: str | None = None
     formula: str | None = None

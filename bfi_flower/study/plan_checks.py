@@ -27,13 +27,19 @@ def check_plan(study: Definition, further: Mapping[str, Definition]) -> None:
 
 
 def life_table_source(study: Definition, further: Mapping[str, Definition]) -> Definition | None:
-    """The model whose times and event the life table is of: the first one of all the eligible."""
+    """Return the model whose time and event the life table uses, or None if there is none.
+
+    It is the first survival model that is fitted to all the eligible patients.
+    """
     whole = (each for each in (study, *further.values()) if each.include == study.include)
     return next((each for each in whole if each.model.is_survival), None)
 
 
 def _check_columns(study: Definition, models: list[Definition]) -> None:
-    """An entry that no formula uses is harmless, unless it is a misspelt one."""
+    """Refuse a model or table that uses the id, and an entry of [columns] that looks misspelt.
+
+    An entry that nothing uses is otherwise harmless.
+    """
     used = {name for each in models for name in (*each.model.columns, *each.include)}
     used |= {*study.describe.columns, study.describe.by or ""} - {""}
     if treated := propensity_model(study):

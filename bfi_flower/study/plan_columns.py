@@ -7,7 +7,10 @@ from bfi_flower.study.views import TOP, models_of, row_sets
 
 
 def required_columns(study: Study, rows: str = TOP) -> list[str]:
-    """A row of this set must have all of these, so that the set's models share their rows."""
+    """Return the columns in which a row needs a value to be analysed in the set `rows`.
+
+    They are the columns of all the models of that set, so that those are fitted to the same rows.
+    """
     sets = row_sets(study)
     sharing = [each for name, each in models_of(study).items() if sets[name] == rows]
     names = [name for each in sharing for name in (*each.model.columns, *each.include)]
@@ -29,7 +32,7 @@ def date_columns(study: Study) -> set[str]:
 
 
 def subgroup_columns(study: Study) -> list[str]:
-    """The columns that only subgroups need, so that an analysed patient can lack them."""
+    """Return the columns that only subgroups need, and that an analysed patient may lack."""
     names = (name for rows in row_sets(study).values() for name in required_columns(study, rows))
     main = required_columns(study)
     return [name for name in dict.fromkeys(names) if name not in main]

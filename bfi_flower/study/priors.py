@@ -1,4 +1,4 @@
-"""From a study's precision settings to the matrices Lambda."""
+"""Turns a study's precision settings into the prior precision matrices, Lambda."""
 
 from typing import Any
 
@@ -11,7 +11,10 @@ from bfi_flower.study.sections import DEFAULT_PRECISION
 
 
 def precision_matrix(setting: Any, model: Model, where: str, base: Array | None = None) -> Array:
-    """Terms that a table leaves out take its `default` entry, or else their value in `base`."""
+    """Return the matrix for a setting that is one number, a table by term, or a matrix.
+
+    A term that a table leaves out takes the table's `default` entry, or else its value in `base`.
+    """
     d = len(model.terms)
     if isinstance(setting, float):
         return setting * np.eye(d)

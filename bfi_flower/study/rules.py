@@ -28,7 +28,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
 
 
 class Policy(Section):
-    """A preset, with any rule set otherwise."""
+    """The thresholds of the disclosure rules: those of a preset, and any that override them."""
 
     preset: Literal["default", "strict", "none"] = "default"
     min_rows: int = Field(default=10, ge=1)
@@ -62,5 +62,8 @@ class Policy(Section):
 
     @property
     def leverage_limit(self) -> float | None:
-        """None where the rule is off. TOML has no null, so a site file says that with 1."""
+        """The largest leverage allowed, or None if the rule is off.
+
+        TOML has no null, so a site file turns the rule off with `max_leverage = 1`.
+        """
         return None if self.max_leverage == 1 else self.max_leverage

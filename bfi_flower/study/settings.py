@@ -1,4 +1,4 @@
-"""Settings files: TOML in, a checked and frozen object out, and all faults named at once."""
+"""Reads TOML settings into checked, frozen objects, and names all their faults at once."""
 
 import tomllib
 from collections.abc import Iterator, Mapping

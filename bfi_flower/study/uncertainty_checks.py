@@ -16,7 +16,10 @@ def level_position(terms: Sequence[str]) -> int | None:
 
 
 def check_uncertainty(study: Definition) -> None:
-    """Call it before anything asks how the study's terms vary."""
+    """Raise StudyError if the errors or random effects do not suit the rest of the study.
+
+    Call it before anything else reads how the study's terms vary between sites.
+    """
     _check_survival_intercept(study)
     _check_errors(study)
     if study.random.any():

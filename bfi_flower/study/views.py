@@ -1,6 +1,9 @@
-"""What the rules judge in a plan: each model, the models' columns together, and the differences.
+"""Lists the views of an analysis plan: the sets of rows and columns that the rules must judge.
 
-All follow from the study alone, so sites and the trustee agree on them.
+Judging each model alone is not enough. Two models of the same rows can be read together, and a
+subgroup's sums can be subtracted from those of all patients. So there is a view for each model, for
+the columns of several models together, and for the rows inside and outside each subgroup. The views
+follow from the study alone, so the sites and the trustee agree on them.
 """
 
 from collections.abc import Iterator, Sequence
@@ -21,7 +24,10 @@ def models_of(study: Study) -> dict[str, Study]:
 
 
 def row_sets(study: Study) -> dict[str, str]:
-    """For each model, its set of rows: named after the first model with the same eligibility."""
+    """Map each model's name to the name of the set of rows that it is fitted to.
+
+    Models with the same eligibility share a set, which is named after the first of them.
+    """
     models = models_of(study)
     return {
         name: next(first for first, other in models.items() if other.include == each.include)
@@ -35,7 +41,11 @@ def spoken(name: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """The columns of `study`, on the rows of `models`: all, or those in or outside another set."""
+    """A design and a set of rows, which the disclosure rules judge together.
+
+    The design is that of `study`, and the rows are those of `models`. If `other` names a set of
+    rows, only the rows outside that set count, or with `inside` only those in it.
+    """
 
     study: Study
     models: tuple[str, ...]
@@ -75,7 +85,10 @@ def views_of(study: Study) -> list[View]:
 
 
 def columns_of(study: Study) -> frozenset[frozenset[Factor]]:
-    """All that a model's sums are of, as terms. Times enter no sum as they stand."""
+    """Return the terms over which a model sums: its covariates, its offsets and its outcome.
+
+    Of a survival outcome only the event counts, since no sum holds the times as they stand.
+    """
     formula = study.model.formula
     singles = (*formula.offsets, formula.outcome[-1])
     return frozenset([*map(frozenset, formula.terms), *(frozenset([f]) for f in singles)])
@@ -98,7 +111,10 @@ def _together(studies: Sequence[Study]) -> Study:
 
 
 def _merged(terms: frozenset[frozenset[Factor]]) -> Iterator[Term]:
-    """One spline with all the knots holds each spline of a column, and the column itself."""
+    """Yield the terms, with all splines of a column replaced by one that has all their knots.
+
+    That spline spans each of them and the plain column too, so such a plain term is dropped.
+    """
     knots: dict[str, set[float]] = {}
     for factor in (factor for term in terms for factor in term if factor.kind == "rcs"):
         knots.setdefault(factor.column, set()).update(factor.numbers)

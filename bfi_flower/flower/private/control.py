@@ -78,10 +78,10 @@ class SuperLink:
                 self._client.StopRun(control.StopRunRequest(run_id=run_id))
 
     def log_lines(self, run_id: int) -> Iterator[str]:
-        """The ServerApp's log, as it is written and until the run ends.
+        """Yield the lines of the ServerApp's log as they are written, until the run ends.
 
-        A stream first reads and then checks for the end, so it can miss what was written between
-        the two. A second stream, opened after the end, gets that.
+        Flower's stream first reads and then checks whether the run has ended, so it can miss lines
+        written in between. A second stream, opened after the end, fetches those.
         """
         rest, latest = "", 0.0
         with self._talking():
@@ -94,7 +94,7 @@ class SuperLink:
         yield rest
 
     def failure(self, run_id: int) -> str | None:
-        """Why the run failed, if it did. `flwr run` exits 0 either way."""
+        """Return why the run failed, or None. `flwr run` exits with 0 in both cases."""
         with self._talking():
             runs = self._client.ListRuns(control.ListRunsRequest(run_id=run_id)).run_dict
         status = runs[run_id].status

@@ -44,7 +44,7 @@ class Fleet:
 
     @contextmanager
     def as_guest(self) -> Iterator[None]:
-        """Enrol oneself, as a SuperLink without node authentication allows."""
+        """Register this node while the block runs. Only a SuperLink without node keys allows it."""
         request = fleet.RegisterNodeFleetRequest(public_key=self._public_key)
         node_id = self._client.RegisterNode(request).node_id
         try:

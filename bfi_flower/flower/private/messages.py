@@ -8,7 +8,7 @@ from flwr.app import DEFAULT_TTL, Message, Metadata, RecordDict
 def new_message(
     content: RecordDict, node_id: int, message_type: str, ttl: float = DEFAULT_TTL
 ) -> Message:
-    """A message, also outside a Flower run, where the public constructor lacks a run's identity."""
+    """Make a message, even outside a Flower run, where the public constructor fails."""
     try:
         return Message(content, dst_node_id=node_id, message_type=message_type, ttl=ttl)
     except RuntimeError:
