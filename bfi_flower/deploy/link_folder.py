@@ -13,7 +13,6 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from pydantic import Field, model_validator
 
 from bfi_flower.deploy import certificates, node_keys, templates
-from bfi_flower.deploy.services import write_service
 from bfi_flower.errors import BFIError, StudyError
 from bfi_flower.files import explained, read_text, write_atomic
 from bfi_flower.study.settings import Section, load_toml, validating
@@ -99,7 +98,7 @@ class LinkFolder:
         flower = {"superlink": {"default": "link", "link": connection}}
         write_atomic(path / "config.toml", tomlkit.dumps(flower))
         low_port = port < _FIRST_UNPRIVILEGED_PORT
-        write_service(path / "bfi-link.service", "link", link.path, low_port=low_port)
+        templates.write_service(path / "bfi-link.service", "link", link.path, low_port=low_port)
         return link
 
     def write_proxy(self) -> None:

@@ -10,7 +10,7 @@ import tomlkit
 from bfi_flower.crypto.keys import SiteKey, TrusteeKey
 from bfi_flower.deploy import node_keys
 from bfi_flower.deploy.public_file import PublicFile
-from bfi_flower.deploy.services import write_service
+from bfi_flower.deploy.templates import write_service
 from bfi_flower.errors import BFIError, DataError
 from bfi_flower.files import explained, write_atomic
 from bfi_flower.study.checks import check_site_name

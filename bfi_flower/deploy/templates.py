@@ -1,9 +1,12 @@
-"""The text of the proxy's and the services' files. strategies/ and clients/ hold samples."""
+"""Makes the nginx configuration and the systemd units. strategies/ and clients/ hold samples."""
 
+import getpass
 import re
+import sys
 from collections.abc import Iterable
-from pathlib import PurePath
+from pathlib import Path, PurePath
 
+from bfi_flower.files import write_atomic
 from bfi_flower.limits import MAX_PAYLOAD_BYTES
 
 _BODY_MIB = MAX_PAYLOAD_BYTES // 2**20 + 8
@@ -89,3 +92,16 @@ def _unit_word(word: str) -> str:
     for special, escaped in {"\\": "\\\\", '"': '\\"', "\n": "\\n", "%": "%%", "$": "$$"}.items():
         word = word.replace(special, escaped)
     return f'"{word}"'
+
+
+def write_service(path: Path, role: str, *arguments: str | Path, low_port: bool = False) -> None:
+    """Write a systemd unit that runs `bfi-flower ROLE serve`, as this user and with this Python."""
+    command = [sys.executable, "-m", "bfi_flower", role, "serve", *arguments]
+    write_atomic(path, service(f"bfi-flower {role}", command, _user(), low_port))
+
+
+def _user() -> str:
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):  # a container's user may have no name
+        return "bfi-flower"
