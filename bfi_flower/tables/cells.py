@@ -1,4 +1,4 @@
-"""One column's cells as numbers or levels. A cell that fits neither is a problem, never dropped."""
+"""Reads a column's cells as numbers or levels. A cell that is neither is reported, not dropped."""
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -42,7 +42,10 @@ def spelling(cell: Any) -> str:
 
 
 def meaning(text: str) -> str | float:
-    """What spellings have in common that differ only in case, spacing or a number's form."""
+    """Return a value that is equal for texts that differ only in case, spacing or number form.
+
+    It is a float if the text is a number, or is true or false, and otherwise the normalised text.
+    """
     number = {mark: float(without_xport_zero(x)) for mark, x in readings(text).items()}
     return _TRUTH.get(fold(text), number.get(".", number.get(",", fold(text))))
 
@@ -53,7 +56,7 @@ def has_unit(text: str) -> bool:
 
 
 def distinct(cells: Any) -> tuple[Index, list[Any]]:
-    """Each row's code, and the cell of each code. A null has the code -1."""
+    """Factorise the cells: return each row's code, and each code's cell. A null has the code -1."""
     try:
         codes, uniques = pd.factorize(cells)
     except TypeError:  # lists and the like: no cell can be used, but each must be named
@@ -93,7 +96,11 @@ def _convert(
 
 
 def _finder(entries: Iterable[tuple[str, float]]) -> Callable[[str], float | None]:
-    """Looks text up exactly, then without its spaces, then by meaning where that is unique."""
+    """Return a function that looks a text up among these entries.
+
+    It tries the exact text, then the text without surrounding spaces, and then its `meaning`, which
+    must then fit only one value.
+    """
     exact = dict(entries)
     loose: dict[str | float, set[float]] = {}
     for text, value in exact.items():
@@ -113,7 +120,10 @@ def _finder(entries: Iterable[tuple[str, float]]) -> Callable[[str], float | Non
 def as_levels(
     table: Table, name: str, column: Column, recode: Recode, advice: str | None = None
 ) -> Array:
-    """Each cell's position among the declared levels. `advice` is for a cell that is none."""
+    """Return each cell's position among the declared levels, or NaN where it is missing.
+
+    Any other cell is added to the table's problems, with `advice` as the fix.
+    """
     advice = advice or (
         f"Correct it, map it under [recode.{name}] in the site file, or add it to levels or "
         "missing in the study."
@@ -165,7 +175,11 @@ def _recoder(
 def as_numbers(
     table: Table, name: str, column: Column, recode: Recode, convert: Convert | None = None
 ) -> Array:
-    """Missing codes are matched as recorded, and `range` in the study's units."""
+    """Return the column as numbers in the study's units, with NaN where a value is missing.
+
+    Missing codes are matched before `convert` is applied, and `range` is checked after it. Unusable
+    cells are added to the table's problems.
+    """
     cells = table.cells[name]
     if cells.dtype.kind in "mM" or name in table.dates:
         problem = DURATIONS if cells.dtype.kind == "m" else DATES
@@ -201,7 +215,10 @@ def holds_numbers(cells: Any) -> bool:
 
 
 def stands_as_it_is(table: Table, name: str, column: Column, extent: Extent) -> bool:
-    """Whether `as_numbers` would find nothing to change or report in plain numbers this wide."""
+    """Whether a numeric column with this extent can be used without `as_numbers`.
+
+    That is so if `as_numbers` would find nothing in it to change or report.
+    """
     cells, (low, high, _, has_tiny) = table.cells[name], extent
     if has_tiny or name in table.dates or table.labels.get(name):
         return False
@@ -271,7 +288,7 @@ def _parse_numbers(table: Table, name: str, column: Column, recode: Recode) -> A
 
 
 def _settle(options: dict[str, float], marks: set[str], table: Table) -> float:
-    """The one meaning that the column's decimal mark, or else the file's, leaves a cell."""
+    """Choose among a cell's readings, by the decimal mark of its column or else of its file."""
     if not options or not all(map(isfinite, options.values())):
         raise _Unfit(
             "not a number. Correct it, or declare the column's levels or missing codes under "

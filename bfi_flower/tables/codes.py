@@ -30,7 +30,10 @@ def is_customary(value: float) -> bool:
 
 
 def could_be_code(value: float) -> bool:
-    """If neither the lowest nor the highest of a column could, it has no `far_codes`."""
+    """Whether this value might be a code for "not known".
+
+    This is a quick screen: a column has no `far_codes` unless its lowest or highest value passes.
+    """
     if abs(value) < 1e5 and 0.11 < value % 1 < 0.89:  # no code is further from whole than 9.9
         return False
     return (abs(value) >= 50 and value % 1 == 0) or is_customary(value)
@@ -50,7 +53,7 @@ def far_codes(values: Array) -> list[float]:
 
 
 def _peeled(values: Array, end: Callable[[Array], float]) -> list[float]:
-    """The outermost values, inwards, for as long as each could be a code."""
+    """Return the most extreme distinct values at one end, up to the first that can be no code."""
     found: list[float] = []
     while len(values) and len(found) < _MOST_CODES:
         outer = float(end(values))
@@ -64,7 +67,10 @@ def _peeled(values: Array, end: Callable[[Array], float]) -> list[float]:
 
 
 def _apart(values: Array, suspects: list[float], others: Array) -> list[float]:
-    """Those of `suspects` that lie beyond a wide gap. The inner ones may be real values."""
+    """Return the suspects that a wide gap separates from the other values.
+
+    `suspects` runs from the outermost inwards, and the inner ones may be real values.
+    """
     low, high = float(others.min()), float(others.max())
     counts = [int(np.count_nonzero(values == code)) for code in suspects]
     for k in reversed(range(len(suspects))):
@@ -81,7 +87,7 @@ def _is_far(code: float, count: int, low: float, high: float, others: Array) -> 
     if width == 0 and abs(code) < 50:  # two values are a coding, such as -1 and 1
         return False
     if not is_customary(code):
-        # A heap that most rows share is rather a limit, such as the end of follow-up.
+        # A value that many rows share is more likely a limit, such as the end of follow-up.
         heap = 5 <= count < len(others) / 3 and gap > max(width / 2, 3 * float(others.std()))
         return (heap or gap > 5 * width) and len(np.unique(others[:1000])) >= _FEWEST
     if code < 0 <= low:  # the only negative value of a quantity that has none
@@ -91,6 +97,6 @@ def _is_far(code: float, count: int, low: float, high: float, others: Array) -> 
         return count >= 2 and gap > 1.5 * width
     if gap > max(width, abs(code) / 2):
         return True
-    # A heap beyond the last real value, where a tail would have thinned out.
+    # Many equal values beyond the last real one are a code, since a real tail would thin out.
     nearby = int(np.count_nonzero(np.abs(others - code) < 1.25 * gap))
     return count >= 5 and count > nearby and gap > max(0.05 * abs(code), float(others.std()))

@@ -13,7 +13,10 @@ from bfi_flower.study.views import ROW_NUMBER, View
 
 @dataclass(frozen=True)
 class Cohort:
-    """A subgroup's rows are among the analysed ones, so that it has a complement."""
+    """The analysed rows of one site, and the counts of the patients who were left out.
+
+    A subgroup's rows are always among the analysed ones, so the rows outside it are known too.
+    """
 
     values: Mapping[str, Array]  # with gaps only in the columns of a table or a subgroup
     levels: Mapping[str, tuple[str, ...]]  # as the study declares them, which `values` count in
@@ -43,7 +46,10 @@ class Cohort:
         return own if view.other is None else own & (self.members[view.other] == view.inside)
 
     def values_for(self, model: Model, rows: Mask) -> dict[str, Array]:
-        """In the model's coding, which has only the levels that are eligible for it."""
+        """Return the model's columns for these rows.
+
+        Levels are numbered as in that model, which has only the levels that are eligible for it.
+        """
         values = {PATIENT: self.values[PATIENT][rows]} if PATIENT in self.values else {}
         for name, column in model.columns.items():
             if name == ROW_NUMBER:

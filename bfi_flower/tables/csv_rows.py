@@ -1,6 +1,7 @@
-"""The rows of a delimited file in blocks: checked for their width, and cut to the columns used.
+"""Splits a delimited file into blocks of rows, checks their width, and drops unused columns.
 
-pandas would shift the cells of a ragged row in silence, and spends time on every column.
+This comes before pandas, which would silently shift the cells of a row that is too long or too
+short, and would spend time on every column.
 """
 
 import csv
@@ -24,7 +25,7 @@ _QUOTE, _LINE_END = b'"\n'
 
 
 class RaggedRows(Exception):
-    """Its arguments describe the first rows with another number of cells than the header."""
+    """Some rows have another number of cells than the header. The arguments describe the first."""
 
 
 @dataclass
@@ -53,7 +54,10 @@ class Dialect:
 
 
 def blocks(dialect: Dialect, used: set[int]) -> Iterator[bytes]:
-    """At least one UTF-8 table, each under a header that gives its columns' places in the file."""
+    """Yield the file's rows as one or more small UTF-8 tables, which hold the `used` columns.
+
+    Each has a header that names its columns by their positions in the file.
+    """
     kept = sorted(used | {dialect.width - 1})  # the last cell brings the line end
     if 2 * len(kept) > dialect.width:
         kept = list(range(dialect.width))
@@ -91,7 +95,11 @@ def _pieces(dialect: Dialect, kept: list[int]) -> Iterator[bytes]:
 
 
 def _cut_plain(dialect: Dialect, text: str, kept: list[int]) -> tuple[bytes, int] | None:
-    """The quick case, of full rows with quotes only around cells: the kept cells, and the rows."""
+    """Return the kept cells of these rows and the number of rows, by a fast path.
+
+    It applies where every row is full and quotes stand only around whole cells. Otherwise this
+    returns None.
+    """
     if dialect.separator not in SEPARATORS:  # spaces may be repeated to align the columns
         return None
     separator, width = ord(dialect.separator), dialect.width

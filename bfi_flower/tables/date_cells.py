@@ -49,7 +49,7 @@ def as_days(table: Table, name: str, column: Column) -> Array:
 
 
 def placeholder_caution(name: str, days: Array) -> list[str]:
-    """About dates that no patient has."""
+    """Return a warning if some dates, such as 9999-12-31, look like codes for no date."""
     unreal = days[(days < _REAL[0]) | (days > _REAL[1])]
     if not len(unreal):
         return []
@@ -62,7 +62,10 @@ def placeholder_caution(name: str, days: Array) -> list[str]:
 
 
 def _day_comes_first(texts: Iterable[str]) -> bool | None:
-    """For dates such as 03/04/2021. A number over 12 settles it, or else points for separators."""
+    """Whether the day comes first in dates such as 03/04/2021, or None if nothing shows it.
+
+    A number over 12 shows which is the day. Failing that, dates written with points are day first.
+    """
     found = [match for text in texts if (match := _YEAR_LAST.fullmatch(text))]
     first, second = (any(int(match[k]) > 12 for match in found) for k in (1, 3))
     if first or second:

@@ -1,4 +1,4 @@
-"""Dates and durations, in whatever form they are stored. Neither is a number without a unit."""
+"""Recognises dates and durations in any stored form, since neither can be used as a number."""
 
 import datetime
 import re
@@ -48,7 +48,7 @@ _SAMPLE = 2000
 
 
 def temporal(cell: Any) -> str | None:
-    """What is wrong with this cell as a number, if it is a date or a duration."""
+    """Return the complaint about this cell if it is a date or a duration, and otherwise None."""
     if isinstance(cell, np.timedelta64 | datetime.timedelta | datetime.time | pd.DateOffset):
         return DURATIONS
     if isinstance(cell, np.datetime64 | datetime.date | pd.Period):
@@ -63,9 +63,10 @@ def is_date_format(stored: str | None) -> bool:
 
 
 def in_disguise(name: str, values: Array, is_time: bool) -> str | None:
-    """What is wrong with numbers that are dates or nanoseconds. A sample of them settles it.
+    """Return a complaint if these numbers are really dates, or durations in a very fine unit.
 
-    Follow-up times reach down towards zero, while dates lie in a narrow band far from it.
+    It judges by a sample. Follow-up times reach down towards zero, while dates lie in a narrow band
+    far from it.
     """
     sample = values[:: len(values) // _SAMPLE + 1]
     sample = sample[sample > 0]

@@ -110,7 +110,7 @@ def _last_lines(text: str) -> list[str]:
 
 
 def _find_header(dialect: Dialect, request: Request) -> tuple[list[str], list[list[str]]]:
-    """Settle the separator and the header's row; give the header and some rows below it."""
+    """Set the dialect's separator and header row, and return the header and some rows below it."""
     with dialect.open() as file:
         head = "".join(islice(file, _HEAD_ROWS))
     if not head.strip():
@@ -133,9 +133,10 @@ def _find_header(dialect: Dialect, request: Request) -> tuple[list[str], list[li
 
 
 def _parse(dialect: Dialect, used: set[int], numeric: set[int], decimal: str) -> dict[int, Any]:
-    """The `numeric` columns that hold only plain numbers, and all others as categories.
+    """Parse the `used` columns: the `numeric` ones as arrays, and the others as categoricals.
 
-    Numbers go block by block into their final arrays, so that the file is in memory only once.
+    A numeric column that holds anything but plain numbers is left out of the result. Numbers go
+    block by block into their final arrays, so that the file is in memory only once.
     """
     numbers = {i: array("d") for i in numeric}
     texts: dict[int, list[Any]] = {i: [] for i in used - numeric}
@@ -180,7 +181,10 @@ def _parse(dialect: Dialect, used: set[int], numeric: set[int], decimal: str) ->
 
 
 def _only_numbers(block: bytes, separator: str, numeric: set[int]) -> pd.DataFrame | None:
-    """These columns, if each cell is a finite number. NumPy reads those exactly, and quickly."""
+    """Parse the numeric columns with NumPy, which is exact and quick.
+
+    Returns None unless each of their cells is a finite number.
+    """
     header, _, rows = block.partition(b"\n")
     names, wanted = header.decode().split(separator), [str(i) for i in sorted(numeric)]
     try:
@@ -203,7 +207,10 @@ def _only_numbers(block: bytes, separator: str, numeric: set[int]) -> pd.DataFra
 def _in_threads(
     parse: Callable[[bytes], pd.DataFrame], source: Iterator[bytes]
 ) -> Iterator[pd.DataFrame]:
-    """In order, and only a little ahead: `Executor.map` would take in the whole file at once."""
+    """Parse the blocks in threads, and yield the results in order.
+
+    It reads only a few blocks ahead, whereas `Executor.map` would take in the whole file at once.
+    """
     pending: deque[Future[pd.DataFrame]] = deque()
     with ThreadPoolExecutor(_PARSERS) as pool:
         for block in source:

@@ -1,4 +1,4 @@
-"""Rows that stand twice, where no id tells. Equal rows also arise by chance, which is no fault."""
+"""Detects duplicated rows in a table without ids, and tells them from rows equal by chance."""
 
 from collections.abc import Iterable, Mapping
 
@@ -49,7 +49,7 @@ def repeated_share(values: Mapping[str, Array], outcome: str) -> float:
 
 
 def is_irregular(outcome: Array) -> bool:
-    """Whether a sequence changes too often, and too unevenly, to come about twice."""
+    """Whether this sequence of outcomes is too varied to occur twice by chance."""
     changes = np.flatnonzero(np.diff(outcome[:_SAMPLE]))
     if len(np.unique(outcome[:_SAMPLE])) >= _UNLIKELY / 2:
         return True
@@ -57,9 +57,10 @@ def is_irregular(outcome: Array) -> bool:
 
 
 def _sampled(columns: list[Array]) -> slice | Index:
-    """Rows picked by their own values, so that a row and its copy are picked together.
+    """Choose a sample of a large table's rows by a hash of their values.
 
-    None are picked where those values already tell all the rows apart.
+    A row and its copy are thus chosen together. The sample is empty if the hashed values already
+    tell all its rows apart.
     """
     count = len(columns[0])
     if count <= 2 * _SAMPLE:
@@ -82,9 +83,10 @@ def _all_differ(values: np.ndarray) -> bool:
 
 
 def _by_chance(columns: list[Array]) -> float:
-    """How many equal pairs to expect among these distinct rows, were the columns independent.
+    """Return how many equal pairs of rows to expect, if the columns were independent.
 
-    The second finest column is left out, in case it follows from the finest.
+    The column with the second fewest ties is left out, in case it is derived from the column with
+    the fewest.
     """
     pairs = len(columns[0]) * (len(columns[0]) - 1) / 2
     ties = (np.unique(x, return_counts=True)[1] for x in columns)

@@ -1,4 +1,7 @@
-"""Who is eligible by [include]. A row that lacks a criterion's column is incomplete instead."""
+"""Decides who is eligible under [include].
+
+A row with no value in a criterion's column counts as incomplete, and not as ineligible.
+"""
 
 import datetime
 import re
@@ -34,7 +37,10 @@ _EXPECTED_IF_ODD, _EXPECTED = 2, 15
 
 
 def open_levels(study: Study) -> dict[str, list[str]]:
-    """The columns that only criteria use and that declare no levels, with the levels named."""
+    """Return the levels that criteria name, for each column that declares none of its own.
+
+    These are columns that only criteria use, such as diagnosis codes, and they may hold any value.
+    """
     models = models_of(study).values()
     numbers = {name for each in models for name in each.model.columns} | {*study.describe.columns}
     named: dict[str, list[str]] = {}
@@ -81,7 +87,7 @@ class ColumnReader:
         return x
 
     def _read_open(self, table: Table, name: str, codes: Recode) -> Array:
-        """Each cell's position among the named levels, and after those among all other values."""
+        """Number the cells of a column of `open_levels`, with the named levels first."""
         named, others = self._open[name], self._unlisted[name]
         levels, missing = _Codes(named), _Codes(self.columns[name].missing)
         targets = {code: target for target, own in codes.items() for code in own}
@@ -146,7 +152,7 @@ def _number(bound: float | datetime.date | None, otherwise: float) -> float:
 
 
 def _is_any(x: Array, numbers: list[float]) -> Mask:
-    """Also where the file stored that very number in single precision."""
+    """Return which values equal one of the numbers, in double or in single precision."""
     with np.errstate(over="ignore"):
         return np.isin(x, [*numbers, *np.array(numbers, dtype=np.float32).astype(float)])
 
@@ -158,7 +164,7 @@ def _zeros_matter(code: str, text: str) -> bool:
 
 
 class _Codes:
-    """Finds the code that a cell stands for, among some codes that are not all that there are."""
+    """Matches cells to a list of codes. A cell may match none of them."""
 
     def __init__(self, codes: Sequence[str]) -> None:
         self._by_meaning: dict[str | float, list[str]] = {}
@@ -166,7 +172,11 @@ class _Codes:
             self._by_meaning.setdefault(meaning(code), []).append(code)
 
     def find(self, forms: Sequence[Any]) -> str | None:
-        """`forms` are a cell and its label. A cell that is stored as a number has no zeros left."""
+        """Return the code that matches one of `forms`, which are a cell and its label, or None.
+
+        Leading and trailing zeros count only in text, since a cell stored as a number has lost
+        them.
+        """
         for cell in forms:
             text = spelling(cell).strip()
             alike = self._by_meaning.get(meaning(text), [])
@@ -180,7 +190,10 @@ class _Codes:
 
 
 def unseen_cautions(study: Study, sites: Mapping[str, Mapping[str, Array]]) -> list[str]:
-    """About codes that the study includes and a site's table lacks. The values are of all rows."""
+    """Warn of codes that the study includes but that a site's table lacks.
+
+    `sites` holds the values of all rows, eligible or not.
+    """
     cautions = []
     for name, named in open_levels(study).items():
         known = [values[name][~np.isnan(values[name])] for values in sites.values()]

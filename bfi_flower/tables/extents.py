@@ -1,6 +1,6 @@
-"""Each column's lowest value, highest value and sum, from one pass over a table.
+"""Finds each column's lowest value, highest value and sum, in one pass over a table.
 
-Most checks on a column can only find something if these say so, and are otherwise spared.
+Most checks on a column are skipped when these show that there is nothing to find.
 """
 
 from collections.abc import Mapping
@@ -88,7 +88,10 @@ def _merged(parts: list[Array] | Array) -> Array:
 
 
 def _has_tiny(block: Array) -> bool:
-    """Single precision underflows on such a value, and the processor reports that for free."""
+    """Whether some value is so near zero that it underflows in single precision.
+
+    The processor flags that during the cast, so no comparison is needed.
+    """
     try:
         with np.errstate(under="raise"):
             block.astype(np.float32)

@@ -1,4 +1,4 @@
-"""Readers that are installed only on request."""
+"""Imports the optional packages that read some file formats, or says how to install them."""
 
 from importlib import import_module
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Headers that are not one name above each column: merged over two rows, or short of one name."""
+"""Handles unusual headers: those that span two rows, and R's, which lack the first name."""
 
 import re
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ def merged(upper: Sequence[Any], lower: Sequence[Any]) -> list[Any]:
 
 
 def innermost(name: Any) -> Any:
-    """A DataFrame's column under several header rows, as pandas reads them."""
+    """Return a DataFrame column's name: under several header rows, the lowest one filled."""
     if not isinstance(name, tuple):
         return name
     named = [part for part in name if str(part) and not str(part).startswith("Unnamed: ")]

@@ -32,9 +32,10 @@ def numbered(ids: np.ndarray) -> Array:
 
 @contextmanager
 def checking(table: Table, id_column: str | None, rows: Mask | None = None) -> Iterator[None]:
-    """Note on a DataError how many patients the failing check looked at: these rows', or all.
+    """Record on any DataError how many patients the failing check covered: those of `rows`, or all.
 
-    A study chooses those patients, so a site must not let a failure tell of only a few.
+    The study chooses those patients. If they are few, the site must hide the failure, since it
+    would tell of them.
     """
     try:
         yield
@@ -47,7 +48,7 @@ def checking(table: Table, id_column: str | None, rows: Mask | None = None) -> I
 
 
 def patient_numbers(model: Model, ids: np.ndarray | None) -> dict[str, Array]:
-    """What a site's values need so that `by_patient` can tell its patients apart."""
+    """Return the extra column by which `by_patient` groups rows, if a patient can have several."""
     return {PATIENT: numbered(ids)} if ids is not None and model.is_start_stop else {}
 
 

@@ -1,4 +1,4 @@
-"""Numbers as they are written in different countries. What is ambiguous is never guessed."""
+"""Reads numbers as different countries write them, and never guesses at an ambiguous one."""
 
 import re
 from collections.abc import Iterable
@@ -25,7 +25,7 @@ _XPORT_ZERO = 16.0**-65  # what some readers make of a zero in a SAS transport f
 
 
 def readings(text: str) -> dict[str, float]:
-    """What `text` means under each decimal mark that gives it a meaning."""
+    """Return the value of `text` under each decimal mark, "." or ",", that makes it a number."""
     text = text.translate(_SIGNS).strip()
     found = {}
     for mark, pattern in _PATTERNS.items():
@@ -54,8 +54,8 @@ def could_be_thousands(values: np.ndarray) -> bool:
 def has_long_numbers(text: bytes, decimal: str) -> bool:
     """Whether some number has an exponent, or 16 characters or more.
 
-    Any other is a whole number below 2**53 over an exact power of ten, so that one division gives
-    the nearest double.
+    A fast parser may round such a number wrongly. Any other is a whole number below 2**53 over an
+    exact power of ten, so one division gives the nearest double.
     """
     data = np.frombuffer(text, np.uint8)
     run = (data - np.uint8(ord("0")) < 10) | (data == ord(decimal))

@@ -58,14 +58,17 @@ def _from_frame(frame: pd.DataFrame, request: Request, source: str) -> Table:
 
 
 def _cells(column: pd.Series) -> Any:
-    """A NumPy array, or pandas' own for its own types. A time keeps its local date and hour."""
+    """Return a column's cells as a NumPy or pandas array. A time loses its zone, not its hour."""
     if isinstance(column.dtype, pd.DatetimeTZDtype):
         column = column.dt.tz_localize(None)
     return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
 
 
 def _labelled_totals(frame: pd.DataFrame, first: Any) -> list[int]:
-    """The label stands in the index, as after frame.loc["Total"] = ..., or in the first column."""
+    """Return the last rows that are labelled as totals, counted back from the end.
+
+    The label may be in the first column, or in the index, where `frame.loc["Total"] = sums` puts it.
+    """
     labels = [x for x in (frame.index, first) if x is not None and x.dtype.kind == "O"]
     return [row for each in labels for row in labelled_totals([[x] for x in each[-TAIL:].tolist()])]
 
@@ -96,7 +99,7 @@ def _from_file(path: Path, request: Request) -> Table:
 
 
 def _read_parquet(path: Path, request: Request) -> Table:
-    """A column at a time, so that the table is in memory only once."""
+    """Read a Parquet file one column at a time, so that the table is in memory only once."""
     file = require("pyarrow.parquet", "parquet", path).ParquetFile(path)
     header = file.schema_arrow.names
     used = {header[i] for i in request.locate(header, str(path)).values()}
@@ -122,6 +125,6 @@ def _read_statistical(path: Path, request: Request) -> Table:
 
 
 def _with_header(frame: pd.DataFrame, header: list[str], request: Request, path: Path) -> Table:
-    """The columns that were read, with faults judged on the file's whole header."""
+    """Make a Table of the columns that were read, with the problems of the file's whole header."""
     problems = request.locate(header, str(path)).problems
     return replace(_from_frame(frame, request, str(path)), problems=problems)

@@ -21,7 +21,10 @@ _MOST_POOLED = 200_000  # rows that are copied to look for overlap between sites
 def site_cautions(
     study: Study, sites: Mapping[str, Rows], numbers: Mapping[str, Values] | None = None
 ) -> list[str]:
-    """`numbers` has each site's columns to check, if the study reads more than the model's."""
+    """Return warnings of likely missing codes, other units and duplicated rows in the tables.
+
+    `numbers` has each site's columns to check, if the study reads more than the model's.
+    """
     names, columns, lines = study.model.columns, plan_columns(study), list[str]()
     sites = {site: replace(x, values={c: x.values[c] for c in names}) for site, x in sites.items()}
     numbers = numbers or {site: rows.values for site, rows in sites.items()}
@@ -34,7 +37,11 @@ def site_cautions(
 
 
 def _units(study: Study, name: str, column: Column, sites: Mapping[str, Values]) -> list[str]:
-    """Only what the result cannot say itself, by setting one site's curvature against the rest."""
+    """Warn if some sites seem to record this column in other units.
+
+    It stays silent where the result gives that warning itself, which it does by comparing one
+    site's curvature with those of the others.
+    """
     found = {site: cautions.other_units(column, values[name]) for site, values in sites.items()}
     odd = {site: how for site, how in found.items() if how}
     result_tells = name in study.model.columns and not study.masked and len(odd) < len(sites)

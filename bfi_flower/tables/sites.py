@@ -114,7 +114,10 @@ def _split_plan(
 def _checked(
     study: Study, sites: Sites, plans: Mapping[str, PlanTable], cautions: list[str]
 ) -> Sites:
-    """A plan's flow tells of its incomplete rows, so they need no note."""
+    """Add the warnings about all the sites' tables, and refuse them if no row can be analysed.
+
+    A plan gets no note on incomplete rows, since its flow of patients counts them.
+    """
     tables = sites.rows.values()
     if plans:
         cautions = cautions + criteria_cautions(study, plans)
@@ -136,7 +139,7 @@ def _checked(
 
 
 def _mark_subtotals(table: Table, site_of: Array, names: list[str]) -> None:
-    """A "site" of one row that is called Total, or North Total, as a spreadsheet writes it."""
+    """Mark as a total any "site" of one row with a name such as Total or North Total."""
     for k, name in enumerate(names):
         if names_a_total(name) and len(rows := np.flatnonzero(site_of == k)) == 1:
             table.totals.append(int(rows[0]) - len(site_of))

@@ -40,12 +40,15 @@ class Request:
         return self.rename.get(name, name)
 
     def score(self, header: Iterable[Any]) -> int:
-        """How many of the columns this row would provide as a header."""
+        """Return how many of the wanted columns this row would name, if it were the header."""
         cells = {fold(str(cell)) for cell in header}
         return sum(fold(self.local(name)) in cells for name in self.names)
 
     def best_header(self, rows: Sequence[Sequence[Any]]) -> tuple[int, int, list[Any]]:
-        """The header's score, last row and names. It may stand below a title, or span two rows."""
+        """Find the header among these rows, and return its score, its last row and its names.
+
+        It may stand below a title, or span two rows.
+        """
         filled = [sum(cell not in ("", None) for cell in row) for row in rows]
         ranks = [(self.score(row), filled[i], -i) for i, row in enumerate(rows)]
         score, _, position = max(ranks, default=(0, 0, 0))
@@ -59,7 +62,10 @@ class Request:
         return score, row, ["" if name is None else name for name in names]
 
     def locate(self, header: Sequence[Hashable], source: str) -> "Located":
-        """Where each column stands. Case and spacing matter only where the study needs them to."""
+        """Find the position of each wanted column in the header.
+
+        Case and spacing are ignored, unless two of the wanted names differ only in those.
+        """
         cells = [str(cell).strip() for cell in header]
         places: dict[str, list[int]] = {}
         for i, cell in enumerate(cells):

@@ -1,4 +1,4 @@
-"""A row of totals, which would count as one enormous patient."""
+"""Detects a row of totals, which would otherwise count as one patient with enormous values."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -16,8 +16,10 @@ _LABEL = re.compile(rf"({_SUM}|{_MEAN})\s*(\(.*\))?[:.]?", re.IGNORECASE)
 _SUBTOTAL = re.compile(rf"(.+ )?{_SUM}:?|{_SUM} .+", re.IGNORECASE)
 TAIL = 200  # the last rows of a table, which are searched for a label
 _FOOT = 5  # of those, the rows that may bear one
-_SURE = 12  # a value that is the sum of this many others is no coincidence, unless it is
-_SMALL_COUNT = 1000  # a whole number under this, amid the rows: skewed counts can do that by chance
+# A value that is the sum of `_SURE` others is taken for a total. The exception is a whole number
+# under `_SMALL_COUNT` in the middle of the rows, since skewed counts can give that by chance.
+_SURE = 12
+_SMALL_COUNT = 1000
 
 
 def labelled_totals(tail: Sequence[Sequence[Any]]) -> list[int]:
@@ -42,7 +44,10 @@ def names_a_total(site: str) -> bool:
 def totals_problems(
     table: Table, values: Mapping[str, Array], site_of: Array | None = None
 ) -> list[str]:
-    """A total that lacks some value is dropped like any incomplete row, and does no harm."""
+    """Return a complaint for each row that is labelled as a total, or is the sum of others.
+
+    A total that lacks some value is not reported, since it is dropped like any incomplete row.
+    """
     count = len(table.rows)
     found = {count + place: "is labelled as a total" for place in table.totals if -place <= count}
     starts = [np.zeros(1, dtype=np.intp)]
