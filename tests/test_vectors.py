@@ -5,7 +5,7 @@ import pytest
 from vector_helpers import FOLDER, STUDIES, differences, load, vector
 
 from bfi_flower.channels.manifest import Block
-from bfi_flower.models.families import FAMILIES
+from bfi_flower.families import FAMILIES
 
 
 @pytest.mark.parametrize("name", STUDIES)

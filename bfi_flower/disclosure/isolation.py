@@ -43,9 +43,8 @@ def unweighted_columns(study: Study, values: Values, X: Matrix) -> Columns:
     spells = model.spells(values)
     if spells.repeats:
         columns = columns._replace(weights=spells.spread(np.ones(spells.n)))
-    if model.family.has_likelihood:
-        y = model.response_less_offset(values) if model.family.linear else model.response(values)
-        columns = columns.plus(spells.to_rows(spells.sums(y)), [(model.outcome,)])
+    y = model.response_less_offset(values) if model.measured else model.response(values)
+    columns = columns.plus(spells.to_rows(spells.sums(y)), [(model.outcome,)])
     if study.moment_columns.stand_in and (more := study.moment_columns.products[X.shape[1] :]):
         columns = columns.plus(model.design.matrix(values, len(X), more), _sources(more))
     return columns

@@ -8,9 +8,9 @@ from bfi_flower.disclosure.isolation import (
     judge_share,
     unweighted_columns,
 )
-from bfi_flower.disclosure.row_weights import RowWeights, row_weights
 from bfi_flower.disclosure.silence import judge_audible
 from bfi_flower.disclosure.verdict import Verdict, enforce, judge_parameters, judge_rows
+from bfi_flower.families.base import RowWeights
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.lazy_matrix import Matrix
@@ -43,9 +43,9 @@ def judge_fit(
     if not policy.leverage_limit:
         return []
     model, verdicts, curvature = study.model, [], None
-    if not model.family.linear:
-        with np.errstate(all="ignore"):
-            weights = row_weights(model, values, X, fit.theta_hat)
+    with np.errstate(all="ignore"):
+        weights = model.row_weights(values, X, fit.theta_hat)
+    if weights:
         verdicts += _judge_estimate(policy, study, values, X, weights)
         curvature = weights.curvature
     for name, weighting in weightings(study).items():

@@ -63,7 +63,7 @@ class Pooled:
             names = [*by, *filter(None, [each.number])]
             what = "a value" if len(names) == 1 else "a combination"
             yield f"{what} of {' and '.join(names)}", table.ravel()
-        if model.family.outcome == "count":
+        if model.family.rare_outcomes and not model.event_levels:  # else its levels are counted
             yield f"the patients with an event of {model.outcome}", sums["events"]
         for name, count in zip(model.design.names, sums["not zero"], strict=True):
             yield f"the patients in whom {name} is not zero", np.array([count])
@@ -73,7 +73,7 @@ class Pooled:
             events, exits = sums["pieces"].reshape(2, -1)
             yield "the events in one piece", events
             yield "the patients at risk in the last pieces", exits[::-1].cumsum()
-        if sends_scores(tally.study) and not model.family.linear:
+        if sends_scores(tally.study) and model.family.rare_outcomes:
             yield from self._events_by_level()
         if pairs:
             yield from self.pairs_of(self.categorical)
@@ -81,21 +81,18 @@ class Pooled:
     def _events_by_level(self) -> Iterator[Count]:
         """As `ScoreProducts.counts` has them."""
         outcome, expansion = self.model.outcome, self.tally.classes.expansion
-        events = expansion([outcome])[0][int(not self.model.binary) :]
+        events = expansion([outcome])[0][list(self.model.family.rare_outcomes)]
         for name in self.categorical:
             table = events @ self.sums["pairs"] @ expansion([name])[0].T
             yield f"the events of {outcome} at a value of {name}", table.ravel()
 
     def informative_rows(self) -> float:
         """The patients on whom a fit's precision rests: those with the rarer outcome, or all."""
-        family, events = self.model.family, self.sums["events"][0]
-        if family.outcome == "binary":
-            events = min(events, self.rows - events)
-        return max(float(self.rows if family.linear else events), 1.0)
+        return max(float(self.model.family.informative(self.rows, self.sums["events"][0])), 1.0)
 
     def effective_rows(self) -> float:
         """Kish's effective number of rows, under the weights of the model's curvature."""
-        for name in self.tally.weightings[:1] if not self.model.family.linear else ():
+        for name in self.tally.weightings[:1] if self.model.family.steepness else ():
             total, squares = self.sums[f"weights {name}"].reshape(2, -1)[:, 0]
             if squares > 0:
                 return float(np.clip(total**2 / squares, 1, self.rows))
@@ -124,11 +121,11 @@ class Pooled:
             yield "the offset is so steep that one patient can outweigh the others"
 
     def _has_steep_offset(self) -> bool:
-        if not self.model.formula.offsets or self.model.family.linear:
+        if not self.model.formula.offsets:
             return False
         squares, _ = spread.central_sums(self.sums["powers"], self.rows)
         variance = spread.UNIT**2 * squares[-1] / self.rows  # the offset is the last number
-        return bool(variance > _STEEPEST_OFFSET**2)
+        return bool(variance * self.model.family.steepness**2 > _STEEPEST_OFFSET**2)
 
     def _isolating_levels(self, few: int) -> Iterator[str]:
         places = self.tally.classes.places

@@ -66,7 +66,7 @@ def judge_audible(
     """Whether this site's rows count in the sum. `weights` are A_hat's; None for a linear model."""
     model, rule = study.model, "the site counts in the masked sum"
     if weights is None:
-        variance = fit.theta_hat[-1] if model.r_bfi else np.exp(fit.theta_hat[-1])
+        variance = model.family.dispersion(fit.theta_hat)
         if variance > _MOST_VARIANCE_RATIO * np.var(model.response_less_offset(values)):
             finding = f"the model's error variance is far above the variance of {model.outcome}"
             return Verdict(rule, False, finding, "silenced", (model.outcome,))

@@ -8,17 +8,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bfi_flower.families.likelihoods.least_squares import LeastSquares
 from bfi_flower.inference.blocks import Blocks
 from bfi_flower.inference.heterogeneity import QTest
 from bfi_flower.inference.layout import PER_SITE, Layout
-from bfi_flower.models.gaussian import Gaussian
 from bfi_flower.models.linalg import Array, apply, diagonal
 
 _RIDGE = 1e-11  # of a site's own curvature, for the terms that it cannot estimate
 _BORROWED_DF = 5.0  # that a site's variance takes from the pooled one, where it serves as a weight
 
 
-def linear_tests(layout: Layout, sites: Sequence[Gaussian], level: int | None) -> dict[str, QTest]:
+def linear_tests(
+    layout: Layout, sites: Sequence[LeastSquares], level: int | None
+) -> dict[str, QTest]:
     """For each term: within its groups where it has them, else over all sites.
 
     The term numbered `level`, the intercept, is tested given the shared slopes. Any other
@@ -73,7 +75,7 @@ def _bartlett(rss: Array, df: Array, groups: Array) -> QTest:
 
 
 def _shift(
-    layout: Layout, sites: Sequence[Gaussian], level: int, weights: Array, centre: Array
+    layout: Layout, sites: Sequence[LeastSquares], level: int, weights: Array, centre: Array
 ) -> QTest:
     """The analysis of covariance, as a likelihood ratio with Bartlett's correction."""
     about = [site.about(centre) for site in sites]

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
+from bfi_flower.families.likelihoods.least_squares import R_BFI_FACTOR
 from bfi_flower.inference.layout import Layout
-from bfi_flower.models.gaussian import R_BFI_FACTOR
 from bfi_flower.models.linalg import Array, Index
 
 

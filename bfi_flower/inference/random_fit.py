@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from bfi_flower.errors import FitError, StudyError
+from bfi_flower.families.likelihoods.least_squares import LeastSquares
 from bfi_flower.inference.joint import site_derivatives
 from bfi_flower.inference.marginal import Marginal, Parabolas
 from bfi_flower.inference.parabola import Parabola
@@ -16,7 +17,6 @@ from bfi_flower.inference.profile import LEVEL, Profile
 from bfi_flower.inference.quadrature import matched_parabolas
 from bfi_flower.inference.random_effects import FEWEST_SITES, RandomEffects, SiteEffects
 from bfi_flower.inference.reml import linear_parabolas, renewed_variances
-from bfi_flower.models.gaussian import Gaussian
 from bfi_flower.models.linalg import Array, Index
 from bfi_flower.models.solver import Likelihood
 from bfi_flower.text import listing
@@ -31,7 +31,7 @@ def fit_random(
     """The fixed terms and the site effects, with an effect on each term numbered in `random`.
 
     `fixed` is the fit of the same `sites` without the effects, in whose layout those terms are
-    shared. `Gaussian` sites, in log s², give REML; any others, maximum likelihood. The fixed
+    shared. `LeastSquares` sites, in log s², give REML; any others, maximum likelihood. The fixed
     terms keep their prior `Lambda`, and the sds have none.
     """
     u = np.array(random, dtype=np.intp)
@@ -62,7 +62,7 @@ def _set_out(
     fixed: Posterior, sites: Sequence[Likelihood], Lambda: Array, u: Index
 ) -> tuple[Profile, Marginal]:
     layout, theta = fixed.layout, fixed.theta
-    linear = [site for site in sites if isinstance(site, Gaussian)]
+    linear = [site for site in sites if isinstance(site, LeastSquares)]
     if linear:
         n = np.array([site.n for site in linear], dtype=float)
         if len(layout.terms) - 1 in u or n.sum() <= len(sites) * len(u):

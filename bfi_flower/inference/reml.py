@@ -4,14 +4,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bfi_flower.families.likelihoods.least_squares import LeastSquares
 from bfi_flower.inference.layout import Layout
 from bfi_flower.inference.marginal import Marginal, Parabolas
-from bfi_flower.models.gaussian import Gaussian
 from bfi_flower.models.linalg import Array, Index, apply
 
 
 def linear_parabolas(
-    sites: Sequence[Gaussian], layout: Layout, Lambda: Array, random: Index, theta: Array, df: Array
+    sites: Sequence[LeastSquares],
+    layout: Layout,
+    Lambda: Array,
+    random: Index,
+    theta: Array,
+    df: Array,
 ) -> Parabolas:
     """The sites' likelihoods in β, with each t = log s² held at its value in `theta`.
 
@@ -33,7 +38,7 @@ def linear_parabolas(
     return Parabolas(layout, Lambda, random, theta, value / 2, gradients, H, restricted=True)
 
 
-def renewed_variances(sites: Sequence[Gaussian], fit: Marginal) -> Parabolas:
+def renewed_variances(sites: Sequence[LeastSquares], fit: Marginal) -> Parabolas:
     """One step towards REML's s² = RSS / (n - edf), with the residuals about each site's own
     line, and edf the degrees of freedom that the fixed terms and its effects take from it.
     """

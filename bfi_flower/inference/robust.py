@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from bfi_flower.families.meat import Meat
 from bfi_flower.inference.blocks import elimination, part
-from bfi_flower.inference.meat import Meat
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.models.linalg import Array, diagonal, inverse
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from bfi_flower.models.linalg import Array, damped, solve
 
 Curvature = TypeVar("Curvature")
 Derivatives = tuple[float, Array, Array]
+Stack = tuple[Array, Array, Array]  # values, gradients and Hessians, one of each for each point
+Surface = Callable[[Array], Stack]
 
 # The decrement g'H⁻¹g is the squared distance to the minimum in standard errors, so one
 # tolerance serves all units and sample sizes.
@@ -23,7 +25,7 @@ class Scores(NamedTuple):
     """What each row adds to a likelihood's derivatives, in the order of the rows."""
 
     gradients: Array  # n by d, of minus the log-likelihood; they add up to its gradient
-    weights: Array  # in the curvature: b''(η), the expected events, or 1 in the linear model
+    weights: Array  # in the curvature: the second derivative in η, the expected events, or 1
 
 
 class Likelihood(ABC):
@@ -43,9 +45,21 @@ class Likelihood(ABC):
         """Each row's gradient and weight, at any θ. Only a likelihood made from rows has them."""
         raise TypeError(f"This {type(self).__name__} likelihood holds no rows.")
 
-    def directions(self, theta: Array) -> Array:
-        """Each row's z, such that Σ weight z z' is the curvature; for survival, most of it."""
-        raise TypeError(f"This {type(self).__name__} likelihood gives no directions.")
+    def estimable(self) -> Self:
+        """Returns the likelihood itself, or raises FitError if it has no maximum of its own."""
+        return self
+
+    def surface(self) -> Surface:
+        """Returns a function that gives the `derivatives` at each of many points.
+
+        A subclass may override this to give the same numbers faster.
+        """
+
+        def looped(points: Array) -> Stack:
+            values, gradients, hessians = zip(*map(self.derivatives, points), strict=True)
+            return np.array(values), np.array(gradients), np.array(hessians)
+
+        return looped
 
 
 def minimise(

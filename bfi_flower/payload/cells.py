@@ -10,7 +10,6 @@ import numpy as np
 from bfi_flower.models.by_patient import ByPatient, by_patient
 from bfi_flower.models.lazy_matrix import Matrix, column_of
 from bfi_flower.models.linalg import Array, Index
-from bfi_flower.models.piecewise import Piecewise
 from bfi_flower.payload.statistic import Count
 from bfi_flower.study.design import Part, Values
 from bfi_flower.study.model import Model
@@ -31,9 +30,9 @@ class Label(str):
 
 def design_cells(model: Model, values: Values, X: Matrix) -> Iterator[Count]:
     kinds, patients = _categorical(model, values), by_patient(values)
-    telling = patients.telling(values[model.outcome]) if model.binary else None
+    telling = model.telling(values, patients)
     for name, kind in kinds.items():
-        events = name == model.outcome and model.binary
+        events = name == model.outcome and model.event_levels
         what = f"{'the events or non-events' if events else 'a value'} of {name}"
         if not model.columns[name].levels and kind.max() > 1:
             what += ", whose few values the model's terms tell apart"
@@ -62,9 +61,9 @@ def pair_cells(model: Model, values: Values) -> Iterator[Count]:
 
 def _outcome_cells(model: Model, values: Values, patients: ByPatient) -> Iterator[Count]:
     name, y = model.outcome, values[model.outcome]
-    if model.family.outcome == "count":
+    if model.family.rare_outcomes and not model.event_levels:  # else its levels are counted
         yield Label(f"the patients with an event of {name}", name), np.array([patients.count(y)])
-    if isinstance(model.baseline, Piecewise):
+    if model.family.pieces:
         time = model.times[-1]
         events, exits = piece_counts(model, values, patients)
         yield Label("the events in one piece", time, name), events
@@ -73,12 +72,10 @@ def _outcome_cells(model: Model, values: Values, patients: ByPatient) -> Iterato
 
 def piece_counts(model: Model, values: Values, patients: ByPatient) -> tuple[Index, Array]:
     """For each piece of time, the patients with an event in it, and those last seen in it."""
-    assert isinstance(model.baseline, Piecewise)
-    stop, size = values[model.times[-1]] / model.time_scale, len(model.baseline.terms)
-    events = patients.counts(
-        np.searchsorted(model.baseline.cuts, stop), size, values[model.outcome] > 0
-    )
-    return events, model.baseline.counts(patients.largest(stop))
+    family, stop = model.family, values[model.times[-1]] / model.time_scale
+    events = patients.counts(family.piece_of(stop), family.pieces, values[model.outcome] > 0)
+    exits = np.bincount(family.piece_of(patients.largest(stop)), minlength=family.pieces)
+    return events, exits.astype(float)
 
 
 def _number_cells(
@@ -160,7 +157,7 @@ def _crossed(
     model: Model, values: Values, kinds: dict[str, Index], groups: Iterable[tuple[str, ...]]
 ) -> Iterator[Count]:
     patients = by_patient(values)
-    telling = patients.telling(values[model.outcome]) if model.binary else None
+    telling = model.telling(values, patients)
     for names in groups:
         cell = np.zeros(len(kinds[names[0]]), dtype=np.intp)
         for name in names:

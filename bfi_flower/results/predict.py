@@ -20,8 +20,7 @@ def linear_predictor(record: Record, patients: Patients, theta: Array | None = N
 
 
 def error_variance(record: Record, patients: Patients, theta: Array) -> Array:
-    last = theta[patients.index[:, -1]]
-    return last if record.study.model.r_bfi else np.exp(last)
+    return record.study.model.family.dispersion(theta[patients.index[:, -1:]])
 
 
 def _spread(
@@ -50,13 +49,12 @@ def _spread(
 def to_outcome(record: Record, eta: Array) -> Array:
     """From the linear predictor to a probability, a mean in recorded units or a relative hazard."""
     model = record.study.model
-    if not model.family.linear:
-        return model.family.mean(eta)
+    mean, (center, scale) = model.family.mean(eta), model.outcome_units
     if model.formula.outcome[0].kind == "log":
-        return np.exp(eta)
+        return np.exp(mean)
     if model.formula.outcome[0].kind == "sqrt":
-        return np.maximum(eta, 0) ** 2
-    return eta * model.columns[model.outcome].scale + model.columns[model.outcome].center
+        return np.maximum(mean, 0) ** 2
+    return mean * scale + center
 
 
 def predict_means(
@@ -76,17 +74,14 @@ def predict_means(
 def log_cumulative_hazard(record: Record, patients: Patients, times: Array) -> tuple[Array, Array]:
     """log H(t | x) by row and time, and its gradient by row, time and term."""
     model, (n, p) = record.study.model, patients.X.shape
-    assert model.baseline
     log_H, gradient = np.empty((n, len(times))), np.empty((n, len(times), len(model.terms)))
     gradient[:, :, :p] = patients.X[:, None, :]
     baselines, which = np.unique(patients.index[:, p:], axis=0, return_inverse=True)
     for k, entries in enumerate(baselines):
         omega, rows = record.posterior.theta[entries], which.ravel() == k
-        with np.errstate(all="ignore"):
-            H, dH, _ = model.baseline.cumulative(
-                omega, times / model.time_scale, np.zeros(len(times))
-            )
-            log_H[rows], gradient[rows, :, p:] = np.log(H), np.nan_to_num(dH / H[:, None])
+        log_H[rows], gradient[rows, :, p:] = model.family.log_cumulative(
+            omega, times / model.time_scale
+        )
     return log_H + linear_predictor(record, patients)[:, None], gradient
 
 

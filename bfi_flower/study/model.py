@@ -4,13 +4,15 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bfi_flower.errors import DataError, StudyError
+from bfi_flower.errors import StudyError
+from bfi_flower.families import FAMILIES
+from bfi_flower.families.base import Family, RowWeights
+from bfi_flower.families.inputs import Observations, Settings
+from bfi_flower.families.survival import Survival as SurvivalFamily
 from bfi_flower.limits import MAX_TERMS
 from bfi_flower.models.by_patient import ByPatient, by_patient
-from bfi_flower.models.families import FAMILIES, Family
-from bfi_flower.models.hazard import Baseline, ProportionalHazards
 from bfi_flower.models.lazy_matrix import Matrix
-from bfi_flower.models.linalg import Array
+from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.models.solver import Likelihood
 from bfi_flower.study.design import Design, Part, Values
 from bfi_flower.study.formula import Formula
@@ -19,33 +21,39 @@ from bfi_flower.text import suggest
 
 
 class Model:
+    """Joins a family to a formula, and turns the columns of a table into what the family takes."""
+
     def __init__(
         self,
-        family: Family,
+        family: type[Family],
         formula: Formula,
         columns: Mapping[str, Column],
         survival: Survival,
         r_bfi: bool,
     ) -> None:
-        self.family, self.formula, self.r_bfi = family, formula, r_bfi
-        self.is_survival = family.is_survival
-        self.design = Design(formula, columns, baseline=self.is_survival)
+        self.formula, self.r_bfi = formula, r_bfi
+        self.design = Design(formula, columns, baseline=issubclass(family, SurvivalFamily))
         self.columns = self.design.columns
         self.outcome = formula.outcome[-1].column  # for survival, the event
-        self.binary = family.has_events
         self.times = [factor.column for factor in formula.outcome[:-1]]  # (start,) stop
         self.time_scale = self.columns[self.times[-1]].scale if self.times else 1.0
         self.ratio = family.ratio
         self.efron = survival.ties != "breslow"
-        self._check_outcome()
-        self.baseline = self._baseline(survival)
+        self._check_outcome(family)
+        _check_setting(family, survival)
 
-        nuisance = list(self.baseline.terms) if self.baseline else []
-        if family.linear:
-            nuisance = ["sigma2" if r_bfi else "log_sigma2"]
-        self.terms = (*self.design.names, *nuisance)
-        self.term_groups = (*self.design.term_names, *(name.split("[")[0] for name in nuisance))
-        if not self.design.names and not self.baseline:
+        # An outcome is measured in a unit, or has levels with the event second, or is a count.
+        self.measured = formula.outcome[0] if family.transforms else None
+        self.event_levels = self.columns[self.outcome].levels or family.event_levels
+        unit = self.time_scale * self.outcome_units[1]
+        self.family = family(Settings(unit, r_bfi, survival.ties, survival.cuts, survival.order))
+
+        self.is_survival, self.binary = bool(self.times), bool(self.event_levels)  # former flag
+        self.baseline = self.family if self.times and self.family.terms else None  # former flag
+        further = self.family.terms
+        self.terms = (*self.design.names, *further)
+        self.term_groups = (*self.design.term_names, *(name.split("[")[0] for name in further))
+        if not self.design.names and not self.level.any():
             raise StudyError("The formula leaves nothing to estimate. Add a covariate.")
         if len(self.terms) > MAX_TERMS:
             raise StudyError(f"The model has more than {MAX_TERMS} terms. Drop some.")
@@ -53,8 +61,24 @@ class Model:
             twice = next(term for term in self.terms if self.terms.count(term) > 1)
             raise StudyError(f"Two terms would be named {twice!r}. Drop one, or rename its column.")
 
+    @property
+    def level(self) -> Array:
+        """The change of θ that adds 1 to each row's linear predictor; zero where there is none."""
+        change = np.array(
+            [0.0] * len(self.design.names)
+            + [x.split("[")[0] == "log_rate" for x in self.family.terms]
+        )
+        change[self.design.constant] = 1.0
+        return change
+
+    @property
+    def outcome_units(self) -> tuple[float, float]:
+        """The centre and scale of the outcome. Only a measured one without log or sqrt has any."""
+        column = self.columns[self.outcome]
+        return (column.center, column.scale) if self.formula.outcome[0].kind == "plain" else (0, 1)
+
     def positions(self, name: str, where: str) -> list[int]:
-        """The terms that `name` stands for: `sex[M]` is one, `conscious` is all of its levels."""
+        """Returns the terms that `name` stands for: `sex[M]` is one, `sex` is all of its levels."""
         if name in self.terms:
             return [self.terms.index(name)]
         if name not in self.term_groups:
@@ -73,54 +97,57 @@ class Model:
         return by_patient(values).within(*(values[name] for name in covariates))
 
     def response(self, values: Values) -> Array:
-        if self.binary:
+        """Returns the outcome as it is fitted; for survival, the event."""
+        if self.event_levels:
             return values[self.outcome]
         return self.design.evaluate(Part(self.formula.outcome[0]), values)
 
+    def timed_events(self, values: Values) -> int:
+        """Returns the number of events that have a time, which is zero but for survival."""
+        return int(values[self.outcome].sum()) if self.times else 0
+
+    def telling(self, values: Values, patients: ByPatient) -> Mask | None:
+        """Returns the rows that tell whether a patient had the event. None stands for all rows."""
+        return patients.telling(values[self.outcome]) if self.event_levels else None
+
     def response_less_offset(self, values: Values) -> Array:
-        """What a linear model regresses on its columns."""
+        """Returns what a linear model regresses on its columns."""
         y, offset = self.response(values), self.design.offset(values)
         return y if offset is None else y - offset
 
+    def observations(self, values: Values, X: Matrix) -> Observations:
+        """Returns the rows with the design matrix X, as the family takes them."""
+        times = (values[name] / self.time_scale for name in reversed(self.times))
+        return Observations(X, self.response(values), self.design.offset(values), *times)
+
     def likelihood_of_any_rows(self, values: Values, X: Matrix) -> Likelihood:
-        """As `likelihood`, but also for rows that a linear model fits perfectly, such as one."""
-        if self.family.linear:
-            return self.family.linear.from_any_rows(X, self.response_less_offset(values))
-        return self.likelihood(values, X)
+        """Returns the likelihood, also of rows that allow no fit of their own, such as one."""
+        return self.family.likelihood(self.observations(values, X))
 
     def likelihood(self, values: Values, X: Matrix) -> Likelihood:
-        family = self.family
-        if family.linear:
-            return family.linear.from_rows(X, self.response_less_offset(values))
-        y, offset = self.response(values), self.design.offset(values)
-        if family.glm:
-            return family.glm(X, y, offset)
-        if not family.has_likelihood:
-            raise DataError("A custom model has no likelihood here. Use combine_arrays.")
-        *entry, stop = (values[name] / self.time_scale for name in self.times)
-        start = entry[0] if entry else None
-        if family.partial:
-            return family.partial(np.asarray(X), stop, y, start, offset, efron=self.efron)
-        assert self.baseline
-        return ProportionalHazards(self.baseline, np.asarray(X), stop, y, start, offset)
+        """Returns the likelihood, or raises FitError if the model fits the rows perfectly."""
+        return self.likelihood_of_any_rows(values, X).estimable()
 
-    def _check_outcome(self) -> None:
+    def row_weights(self, values: Values, X: Matrix, theta: Array) -> RowWeights | None:
+        """Returns what each row counts for in a fit at θ, or None if they all count the same."""
+        return self.family.row_weights(self.observations(values, X), theta, self.spells(values))
+
+    def _check_outcome(self, family: type[Family]) -> None:
         formula, column = self.formula, self.columns[self.outcome]
-        if self.is_survival != (len(formula.outcome) > 1):
-            wanted = "Surv(time, event) ~ ..." if self.is_survival else "outcome ~ ..."
-            raise StudyError(f"The {self.family.name} family needs a formula of the form {wanted}")
+        if (is_timed := issubclass(family, SurvivalFamily)) != bool(self.times):
+            wanted = "Surv(time, event) ~ ..." if is_timed else "outcome ~ ..."
+            raise StudyError(f"The {family.name} family needs a formula of the form {wanted}")
         if len(set(formula.columns)) < len(formula.columns):
             raise StudyError("An outcome column stands twice in the formula. Remove the second.")
-        allowed = ("plain", "log", "sqrt") if self.family.linear else ("plain",)
-        if formula.outcome[0].kind not in allowed:
+        if formula.outcome[0].kind not in ("plain", *family.transforms):
             raise StudyError("Only a gaussian outcome can be transformed, by log or sqrt.")
-        if column.levels and not (self.binary and len(column.levels) == 2):
+        if column.levels and len(column.levels) != len(family.event_levels):
             raise StudyError(
                 f"The outcome {self.outcome!r} has {len(column.levels)} levels. A binomial outcome "
                 "or an event takes two, the event second; any other outcome takes none."
             )
-        if column.rescaled and not self.family.linear:
-            raise StudyError(f"A {self.family.name} outcome takes no center or scale. Remove them.")
+        if column.rescaled and not family.transforms:
+            raise StudyError(f"A {family.name} outcome takes no center or scale. Remove them.")
         for name in self.times:
             time = self.columns[name]
             if time.levels or time.center or time.scale not in (1, self.time_scale):
@@ -129,16 +156,11 @@ class Model:
                     "holds for both times. Remove the setting."
                 )
 
-    def _baseline(self, survival: Survival) -> Baseline | None:
-        family = self.family
-        for other in FAMILIES.values():
-            if other is not family and getattr(survival, other.setting or "", None) is not None:
-                raise StudyError(
-                    f"[survival] {other.setting} is for the {other.name} family only. Remove it."
-                )
-        setting = getattr(survival, family.setting or "", None)
-        if family.needs and setting is None:
-            raise StudyError(
-                f"The {family.name} family needs, under [survival], say: {family.needs}"
-            )
-        return family.baseline(setting, self.time_scale) if family.baseline else None
+
+def _check_setting(family: type[Family], survival: Survival) -> None:
+    for other in FAMILIES.values():
+        key = other.setting
+        if key and key != family.setting and getattr(survival, key) is not None:
+            raise StudyError(f"[survival] {key} is for the {other.name} family only. Remove it.")
+    if family.needs and getattr(survival, family.setting or "") is None:
+        raise StudyError(f"The {family.name} family needs, under [survival], say: {family.needs}")

@@ -70,7 +70,7 @@ def formula_cautions(model: Model) -> list[str]:
 
 def _censoring(model: Model) -> list[str]:
     name = model.outcome
-    if not model.is_survival or model.columns[name].levels or not names_a_censoring(name):
+    if not model.times or model.columns[name].levels or not names_a_censoring(name):
         return []
     return [
         f"{name} = 1 is taken as the event, but the name suggests a censoring. If it is one, the "

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bfi_flower.errors import DataError, StudyError
-from bfi_flower.models.families import FAMILIES, Family
+from bfi_flower.families import FAMILIES
+from bfi_flower.families.base import Family
 from bfi_flower.models.linalg import Array
 from bfi_flower.study.formula import Formula, parse_formula
 from bfi_flower.study.study import Study
@@ -137,7 +138,7 @@ def draft_study(
     return Draft(text, notes)
 
 
-def _model_name(formula: Formula, family: Family) -> str:
+def _model_name(formula: Formula, family: type[Family]) -> str:
     return "-".join([family.name, formula.outcome[-1].column, *formula.covariates[:3]])[:200]
 
 
@@ -170,12 +171,12 @@ def _head(study: Study) -> list[str]:
         lines.append('method = "refined"  # nearer the pooled fit than "bfi", the closed forms')
     else:
         lines.append('method = "bfi"  # the closed forms')
-    if study.model.family.outcome == "count":
+    if study.model.family.assumption:
         lines.append('errors = "robust"  # counts mostly vary more than a Poisson model allows')
     return lines
 
 
-def _survival(family: Family, times: Array) -> dict[str, Any]:
+def _survival(family: type[Family], times: Array) -> dict[str, Any]:
     if family.setting == "cuts" and (times > 0).any():
         return {"cuts": _round_times(times, [1 / 3, 2 / 3])}
     return {"order": 2} if family.setting == "order" else {}
@@ -240,13 +241,13 @@ def _small_sites(study: Study, sites: list[Rows], refuses: Callable[[Study, Rows
             f"{len(refusing):,} of {counted(len(sites), 'site')}, with {share:.0%} of the "
             "patients, would refuse under the default rules."
         )
-    if model.family.linear:  # the refined fit is exact at any size
+    if not model.family.steepness:  # the refined fit is exact at any size
         return ""
-    sizes = [rows.values[model.outcome].sum() if model.binary else rows.n for rows in sites]
+    what = model.family.size_name
+    sizes = [{"row": x.n, "event": x.values[model.outcome].sum()}[what] for x in sites]
     if np.median(sizes) >= _PER_TERM * len(study.terms):
         return ""
-    what = "events" if model.binary else "rows"
-    return f"Sites are small for this model: about {np.median(sizes):.0f} {what} each."
+    return f"Sites are small for this model: about {np.median(sizes):.0f} {what}s each."
 
 
 def _examples(study: Study, entries: dict[str, Entry], times: Array) -> str:
@@ -264,7 +265,7 @@ def _examples(study: Study, entries: dict[str, Entry], times: Array) -> str:
         lines = [assignment(covariates[0].name, {"min": _round_down(covariates[0].numbers)})]
     blocks = [["[include]  # who is eligible", *lines]] if lines else []
 
-    by = model.outcome if model.binary and not model.is_survival else None
+    by = model.outcome if model.event_levels and not model.times else None
     by = groups[0].name if groups else by
     described = [entry.name for entry in covariates if entry.name != by]
     if not described:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bfi_flower.models.families import Family
+from bfi_flower.families.base import Family
 from bfi_flower.models.linalg import Array
 from bfi_flower.study.formula import Formula
 from bfi_flower.study.sections import Column
@@ -57,9 +57,9 @@ class Entry:
         return lines
 
 
-def draft_entry(table: Table, name: str, formula: Formula, family: Family) -> Entry:
+def draft_entry(table: Table, name: str, formula: Formula, family: type[Family]) -> Entry:
     outcome, times = formula.outcome[-1].column, [f.column for f in formula.outcome[:-1]]
-    if name == outcome and (family.has_events or times):
+    if name == outcome and (family.event_levels or times):
         return _event(table, name, survival=bool(times))
     plain = {f.column for term in formula.terms for f in term if f.kind == "plain"}
     if name in plain and (counts := _level_counts(table, name)):
@@ -100,9 +100,9 @@ def _as_codes(entry: Entry) -> None:
     entry.numbers, entry.range = np.empty(0), None
 
 
-def _scalable(formula: Formula, family: Family) -> set[str]:
+def _scalable(formula: Formula, family: type[Family]) -> set[str]:
     names = {f.column for term in formula.terms for f in term if f.kind not in ("log", "sqrt")}
-    if family.linear and formula.outcome[0].kind == "plain" and not formula.offsets:
+    if family.transforms and formula.outcome[0].kind == "plain" and not formula.offsets:
         names.add(formula.outcome[0].column)
     return names - {factor.column for factor in formula.offsets}
 

@@ -217,7 +217,7 @@ class PlanTable:
         not_eligible = not_analysed & ~patients.to_rows(patients.any(dropped))
         ids = None if self.ids is None else self.ids[analysed]
         members = {rows: self._members(rows)[analysed] for rows in self.fails}
-        survival = [each.model for each in models_of(study).values() if each.model.is_survival]
+        survival = [each.model for each in models_of(study).values() if each.model.times]
         cohort = Cohort(
             values={name: x[analysed] for name, x in self.values.items()}
             | patient_numbers(study.model, ids),

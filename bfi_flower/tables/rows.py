@@ -209,9 +209,9 @@ def complete_rows(values: dict[str, Array], extents: Extents | None = None) -> R
 
 def _event_advice(model: Model, name: str) -> str | None:
     """An event with a third code. Calling it missing would drop, say, every censored patient."""
-    if name != model.outcome or not model.binary:
+    if name != model.outcome or not model.event_levels:
         return None
-    no, yes = model.columns[name].levels or ("0", "1")
+    no, yes = model.event_levels
     return (
         "Every code must count as the event or as none, since a row that is left out biases the "
         f"result. Merge them in the export, or under [recode.{name}] in the site file: "
@@ -262,24 +262,16 @@ def _check_meaning(model: Model, table: Table, values: Mapping[str, Array]) -> N
             undefined = x <= 0 if factor.kind == "log" else x < 0
             problem = f"{factor.name} is not defined there. Correct it, or list it under missing."
             forbid(factor.column, undefined, problem)
-    name, y = model.outcome, values.get(model.outcome)
-    if y is not None and model.binary:
+    y = values.get(model.outcome)
+    if y is not None and model.event_levels:
         _check_events(model, table, y)
-    if y is not None and model.family.outcome == "count":
-        forbid(
-            name, (y < 0) | (y > np.floor(y)), "a count must be a whole number from 0. Correct it."
-        )
-    if not model.times or not all(name in values for name in model.times):
+    if not all(name in values for name in model.times):
         return
     for name in model.times:
         forbid(name, values[name] < 0, "a time cannot be negative. Correct it.")
-    stop = values[model.times[-1]]
     if len(model.times) == 2:
         problem = f"it must be later than {model.times[0]!r}. Correct or remove the row."
-        forbid(model.times[1], stop <= values[model.times[0]], problem)
-    if y is not None and model.family.takes_log_time:
-        problem = (
-            f"the {model.family.name} family has no finite likelihood for an event at time zero. "
-            "Record such a time as half a unit, or use another family."
-        )
-        forbid(model.times[-1], (stop == 0) & (y == 1), problem)
+        forbid(model.times[1], values[model.times[1]] <= values[model.times[0]], problem)
+    stop = values[model.times[-1]] if model.times else None
+    for rows, problem in () if y is None else model.family.impossible(y, stop):
+        forbid(model.times[-1] if model.times else model.outcome, rows, problem)

@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 
 from bfi_flower import fit_site
 from bfi_flower.disclosure.leverage import Leverage
-from bfi_flower.disclosure.row_weights import row_weights
 from bfi_flower.tables.rows import load_rows
 
 
@@ -33,7 +32,7 @@ def test_row_weights_give_back_the_fit(family):
     model, table = study(family, prior={"precision": 2.0}), patients(family)
     fit, rows = fit_site(model, table), load_rows(model.model, table)
     X = model.model.design.matrix(rows.values, rows.n)
-    weights, p = row_weights(model.model, rows.values, X, fit.theta_hat), X.shape[1]
+    weights, p = model.model.row_weights(rows.values, X, fit.theta_hat), X.shape[1]
     assert_allclose(weights.residuals @ X, 2 * fit.theta_hat[:p], atol=1e-5)
     if family != "cox":  # whose A_hat takes out the mean of each risk set
         Z = np.hstack([X, *weights.baseline])

@@ -12,8 +12,8 @@ from scipy.special import expit
 from scipy.stats import mannwhitneyu
 
 from bfi_flower import StudyError, simulate
-from bfi_flower.models.cox import Cox
-from bfi_flower.models.cox_checks import CoxOverTime, concordant_pairs
+from bfi_flower.families.likelihoods.cox_checks import CoxOverTime, concordant_pairs
+from bfi_flower.families.likelihoods.partial import PartialLikelihood
 
 EFFECTS = {"x": 0.7, "z": -0.5, "g[b]": 0.3, "g[c]": 0.9}
 TRUE_EFFECTS = {"x": 0.5, "z": -0.4, "g[b]": 0.3, "g[c]": 0.6}
@@ -126,7 +126,9 @@ def test_the_terms_in_time_are_those_of_rows_split_at_every_time(efron):
     stop = entry + rng.integers(1, 6, size=60)
     row, end = np.array([(i, t) for i in range(60) for t in range(entry[i] + 1, stop[i] + 1)]).T
     wide = np.hstack([X[row], X[row] * end[:, None]])
-    split = Cox(wide, end * 1.0, event[row] * (end == stop[row]), end - 1.0, efron=efron)
+    split = PartialLikelihood(
+        wide, end * 1.0, event[row] * (end == stop[row]), end - 1.0, efron=efron
+    )
     _, gradient, H = split.derivatives(np.append(theta, [0, 0]))
     found = CoxOverTime(X, stop * 1.0, event, entry * 1.0, efron=efron).extended(theta, stop * 1.0)
     assert_allclose(found[0], gradient, atol=1e-9)

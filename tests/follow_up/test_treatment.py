@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from bfi_flower import Study
-from bfi_flower.models.cox import Cox
-from bfi_flower.models.weighted_cox import TwoArmCox
+from bfi_flower.families.likelihoods.partial import PartialLikelihood
+from bfi_flower.families.likelihoods.two_arm_cox import TwoArmCox
 
 
 def confounded(n=900, seed=0, strength=0.8):
@@ -93,7 +93,11 @@ def test_with_equal_weights_the_scores_are_coxs(efron):
     rng = np.random.default_rng(0)
     a, event, entry = rng.integers(2, size=(3, 80)) * 1.0
     stop = entry + rng.integers(1, 6, size=80)
-    expected = Cox(a[:, None], stop, event, entry, efron=efron).scores(np.array([0.7])).gradients
+    expected = (
+        PartialLikelihood(a[:, None], stop, event, entry, efron=efron)
+        .scores(np.array([0.7]))
+        .gradients
+    )
     found = TwoArmCox(a, np.full(80, 2.0), stop, event, entry, efron=efron).scores(0.7)
     assert_allclose(found, 2 * expected[:, 0], atol=1e-10)
 

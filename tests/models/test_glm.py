@@ -8,9 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from statsmodels.tools.numdiff import approx_fprime
 
-from bfi_flower import DataError, fit_site
-from bfi_flower.models import families
-from bfi_flower.models.binomial import Binomial
+from bfi_flower import DataError, families, fit_site
+from bfi_flower.families.inputs import Observations, Settings
 from bfi_flower.models.solver import fit_map, minimise
 from bfi_flower.tables.rows import load_rows
 
@@ -19,6 +18,10 @@ FAMILIES = {
     "binomial": sm.families.Binomial,
     "poisson": sm.families.Poisson,
 }
+
+
+def likelihood_of(family, X, y):
+    return families.FAMILIES[family](Settings()).likelihood(Observations(X, y))
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -102,7 +105,7 @@ def test_a_subsample_does_not_mislead_on_sorted_data_or_a_rare_level():
     rows = patients(n=30_000).sort_values(["y", "x"], ignore_index=True)
     rows["rare"] = rows.index.isin([5, 11_000, 29_000, 29_990]) * 1.0
     X = sm.add_constant(rows[["x", "z", "rare"]].to_numpy())
-    theta, A = fit_map(Binomial(X, rows.y.to_numpy(float)), 1e-12 * np.eye(4))
+    theta, A = fit_map(likelihood_of("binomial", X, rows.y.to_numpy(float)), 1e-12 * np.eye(4))
     theirs = sm.Logit(rows.y, X).fit(disp=0, tol=1e-12)
     assert_allclose(theta, theirs.params, atol=1e-8)
     assert_allclose(np.linalg.inv(A), theirs.cov_params(), rtol=1e-5, atol=1e-10)
@@ -120,7 +123,7 @@ def test_a_large_fit_is_exact_whatever_its_subsample_shows(family, kind):
     y = (rng.poisson(mean) if family == "poisson" else rng.binomial(1, mean)) * 1.0
     if kind == "one extreme row":
         X[7, 1] = 1200
-    theta, A = fit_map(families.FAMILIES[family].glm(X, y), 1e-10 * np.eye(4))
+    theta, A = fit_map(likelihood_of(family, X, y), 1e-10 * np.eye(4))
     oracle = sm.GLM(y, X, FAMILIES[family]())
     mean = oracle.predict(theta)
     cov = np.linalg.inv(X.T * oracle.family.variance(mean) @ X)

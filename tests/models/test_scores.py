@@ -6,17 +6,9 @@ import pytest
 import statsmodels.api as sm
 from lifelines import CoxPHFitter
 from numpy.testing import assert_allclose
-from scipy.optimize import approx_fprime
 
-from bfi_flower.models.binomial import Binomial
-from bfi_flower.models.cox import Cox
-from bfi_flower.models.gaussian import Gaussian
-from bfi_flower.models.gompertz import Gompertz
-from bfi_flower.models.hazard import ProportionalHazards
-from bfi_flower.models.piecewise import Piecewise
-from bfi_flower.models.poisson import Poisson
-from bfi_flower.models.polynomial import Polynomial
-from bfi_flower.models.weibull import Weibull
+from bfi_flower.families.likelihoods.least_squares import LeastSquares
+from bfi_flower.families.likelihoods.partial import PartialLikelihood
 
 N = 40
 rng = np.random.default_rng(0)
@@ -27,35 +19,8 @@ ENTRY = STOP * rng.random(N) * (rng.random(N) < 0.5)
 BETA = np.array([0.4, -0.7])
 
 
-def hazards(baseline):
-    return lambda i: ProportionalHazards(baseline, X[i], STOP[i], EVENT[i], ENTRY[i], OFFSET[i])
-
-
-@pytest.mark.parametrize(
-    ("of_rows", "d"),
-    [
-        (lambda i: Binomial(X[i], EVENT[i], OFFSET[i]), 2),
-        (lambda i: Poisson(X[i], COUNT[i], OFFSET[i], STOP[i]), 2),
-        (lambda i: Gaussian.from_any_rows(X[i], COUNT[i]), 3),
-        (hazards(Weibull()), 4),
-        (hazards(Gompertz()), 4),
-        (hazards(Piecewise([0.5, 1.0])), 5),
-        (hazards(Polynomial(2)), 5),
-    ],
-)
-def test_a_score_is_the_slope_of_that_row_alone(of_rows, d):
-    theta = np.append(BETA, np.linspace(-0.3, 0.2, d - 2))
-    rows = [of_rows([i]) for i in range(N)]
-    slopes = [approx_fprime(theta, lambda at, row=row: row.derivatives(at)[0]) for row in rows]
-    everyone = of_rows(slice(None))
-    gradients, weights = everyone.scores(theta)
-    assert_allclose(gradients, slopes, atol=1e-4)
-    scale = np.exp(theta[-1]) if isinstance(everyone, Gaussian) else 1.0
-    assert_allclose((X.T * weights) @ X, everyone.derivatives(theta)[2][:2, :2] * scale)
-
-
 def test_sufficient_statistics_have_no_scores():
-    summed = Gaussian.from_cross_products(N, Gaussian.from_rows(X, COUNT).cross_products())
+    summed = LeastSquares.from_cross_products(N, LeastSquares.from_rows(X, COUNT).cross_products())
     with pytest.raises(TypeError, match="holds no rows"):
         summed.scores(np.zeros(3))
 
@@ -63,7 +28,7 @@ def test_sufficient_statistics_have_no_scores():
 def test_breslow_scores_match_statsmodels():
     entry = ENTRY + 1e-9
     oracle = sm.PHReg(STOP, X, EVENT, entry=entry, ties="breslow").score_residuals(BETA)
-    ours = Cox(X, STOP, EVENT, entry, efron=False).scores(BETA).gradients
+    ours = PartialLikelihood(X, STOP, EVENT, entry, efron=False).scores(BETA).gradients
     assert_allclose(-ours, np.nan_to_num(oracle), atol=1e-10)
 
 
@@ -71,7 +36,7 @@ def test_scores_without_ties_give_the_robust_errors_of_lifelines():
     stop = STOP + np.linspace(0, 0.1, N)
     table = pd.DataFrame(X, columns=["a", "b"]).assign(t=stop, e=EVENT)
     oracle = CoxPHFitter().fit(table, "t", "e", robust=True)
-    cox, theta = Cox(X, stop, EVENT), oracle.params_.to_numpy()
+    cox, theta = PartialLikelihood(X, stop, EVENT), oracle.params_.to_numpy()
     influence = cox.scores(theta).gradients @ np.linalg.inv(cox.derivatives(theta)[2])
     assert_allclose(np.linalg.norm(influence, axis=0), oracle.standard_errors_, rtol=1e-6)
 
@@ -87,11 +52,11 @@ def test_efron_scores_follow_their_definition(steepness):
             chance /= chance.sum()
             gradients += (chance - died / died.sum())[:, None] * (X - chance @ X)
             expected += chance
-    cox = Cox(X, STOP, EVENT, ENTRY, OFFSET)
+    cox = PartialLikelihood(X, STOP, EVENT, ENTRY, OFFSET)
     assert_allclose(cox.scores(theta).gradients, gradients, atol=1e-8)
     assert_allclose(cox.scores(theta).weights, expected, atol=1e-8)
     assert_allclose(gradients.sum(axis=0), cox.derivatives(theta)[1], atol=1e-8)
 
 
 def test_cox_rows_without_an_event_have_no_score():
-    assert not Cox(X, STOP, 0 * EVENT).scores(BETA).gradients.any()
+    assert not PartialLikelihood(X, STOP, 0 * EVENT).scores(BETA).gradients.any()

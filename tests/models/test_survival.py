@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 from bfi_flower import DataError, StudyError, fit_site, simulate
 from bfi_flower.errors import FitError
-from bfi_flower.models.cox import Cox
+from bfi_flower.families.likelihoods.partial import PartialLikelihood
 
 
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
@@ -35,9 +35,9 @@ def test_cox_is_exact_where_risk_sets_differ_hugely():
     for beta in (30.0, 2000.0):
         eta = beta * x[:, 0]
         direct = sum(logsumexp(eta[(entry < t) & (stop >= t)]) for t in stop) - eta.sum()
-        assert Cox(x, stop, np.ones(40), entry).derivatives(np.array([beta]))[0] == pytest.approx(
-            direct
-        )
+        assert PartialLikelihood(x, stop, np.ones(40), entry).derivatives(np.array([beta]))[
+            0
+        ] == pytest.approx(direct)
 
 
 def test_weibull_equals_lifelines():

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bfi_flower.errors import FitError
+from bfi_flower.families.likelihoods.least_squares import without_variance
 from bfi_flower.formats.first_protocol.minimum import Objective
 from bfi_flower.formats.first_protocol.trust import Step, is_doubtful, step_to
 from bfi_flower.formats.first_protocol.vectors import HEADER, carried
@@ -16,7 +17,6 @@ from bfi_flower.methods.polynomial.mixed_linear import restricted_minimum
 from bfi_flower.methods.polynomial.site_sd import Minimum, RandomIntercept, best_sd
 from bfi_flower.methods.polynomial.tensor import from_coefficients, monomial_count
 from bfi_flower.methods.polynomial.vector import grid, is_mixed_linear
-from bfi_flower.models.gaussian import without_variance
 from bfi_flower.models.linalg import Array
 from bfi_flower.study.study import Study
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bfi_flower.errors import FitError
+from bfi_flower.families.likelihoods.least_squares import LeastSquares, without_variance
 from bfi_flower.inference.blocks import Blocks
 from bfi_flower.inference.joint import joint_map, site_derivatives
 from bfi_flower.inference.layout import Layout
 from bfi_flower.inference.posterior import Posterior
-from bfi_flower.models.gaussian import Gaussian, without_variance
 from bfi_flower.models.linalg import Array, Index
 
 _TOLERANCE = 1e-9  # of the residual degrees of freedom, relative
@@ -21,10 +21,12 @@ _MOST_ROUNDS = 200
 class LinearFit(NamedTuple):
     posterior: Posterior
     df: Array | None  # of Student's t, for each parameter
-    sites: Sequence[Gaussian]  # the restricted likelihoods, whose sum the estimate maximises
+    sites: Sequence[LeastSquares]  # the restricted likelihoods, whose sum the estimate maximises
 
 
-def linear_map(layout: Layout, sites: Sequence[Gaussian], Lambda: Array, r_bfi: bool) -> Posterior:
+def linear_map(
+    layout: Layout, sites: Sequence[LeastSquares], Lambda: Array, r_bfi: bool
+) -> Posterior:
     """The pooled MAP of the linear model, whose error variance is RSS / n."""
     if r_bfi:
         shares = Lambda[-1, -1] / layout.sharing[:, -1]
@@ -36,7 +38,7 @@ def linear_map(layout: Layout, sites: Sequence[Gaussian], Lambda: Array, r_bfi: 
 
 def linear_fit(
     layout: Layout,
-    sites: Sequence[Gaussian],
+    sites: Sequence[LeastSquares],
     Lambda: Array,
     r_bfi: bool = False,
     hidden: Sequence[float] | float = 0.0,
@@ -74,7 +76,7 @@ def linear_fit(
     return LinearFit(posterior, _by_parameter(layout, variance, df), sites)
 
 
-def _leverages(layout: Layout, sites: Sequence[Gaussian], Lambda: Array, theta: Array) -> Array:
+def _leverages(layout: Layout, sites: Sequence[LeastSquares], Lambda: Array, theta: Array) -> Array:
     """For each site, the sum of its rows' leverages at the error variances in `theta`."""
     local = theta[layout.index]
     H = site_derivatives(sites, local)[2] + layout.spread(Lambda)
@@ -90,7 +92,7 @@ def _by_parameter(layout: Layout, variance: Index, df: Array) -> Array:
     return np.bincount(entry, df[which]).astype(float)
 
 
-def _least_squares_start(layout: Layout, sites: Sequence[Gaussian], Lambda: Array) -> Array:
+def _least_squares_start(layout: Layout, sites: Sequence[LeastSquares], Lambda: Array) -> Array:
     n = np.array([site.n for site in sites])
     within = sum(site.rss for site in sites) / n.sum()
     H, b = layout.spread(Lambda), np.zeros(layout.index.shape)

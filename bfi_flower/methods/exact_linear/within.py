@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bfi_flower.errors import FitError
-from bfi_flower.models.gaussian import Gaussian
+from bfi_flower.families.likelihoods.least_squares import LeastSquares
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.models.row_sums import row_blocks
 from bfi_flower.models.solver import Derivatives
@@ -42,7 +42,7 @@ def within_site(X: Array, y: Array, own: Mask, prior: Array) -> Within:
 
 
 @dataclass
-class WithinSites(Gaussian):
+class WithinSites(LeastSquares):
     """The likelihood of the shared terms, from the sums of `Within` over sites."""
 
     penalty: Array = field(default_factory=lambda: np.zeros((0, 0)))
@@ -56,9 +56,9 @@ class WithinSites(Gaussian):
         return value + float(at @ pull) / 2, gradient, H
 
 
-def linear_sums(sums: Sequence[Mapping[str, Array]]) -> list[Gaussian]:
+def linear_sums(sums: Sequence[Mapping[str, Array]]) -> list[LeastSquares]:
     """The likelihood of each sum of sites. Without its `penalty`, own terms have a flat prior."""
-    plain = [Gaussian.from_cross_products(int(each["n"][0]), each["products"]) for each in sums]
+    plain = [LeastSquares.from_cross_products(int(each["n"][0]), each["products"]) for each in sums]
     variance = _variance(plain)
     found = []
     for likelihood, each in zip(plain, sums, strict=True):
@@ -68,13 +68,13 @@ def linear_sums(sums: Sequence[Mapping[str, Array]]) -> list[Gaussian]:
     return found
 
 
-def set_by_prior(sums: Sequence[Gaussian], pulls: Sequence[float]) -> Array:
+def set_by_prior(sums: Sequence[LeastSquares], pulls: Sequence[float]) -> Array:
     """For each sum of sites, how many of its per-site coefficients the prior determines."""
     has_prior = [isinstance(each, WithinSites) for each in sums]
     return _variance(sums) * np.where(has_prior, pulls, 0.0)
 
 
-def parabolas(sums: Sequence[Gaussian], with_variance: bool) -> Array:
+def parabolas(sums: Sequence[LeastSquares], with_variance: bool) -> Array:
     """As the closed forms would take them, at the pooled error variance: for a start and checks."""
     variance, found = _variance(sums), []
     for each in sums:
@@ -87,7 +87,7 @@ def parabolas(sums: Sequence[Gaussian], with_variance: bool) -> Array:
     return np.array(found)
 
 
-def _variance(sums: Sequence[Gaussian]) -> float:
+def _variance(sums: Sequence[LeastSquares]) -> float:
     rss, total = sum(each.rss for each in sums), sum(each.cross_products()[-1, -1] for each in sums)
     if not rss > 1e-14 * total:
         raise FitError(

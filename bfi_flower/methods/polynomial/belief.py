@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bfi_flower.families.working_prior import Problem
 from bfi_flower.methods.polynomial.points import cloud
-from bfi_flower.methods.polynomial.problem import Problem
 from bfi_flower.methods.polynomial.tensor import Stack
-from bfi_flower.models.glm import GLM
 from bfi_flower.models.linalg import Array, Mask, damped, inverse, solve
 from bfi_flower.models.solver import Derivatives, minimise
 
@@ -110,10 +109,10 @@ def believe(problem: Problem, own: Mask, own_prior: Array, patients: int) -> tup
     prior[np.ix_(own, own)] = own_prior
     posterior = _WorkingPosterior(problem, prior)
     mean, H = posterior.mode(np.zeros(len(own)))
-    if problem.counts:
+    if problem.dispersion:
         fitted = len(own) - float(np.diag(inverse(H)) @ problem.sd**-2)
         theta = problem.origin + problem.axes @ mean
-        posterior = replace(posterior, dispersion=_dispersion(problem.counts, theta, fitted))
+        posterior = replace(posterior, dispersion=problem.dispersion(theta, fitted))
         mean, H = posterior.mode(mean)
     posterior, mean, H = _with_heavy_tails(posterior, mean, H)
     problem = posterior.problem
@@ -166,10 +165,3 @@ def _stretch(problem: Problem, squares: Array) -> Array:
     strength = (squares / problem.sd**2)[problem.joint].mean()
     factor = np.clip(1 + 2 * (strength - _USUAL), 1.0, _MOST_STRETCH)
     return np.where(problem.joint, factor, np.sqrt(factor))
-
-
-def _dispersion(counts: GLM, theta: Array, fitted: float) -> float:
-    """How many times more the counts vary than Poisson's, and so the site's estimate too."""
-    means = np.exp(counts.predictor(theta))
-    scatter = ((counts.y - means) ** 2).sum() / means.mean()
-    return max(1.0, (scatter + 1) / (max(len(means) - fitted, 0.0) + 1))

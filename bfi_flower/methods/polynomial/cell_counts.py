@@ -10,9 +10,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from bfi_flower.families.inputs import Observations
 from bfi_flower.models.by_patient import by_patient
-from bfi_flower.models.glm import GLM
 from bfi_flower.models.linalg import Array
+from bfi_flower.models.solver import Likelihood
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 
@@ -66,14 +67,15 @@ class CellTable(NamedTuple):
 
     def exposed(self, study: Study) -> Array:
         """The counts that an exact fit can give back, to which `min_cell` applies."""
-        without_event = [self.patients - self.with_event] if study.model.binary else []
+        without_event = (
+            [self.patients - self.with_event] if 0 in study.model.family.rare_outcomes else []
+        )
         return np.concatenate([self.patients, self.with_event, *without_event])
 
-    def likelihood(self, study: Study) -> GLM:
+    def likelihood(self, study: Study) -> Likelihood:
         """That of the patients in the table, but for a constant."""
         model, filled = study.model, self.exposure > 0
         levels = np.indices(_shape(study)).reshape(len(_shape(study)), len(filled))
         values = dict(zip(_covariates(study), levels[:, filled].astype(float), strict=True))
         X, exposure = model.design.matrix(values, int(filled.sum())), self.exposure[filled]
-        assert model.family.glm
-        return model.family.glm(X, self.events[filled] / exposure, None, exposure)
+        return model.family.likelihood(Observations(X, self.events[filled] / exposure), exposure)

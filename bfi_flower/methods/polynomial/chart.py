@@ -8,15 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bfi_flower.models.gompertz import Gompertz
 from bfi_flower.models.linalg import Array, Mask
-from bfi_flower.models.polynomial import Polynomial
 from bfi_flower.models.solver import Derivatives
-from bfi_flower.models.weibull import Weibull
 from bfi_flower.study.study import Study
-
-# Between a year's 1 and its 365 days, so that high powers of either fit the masks' fixed point.
-_TIME_UNIT = 64.0
 
 
 @dataclass(frozen=True)
@@ -33,14 +27,12 @@ class Chart:
 
     @classmethod
     def of(cls, study: Study) -> "Chart":
-        baseline, count = study.model.baseline, len(study.terms)
-        scale, logged = np.ones(count), np.zeros(count, dtype=bool)
-        logged[-1] = isinstance(baseline, Weibull | Gompertz)
-        if isinstance(baseline, Polynomial):
-            powers = np.arange(len(baseline.terms))
-            scale[-len(powers) :] = _TIME_UNIT**powers
+        """Returns the chart of a study, from its family's `coordinates`."""
+        factors, is_logged, counts_events = study.model.family.coordinates
+        scale, logged = np.ones(len(study.terms)), np.zeros(len(study.terms), dtype=bool)
+        scale[len(scale) - len(factors) :], logged[-1] = factors, is_logged
         scale, logged = scale[~study.own], logged[~study.own]
-        return cls(scale, logged, isinstance(baseline, Weibull) and bool(logged.any()))
+        return cls(scale, logged, counts_events and bool(logged.any()))
 
     def phi(self, theta: Array) -> Array:
         return np.exp(theta, out=theta * self.scale, where=self.logged)

@@ -2,11 +2,10 @@
 
 import numpy as np
 
+from bfi_flower.families.likelihoods.least_squares import R_BFI_FACTOR
 from bfi_flower.inference.blocks import eliminate
 from bfi_flower.methods.polynomial.effects import integrated, settle
 from bfi_flower.methods.polynomial.problem import exact_likelihood
-from bfi_flower.methods.polynomial.surfaces import looped
-from bfi_flower.models.gaussian import R_BFI_FACTOR
 from bfi_flower.models.linalg import Array
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
@@ -30,7 +29,7 @@ def own_terms(
     likelihood, prior = exact_likelihood(study, values, X)
     theta = likelihood.start(study.combined_prior)
     theta[~own] = shared
-    surface = integrated(looped(likelihood), study.random.astype(np.float64), random_sd, theta)
+    surface = integrated(likelihood.surface(), study.random.astype(np.float64), random_sd, theta)
     E = np.eye(len(own))[:, own]
     best, (_, _, H) = settle(surface, (theta * ~own)[None], E, prior, theta[None, own], 1e-12)
     own_cov, gain, _ = eliminate(H[0] + E @ prior @ E.T, own)

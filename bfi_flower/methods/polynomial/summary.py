@@ -12,11 +12,11 @@ from bfi_flower.methods.polynomial.effects import integrated, profiled
 from bfi_flower.methods.polynomial.mixed_linear import site_numbers
 from bfi_flower.methods.polynomial.problem import exact_likelihood, pose
 from bfi_flower.methods.polynomial.projection import project
-from bfi_flower.methods.polynomial.surfaces import Surface
 from bfi_flower.methods.polynomial.tensor import LARGEST, Stack, coefficients, substituted
 from bfi_flower.methods.polynomial.vector import grid, is_mixed_linear
 from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Array
+from bfi_flower.models.solver import Surface
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 
@@ -74,7 +74,7 @@ def _tensors(
     own, effect, (belief, wide) = study.own, study.random.astype(float), beliefs
     wanted, d = (2, sizes.degree(study)), int((~own).sum())
     patients = by_patient(values).n
-    is_large = patients >= _LARGE_SITE and not study.model.family.linear
+    is_large = patients >= _LARGE_SITE and study.model.family.steepness > 0
     for_cubic = max(_FEW_POINTS if is_large or effect.any() else _MANY_POINTS, 4 * d)
     for_quartic = max(for_cubic, 2 * d * d)
     sample = _sampled(study, values, X) if is_large and 4 in wanted else None

@@ -1,7 +1,5 @@
 """Which polynomials a study asks of a site: their degrees, and the sds of a random intercept."""
 
-import numpy as np
-
 from bfi_flower.errors import StudyError
 from bfi_flower.models.linalg import Array
 from bfi_flower.study.study import Study
@@ -17,11 +15,7 @@ _RATIOS = (*GRID, 3.5, 6.0, 10.0)
 
 def level_of(study: Study) -> Array:
     """The change of θ that adds 1 to each row's linear predictor; zero where there is none."""
-    change = np.zeros(len(study.terms))
-    change[study.model.design.constant] = 1.0
-    for j in range(len(study.model.design.names), len(change)):
-        change[j] = study.terms[j].split("[")[0] == "log_rate"
-    return change
+    return study.model.level
 
 
 def is_mixed_linear(study: Study) -> bool:

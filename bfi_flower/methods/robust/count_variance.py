@@ -2,8 +2,6 @@
 
 from collections.abc import Iterable
 
-from bfi_flower.inference.poisson_check import failed_dispersion
-from bfi_flower.models.poisson import Poisson
 from bfi_flower.study.study import Study
 from bfi_flower.tables.rows import Rows
 
@@ -13,15 +11,14 @@ def variance_notes(study: Study, sites: Iterable[Rows]) -> list[str]:
     the study's errors assume. It holds a number that no payload does, so it is never sent.
     """
     model = study.model
-    if model.family.outcome != "count" or study.errors != "model" or study.treatment:
+    if not model.family.assumption or study.errors != "model" or study.treatment:
         return []
-    likelihoods = [
-        model.likelihood(rows.values, model.design.matrix(rows.values, rows.n))
+    each = [
+        model.observations(rows.values, model.design.matrix(rows.values, rows.n))
         for rows in sites
         if rows.n
     ]
-    counts = [each for each in likelihoods if isinstance(each, Poisson)]
-    dispersion = failed_dispersion(counts, study.combined_prior)
+    dispersion = model.family.check_assumption(each, study.combined_prior)
     if dispersion is None:
         return []
     return [

@@ -1,17 +1,19 @@
 """`errors = "robust"`: the sum of each patient's score times itself, the sandwich's meat."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from bfi_flower.errors import DataError
+from bfi_flower.families.likelihoods.least_squares import LeastSquares
+from bfi_flower.families.meat import Meat, standardised
+from bfi_flower.inference.blocks import eliminate, elimination
 from bfi_flower.inference.fit import SiteFit
-from bfi_flower.inference.meat import Meat, site_meat, standardised
 from bfi_flower.limits import MAX_MAGNITUDE
 from bfi_flower.models.by_patient import by_patient
-from bfi_flower.models.gaussian import Gaussian
 from bfi_flower.models.lazy_matrix import Matrix
-from bfi_flower.models.linalg import Array, damped
+from bfi_flower.models.linalg import Array, Mask, damped
 from bfi_flower.models.solver import Likelihood
 from bfi_flower.payload.cells import Label
 from bfi_flower.payload.fields import Field, Numbers
@@ -33,17 +35,16 @@ class ScoreProducts(Kind):
     def compute(self, study: Study, values: Values, X: Matrix, fit: SiteFit) -> Numbers:
         if not sends_scores(study):
             return {}
-        likelihood = study.model.likelihood_of_any_rows(values, X)
-        meat = _meat(study, values, likelihood, fit)[0]
+        meat = _meat(study, values, X, fit)[0]
         numbers = dict(zip(_ALONE, (meat.matrix, meat.residuals), strict=True))
         if study.masked:  # the first two stay too, for those who combine such fits by hand
-            share = _share(study, meat, likelihood, fit)
+            share = _share(study, meat, study.model.likelihood_of_any_rows(values, X), fit)
             numbers.update(zip(_SUMMED, (share.matrix, share.residuals), strict=True))
         return numbers
 
     def weightings(self, study: Study) -> dict[str, Weighting]:
         def squared_residuals(values: Values, X: Matrix, fit: SiteFit) -> Array:
-            return _meat(study, values, study.model.likelihood_of_any_rows(values, X), fit)[1]
+            return _meat(study, values, X, fit)[1]
 
         return {"the squared residuals": squared_residuals} if sends_scores(study) else {}
 
@@ -52,25 +53,21 @@ class ScoreProducts(Kind):
         alone. So a level's only event, or only non-event, would show that patient's covariates.
         """
         model = study.model
-        if not sends_scores(study) or model.family.linear:
+        if not sends_scores(study) or not (rare := model.family.rare_outcomes):
             return
         had_event, patients = values[model.outcome] > 0, by_patient(values)
         for name in model.formula.covariates:
             levels, level = np.unique(values[name], return_inverse=True)
             if model.columns[name].levels or len(levels) == 2:
                 cells = patients.counts(2 * level + had_event, among=patients.telling(had_event))
-                # Among counts the zeros do not stand out, as the others differ among themselves.
-                exposed = cells if model.binary else cells[1::2]
+                exposed = cells[np.isin(np.arange(len(cells)) % 2, rare)]
                 yield Label(f"the events of {model.outcome} at a value of {name}", name), exposed
 
 
-def _meat(study: Study, values: Values, likelihood: Likelihood, fit: SiteFit) -> tuple[Meat, Array]:
-    y, patients, spells = (
-        values[study.model.outcome],
-        by_patient(values),
-        study.model.spells(values),
-    )
-    return site_meat(likelihood, y, fit.Lambda, fit.theta_hat, patients, spells)
+def _meat(study: Study, values: Values, X: Matrix, fit: SiteFit) -> tuple[Meat, Array]:
+    model = study.model
+    rows, spells = model.observations(values, X), model.spells(values)
+    return model.family.meat(rows, fit.theta_hat, fit.Lambda, by_patient(values), spells)
 
 
 def sends_scores(study: Study) -> bool:
@@ -108,9 +105,15 @@ def _fields(study: Study, names: tuple[str, str], terms: list[str]) -> list[Fiel
 def _share(study: Study, meat: Meat, likelihood: Likelihood, fit: SiteFit) -> Meat:
     """What the site adds to a sum: on the scale of that sum's curvature, without own terms."""
     own, prior = study.own, study.combined_prior
-    if isinstance(likelihood, Gaussian):
+    if isinstance(likelihood, LeastSquares):
         if study.method == "refined":  # it stays in the outcome's units, as the cross-products do
             XtX = damped(np.pad(likelihood.XtX, (0, 1)), 1e-12)
-            return meat.without_own(XtX, own, np.diag(np.diag(XtX) == 0).astype(float))
+            return _without_own(meat, XtX, own, np.diag(np.diag(XtX) == 0).astype(float))
         meat = standardised(meat, likelihood, fit.theta_hat[:-1], np.exp(fit.theta_hat[-1]))
-    return meat.without_own(fit.A_hat - fit.Lambda, own, prior)
+    return _without_own(meat, fit.A_hat - fit.Lambda, own, prior)
+
+
+def _without_own(meat: Meat, H: Array, own: Mask, Lambda: Array) -> Meat:
+    """The meat of the terms that are not per site, from the site's curvature and combined prior."""
+    T = elimination(eliminate(H + Lambda * np.outer(own, own), own)[1], own)
+    return replace(meat, matrix=T.T @ meat.matrix @ T)

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from typing import cast
 
 from bfi_flower.errors import DataError
+from bfi_flower.families.glm import CanonicalGLM
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.methods.stand_in.cloud import draw_cloud
 from bfi_flower.methods.stand_in.likelihood import StandIn, stand_in
@@ -16,9 +18,8 @@ from bfi_flower.study.study import Study
 def stand_ins(study: Study, fits: Sequence[SiteFit]) -> list[StandIn]:
     if not all(fit.moments and fit.moments.Xty is not None for fit in fits):
         raise DataError('These fits lack moments. Fit the sites under method = "refined".')
-    glm = study.model.family.glm
-    assert glm
-    build = partial(stand_in, glm, draw=partial(draw_cloud, study.moment_columns))
+    family = cast(CanonicalGLM, study.model.family)  # a study allows this method for no other
+    build = partial(stand_in, family, draw=partial(draw_cloud, study.moment_columns))
     pool = ThreadPoolExecutor(min(cores(), 4))
     with single_threaded_blas():
         try:

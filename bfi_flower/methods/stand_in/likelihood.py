@@ -11,10 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from bfi_flower.errors import FitError
+from bfi_flower.families.glm import CanonicalGLM
+from bfi_flower.families.inputs import Observations
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.methods.stand_in.constraints import Constraints
 from bfi_flower.methods.stand_in.tilt import tilt
-from bfi_flower.models.glm import GLM
 from bfi_flower.models.linalg import Array, gram
 from bfi_flower.models.solver import Derivatives, Likelihood
 
@@ -38,7 +39,7 @@ class StandIn(Likelihood):
     """
 
     fit: SiteFit
-    cloud: GLM | None = None
+    cloud: Likelihood | None = None
     matched: bool = False
 
     def __post_init__(self) -> None:
@@ -59,7 +60,7 @@ class StandIn(Likelihood):
         return self.fit.theta_hat
 
 
-def stand_in(family: type[GLM], fit: SiteFit, draw: Callable[[SiteFit, int], Cloud]) -> StandIn:
+def stand_in(family: CanonicalGLM, fit: SiteFit, draw: Callable[[SiteFit, int], Cloud]) -> StandIn:
     """A site that is not matched gets a denser cloud, unless it has too few rows to be."""
     found = StandIn(fit)
     for density in (1, 4) if fit.n > len(fit.terms) else (1,):
@@ -70,7 +71,7 @@ def stand_in(family: type[GLM], fit: SiteFit, draw: Callable[[SiteFit, int], Clo
     return found
 
 
-def _matched(family: type[GLM], fit: SiteFit, cloud: Cloud) -> StandIn:
+def _matched(family: CanonicalGLM, fit: SiteFit, cloud: Cloud) -> StandIn:
     assert fit.moments and fit.moments.Xty is not None
     n, d, theta = fit.n, len(fit.terms), fit.theta_hat
     mean = fit.moments.mean[:d]
@@ -104,7 +105,9 @@ def _matched(family: type[GLM], fit: SiteFit, cloud: Cloud) -> StandIn:
     w, miss = tilt(base, Constraints(squares, linear), n)
 
     kept = w > 1e-12 / len(w)
-    points = family(X[kept], np.zeros(kept.sum()), cloud.offset[usable][kept], n * w[kept])
+    points = family.likelihood(
+        Observations(X[kept], np.zeros(kept.sum()), cloud.offset[usable][kept]), n * w[kept]
+    )
     exact = miss[: len(miss) - len(loose)]
     return StandIn(fit, points, matched=bool(np.abs(exact).max() < _LARGEST_MISS))
 

@@ -42,7 +42,7 @@ class Classes:
                 x = spells.to_rows(spells.largest(x))
             if self.model.columns[name].levels:
                 found[name] = x.astype(np.intp)
-            elif name == self.model.outcome and self.model.family.outcome == "count":
+            elif name == self.model.outcome and self.model.family.rare_outcomes:
                 found[name] = x > 0
             else:  # this tells apart 0 and 1, 1 and 2, -1 and 1, and nothing and a dose
                 found[name] = (x > 0) & (x != 2)

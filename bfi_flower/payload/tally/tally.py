@@ -9,7 +9,6 @@ import numpy as np
 
 from bfi_flower.models.by_patient import ByPatient, by_patient
 from bfi_flower.models.linalg import Array, Index
-from bfi_flower.models.piecewise import Piecewise
 from bfi_flower.models.row_sums import row_blocks
 from bfi_flower.payload.cells import most_resolved, piece_counts, sums_of
 from bfi_flower.payload.fields import Field, Numbers
@@ -59,7 +58,7 @@ class Tally:
         if model.formula.offsets:
             self.sources.append({factor.column for factor in model.formula.offsets})
             self.numbers.append("the offset")
-        if model.family.linear:
+        if model.measured:
             self.sources.append({model.outcome})
             self.numbers.append(model.outcome)
         # A product of levels alone is judged by its counts.
@@ -90,7 +89,7 @@ class Tally:
     @property
     def fields(self) -> list[Field]:
         counts = partial(Field, gate=True, whole=True)
-        classes, baseline = self.classes, self.model.baseline
+        classes, pieces = self.classes, self.model.family.pieces
         levels = "patients by level, by pair of levels and by interaction"
         values = "checksums that count the patients by value, for a number with few values"
         sites = "sites by size, and by the levels that they have"
@@ -118,9 +117,9 @@ class Tally:
             meaning = "patients between a spline's knots"
             fields.append(counts(f"knots {name}", meaning, width=len(knots) + 1))
         fields += [sums(f"weights {name}", width=2 * classes.width) for name in self.weightings]
-        if isinstance(baseline, Piecewise):
+        if pieces:
             meaning = "events and exits in each piece of time"
-            fields.append(counts("pieces", meaning, width=2 * len(baseline.terms)))
+            fields.append(counts("pieces", meaning, width=2 * pieces))
         return fields
 
     @property
@@ -140,9 +139,12 @@ class Tally:
         found = classes.of(values)
         Z = classes.indicators(found, n)
         patients, y = by_patient(values), values[model.outcome]
+        telling = model.telling(values, patients)
         values = {**values, model.outcome: patients.to_rows(patients.largest(y))}
         # A site adds nothing to the sum if its own terms fit it, or to a Cox model with no event.
-        silent = patients.n <= self.study.own.sum() or (model.family.partial and not y.any())
+        silent = (
+            patients.n <= self.study.own.sum() or np.count_nonzero(y) < model.family.least_events
+        )
         numbers: Numbers = {
             "sites": np.array([audible and not silent]),
             ADDS: np.array([not silent]),
@@ -157,7 +159,7 @@ class Tally:
         for each in self.slices:
             cell, cells = classes.cells(found, each.by, n), prod(self.shape(each))
             if each.number is None:
-                among = patients.telling(y) if model.binary and model.outcome in each.by else None
+                among = telling if model.outcome in each.by else None
                 numbers[each.name] = patients.counts(cell, cells, among).astype(float)
             else:
                 numbers[each.name] = self._checksums(each, values[each.number], cell, patients)
@@ -169,7 +171,7 @@ class Tally:
             squares = patients.squares(w)
             sums = (np.array([w[rows], squares[rows]]) @ Z[rows] for rows in row_blocks(*Z.shape))
             numbers[f"weights {name}"] = sum(sums, np.zeros((2, classes.width)))
-        if isinstance(model.baseline, Piecewise):
+        if model.family.pieces:
             numbers["pieces"] = np.array(
                 piece_counts(model, {**values, model.outcome: y}, patients)
             )
@@ -199,7 +201,7 @@ class Tally:
     def _spread(self, values: Values, X: Array, patients: ByPatient) -> Numbers:
         model = self.model
         further = [model.design.offset(values)] if model.formula.offsets else []
-        further += [model.response(values)] if model.family.linear else []
+        further += [model.response(values)] if model.measured else []
         columns = np.column_stack([X, *further]) if further else X  # type: ignore[list-item]
         columns = patients.means(columns)
         varying = {name for name in self.classes.sizes if np.ptp(values[name]) > 0}

@@ -24,7 +24,7 @@ def performance(study: Study, units: Sequence[Sums], anchors: Array) -> Figures:
             figures |= _of_numbers(study, units)
         elif not family.partial:
             figures |= _of_counts(units)
-        if family.is_survival:
+        if study.model.times:
             rightly, pairs = total(units, "concordant_pairs")
             figures["concordance"] = Figure(float(rightly / pairs))
         if family.outcome != "binary":

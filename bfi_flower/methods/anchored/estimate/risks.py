@@ -1,4 +1,4 @@
-"""How well a logistic anchor predicts, from the counts on the grid of risk."""
+"""How well an anchor predicts a binary outcome, from the counts on the grid of risk."""
 
 from collections.abc import Sequence
 
@@ -6,10 +6,11 @@ import numpy as np
 from scipy.special import expit
 
 from bfi_flower.errors import FitError
+from bfi_flower.families.binomial import Binomial
+from bfi_flower.families.inputs import Observations, Settings
 from bfi_flower.methods.anchored.estimate.sums import Sums, scalars, total
 from bfi_flower.methods.anchored.release.risk_grid import BINS, LOG_ODDS
 from bfi_flower.methods.evidence import Evidence
-from bfi_flower.models.binomial import Binomial
 from bfi_flower.models.linalg import Array, inverse, solve
 from bfi_flower.models.solver import Derivatives, minimise
 from bfi_flower.results.caution import Caution, Rank
@@ -68,7 +69,9 @@ def _recalibrated(name: str, table: Array, exact_gradient: Array) -> Figures:
     if len(set(outcome)) < 2 or len(set(bins)) < k:
         return {}
     X = np.column_stack([np.ones(len(eta)), eta])[:, :k]
-    grid = Binomial(X, outcome.astype(float), eta, table[outcome, bins])
+    grid = Binomial(Settings()).likelihood(
+        Observations(X, outcome.astype(float), eta), table[outcome, bins]
+    )
     tilt = exact_gradient - grid.derivatives(np.zeros(k))[1]
 
     def objective(theta: Array) -> Derivatives:

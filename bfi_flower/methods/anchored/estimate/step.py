@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from bfi_flower.errors import FitError
+from bfi_flower.families.likelihoods.least_squares import LeastSquares
 from bfi_flower.inference.blocks import Blocks
 from bfi_flower.inference.closed_form import shared_prior
 from bfi_flower.inference.joint import site_derivatives
@@ -19,7 +20,6 @@ from bfi_flower.methods.anchored.estimate.safeguard import safe_step
 from bfi_flower.methods.anchored.estimate.sums import Sums, rows_of, total
 from bfi_flower.methods.exact_linear.least_squares import linear_fit, linear_map
 from bfi_flower.methods.exact_linear.own_coefficients import own_coefficients
-from bfi_flower.models.gaussian import Gaussian
 from bfi_flower.models.linalg import Array, apply
 from bfi_flower.models.solver import Likelihood
 from bfi_flower.study.anchor import anchor_at
@@ -130,11 +130,11 @@ def _parabola(sums: Sums, anchor: Array) -> Parabola:
     return Parabola(M, anchor)
 
 
-def _sufficient(sums: Sums, anchor: Array) -> Gaussian:
+def _sufficient(sums: Sums, anchor: Array) -> LeastSquares:
     """A linear model's derivatives at any point are its sufficient statistics, rescaled."""
     variance, n, gradient = np.exp(anchor[-1]), sums["n"][0], sums["gradient"]
     XtX, Xtr = variance * sums["hessian"][:-1, :-1], -variance * gradient[:-1]
-    return Gaussian(int(n), XtX, anchor[:-1], Xtr, variance * (n - 2 * gradient[-1]))
+    return LeastSquares(int(n), XtX, anchor[:-1], Xtr, variance * (n - 2 * gradient[-1]))
 
 
 def _rescaled(sums: Sums, log_variance_change: float) -> Array:

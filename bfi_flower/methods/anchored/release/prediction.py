@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.special import expit
 
+from bfi_flower.families.likelihoods.cox_checks import concordant_pairs
 from bfi_flower.methods.anchored.release.evaluation import (
     AnchoredKind,
     follow_up_times,
     linear_predictor,
 )
 from bfi_flower.methods.anchored.release.risk_grid import BINS, merge_keeping_auc, risk_table
-from bfi_flower.models.cox_checks import concordant_pairs
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.study.design import Values

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bfi_flower.families.likelihoods.cox_checks import CoxOverTime
 from bfi_flower.inference.blocks import eliminate
 from bfi_flower.methods.anchored.release.derivatives import own_prior
 from bfi_flower.methods.anchored.release.evaluation import (
@@ -11,7 +12,6 @@ from bfi_flower.methods.anchored.release.evaluation import (
     follow_up_times,
 )
 from bfi_flower.models.by_patient import by_patient
-from bfi_flower.models.cox_checks import CoxOverTime
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.study.design import Values

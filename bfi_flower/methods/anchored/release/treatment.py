@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from bfi_flower.errors import DataError
+from bfi_flower.families.likelihoods.two_arm_cox import TwoArmCox
 from bfi_flower.methods.anchored.release.evaluation import (
     AnchoredKind,
     AnchoredWeights,
@@ -19,7 +20,6 @@ from bfi_flower.methods.anchored.release.spread import patient_sums, patients_ga
 from bfi_flower.methods.anchored.release.steepness import WIDEST_SPREAD
 from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Array
-from bfi_flower.models.weighted_cox import TwoArmCox
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.study.anchor import propensity_model
 from bfi_flower.study.design import Values

@@ -2,6 +2,7 @@
 
 -log L = Σ_j log(R_j - f_j D_j) - Σ_events η, where R_j sums exp η over those at risk at event j,
 D_j over those tied with it, and f_j is 0, 1/m, ... (m-1)/m within m ties (Efron) or 0 (Breslow).
+With row weights, each of the tied events takes their mean weight, as in R's coxph.
 """
 
 from collections.abc import Iterator
@@ -11,10 +12,13 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from bfi_flower.models.linalg import Array, Index, gram
-from bfi_flower.models.solver import Derivatives, Likelihood, Scores
+from bfi_flower.models.solver import Derivatives, Likelihood, Scores, Stack, Surface
+from bfi_flower.models.surfaces import grams, square
+
+_SMALL = 40_000  # rows times events, up to which a surface holds the risk sets as a matrix
 
 
-class Cox(Likelihood):
+class PartialLikelihood(Likelihood):
     def __init__(
         self,
         X: Array,
@@ -22,9 +26,13 @@ class Cox(Likelihood):
         event: Array,
         entry: Array | None = None,
         offset: Array | None = None,
+        weights: Array | None = None,
         *,
         efron: bool = True,
     ) -> None:
+        self._weights = weights
+        if weights is not None:
+            event = event * (weights > 0)
         times, self._ties = np.unique(stop[event > 0], return_counts=True)
         self._efron = efron
         # Row i is at risk at the event times numbered first[i] to last[i].
@@ -48,13 +56,14 @@ class Cox(Likelihood):
             return np.inf, gradient, hessian
         for span in self._spans(eta, np.arange(len(eta)), 0, len(self._ties)):
             expected, means = span.expected(), span.means()
-            value -= np.log(span.share).sum() + span.died @ span.eta
-            gradient += (expected - span.died) @ span.X
-            hessian += gram(span.X, expected) - means.T @ means
+            value -= float(span.mass @ np.log(span.share) + span.observed @ span.eta)
+            gradient += (expected - span.observed) @ span.X
+            of_means = means.T @ means if self._weights is None else gram(means, span.mass)
+            hessian += gram(span.X, expected) - of_means
         return value, gradient, hessian
 
     def scores(self, theta: Array) -> Scores:
-        """Minus the score residuals (Therneau and Grambsch, section 4.5), and the expected events.
+        """Returns minus the score residuals (Therneau and Grambsch, 4.5) and the expected events.
 
         Row i has Σ_j (its expected - observed share of event j) (x_i - the mean x at event j).
         """
@@ -64,15 +73,48 @@ class Cox(Likelihood):
             expected, means = span.expected(), span.means()
             weights[span.rows] += expected
             gradients[span.rows] += (
-                span.X * (expected - span.died)[:, None]
+                span.X * (expected - span.observed)[:, None]
                 - span.expected_sum(means)
                 + span.observed_sum(means)
             )
         return Scores(gradients, weights)
 
     def directions(self, theta: Array) -> Array:
+        """Returns each row's z, such that Σ expected z z' is most of the curvature."""
         expected = self.scores(theta).weights
         return self._X - expected @ self._X / (expected.sum() or 1.0)
+
+    def surface(self) -> Surface:
+        """Returns Σ_j log Σ_i R_ji exp η_i - Σ_events η, where the site is small enough to hold R.
+
+        R_ji is the share of row i that is at risk at event j: under Efron's rule, less than 1 for
+        the rows tied with it.
+        """
+        X, event, d = self._X, self._event, self._X.shape[1]
+        if self._weights is not None or len(X) * event.sum() > _SMALL:
+            return super().surface()
+        time, f = self._by_event(self._ties)
+        R = ((self._first <= time[:, None]) & (time[:, None] <= self._last)) * 1.0
+        R -= f[:, None] * (self._last == time[:, None]) * event
+        RX = (R.T[:, :, None] * X[:, None, :]).reshape(len(X), -1)
+
+        def surface(points: Array) -> Stack:
+            eta = points @ X.T + self._offset
+            eta -= eta.max(axis=1, keepdims=True)
+            risk = np.exp(eta)
+            share = 1 / (risk @ R.T)
+            expected = risk * (share @ R)
+            means = (risk @ RX).reshape(len(points), len(time), d) * share[:, :, None]
+            values = -np.log(share).sum(axis=1) - eta @ event
+            return values, (expected - event) @ X, square(grams(X, expected), d) - means.mT @ means
+
+        return surface
+
+    def _by_event(self, ties: Index) -> tuple[Index, Array]:
+        """For each event j, the number of its time, and f_j."""
+        time = np.repeat(np.arange(len(ties)), ties)
+        place = np.arange(len(time)) - (np.cumsum(ties) - ties)[time]
+        return time, place / ties[time] * self._efron
 
     def _spans(self, eta: Array, rows: Index, low: int, high: int) -> Iterator["_Span"]:
         """The event times low..high-1, in spans within which running sums over rows are accurate.
@@ -88,7 +130,8 @@ class Cox(Likelihood):
         at_risk = first <= last
         rows, first, last = rows[at_risk], first[at_risk], last[at_risk]
         shifted = eta[rows] - eta[rows].max()
-        risk = np.exp(shifted)
+        w = 1.0 if self._weights is None else self._weights[rows]
+        risk = np.exp(shifted) * w
         stayed = _from_end(np.bincount(last, risk, count))
         R = stayed - _from_end(np.bincount(first, risk, count + 1))[1:]
         if count > 1 and not (np.maximum(1e-5 * stayed, 1e-150) < R).all():
@@ -100,12 +143,10 @@ class Cox(Likelihood):
         X = self._X if len(rows) == len(self._X) else self._X[rows]
         died = self._event[rows] * (self._last[rows] < high)
         ties = self._ties[low:high]
-        time = np.repeat(np.arange(count), ties)
-        f = np.zeros(len(time))
-        if self._efron:
-            f = (np.arange(len(time)) - (np.cumsum(ties) - ties)[time]) / ties[time]
+        (time, f), observed = self._by_event(ties), died * w
+        mass = (np.bincount(last, observed, count) / ties)[time]
         share = 1 / (R[time] - f * np.bincount(last, risk * died, count)[time])
-        yield _Span(rows, X, shifted, risk, died, first, last, ties, time, f, share)
+        yield _Span(rows, X, shifted, risk, died, observed, first, last, ties, time, f, share, mass)
 
 
 @dataclass
@@ -115,19 +156,22 @@ class _Span:
     rows: Index
     X: Array
     eta: Array  # less its largest value
-    risk: Array  # exp η
+    risk: Array  # exp η, times the row's weight
     died: Array  # within the span
+    observed: Array  # died, times the row's weight
     first: Index
     last: Index
     ties: Index  # by time: how many events
-    time: Index  # by event j, as are f and share
+    time: Index  # by event j, as are f, share and mass
     f: Array
     share: Array  # 1 / (R_j - f_j D_j)
+    mass: Array  # the mean weight of the events tied with it
 
     def expected(self) -> Array:
         """Each row's expected number of events."""
-        hazard = np.append(0.0, np.cumsum(np.bincount(self.time, self.share)))
-        tied = self.died * np.bincount(self.time, self.f * self.share)[self.last]
+        step = self.mass * self.share
+        hazard = np.append(0.0, np.cumsum(np.bincount(self.time, step)))
+        tied = self.died * np.bincount(self.time, self.f * step)[self.last]
         return self.risk * np.maximum(hazard[self.last + 1] - hazard[self.first] - tied, 0)
 
     def means(self) -> Array:
@@ -145,17 +189,17 @@ class _Span:
 
     def expected_sum(self, by_event: Array) -> Array:
         """For each row, the sum of `by_event`, weighted by the row's chance of being that event."""
-        count = len(self.ties)
-        steps = _sum_by(self.time, self.share, by_event, count)
+        count, step = len(self.ties), self.mass * self.share
+        steps = _sum_by(self.time, step, by_event, count)
         running = np.pad(np.cumsum(steps, axis=0), ((1, 0), (0, 0)))
-        tied = _sum_by(self.time, self.f * self.share, by_event, count)[self.last]
+        tied = _sum_by(self.time, self.f * step, by_event, count)[self.last]
         at_risk = running[self.last + 1] - running[self.first] - self.died[:, None] * tied
         return self.risk[:, None] * at_risk
 
     def observed_sum(self, by_event: Array) -> Array:
         """For each row that died, the mean of `by_event` over the events tied with it."""
         means = _sum_by(self.time, 1 / self.ties[self.time], by_event, len(self.ties))
-        return self.died[:, None] * means[self.last]
+        return self.observed[:, None] * means[self.last]
 
 
 def _from_end(values: np.ndarray) -> Array:

@@ -1,6 +1,6 @@
-"""Proportional hazards with a parametric baseline, in θ = (β, ω).
+"""The likelihood of proportional hazards with a parametric baseline, in θ = (β, ω).
 
--log L = Σ exp(η) [H(stop) - H(entry)] - Σ_events [η + log h(stop)], with η = x'β + offset.
+-log L = Σ w exp(η) [H(stop) - H(entry)] - Σ_events w [η + log h(stop)], with η = x'β + offset.
 """
 
 from abc import ABC, abstractmethod
@@ -16,33 +16,32 @@ from bfi_flower.models.solver import Derivatives, Likelihood, Scores
 class Baseline(ABC):
     """A baseline hazard h(t; ω) and its integral H(t; ω)."""
 
-    terms: tuple[str, ...]
-
     @abstractmethod
     def cumulative(self, omega: Array, t: Array, weights: Array) -> tuple[Array, Array, Array]:
-        """H and its gradient at each t, and the weighted sum of its Hessians."""
+        """Returns H and its gradient at each t, and the weighted sum of its Hessians."""
 
     @abstractmethod
-    def log_hazard(self, omega: Array, t: Array) -> Derivatives:
-        """Σ log h(t), with its gradient and Hessian."""
+    def log_hazard(self, omega: Array, t: Array, weights: Array) -> Derivatives:
+        """Returns the weighted sum of log h(t), with its gradient and Hessian."""
 
     @abstractmethod
     def log_hazard_gradients(self, omega: Array, t: Array) -> Array:
-        """The gradient of log h at each t."""
+        """Returns the gradient of log h at each t."""
 
     @abstractmethod
     def start(self, log_rate: float, longest: float) -> Array:
-        """An ω with a nearly constant hazard up to the time `longest`, in whatever unit."""
+        """Returns an ω whose hazard is nearly constant up to the time `longest`."""
 
 
 @dataclass
-class ProportionalHazards(Likelihood):
+class HazardLikelihood(Likelihood):
     baseline: Baseline
     X: Array
     stop: Array
     event: Array
     entry: Array | None = None
     offset: Array | None = None
+    weights: Array | None = None
 
     def start(self, Lambda: Array) -> Array:
         exposure = self.stop if self.entry is None else self.stop - self.entry
@@ -56,13 +55,14 @@ class ProportionalHazards(Likelihood):
         n, p = self.X.shape
         beta, omega = theta[:p], theta[p:]
         gradient, hessian = np.zeros(len(theta)), np.zeros((len(theta), len(theta)))
-        at_events = self.baseline.log_hazard(omega, self.stop[self.event > 0])
+        w, died = np.ones(n) if self.weights is None else self.weights, self.event > 0
+        at_events = self.baseline.log_hazard(omega, self.stop[died], w[died])
         value, gradient[p:], hessian[p:, p:] = -at_events[0], -at_events[1], -at_events[2]
         for rows in row_blocks(n, max(len(theta), 32)):
-            X, event = self.X[rows], self.event[rows]
+            X, event = self.X[rows], w[rows] * self.event[rows]
             eta = X @ beta + (0.0 if self.offset is None else self.offset[rows])
-            risk = np.exp(eta)
-            H, dH, ddH = self._while_at_risk(omega, rows, risk)
+            risk = w[rows] * np.exp(eta)
+            H, dH, ddH = self.while_at_risk(omega, rows, risk)
             value += float(risk @ H - event @ eta)
             gradient[:p] += (risk * H - event) @ X
             gradient[p:] += risk @ dH
@@ -78,24 +78,26 @@ class ProportionalHazards(Likelihood):
         risk = np.exp(self.X @ beta + (0.0 if self.offset is None else self.offset))
         gradients, expected = np.empty((n, len(theta))), np.empty(n)
         for rows in row_blocks(n, max(len(theta), 32)):
-            H, dH, _ = self._while_at_risk(omega, rows, risk[rows])
+            H, dH, _ = self.while_at_risk(omega, rows, risk[rows])
             expected[rows], gradients[rows, p:] = risk[rows] * H, risk[rows, None] * dH
         gradients[:, :p] = self.X * (expected - self.event)[:, None]
         died = self.event > 0
         gradients[died, p:] -= self.baseline.log_hazard_gradients(omega, self.stop[died])
-        return Scores(gradients, expected)
+        if self.weights is None:
+            return Scores(gradients, expected)
+        return Scores(gradients * self.weights[:, None], expected * self.weights)
 
     def directions(self, theta: Array) -> Array:
-        """The gradient of the log of each row's expected events."""
+        """Returns the gradient of the log of each row's expected events."""
         n, p = self.X.shape
         z = np.pad(self.X, ((0, 0), (0, len(theta) - p)))
         for rows in row_blocks(n, max(len(theta), 32)):
-            H, dH, _ = self._while_at_risk(theta[p:], rows, np.ones(len(z[rows])))
+            H, dH, _ = self.while_at_risk(theta[p:], rows, np.ones(len(z[rows])))
             z[rows, p:] = dH / np.where(H > 0, H, np.inf)[:, None]
         return z
 
-    def _while_at_risk(self, omega: Array, rows: slice, risk: Array) -> tuple[Array, Array, Array]:
-        """`Baseline.cumulative`, from each row's entry to its stop."""
+    def while_at_risk(self, omega: Array, rows: slice, risk: Array) -> tuple[Array, Array, Array]:
+        """Returns `Baseline.cumulative`, taken from each row's entry to its stop."""
         H, dH, ddH = self.baseline.cumulative(omega, self.stop[rows], risk)
         if self.entry is None:
             return H, dH, ddH

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from bfi_flower.models.cox import Cox
+from bfi_flower.families.likelihoods.partial import PartialLikelihood
 from bfi_flower.models.linalg import Array, Index, gram
 
 
-class CoxOverTime(Cox):
+class CoxOverTime(PartialLikelihood):
     """Cox's model with the further terms x t, whose coefficients are zero if hazards are
     proportional (Grambsch and Therneau, 1994).
     """
@@ -25,9 +25,9 @@ class CoxOverTime(Cox):
             powers = event_times[:, None] ** np.arange(3)
             expected, means = np.maximum(span.expected_sum(powers), 0), span.means()
             for k in range(3):
-                blocks[k] += gram(span.X, expected[:, k]) - gram(means, powers[:, k])
+                blocks[k] += gram(span.X, expected[:, k]) - gram(means, span.mass * powers[:, k])
             for k in range(2):
-                gradients[k] += (expected[:, k] - span.died * row_times**k) @ span.X
+                gradients[k] += (expected[:, k] - span.observed * row_times**k) @ span.X
         return gradients.ravel(), np.block([[blocks[0], blocks[1]], [blocks[1], blocks[2]]])
 
 

@@ -1,10 +1,9 @@
-"""Generalised linear models with the canonical link: -log L = Σ w [b(η) - yη], η = x'θ + offset."""
+"""The likelihood of a generalised linear model: -log L = Σ w loss(η, y), η = x'θ + offset."""
 
-from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -13,42 +12,55 @@ from bfi_flower.models.lazy_matrix import LazyMatrix, Matrix, Products, rows_of
 from bfi_flower.models.linalg import Array, inverse
 from bfi_flower.models.quasi_newton import approach
 from bfi_flower.models.row_sums import single_threaded_blas, sum_blocks
-from bfi_flower.models.solver import TOLERANCE, Derivatives, Likelihood, Scores, fit_map
+from bfi_flower.models.solver import (
+    TOLERANCE,
+    Derivatives,
+    Likelihood,
+    Scores,
+    Stack,
+    Surface,
+    fit_map,
+)
 from bfi_flower.models.subsample import draw
+from bfi_flower.models.surfaces import blocks, grams, square
 
 _SAMPLE_ROWS_PER_TERM = 60
 _MOST_STRIDE = 10
 _VARIANCE_ERROR = 2e-6  # relative; what the last step may still change
 
 
+class Loss(Protocol):
+    """What this likelihood needs of its family. `families.glm.GLM` describes both methods."""
+
+    def loss(self, eta: Array, y: Array) -> tuple[Array, Array, Array]: ...
+
+    def null_predictor(self, y: Array, offset: Array | None) -> float: ...
+
+
 @dataclass
-class GLM(Likelihood):
+class GLMLikelihood(Likelihood):
+    """The likelihood of rows under any link."""
+
+    family: Loss
     X: Matrix
     y: Array
     offset: Array | None = None
     weights: Array | None = None
 
-    @staticmethod
-    @abstractmethod
-    def cumulant(eta: Array) -> tuple[Array, Array, Array]:
-        """b(η), the mean b'(η) and the variance b''(η)."""
-
-    @abstractmethod
-    def null_predictor(self) -> float:
-        """About the η that fits all rows without covariates."""
-
     def derivatives(self, theta: Array, *, curvature: bool = True) -> Derivatives:
-        """As `Likelihood.derivatives`. Without `curvature` the Hessian is left at zero, and the
-        rest may have lost some digits: that is for steps towards the minimum, not for the last.
+        """Returns the value, gradient and Hessian.
+
+        Without `curvature` the Hessian is left at zero, and the rest may have lost some digits.
+        That is for steps towards the minimum, and not for the last one.
         """
         return sum_blocks(partial(self._over, theta, curvature), *self.X.shape)
 
     @np.errstate(all="ignore")  # a step too far overflows, and the solver then shortens it
-    def _over(self, theta: Array, curvature: bool, blocks: Sequence[slice]) -> Derivatives:
+    def _over(self, theta: Array, curvature: bool, runs: Sequence[slice]) -> Derivatives:
         d = len(theta)
         value, gradient, hessian = 0.0, np.zeros(d), np.zeros((d, d))
         lazy = self.X if isinstance(self.X, LazyMatrix) else None
-        for rows in blocks:
+        for rows in runs:
             if lazy is not None and not curvature:
                 products = lazy.rough_products(rows)
             else:
@@ -57,40 +69,36 @@ class GLM(Likelihood):
             eta, y = products.times(theta), self.y[rows]
             if self.offset is not None:
                 eta += self.offset[rows]
-            b, mean, variance = self.cumulant(eta)
-            loss, residual = b - y * eta, mean - y
+            loss, slope, second = self.family.loss(eta, y)
             if self.weights is not None:
                 w = self.weights[rows]
-                loss, residual, variance = w * loss, w * residual, w * variance
+                loss, slope, second = w * loss, w * slope, w * second
             value += loss.sum()
-            gradient += products.sums(residual)
+            gradient += products.sums(slope)
             if curvature:
-                root = np.sqrt(variance)[:, None]
+                root = np.sqrt(second)[:, None]
                 scaled = np.multiply(X, root, out=None if lazy is None else X)
                 hessian += scaled.T @ scaled
         return value, gradient, hessian
 
     def scores(self, theta: Array) -> Scores:
-        _, mean, variance = self.cumulant(self.predictor(theta))
+        _, slope, second = self.family.loss(self.predictor(theta), self.y)
         w = 1.0 if self.weights is None else self.weights
-        return Scores(np.asarray(self.X) * (w * (mean - self.y))[:, None], w * variance)
-
-    def directions(self, theta: Array) -> Array:
-        return np.asarray(self.X)
+        return Scores(np.asarray(self.X) * (w * slope)[:, None], w * second)
 
     def predictor(self, theta: Array) -> Array:
-        """η of each row."""
+        """Returns each row's linear predictor η."""
         return self.X @ theta + (0.0 if self.offset is None else self.offset)
 
     def start(self, Lambda: Array) -> Array:
-        """The null model for few rows. For many, a subsample's fit, improved on all rows.
+        """Returns the null model, or for many rows a subsample's fit, improved on all rows.
 
         Only the speed rests on the subsample: the solver ends with exact Newton steps.
         """
         n, d = self.X.shape
         theta = np.zeros(d)
         if (self.X[:64][:, 0] == 1).all():
-            theta[0] = self.null_predictor()
+            theta[0] = self.family.null_predictor(self.y, self.offset)
         stride = min(n // max(_SAMPLE_ROWS_PER_TERM * d, 1000), _MOST_STRIDE)
         if stride < 4:
             return theta
@@ -117,25 +125,15 @@ class GLM(Likelihood):
         cov = inverse(H if crude else A)
         if not 0 <= gradient @ cov @ gradient < n * thinned:  # the sample missed an extreme row
             return None
-        if self.weights is not None:  # these rows are a subsample too: one step is enough
+        if self.weights is not None:  # mostly a subsample itself, for which one step is enough
             return rough - cov @ gradient
         few = sample if crude else sample._subsample(_MOST_STRIDE)
         self.tolerance = few._tolerance(rough, cov)
         return approach(posterior, rough, value, gradient, cov, self.tolerance)
 
     def _tolerance(self, theta: Array, cov: Array) -> float:
-        """How close to the minimum the last Hessian must be taken; with many rows, less close.
-
-        A step of δ standard errors changes the variance Cⱼⱼ by a share of at most
-        δ √(Σ b''(η) (x'Cⱼ)⁴) / Cⱼⱼ, to first order, because |b'''| ≤ b''.
-        """
-        eta = self.predictor(theta)
-        weights = self.cumulant(eta)[2] * (1.0 if self.weights is None else self.weights)
-        influence = self.X @ (cov / np.sqrt(np.diag(cov)))
-        influence *= influence
-        influence *= influence
-        worst = np.nan_to_num((weights @ influence).max(), nan=np.inf)
-        return float(np.clip(_VARIANCE_ERROR**2 / worst, TOLERANCE, 3e-7))
+        """How close to the minimum the last Hessian must be taken."""
+        return TOLERANCE
 
     def _subsample(self, stride: int) -> Self:
         rows, weights = draw(self.X, self.y, stride)
@@ -146,3 +144,48 @@ class GLM(Likelihood):
             offset=None if self.offset is None else self.offset[rows],
             weights=weights if self.weights is None else weights * self.weights[rows],
         )
+
+
+@dataclass(kw_only=True)
+class CanonicalLikelihood(GLMLikelihood):
+    """The same for a loss b(η) - yη with |b'''| ≤ b'', which allows two shortcuts."""
+
+    cumulant: Callable[[Array], tuple[Array, Array, Array]]  # b, b' and b''
+
+    def _tolerance(self, theta: Array, cov: Array) -> float:
+        """With many rows, the last Hessian may be taken further from the minimum.
+
+        A step of δ standard errors changes the variance Cⱼⱼ by a share of at most
+        δ √(Σ b''(η) (x'Cⱼ)⁴) / Cⱼⱼ, to first order.
+        """
+        eta = self.predictor(theta)
+        weights = self.cumulant(eta)[2] * (1.0 if self.weights is None else self.weights)
+        influence = self.X @ (cov / np.sqrt(np.diag(cov)))
+        influence *= influence
+        influence *= influence
+        worst = np.nan_to_num((weights @ influence).max(), nan=np.inf)
+        return float(np.clip(_VARIANCE_ERROR**2 / worst, TOLERANCE, 3e-7))
+
+    def surface(self) -> Surface:
+        if self.weights is not None:
+            return super().surface()
+        n, d = self.X.shape
+        observed = self.y @ self.X
+
+        def surface(points: Array) -> Stack:
+            count = len(points)
+            values, gradients = -points @ observed, np.tile(-observed, (count, 1))
+            triangles = np.zeros((count, d * (d + 1) // 2))
+            for rows in blocks(n, max(count, d)):
+                X = self.X[rows]
+                eta = points @ X.T
+                if self.offset is not None:
+                    eta += self.offset[rows]
+                    values -= self.y[rows] @ self.offset[rows]
+                b, mean, variance = self.cumulant(eta)
+                values += b.sum(axis=1)
+                gradients += mean @ X
+                triangles += grams(X, variance)
+            return values, gradients, square(triangles, d)
+
+        return surface

@@ -1,0 +1,192 @@
+"""The interface of a family. Other code asks a family to do a thing, and not what kind it is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bfi_flower.errors import StudyError
+from bfi_flower.families.inputs import Observations, Settings
+from bfi_flower.families.meat import Meat
+from bfi_flower.families.working_prior import Coordinates, Problem
+from bfi_flower.models.by_patient import ByPatient
+from bfi_flower.models.linalg import Array, Mask
+from bfi_flower.models.solver import Likelihood, fit_map
+
+Link = Callable[[Array], tuple[Array, Array]]  # from means to another scale, with the derivative
+Weighting = Callable[[Observations, Array], Array]  # from the rows and θ to a weight for each row
+
+
+class RowWeights(NamedTuple):
+    """What each row counts for in a fit's theta_hat and A_hat."""
+
+    curvature: Array  # w: A_hat holds Σ w xx'. For a survival family, the expected events
+    residuals: Array  # r: Lambda theta_hat is Σ r x
+    baseline: list[Array]  # further columns b, of which A_hat holds Σ w xb'
+
+
+class Family(ABC):
+    """A kind of regression model, in θ = (the design's coefficients, then `terms`).
+
+    The defaults suit events whose rate is the exponential of the linear predictor η.
+    """
+
+    # Its words.
+    name: str  # in a study
+    title: str  # in a methods paragraph
+    ratio: str | None = None  # what exp(coefficient) is called
+    effect = "estimate"  # what an effect is called where there is no ratio
+    mean_name = "rate"  # what the outcome's mean is called
+    size_name = "row"  # what a site's size is counted in
+    assumption = ""  # what its own errors take for granted, where real data often differ
+    note = ""  # for the legend of the coefficients
+    prior_note = ""  # for the sentence on the prior
+
+    # Its settings and its outcome.
+    setting: str | None = None  # its key under [survival]
+    needs: str | None = None  # an example of that key, where it has no default
+    likes_unit_time = False  # whether its terms are well behaved only with times near 1
+    terms: tuple[str, ...] = ()  # its parameters beside the coefficients
+    transforms: tuple[str, ...] = ()  # the forms of a measured outcome, which also has a unit
+    event_levels: tuple[str, ...] = ()  # the default levels of an outcome that is an event
+    rare_outcomes: tuple[int, ...] = (1,)  # who can stand out: those with (1) or without (0) events
+    pieces = 0  # of time, whose events the fit gives away
+    least_events = 0  # that a site needs to add anything to the likelihood
+
+    # How its likelihood bends.
+    steepness = 1.0  # about how much the log of a row's curvature changes if η does by 1
+    usual_weight = 1.0  # in the curvature, of a row that tells much
+    bias_margin = 1.0  # the factor on the index of the closed forms' bias
+    largest_steps: Mapping[str, float] = {}  # by term, what one Newton step can be trusted with
+    coordinates = Coordinates()  # of its `terms` in the polynomial
+
+    # The former flags, until their last user is gone.
+    linear: bool | None = None
+    glm: bool | None = None
+    partial: bool | None = None
+    outcome, has_likelihood, takes_log_time = "survival", True, False
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+
+    def describe(self, formula: str, *details: str) -> str:
+        """Returns the model in words, for a methods paragraph."""
+        return f"{self.title} ({'; '.join([formula, *details])})"
+
+    def impossible(self, y: Array, stop: Array | None) -> Iterator[tuple[Mask, str]]:
+        """Yields rows whose outcome (for survival, whose time) cannot be, with cause and fix."""
+        yield from ()
+
+    # Fitting.
+
+    @abstractmethod
+    def likelihood(self, rows: Observations, weights: Array | None = None) -> Likelihood:
+        """Returns the likelihood of any rows, even one. A row of weight 2 counts twice."""
+
+    def fit(self, rows: Observations, Lambda: Array) -> tuple[Array, Array]:
+        """Returns theta_hat and A_hat under the prior precision `Lambda`, or raises FitError."""
+        return fit_map(self.likelihood(rows).estimable(), Lambda)
+
+    def check_estimate(self, theta: Array) -> None:  # noqa: B027
+        """Raises DataError for an estimate that no rows can give."""
+
+    def log_constant(self, y: Array) -> float:
+        """Returns what `likelihood` leaves out of the log-likelihood in recorded units."""
+        return 0.0
+
+    def bounded(self, rows: Observations, Lambda: Array, own: Mask) -> tuple[Likelihood, Array]:
+        """Returns a likelihood that a polynomial can follow, and the prior that goes with it."""
+        return self.likelihood(rows), Lambda
+
+    @abstractmethod
+    def adapt_prior(self, problem: Problem, rows: Observations) -> None:
+        """Changes the polynomial's working prior to suit this family and these rows."""
+
+    # What each row and each site counts for.
+
+    @abstractmethod
+    def row_weights(self, rows: Observations, theta: Array, spells: ByPatient) -> RowWeights | None:
+        """Returns the rows' weights at θ, or None if they are all the same.
+
+        The rows of a spell share its residual, so it does not matter where follow-up is split.
+        """
+
+    def residuals(self, rows: Observations, theta: Array) -> Array:
+        """Returns the residuals r for which a row's score in the coefficients is about r x."""
+        return rows.y - self.expected(rows, theta)
+
+    def weightings(self) -> dict[str, Weighting]:
+        """Returns by name each weighting of the rows that the derivatives at an anchor hold."""
+        return {"the curvature": lambda rows, theta: self.likelihood(rows).scores(theta).weights}
+
+    @abstractmethod
+    def meat(
+        self,
+        rows: Observations,
+        theta: Array,
+        Lambda: Array,
+        patients: ByPatient,
+        spells: ByPatient,
+    ) -> tuple[Meat, Array]:
+        """Returns the meat of robust errors at a site's own fit θ, and each row's weight in it."""
+
+    def check_assumption(self, sites: Sequence[Observations], Lambda: Array) -> float | None:
+        """Returns the true variance over that of the `assumption`, if it is clearly not 1."""
+        return None
+
+    def informative(self, n: float, events: float) -> float:
+        """Returns how many of n patients with these events a fit's precision rests on."""
+        return events
+
+    def information(self, n: float, events: float, curvature: float) -> float:
+        """Returns a site's size for the small-site rule, given its curvature in the intercept."""
+        return curvature
+
+    def variance(self, mean: float) -> float:
+        """Returns the variance of a row's events, given their mean."""
+        return mean
+
+    def dispersion(self, theta: Array) -> Array:
+        """Returns the error variance in θ, or in each row of θ; 1 if the family has none."""
+        return np.ones(theta.shape[:-1])
+
+    def piece_of(self, stop: Array) -> np.ndarray:
+        """Returns the number of the piece that each time falls in."""
+        return np.zeros(len(stop), dtype=np.intp)
+
+    # Prediction.
+
+    def mean(self, eta: Array) -> Array:
+        """Returns the prediction for each η: a mean, a probability or a relative hazard."""
+        return np.exp(eta)
+
+    def link(self, mean: Array) -> tuple[Array, Array]:
+        """Returns the η of each mean, and its derivative in the mean."""
+        return log_link(mean)
+
+    def log_odds(self, eta: Array) -> Array:
+        """Returns the log odds of an event for each η, for a binary outcome."""
+        mean = self.mean(eta)
+        with np.errstate(divide="ignore"):
+            return np.clip(np.log(mean) - np.log1p(-mean), -700, 700)
+
+    def contrasts(self) -> dict[str, Link]:
+        """Returns the ratios by which two arms are compared, each with its scale."""
+        return {f"{self.mean_name}_ratio": log_link}
+
+    def expected(self, rows: Observations, theta: Array) -> Array:
+        """Returns each row's expected outcome; for survival, its expected events."""
+        return self.mean(rows.predictor(theta))
+
+    def draw(self, rng: np.random.Generator, eta: Array, dispersion: Array) -> Array:
+        """Returns a random outcome for each η, for imputation."""
+        raise StudyError(f"The {self.name} family cannot draw an outcome. Use another family.")
+
+    def log_cumulative(self, omega: Array, t: Array) -> tuple[Array, Array]:
+        """Returns the log of the cumulative baseline hazard at each t, with its gradient in ω."""
+        raise StudyError(f"The {self.name} family has no survival curve. Drop the times.")
+
+
+def log_link(mean: Array) -> tuple[Array, Array]:
+    return np.log(mean), 1 / mean

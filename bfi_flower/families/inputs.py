@@ -1,0 +1,33 @@
+"""What a family is given: the settings of a study, and the rows of a table."""
+
+from typing import NamedTuple
+
+from bfi_flower.models.lazy_matrix import Matrix
+from bfi_flower.models.linalg import Array
+
+
+class Settings(NamedTuple):
+    """What a study says about its family."""
+
+    unit: float = 1.0  # the recorded units in one fitted unit of the time or measured outcome
+    r_bfi: bool = False  # whether the error variance follows the R package BFI
+    ties: str | None = None  # this and the next two are the keys of [survival]
+    cuts: tuple[float, ...] | None = None
+    order: int | None = None
+
+
+class Observations(NamedTuple):
+    """The rows of a table as numbers, in the units in which they are fitted."""
+
+    X: Matrix
+    y: Array  # the outcome; for survival, the event
+    offset: Array | None = None
+    stop: Array | None = None  # for survival
+    entry: Array | None = None  # for survival with delayed entry
+
+    def predictor(self, theta: Array) -> Array:
+        """Returns each row's linear predictor, η = x'β + offset."""
+        eta = self.X @ theta[: self.X.shape[1]]
+        if self.offset is not None:
+            eta += self.offset
+        return eta

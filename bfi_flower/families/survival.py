@@ -1,0 +1,60 @@
+"""What the proportional hazards models share, with or without a parametric baseline."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from bfi_flower.families.base import Family
+from bfi_flower.families.inputs import Observations
+from bfi_flower.families.likelihoods.hazard import HazardLikelihood
+from bfi_flower.families.likelihoods.partial import PartialLikelihood
+from bfi_flower.families.meat import Meat, leverages, trust
+from bfi_flower.models.by_patient import ByPatient
+from bfi_flower.models.linalg import Array, damped, gram, inverse
+
+# Set on generated Cox and Weibull sites of 12 to 60 rows: 0 gave errors up to 12% too small, and
+# 1 up to 23% too large.
+_RESTORED_SHARE = 0.5
+
+
+class Survival(Family):
+    """A model of the time to an event. Its outcome is Surv(time, event), or has a start too."""
+
+    ratio, size_name, event_levels = "hazard ratio", "event", ("0", "1")
+
+    @abstractmethod
+    def likelihood(
+        self, rows: Observations, weights: Array | None = None
+    ) -> HazardLikelihood | PartialLikelihood: ...
+
+    def expected(self, rows: Observations, theta: Array) -> Array:
+        return self.likelihood(rows).scores(theta).weights
+
+    def meat(
+        self,
+        rows: Observations,
+        theta: Array,
+        Lambda: Array,
+        patients: ByPatient,
+        spells: ByPatient,
+    ) -> tuple[Meat, Array]:
+        """A patient's scores are summed over their rows.
+
+        While events are rare, the overfit takes about as much from the curvature as from the
+        meat. What is restored beyond that grows with the chance of an event.
+        """
+        likelihood = self.likelihood(rows)
+        H, (gradients, w) = likelihood.derivatives(theta)[2], likelihood.scores(theta)
+        gradients, expected = patients.sums(gradients), patients.sums(w)
+        z, divisor = likelihood.directions(theta), np.where(expected > 0, expected, np.inf)
+        if patients.repeats:
+            z = patients.sums(w[:, None] * z) / divisor[:, None]
+        h = leverages(z, expected, inverse(damped(H + Lambda, 1e-12)))
+        restored = _RESTORED_SHARE * expected * h * -np.expm1(-expected)
+        excess = gradients.T @ gradients + gram(z, restored) - H
+        weights = spells.spread(spells.sums(rows.y - w) ** 2)
+        weights += w * patients.to_rows(restored / divisor)
+        return Meat(trust(patients.count(rows.y), len(H)) * excess), weights
+
+    def information(self, n: float, events: float, curvature: float) -> float:
+        return events

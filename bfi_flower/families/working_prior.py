@@ -1,0 +1,59 @@
+"""The working prior, which says where a site's polynomial should be most exact.
+
+It is set in the site's own means and sds, so the study's units do not matter, and it is no part of
+the result. methods/polynomial/ sets it for the columns, and the family then adapts it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bfi_flower.models.linalg import Array, Mask
+from bfi_flower.models.solver import Surface
+
+# The working prior's sds, and the least that a site doubts its own fit, for sites differ.
+LEVEL = -1.0  # the linear predictor of an average row; in medicine most outcomes are rare
+LEVEL_SD, LEVEL_DOUBT = 2.0, 0.22
+SLOPE_SD, SLOPE_DOUBT = 0.7, 0.05  # for a column of sd 1
+SHAPE_SD = 0.35
+
+
+class Coordinates(NamedTuple):
+    """How a polynomial writes a family's further terms, so that -log L is convex in them."""
+
+    scale: tuple[float, ...] = ()  # factors on the last terms
+    logged: bool = False  # whether the last term b is written as exp(b)
+    counts_events: bool = False  # whether the term -events b stays out, and is added afterwards
+
+
+@dataclass
+class Problem:
+    """Holds a site's surface and its working prior.
+
+    θ = origin + axes z, and under the prior the z are independent with mean 0.
+    """
+
+    surface: Surface
+    level: Array  # the change of θ that adds 1 to each row's linear predictor, or zero
+    own: Mask  # the per-site terms
+    patients: int
+    origin: Array
+    axes: Array
+    sd: Array  # of each z
+    doubt: Array  # an sd of each z that no amount of rows takes away
+    heavy: Mask  # the z whose prior has heavy tails: not where a wrong model throws fits far out
+    joint: Mask  # the slopes whose priors widen together
+    rarity: Array  # the factor on each sd in the parabola's belief: above 1 for a rare level
+    events: float = 0.0  # the multiple of -log θ[-1] that the surface leaves out
+    rising: bool = False  # whether θ[-1] is a Gompertz shape, which no pooled fit has below zero
+    # From θ and its effective number of terms: how many times too narrow the likelihood is.
+    dispersion: Callable[[Array, float], float] | None = None
+
+
+def spread(x: Array, weights: Array | None = None) -> float:
+    """Returns the sd of x, or its size if it is constant."""
+    size = float(np.abs(x).max())
+    sd = float(np.sqrt(np.average((x - np.average(x, weights=weights)) ** 2, weights=weights)))
+    return sd if sd > 1e-9 * size else size or 1.0
