@@ -3,7 +3,7 @@
 from typing import Any
 
 from bfi_flower.errors import StudyError
-from bfi_flower.families import FAMILIES
+from bfi_flower.models.families import FAMILIES
 from bfi_flower.study.definition import Definition
 from bfi_flower.study.model import Model
 from bfi_flower.study.plan import both
