@@ -66,10 +66,11 @@ class _Model:
             return replace(first, confirmation=confirmation, cautions=cautions + first.cautions)
         kept = [each for each in first.cautions if each not in first.provisional]
         new = [x for x in best.cautions if x not in kept and not is_about_step(x)]
+        fit = first if _is_exact_with_own_variances(first) else best
         return replace(
             first,
-            posterior=best.posterior,
-            uncertainty=replace(first.uncertainty, df=best.uncertainty.df),
+            posterior=fit.posterior,
+            uncertainty=replace(first.uncertainty, df=fit.uncertainty.df),
             follow_up=best.follow_up,
             confirmation=confirmation,
             cautions=cautions + kept + new,
@@ -142,6 +143,13 @@ class Confirming:
         return replace(main, models=models, cautions=cautions)
 
 
+def _is_exact_with_own_variances(first: Record) -> bool:
+    """That fit has each site's variance by REML, and a follow-up only by maximum likelihood."""
+    study = first.study
+    is_exact = first.method == "refined" and not study.masked and study.errors == "model"
+    return bool(is_exact and study.model.family.linear and study.own[-1])
+
+
 def _has_converged(found: Record, noise_share: float) -> bool:
     assert found.follow_up
     study, posterior, layout = found.study, found.posterior, found.posterior.layout
@@ -159,7 +167,7 @@ def _has_converged(found: Record, noise_share: float) -> bool:
     }
     return bool(study.model.family.linear) or all(
         abs(posterior.theta[i] - study.anchor[layout.names[i]])
-        < max(_SMALL_MOVE, max(chance, _SMALL_STEP / 2) * posterior.sd[i] * (chance > 0))
+        < max(_SMALL_MOVE, chance * posterior.sd[i])
         for i in layout.border
         if layout.terms[layout.term_of[i]] in of_levels
     )

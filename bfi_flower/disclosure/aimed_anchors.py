@@ -13,22 +13,27 @@ import numpy as np
 
 from bfi_flower.errors import PrivacyError
 from bfi_flower.models.by_patient import by_patient
-from bfi_flower.models.linalg import Array, Mask
+from bfi_flower.models.linalg import Array, Index, Mask
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 
 # By the number of levels: how much the others must scatter, as a share of the few patients' move.
 # The difference shows a pair's covariates, but of a triple only the linear predictor.
 _LEAST_SCATTER = {2: 0.2, 3: 0.02}
+# So few others often move alike by chance. The coordinator cannot know when, and must reckon with
+# the scatter of the whole site.
+_BY_CHANCE = 10
 
 
 def check_moves(study: Study, values: Values, moves: Iterable[Array], min_cell: int) -> None:
     """`moves` holds each row's change of the linear predictor, from each earlier point."""
     moves = list(moves)
-    for few, others, least in _rare_cells(study, values, min_cell) if moves else ():
+    for cell, few, others, least in _rare_cells(study, values, min_cell) if moves else ():
         for move in moves:
             centre = move[others].mean()
-            scatter = np.linalg.norm(move[others] - centre)
+            scatter = float(np.linalg.norm(move[others] - centre))
+            if (count := others.sum()) < _BY_CHANCE:
+                scatter = max(scatter, _sd_within(cell, move) * np.sqrt(count))
             if scatter + 1e-12 < least * np.abs(move[few] - centre).max():
                 raise PrivacyError(
                     "This follow-up is refused: beside what the site has sent before, its anchor "
@@ -38,8 +43,15 @@ def check_moves(study: Study, values: Values, moves: Iterable[Array], min_cell: 
                 )
 
 
-def _rare_cells(study: Study, values: Values, min_cell: int) -> Iterator[tuple[Mask, Mask, float]]:
-    """The rows of each rare cell, and the other rows that share all its levels but one."""
+def _sd_within(cell: Index, move: Array) -> float:
+    means = np.bincount(cell, move) / np.maximum(np.bincount(cell), 1)
+    return float(np.std(move - means[cell]))
+
+
+def _rare_cells(
+    study: Study, values: Values, min_cell: int
+) -> Iterator[tuple[Index, Mask, Mask, float]]:
+    """Each row's cell, the rows of a rare one, and those that share all its levels but one."""
     model, patients = study.model, by_patient(values)
     covariates = model.formula.covariates
     coded = {name: np.unique(values[name], return_inverse=True)[1] for name in covariates}
@@ -55,4 +67,4 @@ def _rare_cells(study: Study, values: Values, min_cell: int) -> Iterator[tuple[M
                 for shared in combinations(alike, size - 1):
                     others = np.all(shared, axis=0) & ~few
                     if patients.count(others) >= min_cell:
-                        yield few, others, least
+                        yield cell, few, others, least

@@ -49,13 +49,26 @@ def simulate(
     seed: int = 0,
     after: Study | Iterable[Study] = (),
 ) -> Result:
-    """Run the study on a table for each site, or on one table split by `site_column`.
+    """Play the whole encrypted study on this machine, and return its `Result`.
 
-    A table is a DataFrame or a file. `policy` and `read` are as [policy] and [read] in a site
-    file. `compare` also fits all patients pooled, refused or not, for `result.comparison()`.
-    `seed` settles the trustee's noise, so the same call always gives the same result.
-    The studies of `after` are played first on the same tables, with the ledgers of the sites and
-    the trustee, to show what a real federation would then refuse.
+    Each simulated site applies the disclosure rules, and may refuse as a real one would.
+
+    Args:
+        study: The study. Its keys, if it has any, are replaced by throwaway ones.
+        data: A table for each site by name, or one table with `site_column`. A table is a
+            DataFrame or the path of a file.
+        site_column: The column that names each row's site.
+        policy: The sites' disclosure rules: a preset's name, or the keys of [policy].
+        method: "bfi" or "refined", in the place of the study's own method.
+        compare: Also fit all patients pooled, refused or not, for `result.comparison()`.
+        read: How to read the files, as under [read] in a site file.
+        seed: The seed of the trustee's noise, so that the same call gives the same result.
+        after: Studies to play first on the same tables, with the ledgers of the sites and the
+            trustee. This shows what a real federation would then refuse.
+
+    >>> result = simulate(study, patients, site_column="hospital", compare=True)
+    >>> result.comparison()[["estimate", "pooled"]].round(2).loc["age"].to_dict()
+    {'estimate': 0.64, 'pooled': 0.64}
     """
     with validating("The policy"):
         rules = Policy.model_validate(policy)

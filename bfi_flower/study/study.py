@@ -19,9 +19,22 @@ from bfi_flower.study.uncertainty_checks import check_uncertainty
 
 
 class Study(Definition):
-    """A checked, frozen study. The arguments are the keys of the study file (docs/study.md).
+    """A study: the model and all else that the coordinator and the sites must agree on.
 
-    Public are those keys, `load`, `replace`, `terms` and `digest`.
+    The keyword arguments are the keys of the study file (docs/study.md), with a dict for each of
+    its tables. `name`, `family` and `formula` are required. A study is checked when it is made, and
+    cannot be changed afterwards. Raises StudyError, which names each fault and its fix.
+
+    Its public members are those keys, `load`, `replace`, `terms` and `digest`.
+
+    >>> stay = Study(
+    ...     name="length of stay",
+    ...     family="poisson",
+    ...     formula="days ~ age + sex",
+    ...     columns={"sex": {"levels": ["F", "M"]}},
+    ... )
+    >>> stay.terms
+    ('Intercept', 'age', 'sex[M]')
     """
 
     def __init__(self, /, **settings: Any) -> None:
@@ -34,7 +47,7 @@ class Study(Definition):
 
     @classmethod
     def load(cls, path: StrPath) -> Self:
-        """Read a study file. Raises StudyError, which names each fault and its fix."""
+        """Return the study in the TOML file at `path`. Raises StudyError if it is not valid."""
         settings = load_toml(path)
         try:
             return cls(**settings)
@@ -42,11 +55,17 @@ class Study(Definition):
             raise StudyError(f"{path}: {error}") from None
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some top-level keys changed, checked like any other study."""
+        """Return a copy with some top-level keys changed, checked like any other study.
+
+        A table such as `columns` is replaced whole, and not merged.
+
+        >>> study.replace(formula="died ~ age").terms
+        ('Intercept', 'age')
+        """
         return type(self)(**{**self.settings(), **changes})
 
     def settings(self) -> dict[str, Any]:
-        """Plain data from which `Study(**settings)` is this study again."""
+        """Return the study's keys as plain data, from which `Study(**settings)` makes it again."""
         return self.model_dump(mode="json", exclude_defaults=True)
 
     def __eq__(self, other: object) -> bool:
@@ -54,7 +73,7 @@ class Study(Definition):
 
     @cached_property
     def model_digest(self) -> str:
-        """Equal for studies whose parameters mean the same."""
+        """A hash that is equal for two studies if their parameters mean the same."""
 
         def spelled(factors: Iterable[Factor]) -> list[Any]:
             return [[factor.column, factor.kind, factor.numbers] for factor in factors]
@@ -74,10 +93,11 @@ class Study(Definition):
 
     @cached_property
     def digest(self) -> str:
-        """What a steward approves: all that a site computes, and who can open it.
+        """The SHA-256 hash, in hexadecimal, by which a steward approves the study.
 
-        Stored payloads and approvals hold this value, so it must never change for a given
-        study. Defaults are left out of it, so that a new setting leaves old digests alone.
+        It covers all that a site computes, and who can open it. Stored payloads and approvals hold
+        this value, so it must never change for a given study. Defaults are left out of it, so that
+        a new setting leaves old digests alone.
         """
         settings = self.settings()
         return _sha256(
