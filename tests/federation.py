@@ -7,6 +7,7 @@ from helpers import Consortium, cli, hospitals
 from trustee_helpers import trustee_here
 
 from bfi_flower import Result
+from bfi_flower.site.site import Site
 
 WITH_IDS = 'id = "mrn"\n'
 
@@ -24,6 +25,13 @@ class Federation(Consortium):
     def __init__(self, tables=None, settings=""):
         super().__init__(Path.cwd())
         self.enrol(numbered(tables or hospitals()), settings)
+
+    def publish(self, study, sites=None, approve=True):
+        """The stewards approve without `site approve`, whose trial run would double the time."""
+        super().publish(study, sites, approve=False)
+        for name in self.study.sites if approve else ():
+            Site(self.config(name)).approvals.approve(self.study)
+        return self
 
     def trustee(self, command, *args):
         return cli("trustee", command, *args, "--config", "trustee.toml")

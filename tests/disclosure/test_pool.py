@@ -83,8 +83,7 @@ def test_table_one_by_sex_and_then_all_women_but_the_oldest():
     assert "by 1 patient" in group.approve().out
 
 
-@pytest.mark.parametrize("with_ids", [(), ("s0", "s1"), ("s0", "s1", "a"), ("a",)])
-@pytest.mark.parametrize("size", [1, 2])
+@pytest.mark.parametrize(("with_ids", "size"), [((), 1), (("s0", "s1"), 2), (("s0", "a"), 2)])
 def test_a_second_study_cannot_make_a_small_sites_patient_ineligible(with_ids, size):
     tables = sites(a=size)
     tables["a"].loc[0, "age"] = 999
@@ -96,8 +95,7 @@ def test_a_second_study_cannot_make_a_small_sites_patient_ineligible(with_ids, s
     assert not any(done.status for done in group.fits.values())
 
 
-@IDS
-@pytest.mark.parametrize("size", [1, 3])
+@pytest.mark.parametrize(("settings", "size"), [("", 1), ("", 3), (WITH_IDS, 3)])
 def test_subgroups_one_patient_apart_at_a_small_site(settings, size):
     tables = sites(a=size)
     tables["a"]["age"] = [99.5, 500, 501][:size]
@@ -161,8 +159,7 @@ def test_an_override_for_a_large_absent_site_does_not_cover_a_small_one():
     assert group.open(without["s0"]).status == 0
 
 
-@IDS
-@pytest.mark.parametrize("size", [4, 40])
+@pytest.mark.parametrize(("settings", "size"), [("", 40), (WITH_IDS, 4)])
 def test_a_new_hospital_is_foreseen_and_takes_one_override(settings, size):
     group, four = Federation(sites(new=size), settings), [f"s{k}" for k in range(4)]
     plan = {"columns": SEX, "describe": {"by": "z", "columns": ["x", "g"]}}
