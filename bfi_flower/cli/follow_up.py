@@ -7,6 +7,7 @@ from typer import Option
 
 from bfi_flower.cli.options import ResultFile, parse_times
 from bfi_flower.cli.output import protect, say
+from bfi_flower.families.cox import Cox
 from bfi_flower.files import write_atomic
 
 _HEADER = "# A follow-up study: sites evaluate the model at [anchor]. Each must approve it anew.\n"
@@ -47,5 +48,5 @@ def follow_up(
             say(f"It leaves out {key}, which only a first study can give.")
     if draft.models:
         say("It keeps those further models whose columns decide who is analysed.")
-    if draft.model.family.partial and not (draft.describe.times or draft.treatment):
+    if isinstance(draft.model.family, Cox) and not (draft.describe.times or draft.treatment):
         say("For absolute risks, add times under [describe] first, or draft it with --times.")

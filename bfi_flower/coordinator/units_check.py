@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bfi_flower.families.custom import Custom
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.methods.evidence import Evidence
 from bfi_flower.models.linalg import Array
@@ -54,12 +55,12 @@ def _message(study: Study, name: str, ratios: dict[str, float]) -> str:
 def _spreads(study: Study, evidence: Evidence) -> Iterator[tuple[Factor, dict[str, Spread]]]:
     """For each numeric column that the model holds by itself, its spread at the larger sites."""
     model = study.model
-    if len(evidence.fits) < 2 or not model.family.has_likelihood:
+    if len(evidence.fits) < 2 or isinstance(model.family, Custom):
         return
     columns = [parts[0] if len(parts) == 1 else None for parts in model.design.products]
     factors = {j: part.factor for j, part in enumerate(columns) if part and not part.index}
-    if model.family.linear and not model.formula.offsets:
-        factors[len(columns)] = model.formula.outcome[0]
+    if model.measured and not model.formula.offsets:
+        factors[len(columns)] = model.measured
     moments = {}
     for k, fit in enumerate(evidence.fits):
         H = evidence.linear[k].cross_products() if evidence.linear else fit.A_hat - fit.Lambda
@@ -81,14 +82,11 @@ def _spreads(study: Study, evidence: Evidence) -> Iterator[tuple[Factor, dict[st
 
 def _weighted_moments(study: Study, fit: SiteFit, H: Array) -> tuple[Array, Array] | None:
     """The means and sds of the columns of H, or None where the site cannot show them."""
-    model = study.model
-    if model.family.partial:
-        weight, sums = float(fit.events), np.full(len(H), np.nan)
-    else:
-        constant = model.positions("log_rate", "") if model.baseline else model.design.constant
-        weight, sums = H[np.ix_(constant, constant)].sum(), H[constant].sum(axis=0)
-    rows_per_weight = 4 if model.family.outcome == "binary" else 1  # a row weighs p(1 - p)
-    if min(fit.n, weight * rows_per_weight) < _FEWEST_ROWS:
+    level = study.model.level > 0
+    weight, sums = float(fit.events), np.full(len(H), np.nan)  # a Cox model's H is about the means
+    if level.any():
+        weight, sums = H[np.ix_(level, level)].sum(), H[level].sum(axis=0)
+    if min(fit.n, weight / study.model.family.usual_weight) < _FEWEST_ROWS:
         return None
     mean = sums / weight
     variance = np.diag(H) / weight - np.nan_to_num(mean) ** 2

@@ -183,8 +183,8 @@ class Family(ABC):
         """Returns a random outcome for each η, for imputation."""
         raise StudyError(f"The {self.name} family cannot draw an outcome. Use another family.")
 
-    def log_cumulative(self, omega: Array, t: Array) -> tuple[Array, Array]:
-        """Returns the log of the cumulative baseline hazard at each t, with its gradient in ω."""
+    def check_curve(self) -> None:
+        """Raises StudyError, with the remedy, unless a fit gives a survival curve."""
         raise StudyError(f"The {self.name} family has no survival curve. Drop the times.")
 
 

@@ -37,7 +37,7 @@ class Cox(Survival):
         expected = self.expected(rows._replace(X=(rows.X @ theta)[:, None]), np.ones(1))
         return RowWeights(expected, spells.spread(spells.sums(rows.y - expected)), [])
 
-    def log_cumulative(self, omega: Array, t: Array) -> tuple[Array, Array]:
+    def check_curve(self) -> None:
         raise StudyError(
             f"The {self.name} family has no survival curve. Drop the times, or get its baseline "
             "with: bfi-flower follow-up --times"

@@ -4,7 +4,7 @@ from collections import Counter
 
 from bfi_flower.results.plan import NO_GROUP, OVERALL, declared
 from bfi_flower.results.record import Record
-from bfi_flower.results.units import outcome_units, takes_scale
+from bfi_flower.results.units import takes_scale
 from bfi_flower.study.design import Part, Product
 from bfi_flower.study.model import Model
 from bfi_flower.study.plan import Criterion
@@ -47,8 +47,8 @@ def amount(model: Model, name: str, value: float) -> str:
 
 def outcome_unit(model: Model) -> str:
     """The unit of a linear model's recorded effects, where there is something to say."""
-    column, factor = model.columns[model.outcome], model.formula.outcome[0]
-    if not model.family.linear:
+    column, factor = model.columns[model.outcome], model.measured
+    if not factor:
         return ""
     if not takes_scale(factor):
         return f"{factor.kind} {column.unit}" if column.unit else ""
@@ -57,7 +57,7 @@ def outcome_unit(model: Model) -> str:
 
 def fitted_unit(model: Model, term: str) -> str:
     """What 1 is worth in a term as it was fitted, where the outcome was centred or scaled."""
-    center, scale = outcome_units(model)
+    center, scale = model.outcome_units
     j = model.terms.index(term)
     if (center, scale) == (0, 1):
         return outcome_unit(model) if j < len(model.design.names) else ""
@@ -97,9 +97,8 @@ def _nuisance_unit(model: Model, term: str) -> str:
 def event_line(record: Record) -> str:
     """Which value of the outcome counts as the event, and how often it was seen."""
     model = record.study.model
-    if not model.binary:
+    if not (levels := model.event_levels):
         return ""
-    levels = model.columns[model.outcome].levels or ("0", "1")
     text, events = f"The event is {model.outcome} = {levels[1]}", record.event_count
     if label := model.columns[model.outcome].label:
         text += f" ({label})"
@@ -148,4 +147,4 @@ def group_label(study: Study, group: str) -> str:
 
 def measure(model: Model) -> str:
     """What a covariate's effect is shown as."""
-    return model.ratio or ("difference" if model.family.linear else "estimate")
+    return model.ratio or model.family.effect

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bfi_flower.families.cox import Cox
 from bfi_flower.report.labels import term_label
 from bfi_flower.report.numbers import decimals, interval, p_value, span
 from bfi_flower.report.section import Grid, Row, Section, sentences
@@ -48,13 +49,13 @@ def heterogeneity(record: Record) -> Section | None:
     if not len(table):
         return None
     method = "Cochran's Q over the sites' own estimates"
-    if record.uncertainty.tests and model.family.linear:
+    if record.uncertainty.tests and model.measured:
         method = "Q allows for the uncertainty in each site's error variance"
     elif record.uncertainty.tests:
         method = "Q is the score test on the sites' refined likelihoods"
     legend = sentences(
         method + ("; for a per-group term, within its groups." if record.study.groupings else "."),
-        not (record.uncertainty.tests or model.family.partial)
+        not (record.uncertainty.tests or isinstance(model.family, Cox))
         and "A warning about the baseline can rest on a sharper test, with the slopes held equal.",
         record.uncertainty.inflation is not None and "It allows for the robust errors.",
     )

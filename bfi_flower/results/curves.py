@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bfi_flower.families.hazard import ParametricHazard
 from bfi_flower.models.linalg import Array
 from bfi_flower.results.patients import Patients
 from bfi_flower.results.predict import log_cumulative_hazard, predict_survival
@@ -43,7 +44,9 @@ def typical_curves(record: Record, main: Record, by_site: bool) -> Curves | None
     of the column that [describe] splits by, or of the first that has them.
     """
     study, model, layout = record.study, record.study.model, record.posterior.layout
-    if not model.baseline or (study.own.any() and (study.masked or not by_site)):
+    if not isinstance(model.family, ParametricHazard) or (
+        study.own.any() and (study.masked or not by_site)
+    ):
         return None
     values, describe = typical_patient(record, main), main.study.describe
     with_levels = [name for name in values if model.columns[name].levels]

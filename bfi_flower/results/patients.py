@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bfi_flower.errors import DataError, PrivacyError, StudyError
+from bfi_flower.families.custom import Custom
 from bfi_flower.models.linalg import Array, Index, Mask
 from bfi_flower.results.record import Record
 from bfi_flower.study.design import Values
@@ -77,7 +78,7 @@ def read_patients(
 
 def _check_request(record: Record, site: str | None, site_column: str | None) -> None:
     study = record.study
-    if not study.model.family.has_likelihood:
+    if isinstance(study.model.family, Custom):
         raise StudyError("A result from plain arrays has no model to predict with. Use its params.")
     if study.masked and study.own.any():
         raise PrivacyError(

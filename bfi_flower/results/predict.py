@@ -1,11 +1,13 @@
 """Predictions with intervals: made on the link scale, then carried to the outcome's."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from bfi_flower.errors import StudyError
+from bfi_flower.families.hazard import ParametricHazard
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.row_sums import row_blocks
 from bfi_flower.results.intervals import quantile
@@ -74,14 +76,13 @@ def predict_means(
 def log_cumulative_hazard(record: Record, patients: Patients, times: Array) -> tuple[Array, Array]:
     """log H(t | x) by row and time, and its gradient by row, time and term."""
     model, (n, p) = record.study.model, patients.X.shape
+    family = cast(ParametricHazard, model.family)
     log_H, gradient = np.empty((n, len(times))), np.empty((n, len(times), len(model.terms)))
     gradient[:, :, :p] = patients.X[:, None, :]
     baselines, which = np.unique(patients.index[:, p:], axis=0, return_inverse=True)
     for k, entries in enumerate(baselines):
         omega, rows = record.posterior.theta[entries], which.ravel() == k
-        log_H[rows], gradient[rows, :, p:] = model.family.log_cumulative(
-            omega, times / model.time_scale
-        )
+        log_H[rows], gradient[rows, :, p:] = family.log_cumulative(omega, times / model.time_scale)
     return log_H + linear_predictor(record, patients)[:, None], gradient
 
 

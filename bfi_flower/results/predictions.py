@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from bfi_flower.errors import StudyError
+from bfi_flower.families.hazard import ParametricHazard
 from bfi_flower.results.curves import default_times
 from bfi_flower.results.follow_up.survival import predict_cox
 from bfi_flower.results.patients import Patients
@@ -14,14 +15,9 @@ from bfi_flower.results.record import Record
 
 def check_options(record: Record, times: Sequence[float] | None, observation: bool) -> None:
     model = record.study.model
-    if times is not None and not (
-        model.baseline or (record.follow_up and record.follow_up.baseline)
-    ):
-        remedy = "Drop the times."
-        if model.family.partial:
-            remedy = "Drop the times, or get its baseline with: bfi-flower follow-up --times"
-        raise StudyError(f"The {model.family.name} family has no survival curve. {remedy}")
-    if observation and not model.family.linear:
+    if times is not None and not (record.follow_up and record.follow_up.baseline):
+        model.family.check_curve()
+    if observation and not model.measured:
         raise StudyError("Only the gaussian family has an interval for one observation.")
 
 
@@ -35,7 +31,7 @@ def for_patients(
     if baseline := record.follow_up and record.follow_up.baseline:
         rows = patients.X, patients.offset, patients.labels
         return predict_cox(baseline, record.posterior, *rows, times, alpha)
-    if record.study.model.baseline:
+    if isinstance(record.study.model.family, ParametricHazard):
         at = default_times(record, 10) if times is None else times
         return predict_survival(record, patients, at, alpha)
     return predict_means(record, patients, alpha, observation)

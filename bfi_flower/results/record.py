@@ -115,7 +115,7 @@ class Record:
     @property
     def event_count(self) -> int | None:
         """None where the outcome is no event, or the payloads do not show them."""
-        return self.events if self.study.model.is_survival else self.binary_events
+        return self.events if self.study.model.times else self.binary_events
 
     @property
     def effects(self) -> Mask:

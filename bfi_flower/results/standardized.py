@@ -65,11 +65,11 @@ class _ZScores:
 
     def of_outcome(self) -> tuple[float, float]:
         model = self.model
-        if not model.family.linear:
+        if not model.measured:
             return 0.0, 1.0
         if not model.design.constant:
             raise _refusal(model.outcome, "the model has no intercept", "Add one")
-        return self.moments[monomial((Part(model.formula.outcome[0]),))]
+        return self.moments[monomial((Part(model.measured),))]
 
     def shares_of(self, j: int) -> Iterator[tuple[int, float]]:
         """Design column j as a weighted sum of the standardised design's columns."""
@@ -112,10 +112,8 @@ class _ZScores:
         name = model.design.names[j]
         if lower in self.position:
             targets = [self.position[lower]]
-        elif not lower and model.is_survival:  # the baseline hazard takes it up
-            targets = model.positions("log_rate", "") if model.baseline else []
-        elif not lower and model.design.constant:
-            targets = model.design.constant
+        elif not lower and (model.times or model.level.any()):  # a baseline or intercept takes it
+            targets = np.flatnonzero(model.level).tolist()
         else:
             missing = model.design.name(tuple(sorted((part for part, _ in lower), key=repr)))
             why = f"the model lacks a lower-order term in {missing}"

@@ -29,20 +29,12 @@ def step(model: Model, parts: Product) -> float:
     )
 
 
-def outcome_units(model: Model) -> tuple[float, float]:
-    """The centre and scale of a linear model's outcome; 0 and 1 for any other."""
-    if not model.family.linear or not takes_scale(model.formula.outcome[0]):
-        return 0.0, 1.0
-    column = model.columns[model.outcome]
-    return column.center, column.scale
-
-
 def to_recorded(model: Model, term: str) -> tuple[float, float]:
     """The a and b for which a + bθ is this term in the outcome's recorded units."""
-    center, scale = outcome_units(model)
+    center, scale = model.outcome_units
     j = model.terms.index(term)
     if j < len(model.design.names):
         return center if j in model.design.constant else 0.0, scale
-    if model.family.linear and not model.r_bfi:  # R's sigma2 stays as R prints it
+    if model.measured and not model.r_bfi:  # R's sigma2 stays as R prints it
         return 2 * float(np.log(scale)), 1.0
     return 0.0, 1.0

@@ -75,7 +75,9 @@ class Model:
     def outcome_units(self) -> tuple[float, float]:
         """The centre and scale of the outcome. Only a measured one without log or sqrt has any."""
         column = self.columns[self.outcome]
-        return (column.center, column.scale) if self.formula.outcome[0].kind == "plain" else (0, 1)
+        return (
+            (column.center, column.scale) if self.formula.outcome[0].kind == "plain" else (0.0, 1.0)
+        )
 
     def positions(self, name: str, where: str) -> list[int]:
         """Returns the terms that `name` stands for: `sex[M]` is one, `sex` is all of its levels."""

@@ -1,4 +1,4 @@
-"""The exact logistic or Poisson fit from a table of counts, where all covariates are categorical.
+"""Fits a generalised linear model exactly from a table of counts, if all covariates have levels.
 
 Patients with the same levels have the same linear predictor, so the likelihood depends only on
 each cell's events and its patients or exposure. These add up over sites. A number without levels,
@@ -15,6 +15,7 @@ from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.solver import Likelihood
 from bfi_flower.study.design import Values
+from bfi_flower.study.exact_fits import adds_up_in_cells
 from bfi_flower.study.study import Study
 
 MOST_CELLS = 128
@@ -24,10 +25,8 @@ def cell_count(study: Study) -> int:
     """The number of cells of the study's table, or zero if it cannot be fitted from one."""
     model = study.model
     columns = [model.columns[name] for name in _covariates(study)]
-    fits = model.family.glm and not (study.own.any() or study.random.any())
     plain = all(factor.kind == "plain" for term in model.formula.terms for factor in term)
-    # An offset adds up within a cell only as a Poisson model's exposure.
-    if not (fits and plain) or (model.binary and model.formula.offsets):
+    if not (adds_up_in_cells(study) and plain):
         return 0
     if any(column.rescaled for column in columns):
         return 0

@@ -2,6 +2,8 @@
 
 from bfi_flower.errors import StudyError
 from bfi_flower.models.linalg import Array
+from bfi_flower.study.exact_fits import is_least_squares
+from bfi_flower.study.exact_fits import is_mixed_linear as is_mixed_linear
 from bfi_flower.study.study import Study
 
 _MOST_TERMS = {3: 100, 4: 30}  # 176,851 and 46,376 coefficients
@@ -18,10 +20,6 @@ def level_of(study: Study) -> Array:
     return study.model.level
 
 
-def is_mixed_linear(study: Study) -> bool:
-    return bool(study.model.family.linear and study.random.any())
-
-
 def grid(study: Study) -> tuple[float, ...]:
     """The sds for which a site sends a polynomial: only zero, without a random intercept."""
     if not study.random.any():
@@ -33,22 +31,22 @@ def degrees(study: Study) -> tuple[int, ...]:
     """The degrees that the number of terms allows: (3, 4), or (3,) for many terms, or none.
 
     None is needed for a linear model, unless its variance is per site or its intercept is random.
-    None is possible without a likelihood, with no shared term, or with too many. Raises StudyError
-    for a random term that the polynomials cannot carry.
+    None is possible with no shared term, or with too many. Raises StudyError for a
+    random term that the polynomials cannot carry.
     """
-    family, shared = study.model.family, int((~study.own).sum())
+    shared = int((~study.own).sum())
     if study.random.any():
         _check_random(study, shared)
     if is_mixed_linear(study):
         return (3,)
-    if not family.has_likelihood or not shared or (family.linear and not study.own[-1]):
+    if not shared or is_least_squares(study):
         return ()
     most = _MOST_RANDOM_TERMS if study.random.any() else _MOST_TERMS
     return tuple(degree for degree in most if shared <= most[degree])
 
 
 def _check_random(study: Study, shared: int) -> None:
-    if not study.model.family.has_likelihood or (study.random != level_of(study)).any():
+    if (study.random != study.model.level).any():
         raise StudyError(
             'In trustee mode only the Intercept, or the whole log_rate, can be "random". Let the '
             'other terms vary by "site", or use mode = "sealed".'

@@ -1,4 +1,7 @@
-"""How well the anchor predicts: over all rows, or at one site."""
+"""Works out how well the anchor predicts, over all rows or at one site.
+
+The recipe chose the sums that suit the family, so each figure follows from the sums at hand.
+"""
 
 from collections.abc import Sequence
 
@@ -8,7 +11,7 @@ from bfi_flower.methods.anchored.estimate.risks import Figures, of_risks
 from bfi_flower.methods.anchored.estimate.sums import Sums, scalars, total
 from bfi_flower.models.linalg import Array, inverse
 from bfi_flower.results.follow_up.findings import Figure
-from bfi_flower.results.units import outcome_units
+from bfi_flower.study.exact_fits import is_least_squares
 from bfi_flower.study.study import Study
 
 _FEWEST_EVENTS = 20  # with fewer, a site's own logistic fit is too biased to be pooled
@@ -16,18 +19,18 @@ _FEWEST_EVENTS = 20  # with fewer, a site's own logistic fit is too biased to be
 
 def performance(study: Study, units: Sequence[Sums], anchors: Array) -> Figures:
     """A figure that these rows do not define, such as an AUC with no events, is left out."""
-    family, figures = study.model.family, Figures()
+    sent, figures = units[0], Figures()
     with np.errstate(all="ignore"):
-        if family.outcome == "binary":
+        if "risk_table" in sent:
             figures |= of_risks(units)
-        elif family.linear:
+        elif study.model.measured:
             figures |= _of_numbers(study, units)
-        elif not family.partial:
+        elif "expected" in sent:
             figures |= _of_counts(units)
-        if study.model.times:
+        if "concordant_pairs" in sent:
             rightly, pairs = total(units, "concordant_pairs")
             figures["concordance"] = Figure(float(rightly / pairs))
-        if family.outcome != "binary":
+        if "risk_table" not in sent:
             figures |= _slope_by_one_step(study, units, anchors)
     if study.own.any():  # each site's own terms were fitted to make these come out right
         for name in ("observed_expected", "calibration_intercept", "mean_error"):
@@ -46,18 +49,17 @@ def by_site(study: Study, units: Sequence[Sums], anchors: Array, overall: Figure
     fifth for O/E on hospitals of about 40 patients. So these are taken at the overall figures.
     """
     each = [performance(study, [sums], at[None]) for sums, at in zip(units, anchors, strict=True)]
-    if study.model.family.linear or study.model.family.partial:
+    if not _expects_events(study, units):
         return each
     observed, expected = scalars(units, "observed", "expected")
     if not (observed > 0 and expected > 0):
         return each
-    is_count = study.model.family.outcome == "count"
-    dispersion = total(units, "squared_error")[0] / observed if is_count else 1.0
+    dispersion = 1.0 if study.model.times else total(units, "squared_error")[0] / observed
     for figures, sums in zip(each, units, strict=True):
         n, events = sums["n"][0], sums["observed"][0]
         likely = max(sums["expected"][0] * observed / expected, 1e-9)  # its share of the events
         sds: dict[str, float | None] = {}
-        if study.model.family.outcome == "binary":
+        if "risk_table" in sums:
             dispersion = max(1 - likely / n, 0.01)
             if "auc" in figures:
                 sds["auc"] = _auc_sd(overall["auc"].estimate, events, n - events)
@@ -67,6 +69,11 @@ def by_site(study: Study, units: Sequence[Sums], anchors: Array, overall: Figure
         for name in sds.keys() & figures.keys():
             figures[name] = Figure(figures[name].estimate, sds[name])
     return each
+
+
+def _expects_events(study: Study, units: Sequence[Sums]) -> bool:
+    """Whether the sums hold the events that were observed, and those that the anchor expects."""
+    return "expected" in units[0] and not study.model.measured
 
 
 def _auc_sd(auc: float, events: float, others: float) -> float | None:
@@ -88,7 +95,7 @@ def _of_counts(units: Sequence[Sums]) -> Figures:
 def _of_numbers(study: Study, units: Sequence[Sums]) -> Figures:
     n, observed, expected = scalars(units, "n", "observed", "expected")
     errors, squares = scalars(units, "squared_error", "outcome_squares")
-    bias, unit = (observed - expected) / n, outcome_units(study.model)[1]
+    bias, unit = (observed - expected) / n, study.model.outcome_units[1]
     sd = np.sqrt((errors / n - bias**2) / (n - 1))
     return {
         "mean_error": Figure(float(unit * bias), float(unit * sd)),
@@ -102,7 +109,7 @@ def _slope_by_one_step(study: Study, units: Sequence[Sums], anchors: Array) -> F
     model, shared = study.model, np.flatnonzero(~study.own)
     p = len(model.design.names)
     is_effect = (shared < p) & ~np.isin(shared, model.design.constant)
-    free = np.eye(len(shared))[:, ~is_effect & ((shared < p) | model.is_survival)]
+    free = np.eye(len(shared))[:, ~is_effect & ((shared < p) | bool(model.times))]
     gradient, H = np.zeros(free.shape[1] + 1), np.zeros((free.shape[1] + 1,) * 2)
     for sums, anchor in zip(units, anchors, strict=True):
         directions = np.column_stack([free, anchor * is_effect])
@@ -113,10 +120,10 @@ def _slope_by_one_step(study: Study, units: Sequence[Sums], anchors: Array) -> F
     except np.linalg.LinAlgError:
         return {}
     change, variance = -cov[-1] @ gradient, cov[-1, -1]
-    if model.family.linear and not study.own[-1]:  # by the variance that is left, not the anchor's
+    if is_least_squares(study):  # by the variance that is left, not the anchor's
         n, misfit = total(units, "n")[0], total(units, "gradient")[-1]
         variance *= (n - 2 * misfit - gradient @ cov @ gradient) / (n - len(gradient))
-    elif not model.family.linear and not model.family.partial and free.size:
+    elif _expects_events(study, units) and free.size:
         # Once the intercept is fitted, the curvature is that of the observed events.
         observed, expected = scalars(units, "observed", "expected")
         change, variance = change * expected / observed, variance * expected / observed

@@ -21,7 +21,6 @@ from bfi_flower.models.linalg import Array
 from bfi_flower.study.study import Study
 
 _WIDEST_SD = 1.0
-_SHAPE = 0.3  # the largest move of a Weibull's log_shape, in which the predictor is not linear
 _FREE_SHIFT = 1.5  # up to about 1.8, a full step is sure to raise the likelihood
 
 
@@ -40,10 +39,10 @@ def safe_step(
     mean = float(level @ H @ step) / weight
     sd = np.sqrt(max(float(step @ H @ step) / weight - mean**2, 0.0))
     share = 1 / max(1.0, float(sd) / _WIDEST_SD, abs(mean) / float(_limit(mean)))
-    if study.model.family.takes_log_time:
-        is_shape = np.equal(layout.terms, "log_shape")[layout.term_of]
-        share = min(share, _SHAPE / float(np.abs(step[is_shape]).max(initial=_SHAPE)))
-    if study.model.family.linear:
+    for term, largest in study.model.family.largest_steps.items():
+        is_term = np.equal(layout.terms, term)[layout.term_of]
+        share = min(share, largest / float(np.abs(step[is_term]).max(initial=largest)))
+    if not study.model.family.steepness:  # the curvature does not depend on the predictor
         return step * share
     groups, allowance = _groups(study, layout, level, H / weight, anchor)
     sizes = ((groups @ H) * groups).sum(axis=1)
@@ -61,25 +60,22 @@ def _limit(shift: float | Array) -> Array:
 
 def _level(study: Study, layout: Layout) -> Array:
     """The direction that raises everybody's linear predictor by 1; zero if the sites fit that."""
-    model = study.model
-    is_level = np.equal(model.term_groups, "log_rate")
-    is_level[model.design.constant] = True
-    if model.family.linear or study.own[is_level].any():
-        is_level[:] = False
-    return is_level[~study.own][layout.term_of] * 1.0
+    level = study.model.level
+    if not study.model.family.steepness or study.own[level > 0].any():
+        level[:] = 0.0
+    return level[~study.own][layout.term_of]
 
 
 def _total_weight(study: Study, units: Sequence[Sums], events: int) -> float:
     """The sum of the rows' weights in the curvature, where no intercept shows it."""
-    family = study.model.family
-    if family.linear:
+    if not study.model.family.steepness:
         return rows_of(units)
-    if family.outcome == "binary":
+    if "risk_table" in units[0]:  # exact for the logit link, and near enough for another
         rows = total(units, "risk_table")[: 2 * BINS].reshape(2, BINS).sum(axis=0)
         expected = total(units, "expected")[0]
         on_grid = rows @ (2 + 2 * np.cosh(LOG_ODDS)) ** -1 * rows_of(units) / max(rows.sum(), 1)
         return float(min(on_grid or np.inf, expected, rows_of(units) - expected))
-    return float(events if family.partial else total(units, "expected")[0])
+    return float(total(units, "expected")[0] if "expected" in units[0] else events)
 
 
 def _groups(

@@ -23,6 +23,7 @@ from bfi_flower.methods.exact_linear.own_coefficients import own_coefficients
 from bfi_flower.models.linalg import Array, apply
 from bfi_flower.models.solver import Likelihood
 from bfi_flower.study.anchor import anchor_at
+from bfi_flower.study.exact_fits import is_least_squares
 from bfi_flower.study.study import Study
 
 _DAMPINGS = (0.0, 1e-6, 1e-3, 0.1, 1.0, 10.0, 1e3)
@@ -37,7 +38,7 @@ class Step:
         self.anchors = np.array([anchor_at(study, site)[~study.own] for site in layout.sites])
         self.anchor = np.empty(len(self.layout.names))
         self.anchor[self.layout.index] = self.anchors
-        self.is_exact = study.model.family.linear is not None and not study.own[-1]
+        self.is_exact = is_least_squares(study)
         self.is_convex = True
         self.sites: Sequence[Likelihood]
         self.df: Array | None = None  # of Student's t, under the model's own errors
@@ -92,7 +93,7 @@ class Step:
         products = np.array([sums["anchor_scores"] for sums in self.units])
         if self.is_exact:
             products = np.array(list(map(_rescaled, self.units, self._log_variance_changes())))
-        if self.study.model.family.linear:  # each per-site coefficient absorbs a row's scatter
+        if self.study.model.measured:  # each per-site coefficient absorbs a row's scatter
             n, own = rows_of(self.units), sum(own_coefficients(self.study, x) for x in self.units)
             products = products * n / max(n - own, 1.0)
         C = self.posterior.cov

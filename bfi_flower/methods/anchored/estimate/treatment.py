@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Chebyshev
 from scipy.optimize import brentq
-from scipy.special import logit
 
 from bfi_flower.errors import FitError, StudyError
 from bfi_flower.inference.cluster import FEWEST_SITES, clustered
@@ -24,10 +23,8 @@ from bfi_flower.methods.anchored.release.treatment import LOG_HAZARD_RATIOS
 from bfi_flower.models.linalg import Array
 from bfi_flower.results.caution import Caution
 from bfi_flower.results.follow_up.findings import Figure, FollowUp, TreatmentEffect
-from bfi_flower.results.units import outcome_units
 from bfi_flower.study.study import Study
 
-_MEANS = {"binary": "risk", "number": "mean", "count": "rate", "survival": "rate"}
 _CONTRAST = np.array([-1.0, 1.0])
 
 
@@ -49,7 +46,7 @@ def conclude_treatment(
             f"Clustered errors need {FEWEST_SITES} sites or more, and there are {len(units)}. Add "
             'sites, or use errors = "robust".'
         )
-    estimate = _hazard_ratio if study.model.family.partial else _from_means
+    estimate = _hazard_ratio if "cox_gradient" in units[0] else _from_means
     theta, cov, effects, df = estimate(study, layout, units)
     cautions: list[Caution] = []
     effective = w**2 / ww
@@ -82,7 +79,7 @@ def _clustered(layout: Layout, g: Array, H: Array) -> tuple[Array, Array]:
 
 def _df_by_effect(study: Study, df: Array, effects: dict[str, Figure]) -> dict[str, float]:
     """A comparison has the treatment's degrees of freedom, and one arm the fewest of any term."""
-    of_treatment = df[0 if study.model.is_survival else 1]
+    of_treatment = df[len(study.model.design.names) - 1]
     return {name: float(df.min() if name.endswith("treated") else of_treatment) for name in effects}
 
 
@@ -90,13 +87,15 @@ def _from_means(study: Study, layout: Layout, units: Sequence[Sums]) -> _Estimat
     """Each arm's mean is m = Σ w y / Σ w t, with the variance Σ w² (y - m t)² / (Σ w t)²."""
     model, family = study.model, study.model.family
     wy, wt = total(units, "arm_wy"), total(units, "arm_wt")
-    if not family.linear and not ((wy > 0) & ((wy < wt) | (family.outcome != "binary"))).all():
+    with np.errstate(all="ignore"):
+        mean = wy / wt
+        link, slope = family.link(mean)
+    if not np.isfinite(link).all():
         raise FitError("An arm has no events, or nothing else, so there is no ratio. Add sites.")
-    mean = wy / wt
     yy, yt, tt = (total(units, name) for name in ("arm_wwyy", "arm_wwyt", "arm_wwtt"))
     cov = np.diag(np.maximum(yy - 2 * mean * yt + mean**2 * tt, 0) / wt**2)
     to_terms = np.array([[1.0, 0.0], _CONTRAST])  # the intercept, and the treatment
-    if model.is_survival:  # log_rate follows the covariates
+    if not model.level[0]:  # a hazard's log_rate follows the covariates
         to_terms = to_terms[::-1]
     df = None
     if study.errors == "cluster":
@@ -111,23 +110,19 @@ def _from_means(study: Study, layout: Layout, units: Sequence[Sums]) -> _Estimat
             float(estimate), float(np.sqrt(gradient @ cov @ gradient)) * noise_factor(units)
         )
 
-    origin, scale = outcome_units(model)
-    unit, name = scale / model.time_scale, _MEANS[family.outcome]  # back to recorded units
+    origin, scale = model.outcome_units
+    unit, name = scale / model.time_scale, family.mean_name  # back to recorded units
     effects = {
         f"{name}_untreated": figure(origin + unit * mean[0], np.array([unit, 0.0])),
         f"{name}_treated": figure(origin + unit * mean[1], np.array([0.0, unit])),
         f"{name}_difference": figure(unit * (_CONTRAST @ mean), unit * _CONTRAST),
     }
-    link, slope = mean, np.ones(2)
-    if not family.linear:
-        link, slope = np.log(mean), 1 / mean
-        effects[f"{name}_ratio"] = figure(mean[1] / mean[0], _CONTRAST * slope)
-    if family.outcome == "binary":
-        link, slope = logit(mean), 1 / (mean * (1 - mean))
-        effects["odds_ratio"] = figure(np.exp(_CONTRAST @ link), _CONTRAST * slope)
+    for ratio, to_scale in family.contrasts().items():
+        scaled, derivative = to_scale(mean)
+        effects[ratio] = figure(np.exp(_CONTRAST @ scaled), _CONTRAST * derivative)
 
     theta, term_cov = to_terms @ link, (to_terms * slope) @ cov @ (to_terms * slope).T
-    if family.linear:
+    if model.measured:
         variance = (total(units, "arm_wyy") - mean * wy).sum() / wt.sum()
         if not variance > 0:
             raise FitError("The outcome does not vary within the arms. Check the export.")
