@@ -16,11 +16,11 @@ import pandas as pd
 from common import heading, outcome, row
 
 from bfi_flower import Study, simulate
-from bfi_flower.channels.manifest import Manifest
 from bfi_flower.channels.trustee.receive import MaskedShares
 from bfi_flower.crypto.envelope import read_header, unseal
 from bfi_flower.crypto.keys import CoordinatorKey, SiteKey, TrusteeKey
 from bfi_flower.crypto.roster import Roster
+from bfi_flower.recipe import manifest_for
 from bfi_flower.site.release import SimulatedSite
 from bfi_flower.study.rules import Policy
 from bfi_flower.tables.plan_rows import study_rows
@@ -74,7 +74,7 @@ class Federation:
             trustee={"key": self.trustee.public.line()},
             sites={name: {"key": key.public.line()} for name, key in self.keys.items()},
         )
-        self.roster, self.manifest = Roster(self.study), Manifest(self.study)
+        self.roster, self.manifest = Roster(self.study), manifest_for(self.study)
         rng = np.random.default_rng(0)
         self.payloads = {name: self.answer(name, patients(family, 500, rng)) for name in "abc"}
 

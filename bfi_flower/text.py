@@ -4,7 +4,9 @@ import difflib
 import hashlib
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+
+MOST_NAMED = 4  # more sites than this are counted
 
 
 def fold(text: str) -> str:
@@ -54,3 +56,10 @@ def file_stem(name: str) -> str:
         return name
     plain = re.sub(r"[^A-Za-z0-9]+", "_", name)[:40]
     return f"{plain}-{hashlib.sha256(name.encode(errors='replace')).hexdigest()[:8]}"
+
+
+def some_sites(names: Sequence[str]) -> str:
+    """A few sites by name, or many by their number."""
+    if len(names) > MOST_NAMED:
+        return counted(len(names), "site")
+    return f"site{'s' * (len(names) > 1)} {listing(names)}"

@@ -1,20 +1,17 @@
 """From tables to the final errors, by the steps that a site and the coordinator take."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from bfi_flower import fit_site
+from bfi_flower.coordinator.evidence import masked_evidence, sealed_evidence
 from bfi_flower.coordinator.uncertainty import with_errors
-from bfi_flower.inference.closed_form import closed_form
 from bfi_flower.inference.joint import joint_map
-from bfi_flower.methods.evidence import masked_evidence, sealed_evidence
+from bfi_flower.methods.estimate import Estimate
 from bfi_flower.methods.exact_linear.least_squares import linear_map
-from bfi_flower.methods.local_fit import design_matrix
-from bfi_flower.methods.robust.release import ScoreProducts
-from bfi_flower.payload.catalogue import masked_fields
+from bfi_flower.methods.release import design_matrix
 from bfi_flower.payload.fields import flatten, numbers_of, unflatten
+from bfi_flower.recipe import recipe_for
 from bfi_flower.tables.rows import load_rows
 
 
@@ -28,30 +25,27 @@ def likelihood(study, table):
 
 
 def evidence_of(study, sites):
-    kind, fits = ScoreProducts(), []
-    for name, table in sites.items():
-        fit = fit_site(study, table, name)
-        sums = kind.compute(study, *design(study, table), fit)
-        fits.append(replace(fit, sums={**fit.sums, **sums}))
+    fits = [fit_site(study, table, name) for name, table in sites.items()]
     if not study.masked:
         return sealed_evidence(study, fits)
-    fields = list({f.name: f for f in masked_fields(study) + kind.summed(study)}.values())
+    fields = recipe_for(study).release.fields
     total = sum(flatten(fields, numbers_of(fields, fit)) for fit in fits)
     return masked_evidence(study, [list(sites)], [unflatten(fields, total)])
 
 
 def errors_of(study, sites, exact=False):
     """With `exact`, the sites' own likelihoods take the place of their stand-ins."""
-    evidence, own = evidence_of(study, sites), ()
+    evidence = evidence_of(study, sites)
     layout, Lambda = evidence.layout, evidence.Lambda
-    posterior = closed_form(layout, evidence.quadratics, Lambda)
+    closed = evidence.closed_form()
+    estimate = Estimate(closed, closed)
     if exact:
         own = [likelihood(study, table) for table in sites.values()]
-        posterior = joint_map(layout, own, Lambda, posterior.theta)
+        estimate = Estimate(joint_map(layout, own, Lambda, closed.theta), closed, sites=own)
     elif study.method == "refined":
         posterior = linear_map(layout, evidence.linear, Lambda, False)
-    method = "refined" if exact else study.method
-    posterior, found, cautions = with_errors(study, evidence, method, posterior, own)
+        estimate = Estimate(posterior, closed, sites=evidence.linear)
+    posterior, found, cautions = with_errors(study, evidence, estimate)
     return posterior, found, [caution.text for caution in cautions]
 
 

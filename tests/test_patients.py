@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from bfi_flower import BFIError, DataError, Result, Study, fit_site, simulate
-from bfi_flower.channels.manifest import Manifest
 from bfi_flower.disclosure.leverage import Leverage
 from bfi_flower.models.by_patient import ByPatient
+from bfi_flower.recipe import manifest_for
 from bfi_flower.site.share import Answerer
 from bfi_flower.site.tallies import tallies
 from bfi_flower.study.rules import Policy
@@ -117,7 +117,7 @@ def verdicts(plan, rows, preset):
     """Whether each rule passes for the main model, and the codes of what is withheld."""
     read = study_rows(plan, rows, id_column="id")
     try:
-        answer = Answerer(Manifest(plan), "s0", read, Policy(preset=preset)).answer()
+        answer = Answerer(manifest_for(plan), "s0", read, Policy(preset=preset)).answer()
     except BFIError as error:
         return error.code
     withheld = {key: [each.code for each in found] for key, found in answer.withheld.items()}
@@ -142,7 +142,7 @@ def test_splitting_follow_up_changes_no_verdict_near_the_limits(family):
 @pytest.mark.parametrize("family", ["weibull", "piecewise"])
 def test_splitting_follow_up_changes_nothing_that_a_trustee_judges(family):
     plan = with_id(family, errors="robust", privacy={"mode": "trustee"}, **PLAN)
-    manifest, rows = Manifest(plan), cohort(70, 8)
+    manifest, rows = manifest_for(plan), cohort(70, 8)
 
     def tally(table):
         read = study_rows(plan, table, id_column="id")

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from vector_helpers import FOLDER, STUDIES, differences, load, vector
 
-from bfi_flower.channels.manifest import Block
 from bfi_flower.families import FAMILIES
+from bfi_flower.payload.blocks import Block
 
 
 @pytest.mark.parametrize("name", STUDIES)

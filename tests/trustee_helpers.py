@@ -4,12 +4,12 @@ from pathlib import Path
 
 from helpers import cli
 
-from bfi_flower.channels.manifest import Manifest
 from bfi_flower.channels.trustee.shares import MaskedShare
 from bfi_flower.coordinator.inbox import Inbox
 from bfi_flower.crypto.envelope import unseal
 from bfi_flower.crypto.keys import CoordinatorKey, SiteKey
 from bfi_flower.crypto.roster import Roster
+from bfi_flower.recipe import manifest_for
 from bfi_flower.site.release import SimulatedSite
 from bfi_flower.study.rules import Policy
 from bfi_flower.tables.plan_rows import study_rows
@@ -52,7 +52,7 @@ class Round:
     def share(self, name):
         """All that the coordinator gets out of a payload."""
         body = unseal(self.payload(name), self.key, self.roster.sites[name])
-        return MaskedShare.parse(body, Manifest(self.study), name)
+        return MaskedShare.parse(body, manifest_for(self.study), name)
 
     def open(self, names):
         """The result, once these sites have answered too."""

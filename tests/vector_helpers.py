@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bfi_flower import Study, simulate
-from bfi_flower.channels.manifest import Block
+from bfi_flower.payload.blocks import Block
 from bfi_flower.payload.fields import unflatten
 from bfi_flower.site.release import SimulatedSite
 

@@ -1,58 +1,27 @@
 """All that a study has a site send: its blocks, in order, and what a trustee judges them by."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
 from functools import cached_property, partial
 
 import numpy as np
 
 from bfi_flower.channels.sketches import sketch_fields
-from bfi_flower.crypto.envelope import FORMAT
-from bfi_flower.methods.polynomial.trustee_fit import POLYNOMIAL
+from bfi_flower.methods.polynomial.trustee_fit import PARABOLA, POLYNOMIAL
+from bfi_flower.methods.release import Release
+from bfi_flower.methods.size import SITES
 from bfi_flower.methods.tables.release import group_of, plan_fields
 from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Array
-from bfi_flower.payload.catalogue import masked_fields, sealed_fields, weightings
-from bfi_flower.payload.fields import FIT, Field, Numbers, flatten, unflatten
+from bfi_flower.payload.blocks import PLAN, Block, Key, Share
+from bfi_flower.payload.fields import FIT, Field, Numbers
 from bfi_flower.payload.tally.tally import CURVATURE, RESIDUALS, Tally
 from bfi_flower.study.plan_columns import arms
 from bfi_flower.study.study import Study
-from bfi_flower.study.views import TOP, View, models_of, row_sets, spoken, views_of
+from bfi_flower.study.views import TOP, View, models_of, row_sets, views_of
 from bfi_flower.tables.rows import Rows
 
-PLAN = "[plan]"  # the part that the tables are; no model can have this name
 TALLY = "[tally]"
 SIZES = (TALLY, "[sizes]")
-EVENTS = "event count"
-
-Key = tuple[str, str]  # a part of the study, and the name of a block of it
-Share = dict[Key, Numbers]  # a site's numbers. A block that it withholds is not among them
-
-
-@dataclass(frozen=True, eq=False)
-class Block:
-    """Numbers that are released or withheld together. `counter` is 1 from a site that sends it."""
-
-    part: str
-    name: str
-    fields: tuple[Field, ...]
-    counter: str | None = None
-
-    @property
-    def key(self) -> Key:
-        return self.part, self.name
-
-    @property
-    def size(self) -> int:
-        return sum(field.size for field in self.fields)
-
-    def only(self, fields: Iterable[Field]) -> "Block":
-        return replace(self, fields=tuple(fields))
-
-    def flat(self, share: Share) -> Array:
-        if self.key not in share:
-            return np.zeros(self.size)
-        return flatten(self.fields, {self.counter or "": 1, **share[self.key]})
 
 
 class Sets:
@@ -95,28 +64,30 @@ class Sets:
 
 
 class Manifest:
-    def __init__(self, study: Study, format: int = FORMAT) -> None:
-        self.format = format
-        self.study, self.models, self.row_sets = study, models_of(study), row_sets(study)
+    """`recipe.manifest_for` makes it. `releases` has an entry for each of the study's models."""
+
+    def __init__(self, study: Study, releases: Mapping[str, Release], format: int) -> None:
+        self.study, self.releases, self.format = study, releases, format
+        self.models, self.row_sets = models_of(study), row_sets(study)
         self.views, self.sets = views_of(study), Sets(study)
         self.blocks = list(self._blocks())
 
+    def in_format(self, format: int) -> "Manifest":
+        """The same study, as another release of bfi-flower laid its payloads out."""
+        return self if format == self.format else Manifest(self.study, self.releases, format)
+
     def _blocks(self) -> Iterator[Block]:
-        study = self.study
-        for part, each in self.models.items():
-            fields = masked_fields(each) if study.masked else sealed_fields(each)
-            if each.model.binary and (study.is_plan or study.has_trustee):
-                fields.append(Field(EVENTS, "the number of events", whole=True))
-            yield from self._grouped(part, fields)
-        if study.is_plan:
-            yield from self._grouped(PLAN, list(plan_fields(study)))
+        for part, release in self.releases.items():
+            yield from self._grouped(part, release.fields)
+        if self.study.is_plan:
+            yield from self._grouped(PLAN, list(plan_fields(self.study)))
 
     def _grouped(self, part: str, fields: list[Field]) -> Iterator[Block]:
         fields = [field for field in fields if field.since <= self.format <= field.until]
         for name in dict.fromkeys(field.block for field in fields):
             own = tuple(field for field in fields if field.block == name)
-            if name == FIT and self.study.masked:
-                yield Block(part, name, own, "sites")
+            if any(field.name == SITES for field in own):
+                yield Block(part, name, own, SITES)
             elif name == FIT and not self.study.is_plan:
                 yield Block(part, name, own)
             else:
@@ -136,9 +107,8 @@ class Manifest:
     @cached_property
     def sent(self) -> list[Block]:
         """What the coordinator gets of each block, if the rules allow."""
-        trustee = self.study.has_trustee
         return [
-            block.only(f for f in block.fields if not (f.gate or (f.trustee_only and trustee)))
+            block.only(f for f in block.fields if not (f.gate or f.trustee_only))
             for block in self.blocks
         ]
 
@@ -147,10 +117,10 @@ class Manifest:
         """For each view, the counts and sums that a trustee holds the rules against."""
         tallies, min_cell = {}, self.study.trustee.rules.min_cell
         for view in self.views:
-            each = view.study
-            fitted = [] if each.is_follow_up or each.is_exact else [CURVATURE, RESIDUALS]
-            weights = [*fitted, *weightings(each)] if view.is_own else []
-            tallies[view] = Tally(each, weights, min_cell, self.study.model.is_start_stop)
+            release = self.releases[view.models[0]]
+            fitted = [CURVATURE, RESIDUALS] if release.rests_on_local_fit else []
+            weights = [*fitted, *release.weightings] if view.is_own else []
+            tallies[view] = Tally(view.study, weights, min_cell, self.study.model.is_start_stop)
         return tallies
 
     @cached_property
@@ -189,6 +159,11 @@ class Manifest:
         return [(block.key, field) for block in self.blocks for field in block.fields if field.adds]
 
     @cached_property
+    def fitted_by_trustee(self) -> set[Key]:
+        """The blocks of those models whose fit the trustee takes part in."""
+        return {x.key for x in self.blocks if any(f.name == PARABOLA for f in x.fields)}
+
+    @cached_property
     def polynomials(self) -> list[Block]:
         """The streams whose sums nobody unmasks."""
         found = (
@@ -199,26 +174,3 @@ class Manifest:
     def stream_of_polynomial(self, model: str) -> int:
         """The polynomials follow the verified streams."""
         return len(self.verified) + [block.part for block in self.polynomials].index(model)
-
-
-def total_size(blocks: Iterable[Block]) -> int:
-    return sum(block.size for block in blocks)
-
-
-def flattened(blocks: Iterable[Block], share: Share) -> Array:
-    return np.concatenate([block.flat(share) for block in blocks])
-
-
-def unflattened(blocks: Iterable[Block], numbers: Array) -> Share:
-    """Every block, whether or not it was withheld."""
-    share, start = {}, 0
-    for block in blocks:
-        share[block.key] = unflatten(block.fields, numbers[start : start + block.size])
-        start += block.size
-    return share
-
-
-def block_name(part: str, block: str) -> str:
-    if part == PLAN:
-        return block
-    return spoken(part) if block == FIT else f"{block} of {spoken(part)}"

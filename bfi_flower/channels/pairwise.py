@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from bfi_flower.channels.manifest import Manifest, Share, flattened, total_size, unflattened
+from bfi_flower.channels.manifest import Manifest
 from bfi_flower.crypto.envelope import OVERHEAD
 from bfi_flower.crypto.keys import SiteKey
 from bfi_flower.crypto.lanes import LANE_BYTES
@@ -13,6 +13,7 @@ from bfi_flower.crypto.masks import add_up, mask
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.errors import PrivacyError, StudyError
 from bfi_flower.limits import MAX_PAYLOAD_BYTES
+from bfi_flower.payload.blocks import Share, flattened, total_size, unflattened
 
 _CARRY = 2.0**-100  # noise in one block carries less than this into the lane beside it
 

@@ -217,13 +217,13 @@ def _open(
     study: Path, key: Path, method: str | None, fill: "Fill", *, asks_sites: bool
 ) -> tuple["Inbox", "CoordinatorKey"]:
     """An empty inbox, for the keys with which the files that `fill` adds were made."""
-    from bfi_flower.coordinator.combine import check_method
     from bfi_flower.coordinator.inbox import Inbox
     from bfi_flower.coordinator.replaced_keys import study_of_files
     from bfi_flower.crypto.keys import CoordinatorKey
+    from bfi_flower.recipe import recipe_for
 
     secret = CoordinatorKey.load(key)
     loaded = study_of_files(study, secret, fill, say, same_digest=asks_sites)
     inbox = Inbox(loaded, secret)
-    check_method(loaded, method)
+    recipe_for(loaded, method)  # refuses a method that the payloads will not give
     return inbox, secret

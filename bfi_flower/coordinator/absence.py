@@ -6,11 +6,10 @@ from dataclasses import dataclass
 
 from bfi_flower.errors import REASONS
 from bfi_flower.results.caution import Caution, Rank
+from bfi_flower.study.advice import TRUSTEE, with_a_trustee
 from bfi_flower.study.study import Study
-from bfi_flower.text import counted, listing
+from bfi_flower.text import MOST_NAMED, counted, listing, some_sites
 
-TRUSTEE = '[privacy] mode = "trustee" with method = "refined"'
-_MOST_NAMED = 4
 # The reasons that a disclosure rule gives. Each ends in the rule's name, in brackets.
 _RULES = {
     text: text[text.rindex("(") + 1 : -1]
@@ -28,13 +27,6 @@ class Loss:
     columns: Mapping[str, Sequence[str]]  # at each site, those that broke a rule
 
 
-def some_sites(names: Sequence[str]) -> str:
-    """A few sites by name, or many by their number."""
-    if len(names) > _MOST_NAMED:
-        return counted(len(names), "site")
-    return f"site{'s' * (len(names) > 1)} {listing(names)}"
-
-
 def by_reason(left_out: Mapping[str, str]) -> dict[str, list[str]]:
     sites: dict[str, list[str]] = {}
     for site, reason in left_out.items():
@@ -49,16 +41,16 @@ def absences(study: Study, left_out: Mapping[str, str], loss: Loss | None = None
     for reason, names in by_reason(left_out).items():
         if reason in _RULES:
             continue
-        who = listing(names) if len(names) <= _MOST_NAMED else counted(len(names), "site")
+        who = listing(names) if len(names) <= MOST_NAMED else counted(len(names), "site")
         lost = sum(loss.patients.get(site, 0) for site in names) if loss else 0
         cost = f", with {counted(lost, 'patient')}" if lost else ""
         texts.append(f"Left out {who} ({reason}){cost}.")
     return [Caution(Rank.LEFT_OUT, text) for text in texts]
 
 
-def added_nothing(study: Study, answered: int, senders: int | None) -> list[Caution]:
+def added_nothing(answered: int, senders: int | None) -> list[Caution]:
     """Under a trustee a small site sends an empty share where it has nobody, or where it fails."""
-    if not study.has_trustee or senders is None or senders >= answered:
+    if senders is None or senders >= answered:
         return []
     text = (
         f"{answered - senders:,} of the {answered:,} sites that answered added nothing. Such a "
@@ -90,7 +82,7 @@ def turned_away(rejections: Sequence[str]) -> list[Caution]:
         by_cause.setdefault(rejection.partition(": ")[2], []).append(rejection)
     texts = []
     for cause, alike in by_cause.items():
-        few = len(alike) <= _MOST_NAMED
+        few = len(alike) <= MOST_NAMED
         texts += alike if few else [f"Turned away {len(alike):,} payloads, each because {cause}"]
     return [Caution(Rank.DOUBTFUL, text) for text in texts]
 
@@ -108,8 +100,7 @@ def _refusals(study: Study, rule_of: Mapping[str, str], loss: Loss | None) -> st
         "That can bias the result: small sites, and those with few events or rare levels, are "
         "not missing at random.",
     ]
-    if not study.has_trustee:
-        sentences.append(f"To count every patient, set {TRUSTEE}.")
+    sentences[-1] += with_a_trustee(study, f"To count every patient, set {TRUSTEE}.")
     if loss:
         sentences += _costliest_column(study, loss)
     return " ".join(sentences)

@@ -2,16 +2,11 @@
 
 import numpy as np
 
-from bfi_flower.coordinator.absence import TRUSTEE, some_sites
 from bfi_flower.coordinator.units_check import other_units
 from bfi_flower.inference.closed_form import closed_form, misfit, shared_prior
 from bfi_flower.inference.heterogeneity import LocalEstimates, QTest, q_tests
 from bfi_flower.inference.influence import (
-    BIAS_LIMIT,
-    LEANING,
-    bias_index,
     prior_influence,
-    with_prior_again,
 )
 from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.inference.posterior import Posterior
@@ -20,18 +15,15 @@ from bfi_flower.inference.uncertainty import Uncertainty
 from bfi_flower.methods.evidence import Evidence
 from bfi_flower.methods.site_risks.release import site_risks
 from bfi_flower.results.caution import Caution, Rank
-from bfi_flower.results.record import Gap
+from bfi_flower.study.advice import differing_sites_remedy, mode_notes
 from bfi_flower.study.study import Study
+from bfi_flower.study.toml_text import assignment
 from bfi_flower.study.uncertainty_checks import level_position
 from bfi_flower.tables.cautions import formula_cautions
 from bfi_flower.tables.events import names_a_censoring
-from bfi_flower.tables.toml_text import assignment
-from bfi_flower.text import counted, fold, listing
+from bfi_flower.text import fold, listing
 
-_GAP_LIMIT = 0.5  # standard errors between the closed forms and the exact fit
-_SD_LIMIT = 0.2  # the relative error of their standard errors
 _SITE_SD = 0.2  # of the log odds; with many large sites, a slight difference is significant too
-_FAR = 2.0  # from this distance or bias index on, the method matters more than absent sites
 
 
 def for_any_method(
@@ -44,17 +36,11 @@ def for_any_method(
     units = other_units(study, evidence)
     cautions = [Caution(Rank.INPUT, text) for text in formula_cautions(study.model)]
     cautions += _censoring_as_event(study) + units + _prior(evidence, closed)
+    cautions += [Caution(Rank.NOTE, text) for text in mode_notes(study)]
     if not local:
-        cautions += _masked(study, evidence, errors)
+        cautions += _differing_sums(study, evidence, errors)
     elif not units:  # other units make terms differ, and letting those vary would hide the fault
         cautions += _differing_terms(study, evidence, closed, local, errors)
-    if study.is_exact and study.own[-1]:
-        text = (
-            "With an error variance for each site, a linear fit in trustee mode is not exact, and "
-            "its errors rest on RSS / n. For the exact fit, share the variance, or use "
-            'mode = "sealed".'
-        )
-        cautions.append(Caution(Rank.NOTE, text))
     if study.model.r_bfi:
         text = (
             'Under variance = "r-bfi" the sd of sigma2 is the one that R prints, which is that of '
@@ -63,22 +49,6 @@ def for_any_method(
         )
         cautions.append(Caution(Rank.NOTE, text))
     return cautions
-
-
-def for_closed_forms(
-    study: Study,
-    evidence: Evidence,
-    closed: Posterior,
-    local: LocalEstimates | None,
-    gap: Gap | None,
-) -> list[Caution]:
-    cautions = _leaning_sites(study, evidence, local) if local else []
-    if not evidence.n:
-        return cautions
-    bias = _measured_bias(gap) if gap else _likely_bias(study, evidence, closed)
-    if any(each.rank == Rank.FAR_OFF for each in bias):  # the same cause, with the same remedy
-        cautions = []
-    return bias + _time_unit(study, closed) + cautions
 
 
 def _censoring_as_event(study: Study) -> list[Caution]:
@@ -101,61 +71,8 @@ def _censoring_as_event(study: Study) -> list[Caution]:
     return [Caution(Rank.INPUT, text)]
 
 
-def _measured_bias(gap: Gap) -> list[Caution]:
-    if gap.distance <= _GAP_LIMIT and gap.sd_error <= _SD_LIMIT:
-        return []
-    text = (
-        f"The closed forms lie up to {gap.distance:.1f} standard errors from the pooled fit of "
-        f"these sites (in {gap.term}), and their standard errors are up to {gap.sd_error:.0%} "
-        'off. Set method = "refined", which gives that fit exactly from the same payloads.'
-    )
-    return [Caution(Rank.FAR_OFF if gap.distance > _FAR else Rank.DOUBTFUL, text)]
-
-
-def _likely_bias(study: Study, evidence: Evidence, closed: Posterior) -> list[Caution]:
-    index = small_site_index(study, evidence, closed)
-    if index <= BIAS_LIMIT:
-        return []
-    size = counted(evidence.events, "event") if evidence.events else counted(evidence.n, "row")
-    text = (
-        f"The sites are small enough, or unlike enough, to bias the closed forms ({size} over "
-        f"{len(evidence.sites):,} sites; bias index {index:.1f}, above {BIAS_LIMIT}): they may lie "
-        f"half a standard error or far more from the pooled fit. {_small_site_remedy(study)}"
-    )
-    return [Caution(Rank.FAR_OFF if index > _FAR else Rank.DOUBTFUL, text)]
-
-
-def _small_site_remedy(study: Study) -> str:
-    family = study.model.family
-    if not family.has_likelihood:
-        return "Use fewer terms, or fewer and larger sites."
-    if study.has_trustee or (family.linear and not (study.masked and study.own.any())):
-        return 'Set method = "refined".'
-    if family.glm and not study.masked:
-        return 'Set method = "refined", best with [privacy] mode = "trustee".'
-    return f"Set {TRUSTEE}."
-
-
-def small_site_index(study: Study, evidence: Evidence, closed: Posterior) -> float:
-    overall = _overall(study, evidence, closed)
-    # For a linear model the index is about the true distance; for the others it is well above it.
-    margin = 1.4 if study.model.family.linear else 1.0
-    return margin * bias_index(overall.df, overall.Q, evidence.information)
-
-
-def _overall(study: Study, evidence: Evidence, closed: Posterior) -> QTest:
-    """All terms at once. R's curvature for s² is not one, so under it there is no test."""
-    df = len(evidence.sites) * len(closed.layout.terms) - len(closed.theta)
-    Q = None if study.model.r_bfi else evidence.misfit()
-    return QTest(df if Q is None else Q, df)
-
-
 def _prior(evidence: Evidence, closed: Posterior) -> list[Caution]:
-    if evidence.is_fitted_with_trustee:
-        doubled = with_prior_again(closed, evidence.Lambda)
-    else:
-        doubled = closed_form(closed.layout, evidence.quadratics, 2 * evidence.Lambda)
-    share, pull = prior_influence(closed, doubled)
+    share, pull = prior_influence(closed, evidence.under_double_prior(closed))
     names, warnings = np.array(closed.layout.names), []
     if (uninformed := share > 0.1).any():
         warnings.append(
@@ -220,32 +137,6 @@ def _line(term: str) -> str:
     return assignment(term, PER_SITE)
 
 
-def _leaning_sites(study: Study, evidence: Evidence, local: LocalEstimates) -> list[Caution]:
-    leaning = np.flatnonzero((local.prior_share > LEANING).any(axis=1))
-    if not len(leaning):
-        return []
-    text = (
-        f"At {some_sites([evidence.sites[i] for i in leaning])} the local fit leans on the prior "
-        "(separation, no events, an absent level or a constant column), and the closed forms "
-        f"include it as it is. {_small_site_remedy(study)}"
-    )
-    return [Caution(Rank.NOTE, text)]
-
-
-def _masked(study: Study, evidence: Evidence, errors: Uncertainty) -> list[Caution]:
-    mode = f"{study.privacy.mode.capitalize()} mode"
-    notes = []
-    if study.pairwise:  # with a trustee nearly every study would draw this
-        notes.append(f"{mode} hides each site's fit, so there are no checks by site or by term.")
-    if study.own.any():
-        notes.append(
-            f"{mode} withholds per-site terms ({listing(np.array(study.terms)[study.own])})."
-            " Each site gets its own from this result with `bfi-flower site terms`."
-        )
-    cautions = [Caution(Rank.NOTE, text) for text in notes]
-    return cautions + _differing_sums(study, evidence, errors)
-
-
 def summed_tests(study: Study, evidence: Evidence) -> tuple[QTest | None, tuple[QTest, float]]:
     """Under masks: the overall test, where it is valid; and the test of risks, with their sd."""
     risks = [found for each in evidence.sums if (found := site_risks(study, each))]
@@ -253,7 +144,7 @@ def summed_tests(study: Study, evidence: Evidence) -> tuple[QTest | None, tuple[
     sites = round(sum(each["sites"][0] for each in evidence.sums))
     site_prior, own = study.site_prior(evidence.sites[0]), study.own
     if (
-        study.is_exact  # no site's own fit is in the sum
+        not evidence.has_local_fits  # no site's own fit is in the sum
         or study.random.any()
         or model.r_bfi
         or (np.diag(study.combined_prior) > np.diag(site_prior))[own].any()  # it is in the sum
@@ -284,41 +175,6 @@ def _differing_sums(study: Study, evidence: Evidence, errors: Uncertainty) -> li
             finding = f"Either the sites differ, or some have too few {few} for a fit of their own"
     else:
         return []
-    text = (
-        f"{finding} (Q = {test.Q:.1f} on {test.df} df, p = {test.p:.2g}). {_masked_remedy(study)}"
-    )
+    text = f"{finding} (Q = {test.Q:.1f} on {test.df} df, p = {test.p:.2g}). "
+    text += differing_sites_remedy(study)
     return [Caution(Rank.MODEL, text)]
-
-
-def _masked_remedy(study: Study) -> str:
-    level = level_position(study.terms)
-    if level is None or study.own[level]:
-        return (
-            "The estimates are averages of effects that differ; sealed mode shows in which terms."
-        )
-    term = study.terms[level]
-    if study.pairwise and study.method == "refined":  # that fit takes no per-site terms
-        return f"Consider {_line(term)} under [heterogeneity], with {TRUSTEE}."
-    if study.has_trustee and study.method == "refined" and study.errors == "model":
-        return f"Consider {_line(term)}, or {assignment(term, 'random')}, under [heterogeneity]."
-    return f"Consider {_line(term)}, or another term, under [heterogeneity]."
-
-
-def _time_unit(study: Study, closed: Posterior) -> list[Caution]:
-    """Far from t = 1, log_rate and log_shape lie on a curved ridge that parabolas follow badly."""
-    if not study.model.family.takes_log_time or closed.layout.terms[-2:] != [
-        "log_rate",
-        "log_shape",
-    ]:
-        return []
-    entries = closed.layout.index[0, -2:]
-    cov = closed.covariance(closed.select(entries))
-    log_time = -cov[0, 1] / cov[1, 1] / np.exp(closed.theta[entries[1]])
-    if not 2 < abs(log_time) < 50:
-        return []
-    scale = float(f"{np.exp(log_time) * study.model.time_scale:.1g}")
-    text = (
-        "The closed forms for a weibull baseline are most accurate with times near 1. Add "
-        f"{study.model.times[-1]} = {{ scale = {scale:g} }} under [columns]."
-    )
-    return [Caution(Rank.DOUBTFUL, text)]

@@ -1,27 +1,26 @@
 """The coordinator's second step: combine once."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from bfi_flower.channels.manifest import EVENTS
-from bfi_flower.channels.sealed import check_fit
 from bfi_flower.coordinator.absence import absences, added_nothing, by_reason, turned_away
+from bfi_flower.coordinator.evidence import evidence_of_fits
 from bfi_flower.coordinator.method import fitted
 from bfi_flower.coordinator.noise import with_noise_in_errors
-from bfi_flower.errors import DataError, FitError, StudyError, TooFewSitesError
+from bfi_flower.errors import DataError, FitError, TooFewSitesError
 from bfi_flower.inference.fit import SiteFit
-from bfi_flower.inference.uncertainty import Uncertainty
-from bfi_flower.methods.anchored.estimate import conclude_follow_up
-from bfi_flower.methods.evidence import Evidence, sealed_evidence, summed_evidence
+from bfi_flower.methods.closed_form.received import check_fit
+from bfi_flower.methods.evidence import Evidence
+from bfi_flower.methods.size import EVENTS
+from bfi_flower.recipe import for_fits_at_hand, recipe_for
 from bfi_flower.result import Result
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.record import Record, Route
 from bfi_flower.study.study import Study
 from bfi_flower.tables.cautions import ROWS_AS_PATIENTS, recurrence_caution
-from bfi_flower.text import counted, listing, natural_key, suggest
+from bfi_flower.text import counted, listing, natural_key
 
 
 @dataclass
@@ -77,47 +76,16 @@ def combine(study: Study, fits: Iterable[SiteFit], *, method: str | None = None)
     attendance = Attendance({site: "no fit" for site in study.sites if site not in by_site})
     attendance.require(study, len(by_site))
     ordered = [by_site[site] for site in sorted(by_site, key=natural_key)]
-    if study.has_trustee and (study.method == "refined" or study.is_follow_up):
-        study = study.replace(privacy={"mode": "trustee"}) if study.privacy.noise else study
-        evidence = summed_evidence(study, ordered, check_method(study, method) == "refined")
-        return Result(concluded(study, evidence, attendance, method))
-    if study.masked:  # fits that are at hand are not hidden
-        study = study.replace(privacy={}, trustee={})
-    return Result(concluded(study, sealed_evidence(study, ordered), attendance, method))
-
-
-def check_method(study: Study, method: str | None) -> str:
-    """The method to use, if the payloads of this study allow it."""
-    method = method or study.method
-    if method not in ("bfi", "refined"):
-        raise StudyError(f"There is no method {method!r}. {suggest(method, ['bfi', 'refined'])}")
-    if method == "refined" != study.method and study.replace(method=method).digest != study.digest:
-        raise StudyError(
-            'A refined fit needs more than these sites sent. Set method = "refined" in the study, '
-            "and ask the sites again."
-        )
-    if method != study.method and (study.is_exact or (study.has_trustee and study.random.any())):
-        raise _only_refined()
-    return method
-
-
-def _only_refined() -> StudyError:
-    return StudyError(
-        'These sums give the refined fit only. For the closed forms, set method = "bfi" in the '
-        "study, and ask the sites again."
-    )
+    study = for_fits_at_hand(study)
+    evidence = evidence_of_fits(study, ordered, recipe_for(study, method))
+    return Result(concluded(study, evidence, attendance, method))
 
 
 def concluded(
     study: Study, evidence: Evidence, attendance: Attendance, method: str | None
 ) -> Record:
-    method = check_method(study, method)
-    if method != "refined" and evidence.is_fitted_with_trustee:
-        raise _only_refined()
     try:
-        found = (
-            _followed_up(study, evidence) if study.is_follow_up else fitted(study, evidence, method)
-        )
+        found = fitted(study, evidence, recipe_for(study, method).method)
     except np.linalg.LinAlgError:
         raise FitError(
             "The sites' numbers give no fit together: a term is not determined, or a site sent "
@@ -133,39 +101,22 @@ def concluded(
         cautions.append(Caution(Rank.INPUT, ROWS_AS_PATIENTS))
     recurs = evidence.events > evidence.n > 0  # only a site can tell of fewer recurrences
     cautions += [Caution(Rank.INPUT, text) for text in recurrence_caution(study, recurs)]
-    senders = None
-    if study.masked:  # from one site for each sum, back to all sites
-        layout, count = study.layout(evidence.sites).without_own(), len(evidence.sites)
-        gain, own_cov = np.empty((count, 0, len(layout.terms))), np.empty((count, 0, 0))
-        posterior = replace(posterior, layout=layout, gain=gain, own_cov=own_cov)
-        senders = round(sum(each["sites"][0] for each in evidence.sums))
-        cautions += added_nothing(study, len(evidence.sites), senders)
+    cautions += added_nothing(len(evidence.sites), evidence.senders)
     return Record(
         study=study,
         digest=study.digest,
-        method=method,
+        method=method or study.method,
         route=attendance.route,
-        posterior=posterior,
+        posterior=evidence.for_all_sites(study, posterior),
         n=evidence.n,
         events=evidence.events,
         left_out=attendance.left_out,
         cautions=cautions + found.pop("cautions"),
         moments=evidence.moments,
         binary_events=_binary_events(study, evidence),
-        senders=None if senders == len(evidence.sites) else senders,
+        senders=None if evidence.senders == len(evidence.sites) else evidence.senders,
         **found,
     )
-
-
-def _followed_up(study: Study, evidence: Evidence) -> dict[str, Any]:
-    posterior, follow_up, cautions = conclude_follow_up(study, evidence)
-    uncertainty = Uncertainty(df=np.array(follow_up.df) if follow_up.df else None)
-    return {
-        "posterior": posterior,
-        "cautions": cautions,
-        "follow_up": follow_up,
-        "uncertainty": uncertainty,
-    }
 
 
 def _binary_events(study: Study, evidence: Evidence) -> int | None:

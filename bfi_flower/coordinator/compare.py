@@ -11,12 +11,13 @@ from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.joint import joint_map
 from bfi_flower.inference.random_fit import fit_random
 from bfi_flower.methods.exact_linear.least_squares import linear_fit
-from bfi_flower.methods.local_fit import design_matrix, fit_rows
+from bfi_flower.methods.release import design_matrix
 from bfi_flower.models.gaussian import Gaussian
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.solver import Likelihood
 from bfi_flower.progress import track
+from bfi_flower.recipe import fit_rows
 from bfi_flower.results.record import Record
 from bfi_flower.study.study import Study
 from bfi_flower.tables.rows import Rows

@@ -3,20 +3,22 @@
 import hashlib
 from functools import cache, partial
 
-from bfi_flower.channels.manifest import Manifest, Share
+from bfi_flower.channels.manifest import Manifest
 from bfi_flower.channels.pairwise import add_shares, masked_length
-from bfi_flower.channels.sealed import decode_share, fit_in
+from bfi_flower.channels.sealed import decode_share
 from bfi_flower.channels.trustee.receive import MaskedShares
 from bfi_flower.coordinator.combine import Attendance
 from bfi_flower.coordinator.plan import conclude_sums
-from bfi_flower.coordinator.sums import Sum
 from bfi_flower.crypto.envelope import FORMAT, MAGIC, OPENING, Header, read_header, unseal
 from bfi_flower.crypto.keys import CoordinatorKey
 from bfi_flower.crypto.roster import Roster
-from bfi_flower.disclosure.noise import NOISE_SHARE
 from bfi_flower.disclosure.openings import first_opening_needs
 from bfi_flower.errors import REASONS, BFIError, DataError, PrivacyError, TooFewSitesError
+from bfi_flower.methods.closed_form.received import check_numbers
+from bfi_flower.payload.blocks import Share, Sum
+from bfi_flower.payload.fields import NOISE_SHARE
 from bfi_flower.payload.reasons import why_refused
+from bfi_flower.recipe import manifest_for
 from bfi_flower.result import Result
 from bfi_flower.study.rounds import RoundStudy
 from bfi_flower.study.study import Study
@@ -31,7 +33,7 @@ class Inbox:
     def __init__(self, study: Study, key: CoordinatorKey) -> None:
         self.study, self.roster, self._key = study, Roster(study), key
         self.roster.check_coordinator(key)
-        self._manifest_of = cache(partial(Manifest, study))  # by the format of a payload
+        self._manifest_of = cache(partial(manifest_for, study))  # by the format of a payload
         self._formats: dict[str, int] = {}
         manifest = self._manifest_of(FORMAT)
         self._sealed: dict[str, Share] = {}
@@ -241,5 +243,5 @@ def _digest_of(content: bytes) -> str | None:
 def _checked(manifest: Manifest, site: str, share: Share) -> Share:
     for name, model in manifest.models.items():
         if numbers := manifest.numbers_in(share, name):
-            fit_in(model, site, numbers)
+            check_numbers(model, site, numbers)
     return share

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from bfi_flower.disclosure.noise import NOISE_IN_ERRORS, NOISE_SHARE
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.methods.evidence import Evidence
+from bfi_flower.payload.fields import NOISE_IN_ERRORS, NOISE_SHARE
 from bfi_flower.results.caution import Caution, Rank
 
 _WORTH_A_WARNING = 0.1  # the sd of the share by which the noise changes a standard error

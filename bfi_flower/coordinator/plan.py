@@ -1,17 +1,15 @@
 """From what is open to the result: the main model, the further ones, and a plan's tables."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from bfi_flower.channels.manifest import PLAN, Key, Manifest
-from bfi_flower.channels.sealed import fit_in
-from bfi_flower.coordinator.absence import some_sites
+from bfi_flower.channels.manifest import Manifest
 from bfi_flower.coordinator.combine import Attendance, concluded
-from bfi_flower.coordinator.sums import Sum
+from bfi_flower.coordinator.evidence import evidence_of
 from bfi_flower.errors import BFIError
-from bfi_flower.methods.evidence import Evidence, masked_evidence, sealed_evidence
+from bfi_flower.methods.evidence import Evidence
 from bfi_flower.methods.tables.estimate import about_life_table, summed_life_table
 from bfi_flower.methods.tables.release import (
     ELIGIBILITY,
@@ -20,6 +18,7 @@ from bfi_flower.methods.tables.release import (
     is_possible,
     table_block,
 )
+from bfi_flower.payload.blocks import PLAN, Key, Sum
 from bfi_flower.payload.fields import FIT
 from bfi_flower.payload.reasons import why_shut
 from bfi_flower.result import Result
@@ -29,7 +28,7 @@ from bfi_flower.results.record import Record
 from bfi_flower.study.plan_columns import arms, required_columns, subgroup_columns
 from bfi_flower.study.rounds import RoundStudy
 from bfi_flower.study.views import TOP
-from bfi_flower.text import counted, listing
+from bfi_flower.text import counted, listing, some_sites
 
 WITHHELD = "withheld this model, under its rules or since it could not be fitted there"
 _IMPOSSIBLE = "impossible"
@@ -85,10 +84,7 @@ def _model(
 def _evidence(manifest: Manifest, name: str, sums: Sequence[Sum]) -> Evidence:
     study = manifest.models[name]
     numbers = [manifest.numbers_in(each.share, name) or {} for each in sums]
-    if not study.masked:
-        pairs = zip(sums, numbers, strict=True)
-        return sealed_evidence(study, [fit_in(study, each.sites[0], x) for each, x in pairs])
-    evidence = masked_evidence(study, [each.sites for each in sums], numbers)
+    evidence = evidence_of(study, [each.sites for each in sums], numbers)
     evidence.shut = {
         block: code for each in sums for (part, block), code in each.shut.items() if part == name
     }
@@ -109,7 +105,7 @@ def _why(sums: Sequence[Sum], key: Key) -> str:
 
 
 def about_models(
-    main: Record, models: dict[str, Record], withheld: dict[str, str]
+    main: Record, models: Mapping[str, Record], withheld: Mapping[str, str]
 ) -> list[Caution]:
     texts = [f"The model {name!r} has no result. {why}" for name, why in withheld.items()]
     if unlike := [name for name, each in models.items() if each.included != main.included]:

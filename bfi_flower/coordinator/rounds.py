@@ -7,12 +7,13 @@ request, so a run that was killed, and a `combine` by file, go on from where the
 from collections.abc import Callable
 from dataclasses import replace
 
-from bfi_flower.coordinator.absence import by_reason, some_sites, turned_away
+from bfi_flower.coordinator.absence import by_reason, turned_away
 from bfi_flower.coordinator.confirmation import Confirming
 from bfi_flower.coordinator.inbox import Inbox
 from bfi_flower.errors import BFIError
 from bfi_flower.result import Result, record_of
 from bfi_flower.study.rounds import Round, round_study
+from bfi_flower.text import some_sites
 
 Fill = Callable[[Inbox], None]  # puts the payloads and the opening of one round into its inbox
 

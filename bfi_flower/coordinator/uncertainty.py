@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from bfi_flower.errors import DataError, StudyError
+from bfi_flower.errors import DataError
 from bfi_flower.inference import robust
-from bfi_flower.inference.cluster import FEWEST_SITES, clustered
+from bfi_flower.inference.cluster import clustered
 from bfi_flower.inference.heterogeneity import QTest
 from bfi_flower.inference.joint import joint_map
 from bfi_flower.inference.linear_tests import linear_tests
@@ -17,14 +17,14 @@ from bfi_flower.inference.posterior import Posterior
 from bfi_flower.inference.random_fit import fit_random
 from bfi_flower.inference.score_tests import score_tests
 from bfi_flower.inference.uncertainty import Uncertainty
+from bfi_flower.methods.estimate import Estimate
 from bfi_flower.methods.evidence import Evidence
-from bfi_flower.methods.exact_linear.least_squares import LinearFit
-from bfi_flower.methods.robust.count_variance import poisson_remedy
-from bfi_flower.methods.robust.release import meat_in, sends_scores
+from bfi_flower.methods.robust.release import meat_in
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.row_sums import single_threaded_blas
 from bfi_flower.models.solver import Likelihood
 from bfi_flower.results.caution import Caution, Rank
+from bfi_flower.study.advice import local_scores_remedy, poisson_remedy
 from bfi_flower.study.study import Study
 from bfi_flower.study.uncertainty_checks import level_position
 from bfi_flower.text import counted, listing
@@ -35,56 +35,42 @@ _FEW_DF = 4  # with fewer, a clustered error rests on a handful of sites
 
 
 def with_errors(
-    study: Study,
-    evidence: Evidence,
-    method: str,
-    posterior: Posterior,
-    stand_ins: Sequence[Likelihood] = (),
-    exact: LinearFit | None = None,
+    study: Study, evidence: Evidence, estimate: Estimate
 ) -> tuple[Posterior, Uncertainty, list[Caution]]:
-    """The final posterior, what goes with it, and warnings.
-
-    `posterior` is the method's fit in `evidence.layout`, and `stand_ins` are the sites'
-    likelihoods if it was refined from them. `exact` is that fit where it is the exact linear one.
-    Random effects under masks are not fitted here.
-    """
-    fixed, found = posterior, Uncertainty()
+    """The final posterior under the study's `errors`, what goes with it, and warnings."""
+    posterior, found = estimate.posterior, Uncertainty(df=estimate.df)
     with single_threaded_blas():
-        if sends_scores(study):
-            posterior, found = _robust(study, evidence, method, fixed)
+        if estimate.random:
+            found = Uncertainty(df=estimate.random.df, random=estimate.random)
+        elif study.sends_scores:
+            posterior, found = _robust(study, evidence, estimate)
         elif study.errors == "cluster":
-            sites = _likelihoods(evidence, method == "refined", fixed, stand_ins)
-            posterior, df = clustered(fixed, exact.sites if exact else sites, evidence.Lambda)
+            posterior, df = clustered(posterior, _likelihoods(evidence, estimate), evidence.Lambda)
             found = Uncertainty(df=df)
-        elif study.random.any() and not study.masked:
-            sites = _likelihoods(evidence, True, fixed, stand_ins)
+        elif study.random.any() and evidence.fits:
+            sites = evidence.linear or _likelihoods(evidence, estimate)
             terms = np.flatnonzero(study.random).tolist()
-            posterior, effects = fit_random(fixed, sites, evidence.Lambda, terms)
+            posterior, effects = fit_random(posterior, sites, evidence.Lambda, terms)
             found = Uncertainty(df=effects.df, random=effects)
-        elif exact:
-            found = Uncertainty(df=exact.df)
-        if stand_ins or (evidence.linear and evidence.fits):
-            found = replace(found, tests=_site_tests(study, evidence, fixed, stand_ins, found))
+        if evidence.fits and (evidence.linear or estimate.sites):
+            tests = _site_tests(study, evidence, estimate.posterior, estimate.sites, found)
+            found = replace(found, tests=tests)
     return posterior, found, _cautions(study, evidence, posterior, found)
 
 
-def _likelihoods(
-    evidence: Evidence, exact: bool, fixed: Posterior, stand_ins: Sequence[Likelihood]
-) -> Sequence[Likelihood]:
-    if exact and evidence.linear:
-        return evidence.linear
-    centres = fixed.theta[fixed.layout.index]
-    return stand_ins or [Parabola(*each) for each in zip(evidence.quadratics, centres, strict=True)]
+def _likelihoods(evidence: Evidence, estimate: Estimate) -> Sequence[Likelihood]:
+    centres = estimate.posterior.theta[evidence.layout.index]
+    parabolas = zip(evidence.quadratics, centres, strict=True)
+    return estimate.sites or [Parabola(*each) for each in parabolas]
 
 
-def _robust(
-    study: Study, evidence: Evidence, method: str, fixed: Posterior
-) -> tuple[Posterior, Uncertainty]:
+def _robust(study: Study, evidence: Evidence, estimate: Estimate) -> tuple[Posterior, Uncertainty]:
+    fixed = estimate.posterior
     within = meats = _meats(study, evidence)
     family, dispersion = study.model.family, None
     counts = family.outcome == "count"
-    if family.linear and (evidence.fits or study.method == "refined"):
-        meats, within = _linear_meats(study, evidence, method, fixed, meats)
+    if evidence.linear:
+        meats, within = _linear_meats(evidence, estimate, meats)
     else:
         between = evidence.misfit() or 0.0
         parameters = len(study.layout(evidence.sites).names)
@@ -102,28 +88,25 @@ def _meats(study: Study, evidence: Evidence) -> list[Meat]:
         try:
             meats.append(meat_in(study, sums))
         except DataError as error:
-            whose = "The sum of the sites" if study.masked else f"The fit of site {site!r}"
-            raise DataError(f"{whose} cannot give robust errors: {error}.") from None
+            raise DataError(
+                f"{evidence.source(site)} cannot give robust errors: {error}."
+            ) from None
     return meats
 
 
 def _linear_meats(
-    study: Study, evidence: Evidence, method: str, fixed: Posterior, meats: Sequence[Meat]
+    evidence: Evidence, estimate: Estimate, meats: Sequence[Meat]
 ) -> tuple[list[Meat], list[Meat]]:
     """From the outcome's units to the excess: about the combined fit, and about each site's own."""
-    local = fixed.theta[fixed.layout.index]
+    local = estimate.posterior.theta[evidence.layout.index]
     variances = np.exp(local[:, -1])
-    if method != "refined":  # the closed forms weight each site by its own variance
-        if study.masked:
-            raise StudyError(
-                'These sums give robust errors under method = "refined" only. Combine with that.'
-            )
+    if not estimate.sites:  # the closed forms weight each site by its own variance
         variances = np.exp([fit.theta_hat[-1] for fit in evidence.fits])
     combined, within = [], []
     for meat, site, at, variance in zip(meats, evidence.linear, local, variances, strict=True):
         combined.append(standardised(meat, site, at[:-1], variance))
         own_variance = site.rss / site.n if evidence.fits else variance
-        weight = own_variance / variance  # of its curvature in `fixed`, against that in its own fit
+        weight = own_variance / variance  # of its curvature in the fit, against that in its own fit
         own = standardised(meat, site, site.centre, own_variance)
         within.append(Meat(own.matrix * weight))
     return combined, within
@@ -187,15 +170,12 @@ def _cautions(
 def about_local_scores(study: Study, evidence: Evidence) -> list[Caution]:
     size = round(evidence.information) if study.model.binary else evidence.n
     count, d = len(evidence.sites), len(study.terms)
-    if not sends_scores(study) or count * d <= _MOST_ABSORBED * size:
+    if not study.sends_scores or count * d <= _MOST_ABSORBED * size:
         return []
-    remedy = "A follow-up study takes the residuals at the combined fit"
-    if not study.masked and not study.own.any() and count >= FEWEST_SITES:
-        remedy += '; so does errors = "cluster"'
     held = f"about {counted(size, 'event')}" if study.model.binary else counted(size, "row")
     text = (
         f"The sites are small for robust errors ({held} over {count:,} sites, each fitting "
         f"{counted(d, 'term')}). Their own fits hide much of the scatter, so the errors may lie "
-        f"nearer to the model's than they should. {remedy}."
+        f"nearer to the model's than they should. {local_scores_remedy(study, count)}"
     )
     return [Caution(Rank.DOUBTFUL, text)]

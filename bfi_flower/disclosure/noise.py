@@ -14,13 +14,12 @@ from math import prod
 import numpy as np
 from scipy.special import ndtri
 
-from bfi_flower.channels.manifest import Block
 from bfi_flower.errors import FitError
 from bfi_flower.models.linalg import Array, solve
-from bfi_flower.payload.fields import Numbers
+from bfi_flower.payload.blocks import Block
+from bfi_flower.payload.fields import NOISE_IN_ERRORS, NOISE_SHARE, Numbers
 
 _LEAST_CURVATURE = 0.1  # the share of a Hessian that the noise must leave, in every direction
-NOISE_SHARE, NOISE_IN_ERRORS = "noise share", "noise in errors"  # names in an opening
 
 
 @dataclass

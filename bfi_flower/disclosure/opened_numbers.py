@@ -7,13 +7,12 @@ be far fewer than the patients' values, and hold no more bits than there are val
 
 from collections.abc import Sequence
 
-from bfi_flower.channels.manifest import PLAN, Block, Manifest
+from bfi_flower.channels.manifest import Manifest
 from bfi_flower.disclosure.verdict import Verdict
-from bfi_flower.methods.polynomial.release import sends_parabola
 from bfi_flower.methods.polynomial.sizes import shared_terms
 from bfi_flower.methods.polynomial.vector import grid
 from bfi_flower.methods.tables.release import table_block
-from bfi_flower.payload.fields import FIT
+from bfi_flower.payload.blocks import PLAN, Block
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.views import TOP
 
@@ -43,10 +42,7 @@ def least_noise(
     A linear model's cross-products are sums of products of the values, whose digits tell no more.
     """
     study = manifest.models[model]
-    is_linear = study.model.family.linear and not (study.own[-1] or study.random.any())
-    if policy.max_parameters_per_row is None or (
-        is_linear and (study.is_exact or study.is_follow_up)
-    ):
+    if policy.max_parameters_per_row is None or study.sends_cross_products:
         return 0.0
     columns = set(study.model.columns)
     blocks = (each for each in opened if each.part != PLAN and _columns(manifest, each) <= columns)
@@ -58,7 +54,8 @@ def _count(manifest: Manifest, block: Block) -> int:
     """The numbers that are opened of a block, other than counts."""
     fields = (f for f in block.fields if not (f.gate or f.trustee_only or f.whole or f.protect))
     count = sum(field.size for field in fields)
-    if block.name == FIT and sends_parabola(study := manifest.models[block.part]):
+    if block.key in manifest.fitted_by_trustee:
+        study = manifest.models[block.part]
         d = shared_terms(study)  # a Hessian, a gradient, the start, its errors, the closed forms
         count += d * (d + 1) // 2 + 4 * d + 2 * (len(grid(study)) - 1)
     return count

@@ -9,11 +9,12 @@ from functools import cache
 
 import numpy as np
 
-from bfi_flower.channels.manifest import Block, Manifest
+from bfi_flower.channels.manifest import Manifest
 from bfi_flower.disclosure.overlaps import novelty
 from bfi_flower.disclosure.pooled import judge_cells
 from bfi_flower.disclosure.verdict import Verdict, failed
 from bfi_flower.models.linalg import Array
+from bfi_flower.payload.blocks import Block
 from bfi_flower.payload.fields import Numbers
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.views import TOP, View, columns_of, spoken

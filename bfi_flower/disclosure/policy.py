@@ -14,8 +14,8 @@ from bfi_flower.families.base import RowWeights
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.lazy_matrix import Matrix
-from bfi_flower.payload.catalogue import exposed_counts, weightings
 from bfi_flower.payload.cells import pair_cells
+from bfi_flower.recipe import recipe_for
 from bfi_flower.study.design import Values
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.study import Study
@@ -48,7 +48,7 @@ def judge_fit(
     if weights:
         verdicts += _judge_estimate(policy, study, values, X, weights)
         curvature = weights.curvature
-    for name, weighting in weightings(study).items():
+    for name, weighting in recipe_for(study).release.weightings.items():
         each = np.abs(weighting(values, np.asarray(X), fit))
         verdicts.append(judge_leverage(policy, design_columns(study, values, X), each, name))
     if study.masked:
@@ -57,7 +57,7 @@ def judge_fit(
 
 
 def _judge_cells(policy: Policy, study: Study, values: Values, X: Matrix) -> Verdict:
-    tables = list(exposed_counts(study, values, X))
+    tables = list(recipe_for(study).release.counts(values, X))
     if policy.pairs:
         tables += pair_cells(study.model, values)
     cells = dict.fromkeys((what, int(c[c > 0].min())) for what, c in tables if c.any())

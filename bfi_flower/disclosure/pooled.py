@@ -7,7 +7,6 @@ import numpy as np
 
 from bfi_flower.disclosure.overlaps import novelty
 from bfi_flower.disclosure.verdict import Verdict, judge_parameters, judge_rows
-from bfi_flower.methods.robust.release import sends_scores
 from bfi_flower.payload.cells import most_resolved, sums_of
 from bfi_flower.payload.fields import Numbers
 from bfi_flower.payload.statistic import Count
@@ -73,7 +72,7 @@ class Pooled:
             events, exits = sums["pieces"].reshape(2, -1)
             yield "the events in one piece", events
             yield "the patients at risk in the last pieces", exits[::-1].cumsum()
-        if sends_scores(tally.study) and model.family.rare_outcomes:
+        if tally.study.sends_scores and model.family.rare_outcomes:
             yield from self._events_by_level()
         if pairs:
             yield from self.pairs_of(self.categorical)

@@ -10,7 +10,6 @@ from typing import Any
 
 from flwr.clientapp import ClientApp
 
-from bfi_flower.channels.manifest import Manifest
 from bfi_flower.coordinator.inbox import Inbox
 from bfi_flower.coordinator.payload_files import deliver
 from bfi_flower.coordinator.rounds import concluded_rounds
@@ -28,6 +27,7 @@ from bfi_flower.flower.client import answering
 from bfi_flower.flower.grid import LocalGrid
 from bfi_flower.flower.strategy import BFIStrategy
 from bfi_flower.models.row_sums import single_threaded_blas
+from bfi_flower.recipe import manifest_for
 from bfi_flower.result import Result
 from bfi_flower.site.decision import Decider
 from bfi_flower.site.discretion import Discretion, Hidden
@@ -95,7 +95,7 @@ class Play:
         self.parties, self.study = parties, study
         parties.rows[study.digest] = rows
         self.roster = Roster(study)  # of the round that is under way
-        self.manifest_of = cache(lambda digest: Manifest(self.roster.study))
+        self.manifest_of = cache(lambda digest: manifest_for(self.roster.study))
         kind = _WithLedger if parties.folder else _Node
         self.nodes = [kind(self, name, each) for name, each in rows.items()]
         self._kept: list[KeptSum] = []

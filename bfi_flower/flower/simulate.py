@@ -9,21 +9,16 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from bfi_flower.coordinator.absence import (
-    Loss,
-    absences,
-    added_nothing,
-    hidden_failures,
-    some_sites,
-)
+from bfi_flower.coordinator.absence import Loss, absences, added_nothing, hidden_failures
 from bfi_flower.coordinator.compare import comparators
 from bfi_flower.errors import BFIError, StudyError, TooFewSitesError
 from bfi_flower.flower.parties import Parties, Play
-from bfi_flower.methods.robust.count_variance import poisson_remedy, variance_notes
+from bfi_flower.methods.robust.count_variance import variance_notes
 from bfi_flower.result import Result, record_of
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.plan import PlanTables
 from bfi_flower.results.record import Record
+from bfi_flower.study.advice import poisson_remedy
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.settings import validating
 from bfi_flower.study.study import Study
@@ -34,7 +29,7 @@ from bfi_flower.tables.read import Data
 from bfi_flower.tables.rows import Rows
 from bfi_flower.tables.sites import Sites, read_tables, split_table
 from bfi_flower.tables.table import ReadOptions
-from bfi_flower.text import counted, listing
+from bfi_flower.text import counted, listing, some_sites
 
 
 def simulate(
@@ -98,7 +93,7 @@ def simulate(
     record = _with_hindsight(record_of(result), sites, columns, absent)
     silent = hidden_failures({node.name: node.hidden for node in play.nodes})
     silent += _ledger_refusals(play) + notes
-    silent += added_nothing(study, len(record.included), record.senders)
+    silent += added_nothing(len(record.included), record.senders)
     record = replace(record, cautions=[*record.cautions, *silent])
     rules = study.trustee.rules if study.has_trustee else rules
     policy_name = rules.preset if rules == Policy(preset=rules.preset) else "custom"

@@ -9,6 +9,9 @@ from bfi_flower.errors import DataError
 from bfi_flower.limits import MAX_MAGNITUDE
 from bfi_flower.models.linalg import Array, is_positive_definite
 
+# In a linear fit's `sums`: Z'[X y], for the columns Z of the per-site coefficients. It is not sent.
+OWN_PRODUCTS = "own products"
+
 
 @dataclass(frozen=True, eq=False)
 class Moments:

@@ -6,22 +6,28 @@ from operator import attrgetter
 import numpy as np
 
 from bfi_flower.inference.fit import SiteFit
-from bfi_flower.payload.fields import Field
-from bfi_flower.payload.statistic import Kind
+from bfi_flower.models.lazy_matrix import Matrix
+from bfi_flower.payload.fields import Field, Numbers
+from bfi_flower.payload.statistic import Statistic
+from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 
+EVENTS = "event count"
+SITES = "sites"
 _ROWS = Field("n", "the number of patients with complete data", attrgetter("n"), whole=True)
 
 
-class Size(Kind):
-    def alone(self, study: Study) -> list[Field]:
+class Size(Statistic):
+    def fields(self, study: Study) -> list[Field]:
         events = Field("events", "the number of events; no time is sent", attrgetter("events"))
         return [_ROWS, events] if study.model.is_survival else [_ROWS]
 
-    def summed(self, study: Study) -> list[Field]:
+
+class SummedSize(Statistic):
+    def fields(self, study: Study) -> list[Field]:
         return [
             Field(
-                "sites",
+                SITES,
                 "the number 1, which counts the sites in the sum",
                 lambda fit: 1,
                 whole=True,
@@ -33,6 +39,14 @@ class Size(Kind):
                 partial(information, study),
             ),
         ]
+
+
+class EventCount(Statistic):
+    def fields(self, study: Study) -> list[Field]:
+        return [Field(EVENTS, "the number of events", whole=True)]
+
+    def compute(self, study: Study, values: Values, X: Matrix, fit: SiteFit) -> Numbers:
+        return {EVENTS: np.array([values[study.model.outcome].sum()])}
 
 
 def information(study: Study, fit: SiteFit) -> float:

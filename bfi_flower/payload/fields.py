@@ -12,6 +12,8 @@ from bfi_flower.inference.fit import SiteFit
 from bfi_flower.models.linalg import Array, Index
 
 FIT = "fit"  # the block without which a model has no result
+# Beside a fit's fields, a trustee tells how much noise it has added to them.
+NOISE_SHARE, NOISE_IN_ERRORS = "noise share", "noise in errors"
 Numbers = dict[str, Array]
 
 
@@ -62,7 +64,7 @@ def _upper(width: int) -> tuple[Index, ...]:
 
 
 def numbers_of(fields: Sequence[Field], fit: SiteFit) -> Numbers:
-    return {field.name: field.of(fit) for field in fields}
+    return {field.name: np.atleast_1d(field.of(fit)) for field in fields}
 
 
 def flatten(fields: Sequence[Field], numbers: Mapping[str, ArrayLike]) -> Array:

@@ -1,5 +1,6 @@
-"""What the definition of a kind of released number must say."""
+"""The one way to declare numbers that leave a site."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -15,16 +16,17 @@ Count = tuple[str, np.ndarray]  # what is counted, in words, and the count in ea
 Weighting = Callable[[Values, Array, SiteFit], Array]  # a weight for each row of the design
 
 
-class Kind:
-    """The payload, `site check`, the masks and the rules all follow from these answers."""
+class Statistic(ABC):
+    """The payload, `site check`, the masks and the rules all follow from these four answers.
 
-    def alone(self, study: Study) -> list[Field]:
-        """Its fields where the coordinator sees each site by itself."""
-        return []
+    `recipe.py` chooses the statistics of a study, so none of them asks whether it is wanted.
+    """
 
-    def summed(self, study: Study) -> list[Field]:
-        """Its fields under masks. They must add up over sites."""
-        return []
+    at_local_estimate = False  # whether it weighs the rows as the site's own fit does
+
+    @abstractmethod
+    def fields(self, study: Study) -> list[Field]:
+        """What it sends. Where the channel sums over sites, each field must add up."""
 
     def compute(self, study: Study, values: Values, X: Matrix, fit: SiteFit) -> Numbers:
         """The numbers of those of its fields that have no `value`, from a site's rows."""

@@ -8,11 +8,10 @@ import pandas as pd
 from bfi_flower.errors import PrivacyError, StudyError
 from bfi_flower.inference.blocks import part
 from bfi_flower.inference.closed_form import own_terms
-from bfi_flower.inference.fit import SiteFit
+from bfi_flower.inference.fit import OWN_PRODUCTS, SiteFit
 from bfi_flower.inference.heterogeneity import LocalEstimates, q_tests
 from bfi_flower.inference.random_effects import RandomEffects
 from bfi_flower.inference.site_line import site_line
-from bfi_flower.methods.exact_linear.own_coefficients import OWN_PRODUCTS
 from bfi_flower.models.linalg import Array, inverse
 from bfi_flower.results.intervals import quantile, wald_table
 from bfi_flower.results.record import Record
@@ -108,7 +107,7 @@ def own(record: Record, fit: SiteFit, alpha: float) -> pd.DataFrame:
         df = None if df is None else df[index]
         return wald_table(names, posterior.theta[index], posterior.sd[index], alpha, df)
     shared_cov = posterior.covariance(posterior.select(index))
-    if study.model.family.linear and not study.own[-1] and (study.is_exact or study.is_follow_up):
+    if study.sends_cross_products:
         found = _own_linear(record, fit, posterior.theta[index], shared_cov)
         return wald_table(names, *found, alpha, None if df is None else df[index[-1]])
     found = own_terms(fit, study.own, study.combined_prior, posterior.theta[index], shared_cov)

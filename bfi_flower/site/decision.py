@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from bfi_flower.channels.manifest import PLAN, Manifest
 from bfi_flower.crypto.keys import SiteKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.anchors import has_rare_levels
@@ -14,7 +13,9 @@ from bfi_flower.disclosure.silence import check_no_site_is_silenced
 from bfi_flower.disclosure.verdict import enforce, judge_noise
 from bfi_flower.errors import BFIError
 from bfi_flower.methods.tables.patient_sets import PatientSet, patient_sets
+from bfi_flower.payload.blocks import PLAN
 from bfi_flower.payload.fields import FIT
+from bfi_flower.recipe import manifest_for
 from bfi_flower.site.discretion import Discretion, Hidden, TooFewError
 from bfi_flower.site.release import sealed_payload
 from bfi_flower.site.row_sets import RowSets
@@ -58,7 +59,7 @@ class Decider:
     rename: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.study, self._manifest = self.roster.study, Manifest(self.roster.study)
+        self.study, self._manifest = self.roster.study, manifest_for(self.roster.study)
         self._decision = Decision()
 
     def decide(self, read: Callable[[], Rows]) -> Decision:

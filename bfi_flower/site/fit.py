@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 from bfi_flower.inference.fit import SiteFit
-from bfi_flower.methods.local_fit import design_matrix, fit_rows
+from bfi_flower.methods.release import design_matrix
+from bfi_flower.recipe import fit_rows
 from bfi_flower.study.checks import check_site_name
 from bfi_flower.study.study import Study
 from bfi_flower.tables.plan_rows import study_rows

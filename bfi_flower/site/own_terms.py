@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from bfi_flower.methods.local_fit import design_matrix, fit_rows
 from bfi_flower.methods.polynomial.own_terms import own_terms
+from bfi_flower.methods.release import design_matrix
+from bfi_flower.recipe import Method, fit_rows, recipe_for
 from bfi_flower.result import Result, record_of
 from bfi_flower.results.intervals import wald_table
 from bfi_flower.tables.rows import Rows
@@ -15,11 +16,10 @@ def site_terms(result: Result, site: str, rows: Rows) -> pd.DataFrame:
     record = record_of(result)
     study, posterior, layout = record.study, record.posterior, record.posterior.layout
     X = design_matrix(study, rows)
-    refined = study.has_trustee and record.method == "refined" and not study.is_follow_up
-    exact = study.is_exact and not study.own[-1] and not study.random.any()
-    if study.masked and result.rounds > 1:  # a confirmed fit is the pooled one by any method
-        refined, exact = True, False
-    if exact or not (refined and study.own.any() and site in layout.sites):
+    from_likelihood = recipe_for(study, record.method).method is Method.POLYNOMIAL
+    from_likelihood |= result.rounds > 1  # a confirmed fit is the pooled one by any method
+    withheld = study.own.any() and not layout.own.any()
+    if not (from_likelihood and withheld and site in layout.sites):
         return result.site_terms(fit_rows(study, site, rows, X))  # which names what is amiss
 
     index, random = layout.index[layout.sites.index(site)], record.uncertainty.random

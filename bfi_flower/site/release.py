@@ -11,6 +11,7 @@ from bfi_flower.crypto.envelope import Header, seal
 from bfi_flower.crypto.keys import SiteKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.patients import HashedIds
+from bfi_flower.recipe import manifest_for
 from bfi_flower.site.discretion import Discretion, Hidden
 from bfi_flower.site.share import Answer, Answerer
 from bfi_flower.site.sketches import sketches
@@ -72,7 +73,7 @@ class SimulatedSite:
         return payload
 
     def payload(self, rows: Rows, hidden: Hidden) -> bytes:
-        manifest, answer = self.manifest or Manifest(self.roster.study), Answer()
+        manifest, answer = self.manifest or manifest_for(self.roster.study), Answer()
         if TOP not in hidden:
             answer = permitted_answer(manifest, self.name, rows, self.policy)
         return sealed_payload(self.roster, manifest, self.name, rows, answer, self.key)

@@ -12,9 +12,10 @@ from bfi_flower.disclosure.aimed_anchors import check_moves
 from bfi_flower.disclosure.approvals import Approvals
 from bfi_flower.disclosure.rounds import admit, once_approved
 from bfi_flower.errors import DataError, FitError, PrivacyError
-from bfi_flower.methods.local_fit import design_matrix, fit_rows
+from bfi_flower.methods.release import design_matrix
 from bfi_flower.methods.tables.patient_sets import patient_sets
 from bfi_flower.models.linalg import Array
+from bfi_flower.recipe import fit_rows
 from bfi_flower.site.decision import Decider
 from bfi_flower.site.discretion import Hidden
 from bfi_flower.site.share import leaves_rules_to_trustee

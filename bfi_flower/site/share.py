@@ -1,20 +1,19 @@
 """From a site's rows to the numbers that its rules let it send."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
-import numpy as np
-
-from bfi_flower.channels.manifest import EVENTS, PLAN, Block, Key, Manifest, Share, block_name
+from bfi_flower.channels.manifest import Manifest
 from bfi_flower.disclosure.plan import judge_gates, judge_models
 from bfi_flower.disclosure.policy import judge, judge_fit
 from bfi_flower.disclosure.silence import check_no_site_is_silenced
 from bfi_flower.disclosure.verdict import Verdict, enforce, failed, judge_rows
 from bfi_flower.errors import FitError
 from bfi_flower.inference.fit import SiteFit
-from bfi_flower.methods.local_fit import design_matrix, fit_rows
+from bfi_flower.methods.release import design_matrix
 from bfi_flower.methods.tables.release import ELIGIBILITY, GAPS, plan_numbers
 from bfi_flower.models.lazy_matrix import Matrix
+from bfi_flower.payload.blocks import PLAN, Block, Key, Share, block_name
 from bfi_flower.payload.fields import FIT, Numbers, numbers_of
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.study import Study
@@ -114,15 +113,13 @@ class Answerer:
         """Fit the model, and judge what needs the fit."""
         study = self.manifest.models[name]
         try:
-            fit = fit_rows(study, self.site, rows, X)
+            fit = self.manifest.releases[name].fit(self.site, rows, X)
         except FitError as error:
             if name == TOP and (study.has_trustee or not study.is_plan):
                 raise
             if self.defers and rows.patients < self._min_rows:
                 raise  # a withheld block would show. See discretion.py
             return [Verdict("the fit", False, str(error), error.code)]
-        events = {EVENTS: np.array([rows.values[study.model.outcome].sum()])}
-        fit = replace(fit, sums={**fit.sums, **events})
         self._answer.fitted[name] = Fitted(rows, X, fit)
         block = next(block for block in self.manifest.of_part(name) if block.name == FIT)
         gates = judge_gates(self.policy, block, _numbers_of(block, fit))

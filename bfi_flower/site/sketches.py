@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bfi_flower.channels.manifest import PLAN, TALLY, Share
+from bfi_flower.channels.manifest import TALLY
 from bfi_flower.channels.sketches import (
     PRIME,
     SITE_SUMS,
@@ -19,6 +19,7 @@ from bfi_flower.disclosure.patients import HashedIds
 from bfi_flower.disclosure.sketch import Hashes, stir
 from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Index, Mask
+from bfi_flower.payload.blocks import PLAN, Share
 from bfi_flower.payload.fields import FIT
 from bfi_flower.site.share import Answer
 from bfi_flower.study.study import Study

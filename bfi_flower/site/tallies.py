@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from bfi_flower.channels.manifest import SIZES, TALLY, Manifest, Share
+from bfi_flower.channels.manifest import SIZES, TALLY, Manifest
 from bfi_flower.disclosure.row_weights import row_weights
 from bfi_flower.disclosure.silence import judge_audible
 from bfi_flower.models.linalg import Array
-from bfi_flower.payload.catalogue import weightings
+from bfi_flower.payload.blocks import Share
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.tally.tally import ADDS, CURVATURE, RESIDUALS
+from bfi_flower.recipe import recipe_for
 from bfi_flower.site.share import Answer, Fitted, rows_in
 from bfi_flower.study.study import Study
 from bfi_flower.tables.rows import Rows
@@ -59,7 +60,10 @@ def _sizes(manifest: Manifest, rows: Rows, answer: Answer, found: Share) -> Numb
 def _weights(study: Study, fitted: Fitted, of_fit: bool) -> tuple[dict[str, Array], bool]:
     """Each weighting of the rows, and whether the site's own fit counts for anything in the sum."""
     model, values, X, fit = study.model, fitted.rows.values, np.asarray(fitted.X), fitted.fit
-    weights = {name: weighting(values, X, fit) for name, weighting in weightings(study).items()}
+    weights = {
+        name: weighting(values, X, fit)
+        for name, weighting in recipe_for(study).release.weightings.items()
+    }
     if not of_fit:
         return weights, True
     curvature = None

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 
-from bfi_flower.channels.manifest import Manifest, block_name, total_size
+from bfi_flower.channels.manifest import Manifest
 from bfi_flower.channels.pairwise import masked_length
 from bfi_flower.channels.trustee.shares import body_length
 from bfi_flower.crypto.envelope import OVERHEAD
 from bfi_flower.crypto.roster import Roster
+from bfi_flower.payload.blocks import block_name, total_size
+from bfi_flower.recipe import manifest_for
 from bfi_flower.site.share import leaves_rules_to_trustee
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.rules import Policy
@@ -16,7 +18,7 @@ _CONFIRM = "by another channel than the study came by"
 
 
 def what_leaves(roster: Roster) -> list[str]:
-    study, manifest = roster.study, Manifest(roster.study)
+    study, manifest = roster.study, manifest_for(roster.study)
     count = total_size(manifest.sent)
     if study.has_trustee:
         count = total_size([*manifest.verified, *manifest.polynomials])

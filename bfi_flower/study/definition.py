@@ -95,6 +95,17 @@ class Definition(Section):
         return refined and self.model.family.linear is not None
 
     @property
+    def sends_cross_products(self) -> bool:
+        """Whether a site's numbers are a linear model's cross-products, at one error variance."""
+        plain = self.model.family.linear is not None and not (self.own[-1] or self.random.any())
+        return plain and (self.is_exact or self.is_follow_up)
+
+    @property
+    def sends_scores(self) -> bool:
+        """Whether sites send their scores at their own estimates, for robust errors."""
+        return self.errors == "robust" and not self.is_follow_up
+
+    @property
     def is_plan(self) -> bool:
         """Whether sites also send the flow of patients, and the further tables and models."""
         return bool(self.include or self.models or self.describe != Describe())

@@ -14,6 +14,7 @@ from bfi_flower.families.base import Family
 from bfi_flower.models.linalg import Array
 from bfi_flower.study.formula import Formula, parse_formula
 from bfi_flower.study.study import Study
+from bfi_flower.study.toml_text import assignment, literal
 from bfi_flower.tables.cells import distinct, spelling
 from bfi_flower.tables.draft_columns import Entry, draft_entry
 from bfi_flower.tables.numbers import MISSING
@@ -22,7 +23,6 @@ from bfi_flower.tables.read import read_table
 from bfi_flower.tables.rows import Rows, dropped_note, load_rows, nothing_complete
 from bfi_flower.tables.sites import split_table
 from bfi_flower.tables.table import ReadOptions, Request, Table, refuse
-from bfi_flower.tables.toml_text import assignment, literal
 from bfi_flower.tables.totals import totals_problems
 from bfi_flower.text import counted, fold, printable, suggest
 

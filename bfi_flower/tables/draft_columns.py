@@ -11,13 +11,13 @@ from bfi_flower.families.base import Family
 from bfi_flower.models.linalg import Array
 from bfi_flower.study.formula import Formula
 from bfi_flower.study.sections import Column
+from bfi_flower.study.toml_text import assignment, literal
 from bfi_flower.tables.cells import as_numbers, distinct, has_unit, meaning, spelling, unknown_codes
 from bfi_flower.tables.codes import far_codes, means_unknown
 from bfi_flower.tables.dates import temporal
 from bfi_flower.tables.events import event_second, names_a_censoring
 from bfi_flower.tables.numbers import MISSING, readings
 from bfi_flower.tables.table import Table
-from bfi_flower.tables.toml_text import assignment, literal
 from bfi_flower.text import counted, fold, listing, natural_key, near_match, printable
 
 _MOST_LEVELS = 40

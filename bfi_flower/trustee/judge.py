@@ -9,7 +9,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from bfi_flower.channels.manifest import PLAN, TALLY, Block, Key, Manifest
+from bfi_flower.channels.manifest import TALLY, Manifest
 from bfi_flower.disclosure.history import History, Looked, judge_size
 from bfi_flower.disclosure.opened_numbers import judge_numbers
 from bfi_flower.disclosure.overlaps import novelty
@@ -17,6 +17,7 @@ from bfi_flower.disclosure.plan import judge_gates, judge_models
 from bfi_flower.disclosure.pooled import Pooled, judge_cells, judge_pooled
 from bfi_flower.disclosure.verdict import Verdict, failed, judge_noise
 from bfi_flower.methods.exact_linear.release import OWN_PRIOR
+from bfi_flower.payload.blocks import PLAN, Block, Key
 from bfi_flower.payload.fields import FIT, Numbers
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.rules import Policy

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 
-from bfi_flower.channels.manifest import PLAN, TALLY, Block, Key
+from bfi_flower.channels.manifest import TALLY
 from bfi_flower.channels.sketches import Sketched, sketch_streams
 from bfi_flower.channels.trustee.messages import Note
 from bfi_flower.disclosure.differences import PooledSum, key_of
 from bfi_flower.disclosure.earlier_sums import EarlierSums, pooled_sum
 from bfi_flower.disclosure.findings import Finding
+from bfi_flower.payload.blocks import PLAN, Block, Key
 from bfi_flower.payload.fields import FIT
 from bfi_flower.study.views import TOP
 from bfi_flower.trustee.verified import VerifiedSums

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bfi_flower.channels.manifest import Key, Manifest
+from bfi_flower.channels.manifest import Manifest
 from bfi_flower.channels.trustee.messages import OpenedBlock, OpenedSum, Opening, Request, note_id
 from bfi_flower.crypto.keys import TrusteeKey
 from bfi_flower.crypto.roster import Roster
@@ -14,8 +14,10 @@ from bfi_flower.disclosure.history import History, KeptSum, Looked
 from bfi_flower.disclosure.openings import Opened, check_batches
 from bfi_flower.disclosure.verdict import Verdict
 from bfi_flower.errors import FitError, PrivacyError
+from bfi_flower.payload.blocks import Key
 from bfi_flower.payload.fields import FIT
 from bfi_flower.payload.reasons import SHUT, why_shut
+from bfi_flower.recipe import manifest_for
 from bfi_flower.study.views import TOP
 from bfi_flower.trustee.judge import SumJudge
 from bfi_flower.trustee.near_sets import NEAR, check_sites, near_blocks
@@ -39,7 +41,7 @@ def opening_for(
 
     The noise follows from the trustee's key and the sites' notes. A simulation gives a `seed`.
     """
-    manifest = Manifest(roster.study)
+    manifest = manifest_for(roster.study)
     asked, notes = Request.verified(request, roster, key, len(manifest.verified))
     check_batches(roster, [[note.site for note in each] for each in notes], history.opened)
     check_sites(history.earlier, notes)

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bfi_flower.channels.manifest import PLAN, Block, Key
 from bfi_flower.channels.trustee.masked_derivatives import trustee_share
 from bfi_flower.channels.trustee.messages import FlatNumbers, OpenedBlock
 from bfi_flower.channels.trustee.shares import stream_lengths
@@ -22,10 +21,10 @@ from bfi_flower.methods.polynomial import trustee_fit
 from bfi_flower.methods.polynomial.chart import Chart
 from bfi_flower.methods.polynomial.linear_result import LinearResult
 from bfi_flower.methods.polynomial.opened import Opened
-from bfi_flower.methods.polynomial.release import sends_parabola
 from bfi_flower.methods.polynomial.start import Start, parabola_hessian
 from bfi_flower.methods.polynomial.trustee_fit import CLOSED_FORM, MISFIT, PARABOLA, PATIENTS_SO_FAR
 from bfi_flower.models.linalg import Array
+from bfi_flower.payload.blocks import PLAN, Block, Key
 from bfi_flower.payload.fields import FIT, Numbers, flatten
 from bfi_flower.study.rounds import RoundStudy
 from bfi_flower.study.study import Study
@@ -71,7 +70,7 @@ class PassedSum:
         manifest, models = self.judge.manifest, dict[str, FlatNumbers]()
         has_rounds = manifest.study.confirm or isinstance(manifest.study, RoundStudy)
         for block in self.blocks:
-            if block.name == FIT and sends_parabola(manifest.models[block.part]):
+            if block.key in manifest.fitted_by_trustee:
                 sums = self.sums(block.part)
                 needed = (f.name for f in block.fields if f.trustee_only or f.name == "n")
                 models[block.part] = {x: sums[x].tolist() for x in needed if x in sums}
@@ -96,7 +95,9 @@ def opened_part(
         in_errors = max(each.size / np.sqrt(each.events) for each in noises)
         check_anchor(study, part, [(x.site, x.sums(part)) for x in passed], earlier, in_errors)
     fits = (
-        _refined(study, part, passed, earlier) if part != PLAN and sends_parabola(study) else None
+        _refined(study, part, passed, earlier)
+        if (part, FIT) in manifest.fitted_by_trustee
+        else None
     )
     found: list[Mapping[Key, OpenedBlock]] = []
     for k, each in enumerate(passed):

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from math import ceil
 
-from bfi_flower.channels.manifest import Manifest
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.findings import Finding
 from bfi_flower.disclosure.notices import noise_notes
 from bfi_flower.disclosure.openings import MAX_OPENINGS, first_opening_needs
+from bfi_flower.recipe import manifest_for
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.views import spoken
 from bfi_flower.text import counted, printable
@@ -15,7 +15,7 @@ from bfi_flower.trustee.rounds import about_follow_ups
 
 
 def review(roster: Roster, findings: Sequence[Finding]) -> str:
-    study, manifest = roster.study, Manifest(roster.study)
+    study, manifest = roster.study, manifest_for(roster.study)
     count, needed = len(roster.sites), first_opening_needs(roster)
     rules = study.trustee.rules.model_dump(exclude={"preset", "pooled"})
     opening = [

@@ -10,7 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from bfi_flower.channels.manifest import PLAN, Block, Manifest
 from bfi_flower.channels.trustee.messages import FlatNumbers, Request
 from bfi_flower.crypto.keys import TrusteeKey
 from bfi_flower.crypto.roster import Roster
@@ -27,7 +26,9 @@ from bfi_flower.methods.polynomial.chart import Chart
 from bfi_flower.methods.polynomial.start import choose_starts
 from bfi_flower.methods.polynomial.trustee_fit import PARABOLA
 from bfi_flower.models.linalg import Array, apply
+from bfi_flower.payload.blocks import PLAN, Block
 from bfi_flower.payload.fields import FIT, Numbers
+from bfi_flower.recipe import manifest_for
 from bfi_flower.study.anchor import anchor_at, is_exact_from_any_anchor
 from bfi_flower.study.rounds import RoundStudy, typical_round
 from bfi_flower.study.study import Study
@@ -56,7 +57,7 @@ def check_round(
     for entry in (each for each in ledger if each["kind"] == "opening"):
         kept = {"sums": entry["sums"], "kept": entry.get("kept", [])}
         openings.setdefault(entry["digest"], []).append(kept)
-    _, notes = Request.verified(request, roster, key, len(Manifest(study).verified))
+    _, notes = Request.verified(request, roster, key, len(manifest_for(study).verified))
     first = {x for entry in openings.get(asked.of, []) for s in entry["sums"] for x in s.values()}
     if first != {roster.sites[note.site].first.fingerprint for each in notes for note in each}:
         raise PrivacyError(
@@ -165,7 +166,7 @@ def about_follow_ups(study: Study) -> dict[str, list[str]]:
     """The section of `trustee approve` on what `confirm` adds to an approval."""
     if not study.confirm:
         return {}
-    blocks = Manifest(typical_round(study)).verified
+    blocks = manifest_for(typical_round(study)).verified
     seen = dict.fromkeys(field.meaning for block in blocks for field in block.fields)
     return {
         f"Your approval also covers up to {counted(study.confirm, 'follow-up')}": [

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bfi_flower.channels.manifest import Block, Manifest
+from bfi_flower.channels.manifest import Manifest
 from bfi_flower.channels.trustee.messages import Batch, Note, bad_request
 from bfi_flower.channels.trustee.shares import stream_lengths, verified_sum
+from bfi_flower.payload.blocks import Block
 from bfi_flower.payload.fields import Numbers, unflatten
 from bfi_flower.study.checks import MIN_MASKED_SITES
 

@@ -10,8 +10,8 @@ from bfi_flower import BFIError, fit_site
 from bfi_flower.coordinator.inbox import Inbox
 from bfi_flower.crypto.envelope import Header, seal
 from bfi_flower.crypto.keys import CoordinatorKey, CoordinatorPublicKey, SiteKey, SitePublicKey
-from bfi_flower.payload.catalogue import sealed_fields
 from bfi_flower.payload.fields import flatten, numbers_of
+from bfi_flower.recipe import recipe_for
 
 
 @pytest.fixture
@@ -21,7 +21,7 @@ def group(consortium):
 
 def forged(group, site="s2", signer=None, recipient=None, digest=None, **changes):
     fit = replace(fit_site(group.study, patients(), site), **changes)
-    fields = sealed_fields(group.study)
+    fields = recipe_for(group.study).release.fields
     return seal(
         flatten(fields, numbers_of(fields, fit)).astype("<f8").tobytes(),
         Header(digest or group.study.digest, site),

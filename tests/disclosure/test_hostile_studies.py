@@ -7,9 +7,9 @@ from helpers import hospitals, patients, study
 from hostile import hostile_terms, top_share
 
 from bfi_flower import BFIError, PrivacyError, Result, Study, simulate
-from bfi_flower.channels.manifest import Manifest
 from bfi_flower.disclosure.policy import judge, judge_fit
-from bfi_flower.methods.local_fit import design_matrix, fit_rows
+from bfi_flower.methods.release import design_matrix
+from bfi_flower.recipe import fit_rows, manifest_for
 from bfi_flower.site.release import permitted_answer
 from bfi_flower.study.rules import Policy
 from bfi_flower.tables.rows import load_rows
@@ -21,7 +21,7 @@ POWERS = "GCS + " + " + ".join(f"I(GCS^{k})" for k in range(2, 7))
 def refusal(model, table, policy="default", site="a"):
     try:
         permitted_answer(
-            Manifest(model), site, load_rows(model.model, table), Policy.model_validate(policy)
+            manifest_for(model), site, load_rows(model.model, table), Policy.model_validate(policy)
         )
     except PrivacyError as error:
         return error

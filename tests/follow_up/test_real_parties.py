@@ -8,7 +8,7 @@ from helpers import cli, hospitals, study
 from trustee_helpers import trustee_here
 
 from bfi_flower import Result, Study
-from bfi_flower.channels.manifest import Manifest
+from bfi_flower.recipe import manifest_for
 
 
 def in_mode(first, mode):
@@ -58,7 +58,7 @@ def test_a_cox_model_gets_absolute_risks_with_no_override(consortium, mode):
     survival = result.predict(sites["s0"], times=[0.5]).prediction.mean()
     assert survival == pytest.approx((sites["s0"].t > 0.5).mean(), abs=0.05)
 
-    listed, manifest = consortium.site("check", "s0").out, Manifest(consortium.study)
+    listed, manifest = consortium.site("check", "s0").out, manifest_for(consortium.study)
     sizes = [int(size.replace(",", "")) for size in re.findall(r"\(([\d,]+) numbers?\)", listed)]
     total = int(re.search(r"with ([\d,]+) numbers", listed)[1].replace(",", ""))
     assert sum(sizes) == total

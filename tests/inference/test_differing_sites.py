@@ -79,7 +79,7 @@ def test_other_patients_are_no_difference_in_risk():
 
 def test_the_test_of_risks_is_a_meta_regression_and_only_it_is_passed_on():
     model, sites = study(formula="y ~ x + z", **TRUSTEE), hospitals(count=10, n=80, shift=0.1)
-    (field,) = SiteRisks().summed(model)
+    (field,) = SiteRisks().fields(model)
     each = [field.of(fit_site(model, rows)) for rows in sites.values()]
     means = pd.DataFrame([rows[["x", "z", "y"]].mean() for rows in sites.values()])
     y, X = means.y, sm.add_constant(means[["x", "z"]])

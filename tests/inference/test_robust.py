@@ -20,8 +20,10 @@ from bfi_flower import DataError, StudyError, fit_site
 from bfi_flower.coordinator.uncertainty import with_errors
 from bfi_flower.inference.closed_form import closed_form
 from bfi_flower.inference.heterogeneity import local_estimates, q_tests
+from bfi_flower.methods.estimate import Estimate
 from bfi_flower.methods.robust.count_variance import variance_notes
-from bfi_flower.methods.robust.release import ScoreProducts
+from bfi_flower.methods.robust.release import ScoreProducts, SummedScoreProducts
+from bfi_flower.recipe import recipe_for
 from bfi_flower.tables.rows import load_rows
 
 TERMS = ["x", "z", "g[b]", "g[c]"]
@@ -102,15 +104,20 @@ def test_a_tiny_site_has_a_finite_meat(family, n):
     settings = MASKED | {"method": "refined"} if linear else MASKED
     robust, table = study(family, errors="robust", **settings), patients(family, n)
     fit = fit_site(robust, patients(family) if linear else table)
-    numbers = ScoreProducts().compute(robust, *design(robust, table), fit)
+    numbers = SummedScoreProducts(in_outcome_units=linear).compute(
+        robust, *design(robust, table), fit
+    )
     assert len(numbers) == 4
     assert all(np.isfinite(each).all() for each in numbers.values())
 
 
 def test_nothing_is_sent_unless_the_study_asks():
-    kind, plain = ScoreProducts(), study(errors="cluster")
-    assert not (kind.alone(plain) or kind.summed(plain) or kind.weightings(plain))
-    assert [field.size for field in kind.alone(study("poisson", errors="robust"))] == [15, 3]
+    def sizes(model):
+        return {field.name: field.size for field in recipe_for(model).release.fields}
+
+    assert "meat" not in sizes(study(errors="cluster"))
+    robust = sizes(study("poisson", errors="robust"))
+    assert (robust["meat"], robust["residuals"]) == (15, 3)
 
 
 def test_the_rules_are_shown_a_patient_whom_the_meat_would_isolate():
@@ -134,7 +141,7 @@ def test_a_missing_or_broken_meat_names_its_site(sums):
     evidence = replace(evidence, sums=[*evidence.sums[:2], sums])
     closed = closed_form(evidence.layout, evidence.quadratics, evidence.Lambda)
     with pytest.raises(DataError, match="site 's2'"):
-        with_errors(robust, evidence, "bfi", closed)
+        with_errors(robust, evidence, Estimate(closed, closed))
 
 
 def test_overdispersion_is_not_blamed_on_the_sites():

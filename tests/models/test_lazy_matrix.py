@@ -9,9 +9,10 @@ import statsmodels.api as sm
 
 from bfi_flower import Study, fit_site
 from bfi_flower.disclosure.policy import judge, judge_fit
-from bfi_flower.methods.local_fit import design_matrix, fit_rows
+from bfi_flower.methods.release import design_matrix
 from bfi_flower.models import row_sums
 from bfi_flower.models.lazy_matrix import LazyMatrix
+from bfi_flower.recipe import fit_rows
 from bfi_flower.study import lazy_design
 from bfi_flower.study.rules import Policy
 from bfi_flower.tables.rows import load_rows

@@ -10,12 +10,12 @@ from helpers import hospitals, mutations, refusals, study
 from trustee_helpers import TRUSTEE, Round
 
 from bfi_flower import BFIError
-from bfi_flower.channels.manifest import Manifest
 from bfi_flower.channels.trustee.messages import TAG_BYTES, Note, _tag
 from bfi_flower.channels.trustee.shares import MaskedShare
 from bfi_flower.coordinator.inbox import Inbox
 from bfi_flower.crypto.envelope import NOTE, OPENING, read_header, seal, unseal
 from bfi_flower.disclosure.history import History
+from bfi_flower.recipe import manifest_for
 from bfi_flower.site.release import permitted_answer
 from bfi_flower.site.tallies import tallies
 from bfi_flower.study.rules import Policy
@@ -46,7 +46,7 @@ def concludes(played, *messages):
 
 def test_notes(played):
     key, signer = played.trustee.key, played.keys["s0"]
-    note, streams = played.share("s0").note, len(Manifest(played.study).verified)
+    note, streams = played.share("s0").note, len(manifest_for(played.study).verified)
     header, body = read_header(note, NOTE), unseal(note, key, signer.public)
     signed = (seal(each, header, signer, key.public, NOTE) for each in mutations(body, 100))
     notes = [*mutations(note, 300), *signed]
@@ -90,7 +90,7 @@ def test_payloads(played):
 
 
 def test_a_site_that_masks_wild_numbers(played):
-    manifest, rng = Manifest(played.study), np.random.default_rng(0)
+    manifest, rng = manifest_for(played.study), np.random.default_rng(0)
     rows, (first, *others) = study_rows(played.study, played.tables["s0"]), played.payloads.values()
     answer, signer = permitted_answer(manifest, "s0", rows, Policy()), played.keys["s0"]
     honest = answer.share | tallies(manifest, rows, answer)

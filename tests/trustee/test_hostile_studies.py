@@ -8,7 +8,7 @@ from hostile import hostile_terms, top_share
 from trustee_helpers import TRUSTEE
 
 from bfi_flower import BFIError, PrivacyError, Study, simulate
-from bfi_flower.methods.local_fit import design_matrix
+from bfi_flower.methods.release import design_matrix
 from bfi_flower.tables.rows import load_rows
 
 METHODS = pytest.mark.parametrize("method", ["bfi", "refined"])

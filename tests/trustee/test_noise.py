@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from trustee_helpers import TRUSTEE, Round
 
 from bfi_flower import PrivacyError, StudyError, simulate
-from bfi_flower.channels.manifest import Manifest
 from bfi_flower.disclosure.noise import Noise
+from bfi_flower.recipe import manifest_for
 
 NOISY = TRUSTEE | {"noise": 1}
 ANCHOR = {"Intercept": -0.4, "x": 0.5, "z": -0.4, "g[b]": 0.3, "g[c]": 0.6}
@@ -60,7 +60,7 @@ def opened_numbers(model, sites):
     played = Round(model, sites)
     played.open(sites)
     (found,) = played.inbox._masked.sums()
-    return Manifest(played.study), found.share
+    return manifest_for(played.study), found.share
 
 
 @pytest.mark.parametrize(

@@ -9,13 +9,13 @@ from helpers import hospitals, patients, study, warned
 from trustee_helpers import TRUSTEE, Round, trustee_here
 
 from bfi_flower import PrivacyError, StudyError, TooFewSitesError
-from bfi_flower.channels.manifest import Manifest
 from bfi_flower.channels.trustee.messages import Note
 from bfi_flower.channels.trustee.receive import opening_in
 from bfi_flower.channels.trustee.receive import request_for as request_of
 from bfi_flower.crypto.keys import SiteKey, TrusteeKey
 from bfi_flower.disclosure.journal import Journal
 from bfi_flower.disclosure.witness import Witness
+from bfi_flower.recipe import manifest_for
 
 MODEL = study(privacy=TRUSTEE)
 NAMES = [f"s{k}" for k in range(9)]
@@ -29,7 +29,7 @@ def played():
 def request_for(played, *batches):
     """A request for any sums at all, of sites by name or of their shares."""
     shares = [[played.share(x) if isinstance(x, str) else x for x in batch] for batch in batches]
-    return request_of(Manifest(played.study), shares)
+    return request_of(manifest_for(played.study), shares)
 
 
 def refusal(played, *batches):

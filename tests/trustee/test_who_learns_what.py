@@ -12,7 +12,7 @@ from helpers import COLUMNS, hospitals, patients, study
 from trustee_helpers import TRUSTEE, Round
 
 from bfi_flower import PrivacyError, simulate
-from bfi_flower.channels.manifest import SIZES, TALLY, Manifest
+from bfi_flower.channels.manifest import SIZES, TALLY
 from bfi_flower.channels.trustee.masked_derivatives import WIDE_LANE_BYTES
 from bfi_flower.channels.trustee.receive import opening_in, request_for
 from bfi_flower.crypto import lanes
@@ -20,6 +20,7 @@ from bfi_flower.crypto.commitments import ORDER
 from bfi_flower.crypto.envelope import unseal
 from bfi_flower.disclosure.history import History
 from bfi_flower.methods.polynomial.tensor import from_coefficients
+from bfi_flower.recipe import manifest_for
 from bfi_flower.site.release import permitted_answer
 from bfi_flower.site.tallies import tallies
 from bfi_flower.study.rules import Policy
@@ -33,7 +34,7 @@ PLAN = {"models": {"crude": {"formula": "y ~ x"}}, "describe": {"by": "g", "colu
 
 def plain_share(played, name):
     """A site's numbers before they are masked."""
-    manifest, rows = Manifest(played.study), study_rows(played.study, played.tables[name])
+    manifest, rows = manifest_for(played.study), study_rows(played.study, played.tables[name])
     answer = permitted_answer(manifest, name, rows, Policy())
     return answer.share | tallies(manifest, rows, answer)
 
@@ -88,7 +89,7 @@ def unmasked(monkeypatch):
 def test_the_coordinator_holds_one_hessian_a_model_and_no_higher_derivative(model, count, n):
     played = Round(model, hospitals(model.family, count=count, n=n))
     result = played.open(played.tables)
-    manifest, shares = Manifest(played.study), [played.share(name) for name in played.tables]
+    manifest, shares = manifest_for(played.study), [played.share(name) for name in played.tables]
     (opened,) = opening_in(played.openings[0], played.roster, played.key).sums
     (learnt,) = played.inbox._masked.sums()
     masked = [lanes.floating_point(lanes.separated(int.from_bytes(x), len(x) // 32))
@@ -133,7 +134,7 @@ def altered(share, stream, lane, amount):
 
 
 def opens(played, shares):
-    request = request_for(Manifest(played.study), [shares])
+    request = request_for(manifest_for(played.study), [shares])
     try:
         return bool(opening_for(played.roster, request, played.trustee.key, History()))
     except PrivacyError as error:
@@ -147,7 +148,7 @@ def test_a_request_with_any_number_altered_is_refused():
     first, *others = map(played.share, played.tables)
     assert opens(played, [first, *others])
     amounts = [1, -(2**128), 2**128, ORDER, 2**164]  # the last is one count of the next in a scalar
-    for stream in range(len(Manifest(played.study).verified)):
+    for stream in range(len(manifest_for(played.study).verified)):
         for lane in range(len(first.streams[stream]) // lanes.LANE_BYTES):
             amount = amounts[(stream + lane) % len(amounts)]
             assert not opens(played, [altered(first, stream, lane, amount), *others]), (
@@ -186,7 +187,7 @@ def test_a_falsified_tally_does_not_open_a_sum_of_two_sites():
 
 
 def ask(played, names):
-    request = request_for(Manifest(played.study), [list(map(played.share, names))])
+    request = request_for(manifest_for(played.study), [list(map(played.share, names))])
     try:
         return bool(played.trustee.open(request))
     except PrivacyError as error:

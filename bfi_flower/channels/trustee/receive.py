@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bfi_flower.channels.manifest import Block, Key, Manifest, Share
+from bfi_flower.channels.manifest import Manifest
 from bfi_flower.channels.trustee.masked_derivatives import unmasked_derivatives
 from bfi_flower.channels.trustee.messages import (
     Batch,
@@ -17,7 +17,6 @@ from bfi_flower.channels.trustee.messages import (
     read_opening,
 )
 from bfi_flower.channels.trustee.shares import MaskedShare, body_length
-from bfi_flower.coordinator.sums import Sum
 from bfi_flower.crypto.envelope import FORMAT, OPENING, Header, read_header
 from bfi_flower.crypto.keys import CoordinatorKey
 from bfi_flower.crypto.masks import masked_sum
@@ -25,9 +24,9 @@ from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.openings import MAX_OPENINGS
 from bfi_flower.errors import PrivacyError
 from bfi_flower.formats.first_protocol.messages import FirstProtocol, OldOpening, OldShare, OldSum
-from bfi_flower.methods.polynomial.release import sends_parabola
 from bfi_flower.methods.polynomial.trustee_fit import PATIENTS_SO_FAR, as_numbers, start_in
-from bfi_flower.payload.fields import FIT, Numbers, unflatten
+from bfi_flower.payload.blocks import Block, Key, Share, Sum
+from bfi_flower.payload.fields import Numbers, unflatten
 from bfi_flower.payload.reasons import why_refused, why_shut
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.rounds import RoundStudy
@@ -57,7 +56,7 @@ class MaskedShares:
 
     @cached_property
     def _old(self) -> FirstProtocol:
-        return FirstProtocol(Manifest(self._roster.study, 2))
+        return FirstProtocol(self._manifest.in_format(2))
 
     @property
     def _is_old(self) -> bool:
@@ -183,7 +182,7 @@ class MaskedShares:
             numbers |= unflatten([field], numbers[field.name].reshape(field.size))
         if numbers[block.counter or ""][0] not in range(1, len(shares) + 1):
             raise ValueError("the count of sites is impossible")
-        refined = block.name == FIT and sends_parabola(manifest.models[block.part])
+        refined = block.key in manifest.fitted_by_trustee
         if len(numbers.get(PATIENTS_SO_FAR, ())) != refined:
             raise ValueError("it is not of the study's method")
         if opened.share:

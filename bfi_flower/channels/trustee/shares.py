@@ -13,7 +13,7 @@ from typing import Self
 
 import numpy as np
 
-from bfi_flower.channels.manifest import Block, Manifest, Share
+from bfi_flower.channels.manifest import Manifest
 from bfi_flower.channels.trustee.masked_derivatives import WIDE_LANE_BYTES
 from bfi_flower.channels.trustee.messages import TOKEN_BYTES, Note, note_length
 from bfi_flower.crypto import commitments, lanes
@@ -23,6 +23,7 @@ from bfi_flower.crypto.masks import SEED_BYTES, masked_lanes, sum_of_masks, unma
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.errors import DataError, StudyError
 from bfi_flower.limits import MAX_PAYLOAD_BYTES
+from bfi_flower.payload.blocks import Block, Share
 from bfi_flower.payload.fields import Numbers, unflatten
 
 _BLINDING_LANES, _BLINDING_BITS = 2, 128  # a blinding factor is masked and summed in two halves

@@ -1,8 +1,6 @@
 """The result of format 2: the minimum of the highest polynomial that the trustee opened."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
 
 import numpy as np
 
@@ -10,9 +8,10 @@ from bfi_flower.errors import FitError
 from bfi_flower.formats.first_protocol.fit import PolynomialFit, fit_polynomials
 from bfi_flower.formats.first_protocol.mixing import from_parabola, raised
 from bfi_flower.formats.first_protocol.vectors import DEGREES, degrees_sent
-from bfi_flower.inference.layout import Layout
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.inference.random_effects import RandomEffects
+from bfi_flower.methods.estimate import Estimate
+from bfi_flower.methods.evidence import Evidence
 from bfi_flower.methods.polynomial.trustee_fit import random_effects
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.reasons import why_shut
@@ -30,24 +29,20 @@ _SHUT = {
 }
 
 
-class Evidence(Protocol):
-    """What is needed of the coordinator's sums."""
-
-    sites: list[str]
-    layout: Layout
-    Lambda: Array
-    quadratics: Array
-    n: int
-    sums: Sequence[Mapping[str, Array]]
-    shut: Mapping[str, str]
-
-
 @dataclass
 class Climb:
     posterior: Posterior
     ladder: Ladder
     cautions: list[Caution] = field(default_factory=list)
     random: RandomEffects | None = None
+
+
+def estimate(study: Study, evidence: Evidence) -> Estimate:
+    closed = evidence.closed_form()
+    top = climb(study, evidence, closed)
+    beside = {"closed_form": closed.theta} if evidence.has_local_fits else {}
+    recorded = {"ladder": top.ladder, **beside}
+    return Estimate(top.posterior, closed, top.cautions, recorded, random=top.random)
 
 
 def climb(study: Study, evidence: Evidence, closed: Posterior) -> Climb:

@@ -9,7 +9,7 @@ import numpy as np
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-from bfi_flower.channels.manifest import Block, Key, Manifest, Share, total_size
+from bfi_flower.channels.manifest import Manifest
 from bfi_flower.channels.trustee.messages import REQUEST, REQUEST_HEADER, FlatNumbers, Message
 from bfi_flower.crypto.envelope import OVERHEAD
 from bfi_flower.crypto.keys import CoordinatorKey
@@ -18,6 +18,7 @@ from bfi_flower.crypto.masks import masked_sum, unmasked_lanes
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.errors import DataError
 from bfi_flower.formats.first_protocol.vectors import DEGREES, degrees_sent, size
+from bfi_flower.payload.blocks import Block, Key, Share, total_size
 from bfi_flower.payload.fields import FIT, Field, unflatten
 
 _NOTE_BYTES = OVERHEAD + 40

@@ -1,24 +1,22 @@
 """The paper's theta_hat, A_hat and Lambda."""
 
-from collections.abc import Iterator
+from dataclasses import dataclass
 from operator import attrgetter
 
 from bfi_flower.inference.closed_form import quadratics, without_own
 from bfi_flower.inference.fit import SiteFit
-from bfi_flower.methods.polynomial.release import sends_parabola
 from bfi_flower.models.gaussian import Gaussian
-from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
-from bfi_flower.payload.cells import design_cells
 from bfi_flower.payload.fields import Field
-from bfi_flower.payload.statistic import Count, Kind
-from bfi_flower.study.design import Values
+from bfi_flower.payload.statistic import Statistic
 from bfi_flower.study.study import Study
 from bfi_flower.text import listing
 
 
-class Estimate(Kind):
-    def alone(self, study: Study) -> list[Field]:
+class LocalEstimate(Statistic):
+    at_local_estimate = True
+
+    def fields(self, study: Study) -> list[Field]:
         d, terms = len(study.terms), listing(study.terms, 50)
         exposes = (
             "gives the sums of squares and products of the columns, with exact counts of levels"
@@ -31,19 +29,22 @@ class Estimate(Kind):
             Field("Lambda", "the prior, as the study states it", attrgetter("Lambda"), d, True),
         ]
 
-    def summed(self, study: Study) -> list[Field]:
+
+@dataclass(frozen=True)
+class SummedEstimate(Statistic):
+    """The three sums over sites that the closed forms need, as one matrix."""
+
+    trustee_only: bool = False
+    at_local_estimate = True
+
+    def fields(self, study: Study) -> list[Field]:
         def parabola(fit: SiteFit) -> Array:
             return without_own(quadratics([fit])[0], study.own, study.combined_prior)[2]
 
-        if study.is_exact:
-            return []
         shared = [term for term, own in zip(study.terms, study.own, strict=True) if not own]
         meaning = "A_hat - Lambda, A_hat theta_hat and theta_hat' A_hat theta_hat, for "
-        meaning, refined = meaning + listing(shared, 50), sends_parabola(study)
-        return [Field("quadratic", meaning, parabola, len(shared) + 1, True, trustee_only=refined)]
-
-    def counts(self, study: Study, values: Values, X: Matrix) -> Iterator[Count]:
-        return design_cells(study.model, values, X)
+        meaning, width = meaning + listing(shared, 50), len(shared) + 1
+        return [Field("quadratic", meaning, parabola, width, True, trustee_only=self.trustee_only)]
 
 
 def sufficient_statistics(study: Study, fit: SiteFit) -> Gaussian:

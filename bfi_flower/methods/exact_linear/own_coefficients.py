@@ -8,14 +8,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from bfi_flower.inference.fit import OWN_PRODUCTS
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 
 _NAME = "own coefficients"
-# Z'[X y], for the columns Z of the per-site coefficients. It is no field, so it stays at the site.
-OWN_PRODUCTS = "own products"
 
 
 def own_fields(study: Study) -> list[Field]:

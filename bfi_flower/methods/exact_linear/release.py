@@ -3,51 +3,58 @@
 A site's own estimate gives these back, but a sum of estimates does not.
 """
 
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from bfi_flower.crypto.envelope import FORMAT
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.methods.closed_form.release import sufficient_statistics
 from bfi_flower.methods.exact_linear.own_coefficients import own_fields, own_numbers
 from bfi_flower.methods.exact_linear.within import within_site
-from bfi_flower.methods.polynomial.release import sends_parabola
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.fields import Field, Numbers
-from bfi_flower.payload.statistic import Kind
+from bfi_flower.payload.statistic import Statistic
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 
 OWN_PRIOR = "the prior of the per-site terms"
+_MEANING = "X'X, X'y and y'y"
 
 
-class CrossProducts(Kind):
-    def summed(self, study: Study) -> list[Field]:
+class CrossProducts(Statistic):
+    """They are taken from the site's fit, which is sent too."""
+
+    def fields(self, study: Study) -> list[Field]:
         def from_fit(fit: SiteFit) -> Array:
             return sufficient_statistics(study, fit).cross_products()
 
-        if study.method != "refined" or not study.model.family.linear:
-            return []
-        own, meaning = study.own[:-1], "X'X, X'y and y'y"
+        return [Field("products", _MEANING, from_fit, len(study.terms), symmetric=True)]
+
+
+@dataclass(frozen=True)
+class WithinProducts(Statistic):
+    """They are taken from the rows, so that a site counts that the model fits perfectly."""
+
+    until: int = FORMAT  # the last format of payloads that holds them
+
+    def fields(self, study: Study) -> list[Field]:
+        own, field = study.own[:-1], partial(Field, until=self.until)
         width = int((~own).sum()) + 1
-        if not study.has_trustee:
-            return [Field("products", meaning, from_fit, width, symmetric=True)]
-        # Where the trustee takes part in the fit, these would be a second Hessian.
-        field = partial(Field, until=2) if sends_parabola(study) else Field
         if not own.any():
-            return [field("products", meaning, None, width, symmetric=True)]
+            return [field("products", _MEANING, None, width, symmetric=True)]
         products = "products of the site's own fit to each column, such as its means"
         return [
-            field("products", f"{meaning}, about the site's own terms", None, width, True),
+            field("products", f"{_MEANING}, about the site's own terms", None, width, True),
             field("penalty", products, None, width, True, block=OWN_PRIOR),
             field("pull", "how far the prior moves the site's own terms", block=OWN_PRIOR),
-            *([] if sends_parabola(study) else own_fields(study)),
+            *(replace(each, until=self.until) for each in own_fields(study)),
         ]
 
     def compute(self, study: Study, values: Values, X: Matrix, fit: SiteFit) -> Numbers:
-        """From the rows, so that a site counts that the model fits perfectly."""
-        if not study.is_exact or sends_parabola(study):
+        if self.until < FORMAT:
             return {}
         own, y = study.own[:-1], study.model.response_less_offset(values)
         within = within_site(

@@ -10,21 +10,13 @@ from bfi_flower.methods.polynomial.cell_counts import CellTable, cell_count
 from bfi_flower.methods.polynomial.trustee_fit import CELLS, EXPOSURE, PARABOLA, POLYNOMIAL
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.payload.fields import Field, Numbers
-from bfi_flower.payload.statistic import Kind
+from bfi_flower.payload.statistic import Statistic
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 
 
-def sends_parabola(study: Study) -> bool:
-    """Whether the trustee takes part in the fit. A plain linear model needs none of this."""
-    refined = study.has_trustee and study.method == "refined" and not study.is_follow_up
-    return refined and sizes.parabola_size(study) > 0
-
-
-class Polynomials(Kind):
-    def summed(self, study: Study) -> list[Field]:
-        if not sends_parabola(study):
-            return []
+class Polynomials(Statistic):
+    def fields(self, study: Study) -> list[Field]:
         field, cells = partial(Field, trustee_only=True, since=3), cell_count(study)
         parabola = "a parabola that stands for the likelihood, from which the trustee fits a start"
         polynomial = (
@@ -42,8 +34,6 @@ class Polynomials(Kind):
         return [each for each in fields if each.width]
 
     def compute(self, study: Study, values: Values, X: Matrix, fit: SiteFit) -> Numbers:
-        if not sends_parabola(study):
-            return {}
         parabola, polynomial = summary.site_summary(study, values, np.asarray(X))
         numbers = {PARABOLA: parabola, POLYNOMIAL: polynomial}
         if cell_count(study):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from bfi_flower.study.advice import poisson_remedy
 from bfi_flower.study.study import Study
 from bfi_flower.tables.rows import Rows
 
@@ -27,10 +28,3 @@ def variance_notes(study: Study, sites: Iterable[Rows]) -> list[str]:
         f"{'narrow' if dispersion > 1 else 'wide'}, by a factor near "
         f"{max(dispersion, 1 / dispersion) ** 0.5:.1f}. {poisson_remedy(study)}"
     ]
-
-
-def poisson_remedy(study: Study) -> str:
-    if not study.random.any():
-        return 'Set errors = "robust" in the study.'
-    errors = "robust" if study.masked else "cluster"
-    return f'For errors without that assumption, remove "random" and set errors = "{errors}".'

@@ -1,7 +1,7 @@
 """`errors = "robust"`: the sum of each patient's score times itself, the sandwich's meat."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from bfi_flower.models.linalg import Array, Mask, damped
 from bfi_flower.models.solver import Likelihood
 from bfi_flower.payload.cells import Label
 from bfi_flower.payload.fields import Field, Numbers
-from bfi_flower.payload.statistic import Count, Kind, Weighting
+from bfi_flower.payload.statistic import Count, Statistic, Weighting
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 from bfi_flower.text import listing
@@ -25,35 +25,26 @@ from bfi_flower.text import listing
 _ALONE, _SUMMED = ("meat", "residuals"), ("summed_meat", "summed_residuals")
 
 
-class ScoreProducts(Kind):
-    def alone(self, study: Study) -> list[Field]:
+class ScoreProducts(Statistic):
+    def fields(self, study: Study) -> list[Field]:
         return _fields(study, _ALONE, list(study.terms))
 
-    def summed(self, study: Study) -> list[Field]:
-        return _fields(study, _SUMMED, np.array(study.terms)[~study.own].tolist())
-
     def compute(self, study: Study, values: Values, X: Matrix, fit: SiteFit) -> Numbers:
-        if not sends_scores(study):
-            return {}
         meat = _meat(study, values, X, fit)[0]
-        numbers = dict(zip(_ALONE, (meat.matrix, meat.residuals), strict=True))
-        if study.masked:  # the first two stay too, for those who combine such fits by hand
-            share = _share(study, meat, study.model.likelihood_of_any_rows(values, X), fit)
-            numbers.update(zip(_SUMMED, (share.matrix, share.residuals), strict=True))
-        return numbers
+        return dict(zip(_ALONE, (meat.matrix, meat.residuals), strict=True))
 
     def weightings(self, study: Study) -> dict[str, Weighting]:
         def squared_residuals(values: Values, X: Matrix, fit: SiteFit) -> Array:
             return _meat(study, values, X, fit)[1]
 
-        return {"the squared residuals": squared_residuals} if sends_scores(study) else {}
+        return {"the squared residuals": squared_residuals}
 
     def counts(self, study: Study, values: Values, X: Matrix) -> Iterator[Count]:
         """Where a study makes all fitted values alike, the meat gives Σ xx' over the events
         alone. So a level's only event, or only non-event, would show that patient's covariates.
         """
         model = study.model
-        if not sends_scores(study) or not (rare := model.family.rare_outcomes):
+        if not (rare := model.family.rare_outcomes):
             return
         had_event, patients = values[model.outcome] > 0, by_patient(values)
         for name in model.formula.covariates:
@@ -64,21 +55,42 @@ class ScoreProducts(Kind):
                 yield Label(f"the events of {model.outcome} at a value of {name}", name), exposed
 
 
+@dataclass(frozen=True)
+class SummedScoreProducts(ScoreProducts):
+    """What a site adds to a sum: on the scale of that sum's curvature, without per-site terms."""
+
+    in_outcome_units: bool = False  # as a linear model's cross-products are
+
+    def fields(self, study: Study) -> list[Field]:
+        return _fields(study, _SUMMED, np.array(study.terms)[~study.own].tolist())
+
+    def compute(self, study: Study, values: Values, X: Matrix, fit: SiteFit) -> Numbers:
+        """The site's own meat stays too, for those who combine such fits by hand."""
+        likelihood = study.model.likelihood_of_any_rows(values, X)
+        meat = _meat(study, values, X, fit)[0]
+        share = self._share(study, meat, likelihood, fit)
+        numbers = meat.matrix, meat.residuals, share.matrix, share.residuals
+        return dict(zip(_ALONE + _SUMMED, numbers, strict=True))
+
+    def _share(self, study: Study, meat: Meat, likelihood: Likelihood, fit: SiteFit) -> Meat:
+        own, prior = study.own, study.combined_prior
+        if isinstance(likelihood, LeastSquares):
+            if self.in_outcome_units:
+                XtX = damped(np.pad(likelihood.XtX, (0, 1)), 1e-12)
+                return _without_own(meat, XtX, own, np.diag(np.diag(XtX) == 0).astype(float))
+            meat = standardised(meat, likelihood, fit.theta_hat[:-1], np.exp(fit.theta_hat[-1]))
+        return _without_own(meat, fit.A_hat - fit.Lambda, own, prior)
+
+
 def _meat(study: Study, values: Values, X: Matrix, fit: SiteFit) -> tuple[Meat, Array]:
     model = study.model
     rows, spells = model.observations(values, X), model.spells(values)
     return model.family.meat(rows, fit.theta_hat, fit.Lambda, by_patient(values), spells)
 
 
-def sends_scores(study: Study) -> bool:
-    """A follow-up sends its own, taken at the anchor."""
-    return study.errors == "robust" and not study.is_follow_up
-
-
 def meat_in(study: Study, sums: Mapping[str, Array]) -> Meat:
     """From a site's fields, or from their sum under masks."""
-    kind = ScoreProducts()
-    fields = kind.summed(study) if study.masked else kind.alone(study)
+    fields = (ScoreProducts() if _ALONE[0] in sums else SummedScoreProducts()).fields(study)
     if any(field.name not in sums for field in fields):
         raise DataError('it was not made under errors = "robust". Fit the site again with that')
     matrix, *rest = (np.asarray(sums[field.name], dtype=float) for field in fields)
@@ -92,25 +104,12 @@ def meat_in(study: Study, sums: Mapping[str, Array]) -> Meat:
 
 
 def _fields(study: Study, names: tuple[str, str], terms: list[str]) -> list[Field]:
-    if not sends_scores(study):
-        return []
     meaning = f"sums of products of {listing(terms, 50)}, weighted by the squared residuals"
     fields = [Field(names[0], meaning, width=len(terms), symmetric=True)]
     if study.model.family.outcome in ("count", "number"):
         meaning = "the sum of squared residuals, its degrees of freedom, and the fit's share of it"
         fields.append(Field(names[1], meaning, width=3))
     return fields
-
-
-def _share(study: Study, meat: Meat, likelihood: Likelihood, fit: SiteFit) -> Meat:
-    """What the site adds to a sum: on the scale of that sum's curvature, without own terms."""
-    own, prior = study.own, study.combined_prior
-    if isinstance(likelihood, LeastSquares):
-        if study.method == "refined":  # it stays in the outcome's units, as the cross-products do
-            XtX = damped(np.pad(likelihood.XtX, (0, 1)), 1e-12)
-            return _without_own(meat, XtX, own, np.diag(np.diag(XtX) == 0).astype(float))
-        meat = standardised(meat, likelihood, fit.theta_hat[:-1], np.exp(fit.theta_hat[-1]))
-    return _without_own(meat, fit.A_hat - fit.Lambda, own, prior)
 
 
 def _without_own(meat: Meat, H: Array, own: Mask, Lambda: Array) -> Meat:

@@ -15,7 +15,7 @@ from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.row_sums import row_blocks
 from bfi_flower.payload.fields import Field, Numbers
-from bfi_flower.payload.statistic import Kind
+from bfi_flower.payload.statistic import Statistic
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 
@@ -23,12 +23,8 @@ _NAME = "site risks"  # the number of sites, and then the upper triangle of Σ w
 _FEWEST_ROWS = 10
 
 
-class SiteRisks(Kind):
-    def summed(self, study: Study) -> list[Field]:
-        binary = study.has_trustee and study.model.family.outcome == "binary"
-        constant = study.model.design.constant
-        if not binary or not constant or (study.own | study.random)[constant].any():
-            return []
+class SiteRisks(Statistic):
+    def fields(self, study: Study) -> list[Field]:
         size = _size(study)
         meaning = (
             "products of the site's log odds and of its columns' means, for a test of whether the "
@@ -38,8 +34,6 @@ class SiteRisks(Kind):
         return [Field(_NAME, meaning, width=width, protect=protect, adds=_has_products, since=3)]
 
     def compute(self, study: Study, values: Values, X: Matrix, fit: SiteFit) -> Numbers:
-        if not self.summed(study):
-            return {}
         design, y, size = study.model.design, study.model.response(values), _size(study)
         n, events, products = len(y), float(y.sum()), np.zeros((size, size))
         if n >= _FEWEST_ROWS and 0 < events < n:

@@ -10,21 +10,19 @@ from bfi_flower.models.lazy_matrix import Matrix, column_of
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.row_sums import row_blocks
 from bfi_flower.payload.fields import Field
-from bfi_flower.payload.statistic import Kind
+from bfi_flower.payload.statistic import Statistic
 from bfi_flower.study.design import Values
 from bfi_flower.study.moment_columns import MomentColumns
 from bfi_flower.study.study import Study
 from bfi_flower.text import listing
 
 
-class ColumnMoments(Kind):
-    def alone(self, study: Study) -> list[Field]:
+class ColumnMoments(Statistic):
+    def fields(self, study: Study) -> list[Field]:
         def moment(name: str, meaning: str, width: int, symmetric: bool = False) -> Field:
             return Field(name, meaning, attrgetter(f"moments.{name}"), width, symmetric)
 
         columns = study.moment_columns
-        if not columns.any:
-            return []
         k, p, numeric = len(columns.products), len(study.model.design.names), len(columns.numeric)
         names = listing(columns.names, 50)
         mean = moment("mean", f"the means of {names}, which give exact counts of levels", k)
@@ -40,7 +38,9 @@ class ColumnMoments(Kind):
             moment("kurtosis", "their kurtosis, to one decimal", numeric),
         ]
 
-    def summed(self, study: Study) -> list[Field]:
+
+class SummedMoments(Statistic):
+    def fields(self, study: Study) -> list[Field]:
         def sums(fit: SiteFit) -> Array:
             assert fit.moments
             return fit.n * fit.moments.mean
@@ -49,8 +49,6 @@ class ColumnMoments(Kind):
             assert fit.moments
             return fit.n * (_variances(fit) + fit.moments.mean**2)
 
-        if not study.descriptives:
-            return []
         names = study.moment_columns.names
         return [
             Field("sums", f"the sums of {listing(names, 50)}", sums, len(names)),

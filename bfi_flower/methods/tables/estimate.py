@@ -4,15 +4,15 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bfi_flower.channels.manifest import PLAN
-from bfi_flower.coordinator.sums import Sum
 from bfi_flower.methods.tables.life_table import LIFE_TABLE
 from bfi_flower.models.linalg import Array
+from bfi_flower.payload.blocks import PLAN, Sum
 from bfi_flower.payload.time_grid import BY_INTERVAL, EIGHTHS, EVENT, ON_GRID, TimeGrid
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.life_table import TOLERANCE, with_merging_errors
 from bfi_flower.results.plan import OVERALL, Summed, by_group
 from bfi_flower.results.record import Record
+from bfi_flower.study.advice import with_a_trustee
 from bfi_flower.study.plan_columns import arms
 from bfi_flower.study.study import Study
 from bfi_flower.text import listing
@@ -68,7 +68,7 @@ def about_life_table(record: Record, sums: Sequence[Sum]) -> Iterator[Caution]:
     if summed.numbers.ndim == 3:
         return
 
-    remedy = "" if study.has_trustee else ' With mode = "trustee" only the sum is merged.'
+    remedy = with_a_trustee(study, 'With mode = "trustee" only the sum is merged.')
     lacking = [
         f"{listing(missing)} ({group})"
         for group in groups
@@ -83,7 +83,7 @@ def about_life_table(record: Record, sums: Sequence[Sum]) -> Iterator[Caution]:
     counts = TimeGrid(study).counts(groups[OVERALL])
     few_events = counts.events.sum() < _EVENTS * summed.sites * max(len(groups) - 1, 1)
     is_blurred = counts.entered.any() or (few_events and counts.censored[0, :-2].any())
-    by_sites = counts.blur.any() and not study.has_trustee
+    by_sites = counts.blur.any() and not TimeGrid(study).is_pooled
     if (is_blurred and by_sites) or (table["merging_error"] > TOLERANCE).any():
         yield Caution(
             Rank.NOTE,

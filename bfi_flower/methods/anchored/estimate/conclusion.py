@@ -19,15 +19,15 @@ from bfi_flower.methods.anchored.estimate.sums import (
     checked_sums,
     having,
     noise_factor,
-    pooling_remedy,
     total,
     withheld,
 )
 from bfi_flower.methods.anchored.estimate.treatment import conclude_treatment
-from bfi_flower.methods.evidence import Evidence
+from bfi_flower.methods.evidence import Evidence, SummedEvidence
 from bfi_flower.models.linalg import solve
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.follow_up.findings import FollowUp, SitePerformance
+from bfi_flower.study.advice import pooling_remedy
 from bfi_flower.study.study import Study
 
 _TOLERATED_ERROR = 0.1  # of one step, in standard errors
@@ -41,7 +41,7 @@ def conclude_follow_up(
     study: Study, evidence: Evidence
 ) -> tuple[Posterior, FollowUp, list[Caution]]:
     """The posterior is in `evidence.layout`, and has the errors that the study asks for."""
-    units, layout = checked_sums(study, evidence), evidence.layout
+    units, layout = checked_sums(evidence), evidence.layout
     if study.treatment:
         return conclude_treatment(study, layout, units)
     step, family = Step(study, layout, units, evidence.events), study.model.family
@@ -66,7 +66,7 @@ def conclude_follow_up(
         apparent=_is_apparent(step),
         performance=overall,
         calibration=risk_groups(units) if family.outcome == "binary" else (),
-        by_site={} if study.masked else _by_site(step, overall),
+        by_site={} if isinstance(evidence, SummedEvidence) else _by_site(step, overall),
         proportional_hazards=proportional_hazards(step, cautions) if family.partial else {},
         baseline=baseline(step, cautions) if family.partial else None,
     )

@@ -4,17 +4,12 @@ import numpy as np
 from scipy.special import chdtrc
 
 from bfi_flower.methods.anchored.estimate.step import Step
-from bfi_flower.methods.anchored.estimate.sums import (
-    having,
-    pooling_remedy,
-    rows_of,
-    total,
-    withheld,
-)
+from bfi_flower.methods.anchored.estimate.sums import having, rows_of, total, withheld
 from bfi_flower.methods.anchored.release.baseline import TIES, BaselineTable, efron_corrections
 from bfi_flower.models.linalg import Array, damped, solve
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.follow_up.findings import Baseline, ChiSquare
+from bfi_flower.study.advice import pooling_remedy
 from bfi_flower.text import listing
 
 GLOBAL = "GLOBAL"

@@ -15,6 +15,7 @@ from bfi_flower.models.linalg import Array, inverse, solve
 from bfi_flower.models.solver import Derivatives, minimise
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.follow_up.findings import Figure, RiskGroup
+from bfi_flower.study.advice import with_a_trustee
 from bfi_flower.study.study import Study
 
 Figures = dict[str, Figure]
@@ -114,6 +115,6 @@ def grid_cautions(study: Study, evidence: Evidence, units: Sequence[Sums]) -> li
             "The calibration plot is rough, above all at its ends: with so few events or "
             "non-events, the rules merged patients of unlike risks. The slope allows for that."
         )
-        remedy = "" if study.has_trustee else ' With mode = "trustee" they merge far fewer.'
+        remedy = with_a_trustee(study, 'With mode = "trustee" they merge far fewer.')
         cautions.append(Caution(Rank.NOTE, text + remedy))
     return cautions

@@ -4,25 +4,22 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from bfi_flower.disclosure.noise import NOISE_SHARE
 from bfi_flower.errors import DataError, FitError
 from bfi_flower.limits import MAX_MAGNITUDE
 from bfi_flower.methods.evidence import Evidence
 from bfi_flower.models.linalg import Array
+from bfi_flower.payload.fields import NOISE_SHARE
 from bfi_flower.results.caution import Caution, Rank
-from bfi_flower.study.study import Study
 from bfi_flower.text import counted
 
 Sums = Mapping[str, Array]
 
 
-def checked_sums(study: Study, evidence: Evidence) -> list[Sums]:
+def checked_sums(evidence: Evidence) -> list[Sums]:
     """The sums for each site of the layout, each with its number of rows as `n`."""
     units: list[Sums] = list(evidence.sums)
-    if evidence.fits:
-        units = [{**fit.sums, "n": np.array([float(fit.n)])} for fit in evidence.fits]
     for site, sums in zip(evidence.layout.sites, units, strict=True):
-        whose = "The sum of the sites" if study.masked else f"The answer of site {site!r}"
+        whose = evidence.source(site)
         if "too_steep" not in sums:
             raise DataError(f"{whose} is not of a follow-up. Ask again under this study.")
         if not all((np.abs(numbers) < MAX_MAGNITUDE).all() for numbers in sums.values()):
@@ -68,9 +65,3 @@ def noise_factor(units: Sequence[Sums]) -> float:
     """By how much a trustee's noise widens a standard error."""
     shares = (sums["n"][0] * abs(sums[NOISE_SHARE][0]) for sums in having(units, NOISE_SHARE))
     return float(np.sqrt(1 + sum(shares) / rows_of(units)))
-
-
-def pooling_remedy(study: Study, otherwise: str) -> str:
-    if study.has_trustee:
-        return f"{otherwise.capitalize()}."
-    return f'Use mode = "trustee", which holds the rules against the sum, or {otherwise}.'

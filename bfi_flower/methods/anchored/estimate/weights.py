@@ -5,17 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import expit
 
-from bfi_flower.methods.anchored.estimate.sums import (
-    Sums,
-    having,
-    pooling_remedy,
-    rows_of,
-    total,
-    withheld,
-)
+from bfi_flower.methods.anchored.estimate.sums import Sums, having, rows_of, total, withheld
 from bfi_flower.methods.anchored.release.risk_grid import BINS, LOG_ODDS
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.follow_up.findings import Pair, TreatmentEffect
+from bfi_flower.study.advice import pooling_remedy
 from bfi_flower.study.anchor import propensity_model
 from bfi_flower.study.study import Study
 from bfi_flower.text import listing

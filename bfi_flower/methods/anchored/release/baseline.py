@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bfi_flower.methods.anchored.release.evaluation import (
-    AnchoredKind,
+    AnchoredStatistic,
     follow_up_times,
     linear_predictor,
 )
@@ -56,11 +56,7 @@ class TiedEvents(NamedTuple):
     at_risk: Array  # R = Σ r of those at risk then
 
 
-class BaselineHazard(AnchoredKind):
-    def applies(self, study: Study) -> bool:
-        one_model = not any(study.varies_by) and not study.treatment
-        return one_model and study.model.family.partial is not None and bool(study.describe.times)
-
+class BaselineHazard(AnchoredStatistic):
     def fields(self, study: Study) -> list[Field]:
         count = len(study.describe.times)
         width = 1 + 2 * count + len(study.terms) + _CHECKS * (count + 1)

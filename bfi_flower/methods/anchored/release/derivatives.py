@@ -3,6 +3,7 @@
 A site's own terms are profiled out, so these are sums for the shared and per-group terms.
 """
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.special import expit, gammaln
 
 from bfi_flower.inference.blocks import eliminate
 from bfi_flower.methods.anchored.release.evaluation import (
-    AnchoredKind,
+    AnchoredStatistic,
     AnchoredWeights,
     linear_predictor,
 )
@@ -23,9 +24,9 @@ from bfi_flower.study.study import Study
 from bfi_flower.text import listing
 
 
-class Derivatives(AnchoredKind):
-    def applies(self, study: Study) -> bool:
-        return not study.treatment
+@dataclass(frozen=True)
+class Derivatives(AnchoredStatistic):
+    with_own_terms: bool = False  # whether the site also sends the estimates of its own terms
 
     def fields(self, study: Study) -> list[Field]:
         terms = np.array(study.terms)
@@ -39,7 +40,7 @@ class Derivatives(AnchoredKind):
             ),
             *own_fields(study),
         ]
-        if study.masked or not k:
+        if not (self.with_own_terms and k):
             return fields
         return [
             *fields,

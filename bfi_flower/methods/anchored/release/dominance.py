@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bfi_flower.methods.anchored.release.derivatives import curvature_weights, residuals
-from bfi_flower.methods.anchored.release.evaluation import AnchoredKind, AnchoredWeights
+from bfi_flower.methods.anchored.release.evaluation import AnchoredStatistic, AnchoredWeights
 from bfi_flower.methods.anchored.release.spread import (
     ANCHOR,
     patient_sums,
@@ -26,14 +26,11 @@ from bfi_flower.study.study import Study
 _FARTHEST = 100.0  # times what a site's own rows would give
 
 
-class PooledDominance(AnchoredKind):
-    """For the trustee, who has no rows to take leverages of, under each weighting of `kinds`."""
+class PooledDominance(AnchoredStatistic):
+    """For the trustee, who has no rows to take leverages of, under each weighting of the rows."""
 
-    def __init__(self, kinds: Sequence[AnchoredKind]) -> None:
-        self._kinds = kinds
-
-    def applies(self, study: Study) -> bool:
-        return study.has_trustee
+    def __init__(self, statistics: Sequence[AnchoredStatistic]) -> None:
+        self._statistics = statistics
 
     def fields(self, study: Study) -> list[Field]:
         fields = []
@@ -51,15 +48,12 @@ class PooledDominance(AnchoredKind):
         return sums
 
     def _guarded(self, study: Study) -> dict[str, AnchoredWeights]:
-        sent = (kind for kind in self._kinds if kind.applies(study))
-        return {name: each for kind in sent for name, each in kind.weights(study).items()}
+        found = (each.weights(study) for each in self._statistics)
+        return {name: weights for each in found for name, weights in each.items()}
 
 
-class OwnAudibility(AnchoredKind):
+class OwnAudibility(AnchoredStatistic):
     """With pairwise masks nobody sees the others' weights, so a site goes by its own outcomes."""
-
-    def applies(self, study: Study) -> bool:
-        return study.pairwise
 
     def fields(self, study: Study) -> list[Field]:
         meaning = f"the weight at the anchor, over {_FARTHEST:g} times off what these rows suggest"

@@ -1,4 +1,4 @@
-"""What all kinds of a follow-up share: when they are sent, and the rows as the anchor sees them."""
+"""What all statistics of a follow-up share, and the rows as the anchor sees them."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -10,8 +10,8 @@ from bfi_flower.inference.fit import SiteFit
 from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array, Mask
-from bfi_flower.payload.fields import Field, Numbers
-from bfi_flower.payload.statistic import Kind, Weighting
+from bfi_flower.payload.fields import Numbers
+from bfi_flower.payload.statistic import Statistic, Weighting
 from bfi_flower.study.design import Values
 from bfi_flower.study.model import Model
 from bfi_flower.study.study import Study
@@ -19,16 +19,8 @@ from bfi_flower.study.study import Study
 AnchoredWeights = Callable[[Values, Array, Array], Array]  # from the rows, their design and θ
 
 
-class AnchoredKind(Kind, ABC):
-    """Its numbers add up over sites, so they are the same in every mode."""
-
-    @abstractmethod
-    def applies(self, study: Study) -> bool:
-        """Whether this follow-up study asks for it."""
-
-    @abstractmethod
-    def fields(self, study: Study) -> list[Field]:
-        """Its fields, where it applies."""
+class AnchoredStatistic(Statistic, ABC):
+    """A statistic that is taken at the anchor. Its numbers add up over sites."""
 
     @abstractmethod
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
@@ -38,21 +30,11 @@ class AnchoredKind(Kind, ABC):
         """By name, the rows' weights in the sums without which there is no result."""
         return {}
 
-    def is_sent(self, study: Study) -> bool:
-        return study.is_follow_up and self.applies(study)
-
-    def alone(self, study: Study) -> list[Field]:
-        return self.fields(study) if self.is_sent(study) else []
-
-    def summed(self, study: Study) -> list[Field]:
-        return self.alone(study)
-
     def compute(self, study: Study, values: Values, X: Matrix, fit: SiteFit) -> Numbers:
-        return self.sums(study, values, np.asarray(X), fit.theta_hat) if self.is_sent(study) else {}
+        return self.sums(study, values, np.asarray(X), fit.theta_hat)
 
     def weightings(self, study: Study) -> dict[str, Weighting]:
-        weights = self.weights(study) if self.is_sent(study) else {}
-        return {name: partial(_at_fit, each) for name, each in weights.items()}
+        return {name: partial(_at_fit, each) for name, each in self.weights(study).items()}
 
 
 def _at_fit(weights: AnchoredWeights, values: Values, X: Array, fit: SiteFit) -> Array:

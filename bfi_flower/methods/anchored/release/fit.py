@@ -7,12 +7,12 @@ from bfi_flower.inference.blocks import part
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.methods.anchored.release.derivatives import residuals
 from bfi_flower.methods.anchored.release.evaluation import linear_predictor
-from bfi_flower.methods.anchored.release.kinds import KINDS
 from bfi_flower.methods.anchored.release.steepness import WIDEST_SPREAD, verdict
 from bfi_flower.methods.anchored.release.treatment import Weights
+from bfi_flower.methods.release import Release
+from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.models.solver import Derivatives, Likelihood, fit_map
-from bfi_flower.payload.fields import Numbers
 from bfi_flower.study.anchor import anchor_at
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
@@ -24,41 +24,42 @@ _LARGEST_TOTAL = 1e12
 _SMALLEST_WEIGHT = 1e-15
 
 
-def anchored_fit(study: Study, site: str, rows: Rows, X: Array) -> SiteFit:
-    """`sums` holds all that is sent. `theta_hat` is where the model was evaluated, and `A_hat`
-    has the diagonal of the curvature there; both stay at the site.
+class AnchoredRelease(Release):
+    """The statistics of a follow-up, which are taken at the anchor.
+
+    The fit's `theta_hat` is where the model was evaluated, and its `A_hat` has the diagonal of the
+    curvature there. Both stay at the site.
     """
-    model, values, Lambda = study.model, rows.values, study.site_prior(site)
-    theta = np.zeros(len(study.terms))
-    if study.treatment:
-        too_steep = Weights(study, values).too_steep
-    else:
-        point = _evaluation_point(study, site, values, X)
-        too_steep = point is None
-        theta = theta if point is None else point  # harmless sums, which the verdict voids
-    sums: Numbers = {}
-    for kind in KINDS:
-        if kind.is_sent(study):
-            sums |= kind.sums(study, values, X, theta)
-    curvature = model.likelihood_of_any_rows(values, X).derivatives(theta)[2]
-    notes = dropped_note([rows])
-    if too_steep:
-        notes.append(
-            "The anchor is too steep for these rows, or far off them. Ask the coordinator to "
-            "check its units, and look for an impossible value in the export."
+
+    def _evaluate(self, site: str, rows: Rows, X: Matrix) -> SiteFit:
+        study, X = self.study, np.asarray(X)
+        model, values, Lambda = study.model, rows.values, study.site_prior(site)
+        theta = np.zeros(len(study.terms))
+        if study.treatment:
+            too_steep = Weights(study, values).too_steep
+        else:
+            point = _evaluation_point(study, site, values, X)
+            too_steep = point is None
+            theta = theta if point is None else point  # harmless sums, which the verdict voids
+        curvature = model.likelihood_of_any_rows(values, X).derivatives(theta)[2]
+        notes = dropped_note([rows])
+        if too_steep:
+            notes.append(
+                "The anchor is too steep for these rows, or far off them. Ask the coordinator to "
+                "check its units, and look for an impossible value in the export."
+            )
+        return SiteFit(
+            site=site,
+            terms=study.terms,
+            theta_hat=theta,
+            A_hat=np.diag(np.abs(np.diag(curvature))) + Lambda,
+            Lambda=Lambda,
+            n=rows.patients,
+            events=int(values[model.outcome].sum()) if model.is_survival else 0,
+            model_digest=study.model_digest,
+            notes=tuple(notes),
+            sums=verdict(too_steep),
         )
-    return SiteFit(
-        site=site,
-        terms=study.terms,
-        theta_hat=theta,
-        A_hat=np.diag(np.abs(np.diag(curvature))) + Lambda,
-        Lambda=Lambda,
-        n=rows.patients,
-        events=int(values[model.outcome].sum()) if model.is_survival else 0,
-        model_digest=study.model_digest,
-        notes=tuple(notes),
-        sums=sums | verdict(too_steep),
-    )
 
 
 @np.errstate(all="ignore")

@@ -5,7 +5,7 @@ from scipy.special import expit
 
 from bfi_flower.families.likelihoods.cox_checks import concordant_pairs
 from bfi_flower.methods.anchored.release.evaluation import (
-    AnchoredKind,
+    AnchoredStatistic,
     follow_up_times,
     linear_predictor,
 )
@@ -16,11 +16,8 @@ from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 
 
-class Means(AnchoredKind):
+class Means(AnchoredStatistic):
     """Not for Cox's model, whose expected events equal the observed ones by construction."""
-
-    def applies(self, study: Study) -> bool:
-        return not study.treatment and not study.model.family.partial
 
     def fields(self, study: Study) -> list[Field]:
         fields = [
@@ -48,10 +45,7 @@ class Means(AnchoredKind):
         return {name: each.sum(keepdims=True) for name, each in by_row.items()}
 
 
-class RiskTable(AnchoredKind):
-    def applies(self, study: Study) -> bool:
-        return not study.treatment and study.model.family.outcome == "binary"
-
+class RiskTable(AnchoredStatistic):
     def fields(self, study: Study) -> list[Field]:
         meaning = (
             "non-events and events on a fixed grid of predicted risk, sparse cells merged; and "
@@ -70,10 +64,7 @@ class RiskTable(AnchoredKind):
         }
 
 
-class Concordance(AnchoredKind):
-    def applies(self, study: Study) -> bool:
-        return not study.treatment and study.model.is_survival
-
+class Concordance(AnchoredStatistic):
     def fields(self, study: Study) -> list[Field]:
         meaning = "how many pairs of patients the anchor orders rightly, and of how many"
         return [Field("concordant_pairs", meaning, width=2)]

@@ -6,7 +6,7 @@ from bfi_flower.families.likelihoods.cox_checks import CoxOverTime
 from bfi_flower.inference.blocks import eliminate
 from bfi_flower.methods.anchored.release.derivatives import own_prior
 from bfi_flower.methods.anchored.release.evaluation import (
-    AnchoredKind,
+    AnchoredStatistic,
     cell_counts,
     cell_width,
     follow_up_times,
@@ -23,11 +23,8 @@ PROPORTIONAL = "proportional hazards"
 _EVENTS_PER_COUNT = 3
 
 
-class ProportionalHazardsTest(AnchoredKind):
+class ProportionalHazardsTest(AnchoredStatistic):
     """The only event of a level would show its time in that level's score, hence the gate."""
-
-    def applies(self, study: Study) -> bool:
-        return not study.treatment and study.model.family.partial is not None
 
     def fields(self, study: Study) -> list[Field]:
         d, block = int((~study.own).sum()) + len(study.terms), PROPORTIONAL

@@ -1,5 +1,6 @@
 """The products of the patients' scores at the anchor, from which robust errors follow."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy.linalg import orth
 from bfi_flower.inference.blocks import eliminate
 from bfi_flower.methods.anchored.release.derivatives import own_prior, residuals
 from bfi_flower.methods.anchored.release.evaluation import (
-    AnchoredKind,
+    AnchoredStatistic,
     cell_counts,
     cell_width,
     events_and_non_events,
@@ -32,15 +33,15 @@ ROBUST = "robust errors"
 _WEIGHTS = "the squared residuals"
 
 
-class ScoreProducts(AnchoredKind):
+@dataclass(frozen=True)
+class AnchoredScores(AnchoredStatistic):
     """Unless the study asks for robust errors, the rules withhold this block and keep the rest.
 
     At a flat anchor it gives Σ xx' over the events alone, so a gate counts those by level. For the
     only patient with two levels it holds (y - p)², where the curvature holds p (1 - p).
     """
 
-    def applies(self, study: Study) -> bool:
-        return not study.treatment
+    judged_in_sum: bool = False  # whether a trustee holds the rules against the sum
 
     def fields(self, study: Study) -> list[Field]:
         model, block = study.model, FIT if study.errors == "robust" else ROBUST
@@ -51,7 +52,7 @@ class ScoreProducts(AnchoredKind):
             gate("score_cells", "the events and non-events by level", width=2 * cell_width(model)),
             patients_gate("score_patients", _WEIGHTS, model, block),
         ]
-        if study.has_trustee:
+        if self.judged_in_sum:
             fields.append(sites_gate("score_sites", _WEIGHTS, block))
         else:
             meaning = f"the patients who stand out under {_WEIGHTS}"
@@ -79,7 +80,7 @@ class ScoreProducts(AnchoredKind):
             "score_patients": patient_sums(model, values, X, theta, w),
             "score_pairs": _pair_sums(Classes(model), values, len(X)),
         }
-        if study.has_trustee:
+        if self.judged_in_sum:
             return sums | {"score_sites": site_sums(patients.sums(w))}
         stands_out = _most_leverage(X, w, patients) > MOST_SHARE
         return sums | {"score_outliers": np.array([float(stands_out)])}

@@ -4,18 +4,13 @@ A step at a threshold that the coordinator picks would give sums over any patien
 no single row need dominate them.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from bfi_flower.limits import MAX_SITES
-from bfi_flower.methods.anchored.release.evaluation import AnchoredKind
+from bfi_flower.methods.anchored.release.evaluation import AnchoredStatistic
 from bfi_flower.methods.anchored.release.spread import ANCHOR
-from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
-from bfi_flower.payload.cells import design_cells
 from bfi_flower.payload.fields import Field, Numbers
-from bfi_flower.payload.statistic import Count
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 
@@ -26,10 +21,7 @@ WIDEST_SPREAD = 40.0  # of the linear predictor within a site: odds or rates 10^
 _OBJECTION = 0.5 / MAX_SITES
 
 
-class Steepness(AnchoredKind):
-    def applies(self, study: Study) -> bool:
-        return True
-
+class Steepness(AnchoredStatistic):
     def fields(self, study: Study) -> list[Field]:
         return [
             Field(
@@ -45,9 +37,6 @@ class Steepness(AnchoredKind):
 
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
         return verdict(too_steep=False)
-
-    def counts(self, study: Study, values: Values, X: Matrix) -> Iterator[Count]:
-        return design_cells(study.model, values, X) if self.is_sent(study) else iter(())
 
 
 def verdict(too_steep: bool) -> Numbers:

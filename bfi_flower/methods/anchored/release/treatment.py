@@ -8,7 +8,7 @@ from scipy.special import expit, logit
 from bfi_flower.errors import DataError
 from bfi_flower.families.likelihoods.two_arm_cox import TwoArmCox
 from bfi_flower.methods.anchored.release.evaluation import (
-    AnchoredKind,
+    AnchoredStatistic,
     AnchoredWeights,
     cell_counts,
     cell_width,
@@ -68,11 +68,8 @@ class Weights:
         )
 
 
-class Arms(AnchoredKind):
+class Arms(AnchoredStatistic):
     """An arm's mean is Σ w y / Σ w t, where t is a count's exposure, the time at risk, or 1."""
-
-    def applies(self, study: Study) -> bool:
-        return study.treatment is not None
 
     def fields(self, study: Study) -> list[Field]:
         meanings = {
@@ -127,10 +124,7 @@ class Arms(AnchoredKind):
         return {f"the weights of the {x}": partial(above_least, k) for k, x in enumerate(_ARMS)}
 
 
-class WeightedCox(AnchoredKind):
-    def applies(self, study: Study) -> bool:
-        return study.treatment is not None and study.model.family.partial is not None
-
+class WeightedCox(AnchoredStatistic):
     def fields(self, study: Study) -> list[Field]:
         count = len(LOG_HAZARD_RATIOS)
         score = f"the weighted Cox score at {count} fixed hazard ratios; no time is sent"
@@ -156,10 +150,7 @@ class WeightedCox(AnchoredKind):
         }
 
 
-class Balance(AnchoredKind):
-    def applies(self, study: Study) -> bool:
-        return study.treatment is not None and study.treatment.propensity is not None
-
+class Balance(AnchoredStatistic):
     def fields(self, study: Study) -> list[Field]:
         model = propensity_model(study)
         assert model

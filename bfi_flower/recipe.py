@@ -1,0 +1,192 @@
+"""The one place that reads a study's mode, method and family, and chooses what goes with them.
+
+    site:         rows -> release -> rules -> channel
+    coordinator:  channel -> the method's estimate -> result
+
+The tables below list every statistic that can leave a site. Stored payloads rest on their order,
+so a new statistic goes last.
+"""
+
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+
+from bfi_flower.channels.manifest import Manifest
+from bfi_flower.crypto.envelope import FORMAT
+from bfi_flower.errors import StudyError
+from bfi_flower.inference.fit import SiteFit
+from bfi_flower.methods.anchored.release.baseline import BaselineHazard
+from bfi_flower.methods.anchored.release.derivatives import Derivatives
+from bfi_flower.methods.anchored.release.dominance import OwnAudibility, PooledDominance
+from bfi_flower.methods.anchored.release.evaluation import AnchoredStatistic
+from bfi_flower.methods.anchored.release.fit import AnchoredRelease
+from bfi_flower.methods.anchored.release.prediction import Concordance, Means, RiskTable
+from bfi_flower.methods.anchored.release.proportional import ProportionalHazardsTest
+from bfi_flower.methods.anchored.release.scores import AnchoredScores
+from bfi_flower.methods.anchored.release.steepness import Steepness
+from bfi_flower.methods.anchored.release.treatment import Arms, Balance, WeightedCox
+from bfi_flower.methods.closed_form.release import LocalEstimate, SummedEstimate
+from bfi_flower.methods.exact_linear.release import CrossProducts, WithinProducts
+from bfi_flower.methods.local_fit import LocalRelease
+from bfi_flower.methods.polynomial.release import Polynomials
+from bfi_flower.methods.polynomial.sizes import parabola_size
+from bfi_flower.methods.release import Release
+from bfi_flower.methods.robust.release import ScoreProducts, SummedScoreProducts
+from bfi_flower.methods.site_risks.release import SiteRisks
+from bfi_flower.methods.size import EventCount, Size, SummedSize
+from bfi_flower.methods.stand_in.release import ColumnMoments, SummedMoments
+from bfi_flower.models.lazy_matrix import Matrix
+from bfi_flower.payload.statistic import Statistic
+from bfi_flower.study.study import Study
+from bfi_flower.study.views import models_of
+from bfi_flower.tables.rows import Rows
+from bfi_flower.text import suggest
+
+_LARGEST_MASKED = 1e28  # a curvature, with room for its products with the estimate
+
+
+class Method(Enum):
+    """How the coordinator gets an estimate. Each has a folder of this name under `methods/`."""
+
+    CLOSED_FORM = auto()
+    EXACT_LINEAR = auto()
+    STAND_IN = auto()
+    POLYNOMIAL = auto()
+    ANCHORED = auto()
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What is done for one model of a study."""
+
+    release: Release
+    method: Method
+
+
+def recipe_for(study: Study, method: str | None = None) -> Recipe:
+    """`method` is "bfi" or "refined", where the coordinator wants another than the study's.
+
+    Raises StudyError if the sites' numbers do not give that method.
+    """
+    own = _method(study, study.method)
+    release = _follow_up(study) if own is Method.ANCHORED else _first_study(study, own)
+    if method in (None, study.method):
+        return Recipe(release, own)
+    assert method
+    _check_other_method(study, method)
+    return Recipe(release, _method(study, method))
+
+
+def manifest_for(study: Study, format: int = FORMAT) -> Manifest:
+    """All that the study has a site send, for each of its models and tables."""
+    releases = {}
+    for name, each in models_of(study).items():
+        release = recipe_for(each).release
+        if each.model.binary and (study.is_plan or study.has_trustee):
+            release = replace(release, statistics=(*release.statistics, EventCount()))
+        releases[name] = release
+    return Manifest(study, releases, format)
+
+
+def fit_rows(study: Study, site: str, rows: Rows, X: Matrix) -> SiteFit:
+    """What a site works out for the study's main model, before any rule."""
+    return recipe_for(study).release.fit(site, rows, X)
+
+
+def for_fits_at_hand(study: Study) -> Study:
+    """The study under which `combine` takes fits from `fit_site`, which hide nothing.
+
+    Trustee mode stays, without noise, where its sums give another result than the sites' fits.
+    """
+    if study.has_trustee and (study.method == "refined" or study.is_follow_up):
+        return study.replace(privacy={"mode": "trustee"}) if study.privacy.noise else study
+    return study.replace(privacy={}, trustee={}) if study.masked else study
+
+
+def _method(study: Study, asked: str) -> Method:
+    if study.is_follow_up:
+        return Method.ANCHORED
+    if asked == "bfi":
+        return Method.CLOSED_FORM
+    if study.has_trustee and parabola_size(study):  # a plain linear model needs no polynomial
+        return Method.POLYNOMIAL
+    return Method.EXACT_LINEAR if study.model.family.linear else Method.STAND_IN
+
+
+def _first_study(study: Study, method: Method) -> Release:
+    if not study.masked:
+        statistics = _chosen(
+            (Size(), True),
+            (LocalEstimate(), True),
+            (ColumnMoments(), study.moment_columns.any),
+            (ScoreProducts(), study.sends_scores),
+        )
+        return LocalRelease(study, statistics)
+
+    polynomial, refined = method is Method.POLYNOMIAL, study.method == "refined"
+    constant, trustee = study.model.design.constant, study.has_trustee
+    shares_a_risk = bool(constant) and not (study.own | study.random)[constant].any()
+    statistics = _chosen(
+        (SummedSize(), True),
+        (SummedEstimate(trustee_only=polynomial), not study.is_exact),
+        (CrossProducts(), study.pairwise and refined),
+        # Beside a polynomial these would be a second Hessian, so only format 2 has both.
+        (WithinProducts(until=2 if polynomial else FORMAT), study.is_exact),
+        (SummedMoments(), study.descriptives),
+        (SummedScoreProducts(in_outcome_units=refined), study.sends_scores),
+        (Polynomials(), polynomial),
+        (SiteRisks(), trustee and study.model.family.outcome == "binary" and shares_a_risk),
+    )
+    if not trustee:
+        return LocalRelease(study, statistics)
+    return LocalRelease(study, statistics, needs_estimate=not refined, largest=_LARGEST_MASKED)
+
+
+def _follow_up(study: Study) -> Release:
+    family, treatment = study.model.family, study.treatment
+    if treatment:
+        main: AnchoredStatistic = Arms()
+        further = _chosen((WeightedCox(), family.partial), (Balance(), treatment.propensity))
+    else:
+        main = Derivatives(with_own_terms=not study.masked)
+        has_baseline = study.describe.times and not any(study.varies_by)
+        further = _chosen(
+            (AnchoredScores(judged_in_sum=study.has_trustee), True),
+            (Means(), not family.partial),
+            (RiskTable(), family.outcome == "binary"),
+            (Concordance(), study.model.is_survival),
+            (ProportionalHazardsTest(), family.partial),
+            (BaselineHazard(), family.partial and has_baseline),
+        )
+    guards = _chosen(
+        (PooledDominance([main]), study.has_trustee), (OwnAudibility(), study.pairwise)
+    )
+    size = SummedSize() if study.masked else Size()
+    return AnchoredRelease(study, (size, Steepness(), main, *further, *guards))
+
+
+def _chosen(*table: tuple[Statistic, object]) -> tuple[Statistic, ...]:
+    """The statistics whose condition holds."""
+    return tuple(statistic for statistic, is_sent in table if is_sent)
+
+
+def _check_other_method(study: Study, method: str) -> None:
+    if method not in ("bfi", "refined"):
+        raise StudyError(f"There is no method {method!r}. {suggest(method, ['bfi', 'refined'])}")
+    if method == "refined" and study.replace(method=method).digest != study.digest:
+        raise StudyError(
+            'A refined fit needs more than these sites sent. Set method = "refined" in the study, '
+            "and ask the sites again."
+        )
+    if study.is_exact or (study.has_trustee and study.random.any()):
+        raise only_refined()
+    if study.pairwise and study.sends_scores and study.model.family.linear:
+        raise StudyError(
+            'These sums give robust errors under method = "refined" only. Combine with that.'
+        )
+
+
+def only_refined() -> StudyError:
+    return StudyError(
+        'These sums give the refined fit only. For the closed forms, set method = "bfi" in the '
+        "study, and ask the sites again."
+    )

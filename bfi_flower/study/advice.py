@@ -1,0 +1,85 @@
+"""The remedies that warnings name: the nearest settings that would serve a study better."""
+
+from bfi_flower.inference.cluster import FEWEST_SITES
+from bfi_flower.inference.layout import PER_SITE
+from bfi_flower.study.study import Study
+from bfi_flower.study.toml_text import assignment
+from bfi_flower.study.uncertainty_checks import level_position
+from bfi_flower.text import listing
+
+TRUSTEE = '[privacy] mode = "trustee" with method = "refined"'
+
+
+def with_a_trustee(study: Study, sentence: str) -> str:
+    """A sentence on what trustee mode would do better, to append; nothing in that mode."""
+    return "" if study.has_trustee else f" {sentence}"
+
+
+def small_site_remedy(study: Study) -> str:
+    """Where sites are too small for the closed forms."""
+    family = study.model.family
+    if not family.has_likelihood:
+        return "Use fewer terms, or fewer and larger sites."
+    if study.has_trustee or (family.linear and not (study.masked and study.own.any())):
+        return 'Set method = "refined".'
+    if family.glm and not study.masked:
+        return 'Set method = "refined", best with [privacy] mode = "trustee".'
+    return f"Set {TRUSTEE}."
+
+
+def differing_sites_remedy(study: Study) -> str:
+    """Where a sum shows that the sites differ, but not in which terms."""
+    level = level_position(study.terms)
+    if level is None or study.own[level]:
+        return (
+            "The estimates are averages of effects that differ; sealed mode shows in which terms."
+        )
+    term = study.terms[level]
+    per_site = assignment(term, PER_SITE)
+    if study.pairwise and study.method == "refined":  # that fit takes no per-site terms
+        return f"Consider {per_site} under [heterogeneity], with {TRUSTEE}."
+    if study.has_trustee and study.method == "refined" and study.errors == "model":
+        return f"Consider {per_site}, or {assignment(term, 'random')}, under [heterogeneity]."
+    return f"Consider {per_site}, or another term, under [heterogeneity]."
+
+
+def poisson_remedy(study: Study) -> str:
+    """Where counts vary more than a Poisson model assumes."""
+    if not study.random.any():
+        return 'Set errors = "robust" in the study.'
+    errors = "robust" if study.masked else "cluster"
+    return f'For errors without that assumption, remove "random" and set errors = "{errors}".'
+
+
+def pooling_remedy(study: Study, otherwise: str) -> str:
+    """Where the rules withheld a block."""
+    if study.has_trustee:
+        return f"{otherwise.capitalize()}."
+    return f'Use mode = "trustee", which holds the rules against the sum, or {otherwise}.'
+
+
+def local_scores_remedy(study: Study, sites: int) -> str:
+    """Where the sites are too small for robust errors from their own fits."""
+    remedy = "A follow-up study takes the residuals at the combined fit"
+    can_cluster = not study.masked and not study.own.any() and sites >= FEWEST_SITES
+    return f'{remedy}; so does errors = "cluster".' if can_cluster else f"{remedy}."
+
+
+def mode_notes(study: Study) -> list[str]:
+    """What the study's mode and method cannot give."""
+    notes, mode = [], f"{study.privacy.mode.capitalize()} mode"
+    if study.pairwise:  # with a trustee nearly every study would draw this
+        notes.append(f"{mode} hides each site's fit, so there are no checks by site or by term.")
+    if study.masked and study.own.any():
+        own = [term for term, is_own in zip(study.terms, study.own, strict=True) if is_own]
+        notes.append(
+            f"{mode} withholds per-site terms ({listing(own)}). Each site gets its own from this "
+            "result with `bfi-flower site terms`."
+        )
+    if study.is_exact and study.own[-1]:
+        notes.append(
+            "With an error variance for each site, a linear fit in trustee mode is not exact, and "
+            "its errors rest on RSS / n. For the exact fit, share the variance, or use "
+            'mode = "sealed".'
+        )
+    return notes
