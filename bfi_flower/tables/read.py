@@ -67,7 +67,7 @@ def _cells(column: pd.Series) -> Any:
 def _labelled_totals(frame: pd.DataFrame, first: Any) -> list[int]:
     """Return the last rows that are labelled as totals, counted back from the end.
 
-    The label may be in the first column, or in the index, where `frame.loc["Total"] = sums` puts it.
+    The label may be in the first column, or in the index, as after `frame.loc["Total"] = sums`.
     """
     labels = [x for x in (frame.index, first) if x is not None and x.dtype.kind == "O"]
     return [row for each in labels for row in labelled_totals([[x] for x in each[-TAIL:].tolist()])]
