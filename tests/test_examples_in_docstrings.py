@@ -34,4 +34,5 @@ def test_an_example_prints_what_it_shows(name, names):
 
 
 def test_the_main_names_have_an_example():
-    assert {"fit_site", "combine", "Result", "Result.table", "Result.predict"} <= set(EXAMPLES)
+    main = {"Study", "simulate", "fit_site", "combine", "Result", "Result.table", "Result.predict"}
+    assert main <= set(EXAMPLES)
