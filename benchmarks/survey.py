@@ -18,7 +18,7 @@ from survey_models import REPORTED, TUNING, draw
 
 from bfi_flower import BFIError, PrivacyError, simulate
 
-WARNINGS = ("the pooled fit", "could not be refined", "than this mode can measure")
+WARNINGS = ("may lie off the pooled fit", "than this mode can measure")
 FAR, ERROR_FAR, NEAR = 0.5, 0.25, 0.15
 
 

@@ -9,6 +9,7 @@ from helpers import SURVIVAL, hospitals, study
 from bfi_flower.errors import FitError
 from bfi_flower.inference.closed_form import shared_prior
 from bfi_flower.inference.joint import joint_map
+from bfi_flower.methods.polynomial.doubt import Size
 from bfi_flower.methods.polynomial.linear_result import as_reported, fit_mixed_linear
 from bfi_flower.methods.polynomial.opened import Opened, derivatives_at
 from bfi_flower.methods.polynomial.sizes import parabola_size, polynomial_size
@@ -17,6 +18,7 @@ from bfi_flower.methods.polynomial.step import one_step
 from bfi_flower.methods.polynomial.summary import site_summary
 from bfi_flower.tables.rows import load_rows
 
+SIZE = Size(sites=12, events=200)  # only the warning depends on it
 RANDOM = {"Intercept": "random"}
 
 
@@ -44,7 +46,7 @@ def stepped(plan, *batches):
         parabolas.append(parabola)
         starts.append(choose_starts(*setting(plan, len(parabolas)), parabolas)[-1])
         opened.append(derivatives_at(plan, starts[-1], polynomial))
-    return one_step(*setting(plan, len(batches)), starts, opened)
+    return one_step(*setting(plan, len(batches)), starts, opened, SIZE)
 
 
 def pooled(plan, sites):
@@ -120,7 +122,7 @@ def test_an_exact_start_is_the_result():
     likelihood = plan.model.likelihood(*prepared(plan, pd.concat(sites.values())))
     value, gradient, hessian = likelihood.derivatives(theta)
     opened = Opened(np.array([value]), gradient[None], hessian)
-    fit = one_step(*setting(plan), [Start.exact(theta)], [opened])
+    fit = one_step(*setting(plan), [Start.exact(theta)], [opened], SIZE)
     assert_near(fit, theta, sd, within=1e-6)
     assert not fit.in_doubt
 
@@ -132,4 +134,12 @@ def test_nonsense_is_refused(factor, cause):
     starts = choose_starts(*setting(plan), [parabola])
     values, gradients, hessian = derivatives_at(plan, starts[0], polynomial)
     with pytest.raises(FitError, match=cause):
-        one_step(*setting(plan), starts, [Opened(values, gradients + 5, factor * hessian)])
+        one_step(*setting(plan), starts, [Opened(values, gradients + 5, factor * hessian)], SIZE)
+
+
+def test_a_column_far_from_zero_is_right_or_refused():
+    plan, sites = study("poisson", prior={"precision": 1e-16}), hospitals("poisson", 4, 100)
+    shifted = {name: rows.assign(x=rows["x"] + 1000) for name, rows in sites.items()}
+    assert_near(stepped(plan, shifted.values()), *pooled(plan, shifted), within=0.1)
+    with pytest.raises(FitError, match="center"):
+        stepped(plan, (rows.assign(x=rows["x"] + 10_000) for rows in sites.values()))

@@ -11,7 +11,7 @@ from bfi_flower import PrivacyError, Study, simulate
 
 TRUSTEE = {"method": "refined", "privacy": {"mode": "trustee"}}
 RANDOM = {"Intercept": "random"}
-DOUBT = "half a standard error from the pooled fit"
+DOUBT = "may lie off the pooled fit"
 
 
 def ist_study(shared, left="ID14", **settings):
@@ -108,4 +108,36 @@ def test_a_random_intercept_over_three_sites_is_refused():
 def test_a_result_that_is_far_off_is_warned_about():
     result = simulate(study("weibull", **TRUSTEE), timed(8, 40, 10), compare=True)
     assert from_pooled(result)[0] > 0.5
-    assert warned(result, DOUBT) or warned(result, "could not be refined")
+    assert warned(result, DOUBT)
+
+
+@pytest.mark.parametrize("name", ["ist-12", "ist-12-cox", "ist-poor"])
+def test_models_as_papers_have_them(shared, name):
+    plan = Study.load(shared / f"wide/{name}.toml")
+    result = simulate(plan, shared / f"wide/{name}.csv", site_column="site", compare=True)
+    distance, sd_error = from_pooled(result)
+    assert distance < 0.2
+    assert sd_error < 0.15
+    assert not warned(result, DOUBT)
+
+
+def test_the_warning_names_a_level_without_events_and_no_other_term():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"site": np.arange(1200) % 20, "x": rng.normal(size=1200)})
+    rows["kind"] = np.where(rng.random(1200) < 0.03, "rare", "usual")
+    rows["y"] = ((rows["x"] / 2 - 1 > rng.logistic(size=1200)) & (rows["kind"] == "usual")) * 1
+    plan = study(formula="y ~ x + kind", columns={"kind": {"levels": ["usual", "rare"]}}, **TRUSTEE)
+    result = simulate(plan, rows, site_column="site", compare=True)
+    assert from_pooled(result)[1] > 0.25
+    (text,) = (each for each in result.warnings if DOUBT in each)
+    assert "kind[rare] by" in text
+    assert "x by" not in text
+    assert "Intercept" not in text
+
+
+@pytest.mark.parametrize(("patients_a_site", "doubtful"), [(9, True), (100, False)])
+def test_an_error_variance_for_each_site_needs_patients(patients_a_site, doubtful):
+    plan = study("gaussian", heterogeneity={"log_sigma2": "site"}, **TRUSTEE)
+    result = simulate(plan, hospitals("gaussian", 12, patients_a_site), compare=True)
+    assert bool(warned(result, DOUBT)) == doubtful
+    assert doubtful or from_pooled(result)[0] < 0.15

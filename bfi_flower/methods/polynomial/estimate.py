@@ -6,6 +6,7 @@ from bfi_flower.inference.influence import with_prior_again
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.methods.estimate import Estimate
 from bfi_flower.methods.evidence import Evidence, SummedEvidence
+from bfi_flower.methods.polynomial.doubt import ERROR_FAR, FAR, Size
 from bfi_flower.methods.polynomial.sizes import degree
 from bfi_flower.methods.polynomial.step import OneStep
 from bfi_flower.methods.polynomial.trustee_fit import (
@@ -22,6 +23,8 @@ from bfi_flower.results.record import Step
 from bfi_flower.study.study import Study
 from bfi_flower.text import listing
 
+_VERY_FAR = 2.0  # standard errors, from which the warning comes before most others
+
 
 class TrusteeEvidence(SummedEvidence):
     """The trustee keeps the sums of the closed forms, and hands on its part of the refined fit."""
@@ -36,7 +39,8 @@ class TrusteeEvidence(SummedEvidence):
 
 
 def estimate(study: Study, evidence: Evidence) -> Estimate:
-    fit = refined_fit(study, evidence.layout, evidence.Lambda, evidence.sums)
+    size = Size(len(evidence.sites), evidence.information)
+    fit = refined_fit(study, evidence.layout, evidence.Lambda, evidence.sums, size)
     random = None
     if fit.random:
         random = random_effects(study, fit.posterior, fit.random, len(evidence.sites), evidence.n)
@@ -59,13 +63,22 @@ def _cautions(fit: OneStep) -> list[Caution]:
     if not fit.in_doubt:
         return []
     names = fit.posterior.layout.names
-    worst_first = sorted(map(names.index, fit.in_doubt), key=lambda j: -fit.distance[j])
-    doubts = (
-        f"{names[j]} by {fit.distance[j]:.1f} (its standard error by {fit.error_share[j]:.0%})"
-        for j in worst_first
-    )
+    gravity = np.maximum(fit.distance / FAR, fit.error_share / ERROR_FAR)
+    worst_first = sorted(map(names.index, fit.in_doubt), key=lambda j: -gravity[j])
+    doubts = (_doubt(names[j], fit.distance[j], fit.error_share[j]) for j in worst_first)
     text = (
-        f"Some estimates may lie off the pooled fit, in standard errors: {listing(doubts, 8)}. A "
-        "follow-up study (`bfi-flower follow-up`) measures the distance, and corrects it."
+        f"Some terms may lie off the pooled fit: {listing(doubts, 8)}. The sites are small for "
+        "this model, or a level has few events. A follow-up study (`bfi-flower follow-up`) "
+        "measures the distance, and corrects it."
     )
-    return [Caution(Rank.DOUBTFUL, text)]
+    return [Caution(Rank.FAR_OFF if fit.distance.max() > _VERY_FAR else Rank.DOUBTFUL, text)]
+
+
+def _doubt(term: str, distance: float, error_share: float) -> str:
+    by = f"{term} by about {distance:.1f} standard errors"
+    if error_share <= ERROR_FAR:
+        return by
+    share = f"about {round(error_share, 1):.0%}" if error_share < 0.65 else "two thirds or more"
+    if distance <= FAR:
+        return f"the standard error of {term} by {share}"
+    return f"{by} (and its standard error by {share})"

@@ -9,16 +9,25 @@ from bfi_flower.errors import FitError
 from bfi_flower.inference.layout import Layout
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.methods.polynomial.chart import Chart
+from bfi_flower.methods.polynomial.doubt import ERROR_FAR, FAR, Signs, Size, doubts
 from bfi_flower.methods.polynomial.opened import Opened
 from bfi_flower.methods.polynomial.quadratic import Quadratic, lowest
 from bfi_flower.methods.polynomial.site_sd import RandomIntercept, best_sd
+from bfi_flower.methods.polynomial.sizes import RESCALE, degree
 from bfi_flower.methods.polynomial.start import Start
+from bfi_flower.methods.polynomial.tensor import RESOLUTION
 from bfi_flower.methods.polynomial.vector import grid, level_of
 from bfi_flower.models.linalg import Array
 from bfi_flower.study.study import Study
 
 _LONGEST_STEP = 30.0  # standard errors
-_FIX = 'Drop or merge rare terms, or use mode = "sealed".'
+_MOST_ROUNDING = 0.3  # standard errors
+_ROUNDING = np.finfo(float).eps / 10  # less than a float's, since the errors partly cancel
+_NO_CURVATURE = 1e-9  # no patient has such a level, so its estimate is exactly the prior's
+_FIX = (
+    "Drop or merge rare terms, give a column that lies far from zero a center under [columns], or "
+    'use mode = "sealed".'
+)
 
 
 @dataclass(frozen=True)
@@ -34,7 +43,7 @@ class OneStep:
     @property
     def in_doubt(self) -> list[str]:
         """The terms that may be half a standard error off, or have an error 25% off."""
-        doubtful = (self.distance > 0.5) | (self.error_share > 0.25)
+        doubtful = (self.distance > FAR) | (self.error_share > ERROR_FAR)
         return [self.posterior.layout.names[j] for j in np.flatnonzero(doubtful)]
 
 
@@ -44,12 +53,13 @@ def one_step(
     Lambda: Array,
     starts: Sequence[Start],
     derivatives: Sequence[Opened],
+    size: Size,
 ) -> OneStep:
     """The minimum of the opened parabolas plus the prior, or a FitError with cause and fix.
 
     `layout` has one site for each sum and no own terms, and `Lambda` is the prior on its terms.
+    `size` serves only the warning.
     """
-    chart = Chart.of(study)
     sums = [_at_knots(study, *each) for each in zip(starts, derivatives, strict=True)]
     try:
         minima = [lowest(layout, Lambda, at_knot) for at_knot in zip(*sums, strict=True)]
@@ -63,18 +73,16 @@ def one_step(
         best, random = best_sd(grid(study), minima, in_error_sds=False)
     posterior = best.posterior
 
-    began, errors = np.zeros(len(layout.names)), posterior.sd.copy()
-    for index, start in zip(layout.index, starts, strict=True):
-        began[index] = chart.theta(start.weights @ start.points)
-        if start.errors.size:
-            errors[index] = start.errors
-    step = (posterior.theta - began) / posterior.sd
-    if np.abs(step).max() > _LONGEST_STEP:
+    for index, start, opened in zip(layout.index, starts, derivatives, strict=True):
+        if start.errors.size and _is_lost_in_rounding(study, start, opened, posterior.sd[index]):
+            raise FitError(f"The sites' polynomial is lost in rounding. {RESCALE}")
+    signs = _signs(study, posterior, Lambda, starts, derivatives)
+    if signs.step.max() > _LONGEST_STEP:
         raise FitError(
             "The estimate lies far beyond where the sites' polynomial holds: the sites are too "
             f"small, or too unlike, for this model. {_FIX}"
         )
-    return OneStep(posterior, random, step, np.abs(step) / 6, np.abs(errors / posterior.sd - 1))
+    return OneStep(posterior, random, signs.step, *doubts(study, posterior, signs, size))
 
 
 def _at_knots(study: Study, start: Start, opened: Opened) -> list[Quadratic]:
@@ -91,3 +99,59 @@ def _at_knots(study: Study, start: Start, opened: Opened) -> list[Quadratic]:
         hessian = opened.hessian + (start.level_curvatures[knot] - 1) * along_level
         parabolas.append(Quadratic(chart, start.events[0], point, value, gradient, hessian))
     return parabolas
+
+
+def _signs(
+    study: Study,
+    posterior: Posterior,
+    Lambda: Array,
+    starts: Sequence[Start],
+    derivatives: Sequence[Opened],
+) -> Signs:
+    """Where several sums share a parameter, their steps count by their curvatures in it."""
+    layout, chart = posterior.layout, Chart.of(study)
+    began = np.array([chart.theta(start.weights @ start.points) for start in starts])
+    steps = np.abs(posterior.theta[layout.index] - began) / posterior.sd[layout.index]
+    curvatures = np.abs([np.diag(opened.hessian) for opened in derivatives])
+    total = layout.add_up(curvatures)
+    step = layout.add_up(curvatures * steps) / np.where(total > 0, total, 1.0)
+
+    # The latest start rests on the most sums, and so has the smallest standard errors.
+    errors = np.full(len(total), np.inf)
+    for index, start in zip(layout.index, starts, strict=True):
+        if start.errors.size:
+            errors[index] = np.minimum(errors[index], np.abs(start.errors))
+    change = np.log(posterior.sd / np.where(np.isfinite(errors), errors, posterior.sd))
+    prior = np.diag(Lambda)[layout.term_of]
+    rests_on_polynomial = np.isfinite(errors) & (total > _NO_CURVATURE)
+    pairs = zip(posterior.theta[layout.index], derivatives, strict=True)
+    strength = sum(_strength(study, theta, opened.hessian) for theta, opened in pairs)
+    return Signs(step, change, np.where(rests_on_polynomial, total + prior, np.inf), strength)
+
+
+def _strength(study: Study, theta: Array, hessian: Array) -> float:
+    """The weighted sum of squares of the linear predictor about its mean."""
+    shared = ~study.own
+    slopes = theta * (np.flatnonzero(shared) < len(study.model.design.names))
+    level = level_of(study)[shared]
+    if (weight := level @ hessian @ level) > 0:
+        slopes = slopes - level * (level @ hessian @ slopes) / weight
+    return float(slopes @ hessian @ slopes)
+
+
+def _is_lost_in_rounding(study: Study, start: Start, opened: Opened, sd: Array) -> bool:
+    """Whether the rounding of the sites' coefficients may move the estimate or its errors.
+
+    The powers of θ nearly cancel for a column whose mean is thousands of times its sd, and the
+    coefficients of a tiny column fall below the masks' resolution.
+    """
+    chart, level = Chart.of(study), level_of(study)[~study.own]
+    phi, roots = np.abs(start.weights @ start.points), np.sqrt(np.abs(np.diag(opened.hessian)))
+    sd = sd * np.where(chart.logged, phi, chart.scale) * (roots > 0)
+    rounding = RESOLUTION * (1 + phi.sum()) ** (degree(study) - 1) * sd.sum()
+    if (weight := level @ opened.hessian @ level) > 0:
+        # The size that a typical row's linear predictor would have if nothing in it cancelled.
+        size, spread = 1 + roots @ phi / np.sqrt(weight), roots @ sd
+        in_hessian = _ROUNDING * size ** (degree(study) - 2) * spread**2
+        rounding += in_hessian * (1 + size * np.sqrt(weight) / spread)
+    return bool(rounding > _MOST_ROUNDING)

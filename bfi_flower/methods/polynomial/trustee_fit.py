@@ -23,6 +23,7 @@ from bfi_flower.inference.layout import Layout
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.inference.random_effects import RandomEffects
 from bfi_flower.methods.polynomial.cell_counts import CellTable
+from bfi_flower.methods.polynomial.doubt import Size
 from bfi_flower.methods.polynomial.linear_result import (
     LinearResult,
     as_reported,
@@ -139,20 +140,22 @@ def of_all_sums(sums: Sequence[Sums]) -> Sums:
     return next((each for each in sums if each[PATIENTS_SO_FAR][0] == patients), {})
 
 
-def refined_fit(study: Study, layout: Layout, Lambda: Array, sums: Sequence[Sums]) -> OneStep:
+def refined_fit(
+    study: Study, layout: Layout, Lambda: Array, sums: Sequence[Sums], size: Size
+) -> OneStep:
     """The coordinator's result, from what the trustee handed on for each sum."""
-    d, size = shared_terms(study), len(layout.names)
+    d, count = shared_terms(study), len(layout.names)
     try:
         if is_mixed_linear(study):
             estimate, hessian, random = _parts(LinearResult, of_all_sums(sums))
-            linear = LinearResult(estimate.reshape(size), hessian.reshape(size, size), random)
+            linear = LinearResult(estimate.reshape(count), hessian.reshape(count, count), random)
             return as_reported(study, layout, linear)
         starts = [start_in(study, each) for each in sums]
         derivatives = [
             Opened(values, gradients.reshape(-1, d), hessian.reshape(d, d))
             for values, gradients, hessian in (_parts(Opened, each) for each in sums)
         ]
-        return one_step(study, layout, Lambda, starts, derivatives)
+        return one_step(study, layout, Lambda, starts, derivatives, size)
     except (LookupError, ValueError):
         raise FitError(
             "The openings do not hold this model's fit. Combine with all the openings of the "
