@@ -2,17 +2,20 @@
 
 All goes through `simulate` under the default rules and without noise. With STEP only each STEP-th
 model of the survey is run. A model with a random intercept cannot be confirmed, and is left out.
+The sites' commitments are switched off here: they change no number, and take most of the time.
 """
 
 import argparse
 import time
 from pathlib import Path
+from unittest.mock import patch
 
 import pandas as pd
 from common import heading, row
 from survey_models import MODELS, draw
 
 from bfi_flower import BFIError, simulate
+from bfi_flower.crypto import commitments
 
 NEAR, ERROR_NEAR = 0.1, 0.05
 
@@ -23,7 +26,8 @@ def measure(seed: int, shared: Path) -> dict[str, object]:
     if study.random.any():
         return found | {"outcome": "has a random intercept"}
     try:
-        result = simulate(study.replace(confirm=3), sites, compare=True)
+        with patch.object(commitments, "commit", lambda *_: commitments.add_commitments([])):
+            result = simulate(study.replace(confirm=3), sites, compare=True)
     except BFIError as error:
         return found | {"outcome": "has no first result", "why": str(error)}
     table = result.comparison()

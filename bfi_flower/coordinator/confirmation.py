@@ -126,15 +126,15 @@ class Confirming:
 
     def record(self, obstacle: str | None) -> Record:
         """`obstacle` says why the next follow-up gave nothing, if one was due."""
-        first = self._first
-        stale = about_models(replace(first, cautions=[]), first.models, first.withheld)
+        first, withheld = self._first, dict(self._first.withheld)
+        stale = about_models(replace(first, cautions=[]), dict(first.models), withheld)
         main = self._models[TOP].record(obstacle)
         main = replace(main, cautions=[each for each in main.cautions if each not in stale])
         models = {
             name: self._models[name].record(obstacle) if name in self._models else each
             for name, each in first.models.items()
         }
-        cautions = main.cautions + about_models(main, models, first.withheld)
+        cautions = main.cautions + about_models(main, models, withheld)
         cautions += [
             Caution(Rank.NOTE, f"The model {name!r} is of the first round, as {why}.")
             for name, each in first.models.items()

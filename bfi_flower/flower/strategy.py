@@ -43,7 +43,9 @@ _NOT_READY = ("not_approved", "bad_data", "bad_setup", "internal")
 
 
 class BFIStrategy(Strategy):
-    """After `start`, `result` holds the Result.
+    """A Flower strategy that asks the sites for their part of `study`, and combines the answers.
+
+    Call `start(grid)` in a ServerApp. Afterwards `result` holds the Result.
 
     key: the coordinator's .key file. Without it nothing is opened, and `result` stays None.
     payloads: a folder in which each payload is saved, still sealed, as it arrives. With the key,

@@ -1,6 +1,7 @@
 """A federation's second year, by file: eight studies, and one override."""
 
 import pandas as pd
+import pytest
 import statsmodels.formula.api as smf
 from confirm_helpers import Confirmed
 from federation import WITH_IDS, numbered, under_trustee
@@ -18,6 +19,7 @@ def export(k, n):
     return rows.assign(y2=other.y.where(rows.index % 25 != 3))[:n]
 
 
+@pytest.mark.parametrize("commitments", ["real"])
 def test_a_year_at_a_dozen_hospitals_takes_one_override():
     tables = {f"s{k}": export(k, n) for k, n in enumerate(SIZES)}
     group = Confirmed(tables, WITH_IDS)

@@ -100,6 +100,17 @@ def test_a_plan_keeps_its_tables_and_rows_and_each_model_is_confirmed():
     assert Result.load("result.json").models["treated"].validation()["distance"] < 0.1
 
 
+def test_an_exact_linear_fit_with_a_variance_for_each_site_is_kept():
+    model = study("gaussian", method="refined", heterogeneity={"log_sigma2": "site"})
+    sites = hospitals("gaussian", n=40)
+    result = simulate(model.replace(confirm=3), sites)
+    assert result.converged and result.table().equals(simulate(model, sites).table())
+
+
+def test_fits_that_are_combined_by_hand_say_that_they_are_not_confirmed():
+    assert warned(combined(study(confirm=2), hospitals()), "`confirm` had no effect")
+
+
 def test_a_step_that_fits_worse_is_taken_back():
     sites, model = hospitals(), study(formula="y ~ x")
     confirming = Confirming(record_of(combined(model, sites)))

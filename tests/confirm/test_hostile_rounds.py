@@ -80,6 +80,21 @@ def test_a_sealed_site_refuses_an_anchor_aimed_beside_its_own_fit_or_an_earlier_
         assert group.answer("forged", "s1").status == 0
 
 
+def test_nor_may_a_twin_model_or_a_second_study_give_the_other_anchor():
+    twins = MODEL.replace(models={"twin": {"formula": MODEL.formula}})
+    group = Confirmed(with_a_lone_patient(3)).begin(twins)
+    honest = group.next_round().anchors[""]
+    aimed = honest | {"z": honest["z"] + 0.5}
+    both = Round(of=group.study.digest, number=1, anchors={"": honest, "twin": aimed})
+    Path("forged").write_bytes(both.to_bytes())
+    assert "rare pair" in group.answer("forged", "s0").err
+
+    group.begin(MODEL.replace(name="another")).forged(honest | {"z": honest["z"] - 0.5})
+    assert "rare pair" in group.answer("forged", "s0").err
+    group.forged({term: x + 0.1 for term, x in honest.items()})
+    assert group.answer("forged", "s0").status == 0  # and with no override
+
+
 def test_a_site_refuses_a_fourth_follow_up_but_repeats_the_three():
     group = Confirmed().begin(MODEL)
     honest = group.next_round().anchors[""]

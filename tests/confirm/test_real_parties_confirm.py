@@ -6,7 +6,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from unittest.mock import patch
 
+import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from confirm_helpers import Confirmed, in_mode
 from federation import WITH_IDS, numbered
 from flwr.app import Context, RecordDict
@@ -17,6 +19,7 @@ from bfi_flower import BFIStrategy, client_app, simulate
 from bfi_flower.flower import apps, wire
 from bfi_flower.flower.client import trustee_app
 from bfi_flower.flower.grid import LocalGrid
+from bfi_flower.site.site import Site
 
 TABLES = hospitals(count=4, n=60)
 MODEL = study(formula="y ~ x + z", confirm=2)
@@ -67,6 +70,22 @@ def test_a_site_that_is_gone_or_has_another_export_leaves_the_last_result(group)
     group.export("s3", numbered(TABLES)["s3"])
     group.ask("request", ["s3"])
     assert group.finish().converged
+
+
+def test_a_sites_own_terms_are_those_of_the_pooled_fit(group):
+    model = MODEL.replace(heterogeneity={"Intercept": "site"})
+    terms = Site(group.config("s1")).terms(group.begin(in_mode(model, "masked")).finish())
+    rows = pd.concat(TABLES, names=["site", "row"]).reset_index()
+    pooled = smf.logit("y ~ 0 + site + x + z", rows).fit(disp=0)
+    assert_allclose(
+        terms.iloc[0, :2], [pooled.params["site[s1]"], pooled.bse["site[s1]"]], atol=2e-3
+    )
+
+
+def test_a_small_site_that_failed_in_secret_adds_nothing_to_a_follow_up_either(group):
+    group.enrol(numbered({"tiny": TABLES["s0"][:2].assign(x="unreadable")}), WITH_IDS)
+    result = group.begin(in_mode(MODEL, "trustee")).finish()
+    assert result.converged and result.n == 240 and warned(result, "added nothing")
 
 
 def test_a_site_that_missed_the_first_sum_is_not_asked(group):
