@@ -16,8 +16,7 @@ import pandas as pd
 from common import heading, outcome, row
 
 from bfi_flower import Study, simulate
-from bfi_flower.channels.trustee.receive import MaskedShares
-from bfi_flower.crypto.envelope import read_header, unseal
+from bfi_flower.coordinator.inbox import Inbox
 from bfi_flower.crypto.keys import CoordinatorKey, SiteKey, TrusteeKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.recipe import manifest_for
@@ -85,17 +84,11 @@ class Federation:
 
     def opened(self, further: dict[str, bytes], seed: int) -> np.ndarray:
         """Every number that the coordinator has of one run."""
-        shares, payloads = (
-            MaskedShares(self.roster, self.manifest, self.key),
-            self.payloads | further,
-        )
-        for name, payload in payloads.items():
-            shares.add_share(
-                read_header(payload), unseal(payload, self.key, self.roster.sites[name])
-            )
-        request = shares.request([list(payloads)])
-        shares.add_opening(SimulatedTrustee(self.trustee, self.roster, seed).open(request))
-        numbers = shares.sums()[0].share["", "fit"]
+        inbox = Inbox(self.study, self.key)
+        for payload in (self.payloads | further).values():
+            inbox.add(payload)
+        inbox.add(SimulatedTrustee(self.trustee, self.roster, seed).open(inbox.request()))
+        numbers = inbox.sums()[0].share["", "fit"]
         return np.concatenate([np.ravel(numbers[name]) for name in sorted(numbers)])
 
 

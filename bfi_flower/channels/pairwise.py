@@ -1,59 +1,99 @@
-"""The body of a payload in masked mode: a site's share of the sums, with a place for each group."""
+"""Masked mode: masks between each two sites, which cancel in the sum over the whole roster."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Sequence
 
 import numpy as np
 
+from bfi_flower.channels.channel import Channel, Explain, Receiver
 from bfi_flower.channels.manifest import Manifest
 from bfi_flower.crypto.envelope import OVERHEAD
-from bfi_flower.crypto.keys import SiteKey
+from bfi_flower.crypto.keys import CoordinatorKey, SiteKey
 from bfi_flower.crypto.lanes import LANE_BYTES
 from bfi_flower.crypto.masks import add_up, mask
 from bfi_flower.crypto.roster import Roster
-from bfi_flower.errors import PrivacyError, StudyError
+from bfi_flower.errors import DataError, PrivacyError, StudyError, TooFewSitesError
 from bfi_flower.limits import MAX_PAYLOAD_BYTES
-from bfi_flower.payload.blocks import Share, flattened, total_size, unflattened
+from bfi_flower.models.linalg import Array
+from bfi_flower.payload.blocks import Share, Sum, flattened, unflattened
 
 _CARRY = 2.0**-100  # noise in one block carries less than this into the lane beside it
 
 
-def masked_length(roster: Roster, manifest: Manifest) -> int:
-    """The bytes of a body."""
-    length = LANE_BYTES * len(roster.cells) * total_size(manifest.sent)
-    if length + OVERHEAD > MAX_PAYLOAD_BYTES:
-        raise StudyError(
-            f"A masked payload would be over the limit of {MAX_PAYLOAD_BYTES // 2**20} MiB. Use "
-            "fewer groups or terms."
-        )
-    return length
+class PairwiseChannel(Channel):
+    """A body has a place for each group of sites, and zeros in all but the site's own."""
+
+    @property
+    def body_length(self) -> int:
+        length = LANE_BYTES * len(self.roster.cells) * self.number_count
+        if length + OVERHEAD > MAX_PAYLOAD_BYTES:
+            raise StudyError(
+                f"A masked payload would be over the limit of {MAX_PAYLOAD_BYTES // 2**20} MiB. "
+                "Use fewer groups or terms."
+            )
+        return length
+
+    def body(self, site: str, share: Share, key: SiteKey) -> bytes:
+        """A withheld block is noise, which keeps its sum shut. Zeros would open the others' sum."""
+        roster, sent = self.roster, self.manifest.sent
+        places = np.zeros(self.body_length // LANE_BYTES).reshape(len(roster.cells), -1)
+        own = next(k for k, cell in enumerate(roster.cells) if site in cell)
+        places[own] = flattened(sent, share)
+        body = bytearray(mask(places.ravel(), site, key, roster.sites, roster.study.digest))
+        start = LANE_BYTES * own * places.shape[1]
+        for block in sent:
+            length = LANE_BYTES * block.size
+            if block.key not in share:
+                body[start : start + length] = os.urandom(length)
+            start += length
+        return bytes(body)
+
+    def who_sees(self, site: str) -> list[str]:
+        cell = next(cell for cell in self.roster.cells if site in cell)
+        return [
+            *super().who_sees(site),
+            f"Masked mode: the coordinator sees only their sum over these {len(cell)} sites.",
+            "That holds only if these keys really are other hospitals', so confirm them too:",
+            *(f"- {other}: {self.roster.sites[other].fingerprint}" for other in cell),
+        ]
 
 
-def mask_share(roster: Roster, manifest: Manifest, site: str, share: Share, key: SiteKey) -> bytes:
-    """A withheld block is noise, which keeps its sum shut. Zeros would open the others' sum."""
-    places = np.zeros(masked_length(roster, manifest) // LANE_BYTES).reshape(len(roster.cells), -1)
-    own = next(k for k, cell in enumerate(roster.cells) if site in cell)
-    places[own] = flattened(manifest.sent, share)
-    body = bytearray(mask(places.ravel(), site, key, roster.sites, roster.study.digest))
-    start = LANE_BYTES * own * places.shape[1]
-    for block in manifest.sent:
-        length = LANE_BYTES * block.size
-        if block.key not in share:
-            body[start : start + length] = os.urandom(length)
-        start += length
-    return bytes(body)
+class PairwiseReceiver(Receiver):
+    def __init__(self, roster: Roster, manifest: Manifest, key: CoordinatorKey) -> None:
+        super().__init__(roster, manifest, key)
+        self._bodies: dict[str, bytes] = {}
 
+    def keep(self, site: str, body: bytes, manifest: Manifest) -> None:
+        if len(body) != PairwiseChannel(self.roster, manifest).body_length:
+            raise DataError("it has the wrong length for this study")
+        self._bodies[site] = body
 
-def add_shares(roster: Roster, manifest: Manifest, bodies: Collection[bytes]) -> list[Share]:
-    """For each group of sites, the sum of each block that all of them sent."""
-    totals = add_up(bodies, masked_length(roster, manifest) // LANE_BYTES)
-    optional = len(manifest.sent) > 1
-    if optional:
-        totals[np.abs(totals) < _CARRY] = 0.0
-    sums = []
-    for cell, numbers in zip(roster.cells, totals.reshape(len(roster.cells), -1), strict=True):
-        share = unflattened(manifest.sent, numbers)
-        for block in manifest.sent:
+    def sums(self, answered: Sequence[str], explain: Explain) -> list[Sum]:
+        """For each group of sites, the sum of each block that all of them sent."""
+        if len(answered) < len(self.roster.sites):
+            raise TooFewSitesError(
+                explain(
+                    "In masked mode nothing opens until every site has answered. Keep these "
+                    "payloads, and combine them with the missing ones when those come. With "
+                    'mode = "trustee" a sum opens without the absent sites.'
+                )
+            )
+        length, *others = set(map(len, self._bodies.values()))
+        if others:
+            raise PrivacyError(
+                "The sites answered with releases of bfi-flower that send different numbers for "
+                "this study, so their masks do not cancel. Have all of them upgrade, and run the "
+                "study again under a new name."
+            )
+        totals, cells = add_up(self._bodies.values(), length // LANE_BYTES), self.roster.cells
+        if len(self.manifest.sent) > 1:
+            totals[np.abs(totals) < _CARRY] = 0.0
+        by_cell = zip(cells, totals.reshape(len(cells), -1), strict=True)
+        return [Sum(cell, self._open_blocks(cell, numbers)) for cell, numbers in by_cell]
+
+    def _open_blocks(self, cell: list[str], numbers: Array) -> Share:
+        share = unflattened(self.manifest.sent, numbers)
+        for block in self.manifest.sent:
             found = share[block.key]
             senders, rows = found[block.counter or ""][0], found.get("n", [np.inf])[0]
             if senders != len(cell) or rows < len(cell):
@@ -63,5 +103,4 @@ def add_shares(roster: Roster, manifest: Manifest, bodies: Collection[bytes]) ->
                 "The masks do not cancel, so a site sent something else than its share. Run the "
                 "study again under a new name."
             )
-        sums.append(share)
-    return sums
+        return share

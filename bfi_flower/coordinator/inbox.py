@@ -1,28 +1,19 @@
 """The coordinator's first step: decrypt, verify and validate all payloads before any arithmetic."""
 
 import hashlib
-from functools import cache, partial
 
-from bfi_flower.channels.manifest import Manifest
-from bfi_flower.channels.pairwise import add_shares, masked_length
-from bfi_flower.channels.sealed import decode_share
-from bfi_flower.channels.trustee.receive import MaskedShares
 from bfi_flower.coordinator.combine import Attendance
 from bfi_flower.coordinator.plan import conclude_sums
-from bfi_flower.crypto.envelope import FORMAT, MAGIC, OPENING, Header, read_header, unseal
+from bfi_flower.crypto.envelope import MAGIC, OPENING, Header, read_header, unseal
 from bfi_flower.crypto.keys import CoordinatorKey
 from bfi_flower.crypto.roster import Roster
-from bfi_flower.disclosure.openings import first_opening_needs
-from bfi_flower.errors import REASONS, BFIError, DataError, PrivacyError, TooFewSitesError
-from bfi_flower.methods.closed_form.received import check_numbers
-from bfi_flower.payload.blocks import Share, Sum
+from bfi_flower.errors import REASONS, BFIError, PrivacyError
+from bfi_flower.payload.blocks import Sum
 from bfi_flower.payload.fields import NOISE_SHARE
-from bfi_flower.payload.reasons import why_refused
-from bfi_flower.recipe import manifest_for
+from bfi_flower.recipe import receiver_for
 from bfi_flower.result import Result
 from bfi_flower.study.rounds import RoundStudy
 from bfi_flower.study.study import Study
-from bfi_flower.text import counted
 
 NO_ANSWER = "no answer"
 
@@ -33,14 +24,7 @@ class Inbox:
     def __init__(self, study: Study, key: CoordinatorKey) -> None:
         self.study, self.roster, self._key = study, Roster(study), key
         self.roster.check_coordinator(key)
-        self._manifest_of = cache(partial(manifest_for, study))  # by the format of a payload
-        self._formats: dict[str, int] = {}
-        manifest = self._manifest_of(FORMAT)
-        self._sealed: dict[str, Share] = {}
-        if study.pairwise:
-            masked_length(self.roster, manifest)  # refuses a study whose payloads are too large
-        self._pairwise: dict[str, bytes] = {}
-        self._masked = MaskedShares(self.roster, manifest, key) if study.has_trustee else None
+        self.receiver = receiver_for(self.roster, key)
         self._seen: dict[str, set[bytes]] = {site: set() for site in self.roster.sites}
         self._reasons: dict[str, str] = {}
         self._rejections: list[str] = []
@@ -74,7 +58,7 @@ class Inbox:
     @property
     def opened(self) -> set[str]:
         """The sites that stand in a trustee's opening."""
-        return self._masked.opened if self._masked else set()
+        return self.receiver.opened
 
     def add(self, payload: bytes, source: str = "", sender: str | None = None) -> None:
         """A payload, or a trustee's opening.
@@ -84,9 +68,9 @@ class Inbox:
         if self._keeps_others and _digest_of(payload) not in (None, self.study.digest):
             self._others.append((payload, source, sender))
             return
-        if self._masked and payload.startswith(OPENING):
+        if payload.startswith(OPENING):
             try:
-                self._masked.add_opening(payload)
+                self.receiver.add_opening(payload)
             except BFIError as error:
                 self._rejections.append(f"Turned away the opening {source}".strip() + f": {error}.")
             return
@@ -116,34 +100,17 @@ class Inbox:
 
     def refuse_opening(self, code: str) -> None:
         """Note the reason code that the trustee gave in the place of an opening."""
-        if self._masked:
-            self._masked.refusal = code
+        self.receiver.refusal = code
 
     def _accept(self, header: Header, body: bytes) -> None:
-        site, manifest = header.site, self._manifest_of(header.format)
-        if self._masked:
-            self._masked.add_share(header, body)
-        elif not self.study.pairwise:
-            self._sealed[site] = _checked(manifest, site, decode_share(manifest, body))
-        elif len(body) == masked_length(self.roster, manifest):
-            self._pairwise[site] = body
-        else:
-            raise DataError("it has the wrong length for this study")
-        self._formats[site] = header.format
-        seen, content = self._seen[site], hashlib.sha256(body).digest()
+        self.receiver.add_share(header, body)
+        seen, content = self._seen[header.site], hashlib.sha256(body).digest()
         repeated = content in seen
         seen.add(content)
         if len(seen) > 1:
             raise PrivacyError("it is a duplicate with other numbers, so neither counts; keep one")
         if repeated:
             raise PrivacyError("it is a duplicate, and the site counts once")
-
-    @property
-    def _manifest(self) -> Manifest:
-        """In the format of the trustee's sums, or else the newest that a site has answered in."""
-        if self._masked:
-            return self._masked.manifest
-        return self._manifest_of(max(self._formats.values(), default=FORMAT))
 
     @property
     def _answered(self) -> list[str]:
@@ -153,7 +120,7 @@ class Inbox:
         left_out, present = {}, set(included)
         for site in self.roster.sites | self._reasons:
             if site not in present:
-                unopened = self._masked and self.has(site) and self._masked.why_not_opened(site)
+                unopened = self.has(site) and self.receiver.why_not_opened(site)
                 left_out[site] = unopened or self._reasons.get(site, NO_ANSWER)
         return Attendance(left_out, sorted(self._rejections), route="encrypted")
 
@@ -162,75 +129,28 @@ class Inbox:
 
         It is None if there is nothing to ask. The same payloads always give the same bytes.
         """
-        if not self._masked:
-            return None
-        groups = self._masked.waiting(self._answered)
-        count, needed = sum(map(len, groups)), first_opening_needs(self.roster)
-        if not self._masked.opened and count < needed:
-            raise TooFewSitesError(
-                self._attendance(self._answered).explain(
-                    f"There is no result yet: {counted(len(self._answered), 'site')} gave a usable "
-                    f"answer, and the trustee opens a sum of {needed} or more (min_sites), with 3 "
-                    "in each group. Keep these payloads, and combine them with those that come."
-                )
-            )
-        return self._masked.request(groups) if groups else None
+        return self.receiver.request(self._answered, self._explain)
+
+    def sums(self) -> list[Sum]:
+        """All that is open. Raises a BFIError, which says who is absent, if that is nothing."""
+        return self.receiver.sums(self._answered, self._explain)
+
+    def _explain(self, headline: str) -> str:
+        return self._attendance(self._answered).explain(headline)
 
     def noise_shares(self) -> dict[str, float]:
         """By model, the largest share that the trustee's noise adds to a variance."""
         shares: dict[str, float] = {}
-        for each in self._masked.sums() if self._masked else ():
+        for each in self.sums() if self.opened else ():
             for (part, _), numbers in each.share.items():
                 if NOISE_SHARE in numbers:
                     shares[part] = max(shares.get(part, 0.0), float(abs(numbers[NOISE_SHARE][0])))
         return shares
 
     def conclude(self, method: str | None = None) -> Result:
-        if self._masked:
-            sums = self._opened(self._masked)
-        elif self.study.pairwise:
-            sums = self._added_up()
-        else:
-            sums = [Sum([site], self._sealed[site]) for site in self._answered]
+        sums = self.sums()
         attendance = self._attendance([site for each in sums for site in each.sites])
-        return conclude_sums(self._manifest, sums, attendance, method)
-
-    def _added_up(self) -> list[Sum]:
-        if len(self._answered) < len(self.roster.sites):
-            raise TooFewSitesError(
-                self._attendance(self._answered).explain(
-                    "In masked mode nothing opens until every site has answered. Keep these "
-                    "payloads, and combine them with the missing ones when those come. With "
-                    'mode = "trustee" a sum opens without the absent sites.'
-                )
-            )
-        if (
-            len({masked_length(self.roster, self._manifest_of(k)) for k in self._formats.values()})
-            > 1
-        ):
-            raise PrivacyError(
-                "The sites answered with releases of bfi-flower that send different numbers for "
-                "this study, so their masks do not cancel. Have all of them upgrade, and run the "
-                "study again under a new name."
-            )
-        shares = add_shares(self.roster, self._manifest, self._pairwise.values())
-        return [Sum(*each) for each in zip(self.roster.cells, shares, strict=True)]
-
-    def _opened(self, masked: MaskedShares) -> list[Sum]:
-        if masked.opened:
-            return masked.sums()
-        self.request()  # says so, if the sites are too few
-        attendance = self._attendance(self._answered)
-        if masked.refusal:
-            headline = f"The trustee opened nothing: {why_refused(masked.refusal)}."
-            raise PrivacyError(attendance.explain(headline), code=masked.refusal)
-        raise TooFewSitesError(
-            attendance.explain(
-                "There is no result until the trustee opens the sum. Send it the request that "
-                "`combine --request FILE` writes, and combine again with its opening among the "
-                "files; or run again when its node is up."
-            )
-        )
+        return conclude_sums(self.receiver.manifest, sums, attendance, method)
 
 
 def _digest_of(content: bytes) -> str | None:
@@ -238,10 +158,3 @@ def _digest_of(content: bytes) -> str | None:
         return read_header(content, OPENING if content.startswith(OPENING) else MAGIC).digest
     except BFIError:
         return None
-
-
-def _checked(manifest: Manifest, site: str, share: Share) -> Share:
-    for name, model in manifest.models.items():
-        if numbers := manifest.numbers_in(share, name):
-            check_numbers(model, site, numbers)
-    return share

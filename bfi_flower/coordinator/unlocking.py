@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bfi_flower.channels.trustee.receive import opening_in
 from bfi_flower.coordinator.absence import by_reason
 from bfi_flower.coordinator.inbox import Inbox
 from bfi_flower.coordinator.payload_files import Answer, save_opening
@@ -179,7 +178,7 @@ class Unlocking:
 
     def _take(self, opening: bytes) -> bool:
         try:
-            opening_in(opening, self.inbox.roster, self.key)
+            self.inbox.receiver.check_opening(opening)
         except BFIError as error:
             self.warn(f"Turned away an opening: {error}.")
             return False

@@ -4,10 +4,9 @@ import base64
 import hashlib
 from collections import Counter
 from collections.abc import Callable, Sequence
-from math import ceil
 from typing import NamedTuple
 
-from bfi_flower.channels.trustee.messages import Opening
+from bfi_flower.channels.trustee.messages import MAX_OPENINGS, Opening, first_opening_needs
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.anchors import anchor_mark, has_unchecked_triples, is_second_anchor
 from bfi_flower.disclosure.earlier_sums import EarlierSums, sums_in
@@ -22,12 +21,7 @@ from bfi_flower.study.rounds import RoundStudy
 from bfi_flower.study.study import Study
 from bfi_flower.text import listing
 
-MAX_OPENINGS = 3
 MAX_REFUSALS = 10  # each tells the coordinator something of the counts
-
-
-def first_opening_needs(roster: Roster) -> int:
-    return max(MIN_MASKED_SITES, roster.study.min_sites or ceil(len(roster.sites) / 2))
 
 
 def check_batches(

@@ -3,15 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from bfi_flower.channels.manifest import SIZES, Manifest
-from bfi_flower.channels.pairwise import mask_share
-from bfi_flower.channels.sealed import encode_share
-from bfi_flower.channels.trustee.shares import MaskedShare
+from bfi_flower.channels.manifest import Manifest
 from bfi_flower.crypto.envelope import Header, seal
 from bfi_flower.crypto.keys import SiteKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.patients import HashedIds
-from bfi_flower.recipe import manifest_for
+from bfi_flower.recipe import channel_for, manifest_for
 from bfi_flower.site.discretion import Discretion, Hidden
 from bfi_flower.site.share import Answer, Answerer
 from bfi_flower.site.sketches import sketches
@@ -39,16 +36,11 @@ def sealed_payload(
     labels: Mapping[str, str] | None = None,
 ) -> bytes:
     """`ids` and `labels` are for the trustee's sketches."""
-    study = roster.study
-    if study.has_trustee:
-        share = answer.share | tallies(manifest, rows, answer)
+    study, share = roster.study, answer.share
+    if study.has_trustee:  # who holds the rules against the sum, and needs these for that
+        share = share | tallies(manifest, rows, answer)
         share |= sketches(study, rows, answer, key, ids, labels or {})
-        patients = int(share[SIZES]["views"][0, 0])
-        body = MaskedShare.made(roster, manifest, site, patients, share, key).to_bytes()
-    elif study.pairwise:
-        body = mask_share(roster, manifest, site, answer.share, key)
-    else:
-        body = encode_share(manifest, answer.share)
+    body = channel_for(roster, manifest).body(site, share, key)
     return seal(body, Header(study.digest, site), key, roster.coordinator)
 
 

@@ -12,7 +12,7 @@ from bfi_flower.site.rounds import about_follow_ups
 from bfi_flower.site.share import leaves_rules_to_trustee
 from bfi_flower.site.signed import signed_settings, unusual
 from bfi_flower.site.site import Site
-from bfi_flower.site.what_leaves import what_leaves, who_can_open
+from bfi_flower.site.what_leaves import what_leaves, who_sees
 from bfi_flower.study.study import Study
 from bfi_flower.tables.rows import Rows, dropped_note
 from bfi_flower.text import counted, printable
@@ -49,8 +49,7 @@ def review(site: Site, study: Study) -> Review:
     sections[_UNUSUAL] = [*noise_notes(study), *unusual(study, {})]
     sections["What leaves"] = what_leaves(roster)
     sections |= about_follow_ups(study, site.config.policy)
-    title = "Who learns what" if study.has_trustee else "Who can open it"
-    sections[title] = who_can_open(roster, site.name, site.config.policy)
+    sections |= who_sees(roster, site.name, site.config.policy)
     if not site.has_data:
         sections["Rules"] = ["The site file names no data, so they apply only at release."]
         try:

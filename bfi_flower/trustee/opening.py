@@ -78,8 +78,11 @@ def opening_for(
         outcomes |= {block.key: NEAR for block in each.blocks if block.key in near}
         each.blocks = [block for block in each.blocks if block.key not in near]
     _open_parts(manifest, passed, [outcomes for _, outcomes in sums], history.kept)
-    opened = [OpenedSum(notes=ids, blocks=[x[b.key] for b in manifest.blocks]) for ids, x in sums]
-    opening = Opening(sums=opened, refused=refused)
+    opened = [
+        OpenedSum[OpenedBlock](notes=ids, blocks=[x[b.key] for b in manifest.blocks])
+        for ids, x in sums
+    ]
+    opening = Opening[OpenedBlock](sums=opened, refused=refused)
     without_rows = [note.site for each in notes for note in each if not note.rows]
     return Opened(opening, opening.sealed(roster, key), without_rows, [x.kept() for x in passed])
 

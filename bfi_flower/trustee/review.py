@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from math import ceil
 
+from bfi_flower.channels.trustee.messages import MAX_OPENINGS, first_opening_needs
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.findings import Finding
 from bfi_flower.disclosure.notices import noise_notes
-from bfi_flower.disclosure.openings import MAX_OPENINGS, first_opening_needs
 from bfi_flower.recipe import manifest_for
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.views import spoken

@@ -38,7 +38,7 @@ def inbox_for(group, anchor, number=1, sites=None):
 def opened_hessian(group, anchor, number):
     inbox = inbox_for(group, anchor, number)
     inbox.add(Trustee("trustee.toml").open(inbox.request()))
-    return inbox._masked.sums()[0].share["", "fit"]["hessian"]
+    return inbox.sums()[0].share["", "fit"]["hessian"]
 
 
 def read_x(first, second):

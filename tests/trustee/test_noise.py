@@ -59,7 +59,7 @@ def test_the_errors_grow_by_the_variance_that_the_noise_adds(family, method, for
 def opened_numbers(model, sites):
     played = Round(model, sites)
     played.open(sites)
-    (found,) = played.inbox._masked.sums()
+    (found,) = played.inbox.sums()
     return manifest_for(played.study), found.share
 
 

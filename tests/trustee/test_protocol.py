@@ -9,8 +9,7 @@ from helpers import hospitals, patients, study, warned
 from trustee_helpers import TRUSTEE, Round, trustee_here
 
 from bfi_flower import PrivacyError, StudyError, TooFewSitesError
-from bfi_flower.channels.trustee.messages import Note
-from bfi_flower.channels.trustee.receive import opening_in
+from bfi_flower.channels.trustee.messages import Note, OpenedBlock, Opening, read_opening
 from bfi_flower.channels.trustee.receive import request_for as request_of
 from bfi_flower.crypto.keys import SiteKey, TrusteeKey
 from bfi_flower.disclosure.journal import Journal
@@ -117,7 +116,7 @@ def test_a_forged_opening(played):
     for name in NAMES:
         played.inbox.add(played.payload(name))
     true = played.trustee.open(played.inbox.request())
-    content = opening_in(true, played.roster, played.key)
+    content = read_opening(Opening[OpenedBlock], true, played.roster, played.key)
     played.inbox.add(content.sealed(played.roster, TrusteeKey.generate()), "forged.bfi")
     with pytest.raises(TooFewSitesError, match=r"Turned away the opening forged.bfi.*signature"):
         played.result()

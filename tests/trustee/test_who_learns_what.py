@@ -14,7 +14,8 @@ from trustee_helpers import TRUSTEE, Round
 from bfi_flower import PrivacyError, simulate
 from bfi_flower.channels.manifest import SIZES, TALLY
 from bfi_flower.channels.trustee.masked_derivatives import WIDE_LANE_BYTES
-from bfi_flower.channels.trustee.receive import opening_in, request_for
+from bfi_flower.channels.trustee.messages import OpenedBlock, Opening, read_opening
+from bfi_flower.channels.trustee.receive import request_for
 from bfi_flower.crypto import lanes
 from bfi_flower.crypto.commitments import ORDER
 from bfi_flower.crypto.envelope import unseal
@@ -90,8 +91,10 @@ def test_the_coordinator_holds_one_hessian_a_model_and_no_higher_derivative(mode
     played = Round(model, hospitals(model.family, count=count, n=n))
     result = played.open(played.tables)
     manifest, shares = manifest_for(played.study), [played.share(name) for name in played.tables]
-    (opened,) = opening_in(played.openings[0], played.roster, played.key).sums
-    (learnt,) = played.inbox._masked.sums()
+    (opened,) = read_opening(
+        Opening[OpenedBlock], played.openings[0], played.roster, played.key
+    ).sums
+    (learnt,) = played.inbox.sums()
     masked = [lanes.floating_point(lanes.separated(int.from_bytes(x), len(x) // 32))
               for share in shares for x in share.streams]  # fmt: skip
     held = flat(learnt.share, opened.model_dump(), json.loads(result.to_json()), masked)

@@ -9,7 +9,8 @@ import hmac
 import struct
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Self, TypeVar
+from math import ceil
+from typing import Annotated, Generic, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -29,10 +30,12 @@ from bfi_flower.crypto.keys import CoordinatorKey, SiteKey, TrusteeKey
 from bfi_flower.crypto.masks import SEED_BYTES
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.errors import PrivacyError
+from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.rounds import Round
 
 REQUEST = b"BFIFLOWERr"
 REQUEST_HEADER = struct.Struct(f">{len(REQUEST)}sH32s")
+MAX_OPENINGS = 3
 TOKEN_BYTES = TAG_BYTES = 32
 _TAG_LABEL = b"bfi-flower/3/request\0"
 _NOTE = struct.Struct(f">{SEED_BYTES}s{TOKEN_BYTES}sQ")
@@ -175,20 +178,28 @@ class OpenedBlock(Message):
     share: bytes = b""  # the masks' share of a polynomial's derivatives
 
 
-class OpenedSum(Message):
+_Block = TypeVar("_Block", bound=Message)  # format 2 opened a block in another way
+
+
+class OpenedSum(Message, Generic[_Block]):
     """For each block of the study, in order: what is opened, or the code for why it stays shut."""
 
     notes: dict[str, str]  # by site, the id of its note
-    blocks: list[OpenedBlock | str]
+    blocks: list[_Block | str]
 
 
-class Opening(Message):
-    sums: list[OpenedSum]
+class Opening(Message, Generic[_Block]):
+    sums: list[OpenedSum[_Block]]
     refused: dict[str, str]  # by site, the code for why the sum of its group stays shut
 
     def sealed(self, roster: Roster, key: TrusteeKey) -> bytes:
         header = Header(roster.study.digest, "")
         return seal(self.model_dump_json().encode(), header, key, roster.coordinator, OPENING)
+
+
+def first_opening_needs(roster: Roster) -> int:
+    """The fewest sites in a study's first opening."""
+    return max(MIN_MASKED_SITES, roster.study.min_sites or ceil(len(roster.sites) / 2))
 
 
 def read_opening(kind: type[_Read], sealed: bytes, roster: Roster, key: CoordinatorKey) -> _Read:

@@ -5,7 +5,6 @@ from operator import attrgetter
 
 from bfi_flower.inference.closed_form import quadratics, without_own
 from bfi_flower.inference.fit import SiteFit
-from bfi_flower.models.gaussian import Gaussian
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.fields import Field
 from bfi_flower.payload.statistic import Statistic
@@ -45,7 +44,3 @@ class SummedEstimate(Statistic):
         meaning = "A_hat - Lambda, A_hat theta_hat and theta_hat' A_hat theta_hat, for "
         meaning, width = meaning + listing(shared, 50), len(shared) + 1
         return [Field("quadratic", meaning, parabola, width, True, trustee_only=self.trustee_only)]
-
-
-def sufficient_statistics(study: Study, fit: SiteFit) -> Gaussian:
-    return Gaussian.from_fit(fit.theta_hat, fit.A_hat, fit.Lambda, fit.n, study.model.r_bfi)

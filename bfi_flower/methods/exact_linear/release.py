@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 
 from bfi_flower.crypto.envelope import FORMAT
+from bfi_flower.families.likelihoods.least_squares import LeastSquares
 from bfi_flower.inference.fit import SiteFit
-from bfi_flower.methods.closed_form.release import sufficient_statistics
 from bfi_flower.methods.exact_linear.own_coefficients import own_fields, own_numbers
 from bfi_flower.methods.exact_linear.within import within_site
 from bfi_flower.models.lazy_matrix import Matrix
@@ -63,3 +63,7 @@ class WithinProducts(Statistic):
         pull = np.array([within.pull])
         numbers = {"products": within.products, "penalty": within.penalty, "pull": pull}
         return numbers | own_numbers(study, values, np.asarray(X))
+
+
+def sufficient_statistics(study: Study, fit: SiteFit) -> LeastSquares:
+    return LeastSquares.from_fit(fit.theta_hat, fit.A_hat, fit.Lambda, fit.n, study.model.r_bfi)

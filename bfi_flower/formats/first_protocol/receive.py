@@ -1,7 +1,7 @@
 """The payloads, requests and openings of format 2, as the coordinator reads them."""
 
 import hmac
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -10,7 +10,16 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from bfi_flower.channels.manifest import Manifest
-from bfi_flower.channels.trustee.messages import REQUEST, REQUEST_HEADER, FlatNumbers, Message
+from bfi_flower.channels.trustee.messages import (
+    REQUEST,
+    REQUEST_HEADER,
+    FlatNumbers,
+    Message,
+    OpenedSum,
+    Opening,
+    read_opening,
+)
+from bfi_flower.channels.trustee.receive import OpeningsReceiver
 from bfi_flower.crypto.envelope import OVERHEAD
 from bfi_flower.crypto.keys import CoordinatorKey
 from bfi_flower.crypto.lanes import LANE_BYTES, floating_point
@@ -21,6 +30,7 @@ from bfi_flower.formats.first_protocol.vectors import DEGREES, degrees_sent, siz
 from bfi_flower.payload.blocks import Block, Key, Share, total_size
 from bfi_flower.payload.fields import FIT, Field, unflatten
 
+LAST_FORMAT = 2
 _NOTE_BYTES = OVERHEAD + 40
 
 
@@ -36,16 +46,6 @@ class OldBlock(Message):
     tables: FlatNumbers  # with sparse cells merged
 
 
-class OldSum(Message):
-    notes: dict[str, str]
-    blocks: list[OldBlock | str]
-
-
-class OldOpening(Message):
-    sums: list[OldSum]
-    refused: dict[str, str]
-
-
 class _Batch(Message):
     notes: list[bytes]
     tally: bytes
@@ -55,16 +55,18 @@ class _Request(Message):
     batches: list[_Batch]
 
 
-class FirstProtocol:
-    """`manifest` is the study's in format 2."""
-
-    def __init__(self, manifest: Manifest) -> None:
-        self.manifest, self.blocks = manifest, list(_blocks(manifest))
+class FirstProtocolReceiver(OpeningsReceiver[OldShare]):
+    def __init__(self, roster: Roster, manifest: Manifest, key: CoordinatorKey) -> None:
+        super().__init__(roster, manifest.in_format(LAST_FORMAT), key)
+        self.blocks = list(_blocks(self.manifest))
         self._masked = [
             x.only(f for f in x.fields if not (f.gate or f.protect)) for x in self.blocks
         ]
 
-    def share_in(self, body: bytes) -> OldShare:
+    def opening_in(self, sealed: bytes) -> Opening[OldBlock]:
+        return read_opening(Opening[OldBlock], sealed, self.roster, self.key)
+
+    def _share_in(self, site: str, body: bytes) -> OldShare:
         """The tally is all that lies between the note and the blocks."""
         start = len(body) - LANE_BYTES * total_size(self._masked)
         if start <= _NOTE_BYTES or (start - _NOTE_BYTES) % LANE_BYTES:
@@ -73,25 +75,22 @@ class FirstProtocol:
         streams = [body[a:b] for a, b in pairwise(ends)]
         return OldShare(body[:_NOTE_BYTES], body[_NOTE_BYTES:start], streams)
 
-    def request(
-        self, batches: Sequence[Sequence[OldShare]], roster: Roster, key: CoordinatorKey
-    ) -> bytes:
+    def _request(self, groups: list[list[OldShare]]) -> bytes:
         """The same bytes as before, for which a trustee repeats the opening that it gave then."""
         summed = [
             _Batch(notes=[x.note for x in each], tally=masked_sum([x.tally for x in each]))
-            for each in batches
+            for each in groups
         ]
-        header = REQUEST_HEADER.pack(REQUEST, 1, bytes.fromhex(roster.study.digest))
+        header = REQUEST_HEADER.pack(REQUEST, 1, bytes.fromhex(self.roster.study.digest))
         message = header + _Request(batches=summed).model_dump_json().encode()
-        secret = key.agreeing.exchange(roster.trustee.agreeing)
+        secret = self.key.agreeing.exchange(self.roster.trustee.agreeing)
         derived = HKDF(SHA256(), 32, None, b"bfi-flower/1/request\0").derive(secret)
         return message + hmac.digest(derived, message, "sha256")
 
-    def unmasked(self, opened: OldSum, shares: Sequence[OldShare]) -> tuple[Share, dict[Key, str]]:
-        """The open blocks, and the code of each shut one. The polynomials join their model's fit.
-
-        Raises LookupError or ValueError if the opening is not of this study.
-        """
+    def _read(
+        self, opened: OpenedSum[OldBlock], shares: list[OldShare]
+    ) -> tuple[Share, dict[Key, str]]:
+        """The polynomials join their model's fit."""
         share: Share = {}
         shut = {}
         for k, (block, found) in enumerate(zip(self.blocks, opened.blocks, strict=True)):
