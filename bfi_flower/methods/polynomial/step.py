@@ -89,14 +89,18 @@ def _at_knots(study: Study, start: Start, opened: Opened) -> list[Quadratic]:
     """A parabola for each sd of the grid.
 
     The sd changes the Hessian mostly along the intercept, by a factor that the start gives. A knot
-    whose gradient is not opened takes that of the nearest knot whose gradient is.
+    whose gradient is not opened takes that of the nearest knot whose gradient is, rescaled so that
+    its step is as many standard errors long.
     """
     chart, level, parabolas = Chart.of(study), level_of(study)[~study.own], []
-    pull = opened.hessian @ level
-    along_level = np.outer(pull, pull) / (pull @ level) if study.random.any() else 0.0
+    pull, factors = opened.hessian @ level, start.level_curvatures
     for knot, (point, value) in enumerate(zip(start.points, opened.values, strict=True)):
-        gradient = opened.gradients[np.abs(start.knots - knot).argmin()]
-        hessian = opened.hessian + (start.level_curvatures[knot] - 1) * along_level
+        nearest = np.abs(start.knots - knot).argmin()
+        gradient, hessian = opened.gradients[nearest], opened.hessian
+        if study.random.any():
+            along, relative = pull / (pull @ level), factors[knot] / factors[start.knots[nearest]]
+            gradient = gradient + (np.sqrt(relative) - 1) * (gradient @ level) * along
+            hessian = hessian + (factors[knot] - 1) * np.outer(pull, along)
         parabolas.append(Quadratic(chart, start.events[0], point, value, gradient, hessian))
     return parabolas
 
