@@ -11,7 +11,7 @@ from bfi_flower.errors import StudyError
 from bfi_flower.result import Result, record_of
 from bfi_flower.results.intervals import wald_table
 from bfi_flower.results.patients import read_patients
-from bfi_flower.results.predict import error_variance, linear_predictor, to_outcome
+from bfi_flower.results.predict import error_variance, linear_predictor
 
 
 def impute(
@@ -28,7 +28,7 @@ def impute(
         site: The site's name, if some term of `model` differs by site.
     """
     record, spec = record_of(model), model.study.model
-    if spec.is_survival or spec.r_bfi:
+    if spec.times or spec.r_bfi:
         raise StudyError(
             "An imputation model is gaussian (with the default variance), binomial or poisson."
         )
@@ -43,15 +43,11 @@ def impute(
     root = np.linalg.cholesky(record.posterior.covariance(record.posterior.select(entries)))
     theta[entries] += root @ rng.standard_normal(len(entries))
     eta = linear_predictor(record, patients, theta)
-    if spec.family.linear:
-        drawn = to_outcome(
-            record, rng.normal(eta, np.sqrt(error_variance(record, patients, theta)))
-        )
+    drawn = spec.family.draw(rng, eta, error_variance(record, patients, theta))
+    if levels := spec.columns[spec.outcome].levels:
+        drawn = np.array(levels, dtype=object)[drawn.astype(int)]
     else:
-        mean = to_outcome(record, np.nan_to_num(eta))
-        counts = rng.binomial(1, mean) if spec.binary else rng.poisson(mean)
-        levels = spec.columns[spec.outcome].levels
-        drawn = np.array(levels, dtype=object)[counts] if levels else counts.astype(float)
+        drawn = spec.recorded(drawn)
     filled = pd.Series(drawn, data.index).where(~np.isnan(eta))
     if spec.outcome in data:
         filled = filled.where(data[spec.outcome].isna(), data[spec.outcome])

@@ -20,6 +20,10 @@ from bfi_flower.crypto.keys import CoordinatorKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.errors import StudyError
 from bfi_flower.formats.either_protocol import EitherProtocol
+from bfi_flower.families.binary import Binary
+from bfi_flower.families.cox import Cox
+from bfi_flower.families.gaussian import Gaussian
+from bfi_flower.families.survival import Survival
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.methods.anchored.release.baseline import BaselineHazard
 from bfi_flower.methods.anchored.release.derivatives import Derivatives
@@ -93,7 +97,7 @@ def manifest_for(study: Study, format: int = FORMAT) -> Manifest:
     releases = {}
     for name, each in models_of(study).items():
         release = recipe_for(each).release
-        if each.model.binary and (study.is_plan or study.has_trustee):
+        if each.model.event_levels and (study.is_plan or study.has_trustee):
             release = replace(release, statistics=(*release.statistics, EventCount()))
         releases[name] = release
     return Manifest(study, releases, format)
@@ -133,7 +137,7 @@ def _method(study: Study, asked: str) -> Method:
         return Method.CLOSED_FORM
     if study.has_trustee and parabola_size(study):  # a plain linear model needs no polynomial
         return Method.POLYNOMIAL
-    return Method.EXACT_LINEAR if study.model.family.linear else Method.STAND_IN
+    return Method.EXACT_LINEAR if isinstance(study.model.family, Gaussian) else Method.STAND_IN
 
 
 def _first_study(study: Study, method: Method) -> Release:
@@ -158,7 +162,7 @@ def _first_study(study: Study, method: Method) -> Release:
         (SummedMoments(), study.descriptives),
         (SummedScoreProducts(in_outcome_units=refined), study.sends_scores),
         (Polynomials(), polynomial),
-        (SiteRisks(), trustee and study.model.family.outcome == "binary" and shares_a_risk),
+        (SiteRisks(), trustee and isinstance(study.model.family, Binary) and shares_a_risk),
     )
     if not trustee:
         return LocalRelease(study, statistics)
@@ -167,19 +171,20 @@ def _first_study(study: Study, method: Method) -> Release:
 
 def _follow_up(study: Study) -> Release:
     family, treatment = study.model.family, study.treatment
+    is_cox = isinstance(family, Cox)
     if treatment:
         main: AnchoredStatistic = Arms()
-        further = _chosen((WeightedCox(), family.partial), (Balance(), treatment.propensity))
+        further = _chosen((WeightedCox(), is_cox), (Balance(), treatment.propensity))
     else:
         main = Derivatives(with_own_terms=not study.masked)
         has_baseline = study.describe.times and not any(study.varies_by)
         further = _chosen(
             (AnchoredScores(judged_in_sum=study.has_trustee), True),
-            (Means(), not family.partial),
-            (RiskTable(), family.outcome == "binary"),
-            (Concordance(), study.model.is_survival),
-            (ProportionalHazardsTest(), family.partial),
-            (BaselineHazard(), family.partial and has_baseline),
+            (Means(), not is_cox),
+            (RiskTable(), isinstance(family, Binary)),
+            (Concordance(), isinstance(family, Survival)),
+            (ProportionalHazardsTest(), is_cox),
+            (BaselineHazard(), is_cox and has_baseline),
         )
     guards = _chosen(
         (PooledDominance([main]), study.has_trustee), (OwnAudibility(), study.pairwise)
@@ -203,7 +208,7 @@ def _check_other_method(study: Study, method: str) -> None:
         )
     if study.is_exact or (study.has_trustee and study.random.any()):
         raise only_refined()
-    if study.pairwise and study.sends_scores and study.model.family.linear:
+    if study.pairwise and study.sends_scores and isinstance(study.model.family, Gaussian):
         raise StudyError(
             'These sums give robust errors under method = "refined" only. Combine with that.'
         )

@@ -35,7 +35,7 @@ class Sets:
         for name, rows in row_sets(study).items():
             model = models_of(study)[name].model
             self.of_model[name] = [self._place(rows, None)]
-            if model.binary:
+            if model.event_levels:
                 self.of_model[name].append(self._place(rows, model.outcome))
         self.count = len(self.described) + len(self.members)
 

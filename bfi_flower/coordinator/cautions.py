@@ -54,10 +54,10 @@ def for_any_method(
 def _censoring_as_event(study: Study) -> list[Caution]:
     """CDISC's CNSR, and columns named like it, are 1 where the patient had no event."""
     model = study.model
-    if not model.is_survival:
+    if not model.times:
         return []
     name = model.outcome
-    other, event = model.columns[name].levels or ("0", "1")
+    other, event = model.event_levels
     affirms = fold(event) in ("1", "1.0", "y", "yes", "true", "t")
     by_name = affirms and names_a_censoring(name)
     by_level = names_a_censoring(event)
@@ -149,11 +149,11 @@ def summed_tests(study: Study, evidence: Evidence) -> tuple[QTest | None, tuple[
         or model.r_bfi
         or (np.diag(study.combined_prior) > np.diag(site_prior))[own].any()  # it is in the sum
         # A baseline with a shape, fitted to a few events, is sharp and wrong.
-        or (model.baseline and len(model.baseline.terms) > 1 and evidence.events < 3 * d * sites)
+        or (len(model.family.terms) > 1 and evidence.events < 3 * d * sites)
     ):
         return None, risk_test(risks)
     rows = None
-    if model.family.linear:  # the sum hides the sites' sizes, so all may be as small as is usual
+    if model.measured:  # the sum hides the sites' sizes, so all may be as small as is usual
         rows = min(evidence.n / sites, max(3 * d, 10)) - own[:-1].sum()
     Q = evidence.misfit(shared_prior(site_prior, own))
     return None if Q is None else overall_test(evidence.layout, Q, sites, rows), risk_test(risks)
@@ -169,9 +169,9 @@ def _differing_sums(study: Study, evidence: Evidence, errors: Uncertainty) -> li
         )
     elif overall and (test := errors.deflate(overall)).p < 0.01 and test.I2 > 0.15:
         finding = "The sites clearly differ in the terms that they share"
-        if study.has_trustee and (study.model.baseline or study.model.family.linear):
+        if study.has_trustee and study.model.family.terms:
             # A trustee admits tiny sites, whose baseline or variance is sharp and wrong.
-            few = "rows" if study.model.family.linear else "events"
+            few = f"{study.model.family.size_name}s"
             finding = f"Either the sites differ, or some have too few {few} for a fit of their own"
     else:
         return []

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from bfi_flower.errors import DataError, FitError
+from bfi_flower.families.likelihoods.least_squares import LeastSquares
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.joint import joint_map
 from bfi_flower.inference.random_fit import fit_random
 from bfi_flower.methods.exact_linear.least_squares import linear_fit
 from bfi_flower.methods.release import design_matrix
-from bfi_flower.models.gaussian import Gaussian
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.solver import Likelihood
@@ -70,7 +70,7 @@ def _likelihood(study: Study, rows: Rows, X: Matrix) -> Likelihood:
 def _pooled(record: Record, sites: Mapping[str, Likelihood]) -> pd.DataFrame:
     study, likelihoods = record.study, list(sites.values())
     layout, Lambda = study.layout(sites), study.combined_prior
-    if linear := [each for each in likelihoods if isinstance(each, Gaussian)]:
+    if linear := [each for each in likelihoods if isinstance(each, LeastSquares)]:
         pooled = linear_fit(layout, linear, Lambda, study.model.r_bfi).posterior
     else:
         known = record.posterior.layout

@@ -6,6 +6,8 @@ import numpy as np
 
 from bfi_flower.crypto.envelope import FORMAT
 from bfi_flower.errors import DataError
+from bfi_flower.families.gaussian import Gaussian
+from bfi_flower.families.likelihoods.least_squares import LeastSquares
 from bfi_flower.inference.closed_form import quadratics, shared_prior
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.methods.closed_form.received import fit_in
@@ -18,7 +20,6 @@ from bfi_flower.methods.polynomial.trustee_fit import (
     without_rules,
 )
 from bfi_flower.methods.size import Size, information
-from bfi_flower.models.gaussian import Gaussian
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.fields import Numbers, numbers_of
 from bfi_flower.recipe import Method, Recipe, recipe_for
@@ -60,7 +61,7 @@ def sealed_evidence(study: Study, fits: Sequence[SiteFit]) -> Evidence:
         fits=fits,
         sums=[fit.sums for fit in fits],
     )
-    if study.model.family.linear:
+    if isinstance(study.model.family, Gaussian):
         evidence.linear = [sufficient_statistics(study, fit) for fit in fits]
     moments = [fit.moments for fit in fits if fit.moments]
     if study.moment_columns.any and len(moments) == len(fits):
@@ -100,7 +101,7 @@ def masked_evidence(study: Study, cells: list[list[str]], sums: list[dict[str, A
         Lambda=shared_prior(study.combined_prior, study.own),
         quadratics=np.array([each["quadratic"] for each in sums if "quadratic" in each]),
         n=n,
-        events=int(size) if study.model.is_survival else 0,
+        events=int(size) if study.model.times else 0,
         information=size,
         sums=sums,
         has_local_fits=recipe_for(study).release.rests_on_local_fit,
@@ -108,7 +109,7 @@ def masked_evidence(study: Study, cells: list[list[str]], sums: list[dict[str, A
     if all("products" in each for each in sums):
         if evidence.has_local_fits:
             pairs = ((int(each["n"][0]), each["products"]) for each in sums)
-            evidence.linear = [Gaussian.from_cross_products(*each) for each in pairs]
+            evidence.linear = [LeastSquares.from_cross_products(*each) for each in pairs]
         else:
             evidence.linear = linear_sums(sums)
             evidence.quadratics = parabolas(evidence.linear, with_variance=not study.own[-1])

@@ -7,12 +7,14 @@ import numpy as np
 
 from bfi_flower.disclosure.overlaps import novelty
 from bfi_flower.disclosure.verdict import Verdict, judge_parameters, judge_rows
+from bfi_flower.families.cox import Cox
 from bfi_flower.payload.cells import most_resolved, sums_of
 from bfi_flower.payload.fields import Numbers
 from bfi_flower.payload.statistic import Count
 from bfi_flower.payload.tally import few_values, spread
 from bfi_flower.payload.tally.tally import RESIDUALS, Slice, Tally
 from bfi_flower.study.checks import MIN_MASKED_SITES
+from bfi_flower.study.exact_fits import is_mixed_linear
 from bfi_flower.study.rules import Policy
 from bfi_flower.text import counted
 
@@ -115,7 +117,7 @@ class Pooled:
         yield from self._isolating_numbers(bound, few)
         yield from self._dominant_weights(bound, min_cell)
         # The sites' own weights show neither a risk set, nor the weights at the trustee's start.
-        unseen = self.model.family.partial or self.tally.study.method == "refined"
+        unseen = isinstance(self.model.family, Cox) or self.tally.study.method == "refined"
         if unseen and self._has_steep_offset():
             yield "the offset is so steep that one patient can outweigh the others"
 
@@ -214,7 +216,10 @@ def _judge_random_intercept(policy: Policy, pooled: Pooled) -> Verdict:
     """Its fit weighs the sites differently by size, which can tell a few of them apart."""
     sites, by_size = round(pooled.sums["sites"][0]), pooled.sums["small sites"]
     patients = by_size * np.arange(1, len(by_size) + 1)
-    lone = pooled.model.family.linear and ((patients > 0) & (patients < policy.min_cell)).any()
+    lone = (
+        is_mixed_linear(pooled.tally.study)
+        and ((patients > 0) & (patients < policy.min_cell)).any()
+    )
     finding = "a site of one or two patients has no like" if lone else f"{sites:,} sites"
     rule = f"at least {_FEWEST_RANDOM_SITES} sites for a random intercept"
     return Verdict(rule, sites >= _FEWEST_RANDOM_SITES and not lone, finding, "few_for_random")

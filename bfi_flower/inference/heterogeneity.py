@@ -7,13 +7,13 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
+from bfi_flower.families.likelihoods.least_squares import R_BFI_FACTOR
 from bfi_flower.inference.closed_form import closed_form, without_own
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.influence import prior_share
 from bfi_flower.inference.layout import Layout
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.inference.stored import Stored
-from bfi_flower.models.gaussian import R_BFI_FACTOR
 from bfi_flower.models.linalg import Array, apply, diagonal, inverse
 
 _LEVEL = 0.01  # for all of a model's terms together

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from bfi_flower.families.likelihoods.least_squares import LeastSquares
 from bfi_flower.inference.closed_form import closed_form, misfit
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.heterogeneity import LocalEstimates, local_estimates
 from bfi_flower.inference.layout import Layout
 from bfi_flower.inference.posterior import Posterior
-from bfi_flower.models.gaussian import Gaussian
 from bfi_flower.models.linalg import Array
 from bfi_flower.study.study import Study
 
@@ -27,7 +27,7 @@ class Evidence:
     events: int
     information: float
     moments: tuple[Array, Array] | None = None  # pooled means, and variances with divisor n
-    linear: list[Gaussian] = field(default_factory=list)
+    linear: list[LeastSquares] = field(default_factory=list)
     fits: Sequence[SiteFit] = ()
     sums: Sequence[Mapping[str, Array]] = ()  # further numbers, for each site of the layout
     shut: Mapping[str, str] = field(default_factory=dict)  # the trustee's code for each shut block

@@ -9,10 +9,8 @@ from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.influence import LEANING, prior_share
 from bfi_flower.methods.release import Release
 from bfi_flower.methods.stand_in.release import moments_of
-from bfi_flower.models.gaussian import Gaussian, fit_r_bfi
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array, Mask, inverse
-from bfi_flower.models.solver import fit_map
 from bfi_flower.study.study import Study
 from bfi_flower.tables.rows import Rows, dropped_note
 from bfi_flower.text import listing
@@ -48,7 +46,7 @@ class LocalRelease(Release):
             A_hat=A,
             Lambda=Lambda,
             n=rows.patients,
-            events=int(rows.values[model.outcome].sum()) if model.is_survival else 0,
+            events=model.timed_events(rows.values),
             moments=moments_of(study.moment_columns, rows.values, X),
             model_digest=study.model_digest,
             notes=tuple(notes),
@@ -59,11 +57,7 @@ def _estimate(
     study: Study, rows: Rows, X: Matrix, Lambda: Array, largest: float
 ) -> tuple[Array, Array, Mask]:
     """theta_hat, A_hat, and which terms lean on the prior."""
-    likelihood = study.model.likelihood(rows.values, X)
-    if study.model.r_bfi and isinstance(likelihood, Gaussian):
-        theta, A = fit_r_bfi(likelihood, Lambda)
-    else:
-        theta, A = fit_map(likelihood, Lambda)
+    theta, A = study.model.family.fit(study.model.observations(rows.values, X), Lambda)
     if not np.isfinite(A).all():
         raise FitError("The fit's curvature overflows. Centre and scale the columns and times.")
     if not (np.abs(A) < largest).all():

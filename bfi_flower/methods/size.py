@@ -20,7 +20,7 @@ _ROWS = Field("n", "the number of patients with complete data", attrgetter("n"),
 class Size(Statistic):
     def fields(self, study: Study) -> list[Field]:
         events = Field("events", "the number of events; no time is sent", attrgetter("events"))
-        return [_ROWS, events] if study.model.is_survival else [_ROWS]
+        return [_ROWS, events] if study.model.times else [_ROWS]
 
 
 class SummedSize(Statistic):
@@ -50,12 +50,9 @@ class EventCount(Statistic):
 
 
 def information(study: Study, fit: SiteFit) -> float:
-    """The site's size as the small-site rule counts it: about its events, or half its rows."""
-    if study.model.is_survival:
-        return float(fit.events)
-    if not study.model.family.glm:
-        return fit.n / 2
+    """Returns the site's size for the small-site rule: about its events, or half its rows."""
     constant = study.model.design.constant
-    if not constant:
-        return fit.n / 10
-    return float((fit.A_hat - fit.Lambda)[np.ix_(constant, constant)].sum())  # Σ b''(η)
+    curvature = (
+        (fit.A_hat - fit.Lambda)[np.ix_(constant, constant)].sum() if constant else fit.n / 10
+    )
+    return float(study.model.family.information(fit.n, fit.events, curvature))

@@ -51,7 +51,7 @@ def _document(record: Record) -> Row:
     document = Document.model_construct(
         mode=study.privacy.mode,
         errors=study.errors,
-        events=record.events if study.model.is_survival else None,
+        events=record.events if study.model.times else None,
         flow=flow(record),
         terms=_rows(estimates.table(record), "name"),
         sites=Sites(record.included, [LeftOut(*each) for each in record.left_out.items()]),

@@ -51,12 +51,7 @@ def _spread(
 def to_outcome(record: Record, eta: Array) -> Array:
     """From the linear predictor to a probability, a mean in recorded units or a relative hazard."""
     model = record.study.model
-    mean, (center, scale) = model.family.mean(eta), model.outcome_units
-    if model.formula.outcome[0].kind == "log":
-        return np.exp(mean)
-    if model.formula.outcome[0].kind == "sqrt":
-        return np.maximum(mean, 0) ** 2
-    return mean * scale + center
+    return model.recorded(model.family.mean(eta))
 
 
 def predict_means(

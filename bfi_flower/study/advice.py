@@ -1,5 +1,8 @@
 """The remedies that warnings name: the nearest settings that would serve a study better."""
 
+from bfi_flower.families.custom import Custom
+from bfi_flower.families.gaussian import Gaussian
+from bfi_flower.families.glm import CanonicalGLM
 from bfi_flower.inference.cluster import FEWEST_SITES
 from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.study.study import Study
@@ -18,11 +21,13 @@ def with_a_trustee(study: Study, sentence: str) -> str:
 def small_site_remedy(study: Study) -> str:
     """Where sites are too small for the closed forms."""
     family = study.model.family
-    if not family.has_likelihood:
+    if isinstance(family, Custom):
         return "Use fewer terms, or fewer and larger sites."
-    if study.has_trustee or (family.linear and not (study.masked and study.own.any())):
+    if study.has_trustee or (
+        isinstance(family, Gaussian) and not (study.masked and study.own.any())
+    ):
         return 'Set method = "refined".'
-    if family.glm and not study.masked:
+    if isinstance(family, CanonicalGLM) and not study.masked:
         return 'Set method = "refined", best with [privacy] mode = "trustee".'
     return f"Set {TRUSTEE}."
 

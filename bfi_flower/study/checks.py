@@ -6,6 +6,9 @@ import numpy as np
 
 from bfi_flower import limits
 from bfi_flower.errors import StudyError
+from bfi_flower.families.custom import Custom
+from bfi_flower.families.gaussian import Gaussian
+from bfi_flower.families.glm import CanonicalGLM
 from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.study.definition import Definition
 from bfi_flower.study.sections import Trustee
@@ -55,7 +58,7 @@ def _check_sites(study: Definition) -> None:
 
 
 def _check_priors(study: Definition) -> None:
-    if study.model.r_bfi and not study.model.family.linear:
+    if study.model.r_bfi and not isinstance(study.model.family, Gaussian):
         raise StudyError('variance = "r-bfi" is for the gaussian family only. Remove it.')
     for site in study.prior.site_precision:
         if study.sites and site not in study.sites:
@@ -91,16 +94,17 @@ def _check_heterogeneity(study: Definition) -> None:
 
 def _check_refined(study: Definition) -> None:
     family, use_bfi = study.model.family, 'Use method = "bfi"'
-    if not family.has_likelihood:
+    is_linear = isinstance(family, Gaussian)
+    if isinstance(family, Custom):
         raise StudyError(f'method = "refined" does not cover the {study.family} family. {use_bfi}.')
     if study.is_follow_up:  # its sums are exact under either method
         return
-    if not (family.linear or family.glm or study.has_trustee):
+    if not (is_linear or isinstance(family, CanonicalGLM) or study.has_trustee):
         raise StudyError(
             f'method = "refined" does not cover the {study.family} family in this mode. Use '
             'mode = "trustee", or method = "bfi".'
         )
-    if study.pairwise and not family.linear:
+    if study.pairwise and not is_linear:
         raise StudyError(
             f"A refined {study.family} fit needs each site's own moments, which masked mode "
             f'hides. Use mode = "trustee" or "sealed", or method = "bfi".'
@@ -111,7 +115,7 @@ def _check_refined(study: Definition) -> None:
             'would need the pooled variance first. Use mode = "trustee" or "sealed", or '
             "groups of sites."
         )
-    if not family.linear and len(study.terms) > limits.MAX_REFINED_TERMS:
+    if not is_linear and len(study.terms) > limits.MAX_REFINED_TERMS:
         raise StudyError(
             f"Refining takes at most {limits.MAX_REFINED_TERMS} terms. {use_bfi}, or drop some."
         )

@@ -3,7 +3,8 @@
 from typing import Any
 
 from bfi_flower.errors import StudyError
-from bfi_flower.models.families import FAMILIES
+from bfi_flower.families import FAMILIES
+from bfi_flower.families.gaussian import Gaussian
 from bfi_flower.study.definition import Definition
 from bfi_flower.study.model import Model
 from bfi_flower.study.plan import both
@@ -54,5 +55,5 @@ def _inherited_prior(top: Definition, model: Model) -> dict[str, Any]:
         "precision": fitted(prior.precision),
         "site_precision": {site: fitted(each) for site, each in prior.site_precision.items()},
         "combined_precision": fitted(prior.combined_precision),
-        "variance": prior.variance if model.family.linear else "log",
+        "variance": prior.variance if isinstance(model.family, Gaussian) else "log",
     }

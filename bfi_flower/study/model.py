@@ -104,6 +104,13 @@ class Model:
             return values[self.outcome]
         return self.design.evaluate(Part(self.formula.outcome[0]), values)
 
+    def recorded(self, y: Array) -> Array:
+        """Undoes `response`, and so returns outcomes or their means in the recorded unit."""
+        kind, (center, scale) = self.formula.outcome[0].kind, self.outcome_units
+        if kind == "log":
+            return np.exp(y)
+        return np.maximum(y, 0) ** 2 if kind == "sqrt" else y * scale + center
+
     def timed_events(self, values: Values) -> int:
         """Returns the number of events that have a time, which is zero but for survival."""
         return int(values[self.outcome].sum()) if self.times else 0

@@ -23,8 +23,8 @@ class MomentColumns:
             self.sources = {name: self._source(name) for name in model.formula.covariates}
             products += [(Part(factor),) for factor in model.formula.offsets]
             products += [(part,) for parts in self.sources.values() for part in parts]
-        if descriptives and model.family.linear:
-            products.append((Part(model.formula.outcome[0]),))
+        if descriptives and model.measured:
+            products.append((Part(model.measured),))
         self.products: list[Product] = list(dict.fromkeys(products))
         self.numeric = [
             self.products.index((parts[0],))

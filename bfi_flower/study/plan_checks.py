@@ -32,7 +32,7 @@ def life_table_source(study: Definition, further: Mapping[str, Definition]) -> D
     It is the first survival model that is fitted to all the eligible patients.
     """
     whole = (each for each in (study, *further.values()) if each.include == study.include)
-    return next((each for each in whole if each.model.is_survival), None)
+    return next((each for each in whole if each.model.times), None)
 
 
 def _check_columns(study: Definition, models: list[Definition]) -> None:
@@ -84,7 +84,7 @@ def _check_dates(study: Definition, models: list[Definition]) -> None:
 
 
 def _check_describe(study: Definition, models: list[Definition]) -> None:
-    by, events = study.describe.by, {m.model.outcome for m in models if m.model.binary}
+    by, events = study.describe.by, {m.model.outcome for m in models if m.model.event_levels}
     if by and by not in events and not study.columns.get(by, Column()).levels:
         raise StudyError(
             f"[describe] splits by {by!r}, which has no levels. Declare them under [columns], as "

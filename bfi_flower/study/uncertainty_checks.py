@@ -5,6 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from bfi_flower.errors import StudyError
+from bfi_flower.families.cox import Cox
+from bfi_flower.families.custom import Custom
+from bfi_flower.families.gaussian import Gaussian
 from bfi_flower.study.definition import RANDOM, Definition
 from bfi_flower.text import listing
 
@@ -31,7 +34,7 @@ def _check_survival_intercept(study: Definition) -> None:
     family = study.model.family
     if study.heterogeneity.get("Intercept") != RANDOM or "Intercept" in study.terms:
         return
-    if family.partial:
+    if isinstance(family, Cox):
         raise StudyError(
             "A Cox model has no intercept: each site has a baseline hazard of its own already. "
             'Remove the line, or use family = "weibull" with log_rate = "random".'
@@ -43,7 +46,7 @@ def _check_survival_intercept(study: Definition) -> None:
 def _check_errors(study: Definition) -> None:
     if study.errors == "model":
         return
-    if study.model.r_bfi or not study.model.family.has_likelihood:
+    if study.model.r_bfi or isinstance(study.model.family, Custom):
         raise StudyError(f'errors = "{study.errors}" needs a built-in family, without "r-bfi".')
     if study.errors == "cluster" and study.masked:
         raise StudyError(
@@ -55,7 +58,11 @@ def _check_errors(study: Definition) -> None:
             f"Errors cannot be clustered by site while {_names(study, study.own)} varies by site. "
             'Use errors = "robust", or remove errors and make it "random".'
         )
-    exact = study.model.family.linear and study.method == "refined" and not study.is_follow_up
+    exact = (
+        isinstance(study.model.family, Gaussian)
+        and study.method == "refined"
+        and not study.is_follow_up
+    )
     if exact and study.has_trustee and study.own[-1]:
         raise StudyError(
             "Robust errors of an exact linear fit cannot be had from a sum while the variance is "
@@ -71,7 +78,7 @@ def _check_random(study: Definition) -> None:
         )
     if study.model.r_bfi:
         raise StudyError('Random effects do not go with variance = "r-bfi". Remove that setting.')
-    if study.model.family.linear and study.random[-1]:
+    if isinstance(study.model.family, Gaussian) and study.random[-1]:
         raise StudyError(f'The error variance cannot be random. Use {study.terms[-1]} = "site".')
 
 

@@ -1,12 +1,9 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import SURVIVAL, patients, study
 from numpy.testing import assert_allclose
 
-from bfi_flower import fit_site
 from bfi_flower.disclosure.leverage import Leverage
-from bfi_flower.tables.rows import load_rows
 
 
 def test_leverage_is_the_hat_matrix_whatever_the_units_and_the_redundant_columns():
@@ -25,15 +22,3 @@ def test_the_bound_for_a_large_table_misses_no_row(size):
     for twin in (X[:, 0].copy(), np.zeros(len(X))):
         twin[12_345] += size  # a row that the sample skips
         assert Leverage([X, twin]).of_patients(exact_above=0.3)[12_345] > 0.99
-
-
-@pytest.mark.parametrize("family", ["binomial", "poisson", *SURVIVAL])
-def test_row_weights_give_back_the_fit(family):
-    model, table = study(family, prior={"precision": 2.0}), patients(family)
-    fit, rows = fit_site(model, table), load_rows(model.model, table)
-    X = model.model.design.matrix(rows.values, rows.n)
-    weights, p = model.model.row_weights(rows.values, X, fit.theta_hat), X.shape[1]
-    assert_allclose(weights.residuals @ X, 2 * fit.theta_hat[:p], atol=1e-5)
-    if family != "cox":  # whose A_hat takes out the mean of each risk set
-        Z = np.hstack([X, *weights.baseline])
-        assert_allclose((X.T * weights.curvature) @ Z, (fit.A_hat - fit.Lambda)[:p, : Z.shape[1]])

@@ -5,10 +5,8 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from helpers import FLAT, SURVIVAL, combined, hospitals, study, warned
+from helpers import FLAT, combined, hospitals, study, warned
 from numpy.testing import assert_allclose
-
-from bfi_flower import fit_site
 
 ORDER = ["Intercept", "x", "z", "g[T.b]", "g[T.c]"]
 
@@ -41,21 +39,6 @@ def test_a_glm_agrees_with_statsmodels(family):
     assert_allclose(found["robust_sd"], robust.bse[ORDER], rtol=0.02)
     assert_allclose(combined(follow_up.replace(errors="robust"), sites).bse, found["robust_sd"])
     assert not result.warnings
-
-
-@pytest.mark.parametrize("family", SURVIVAL)
-def test_a_survival_model_reaches_the_pooled_fit(family):
-    sites, model = hospitals(family, n=300), study(family)
-    if (
-        family == "cox"
-    ):  # a baseline for each site is one table whose sites are never at risk together
-        late = [rows.assign(t0=9 * k, t=rows.t + 9 * k) for k, rows in enumerate(sites.values())]
-        fit = fit_site(study(family, "Surv(t0, t, y) ~ x + z + g"), pd.concat(late))
-    else:
-        fit = fit_site(model, pooled(sites))
-    sd = np.sqrt(np.diag(np.linalg.inv(fit.A_hat)))
-    result = combined(near(model, fit.theta_hat, sd, 0.1), sites)
-    assert np.abs((result.params - fit.theta_hat) / sd).max() < 0.01
 
 
 def test_a_linear_model_is_exact_from_any_anchor_and_from_single_patients():

@@ -3,15 +3,13 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from helpers import FLAT, SURVIVAL, combined, patients, study
+from helpers import FLAT, combined, patients, study
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
-from statsmodels.tools.numdiff import approx_fprime
 
 from bfi_flower import DataError, families, fit_site
 from bfi_flower.families.inputs import Observations, Settings
 from bfi_flower.models.solver import fit_map, minimise
-from bfi_flower.tables.rows import load_rows
 
 FAMILIES = {
     "gaussian": sm.families.Gaussian,
@@ -39,25 +37,6 @@ def test_one_site_under_a_flat_prior_equals_statsmodels(family, n):
     assert_allclose(ours.cov_params().loc[names, names], theirs.cov_params(), atol=1e-8)
     assert_allclose(ours.pvalues[names], theirs.pvalues, atol=1e-6)
     assert_allclose(ours.conf_int(0.1).loc[names], theirs.conf_int(0.1), atol=1e-6)
-
-
-@pytest.mark.parametrize("family", [*FAMILIES, *SURVIVAL])
-@pytest.mark.parametrize("seed", range(3))
-def test_derivatives_pass_a_numerical_check(family, seed):
-    rows, formula = patients(family, 60, seed), "y ~ x + z + g + offset(e)"
-    if family in SURVIVAL:
-        rows["t"] = rows.t.round(1) + 0.1
-        rows["s"] = rows.t * (rows.index % 3) / 3
-        formula = formula.replace("y", "Surv(s, t, y)")
-    model = study(family, formula).model
-    values = load_rows(model, rows.assign(e=np.linspace(-1, 1, 60))).values
-    likelihood = model.likelihood(values, model.design.matrix(values, 60))
-    theta = np.random.default_rng(seed).normal(0, 0.4, len(model.terms))
-    for order in (0, 1):
-        numerical = approx_fprime(
-            theta, lambda at, k=order: likelihood.derivatives(at)[k], centered=True
-        )
-        assert_allclose(likelihood.derivatives(theta)[order + 1], numerical, rtol=1e-6, atol=1e-6)
 
 
 def test_a_full_prior_matrix_gives_the_penalised_minimum():

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from bfi_flower.families.likelihoods.least_squares import LeastSquares
 from bfi_flower.families.likelihoods.partial import PartialLikelihood
+from bfi_flower.models.solver import fit_map
 
 N = 40
 rng = np.random.default_rng(0)
@@ -60,3 +61,12 @@ def test_efron_scores_follow_their_definition(steepness):
 
 def test_cox_rows_without_an_event_have_no_score():
     assert not PartialLikelihood(X, STOP, 0 * EVENT).scores(BETA).gradients.any()
+
+
+def test_row_weights_under_efrons_ties_are_those_of_lifelines():
+    weights = 0.5 + np.arange(N) % 3
+    table = pd.DataFrame(X, columns=["a", "b"]).assign(t=STOP, e=EVENT, w=weights)
+    oracle = CoxPHFitter().fit(table, "t", "e", weights_col="w", robust=True)
+    cox = PartialLikelihood(X, STOP, EVENT, weights=weights)
+    assert_allclose(fit_map(cox, np.zeros((2, 2)))[0], oracle.params_, atol=1e-5)
+    assert cox.derivatives(oracle.params_.to_numpy())[0] == pytest.approx(-oracle.log_likelihood_)

@@ -16,8 +16,9 @@ from bfi_flower.methods.polynomial.chart import Chart
 from bfi_flower.methods.polynomial.mixed_linear import restricted_minimum
 from bfi_flower.methods.polynomial.site_sd import Minimum, RandomIntercept, best_sd
 from bfi_flower.methods.polynomial.tensor import from_coefficients, monomial_count
-from bfi_flower.methods.polynomial.vector import grid, is_mixed_linear
+from bfi_flower.methods.polynomial.vector import grid
 from bfi_flower.models.linalg import Array
+from bfi_flower.study.exact_fits import is_mixed_linear
 from bfi_flower.study.study import Study
 
 _MOST_ROUNDING = 0.3  # standard errors, by a bound that is seldom near

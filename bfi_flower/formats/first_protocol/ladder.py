@@ -17,6 +17,7 @@ from bfi_flower.models.linalg import Array
 from bfi_flower.payload.reasons import why_shut
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.record import CLOSED_FORMS, Ladder
+from bfi_flower.study.exact_fits import is_mixed_linear
 from bfi_flower.study.study import Study
 
 _CONFIRM = "A follow-up study (`bfi-flower follow-up`) measures the distance, and corrects it."
@@ -62,7 +63,7 @@ def climb(study: Study, evidence: Evidence, closed: Posterior) -> Climb:
         return _lowest(study, closed, str(error)[0].lower() + str(error)[1:-1])
 
     why = fit.fell_back or (_why(study, evidence, 4) if fit.degree < 4 else None)
-    exact = study.model.family.linear and study.random.any()
+    exact = is_mixed_linear(study)
     gap = fit.step.gap if np.isfinite(fit.step.gap) and not exact else None
     found = Climb(fit.posterior, Ladder(fit.degree, gap, None if exact else why))
     if fit.random:

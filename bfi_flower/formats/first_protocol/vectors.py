@@ -9,7 +9,8 @@
 
 from bfi_flower.methods.polynomial import mixed_linear
 from bfi_flower.methods.polynomial.tensor import monomial_count
-from bfi_flower.methods.polynomial.vector import degrees, grid, is_mixed_linear
+from bfi_flower.methods.polynomial.vector import degrees, grid
+from bfi_flower.study.exact_fits import is_mixed_linear
 from bfi_flower.study.study import Study
 
 HEADER = 2

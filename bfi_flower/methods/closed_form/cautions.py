@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bfi_flower.families.weibull import Weibull
 from bfi_flower.inference.heterogeneity import LocalEstimates, QTest
 from bfi_flower.inference.influence import (
     BIAS_LIMIT,
@@ -63,8 +64,7 @@ def _likely_bias(study: Study, evidence: Evidence, closed: Posterior) -> list[Ca
 
 def small_site_index(study: Study, evidence: Evidence, closed: Posterior) -> float:
     overall = _overall(study, evidence, closed)
-    # For a linear model the index is about the true distance; for the others it is well above it.
-    margin = 1.4 if study.model.family.linear else 1.0
+    margin = study.model.family.bias_margin
     return margin * bias_index(overall.df, overall.Q, evidence.information)
 
 
@@ -89,10 +89,8 @@ def _leaning_sites(study: Study, evidence: Evidence, local: LocalEstimates) -> l
 
 def _time_unit(study: Study, closed: Posterior) -> list[Caution]:
     """Far from t = 1, log_rate and log_shape lie on a curved ridge that parabolas follow badly."""
-    if not study.model.family.takes_log_time or closed.layout.terms[-2:] != [
-        "log_rate",
-        "log_shape",
-    ]:
+    is_weibull = isinstance(study.model.family, Weibull)
+    if not is_weibull or closed.layout.terms[-2:] != ["log_rate", "log_shape"]:
         return []
     entries = closed.layout.index[0, -2:]
     cov = closed.covariance(closed.select(entries))

@@ -47,7 +47,4 @@ def check_fit(study: Study, fit: SiteFit) -> None:
     if study.is_follow_up:
         return
     fit.validate()
-    if study.model.family.linear:
-        last = fit.theta_hat[-1]
-        if not (last > 0 if study.model.r_bfi else abs(last) < 230):
-            raise DataError("its error variance is impossible")
+    study.model.family.check_estimate(fit.theta_hat)

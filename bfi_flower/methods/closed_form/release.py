@@ -19,7 +19,7 @@ class LocalEstimate(Statistic):
         d, terms = len(study.terms), listing(study.terms, 50)
         exposes = (
             "gives the sums of squares and products of the columns, with exact counts of levels"
-            if study.model.family.linear
+            if not study.model.family.steepness
             else "holds weighted sums of products of the columns"
         )
         return [

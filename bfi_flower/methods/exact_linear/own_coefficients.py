@@ -18,7 +18,7 @@ _NAME = "own coefficients"
 
 
 def own_fields(study: Study) -> list[Field]:
-    if not (study.model.family.linear and study.own[:-1].any()):
+    if not (study.model.measured and study.own[:-1].any()):
         return []
     return [Field(_NAME, "how many per-site coefficients its rows determine", whole=True, since=3)]
 

@@ -106,7 +106,7 @@ def meat_in(study: Study, sums: Mapping[str, Array]) -> Meat:
 def _fields(study: Study, names: tuple[str, str], terms: list[str]) -> list[Field]:
     meaning = f"sums of products of {listing(terms, 50)}, weighted by the squared residuals"
     fields = [Field(names[0], meaning, width=len(terms), symmetric=True)]
-    if study.model.family.outcome in ("count", "number"):
+    if study.model.measured or study.model.family.assumption:  # there is a dispersion to estimate
         meaning = "the sum of squared residuals, its degrees of freedom, and the fit's share of it"
         fields.append(Field(names[1], meaning, width=3))
     return fields

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bfi_flower.methods.anchored.release.derivatives import curvature_weights, residuals
 from bfi_flower.methods.anchored.release.evaluation import AnchoredStatistic, AnchoredWeights
 from bfi_flower.methods.anchored.release.spread import (
     ANCHOR,
@@ -68,9 +67,9 @@ def _is_far_off(study: Study, values: Values, X: Array, theta: Array) -> bool:
     if study.treatment:  # the weights of each arm add up to about the number of patients
         weights = Weights(study, values)
         return bool(weights.w[weights.first].mean() > 2 * _FARTHEST)
-    if model.family.linear:
-        errors = residuals(model, values, X, theta) * np.exp(theta[-1] / 2)
+    if model.measured:
+        errors = y - model.family.expected(model.observations(values, X), theta)
         return bool(errors @ errors > _FARTHEST**2 * len(y) * y.var())
-    weight = curvature_weights(model, values, X, theta).sum()
-    observed = y.sum() * (1 - y.mean()) if model.family.outcome == "binary" else y.sum()
+    weight = model.likelihood_of_any_rows(values, X).scores(theta).weights.sum()
+    observed = len(y) * model.family.variance(y.mean())
     return not observed / _FARTHEST <= weight <= max(observed, 1) * _FARTHEST

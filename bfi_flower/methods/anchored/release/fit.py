@@ -55,7 +55,7 @@ class AnchoredRelease(Release):
             A_hat=np.diag(np.abs(np.diag(curvature))) + Lambda,
             Lambda=Lambda,
             n=rows.patients,
-            events=int(values[model.outcome].sum()) if model.is_survival else 0,
+            events=model.timed_events(values),
             model_digest=study.model_digest,
             notes=tuple(notes),
             sums=verdict(too_steep),
@@ -67,12 +67,12 @@ def _evaluation_point(study: Study, site: str, values: Values, X: Array) -> Arra
     """The anchor with the site's own terms fitted beside it, or None if it is too steep."""
     model, theta, own = study.model, anchor_at(study, site), study.own
     spread = np.ptp(linear_predictor(model, values, X, theta))
-    if not (model.family.linear or spread <= WIDEST_SPREAD):
+    if not model.family.steepness * spread <= WIDEST_SPREAD:
         return None
     likelihood = model.likelihood_of_any_rows(values, X)
     if own.any():
-        if model.family.linear and own[-1]:
-            model.likelihood(values, X)  # refuses rows that leave no variance to fit
+        if own[-1]:
+            likelihood.estimable()  # refuses rows that leave no variance to fit
         prior = part(study.combined_prior, own, own)
         try:
             theta[own] = fit_map(_OwnTerms(likelihood, theta, own), prior)[0]

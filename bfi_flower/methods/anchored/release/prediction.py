@@ -24,18 +24,15 @@ class Means(AnchoredStatistic):
             Field("observed", "the sum of the outcome"),
             Field("expected", "the sum of what the anchor predicts"),
         ]
-        if not study.model.is_survival:
+        if not study.model.times:
             fields.append(Field("squared_error", "the sum of the squared errors of prediction"))
-        if study.model.family.linear:
+        if study.model.measured:
             fields.append(Field("outcome_squares", "the sum of the squared outcomes"))
         return fields
 
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
         model, y = study.model, study.model.response(values)
-        if model.is_survival:
-            expected = model.likelihood_of_any_rows(values, X).scores(theta).weights
-        else:
-            expected = model.family.mean(linear_predictor(model, values, X, theta))
+        expected = model.family.expected(model.observations(values, X), theta)
         by_row = {
             "observed": y,
             "expected": expected,
@@ -57,7 +54,8 @@ class RiskTable(AnchoredStatistic):
         ]
 
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
-        eta, y = linear_predictor(study.model, values, X, theta), study.model.response(values)
+        model, y = study.model, study.model.response(values)
+        eta = model.family.log_odds(linear_predictor(model, values, X, theta))
         return {
             "risk_table": np.pad(risk_table(eta, y), (0, 2)),
             "slope_gradient": np.array([(expit(eta) - y) @ eta]),

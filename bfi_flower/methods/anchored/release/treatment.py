@@ -77,7 +77,7 @@ class Arms(AnchoredStatistic):
             "arm_w": "the sum of the weights w",
             "arm_ww": "the sum of their squares",
         }
-        if not study.model.family.partial:
+        if study.model.level.any():  # a Cox model has no mean to estimate in each arm
             meanings |= {
                 "arm_wy": "the sum of w y, for the outcome y",
                 "arm_wt": "the sum of w t, where t is the exposure or time at risk, or else 1",
@@ -85,7 +85,7 @@ class Arms(AnchoredStatistic):
                 "arm_wwyt": "the sum of (w y)(w t)",
                 "arm_wwtt": "the sum of (w t)²",
             }
-        if study.model.family.linear:
+        if study.model.measured:
             meanings["arm_wyy"] = "the sum of w y²"
         return [
             *(Field(name, f"by arm, {text}", width=2) for name, text in meanings.items()),
@@ -109,7 +109,9 @@ class Arms(AnchoredStatistic):
             "arm_wwtt": wt * wt,
             "arm_wyy": wy * y,
         }
-        cells = arms @ np.column_stack([ones, y != 0, y == 0 if study.model.binary else y != 1])
+        cells = arms @ np.column_stack(
+            [ones, y != 0, y == 0 if study.model.event_levels else y != 1]
+        )
         sums = {name: arms @ each for name, each in of_each.items()}
         return {**sums, "arm_cells": cells.ravel()}
 
@@ -185,7 +187,7 @@ class Balance(AnchoredStatistic):
 
 
 def _exposure(model: Model, values: Values, n: int) -> Array:
-    if model.is_survival:
+    if model.times:
         entry, stop = follow_up_times(model, values)
         return (stop if entry is None else stop - entry) / model.time_scale
     offset = model.design.offset(values)
