@@ -19,11 +19,11 @@ from bfi_flower.crypto.envelope import FORMAT
 from bfi_flower.crypto.keys import CoordinatorKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.errors import StudyError
-from bfi_flower.formats.either_protocol import EitherProtocol
 from bfi_flower.families.binary import Binary
 from bfi_flower.families.cox import Cox
 from bfi_flower.families.gaussian import Gaussian
 from bfi_flower.families.survival import Survival
+from bfi_flower.formats.either_protocol import EitherProtocol
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.methods.anchored.release.baseline import BaselineHazard
 from bfi_flower.methods.anchored.release.derivatives import Derivatives
