@@ -10,20 +10,18 @@ so a new statistic goes last.
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 
-from bfi_flower.channels.channel import Channel, Receiver
+from bfi_flower.channels.channel import Channel
 from bfi_flower.channels.manifest import Manifest
-from bfi_flower.channels.pairwise import PairwiseChannel, PairwiseReceiver
-from bfi_flower.channels.sealed import SealedChannel, SealedReceiver
+from bfi_flower.channels.pairwise import PairwiseChannel
+from bfi_flower.channels.sealed import SealedChannel
 from bfi_flower.channels.trustee.send import TrusteeChannel
 from bfi_flower.crypto.envelope import FORMAT
-from bfi_flower.crypto.keys import CoordinatorKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.errors import StudyError
 from bfi_flower.families.binary import Binary
 from bfi_flower.families.cox import Cox
 from bfi_flower.families.gaussian import Gaussian
 from bfi_flower.families.survival import Survival
-from bfi_flower.formats.either_protocol import EitherProtocol
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.methods.anchored.release.baseline import BaselineHazard
 from bfi_flower.methods.anchored.release.derivatives import Derivatives
@@ -52,10 +50,10 @@ from bfi_flower.study.views import models_of
 from bfi_flower.tables.rows import Rows
 from bfi_flower.text import suggest
 
-_CHANNELS: dict[str, tuple[type[Channel], type[Receiver]]] = {
-    "sealed": (SealedChannel, SealedReceiver),
-    "masked": (PairwiseChannel, PairwiseReceiver),
-    "trustee": (TrusteeChannel, EitherProtocol),
+_CHANNELS: dict[str, type[Channel]] = {
+    "sealed": SealedChannel,
+    "masked": PairwiseChannel,
+    "trustee": TrusteeChannel,
 }
 _LARGEST_MASKED = 1e28  # a curvature, with room for its products with the estimate
 
@@ -105,14 +103,7 @@ def manifest_for(study: Study, format: int = FORMAT) -> Manifest:
 
 def channel_for(roster: Roster, manifest: Manifest | None = None) -> Channel:
     """Pass the study's manifest where it is at hand."""
-    return _CHANNELS[roster.study.privacy.mode][0](roster, manifest or manifest_for(roster.study))
-
-
-def receiver_for(roster: Roster, key: CoordinatorKey) -> Receiver:
-    """Raises StudyError for a study whose payloads would be too large."""
-    channel = channel_for(roster)
-    _ = channel.body_length
-    return _CHANNELS[roster.study.privacy.mode][1](roster, channel.manifest, key)
+    return _CHANNELS[roster.study.privacy.mode](roster, manifest or manifest_for(roster.study))
 
 
 def fit_rows(study: Study, site: str, rows: Rows, X: Matrix) -> SiteFit:

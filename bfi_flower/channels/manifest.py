@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from bfi_flower.channels.sketches import sketch_fields
-from bfi_flower.methods.polynomial.trustee_fit import PARABOLA, POLYNOMIAL
+from bfi_flower.methods.polynomial.release import PARABOLA, POLYNOMIAL
 from bfi_flower.methods.release import Release
 from bfi_flower.methods.size import SITES
 from bfi_flower.methods.tables.release import group_of, plan_fields

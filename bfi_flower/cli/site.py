@@ -137,10 +137,11 @@ def terms(result: ResultFile, config: SiteConfig, data: OtherData = None) -> Non
     """Work out this site's own terms from a masked result. Sends nothing."""
     from bfi_flower.report.terminal import text_table
     from bfi_flower.result import Result
+    from bfi_flower.site.own_terms import site_terms
     from bfi_flower.site.site import Site
 
     loaded, site = Result.load(result), Site(config, (lambda: data) if data else None)
-    show(text_table(site.terms(loaded)))
+    show(text_table(site_terms(site, loaded)))
 
 
 app.command("rotate")(rotate_site)

@@ -15,10 +15,7 @@ from bfi_flower.methods.evidence import Evidence, SummedEvidence
 from bfi_flower.methods.exact_linear.release import sufficient_statistics
 from bfi_flower.methods.exact_linear.within import linear_sums, parabolas
 from bfi_flower.methods.polynomial.estimate import TrusteeEvidence
-from bfi_flower.methods.polynomial.trustee_fit import (
-    PATIENTS_SO_FAR,
-    without_rules,
-)
+from bfi_flower.methods.polynomial.trustee_fit import PATIENTS_SO_FAR, without_rules
 from bfi_flower.methods.size import Size, information
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.fields import Numbers, numbers_of

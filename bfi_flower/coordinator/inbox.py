@@ -2,20 +2,31 @@
 
 import hashlib
 
+from bfi_flower.channels.channel import Channel, Receiver
+from bfi_flower.channels.pairwise import PairwiseChannel, PairwiseReceiver
+from bfi_flower.channels.sealed import SealedChannel, SealedReceiver
+from bfi_flower.channels.trustee.send import TrusteeChannel
 from bfi_flower.coordinator.combine import Attendance
 from bfi_flower.coordinator.plan import conclude_sums
 from bfi_flower.crypto.envelope import MAGIC, OPENING, Header, read_header, unseal
 from bfi_flower.crypto.keys import CoordinatorKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.errors import REASONS, BFIError, PrivacyError
+from bfi_flower.formats.either_protocol import EitherProtocol
 from bfi_flower.payload.blocks import Sum
 from bfi_flower.payload.fields import NOISE_SHARE
-from bfi_flower.recipe import receiver_for
+from bfi_flower.recipe import channel_for
 from bfi_flower.result import Result
 from bfi_flower.study.rounds import RoundStudy
 from bfi_flower.study.study import Study
 
 NO_ANSWER = "no answer"
+# The receivers stand here and not in recipe.py, so that a site loads no part of a fit.
+_RECEIVERS: dict[type[Channel], type[Receiver]] = {
+    SealedChannel: SealedReceiver,
+    PairwiseChannel: PairwiseReceiver,
+    TrusteeChannel: EitherProtocol,
+}
 
 
 class Inbox:
@@ -24,7 +35,9 @@ class Inbox:
     def __init__(self, study: Study, key: CoordinatorKey) -> None:
         self.study, self.roster, self._key = study, Roster(study), key
         self.roster.check_coordinator(key)
-        self.receiver = receiver_for(self.roster, key)
+        channel = channel_for(self.roster)
+        _ = channel.body_length  # refuses a study whose payloads would be too large
+        self.receiver = _RECEIVERS[type(channel)](self.roster, channel.manifest, key)
         self._seen: dict[str, set[bytes]] = {site: set() for site in self.roster.sites}
         self._reasons: dict[str, str] = {}
         self._rejections: list[str] = []

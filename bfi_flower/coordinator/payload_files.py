@@ -14,12 +14,12 @@ from bfi_flower.crypto.envelope import MAGIC, OPENING, Header, read_header
 from bfi_flower.errors import BFIError
 from bfi_flower.files import explained, marked_encoding, read_bytes, write_atomic
 from bfi_flower.limits import MAX_PAYLOAD_BYTES
+from bfi_flower.payload.reasons import Answer
 from bfi_flower.progress import track
 from bfi_flower.study.study import Study
 from bfi_flower.text import file_stem, listing
 
 _LOG_LINE = re.compile(r"bfi-flower (payload|refusal) 1 ([A-Za-z0-9+/=]+) ([A-Za-z0-9+/=]*) end")
-Answer = bytes | str  # a payload, or a reason code
 
 
 def default_folder(study: Study) -> Path:

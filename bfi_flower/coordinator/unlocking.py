@@ -15,12 +15,12 @@ from typing import Any
 
 from bfi_flower.coordinator.absence import by_reason
 from bfi_flower.coordinator.inbox import Inbox
-from bfi_flower.coordinator.payload_files import Answer, save_opening
+from bfi_flower.coordinator.payload_files import save_opening
 from bfi_flower.crypto.keys import CoordinatorKey
 from bfi_flower.errors import BFIError, TooFewSitesError
 from bfi_flower.files import explained, read_bytes, write_atomic
 from bfi_flower.limits import MAX_PAYLOAD_BYTES
-from bfi_flower.payload.reasons import SHUT
+from bfi_flower.payload.reasons import SHUT, Answer
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.text import counted, listing
 

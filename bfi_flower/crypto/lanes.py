@@ -14,6 +14,7 @@ from bfi_flower.errors import DataError
 from bfi_flower.models.linalg import Array
 
 LANE_BYTES = 32
+WIDE_LANE_BYTES = 48  # for a polynomial, whose coefficients are weighted while still masked
 FRACTION_BITS = 128
 _ONE = 2.0**FRACTION_BITS
 _LARGEST = 2.0**112  # leaves room for a sum over 2^15 sites

@@ -12,7 +12,6 @@ from bfi_flower.errors import BFIError, StudyError
 from bfi_flower.files import StrPath
 from bfi_flower.flower import wire
 from bfi_flower.site.site import Answering, DataFunction, Site, log
-from bfi_flower.trustee.trustee import Trustee
 
 NODE_CONFIG_KEY, TRUSTEE_CONFIG_KEY = "bfi-site", "bfi-trustee"
 trustee_log = logging.getLogger("bfi_flower.trustee")
@@ -38,8 +37,8 @@ def client_app(
             )
         return Site(str(path), data)
 
-    def trustee(context: Context) -> Trustee:
-        return Trustee(str(context.node_config[TRUSTEE_CONFIG_KEY]))
+    def trustee(context: Context) -> Opener:
+        return _trustee(str(context.node_config[TRUSTEE_CONFIG_KEY]))
 
     def handle(message: Message, context: Context) -> Message:
         if TRUSTEE_CONFIG_KEY not in context.node_config:
@@ -53,13 +52,19 @@ def client_app(
 
 def trustee_app(config: StrPath) -> ClientApp:
     """The trustee's file, like a site's, is read anew for each request."""
-    return answering_as_trustee(lambda context: Trustee(config), ClientApp(), trustee_log)
+    return answering_as_trustee(lambda context: _trustee(config), ClientApp(), trustee_log)
 
 
 class Opener(Protocol):
     """What a transport needs of a trustee."""
 
     def open(self, request: bytes) -> bytes: ...
+
+
+def _trustee(config: StrPath) -> Opener:
+    from bfi_flower.trustee.trustee import Trustee  # it fits models, which no site needs to load
+
+    return Trustee(config)
 
 
 def answering(

@@ -8,8 +8,8 @@ import binascii
 import re
 from contextlib import suppress
 
-from bfi_flower.coordinator.payload_files import Answer
 from bfi_flower.flower.trustee_call import Roles
+from bfi_flower.payload.reasons import Answer
 
 _ROLE = re.compile(r"bfi-flower node 1 ([0-9]{1,20}) (site|trustee) end")
 _ANSWER = re.compile(r"bfi-flower trustee 1 (opening|refusal) ([A-Za-z0-9+/=]*) end")

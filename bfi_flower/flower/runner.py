@@ -9,7 +9,6 @@ from pathlib import Path
 
 from bfi_flower.coordinator.inbox import Inbox
 from bfi_flower.coordinator.payload_files import (
-    Answer,
     add_saved,
     answers_in_log,
     deliver,
@@ -25,6 +24,7 @@ from bfi_flower.flower.courier import NO_BFI_ANSWER
 from bfi_flower.flower.log_lines import roles_in, trustee_answer_in
 from bfi_flower.flower.private.control import SuperLink, build_fab
 from bfi_flower.flower.trustee_call import Roles
+from bfi_flower.payload.reasons import Answer
 from bfi_flower.study.rounds import RoundStudy
 
 

@@ -14,7 +14,6 @@ from flwr.serverapp.strategy import Strategy
 
 from bfi_flower.coordinator.inbox import Inbox
 from bfi_flower.coordinator.payload_files import (
-    Answer,
     add_files,
     add_saved,
     deliver,
@@ -32,6 +31,7 @@ from bfi_flower.flower import wire
 from bfi_flower.flower.courier import Courier, read
 from bfi_flower.flower.trustee_call import Roles, ask_trustee
 from bfi_flower.limits import MAX_PAYLOAD_BYTES
+from bfi_flower.payload.reasons import Answer
 from bfi_flower.result import Result
 from bfi_flower.study.rounds import RoundStudy
 from bfi_flower.study.study import Study

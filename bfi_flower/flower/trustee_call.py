@@ -5,9 +5,9 @@ from collections.abc import Generator
 from flwr.app import Message
 from flwr.serverapp import Grid
 
-from bfi_flower.coordinator.payload_files import Answer
 from bfi_flower.flower import wire
 from bfi_flower.flower.courier import Courier, read
+from bfi_flower.payload.reasons import Answer
 
 Roles = dict[int, bool]  # by node id, whether it says that it is the trustee
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 from flwr.app import DEFAULT_TTL, ConfigRecord, Message, RecordDict
 
-from bfi_flower.coordinator.payload_files import Answer
 from bfi_flower.flower.private.messages import new_message
 from bfi_flower.limits import MAX_SITE_NAME_BYTES
+from bfi_flower.payload.reasons import Answer
 from bfi_flower.study.rounds import Round
 
 ACTION = "bfi"

@@ -1,5 +1,7 @@
 """The fixed codes by which a trustee says why it opens nothing, or not all. None holds a count."""
 
+Answer = bytes | str  # a payload or an opening, or else a reason code
+
 _MERGE = "Merge rare levels, or drop a term"
 
 SHUT = {

@@ -8,10 +8,18 @@ from bfi_flower.methods.release import design_matrix
 from bfi_flower.recipe import Method, fit_rows, recipe_for
 from bfi_flower.result import Result, record_of
 from bfi_flower.results.intervals import wald_table
+from bfi_flower.site.site import Site
 from bfi_flower.tables.rows import Rows
 
 
-def site_terms(result: Result, site: str, rows: Rows) -> pd.DataFrame:
+def site_terms(site: Site, result: Result) -> pd.DataFrame:
+    """The site's per-site terms, if its rows are still those that it answered with."""
+    rows = site.rows(result.study)
+    site.ledger.confirm_sent(record_of(result).digest, site.fingerprint(result.study, rows))
+    return terms_from_rows(result, site.name, rows)
+
+
+def terms_from_rows(result: Result, site: str, rows: Rows) -> pd.DataFrame:
     """By the result's own method: from the exact likelihood if that was refined, else the fit."""
     record = record_of(result)
     study, posterior, layout = record.study, record.posterior, record.posterior.layout

@@ -4,8 +4,6 @@ import logging
 from collections.abc import Callable
 from typing import Protocol
 
-import pandas as pd
-
 from bfi_flower.crypto.keys import SiteKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.approvals import Approvals
@@ -15,10 +13,8 @@ from bfi_flower.disclosure.witness import Witness, default_witness
 from bfi_flower.errors import StudyError
 from bfi_flower.files import StrPath
 from bfi_flower.methods.tables.patient_sets import PatientSet
-from bfi_flower.result import Result, record_of
 from bfi_flower.site.decision import Decider, Decision
 from bfi_flower.site.discretion import told
-from bfi_flower.site.own_terms import site_terms
 from bfi_flower.site.rounds import answer_round
 from bfi_flower.site.row_sets import RowSets
 from bfi_flower.site.site_file import SiteFile
@@ -84,12 +80,6 @@ class Site:
     def decide(self, study: Study) -> Decision:
         """What `release` would do, approval aside."""
         return self._decider(study).decide(lambda: self.rows(study))
-
-    def terms(self, result: Result) -> pd.DataFrame:
-        """This site's per-site terms, if its rows are still those that it answered with."""
-        rows = self.rows(result.study)
-        self.ledger.confirm_sent(record_of(result).digest, self.fingerprint(result.study, rows))
-        return site_terms(result, self.name, rows)
 
     def roster(self, study: Study) -> Roster:
         roster = Roster(study)

@@ -23,8 +23,8 @@ from bfi_flower.inference.blocks import Blocks
 from bfi_flower.inference.closed_form import closed_form, shared_prior
 from bfi_flower.inference.layout import Layout
 from bfi_flower.methods.polynomial.chart import Chart
+from bfi_flower.methods.polynomial.release import PARABOLA
 from bfi_flower.methods.polynomial.start import choose_starts
-from bfi_flower.methods.polynomial.trustee_fit import PARABOLA
 from bfi_flower.models.linalg import Array, apply
 from bfi_flower.payload.blocks import PLAN, Block
 from bfi_flower.payload.fields import FIT, Numbers

@@ -19,6 +19,7 @@ from bfi_flower import BFIStrategy, client_app, simulate
 from bfi_flower.flower import apps, wire
 from bfi_flower.flower.client import trustee_app
 from bfi_flower.flower.grid import LocalGrid
+from bfi_flower.site.own_terms import site_terms
 from bfi_flower.site.site import Site
 
 TABLES = hospitals(count=4, n=60)
@@ -74,7 +75,7 @@ def test_a_site_that_is_gone_or_has_another_export_leaves_the_last_result(group)
 
 def test_a_sites_own_terms_are_those_of_the_pooled_fit(group):
     model = MODEL.replace(heterogeneity={"Intercept": "site"})
-    terms = Site(group.config("s1")).terms(group.begin(in_mode(model, "masked")).finish())
+    terms = site_terms(Site(group.config("s1")), group.begin(in_mode(model, "masked")).finish())
     rows = pd.concat(TABLES, names=["site", "row"]).reset_index()
     pooled = smf.logit("y ~ 0 + site + x + z", rows).fit(disp=0)
     assert_allclose(

@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from helpers import combined, hospitals, patients, study
 
 from bfi_flower import StudyError, simulate
-from bfi_flower.site.own_terms import site_terms
+from bfi_flower.site.own_terms import terms_from_rows
 from bfi_flower.tables.plan_rows import study_rows
 
 TRUSTEE = {"method": "refined", "privacy": {"mode": "trustee"}}
@@ -16,7 +16,7 @@ OWN = {"Intercept": "site"}
 
 def own_table(plan, sites):
     result = simulate(plan, sites)
-    tables = (site_terms(result, name, study_rows(plan, rows)) for name, rows in sites.items())
+    tables = (terms_from_rows(result, name, study_rows(plan, rows)) for name, rows in sites.items())
     return pd.concat(tables)
 
 
@@ -45,4 +45,4 @@ def test_linear_terms_are_those_of_the_exact_sealed_fit(variance, own):
 def test_a_site_that_is_not_in_the_result_is_named():
     plan, sites = study(heterogeneity=OWN, **TRUSTEE), hospitals()
     with pytest.raises(StudyError, match="no site 'other'"):
-        site_terms(simulate(plan, sites), "other", study_rows(plan, sites["s0"]))
+        terms_from_rows(simulate(plan, sites), "other", study_rows(plan, sites["s0"]))

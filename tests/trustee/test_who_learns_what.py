@@ -13,12 +13,12 @@ from trustee_helpers import TRUSTEE, Round
 
 from bfi_flower import PrivacyError, simulate
 from bfi_flower.channels.manifest import SIZES, TALLY
-from bfi_flower.channels.trustee.masked_derivatives import WIDE_LANE_BYTES
 from bfi_flower.channels.trustee.messages import OpenedBlock, Opening, read_opening
 from bfi_flower.channels.trustee.receive import request_for
 from bfi_flower.crypto import lanes
 from bfi_flower.crypto.commitments import ORDER
 from bfi_flower.crypto.envelope import unseal
+from bfi_flower.crypto.lanes import WIDE_LANE_BYTES
 from bfi_flower.disclosure.history import History
 from bfi_flower.methods.polynomial.tensor import from_coefficients
 from bfi_flower.recipe import manifest_for

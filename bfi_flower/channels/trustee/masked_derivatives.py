@@ -13,6 +13,7 @@ from itertools import combinations, combinations_with_replacement
 import numpy as np
 
 from bfi_flower.crypto import lanes
+from bfi_flower.crypto.lanes import WIDE_LANE_BYTES
 from bfi_flower.methods.polynomial.opened import Opened
 from bfi_flower.methods.polynomial.sizes import degree
 from bfi_flower.methods.polynomial.start import Start
@@ -20,8 +21,7 @@ from bfi_flower.models.linalg import Array, Index
 from bfi_flower.study.study import Study
 
 # A coefficient is under 2^112, so weights in steps of 2^-140 lose nothing that matters. With the
-# 128 bits after a coefficient's point, a lane then holds results of up to 2^115.
-WIDE_LANE_BYTES = 48
+# 128 bits after a coefficient's point, a wide lane then holds results of up to 2^115.
 _WEIGHT_BITS = 140
 _RESULT_BITS = lanes.FRACTION_BITS + _WEIGHT_BITS
 _RING = 1 << (8 * WIDE_LANE_BYTES)

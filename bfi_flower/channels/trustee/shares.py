@@ -14,11 +14,11 @@ from typing import Self
 import numpy as np
 
 from bfi_flower.channels.manifest import Manifest
-from bfi_flower.channels.trustee.masked_derivatives import WIDE_LANE_BYTES
 from bfi_flower.channels.trustee.messages import TOKEN_BYTES, Note, note_length
 from bfi_flower.crypto import commitments, lanes
 from bfi_flower.crypto.envelope import NOTE, OVERHEAD, read_header
 from bfi_flower.crypto.keys import SiteKey
+from bfi_flower.crypto.lanes import WIDE_LANE_BYTES
 from bfi_flower.crypto.masks import SEED_BYTES, masked_lanes, sum_of_masks, unmasked_lanes
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.errors import DataError, StudyError

@@ -7,12 +7,14 @@ import numpy as np
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.methods.polynomial import sizes, summary
 from bfi_flower.methods.polynomial.cell_counts import CellTable, cell_count
-from bfi_flower.methods.polynomial.trustee_fit import CELLS, EXPOSURE, PARABOLA, POLYNOMIAL
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.statistic import Statistic
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
+
+# Only the trustee sees the sums of these fields, and nobody sees that of the polynomial.
+PARABOLA, POLYNOMIAL, CELLS, EXPOSURE = "parabola", "polynomial", "cells", "cell exposure"
 
 
 class Polynomials(Statistic):
