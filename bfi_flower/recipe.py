@@ -101,9 +101,13 @@ def manifest_for(study: Study, format: int = FORMAT) -> Manifest:
     return Manifest(study, releases, format)
 
 
+def channel_of(study: Study) -> type[Channel]:
+    return _CHANNELS[study.privacy.mode]
+
+
 def channel_for(roster: Roster, manifest: Manifest | None = None) -> Channel:
     """Pass the study's manifest where it is at hand."""
-    return _CHANNELS[roster.study.privacy.mode](roster, manifest or manifest_for(roster.study))
+    return channel_of(roster.study)(roster, manifest or manifest_for(roster.study))
 
 
 def fit_rows(study: Study, site: str, rows: Rows, X: Matrix) -> SiteFit:

@@ -18,6 +18,8 @@ class Channel(ABC):
     """The site's side. `recipe.channel_for` chooses one by the study's mode."""
 
     heading = "Who can open it"  # of `who_sees` in `site check`
+    in_headline = ""
+    in_methods = ""  # ends "each site sent one signed and encrypted summary"
 
     def __init__(self, roster: Roster, manifest: Manifest) -> None:
         self.roster, self.manifest = roster, manifest

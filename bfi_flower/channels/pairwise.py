@@ -23,6 +23,9 @@ _CARRY = 2.0**-100  # noise in one block carries less than this into the lane be
 class PairwiseChannel(Channel):
     """A body has a place for each group of sites, and zeros in all but the site's own."""
 
+    in_headline = "masked"
+    in_methods = ", masked so that only sums over sites could be opened"
+
     @property
     def body_length(self) -> int:
         length = LANE_BYTES * len(self.roster.cells) * self.number_count

@@ -61,7 +61,7 @@ class Unlocking:
     """`ask` carries a request to the trustee, and yields what comes back in the trustee's name.
 
     `agrees` gets the `left_out_notice` of a new request, and says whether to send it.
-    Whatever stays shut, `inbox.conclude` says why.
+    Whatever stays shut, `inbox.conclude` says why. A study without a trustee has no request.
     """
 
     inbox: Inbox

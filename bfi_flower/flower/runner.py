@@ -50,10 +50,7 @@ class Runner:
             self.say(f"Warning: {reuse_notice(saved, self.folder)}")
         if self.inbox.missing:
             self._ask_sites()
-        if self.inbox.study.has_trustee:
-            Unlocking(
-                self.inbox, self.key, self.folder, self._ask_trustee, self.say, self.agrees
-            ).run()
+        Unlocking(self.inbox, self.key, self.folder, self._ask_trustee, self.say, self.agrees).run()
 
     def follow_up(self, inbox: Inbox) -> None:
         """Go on to one of the study's follow-ups. If the link fails, the last result stands."""
@@ -67,7 +64,7 @@ class Runner:
                 write_atomic(path, asked.to_bytes())
                 self.say(f"A site that answers by file takes {path} in the place of the study.")
                 self._ask_sites()
-            if inbox.study.has_trustee and not inbox.missing:
+            if not inbox.missing:
                 Unlocking(inbox, self.key, self.folder, self._ask_trustee, self.say).run()
         except BFIError as error:
             self.say(f"Warning: {error}")

@@ -143,8 +143,7 @@ class BFIStrategy(Strategy):
             self._receive(reply)
         if (first := self._inbox) is None:
             return None, None
-        if self.study.has_trustee:
-            self._have_opened(first)
+        self._have_opened(first)
         try:
             self.result = result = concluded_rounds(first, self._follow_up)
         finally:
@@ -206,7 +205,7 @@ class BFIStrategy(Strategy):
         self._begin(inbox)
         if self._grid is not None:
             self._collect(self._grid)
-        if self.study.has_trustee and not inbox.missing:
+        if not inbox.missing:
             self._have_opened(inbox)
 
     def _have_opened(self, inbox: Inbox) -> None:

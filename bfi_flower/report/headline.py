@@ -1,5 +1,6 @@
 """A result in one line."""
 
+from bfi_flower.recipe import channel_of
 from bfi_flower.results.record import CLOSED_FORMS, Record
 from bfi_flower.text import counted
 
@@ -12,8 +13,7 @@ def headline(record: Record) -> str:
         counted(record.site_count, "site"),
         record.n and counted(record.n, "patient" if study.id else "row"),
         record.event_count and counted(record.event_count, "event"),
-        study.pairwise and "masked",
-        study.has_trustee and "trustee mode",
+        channel_of(study).in_headline,
     ]
     return ", ".join(str(fact) for fact in facts if fact)
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bfi_flower.inference.layout import PER_SITE
+from bfi_flower.recipe import channel_of
 from bfi_flower.report.accuracy import errors_name
 from bfi_flower.report.labels import eligibility, term_label
 from bfi_flower.report.section import sentences
@@ -26,7 +27,7 @@ def methods(record: Record) -> list[str]:
         sentences(
             fit,
             not study.treatment and _heterogeneity(record),
-            study.masked and not record.follow_up and _NO_CHECKS,
+            not (record.local or record.follow_up) and _NO_CHECKS,
             _intervals(record),
             _noise(record),
             _doubts(record),
@@ -59,10 +60,7 @@ def _route(record: Record) -> str:
     summary = "one signed and encrypted summary"
     if record.confirmation and record.follow_up:
         summary += " a round"
-    if study.has_trustee:
-        summary += ", of which a trustee let only the sum over sites be opened"
-    elif study.masked:
-        summary += ", masked so that only sums over sites could be opened"
+    summary += channel_of(study).in_methods
     if record.route == "encrypted":
         return f"No patient record left a site: each sent {summary}."
     return (

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bfi_flower.errors import PrivacyError, StudyError
+from bfi_flower.errors import StudyError
 from bfi_flower.inference.blocks import part
 from bfi_flower.inference.closed_form import own_terms
 from bfi_flower.inference.fit import OWN_PRODUCTS, SiteFit
@@ -16,20 +16,14 @@ from bfi_flower.models.linalg import Array, inverse
 from bfi_flower.results.intervals import quantile, wald_table
 from bfi_flower.results.record import Record
 from bfi_flower.results.wald import contrasts
+from bfi_flower.study.advice import no_local_fits
 from bfi_flower.text import suggest
 
 
 def local_fits(record: Record) -> LocalEstimates:
     if record.local is None:
-        raise no_local_fits(record)
+        raise no_local_fits(record.study)
     return record.local
-
-
-def no_local_fits(record: Record) -> PrivacyError | StudyError:
-    if not record.study.masked:
-        return StudyError("In a follow-up no site makes a fit of its own. Ask the first result.")
-    mode = record.study.privacy.mode.capitalize()
-    return PrivacyError(f'{mode} mode hides each site\'s fit. For this, use mode = "sealed".')
 
 
 def _position(name: str, choices: list[str], kind: str) -> int:
@@ -150,7 +144,7 @@ def random_effects(record: Record, alpha: float = 0.05) -> pd.DataFrame:
 def site_effects(record: Record, term: str | None, alpha: float = 0.05) -> pd.DataFrame:
     random = _random(record)
     if random.sites is None:
-        raise no_local_fits(record)
+        raise no_local_fits(record.study)
     k = 0 if term is None else _position(term, list(random.terms), "random term")
     mean, sd = random.site_effects(record.posterior)
     return wald_table(record.included, mean[:, k], sd[:, k], alpha).drop(columns=["z", "p"])

@@ -45,7 +45,7 @@ def typical_curves(record: Record, main: Record, by_site: bool) -> Curves | None
     """
     study, model, layout = record.study, record.study.model, record.posterior.layout
     if not isinstance(model.family, ParametricHazard) or (
-        study.own.any() and (study.masked or not by_site)
+        (study.hidden_terms if by_site else study.own).any()
     ):
         return None
     values, describe = typical_patient(record, main), main.study.describe

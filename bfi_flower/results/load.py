@@ -37,7 +37,7 @@ def load_record(path: StrPath) -> Record:
 
 def _record(study: Study, stored: Row) -> Record:
     layout = study.layout(stored["sites"]["included"])
-    layout = layout.without_own() if study.masked else layout
+    layout = layout.without_own() if study.hidden_terms.any() else layout
     axes = _axes(layout) | {"random terms": study.random.sum()}
     if "moments" in stored:
         axes["moments"] = len(study.moment_columns.products)

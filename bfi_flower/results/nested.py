@@ -111,6 +111,6 @@ def _obstacle(smaller: Record, larger: Record) -> str | None:
         b.random[shared] != a.random
     ).any():
         return "their common terms vary differently between sites"
-    if b.random[extra].any() or (b.masked and b.own[extra].any()):
+    if (b.random | b.hidden_terms)[extra].any():
         return "an extra term is random, or is per site and so hidden by the masks"
     return None

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bfi_flower.errors import DataError, PrivacyError, StudyError
+from bfi_flower.errors import DataError, StudyError
 from bfi_flower.families.custom import Custom
 from bfi_flower.models.linalg import Array, Index, Mask
 from bfi_flower.results.record import Record
+from bfi_flower.study.advice import no_own_terms
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 from bfi_flower.tables.eligibility import ColumnReader
@@ -80,11 +81,8 @@ def _check_request(record: Record, site: str | None, site_column: str | None) ->
     study = record.study
     if isinstance(study.model.family, Custom):
         raise StudyError("A result from plain arrays has no model to predict with. Use its params.")
-    if study.masked and study.own.any():
-        raise PrivacyError(
-            f"{study.privacy.mode.capitalize()} mode withholds the per-site terms. To predict, use "
-            'mode = "sealed".'
-        )
+    if study.hidden_terms.any():
+        raise no_own_terms(study)
     varies = any(record.posterior.layout.varies_by)
     if (site is not None and site_column) or (varies and site is None and not site_column):
         raise StudyError(

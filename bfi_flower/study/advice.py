@@ -1,5 +1,6 @@
-"""The remedies that warnings name: the nearest settings that would serve a study better."""
+"""The remedies that warnings and errors name: the nearest settings that would serve better."""
 
+from bfi_flower.errors import PrivacyError, StudyError
 from bfi_flower.families.custom import Custom
 from bfi_flower.families.gaussian import Gaussian
 from bfi_flower.families.glm import CanonicalGLM
@@ -72,10 +73,10 @@ def local_scores_remedy(study: Study, sites: int) -> str:
 
 def mode_notes(study: Study) -> list[str]:
     """What the study's mode and method cannot give."""
-    notes, mode = [], f"{study.privacy.mode.capitalize()} mode"
+    notes, mode = [], _mode(study)
     if study.pairwise:  # with a trustee nearly every study would draw this
         notes.append(f"{mode} hides each site's fit, so there are no checks by site or by term.")
-    if study.masked and study.own.any():
+    if study.hidden_terms.any():
         own = [term for term, is_own in zip(study.terms, study.own, strict=True) if is_own]
         notes.append(
             f"{mode} withholds per-site terms ({listing(own)}). Each site gets its own from this "
@@ -88,3 +89,21 @@ def mode_notes(study: Study) -> list[str]:
             'mode = "sealed".'
         )
     return notes
+
+
+def no_local_fits(study: Study) -> PrivacyError | StudyError:
+    """The error for one who asks a result for the sites' own fits, where it has none."""
+    if not study.masked:
+        return StudyError("In a follow-up no site makes a fit of its own. Ask the first result.")
+    return PrivacyError(f'{_mode(study)} hides each site\'s fit. For this, use mode = "sealed".')
+
+
+def no_own_terms(study: Study) -> PrivacyError:
+    """The error for one who would predict from a result that lacks its per-site terms."""
+    return PrivacyError(
+        f'{_mode(study)} withholds the per-site terms. To predict, use mode = "sealed".'
+    )
+
+
+def _mode(study: Study) -> str:
+    return f"{study.privacy.mode.capitalize()} mode"

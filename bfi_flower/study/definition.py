@@ -106,6 +106,11 @@ class Definition(Section):
         return self.errors == "robust" and not self.is_follow_up
 
     @property
+    def hidden_terms(self) -> Mask:
+        """The per-site terms, where the coordinator sees only sums and so a result lacks them."""
+        return self.own & self.masked
+
+    @property
     def is_plan(self) -> bool:
         """Whether sites also send the flow of patients, and the further tables and models."""
         return bool(self.include or self.models or self.describe != Describe())

@@ -11,6 +11,8 @@ from bfi_flower.text import counted
 
 class TrusteeChannel(Channel):
     heading = "Who learns what"
+    in_headline = "trustee mode"
+    in_methods = ", of which a trustee let only the sum over sites be opened"
 
     @property
     def number_count(self) -> int:
