@@ -10,7 +10,6 @@ from bfi_flower.errors import StudyError
 from bfi_flower.families.inputs import Observations, Settings
 from bfi_flower.families.meat import Meat
 from bfi_flower.families.working_prior import Coordinates, Problem
-from bfi_flower.models.by_patient import ByPatient
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.models.solver import Likelihood, fit_map
 
@@ -22,14 +21,15 @@ class RowWeights(NamedTuple):
     """What each row counts for in a fit's theta_hat and A_hat."""
 
     curvature: Array  # w: A_hat holds Σ w xx'. For a survival family, the expected events
-    residuals: Array  # r: Lambda theta_hat is Σ r x
+    residuals: Array  # r: Lambda theta_hat is Σ r x. The rows of a spell share theirs
     baseline: list[Array]  # further columns b, of which A_hat holds Σ w xb'
 
 
 class Family(ABC):
     """A kind of regression model, in θ = (the design's coefficients, then `terms`).
 
-    The defaults suit events whose rate is the exponential of the linear predictor η.
+    The defaults suit events whose rate is the exponential of the linear predictor η. A new family
+    mostly extends `Binary`, `GLM` or `ParametricHazard`, and gives only what these leave abstract.
     """
 
     # Its words.
@@ -106,11 +106,8 @@ class Family(ABC):
     # What each row and each site counts for.
 
     @abstractmethod
-    def row_weights(self, rows: Observations, theta: Array, spells: ByPatient) -> RowWeights | None:
-        """Returns the rows' weights at θ, or None if they are all the same.
-
-        The rows of a spell share its residual, so it does not matter where follow-up is split.
-        """
+    def row_weights(self, rows: Observations, theta: Array) -> RowWeights | None:
+        """Returns the rows' weights at θ, or None if they are all the same."""
 
     def residuals(self, rows: Observations, theta: Array) -> Array:
         """Returns the residuals r for which a row's score in the coefficients is about r x."""
@@ -121,14 +118,7 @@ class Family(ABC):
         return {"the curvature": lambda rows, theta: self.likelihood(rows).scores(theta).weights}
 
     @abstractmethod
-    def meat(
-        self,
-        rows: Observations,
-        theta: Array,
-        Lambda: Array,
-        patients: ByPatient,
-        spells: ByPatient,
-    ) -> tuple[Meat, Array]:
+    def meat(self, rows: Observations, theta: Array, Lambda: Array) -> tuple[Meat, Array]:
         """Returns the meat of robust errors at a site's own fit θ, and each row's weight in it."""
 
     def check_assumption(self, sites: Sequence[Observations], Lambda: Array) -> float | None:
@@ -164,12 +154,6 @@ class Family(ABC):
     def link(self, mean: Array) -> tuple[Array, Array]:
         """Returns the η of each mean, and its derivative in the mean."""
         return log_link(mean)
-
-    def log_odds(self, eta: Array) -> Array:
-        """Returns the log odds of an event for each η, for a binary outcome."""
-        mean = self.mean(eta)
-        with np.errstate(divide="ignore"):
-            return np.clip(np.log(mean) - np.log1p(-mean), -700, 700)
 
     def contrasts(self) -> dict[str, Link]:
         """Returns the ratios by which two arms are compared, each with its scale."""

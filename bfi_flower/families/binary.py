@@ -1,7 +1,5 @@
 """What the models of an outcome that is 0 or 1 share, whatever their link."""
 
-from abc import abstractmethod
-
 import numpy as np
 from scipy.special import expit, logit
 
@@ -21,11 +19,9 @@ class Binary(GLM):
     event_levels, rare_outcomes = ("0", "1"), (0, 1)
     usual_weight = 0.25
 
-    @abstractmethod
-    def mean(self, eta: Array) -> Array: ...
-
-    @abstractmethod
-    def link(self, mean: Array) -> tuple[Array, Array]: ...
+    def log_odds(self, eta: Array) -> Array:
+        """Returns the log odds of an event for each η."""
+        return np.clip(logit(self.mean(eta)), -700, 700)
 
     def adapt_prior(self, problem: Problem, rows: Observations) -> None:
         """A risk has a ceiling, so effects can be large together, but no larger for being rare."""

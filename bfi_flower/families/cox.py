@@ -8,7 +8,6 @@ from bfi_flower.families.inputs import Observations
 from bfi_flower.families.likelihoods.partial import PartialLikelihood
 from bfi_flower.families.survival import Survival
 from bfi_flower.families.working_prior import Problem
-from bfi_flower.models.by_patient import ByPatient
 from bfi_flower.models.linalg import Array
 
 
@@ -32,9 +31,10 @@ class Cox(Survival):
     def adapt_prior(self, problem: Problem, rows: Observations) -> None:
         """The prior for the columns is all that this model needs."""
 
-    def row_weights(self, rows: Observations, theta: Array, spells: ByPatient) -> RowWeights:
+    def row_weights(self, rows: Observations, theta: Array) -> RowWeights:
         # The weights depend on X through x'β alone, which spares a copy.
         expected = self.expected(rows._replace(X=(rows.X @ theta)[:, None]), np.ones(1))
+        spells = rows.groups()[1]
         return RowWeights(expected, spells.spread(spells.sums(rows.y - expected)), [])
 
     def check_curve(self) -> None:

@@ -10,7 +10,6 @@ from bfi_flower.families.inputs import Observations, Settings
 from bfi_flower.families.likelihoods.least_squares import LeastSquares, fit_r_bfi, without_variance
 from bfi_flower.families.meat import Meat, hc2, leverages
 from bfi_flower.families.working_prior import LEVEL_SD, Problem, spread
-from bfi_flower.models.by_patient import ByPatient
 from bfi_flower.models.linalg import Array, Mask, damped, gram, inverse
 
 # The factors on the working prior. The slopes cannot explain more than the outcome's variance, and
@@ -71,7 +70,7 @@ class Gaussian(Family):
         problem.origin[-1], problem.sd[-1] = 2 * np.log(sd), LEVEL_SD
         problem.rarity[:] = 1.0
 
-    def row_weights(self, rows: Observations, theta: Array, spells: ByPatient) -> None:
+    def row_weights(self, rows: Observations, theta: Array) -> None:
         return None
 
     def residuals(self, rows: Observations, theta: Array) -> Array:
@@ -84,14 +83,7 @@ class Gaussian(Family):
 
         return {"the sites' own variances": precisions}
 
-    def meat(
-        self,
-        rows: Observations,
-        theta: Array,
-        Lambda: Array,
-        patients: ByPatient,
-        spells: ByPatient,
-    ) -> tuple[Meat, Array]:
+    def meat(self, rows: Observations, theta: Array, Lambda: Array) -> tuple[Meat, Array]:
         """It is Σ r² xx' itself, since the variance to set it against is not known yet."""
         X, model = np.asarray(rows.X), self.likelihood(rows)
         squares = (_less_offset(rows) - X @ model.centre) ** 2

@@ -9,7 +9,6 @@ from bfi_flower.families.inputs import Observations
 from bfi_flower.families.likelihoods.glm import CanonicalLikelihood, GLMLikelihood
 from bfi_flower.families.meat import Meat, trust
 from bfi_flower.families.working_prior import LEVEL, Problem
-from bfi_flower.models.by_patient import ByPatient
 from bfi_flower.models.linalg import Array, gram
 from bfi_flower.models.row_sums import row_blocks
 
@@ -26,6 +25,12 @@ class GLM(Family):
         It must be convex in η. It must also be linear in y, which can be the mean of a cell.
         """
 
+    @abstractmethod
+    def mean(self, eta: Array) -> Array: ...
+
+    @abstractmethod
+    def link(self, mean: Array) -> tuple[Array, Array]: ...
+
     def null_predictor(self, y: Array, offset: Array | None) -> float:
         """Returns about the η that fits all rows without covariates."""
         eta = self.link(np.array((y.sum() + 0.5) / (len(y) + 1)))[0]
@@ -39,7 +44,7 @@ class GLM(Family):
             LEVEL - (0.0 if rows.offset is None else rows.offset.mean())
         ) * problem.level
 
-    def row_weights(self, rows: Observations, theta: Array, spells: ByPatient) -> RowWeights:
+    def row_weights(self, rows: Observations, theta: Array) -> RowWeights:
         eta = rows.predictor(theta)
         curvature, residuals = np.empty(len(eta)), eta  # in blocks and in place, for large tables
         for block in row_blocks(*rows.X.shape):
@@ -50,14 +55,7 @@ class GLM(Family):
     def residuals(self, rows: Observations, theta: Array) -> Array:
         return -self.loss(rows.predictor(theta), rows.y)[1]
 
-    def meat(
-        self,
-        rows: Observations,
-        theta: Array,
-        Lambda: Array,
-        patients: ByPatient,
-        spells: ByPatient,
-    ) -> tuple[Meat, Array]:
+    def meat(self, rows: Observations, theta: Array, Lambda: Array) -> tuple[Meat, Array]:
         """The overfit takes about as much from the curvature as from the meat, so none is added."""
         H, squares = self.likelihood(rows).derivatives(theta)[2], self.residuals(rows, theta) ** 2
         share = trust(self.informative(len(rows.y), rows.y.sum()), len(H))

@@ -10,7 +10,6 @@ from bfi_flower.families.likelihoods.hazard import Baseline, HazardLikelihood
 from bfi_flower.families.likelihoods.log_linear import LogLinear, LogLinearSurface
 from bfi_flower.families.survival import Survival
 from bfi_flower.families.working_prior import LEVEL, SLOPE_DOUBT, SLOPE_SD, Problem
-from bfi_flower.models.by_patient import ByPatient
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.solver import Stack, Surface
 
@@ -43,10 +42,11 @@ class ParametricHazard(Survival, Baseline):
             H, dH, _ = self.cumulative(omega, t, np.zeros(len(t)))
             return np.log(H), np.nan_to_num(dH / H[:, None])
 
-    def row_weights(self, rows: Observations, theta: Array, spells: ByPatient) -> RowWeights:
+    def row_weights(self, rows: Observations, theta: Array) -> RowWeights:
         risk, omega = np.exp(rows.predictor(theta)), theta[rows.X.shape[1] :]
         without_columns = self.likelihood(rows._replace(X=np.empty((len(risk), 0))))
         H, dH, _ = without_columns.while_at_risk(omega, slice(None), risk)
+        spells = rows.groups()[1]
         expected, H, dH = risk * H, spells.sums(H), spells.sums(dH)
         # With one parameter, dH / H is the constant that every table has already.
         slopes = (

@@ -1,7 +1,9 @@
 """What a family is given: the settings of a study, and the rows of a table."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+from bfi_flower.models.by_patient import ByPatient
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
 
@@ -24,6 +26,11 @@ class Observations(NamedTuple):
     offset: Array | None = None
     stop: Array | None = None  # for survival
     entry: Array | None = None  # for survival with delayed entry
+    grouping: Callable[[], tuple[ByPatient, ByPatient]] | None = None  # put off, since it sorts
+
+    def groups(self) -> tuple[ByPatient, ByPatient]:
+        """Returns the rows by patient, and by spell: a patient's rows with the same covariates."""
+        return self.grouping() if self.grouping else (ByPatient(len(self.y)),) * 2
 
     def predictor(self, theta: Array) -> Array:
         """Returns each row's linear predictor, η = x'β + offset."""

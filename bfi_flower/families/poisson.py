@@ -7,11 +7,11 @@ import numpy as np
 from scipy.special import gammaln
 
 from bfi_flower.errors import FitError
+from bfi_flower.families.base import log_link
 from bfi_flower.families.glm import CanonicalGLM
 from bfi_flower.families.inputs import Observations
 from bfi_flower.families.meat import Meat, hc2, leverages
 from bfi_flower.families.working_prior import Problem
-from bfi_flower.models.by_patient import ByPatient
 from bfi_flower.models.linalg import Array, Mask, damped, gram, inverse
 
 _CLEAR_Z = 4.0  # far out, as the statistic has a long right tail where counts are few
@@ -27,6 +27,12 @@ class Poisson(CanonicalGLM):
     def cumulant(self, eta: Array) -> tuple[Array, Array, Array]:
         mean = np.exp(eta)
         return mean, mean, mean
+
+    def mean(self, eta: Array) -> Array:
+        return np.exp(eta)
+
+    def link(self, mean: Array) -> tuple[Array, Array]:
+        return log_link(mean)
 
     def null_predictor(self, y: Array, offset: Array | None) -> float:
         log_exposure = np.log(len(y))
@@ -52,14 +58,7 @@ class Poisson(CanonicalGLM):
         super().adapt_prior(problem, rows)
         problem.dispersion = dispersion
 
-    def meat(
-        self,
-        rows: Observations,
-        theta: Array,
-        Lambda: Array,
-        patients: ByPatient,
-        spells: ByPatient,
-    ) -> tuple[Meat, Array]:
+    def meat(self, rows: Observations, theta: Array, Lambda: Array) -> tuple[Meat, Array]:
         """Each row's Pearson χ² gets the HC2 correction, and their sum shows the dispersion."""
         X, H = np.asarray(rows.X), self.likelihood(rows).derivatives(theta)[2]
         mu = self.expected(rows, theta)

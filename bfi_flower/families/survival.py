@@ -9,7 +9,6 @@ from bfi_flower.families.inputs import Observations
 from bfi_flower.families.likelihoods.hazard import HazardLikelihood
 from bfi_flower.families.likelihoods.partial import PartialLikelihood
 from bfi_flower.families.meat import Meat, leverages, trust
-from bfi_flower.models.by_patient import ByPatient
 from bfi_flower.models.linalg import Array, damped, gram, inverse
 
 # Set on generated Cox and Weibull sites of 12 to 60 rows: 0 gave errors up to 12% too small, and
@@ -30,20 +29,13 @@ class Survival(Family):
     def expected(self, rows: Observations, theta: Array) -> Array:
         return self.likelihood(rows).scores(theta).weights
 
-    def meat(
-        self,
-        rows: Observations,
-        theta: Array,
-        Lambda: Array,
-        patients: ByPatient,
-        spells: ByPatient,
-    ) -> tuple[Meat, Array]:
+    def meat(self, rows: Observations, theta: Array, Lambda: Array) -> tuple[Meat, Array]:
         """A patient's scores are summed over their rows.
 
         While events are rare, the overfit takes about as much from the curvature as from the
         meat. What is restored beyond that grows with the chance of an event.
         """
-        likelihood = self.likelihood(rows)
+        likelihood, (patients, spells) = self.likelihood(rows), rows.groups()
         H, (gradients, w) = likelihood.derivatives(theta)[2], likelihood.scores(theta)
         gradients, expected = patients.sums(gradients), patients.sums(w)
         z, divisor = likelihood.directions(theta), np.where(expected > 0, expected, np.inf)

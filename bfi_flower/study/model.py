@@ -94,7 +94,7 @@ class Model:
         return len(self.times) == 2
 
     def spells(self, values: Values) -> ByPatient:
-        """The rows of one patient that have the same covariates: those that a split could make."""
+        """Groups the rows of one patient that have the same covariates, as a split leaves them."""
         covariates = (name for name in self.columns if name not in (*self.times, self.outcome))
         return by_patient(values).within(*(values[name] for name in covariates))
 
@@ -126,8 +126,11 @@ class Model:
 
     def observations(self, values: Values, X: Matrix) -> Observations:
         """Returns the rows with the design matrix X, as the family takes them."""
-        times = (values[name] / self.time_scale for name in reversed(self.times))
-        return Observations(X, self.response(values), self.design.offset(values), *times)
+        stop, entry, *_ = *(values[name] / self.time_scale for name in self.times[::-1]), None, None
+        y, offset = self.response(values), self.design.offset(values)
+        return Observations(
+            X, y, offset, stop, entry, lambda: (by_patient(values), self.spells(values))
+        )
 
     def likelihood_of_any_rows(self, values: Values, X: Matrix) -> Likelihood:
         """Returns the likelihood, also of rows that allow no fit of their own, such as one."""
@@ -139,7 +142,7 @@ class Model:
 
     def row_weights(self, values: Values, X: Matrix, theta: Array) -> RowWeights | None:
         """Returns what each row counts for in a fit at θ, or None if they all count the same."""
-        return self.family.row_weights(self.observations(values, X), theta, self.spells(values))
+        return self.family.row_weights(self.observations(values, X), theta)
 
     def _check_outcome(self, family: type[Family]) -> None:
         formula, column = self.formula, self.columns[self.outcome]

@@ -21,8 +21,8 @@ from bfi_flower import StudyError, simulate
 from bfi_flower.families import FAMILIES
 from bfi_flower.families.binary import Binary
 from bfi_flower.families.hazard import ParametricHazard
+from bfi_flower.families.inputs import Observations
 from bfi_flower.families.survival import Survival
-from bfi_flower.models.by_patient import ByPatient
 from bfi_flower.models.solver import Likelihood, fit_map
 from bfi_flower.tables.rows import load_rows
 
@@ -125,7 +125,8 @@ def breslow(name):
 @every_family
 def test_a_row_of_weight_two_counts_twice(name):
     family, rows, theta = small(name, **breslow(name))
-    repeated = rows._make(x if x is None else x.repeat(WEIGHTS.astype(int), axis=0) for x in rows)
+    columns = (x if x is None else x.repeat(WEIGHTS.astype(int), axis=0) for x in rows[:5])
+    repeated = Observations(*columns)
     weighted, plain = family.likelihood(rows, WEIGHTS), family.likelihood(repeated)
     assert_same(weighted.derivatives(theta), plain.derivatives(theta))
     assert_same(*(fit_map(each, np.eye(len(theta)))[:1] for each in (weighted, plain)))
@@ -144,7 +145,7 @@ def test_the_rules_see_the_weights_that_the_fit_gives_its_rows(name):
     (_, gradient, H), p = family.likelihood(rows).derivatives(theta), rows.X.shape[1]
     residuals = family.residuals(rows, theta)
     assert_allclose(-residuals @ rows.X / np.sqrt(family.dispersion(theta)), gradient[:p])
-    if weights := family.row_weights(rows, theta, ByPatient(40)):
+    if weights := family.row_weights(rows, theta):
         assert_same(weights[:2], (family.likelihood(rows).scores(theta).weights, residuals))
     if not family.least_events:  # a partial likelihood also subtracts the means of its risk sets
         w = weights.curvature if weights else 1 / family.dispersion(theta)

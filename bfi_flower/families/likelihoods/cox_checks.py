@@ -1,4 +1,4 @@
-"""Sums behind the checks of a survival model: proportional hazards, and concordance."""
+"""Works out the sums for two checks of a survival model: proportional hazards and concordance."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ class CoxOverTime(PartialLikelihood):
     """
 
     def extended(self, theta: Array, stop: Array) -> tuple[Array, Array]:
-        """The gradient and Hessian for the terms x and then x t, at (θ, 0).
+        """Returns the gradient and Hessian for the terms x and then x t, at (θ, 0).
 
         With V_j the covariance of x among those at risk at event j, the Hessian's blocks are
         Σ V_j, Σ t_j V_j and Σ t_j² V_j.
@@ -32,7 +32,7 @@ class CoxOverTime(PartialLikelihood):
 
 
 def concordant_pairs(eta: Array, stop: Array, event: Array, entry: Array | None) -> Array:
-    """Harrell's counts: the pairs that η orders rightly, a tie as half, and all comparable pairs.
+    """Returns Harrell's counts: the pairs that η orders rightly (a tie as half), and all pairs.
 
     An event is compared with all who were then at risk and had no event at that time.
     """

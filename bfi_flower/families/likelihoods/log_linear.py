@@ -1,4 +1,4 @@
-"""Proportional hazards as a surface, in coordinates ω that make the log hazard linear.
+"""Evaluates proportional hazards at many points, in coordinates ω that make the log hazard linear.
 
     -log L = Σ_i exp(η_i) Σ_j w_ij exp(B_ij'ω) - Σ_events [η_i + b(t_i)'ω] + constant
 

@@ -1,4 +1,4 @@
-"""Cox's partial likelihood for one treatment, with a weight for each row (Binder, 1992)."""
+"""Gives the weighted Cox scores of one treatment (Binder, 1992), quickly at many hazard ratios."""
 
 import numpy as np
 
@@ -45,7 +45,7 @@ class TwoArmCox:
         return np.maximum(np.cumsum(change[:, ::-1], axis=1)[:, ::-1][:, 1:], 0)[:, self._time]
 
     def scores(self, beta: float) -> Array:
-        """Each row's weighted score residual, of minus the log-likelihood."""
+        """Returns each row's weighted score residual, of minus the log-likelihood."""
         risk = np.array([[1.0], [np.exp(beta)]])
         total = (risk * self._at_risk).sum(axis=0)
         treated_share = risk[1] * self._at_risk[1] / total

@@ -1,4 +1,4 @@
-"""The coordinates φ in which all sites write their polynomials.
+"""Converts between θ and the coordinates φ in which all sites write their polynomials.
 
 φ is θ, but for a parametric baseline. There the log hazard is made linear in φ, so that -log L
 is convex and its valleys are straight in any unit of time: a `log_shape` b becomes exp(b).
@@ -41,7 +41,7 @@ class Chart:
         return np.log(phi, out=phi / self.scale, where=self.logged)
 
     def in_theta(self, theta: Array, in_phi: Derivatives, events: float) -> Derivatives:
-        """The chain rule, and the term that was left out."""
+        """Carries derivatives from φ to θ, and adds the term that was left out."""
         value, gradient, H = in_phi
         slope = np.where(self.logged, self.phi(theta), self.scale)
         gradient = gradient * slope

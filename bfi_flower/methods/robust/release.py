@@ -83,9 +83,7 @@ class SummedScoreProducts(ScoreProducts):
 
 
 def _meat(study: Study, values: Values, X: Matrix, fit: SiteFit) -> tuple[Meat, Array]:
-    model = study.model
-    rows, spells = model.observations(values, X), model.spells(values)
-    return model.family.meat(rows, fit.theta_hat, fit.Lambda, by_patient(values), spells)
+    return study.model.family.meat(study.model.observations(values, X), fit.theta_hat, fit.Lambda)
 
 
 def meat_in(study: Study, sums: Mapping[str, Array]) -> Meat:

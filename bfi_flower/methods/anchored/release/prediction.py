@@ -1,8 +1,11 @@
 """How well the anchor predicts: sums of predictions and errors, the risk table, concordance."""
 
+from typing import cast
+
 import numpy as np
 from scipy.special import expit
 
+from bfi_flower.families.binary import Binary
 from bfi_flower.families.likelihoods.cox_checks import concordant_pairs
 from bfi_flower.methods.anchored.release.evaluation import (
     AnchoredStatistic,
@@ -55,7 +58,7 @@ class RiskTable(AnchoredStatistic):
 
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
         model, y = study.model, study.model.response(values)
-        eta = model.family.log_odds(linear_predictor(model, values, X, theta))
+        eta = cast(Binary, model.family).log_odds(linear_predictor(model, values, X, theta))
         return {
             "risk_table": np.pad(risk_table(eta, y), (0, 2)),
             "slope_gradient": np.array([(expit(eta) - y) @ eta]),
