@@ -78,7 +78,9 @@ def _pooled(record: Record, sites: Mapping[str, Likelihood]) -> pd.DataFrame:
         start = pd.Series(typical, known.terms).reindex(layout.terms, fill_value=0.0).to_numpy()
         pooled = joint_map(layout, likelihoods, Lambda, start[layout.term_of])
     if study.random.any():
-        pooled, _ = fit_random(pooled, likelihoods, Lambda, np.flatnonzero(study.random).tolist())
+        pooled, _ = fit_random(
+            pooled, likelihoods, Lambda, np.flatnonzero(study.random).tolist(), linear
+        )
     return pd.DataFrame({"estimate": pooled.theta, "sd": pooled.sd}, layout.names)
 
 

@@ -147,7 +147,7 @@ def _is_exact_with_own_variances(first: Record) -> bool:
     """That fit has each site's variance by REML, and a follow-up only by maximum likelihood."""
     study = first.study
     is_exact = first.method == "refined" and not study.masked and study.errors == "model"
-    return bool(is_exact and study.model.family.linear and study.own[-1])
+    return bool(is_exact and study.model.measured and study.own[-1])
 
 
 def _has_converged(found: Record, noise_share: float) -> bool:
@@ -165,7 +165,7 @@ def _has_converged(found: Record, noise_share: float) -> bool:
         for name, parts in zip(design.names, design.products, strict=True)
         if parts and all(design.levels(part.factor) for part in parts)
     }
-    return bool(study.model.family.linear) or all(
+    return not study.model.family.steepness or all(
         abs(posterior.theta[i] - study.anchor[layout.names[i]])
         < max(_SMALL_MOVE, chance * posterior.sd[i])
         for i in layout.border

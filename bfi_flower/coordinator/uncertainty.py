@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from bfi_flower.errors import DataError
+from bfi_flower.families.meat import Meat, standardised
 from bfi_flower.inference import robust
 from bfi_flower.inference.cluster import clustered
 from bfi_flower.inference.heterogeneity import QTest
 from bfi_flower.inference.joint import joint_map
 from bfi_flower.inference.linear_tests import linear_tests
-from bfi_flower.inference.meat import Meat, standardised
 from bfi_flower.inference.parabola import Parabola
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.inference.random_fit import fit_random
@@ -50,7 +50,9 @@ def with_errors(
         elif study.random.any() and evidence.fits:
             sites = evidence.linear or _likelihoods(evidence, estimate)
             terms = np.flatnonzero(study.random).tolist()
-            posterior, effects = fit_random(posterior, sites, evidence.Lambda, terms)
+            posterior, effects = fit_random(
+                posterior, sites, evidence.Lambda, terms, evidence.linear
+            )
             found = Uncertainty(df=effects.df, random=effects)
         if evidence.fits and (evidence.linear or estimate.sites):
             tests = _site_tests(study, evidence, estimate.posterior, estimate.sites, found)
@@ -68,7 +70,7 @@ def _robust(study: Study, evidence: Evidence, estimate: Estimate) -> tuple[Poste
     fixed = estimate.posterior
     within = meats = _meats(study, evidence)
     family, dispersion = study.model.family, None
-    counts = family.outcome == "count"
+    counts = bool(family.assumption)
     if evidence.linear:
         meats, within = _linear_meats(evidence, estimate, meats)
     else:
@@ -144,9 +146,9 @@ def _cautions(
     study: Study, evidence: Evidence, posterior: Posterior, found: Uncertainty
 ) -> list[Caution]:
     cautions, count = [], len(evidence.sites)
-    if study.model.family.outcome == "count" and study.errors == "model":
+    if (assumption := study.model.family.assumption) and study.errors == "model":
         text = (
-            "These errors assume that the variance of a count equals its mean. Real counts often "
+            f"These errors assume that {assumption}. Real counts often "
             "vary more: intervals are then too narrow, and sites seem to differ when they do not. "
         )
         cautions.append(Caution(Rank.DOUBTFUL, text + poisson_remedy(study)))
@@ -168,11 +170,12 @@ def _cautions(
 
 
 def about_local_scores(study: Study, evidence: Evidence) -> list[Caution]:
-    size = round(evidence.information) if study.model.binary else evidence.n
+    noun = study.model.family.size_name
+    about, size = ("", evidence.n) if noun == "row" else ("about ", round(evidence.information))
     count, d = len(evidence.sites), len(study.terms)
     if not study.sends_scores or count * d <= _MOST_ABSORBED * size:
         return []
-    held = f"about {counted(size, 'event')}" if study.model.binary else counted(size, "row")
+    held = about + counted(size, noun)
     text = (
         f"The sites are small for robust errors ({held} over {count:,} sites, each fitting "
         f"{counted(d, 'term')}). Their own fits hide much of the scatter, so the errors may lie "

@@ -26,18 +26,23 @@ _EXACT_TOLERANCE, _TOLERANCE = 1e-5, 1e-2
 
 
 def fit_random(
-    fixed: Posterior, sites: Sequence[Likelihood], Lambda: Array, random: Sequence[int]
+    fixed: Posterior,
+    sites: Sequence[Likelihood],
+    Lambda: Array,
+    random: Sequence[int],
+    linear: Sequence[LeastSquares],
 ) -> tuple[Posterior, RandomEffects]:
-    """The fixed terms and the site effects, with an effect on each term numbered in `random`.
+    """Fits the fixed terms, and a site effect on each term that is numbered in `random`.
 
     `fixed` is the fit of the same `sites` without the effects, in whose layout those terms are
-    shared. `LeastSquares` sites, in log s², give REML; any others, maximum likelihood. The fixed
+    shared. `linear` holds the same sites if they are a linear model's, and is otherwise empty.
+    A linear model is fitted by REML, and any other by maximum likelihood. The fixed
     terms keep their prior `Lambda`, and the sds have none.
     """
     u = np.array(random, dtype=np.intp)
     terms = [fixed.layout.terms[j] for j in u]
     try:
-        profile, start = _set_out(fixed, sites, Lambda, u)
+        profile, start = _set_out(fixed, sites, Lambda, u, linear)
         best = profile.best(start)
         statistic, lower, upper = np.array([_inference(profile, best, j) for j in range(len(u))]).T
         df = best.degrees_of_freedom()
@@ -59,10 +64,13 @@ def fit_random(
 
 
 def _set_out(
-    fixed: Posterior, sites: Sequence[Likelihood], Lambda: Array, u: Index
+    fixed: Posterior,
+    sites: Sequence[Likelihood],
+    Lambda: Array,
+    u: Index,
+    linear: Sequence[LeastSquares],
 ) -> tuple[Profile, Marginal]:
     layout, theta = fixed.layout, fixed.theta
-    linear = [site for site in sites if isinstance(site, LeastSquares)]
     if linear:
         n = np.array([site.n for site in linear], dtype=float)
         if len(layout.terms) - 1 in u or n.sum() <= len(sites) * len(u):

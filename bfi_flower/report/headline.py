@@ -2,6 +2,7 @@
 
 from bfi_flower.recipe import channel_of
 from bfi_flower.results.record import CLOSED_FORMS, Record
+from bfi_flower.study.exact_fits import is_mixed_linear
 from bfi_flower.text import counted
 
 
@@ -26,7 +27,7 @@ def _method(record: Record) -> str:
         return f"{outcome} {confirmation.rounds} rounds"
     if record.follow_up:
         return "follow-up at an anchor"
-    if record.study.model.family.linear and record.study.random.any() and not record.ladder:
+    if is_mixed_linear(record.study) and not record.ladder:
         return "exact REML"
     fell_back = record.ladder and record.ladder.degree == CLOSED_FORMS
     return "refined" if record.method == "refined" and not fell_back else "BFI closed forms"

@@ -49,9 +49,7 @@ def in_full(record: Record) -> Section | None:
     legend = sentences(
         ratio and f"A coefficient is the logarithm of its {ratio}.",
         coding and f"Coding: {coding}.",
-        record.study.model.family.partial
-        and (record.confirmation or not record.follow_up)
-        and "Each site keeps its baseline hazard, so the model gives no survival curve.",
+        (record.confirmation or not record.follow_up) and record.study.model.family.note,
     )
     note = sentences(errors_line(record), degree_line(record), closed_form_line(record))
     title = "The main model in full" if record.study.models else "Coefficients"

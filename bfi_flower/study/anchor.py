@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 
 from bfi_flower.errors import StudyError
+from bfi_flower.families.custom import Custom
+from bfi_flower.families.poisson import Poisson
 from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.models.linalg import Array
 from bfi_flower.study.definition import Definition
+from bfi_flower.study.exact_fits import is_least_squares
 from bfi_flower.study.formula import Factor
 from bfi_flower.study.model import Model
 from bfi_flower.text import listing, suggest
@@ -76,12 +79,12 @@ def _shaping(study: Definition) -> dict[str, Any] | None:
 
 def is_exact_from_any_anchor(study: Definition) -> bool:
     """Whether a follow-up's estimate and errors do not depend on its anchor."""
-    return study.model.family.linear is not None and not study.own[-1] and study.errors != "robust"
+    return is_least_squares(study) and study.errors != "robust"
 
 
 def why_no_follow_up(study: Definition) -> str | None:
     """Why a first study's model cannot be evaluated at its own result, if it cannot."""
-    if not study.model.family.has_likelihood:
+    if isinstance(study.model.family, Custom):
         return "a follow-up needs a built-in family"
     if study.model.r_bfi:
         return 'a follow-up does not take variance = "r-bfi"'
@@ -112,7 +115,7 @@ def check_anchor(study: Definition) -> None:
 
 
 def _check_settings(study: Definition) -> None:
-    if not study.model.family.has_likelihood:
+    if isinstance(study.model.family, Custom):
         raise StudyError("A follow-up study needs a built-in family. Set one, or remove [anchor].")
     if study.model.r_bfi:
         raise StudyError(
@@ -163,7 +166,7 @@ def _hint(name: str, model: Model) -> str:
 def _check_treatment(study: Definition) -> None:
     treatment, model, propensity = study.treatment, study.model, propensity_model(study)
     assert treatment and propensity
-    if model.baseline and len(model.baseline.terms) > 1:
+    if len(model.family.terms) > 1:
         raise StudyError(
             f"[treatment] does not cover the {study.family} family. For a hazard ratio use "
             'family = "cox", or "exponential".'
@@ -174,7 +177,7 @@ def _check_treatment(study: Definition) -> None:
             f'With [treatment] the formula is "{outcome} ~ {treatment.column}". The weights adjust '
             "for covariates, so put those in propensity."
         )
-    if model.formula.offsets and model.family.outcome != "count":
+    if model.formula.offsets and not isinstance(model.family, Poisson):
         raise StudyError("With [treatment] only a count takes an offset. Remove it.")
     if study.heterogeneity:
         raise StudyError("[treatment] gives one effect over all sites. Remove [heterogeneity].")

@@ -30,6 +30,7 @@ from bfi_flower.payload.blocks import PLAN, Block
 from bfi_flower.payload.fields import FIT, Numbers
 from bfi_flower.recipe import manifest_for
 from bfi_flower.study.anchor import anchor_at, is_exact_from_any_anchor
+from bfi_flower.study.exact_fits import is_least_squares
 from bfi_flower.study.rounds import RoundStudy, typical_round
 from bfi_flower.study.study import Study
 from bfi_flower.text import counted
@@ -104,7 +105,7 @@ def check_anchor(
     prior, H = layout.spread(Lambda), np.array([sums["hessian"] for _, sums in now])
     gradients = np.array([sums["gradient"] for _, sums in now]) + apply(prior, anchor[layout.index])
     judged = np.ones(len(anchor), dtype=bool)
-    if study.model.family.linear and not study.own[-1]:  # its variance is no part of a parabola
+    if is_least_squares(study):  # its variance is no part of a parabola
         judged = layout.term_of < len(layout.terms) - 1
         H[:, -1, :-1] = H[:, :-1, -1] = 0.0
     try:

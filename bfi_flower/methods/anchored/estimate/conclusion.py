@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtr
 
+from bfi_flower.families.cox import Cox
 from bfi_flower.inference.cluster import clustered
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.methods.anchored.estimate.cox import baseline, proportional_hazards
@@ -19,7 +20,6 @@ from bfi_flower.methods.anchored.estimate.sums import (
     checked_sums,
     having,
     noise_factor,
-    total,
     withheld,
 )
 from bfi_flower.methods.anchored.estimate.treatment import conclude_treatment
@@ -45,8 +45,9 @@ def conclude_follow_up(
     if study.treatment:
         return conclude_treatment(study, layout, units)
     step, family = Step(study, layout, units, evidence.events), study.model.family
+    has_risks, is_cox = "risk_table" in units[0], isinstance(family, Cox)
     cautions = _too_far(step, evidence)
-    cautions += grid_cautions(study, evidence, units) if family.outcome == "binary" else []
+    cautions += grid_cautions(study, evidence, units) if has_risks else []
     posterior, found = _with_errors(step, evidence, cautions)
     if layout.own.any():
         posterior = step.with_own_terms(posterior, layout)
@@ -65,10 +66,10 @@ def conclude_follow_up(
         cut_short=step.is_cut_short,
         apparent=_is_apparent(step),
         performance=overall,
-        calibration=risk_groups(units) if family.outcome == "binary" else (),
+        calibration=risk_groups(units) if has_risks else (),
         by_site={} if isinstance(evidence, SummedEvidence) else _by_site(step, overall),
-        proportional_hazards=proportional_hazards(step, cautions) if family.partial else {},
-        baseline=baseline(step, cautions) if family.partial else None,
+        proportional_hazards=proportional_hazards(step, cautions) if is_cox else {},
+        baseline=baseline(step, cautions) if is_cox else None,
     )
     return posterior, found, cautions
 
@@ -131,7 +132,7 @@ def _too_far(step: Step, evidence: Evidence) -> list[Caution]:
     if is_near and not step.is_cut_short:
         return []
     approximate = "coefficients, their errors, the log-likelihood and AIC"
-    if step.study.model.family.outcome != "binary":
+    if "risk_table" not in step.units[0]:
         approximate = f"calibration slope, the {approximate}"
     outcome = f"are approximate. {again}, or fit the model in a first study."
     if step.is_cut_short:
@@ -155,10 +156,10 @@ def _error(step: Step, evidence: Evidence) -> float:
     A step of z standard errors in a term that m events inform errs by about z² / (2 √m). For a
     level, 1/√m is the term's own standard error.
     """
-    model, events = step.study.model, float(evidence.events or evidence.n / 2)
-    if model.family.glm:
-        events = total(step.units, "observed")[0]
-        events = min(events, evidence.n - events) if model.binary else events
+    model, n = step.study.model, evidence.n
+    observed = sum(sums["observed"][0] for sums in having(step.units, "observed"))
+    informative = model.family.informative(n, observed)
+    events = model.family.information(n, evidence.events or n / 2, informative)
     effects = [name for j, name in enumerate(model.design.names) if j not in model.design.constant]
     is_effect = np.isin(step.layout.terms, effects)[step.layout.term_of]
     of_one_term = (step.change**2 / step.posterior.sd)[is_effect].max(initial=0.0)
