@@ -45,8 +45,13 @@ def fit(folder: Path) -> tuple[float, float]:
 def main(rows: int, mode: str) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
+        keys = {
+            "north": set_up(folder, rows),
+            "east": SiteKey.generate(),
+            "south": SiteKey.generate(),
+        }
         parties = {
-            "sites": {"north": {"key": set_up(folder, rows).public.line()}},
+            "sites": {site: {"key": key.public.line()} for site, key in keys.items()},
             "coordinator": {"key": CoordinatorKey.generate().public.line()},
             "trustee": {"key": TrusteeKey.generate().public.line()} if mode == "trustee" else {},
         }
