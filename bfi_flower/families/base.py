@@ -58,6 +58,8 @@ class Family(ABC):
     steepness = 1.0  # about how much the log of a row's curvature changes if η does by 1
     usual_weight = 1.0  # in the curvature, of a row that tells much
     bias_margin = 1.0  # the factor on the index of the closed forms' bias
+    overshoot = 0.45  # how far a few patients can throw a small site's fit, in the one step's doubt
+    pulled_terms: tuple[str, ...] = ()  # which small sites all expect near 0, and so err alike in
     largest_steps: Mapping[str, float] = {}  # by term, what one Newton step can be trusted with
     coordinates = Coordinates()  # of its `terms` in the polynomial
 

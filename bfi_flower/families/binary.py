@@ -18,6 +18,7 @@ class Binary(GLM):
     mean_name, size_name = "risk", "event"
     event_levels, rare_outcomes = ("0", "1"), (0, 1)
     usual_weight = 0.25
+    overshoot = 0.0  # a risk has a ceiling
 
     def log_odds(self, eta: Array) -> Array:
         """Returns the log odds of an event for each η."""

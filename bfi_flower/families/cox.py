@@ -15,7 +15,7 @@ class Cox(Survival):
     partial = True  # former flag
     name, title, setting = "cox", "a Cox model stratified by site", "ties"
     note = "Each site keeps its baseline hazard, so the model gives no survival curve."
-    least_events = 1
+    least_events, overshoot = 1, 0.25
 
     def describe(self, formula: str, *details: str) -> str:
         ties = (self.settings.ties or "efron").capitalize()

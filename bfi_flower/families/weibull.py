@@ -19,6 +19,7 @@ class Weibull(ParametricHazard):
     name, title = "weibull", "a Weibull proportional hazards model"
     terms = ("log_rate", "log_shape")
     largest_steps = {"log_shape": 0.3}  # the log hazard is not linear in it  # noqa: RUF012
+    pulled_terms = ("log_shape",)
     coordinates = Coordinates(logged=True, counts_events=True)
     likes_unit_time = True
 
