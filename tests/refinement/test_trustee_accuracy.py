@@ -141,3 +141,14 @@ def test_an_error_variance_for_each_site_needs_patients(patients_a_site, doubtfu
     result = simulate(plan, hospitals("gaussian", 12, patients_a_site), compare=True)
     assert bool(warned(result, DOUBT)) == doubtful
     assert doubtful or from_pooled(result)[0] < 0.15
+
+
+def test_terms_for_each_group_of_sites():
+    sites = hospitals(count=12, n=50)
+    grouped = {name: rows.assign(kind="ab"[k % 2]) for k, (name, rows) in enumerate(sites.items())}
+    plan = study(heterogeneity={"Intercept": "kind", "x": "kind"}, **TRUSTEE)
+    result = simulate(plan, grouped, compare=True)
+    distance, sd_error = from_pooled(result)
+    assert {"x@a", "x@b", "z"} <= set(result.params.index)
+    assert distance < 0.2
+    assert sd_error < 0.1
