@@ -33,8 +33,12 @@ class Belief:
     root: Array
 
     def of(self, kept: Mask) -> "Belief":
-        """The marginal of some terms, with a square root."""
-        return Belief(self.mean[kept], np.linalg.qr(self.root[kept].T).R.T)
+        """The marginal of some terms, with a square root whose diagonal is positive.
+
+        With fixed signs, beliefs that are nearly alike put their points in nearly the same places.
+        """
+        root = np.linalg.qr(self.root[kept].T).R.T
+        return Belief(self.mean[kept], root * np.copysign(1.0, np.diag(root)))
 
     def turned(self, seed: int) -> "Belief":
         """The same belief with a rotated root, so that it puts the same points in other places.

@@ -30,6 +30,7 @@ from bfi_flower.methods.polynomial.linear_result import (
     fit_mixed_linear,
 )
 from bfi_flower.methods.polynomial.opened import Opened, derivatives_at
+from bfi_flower.methods.polynomial.release import CELLS, EXPOSURE, PARABOLA, POLYNOMIAL
 from bfi_flower.methods.polynomial.site_sd import RandomIntercept
 from bfi_flower.methods.polynomial.sizes import shared_terms
 from bfi_flower.methods.polynomial.start import Start, choose_starts
@@ -40,8 +41,6 @@ from bfi_flower.study.study import Study
 
 Sums = Mapping[str, Array]
 
-# What the sites send for it. Only the trustee sees these sums, and nobody sees the polynomial's.
-PARABOLA, POLYNOMIAL, CELLS, EXPOSURE = "parabola", "polynomial", "cells", "cell exposure"
 # What the trustee hands on, beside a `Start` and an `Opened`. These three are of all sums so far.
 CLOSED_FORM, MISFIT, PATIENTS_SO_FAR = "closed form", "misfit", "patients so far"
 _LARGEST_START = 1e30
