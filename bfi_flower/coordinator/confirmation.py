@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtri, wrightomega
 
 from bfi_flower.coordinator.plan import about_models
 from bfi_flower.methods.anchored.estimate.conclusion import is_about_step
@@ -19,6 +19,7 @@ from bfi_flower.text import counted
 _SMALL_STEP = 0.1  # in standard errors
 # A level's standard error changes by about half of its coefficient's move, however vague it is.
 _SMALL_MOVE = 0.06
+_LONGEST_LEAP = 3.0
 _CLEARLY = 0.5  # of log-likelihood, which is what a move of one standard error costs
 _BY_CHANCE = 0.02  # that noise alone makes a step look too long
 _DIGITS = 3  # of an anchor, beyond those that the data determine
@@ -56,7 +57,7 @@ class _Model:
             self.best, self.converged = found, _has_converged(found, noise_share)
         if not self.converged:
             assert self.best
-            self.anchor = _as_anchor(self.best)
+            self.anchor = _as_anchor(_ahead_in_empty_levels(self.best))
 
     def record(self, obstacle: str | None) -> Record:
         first, best = self.first, self.best
@@ -159,18 +160,44 @@ def _has_converged(found: Record, noise_share: float) -> bool:
     chance = -ndtri(_BY_CHANCE / 2 / len(layout.border)) * np.sqrt(2 * noise_share)
     if found.follow_up.cut_short or found.follow_up.fit["distance"] >= max(_SMALL_STEP, chance):
         return False
-    design = study.model.design
-    of_levels = {
+    return all(
+        abs(posterior.theta[i] - study.anchor[layout.names[i]])
+        < max(_SMALL_MOVE, chance * posterior.sd[i])
+        for i in _levels(found)
+    )
+
+
+def _levels(found: Record) -> list[int]:
+    """The places of the levels' coefficients, where those set the weights of the rows."""
+    design, layout = found.study.model.design, found.posterior.layout
+    names = {
         name
         for name, parts in zip(design.names, design.products, strict=True)
         if parts and all(design.levels(part.factor) for part in parts)
     }
-    return not study.model.family.steepness or all(
-        abs(posterior.theta[i] - study.anchor[layout.names[i]])
-        < max(_SMALL_MOVE, chance * posterior.sd[i])
-        for i in layout.border
-        if layout.terms[layout.term_of[i]] in of_levels
-    )
+    places = [i for i in layout.border if layout.terms[layout.term_of[i]] in names]
+    return places if found.study.model.family.steepness else []
+
+
+def _ahead_in_empty_levels(found: Record) -> Record:
+    """The estimate, with each level that has no events, or only events, taken to its maximum.
+
+    Newton's method moves such a coefficient by about 1 a round. But its part of the likelihood is
+    exp(-m exp(-t)) after a move of t away from zero, where m is the count that the anchor expects.
+    """
+    study, posterior, layout = found.study, found.posterior, found.posterior.layout
+    theta = posterior.theta.copy()
+    for i in _levels(found):
+        j = study.terms.index(layout.terms[layout.term_of[i]])
+        prior, anchor = study.combined_prior[j, j], study.anchor[layout.names[i]]
+        precision, outward = posterior.sd[i] ** -2, (theta[i] - anchor) * np.sign(anchor)
+        expected = precision - prior
+        observed = expected - precision * outward - prior * abs(anchor)
+        if prior > 0 and outward > 2 * _SMALL_MOVE and abs(observed) < expected / 4:
+            # This solves expected * exp(-further) = prior * (|anchor| + further).
+            further = wrightomega(np.log(expected / prior) + abs(anchor)).real - abs(anchor)
+            theta[i] = anchor + np.sign(anchor) * np.clip(further, outward, outward + _LONGEST_LEAP)
+    return replace(found, posterior=replace(posterior, theta=theta))
 
 
 def _as_anchor(record: Record) -> Anchor:

@@ -72,6 +72,18 @@ def test_each_mode_ends_at_the_pooled_fit(family, settings):
     )
 
 
+@pytest.mark.parametrize("outcome", [0, 1])
+def test_a_level_with_one_outcome_only_reaches_its_maximum_in_time(outcome):
+    sites = hospitals(n=100)
+    for rows in sites.values():
+        rows["g"] = rows.g.replace("c", "b")
+        rows.loc[:3, ["g", "y"]] = "c", outcome
+    model = study(privacy=TRUSTEE, confirm=3, prior={"precision": 0.001})
+    result = simulate(model, sites, policy="none", compare=True)
+    assert result.converged and abs(result.params["g[c]"]) > 5
+    assert_allclose(result.bse, result.comparison()["pooled_sd"], rtol=0.04)
+
+
 def test_under_noise_it_stops_within_the_noise():
     model = study(privacy=TRUSTEE | {"noise": 2}, method="refined", confirm=3)
     result = simulate(model, hospitals(n=100))
