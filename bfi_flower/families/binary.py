@@ -21,8 +21,8 @@ class Binary(GLM):
     overshoot = 0.0  # a risk has a ceiling
 
     def log_odds(self, eta: Array) -> Array:
-        """Returns the log odds of an event for each η."""
-        return np.clip(logit(self.mean(eta)), -700, 700)
+        """Returns the log odds of an event for each η, also where the risk rounds to 0 or 1."""
+        return self.loss(eta, np.zeros_like(eta))[0] - self.loss(eta, np.ones_like(eta))[0]
 
     def adapt_prior(self, problem: Problem, rows: Observations) -> None:
         """A risk has a ceiling, so effects can be large together, but no larger for being rare."""
