@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import tomlkit
+from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from bfi_flower import BFIError, PrivacyError, Study, TooFewSitesError, combine, fit_site, simulate
@@ -94,6 +95,21 @@ def cli(*args):
             main([str(arg) for arg in args])
         except SystemExit as stop:
             return Outcome(stop.code, out.getvalue(), err.getvalue())
+
+
+def figures(document, path=""):
+    """Each number in a JSON document, by its place."""
+    if isinstance(document, dict | list):
+        parts = document.items() if isinstance(document, dict) else enumerate(document)
+        return {k: x for key, part in parts for k, x in figures(part, f"{path}/{key}").items()}
+    return {path: document} if isinstance(document, int | float) else {}
+
+
+def assert_holds_the_stored_result(document, name, tolerance, correct=dict):
+    stored = correct(json.loads(Path(f"{name}/result.json").read_text()))
+    assert list(numbers(document)) == list(numbers(stored))
+    found, expected = figures(document), figures(stored)
+    assert_allclose([found[k] for k in expected], [*expected.values()], tolerance, tolerance)
 
 
 def assert_site_repeats_itself(name):

@@ -7,8 +7,14 @@ from pathlib import Path
 
 import pytest
 from corrections import with_lm_errors
-from helpers import ROOT, assert_site_repeats_itself, cli, numbers, study, write_study
-from numpy.testing import assert_allclose
+from helpers import (
+    ROOT,
+    assert_holds_the_stored_result,
+    assert_site_repeats_itself,
+    cli,
+    study,
+    write_study,
+)
 
 from bfi_flower import Result, Study
 
@@ -21,21 +27,6 @@ STUDIES = pytest.mark.parametrize("name", WITH_TRUSTEE + WITHOUT)
 @pytest.fixture(autouse=True)
 def stored(scratch):
     shutil.copytree(ROOT / "tests/formats/2", ".", dirs_exist_ok=True)
-
-
-def figures(document, path=""):
-    """Each number in a JSON document, by its place."""
-    if isinstance(document, dict | list):
-        parts = document.items() if isinstance(document, dict) else enumerate(document)
-        return {k: x for key, part in parts for k, x in figures(part, f"{path}/{key}").items()}
-    return {path: document} if isinstance(document, int | float) else {}
-
-
-def assert_holds_the_stored_result(document, name, tolerance, correct=dict):
-    stored = correct(json.loads(Path(f"{name}/result.json").read_text()))
-    assert list(numbers(document)) == list(numbers(stored))
-    found, expected = figures(document), figures(stored)
-    assert_allclose([found[k] for k in expected], [*expected.values()], tolerance, tolerance)
 
 
 @STUDIES

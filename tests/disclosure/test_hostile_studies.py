@@ -90,7 +90,7 @@ def test_a_further_weighting_is_judged(monkeypatch):
     rows = load_rows(study().model, patients())
     X = design_matrix(study(), rows)
     extra = {"the sandwich": lambda values, X, fit: np.exp(40 * values["x"])}
-    monkeypatch.setattr("bfi_flower.disclosure.policy.weightings", lambda study: extra)
+    monkeypatch.setattr("bfi_flower.methods.release.Release.weightings", extra)
     verdicts = judge_fit(Policy(), study(), rows.values, X, fit_rows(study(), "a", rows, X))
     assert [(v.passed, "sandwich" in v.rule) for v in verdicts] == [(True, False), (False, True)]
 
@@ -184,7 +184,7 @@ def test_a_study_that_could_silence_sites_is_neither_approved_nor_answered(
 
 
 def test_a_stored_result_opens_though_its_study_is_refused(monkeypatch):
-    for module in ("site.share", "flower.simulate"):
+    for module in ("site.share", "flower.parties"):
         monkeypatch.setattr(f"bfi_flower.{module}.check_no_site_is_silenced", lambda study: None)
     result = simulate(study(privacy=MASKED, prior={"precision": 1e9}), hospitals())
     with open("result.json", "w") as file:
