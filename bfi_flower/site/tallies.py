@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from bfi_flower.channels.manifest import SIZES, TALLY, Manifest
-from bfi_flower.disclosure.row_weights import row_weights
 from bfi_flower.disclosure.silence import judge_audible
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.blocks import Share
@@ -70,12 +69,12 @@ def _weights(study: Study, fitted: Fitted, of_fit: bool) -> tuple[dict[str, Arra
     if fit.A_hat is fit.Lambda:  # it has no estimate, and adds its polynomial alone
         weights[CURVATURE] = weights[RESIDUALS] = np.zeros(len(X))
         return weights, True
-    if model.family.linear:
-        variance = fit.theta_hat[-1] if model.r_bfi else np.exp(fit.theta_hat[-1])
-        weights[CURVATURE] = weights[RESIDUALS] = np.full(len(X), 1 / variance)
+    if of_rows := model.row_weights(values, X, fit.theta_hat):
+        curvature, weights[RESIDUALS] = of_rows.curvature, of_rows.residuals
+        weights[CURVATURE] = curvature
     else:
-        curvature, residuals, _ = row_weights(model, values, X, fit.theta_hat)
-        weights[CURVATURE], weights[RESIDUALS] = curvature, residuals
+        precision = 1 / model.family.dispersion(fit.theta_hat)
+        weights[CURVATURE] = weights[RESIDUALS] = np.full(len(X), precision)
     return weights, judge_audible(study, values, X, fit, curvature).passed
 
 

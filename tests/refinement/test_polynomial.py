@@ -8,7 +8,7 @@ from helpers import patients, study
 
 from bfi_flower.formats.first_protocol.trust import is_doubtful
 from bfi_flower.methods.polynomial.problem import pose
-from bfi_flower.methods.polynomial.surfaces import looped
+from bfi_flower.models.solver import Likelihood
 from bfi_flower.tables.rows import load_rows
 
 
@@ -26,7 +26,7 @@ def test_a_fast_surface_is_the_likelihood(family):
     likelihood = plan.model.likelihood(values, X)
     points = np.random.default_rng(0).normal(0, 0.2, (300, len(plan.terms)))
     fast = pose(plan, likelihood, values, X).surface(points)
-    for ours, theirs in zip(fast, looped(likelihood)(points[:3]), strict=True):
+    for ours, theirs in zip(fast, Likelihood.surface(likelihood)(points[:3]), strict=True):
         np.testing.assert_allclose(ours[:3], theirs, rtol=1e-7, atol=1e-7)
 
 

@@ -7,9 +7,8 @@ import numpy as np
 
 from bfi_flower.families.working_prior import Problem
 from bfi_flower.methods.polynomial.points import cloud
-from bfi_flower.methods.polynomial.tensor import Stack
 from bfi_flower.models.linalg import Array, Mask, damped, inverse, solve
-from bfi_flower.models.solver import Derivatives, minimise
+from bfi_flower.models.solver import Derivatives, Stack, minimise
 
 _MANY_ROWS = 2000  # from here the posterior is as good as normal
 _MANY_FOR_RARE = 10_000  # from here the prior hardly matters even to a rare level

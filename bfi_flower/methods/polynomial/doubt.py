@@ -40,19 +40,17 @@ def doubts(study: Study, posterior: Posterior, signs: Signs, size: Size) -> tupl
 
     distances = [0.19 * np.sqrt(step), np.abs(change) * (0.3 + 0.5 * np.minimum(step, 2.0))]
     error_share = 0.55 * np.abs(change)
-    if family.linear:
+    if not family.steepness:
         # A site with few patients for each term nearly fits them, and says little of its variance.
         return np.maximum(np.max(distances, axis=0), 1.1 * smallness), error_share
 
     # Under strong effects the rows' weights change quickly along the step.
     distances.append(0.9 * step * strength / events**1.5)
-    if family.outcome != "binary":
-        # A rate has no ceiling, so a few patients can throw a small site's own fit far out.
-        distances.append((0.25 if family.partial else 0.45) * np.sqrt(smallness) * step)
-    if study.family == "weibull":
-        # A site with few events expects a shape near 1, and all such sites err the same way.
-        from_one = posterior.theta / posterior.sd * _among(posterior, ["log_shape"])
-        distances.append(np.maximum(1.5 * from_one, -from_one) / max(events / size.sites, 4) ** 2)
+    # A rate has no ceiling, so a few patients can throw a small site's own fit far out.
+    distances.append(family.overshoot * np.sqrt(smallness) * step)
+    # A site with few events expects a Weibull shape near 1, and all such sites err the same way.
+    from_one = posterior.theta / posterior.sd * _among(posterior, list(family.pulled_terms))
+    distances.append(np.maximum(1.5 * from_one, -from_one) / max(events / size.sites, 4) ** 2)
 
     # A level's curvature is about its expected events. With hardly any, its estimate lies beyond
     # where any site has looked, and its standard error would go on growing all the way there.

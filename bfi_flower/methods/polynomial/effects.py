@@ -5,9 +5,8 @@ from scipy.special import logsumexp
 
 from bfi_flower.errors import FitError
 from bfi_flower.inference.blocks import part
-from bfi_flower.methods.polynomial.tensor import Stack
 from bfi_flower.models.linalg import Array, Mask, apply
-from bfi_flower.models.solver import Surface
+from bfi_flower.models.solver import Stack, Surface
 
 _MOST_STEPS = 200
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)

@@ -6,6 +6,7 @@ from dataclasses import astuple, dataclass
 import numpy as np
 
 from bfi_flower.errors import FitError
+from bfi_flower.families.likelihoods.least_squares import without_variance
 from bfi_flower.inference.layout import Layout
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.methods.polynomial.mixed_linear import restricted_minimum
@@ -13,7 +14,6 @@ from bfi_flower.methods.polynomial.site_sd import RandomIntercept, best_sd
 from bfi_flower.methods.polynomial.sizes import by_sd
 from bfi_flower.methods.polynomial.step import OneStep
 from bfi_flower.methods.polynomial.vector import grid
-from bfi_flower.models.gaussian import without_variance
 from bfi_flower.models.linalg import Array, inverse
 from bfi_flower.study.study import Study
 

@@ -9,11 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from bfi_flower.errors import FitError
+from bfi_flower.families.likelihoods.least_squares import LeastSquares
 from bfi_flower.inference.blocks import part
 from bfi_flower.inference.layout import Layout
 from bfi_flower.methods.exact_linear.least_squares import linear_map
 from bfi_flower.methods.polynomial.site_sd import Minimum
-from bfi_flower.models.gaussian import Gaussian
 from bfi_flower.models.linalg import Array, Mask
 
 _COLLINEAR = 1e-12  # an eigenvalue of a correlation matrix that is rounding error
@@ -66,7 +66,7 @@ def restricted_minimum(layout: Layout, Lambda: Array, sums: Array) -> Minimum:
     for n, triangle in zip(freedom, sums[:, 2:], strict=True):
         products = np.empty((terms, terms))
         products[i, j] = products[j, i] = triangle
-        groups.append(Gaussian.from_cross_products(n, products))
+        groups.append(LeastSquares.from_cross_products(n, products))
     found = Minimum.at(linear_map(layout, groups, Lambda, r_bfi=False), groups, Lambda)
     log_variance, cov = found.posterior.theta[-1], found.posterior.cov[:-1, :-1]
     log_det = sums[:, 1].sum() + coefficients * log_variance - np.linalg.slogdet(cov)[1]

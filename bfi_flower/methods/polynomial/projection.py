@@ -11,7 +11,6 @@ import numpy as np
 
 from bfi_flower.methods.polynomial.belief import Belief
 from bfi_flower.methods.polynomial.points import cloud
-from bfi_flower.methods.polynomial.surfaces import Surface
 from bfi_flower.methods.polynomial.tensor import (
     Stack,
     evaluate,
@@ -20,6 +19,7 @@ from bfi_flower.methods.polynomial.tensor import (
     symmetric,
 )
 from bfi_flower.models.linalg import Array
+from bfi_flower.models.solver import Surface
 
 _FLAT = 1e-9  # a slope below this share of the steepest is rounding error
 

@@ -16,8 +16,9 @@ import numpy as np
 from bfi_flower.errors import FitError
 from bfi_flower.methods.polynomial import mixed_linear
 from bfi_flower.methods.polynomial.tensor import monomial_count
-from bfi_flower.methods.polynomial.vector import degrees, grid, is_mixed_linear
+from bfi_flower.methods.polynomial.vector import degrees, grid
 from bfi_flower.models.linalg import Array
+from bfi_flower.study.exact_fits import is_mixed_linear
 from bfi_flower.study.study import Study
 
 FAILED, EVENTS, HEADER = 0, 1, 2

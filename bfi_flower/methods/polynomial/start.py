@@ -12,7 +12,7 @@ from bfi_flower.methods.polynomial.quadratic import Quadratic, lowest
 from bfi_flower.methods.polynomial.site_sd import best_sd
 from bfi_flower.methods.polynomial.sizes import EVENTS, by_sd, shared_terms
 from bfi_flower.methods.polynomial.tensor import from_coefficients
-from bfi_flower.methods.polynomial.vector import grid, level_of
+from bfi_flower.methods.polynomial.vector import grid
 from bfi_flower.models.linalg import Array, Index
 from bfi_flower.study.study import Study
 
@@ -63,7 +63,7 @@ def choose_starts(
     if study.random.any():
         weights = _between_knots(sds, best_sd(list(sds), minima, in_error_sds=False)[1].sd)
     errors = np.sqrt(weights @ [each.posterior.sd**2 for each in minima])
-    level = level_of(study)[~study.own]
+    level = study.model.level[~study.own]
 
     starts = []
     for index, knots in zip(layout.index, sums, strict=True):

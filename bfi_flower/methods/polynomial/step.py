@@ -16,7 +16,7 @@ from bfi_flower.methods.polynomial.site_sd import RandomIntercept, best_sd
 from bfi_flower.methods.polynomial.sizes import RESCALE, degree
 from bfi_flower.methods.polynomial.start import Start
 from bfi_flower.methods.polynomial.tensor import RESOLUTION
-from bfi_flower.methods.polynomial.vector import grid, level_of
+from bfi_flower.methods.polynomial.vector import grid
 from bfi_flower.models.linalg import Array
 from bfi_flower.study.study import Study
 
@@ -92,7 +92,7 @@ def _at_knots(study: Study, start: Start, opened: Opened) -> list[Quadratic]:
     whose gradient is not opened takes that of the nearest knot whose gradient is, rescaled so that
     its step is as many standard errors long.
     """
-    chart, level, parabolas = Chart.of(study), level_of(study)[~study.own], []
+    chart, level, parabolas = Chart.of(study), study.model.level[~study.own], []
     pull, factors = opened.hessian @ level, start.level_curvatures
     for knot, (point, value) in enumerate(zip(start.points, opened.values, strict=True)):
         nearest = np.abs(start.knots - knot).argmin()
@@ -137,7 +137,7 @@ def _strength(study: Study, theta: Array, hessian: Array) -> float:
     """The weighted sum of squares of the linear predictor about its mean."""
     shared = ~study.own
     slopes = theta * (np.flatnonzero(shared) < len(study.model.design.names))
-    level = level_of(study)[shared]
+    level = study.model.level[shared]
     if (weight := level @ hessian @ level) > 0:
         slopes = slopes - level * (level @ hessian @ slopes) / weight
     return float(slopes @ hessian @ slopes)
@@ -149,7 +149,7 @@ def _is_lost_in_rounding(study: Study, start: Start, opened: Opened, sd: Array) 
     The powers of θ nearly cancel for a column whose mean is thousands of times its sd, and the
     coefficients of a tiny column fall below the masks' resolution.
     """
-    chart, level = Chart.of(study), level_of(study)[~study.own]
+    chart, level = Chart.of(study), study.model.level[~study.own]
     phi, roots = np.abs(start.weights @ start.points), np.sqrt(np.abs(np.diag(opened.hessian)))
     sd = sd * np.where(chart.logged, phi, chart.scale) * (roots > 0)
     rounding = RESOLUTION * (1 + phi.sum()) ** (degree(study) - 1) * sd.sum()

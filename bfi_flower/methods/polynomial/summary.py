@@ -12,11 +12,11 @@ from bfi_flower.methods.polynomial.effects import integrated, profiled
 from bfi_flower.methods.polynomial.mixed_linear import site_numbers
 from bfi_flower.methods.polynomial.problem import exact_likelihood, pose
 from bfi_flower.methods.polynomial.projection import project
-from bfi_flower.methods.polynomial.tensor import LARGEST, Stack, coefficients, substituted
+from bfi_flower.methods.polynomial.tensor import LARGEST, coefficients, substituted
 from bfi_flower.methods.polynomial.vector import grid
 from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Array
-from bfi_flower.models.solver import Surface
+from bfi_flower.models.solver import Stack, Surface
 from bfi_flower.study.design import Values
 from bfi_flower.study.exact_fits import is_mixed_linear
 from bfi_flower.study.study import Study

@@ -7,9 +7,9 @@ from math import comb
 import numpy as np
 
 from bfi_flower.models.linalg import Array, Index
+from bfi_flower.models.solver import Stack
 
 LARGEST, RESOLUTION = 2.0**111, 2.0**-128  # of a coefficient, in the masks' fixed point
-Stack = tuple[Array, Array, Array]  # values, gradients and Hessians, one of each for each point
 
 
 def monomial_count(terms: int, degree: int) -> int:

@@ -35,8 +35,9 @@ from bfi_flower.methods.polynomial.site_sd import RandomIntercept
 from bfi_flower.methods.polynomial.sizes import shared_terms
 from bfi_flower.methods.polynomial.start import Start, choose_starts
 from bfi_flower.methods.polynomial.step import OneStep, one_step
-from bfi_flower.methods.polynomial.vector import grid, is_mixed_linear
+from bfi_flower.methods.polynomial.vector import grid
 from bfi_flower.models.linalg import Array
+from bfi_flower.study.exact_fits import is_mixed_linear
 from bfi_flower.study.study import Study
 
 Sums = Mapping[str, Array]

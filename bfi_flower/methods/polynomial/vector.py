@@ -1,9 +1,7 @@
 """Which polynomials a study asks of a site: their degrees, and the sds of a random intercept."""
 
 from bfi_flower.errors import StudyError
-from bfi_flower.models.linalg import Array
-from bfi_flower.study.exact_fits import is_least_squares
-from bfi_flower.study.exact_fits import is_mixed_linear as is_mixed_linear
+from bfi_flower.study.exact_fits import is_least_squares, is_mixed_linear
 from bfi_flower.study.study import Study
 
 _MOST_TERMS = {3: 100, 4: 30}  # 176,851 and 46,376 coefficients
@@ -13,11 +11,6 @@ _MOST_RANDOM_TERMS = {3: 50, 4: 18}  # about as many numbers, over the whole gri
 # ratios to the error sd, which no unit affects, and which can be larger.
 GRID = (0.0, 0.04, 0.08, 0.15, 0.27, 0.45, 0.75, 1.25, 2.1)
 _RATIOS = (*GRID, 3.5, 6.0, 10.0)
-
-
-def level_of(study: Study) -> Array:
-    """The change of θ that adds 1 to each row's linear predictor; zero where there is none."""
-    return study.model.level
 
 
 def grid(study: Study) -> tuple[float, ...]:
