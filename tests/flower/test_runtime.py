@@ -52,6 +52,12 @@ def net(tmp_path_factory):
         yield net
 
 
+def publish_in_any_mode(net, model):
+    """The tests share their sites, whose ledgers object to sealed and masked sums of one table."""
+    net.publish(model, approve=False)
+    net.approve(THREE, "--override", "a test")
+
+
 def result(net):
     return json.loads((net.home / "result.json").read_text())
 
@@ -179,7 +185,7 @@ def test_refusals_and_a_broken_file_send_only_a_code(net):
 
 
 def test_plain_flwr_run_on_the_repository_in_masked_mode(net):
-    net.publish(study(privacy=MASKED))
+    publish_in_any_mode(net, study(privacy=MASKED))
     shutil.copy(net.home / "study.toml", net.link)
     ((run, combine),) = steps("Plain `flwr run`", "flower.md")
     *command, _, log = (ROOT if word == "." else word for word in shlex.split(run))
@@ -192,7 +198,7 @@ def test_plain_flwr_run_on_the_repository_in_masked_mode(net):
 
 
 def test_a_site_that_is_killed_mid_round_rejoins_at_once_and_is_asked_again(net):
-    net.publish(study(name="restart"))
+    publish_in_any_mode(net, study(name="restart"))
     with mid_round(net, "south"):
         net.kill("south")
     net.restart("south")
@@ -203,7 +209,7 @@ def test_a_site_that_is_killed_mid_round_rejoins_at_once_and_is_asked_again(net)
 
 
 def test_after_ctrl_c_the_next_run_goes_on_from_the_saved_payloads(net):
-    net.publish(study(name="interrupted", privacy=MASKED))
+    publish_in_any_mode(net, study(name="interrupted", privacy=MASKED))
     with mid_round(net, "south"):
         assert net.kill("coordinator", signal.SIGINT) != 0
     assert net.kill("north", signal.SIGTERM) == 0
@@ -217,7 +223,7 @@ def test_after_ctrl_c_the_next_run_goes_on_from_the_saved_payloads(net):
 
 
 def test_after_a_kill_of_the_link_the_nodes_rejoin_and_one_more_run_completes(net):
-    net.publish(study(name="link down"))
+    publish_in_any_mode(net, study(name="link down"))
     with mid_round(net, "south"):
         net.kill("link")
         assert net.processes.pop("coordinator").wait(120) == 2
