@@ -1,7 +1,7 @@
 """The interface of a family. Other code asks a family to do a thing, and not what kind it is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -60,7 +60,6 @@ class Family(ABC):
     bias_margin = 1.0  # the factor on the index of the closed forms' bias
     overshoot = 0.45  # how far a few patients can throw a small site's fit, in the one step's doubt
     pulled_terms: tuple[str, ...] = ()  # which small sites all expect near 0, and so err alike in
-    largest_steps: Mapping[str, float] = {}  # by term, what one Newton step can be trusted with
     coordinates = Coordinates()  # of its `terms` in the polynomial
 
     # The former flags, until their last user is gone.
@@ -89,6 +88,10 @@ class Family(ABC):
     def fit(self, rows: Observations, Lambda: Array) -> tuple[Array, Array]:
         """Returns theta_hat and A_hat under the prior precision `Lambda`, or raises FitError."""
         return fit_map(self.likelihood(rows).estimable(), Lambda)
+
+    def trusted_share(self, further: Array, step: Array) -> float:
+        """Returns the share of a Newton step that its `terms` can be trusted with, from there."""
+        return 1.0
 
     def check_estimate(self, theta: Array) -> None:  # noqa: B027
         """Raises DataError for an estimate that no rows can give."""

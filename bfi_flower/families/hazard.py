@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bfi_flower.families.barrier import POSITIVE_SHAPE
 from bfi_flower.families.base import RowWeights
 from bfi_flower.families.inputs import Observations
 from bfi_flower.families.likelihoods.hazard import Baseline, HazardLikelihood
@@ -57,7 +58,7 @@ class ParametricHazard(Survival, Baseline):
     def adapt_prior(self, problem: Problem, rows: Observations) -> None:
         """The level is the log of the events that an average patient is expected to have."""
         model, level, p = self.likelihood(rows), problem.level, rows.X.shape[1]
-        form, (_, logged, counts_events) = None, self.coordinates
+        form, logged, barrier = None, self.coordinates.logged, self.coordinates.barrier
         if not (logged and problem.own[-1]):  # a per-site shape has its prior on θ itself
             entry = np.zeros_like(model.stop) if model.entry is None else model.entry
             form = self.log_linear(entry, model.stop, model.stop[model.event > 0])
@@ -74,11 +75,11 @@ class ParametricHazard(Survival, Baseline):
         problem.origin += (LEVEL - np.log(expected / problem.patients)) * level
         for j in range(p + 1, len(level)):
             problem.axes[:, j] -= H[j] @ level / expected * level
-            if form is not None and not counts_events:  # a piece, or a power of the time
+            if form is not None and not barrier:  # a piece, or a power of the time
                 problem.sd[j] = SLOPE_SD
                 problem.axes[:, j] /= 1.0 if level[j] else np.sqrt(H[j, j] / expected)
-        if form is not None and logged and not counts_events:
-            problem.rising = True
+        if form is not None and logged and not barrier:  # no pooled Gompertz shape is below zero
+            problem.barrier, problem.prior_counts = POSITIVE_SHAPE, 1.0
             problem.origin += SLOPE_DOUBT * problem.axes[:, -1]
 
     def adapt_shape(self, problem: Problem, model: HazardLikelihood) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bfi_flower.families.barrier import POSITIVE_SHAPE
 from bfi_flower.families.hazard import ParametricHazard
 from bfi_flower.families.likelihoods.hazard import HazardLikelihood
 from bfi_flower.families.likelihoods.log_linear import LogLinear
@@ -12,15 +13,15 @@ from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.models.solver import Derivatives
 
 _SHAPE_TIMES_SPREAD, _STEEPEST_SHAPE = 0.6, 6.0  # death by age has a shape of about that
+_LARGEST_STEP = 0.3  # of log_shape, in which the log hazard is not linear
 
 
 class Weibull(ParametricHazard):
     takes_log_time = True  # former flag
     name, title = "weibull", "a Weibull proportional hazards model"
     terms = ("log_rate", "log_shape")
-    largest_steps = {"log_shape": 0.3}  # the log hazard is not linear in it  # noqa: RUF012
     pulled_terms = ("log_shape",)
-    coordinates = Coordinates(logged=True, counts_events=True)
+    coordinates = Coordinates(logged=True, barrier=POSITIVE_SHAPE)
     likes_unit_time = True
 
     def impossible(self, y: Array, stop: Array | None) -> Iterator[tuple[Mask, str]]:
@@ -29,6 +30,9 @@ class Weibull(ParametricHazard):
             "Record such a time as half a unit, or use another family."
         )
         yield (stop == 0) & (y == 1), problem
+
+    def trusted_share(self, further: Array, step: Array) -> float:
+        return _LARGEST_STEP / max(float(abs(step[-1])), _LARGEST_STEP)
 
     def cumulative(self, omega: Array, t: Array, weights: Array) -> tuple[Array, Array, Array]:
         u = np.exp(omega[1]) * np.log(np.where(t > 0, t, 1.0))
@@ -57,7 +61,8 @@ class Weibull(ParametricHazard):
         return LogLinear(nodes, _with_log(died).sum(axis=0), np.array([0.0, 1.0]))
 
     def adapt_shape(self, problem: Problem, model: HazardLikelihood) -> None:
-        problem.events, problem.heavy[-1] = model.event.sum(), True
+        problem.barrier, problem.counts = POSITIVE_SHAPE, model.event.sum(keepdims=True)
+        problem.heavy[-1] = True
         if model.entry is not None:
             problem.origin[-1] = problem.axes[-1, -1] = _usual_shape(model.entry, model.stop)
 

@@ -5,11 +5,12 @@ the result. methods/polynomial/ sets it for the columns, and the family then ada
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
+from bfi_flower.families.barrier import Barrier
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.models.solver import Surface
 
@@ -25,7 +26,8 @@ class Coordinates(NamedTuple):
 
     scale: tuple[float, ...] = ()  # factors on the last terms
     logged: bool = False  # whether the last term b is written as exp(b)
-    counts_events: bool = False  # whether the term -events b stays out, and is added afterwards
+    barrier: Barrier | None = None  # the part of -log L that stays out, in these coordinates
+    start: tuple[float, ...] = ()  # a θ of the last terms that the barrier allows, if 0 is none
 
 
 @dataclass
@@ -46,10 +48,20 @@ class Problem:
     heavy: Mask  # the z whose prior has heavy tails: not where a wrong model throws fits far out
     joint: Mask  # the slopes whose priors widen together
     rarity: Array  # the factor on each sd in the parabola's belief: above 1 for a rare level
-    events: float = 0.0  # the multiple of -log θ[-1] that the surface leaves out
-    rising: bool = False  # whether θ[-1] is a Gompertz shape, which no pooled fit has below zero
+    barrier: Barrier | None = None  # on gaps that no pooled fit has below zero
+    counts: Array = field(default_factory=lambda: np.zeros(1))  # of what the surface leaves out
+    prior_counts: float = 0.0  # what the working prior adds to each of those counts
     # From θ and its effective number of terms: how many times too narrow the likelihood is.
     dispersion: Callable[[Array, float], float] | None = None
+
+    def for_polynomial(self) -> tuple[Surface, Array]:
+        """Returns the surface that the polynomial follows, and the counts that go beside it.
+
+        A barrier on per-site terms cannot be added to the sum, so it goes into the surface.
+        """
+        if self.barrier and self.own[-1]:
+            return self.barrier.added_to(self.surface, self.counts), np.zeros(1)
+        return self.surface, self.counts
 
 
 def spread(x: Array, weights: Array | None = None) -> float:

@@ -209,8 +209,6 @@ def _step(
 
     noise.size = max(noise.size, _LEAST_IN_DERIVATIVES)
     H = parabola_hessian(study, choice, passed.sums(part)[PARABOLA])
-    if choice.events.any():  # the Weibull's exact term
-        H[-1, -1] += choice.events[0] / choice.points[0, -1] ** 2
     start = _noisy_start(study, choice, H + Lambda, noise.times(_IN_FURTHER_VIEWS))
     gradients = np.tile(noise.in_gradient(H), (len(start.knots), 1))
     # Only the differences between the knots' values matter, and a patient tilts them but little.
@@ -228,9 +226,7 @@ def _step(
 def _noisy_start(study: Study, start: Start, H: Array, noise: Noise) -> Start:
     """Its point moves by noise. Its other numbers only guide the warning, and are rounded."""
     shift = noise.in_estimate(H)
-    logged = Chart.of(study).logged  # a shape must stay above zero
-    lowest = start.points.min(axis=0)
-    shift *= min(1.0, *(0.5 * lowest[logged] / np.abs(shift[logged] + 1e-300)), 1.0)
+    shift *= Chart.of(study).room(start.points, shift)
     weights = np.round(start.weights * 64) / 64
     coarse = {
         name: _rounded(noise.total(x))

@@ -61,17 +61,16 @@ class _WorkingPosterior:
     dispersion: float = 1.0
 
     def around(self, centre: Array, shifts: Array) -> Stack:
-        """At centre + shifts. A shape's term -log φ is taken at the centre, where it is finite."""
+        """At centre + shifts. The barrier is taken at the centre, where it is finite."""
         problem, z = self.problem, centre + shifts
         axes, theta = problem.axes, problem.origin + z @ problem.axes.T
         values, gradients, H = (each / self.dispersion for each in problem.surface(theta))
         pull = theta @ self.prior
         values += ((theta * pull).sum(axis=1) + ((z / problem.sd) ** 2).sum(axis=1)) / 2
-        if barrier := problem.events or float(problem.rising):
-            shape = problem.origin[-1] + axes[-1] @ centre
-            values -= barrier * np.log(max(shape, 0.0))
-            gradients[:, -1] -= barrier / shape
-            H[:, -1, -1] += barrier / shape**2
+        if problem.barrier:
+            counts = problem.counts + problem.prior_counts
+            more = problem.barrier.at(problem.origin + axes @ centre, counts)
+            values, gradients, H = values + more[0], gradients + more[1], H + more[2]
         H = axes.T @ (H + self.prior) @ axes + np.diag(problem.sd**-2)
         return values, (gradients + pull) @ axes + z / problem.sd**2, H
 

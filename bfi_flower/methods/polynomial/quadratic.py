@@ -20,7 +20,7 @@ class Quadratic(Likelihood):
     """The parabola with this value, gradient and Hessian at φ = `centre`, as a likelihood in θ."""
 
     chart: Chart
-    events: float
+    counts: Array  # of the chart's barrier
     centre: Array
     value: float
     gradient: Array
@@ -38,7 +38,7 @@ class Quadratic(Likelihood):
         return replace(self, centre=phi, value=value, gradient=gradient)
 
     def derivatives(self, theta: Array) -> Derivatives:
-        return self.chart.in_theta(theta, self.in_chart(self.chart.phi(theta)), self.events)
+        return self.chart.in_theta(theta, self.in_chart(self.chart.phi(theta)), self.counts)
 
     def start(self, Lambda: Array) -> Array:
         return self.chart.theta(self.centre)

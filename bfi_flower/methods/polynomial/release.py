@@ -7,6 +7,7 @@ import numpy as np
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.methods.polynomial import sizes, summary
 from bfi_flower.methods.polynomial.cell_counts import CellTable, cell_count
+from bfi_flower.methods.polynomial.chart import Chart
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.statistic import Statistic
@@ -21,6 +22,8 @@ class Polynomials(Statistic):
     def fields(self, study: Study) -> list[Field]:
         field, cells = partial(Field, trustee_only=True, since=3), cell_count(study)
         parabola = "a parabola that stands for the likelihood, from which the trustee fits a start"
+        if barrier := Chart.of(study).barrier:
+            parabola += f"; and {barrier.counted}, whose sum is opened"
         polynomial = (
             f"a polynomial of degree {sizes.degree(study)} that stands for the likelihood; only "
             "the gradient and Hessian of its sum are opened, at the trustee's start"

@@ -3,7 +3,7 @@
 The trustee sees the sum of `parabola`, which holds, in this order:
 
 1. One if the site could not write its numbers, which are then all zero; else zero.
-2. For the Weibull, the number of events (see `Chart`); else zero.
+2. The counts of the family's `Barrier`, such as a Weibull's events; or else one zero.
 3. For each sd of the `grid`, the coefficients of a polynomial of degree 2 in the terms that are not
    per site. For a linear model with a random intercept, the numbers of `mixed_linear` instead.
 
@@ -15,13 +15,14 @@ import numpy as np
 
 from bfi_flower.errors import FitError
 from bfi_flower.methods.polynomial import mixed_linear
+from bfi_flower.methods.polynomial.chart import Chart
 from bfi_flower.methods.polynomial.tensor import monomial_count
 from bfi_flower.methods.polynomial.vector import degrees, grid
 from bfi_flower.models.linalg import Array
 from bfi_flower.study.exact_fits import is_mixed_linear
 from bfi_flower.study.study import Study
 
-FAILED, EVENTS, HEADER = 0, 1, 2
+FAILED = 0
 RESCALE = "Give very large or small columns, and times, a center and scale under [columns]."
 
 
@@ -34,13 +35,23 @@ def degree(study: Study) -> int:
     return 0 if is_mixed_linear(study) else max(degrees(study), default=0)
 
 
+def header(study: Study) -> int:
+    """How many numbers of a `parabola` come before its coefficients."""
+    barrier = Chart.of(study).barrier
+    return 1 + (len(barrier.gaps) if barrier else 1)
+
+
+def counts_in(study: Study, parabola: Array) -> Array:
+    return np.asarray(parabola[1 : header(study)], dtype=float)
+
+
 def parabola_size(study: Study) -> int:
     """The length of a site's `parabola`; zero where the study needs none."""
     if not degrees(study):
         return 0
     terms = shared_terms(study)
     each = mixed_linear.size(terms) if is_mixed_linear(study) else monomial_count(terms, 2)
-    return HEADER + len(grid(study)) * each
+    return header(study) + len(grid(study)) * each
 
 
 def polynomial_size(study: Study) -> int:
@@ -54,4 +65,4 @@ def by_sd(study: Study, parabola: Array) -> Array:
     """The numbers of a summed `parabola`, in a row for each sd of the grid."""
     if parabola[FAILED]:
         raise FitError(f"A site's numbers were too large for its polynomial. {RESCALE}")
-    return np.asarray(parabola[HEADER:], dtype=float).reshape(len(grid(study)), -1)
+    return np.asarray(parabola[header(study) :], dtype=float).reshape(len(grid(study)), -1)

@@ -10,7 +10,7 @@ from bfi_flower.inference.layout import Layout
 from bfi_flower.methods.polynomial.chart import Chart
 from bfi_flower.methods.polynomial.quadratic import Quadratic, lowest
 from bfi_flower.methods.polynomial.site_sd import best_sd
-from bfi_flower.methods.polynomial.sizes import EVENTS, by_sd, shared_terms
+from bfi_flower.methods.polynomial.sizes import by_sd, counts_in, shared_terms
 from bfi_flower.methods.polynomial.tensor import from_coefficients
 from bfi_flower.methods.polynomial.vector import grid
 from bfi_flower.models.linalg import Array, Index
@@ -26,7 +26,7 @@ class Start:
 
     points: Array  # knots by terms: where each knot's polynomial is opened, in the chart
     weights: Array  # of the knots in the one Hessian; they add up to 1, and at most two are not 0
-    events: Array  # one number: the Weibull's events, or else zero
+    events: Array  # the counts of the family's barrier, or else one zero
     errors: Array  # the parabola's standard errors, in θ; none where the fit is exact
     level_curvatures: Array  # at each knot, the curvature in the intercept over that of the Hessian
 
@@ -70,22 +70,23 @@ def choose_starts(
         points = np.array([chart.phi(each.posterior.theta[index]) for each in minima])
         curvatures = np.array([level @ each.hessian @ level for each in knots])
         relative = curvatures / (weights @ curvatures) if study.random.any() else np.ones(1)
-        starts.append(Start(points, weights, np.array([knots[0].events]), errors[index], relative))
+        starts.append(Start(points, weights, knots[0].counts, errors[index], relative))
     return starts
 
 
 def parabola_hessian(study: Study, start: Start, parabola: Array) -> Array:
-    """The Hessian of one summed parabola at the start's sd, in the chart."""
-    return np.tensordot(start.weights, [each.hessian for each in _quadratics(study, parabola)], 1)
+    """The Hessian of one summed parabola and its barrier at the start's sd, in the chart."""
+    H = np.tensordot(start.weights, [each.hessian for each in _quadratics(study, parabola)], 1)
+    return Chart.of(study).with_barrier(start.points[0], (0.0, 0 * H[0], H), start.events)[2]
 
 
 def _quadratics(study: Study, parabola: Array) -> list[Quadratic]:
-    """One for each sd of the grid, written about θ = 0."""
+    """One for each sd of the grid, written about the chart's origin."""
     chart, terms = Chart.of(study), shared_terms(study)
-    zero, events = np.zeros(terms), float(parabola[EVENTS])
+    zero, origin, counts = np.zeros(terms), chart.phi(chart.origin), counts_in(study, parabola)
     tensors = (from_coefficients(numbers, terms, 2) for numbers in by_sd(study, parabola))
     return [
-        Quadratic(chart, events, zero, S[0, 0], 2 * S[0, 1:], 2 * S[1:, 1:]).about(chart.phi(zero))
+        Quadratic(chart, counts, zero, S[0, 0], 2 * S[0, 1:], 2 * S[1:, 1:]).about(origin)
         for S in tensors
     ]
 

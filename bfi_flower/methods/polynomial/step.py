@@ -101,7 +101,7 @@ def _at_knots(study: Study, start: Start, opened: Opened) -> list[Quadratic]:
             along, relative = pull / (pull @ level), factors[knot] / factors[start.knots[nearest]]
             gradient = gradient + (np.sqrt(relative) - 1) * (gradient @ level) * along
             hessian = hessian + (factors[knot] - 1) * np.outer(pull, along)
-        parabolas.append(Quadratic(chart, start.events[0], point, value, gradient, hessian))
+        parabolas.append(Quadratic(chart, start.events, point, value, gradient, hessian))
     return parabolas
 
 

@@ -48,19 +48,20 @@ def _summary(study: Study, values: Values, X: Array) -> tuple[Array, Array]:
     if is_mixed_linear(study):
         y = study.model.response_less_offset(values)
         numbers = site_numbers(X, y, study.own, grid(study))
-        return np.append(np.zeros(sizes.HEADER), numbers), np.zeros(0)
+        return np.append(np.zeros(sizes.header(study)), numbers), np.zeros(0)
 
     likelihood, own_prior = exact_likelihood(study, values, X)
     problem = pose(study, likelihood, values, X)
     beliefs = believe(problem, study.own, own_prior, by_patient(values).n)
-    by_sd = _tensors(study, values, X, problem.surface, beliefs, own_prior)
+    surface, counts = problem.for_polynomial()
+    by_sd = _tensors(study, values, X, surface, beliefs, own_prior)
     to_theta = np.diag(1 / Chart.of(study).scale)
 
     def in_chart(degree: int) -> Array:
         tensors = (substituted(each[degree], np.zeros(len(to_theta)), to_theta) for each in by_sd)
         return np.concatenate([coefficients(S) for S in tensors])
 
-    return np.append([0.0, problem.events], in_chart(2)), in_chart(sizes.degree(study))
+    return np.concatenate([[0.0], counts, in_chart(2)]), in_chart(sizes.degree(study))
 
 
 def _tensors(
@@ -103,7 +104,8 @@ def _sampled(study: Study, values: Values, X: Array) -> Surface:
     drawn = np.random.default_rng(0).permutation(patients.n) < _SAMPLE_ROWS
     rows = np.flatnonzero(patients.to_rows(drawn))
     few = {name: column[rows] for name, column in values.items()}
-    surface = pose(study, exact_likelihood(study, few, X[rows])[0], few, X[rows]).surface
+    likelihood = exact_likelihood(study, few, X[rows])[0]
+    surface = pose(study, likelihood, few, X[rows]).for_polynomial()[0]
     weight = patients.n / _SAMPLE_ROWS
 
     def scaled(points: Array) -> Stack:

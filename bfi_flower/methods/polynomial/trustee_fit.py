@@ -32,7 +32,7 @@ from bfi_flower.methods.polynomial.linear_result import (
 from bfi_flower.methods.polynomial.opened import Opened, derivatives_at
 from bfi_flower.methods.polynomial.release import CELLS, EXPOSURE, PARABOLA, POLYNOMIAL
 from bfi_flower.methods.polynomial.site_sd import RandomIntercept
-from bfi_flower.methods.polynomial.sizes import shared_terms
+from bfi_flower.methods.polynomial.sizes import header, shared_terms
 from bfi_flower.methods.polynomial.start import Start, choose_starts
 from bfi_flower.methods.polynomial.step import OneStep, one_step
 from bfi_flower.methods.polynomial.vector import grid
@@ -110,6 +110,8 @@ def start_in(study: Study, numbers: Sums) -> Start:
     found["points"] = found["points"].reshape(knots, shared_terms(study))
     if len(found["weights"]) != knots or not found["weights"].any():
         raise ValueError("the weights are not those of the grid")
+    if len(found["events"]) != header(study) - 1:
+        raise ValueError("the counts are not those of the barrier")
     if not all((np.abs(each) < _LARGEST_START).all() for each in found.values()):
         raise ValueError("the start is out of range")
     return Start(**found)

@@ -39,9 +39,7 @@ def safe_step(
     mean = float(level @ H @ step) / weight
     sd = np.sqrt(max(float(step @ H @ step) / weight - mean**2, 0.0))
     share = 1 / max(1.0, float(sd) / _WIDEST_SD, abs(mean) / float(_limit(mean)))
-    for term, largest in study.model.family.largest_steps.items():
-        is_term = np.equal(layout.terms, term)[layout.term_of]
-        share = min(share, largest / float(np.abs(step[is_term]).max(initial=largest)))
+    share = min(share, _share_for_family(study, layout, anchor, step))
     if not study.model.family.steepness:  # the curvature does not depend on the predictor
         return step * share
     groups, allowance = _groups(study, layout, level, H / weight, anchor)
@@ -52,6 +50,13 @@ def safe_step(
     by_chance = np.where(allowance[known] > 0, 2 / np.sqrt(sizes[known]), 0.0)
     limits = np.maximum(_limit(shifts @ step) + allowance[known], by_chance)
     return _within(step * share, shifts, limits, groups[known])
+
+
+def _share_for_family(study: Study, layout: Layout, anchor: Array, step: Array) -> float:
+    """What the family allows its own terms, in the group that it allows least."""
+    both = np.zeros((2, len(layout.index), len(study.terms)))
+    both[:, :, ~study.own] = anchor[layout.index], step[layout.index]
+    return min(map(study.model.family.trusted_share, *both[:, :, len(study.model.design.names) :]))
 
 
 def _limit(shift: float | Array) -> Array:
