@@ -101,7 +101,7 @@ def check_difference(first, second, modes, by_cells):
 
 def test_no_two_released_sets_differ_by_a_few_patients_or_sites(tmp_path, monkeypatch):
     both_opened = stopped = 0
-    for seed in range(count := int(os.getenv("PAIRS", "10"))):
+    for seed in range(count := int(os.getenv("PAIRS", "12"))):
         (folder := tmp_path / str(seed)).mkdir()
         monkeypatch.chdir(folder)
         rng = np.random.default_rng(seed)
