@@ -27,6 +27,16 @@ def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture(autouse=True)
+def commitments(request, monkeypatch):
+    """They change no number and take most of a trustee study's time, so some tests go without."""
+    on_many_sites = "shared" in request.fixturenames
+    if on_many_sites or request.node.get_closest_marker("without_commitments"):
+        from bfi_flower.crypto.commitments import add_commitments
+
+        monkeypatch.setattr("bfi_flower.crypto.commitments.commit", lambda *_: add_commitments([]))
+
+
 @pytest.fixture(scope="session")
 def shared():
     folder = Path(__file__).parents[2] / "shared"

@@ -17,6 +17,8 @@ from bfi_flower.site.tallies import tallies
 from bfi_flower.study.rules import Policy
 from bfi_flower.tables.plan_rows import study_rows
 
+pytestmark = pytest.mark.without_commitments
+
 FORMULA = "Surv(s, t, y) ~ x + z + g"
 MODES = ["sealed", "masked", "trustee"]
 TREATED = {"treatment": {"column": "z", "propensity": "z ~ x"}}

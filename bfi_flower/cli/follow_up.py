@@ -7,7 +7,6 @@ from typer import Option
 
 from bfi_flower.cli.options import ResultFile, parse_times
 from bfi_flower.cli.output import protect, say
-from bfi_flower.families.cox import Cox
 from bfi_flower.files import write_atomic
 
 _HEADER = "# A follow-up study: sites evaluate the model at [anchor]. Each must approve it anew.\n"
@@ -28,6 +27,7 @@ def follow_up(
     """Draft the study that has this result as its anchor."""
     import tomlkit
 
+    from bfi_flower.families.cox import Cox
     from bfi_flower.results.follow_up_draft import draft_follow_up
     from bfi_flower.results.load import load_record
     from bfi_flower.study.settings import load_toml

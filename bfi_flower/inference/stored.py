@@ -7,8 +7,13 @@ the validation context gives the length of each named axis.
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Field, PlainSerializer, SerializerFunctionWrapHandler
-from pydantic_core import CoreSchema, core_schema
+from pydantic import (
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    SerializerFunctionWrapHandler,
+    ValidationInfo,
+)
 
 from bfi_flower.models.linalg import Array
 
@@ -25,11 +30,11 @@ class Stored:
     def __init__(self, *axes: str, gaps: bool = False, lowest: float = -np.inf) -> None:
         self.axes, self.gaps, self.lowest = axes, gaps, lowest
 
-    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> CoreSchema:
-        written = core_schema.plain_serializer_function_ser_schema(as_lists)
-        return core_schema.with_info_plain_validator_function(self._read, serialization=written)
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
+        read, write = PlainValidator(self._read), PlainSerializer(as_lists)
+        return handler.generate_schema(Annotated[Any, read, write])
 
-    def _read(self, values: Any, info: core_schema.ValidationInfo) -> Array:
+    def _read(self, values: Any, info: ValidationInfo) -> Array:
         numbers, lengths = np.array(values, dtype=float), info.context or {}
         if not self.gaps and not (np.isfinite(numbers) & (numbers >= self.lowest)).all():
             raise ValueError("a number is missing or impossible")

@@ -9,6 +9,8 @@ from helpers import cli, patients, study
 
 from bfi_flower.deploy.public_file import PublicFile
 
+pytestmark = pytest.mark.without_commitments
+
 SIZES = 30, 40, 40, 50, 60, 60, 70, 80, 100, 120, 150, 200
 SECOND_OUTCOME = "y2 ~ x + z + g"
 
@@ -19,7 +21,6 @@ def export(k, n):
     return rows.assign(y2=other.y.where(rows.index % 25 != 3))[:n]
 
 
-@pytest.mark.parametrize("commitments", ["real"])
 def test_a_year_at_a_dozen_hospitals_takes_one_override():
     tables = {f"s{k}": export(k, n) for k, n in enumerate(SIZES)}
     group = Confirmed(tables, WITH_IDS)

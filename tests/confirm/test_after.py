@@ -7,6 +7,8 @@ from helpers import cli, hospitals, study, warned, write_study
 
 from bfi_flower import PrivacyError, StudyError, TooFewSitesError, simulate
 
+pytestmark = pytest.mark.without_commitments
+
 TABLES = {name: rows.assign(y2=rows.y) for name, rows in numbered(hospitals(count=4)).items()}
 TABLES["s0"].loc[0, "y2"] = None
 FIRST = study(name="first", id="mrn")

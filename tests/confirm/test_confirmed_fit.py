@@ -14,6 +14,8 @@ from bfi_flower import Result, StudyError, simulate
 from bfi_flower.coordinator.confirmation import Confirming
 from bfi_flower.result import record_of
 
+pytestmark = pytest.mark.without_commitments
+
 TRUSTEE = {"mode": "trustee"}
 # The closed forms are far off on these.
 SMALL = {f"s{k}": patients(n=25, seed=k, intercept=-1.5) for k in range(14)}

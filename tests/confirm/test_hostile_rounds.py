@@ -13,6 +13,8 @@ from bfi_flower.crypto.keys import CoordinatorKey
 from bfi_flower.study.rounds import Round, round_study
 from bfi_flower.trustee.trustee import Trustee
 
+pytestmark = pytest.mark.without_commitments
+
 SECRET = 1.234
 MODEL = study(confirm=3)
 

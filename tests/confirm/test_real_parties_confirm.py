@@ -22,6 +22,8 @@ from bfi_flower.flower.grid import LocalGrid
 from bfi_flower.site.own_terms import site_terms
 from bfi_flower.site.site import Site
 
+pytestmark = pytest.mark.without_commitments
+
 TABLES = hospitals(count=4, n=60)
 MODEL = study(formula="y ~ x + z", confirm=2)
 

@@ -9,6 +9,8 @@ from survival_helpers import against_kaplan_meier
 
 from bfi_flower import Result, Study, simulate
 
+pytestmark = pytest.mark.without_commitments
+
 MODES = pytest.mark.parametrize("mode", ["sealed", "masked", "trustee"])
 COLUMNS = {"g": {"levels": list("abc")}, "z": {"levels": [0, 1]}}
 PLAN = {

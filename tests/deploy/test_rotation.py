@@ -12,6 +12,8 @@ from bfi_flower.crypto.keys import CoordinatorKey, SiteKey, SitePublicKey, Trust
 from bfi_flower.deploy import node_keys, rotation
 from bfi_flower.deploy.public_file import PublicFile
 
+pytestmark = pytest.mark.without_commitments
+
 TABLES = {
     name: rows.assign(id=[f"{name}-{k}" for k in rows.index])
     for name, rows in hospitals(count=4).items()

@@ -7,6 +7,8 @@ from survival_helpers import SHAPES, follow_up, with_life_table
 from bfi_flower.payload.time_grid import TimeGrid
 from bfi_flower.result import record_of
 
+pytestmark = pytest.mark.without_commitments
+
 MODES = pytest.mark.parametrize("mode", ["sealed", "masked", "trustee"])
 
 

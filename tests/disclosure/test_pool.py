@@ -16,6 +16,8 @@ from bfi_flower.disclosure.power_sums import few_numbers
 from bfi_flower.trustee.trustee import Trustee
 from bfi_flower.trustee.verified import VerifiedSums
 
+pytestmark = pytest.mark.without_commitments
+
 OVERRIDE = "--override", "agreed by the privacy office"
 SEX = {**COLUMNS, "z": {"levels": ["0", "1"]}}
 IDS = pytest.mark.parametrize("settings", ["", WITH_IDS])

@@ -26,6 +26,8 @@ from bfi_flower.families.survival import Survival
 from bfi_flower.models.solver import Likelihood, fit_map
 from bfi_flower.tables.rows import load_rows
 
+pytestmark = pytest.mark.without_commitments
+
 
 class CLogLog(Binary):
     """The complementary log-log model: P(y = 1) = 1 - exp(-exp η)."""

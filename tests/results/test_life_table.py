@@ -13,6 +13,8 @@ from survival_helpers import SHAPES, against_kaplan_meier, distances, follow_up,
 
 from bfi_flower import PrivacyError, Result, Study, simulate
 
+pytestmark = pytest.mark.without_commitments
+
 MODES = pytest.mark.parametrize("mode", ["sealed", "masked", "trustee"])
 
 

@@ -12,6 +12,8 @@ from trustee_helpers import TRUSTEE, Round
 from bfi_flower import simulate
 from bfi_flower.result import record_of
 
+pytestmark = pytest.mark.without_commitments
+
 FAMILIES = {"binomial": sm.families.Binomial(), "poisson": sm.families.Poisson()}
 
 

@@ -11,6 +11,8 @@ from bfi_flower import BFIError, PrivacyError, Study, simulate
 from bfi_flower.methods.release import design_matrix
 from bfi_flower.tables.rows import load_rows
 
+pytestmark = pytest.mark.without_commitments
+
 METHODS = pytest.mark.parametrize("method", ["bfi", "refined"])
 
 

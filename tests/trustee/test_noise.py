@@ -11,6 +11,8 @@ from bfi_flower import PrivacyError, StudyError, simulate
 from bfi_flower.disclosure.noise import Noise
 from bfi_flower.recipe import manifest_for
 
+pytestmark = pytest.mark.without_commitments
+
 NOISY = TRUSTEE | {"noise": 1}
 ANCHOR = {"Intercept": -0.4, "x": 0.5, "z": -0.4, "g[b]": 0.3, "g[c]": 0.6}
 EFFECTS = {name: x for name, x in ANCHOR.items() if name != "Intercept"}

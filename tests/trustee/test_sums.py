@@ -12,6 +12,8 @@ from trustee_helpers import TRUSTEE, Round
 
 from bfi_flower import PrivacyError, TooFewSitesError, simulate
 
+pytestmark = pytest.mark.without_commitments
+
 GLMS = ["gaussian", "binomial", "poisson"]
 
 

@@ -19,6 +19,7 @@ from bfi_flower.crypto import lanes
 from bfi_flower.crypto.commitments import ORDER
 from bfi_flower.crypto.envelope import unseal
 from bfi_flower.crypto.lanes import WIDE_LANE_BYTES
+from bfi_flower.disclosure.earlier_sums import EarlierSums
 from bfi_flower.disclosure.history import History
 from bfi_flower.methods.polynomial.tensor import from_coefficients
 from bfi_flower.recipe import manifest_for
@@ -139,7 +140,8 @@ def altered(share, stream, lane, amount):
 def opens(played, shares):
     request = request_for(manifest_for(played.study), [shares])
     try:
-        return bool(opening_for(played.roster, request, played.trustee.key, History()))
+        history = History(earlier=EarlierSums(played.roster, []))  # an empty ledger
+        return bool(opening_for(played.roster, request, played.trustee.key, history))
     except PrivacyError as error:
         assert error.code == "bad_request"
         return False
