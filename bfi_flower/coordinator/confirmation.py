@@ -175,7 +175,7 @@ def _levels(found: Record) -> list[int]:
         for name, parts in zip(design.names, design.products, strict=True)
         if parts and all(design.levels(part.factor) for part in parts)
     }
-    places = [i for i in layout.border if layout.terms[layout.term_of[i]] in names]
+    places = [int(i) for i in layout.border if layout.terms[layout.term_of[i]] in names]
     return places if found.study.model.family.steepness else []
 
 

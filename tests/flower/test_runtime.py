@@ -52,10 +52,15 @@ def net(tmp_path_factory):
         yield net
 
 
+def approve_in_any_mode(net, sites):
+    """The tests share their sites, whose ledgers have a finding for each of the two other modes."""
+    for _ in range(2):
+        net.approve(sites, "--override", "a test")
+
+
 def publish_in_any_mode(net, model):
-    """The tests share their sites, whose ledgers object to sealed and masked sums of one table."""
     net.publish(model, approve=False)
-    net.approve(THREE, "--override", "a test")
+    approve_in_any_mode(net, THREE)
 
 
 def result(net):
@@ -261,8 +266,7 @@ def test_trustee_mode_with_a_site_down_and_a_kill_of_the_trustee_and_the_coordin
     add_the_trustee(net)
     net.await_log("west", "Joined")
     net.kill("west")  # the SuperLink still counts it as online
-    # In the other tests these rows stood under pairwise masks, which the ledgers hold against them.
-    net.approve(THREE, "--override", "a test")
+    approve_in_any_mode(net, THREE)
     net.await_log("trustee", "Joined")
 
     with Trustee(net.folder("trustee") / "trustee.toml").ledger.locked():
@@ -287,10 +291,10 @@ def test_a_site_that_approves_late_is_in_the_sum(net):
     model = study(name="late", method="refined", privacy={"mode": "trustee"})
     net.publish(model, approve=False)
     add_the_trustee(net)
-    net.approve(["north", "east"], "--override", "a test")
+    approve_in_any_mode(net, ["north", "east"])
     net.start_round()
     net.await_log("coordinator", "south refused: its steward has not approved")
-    net.approve(["south"], "--override", "a test")
+    approve_in_any_mode(net, ["south"])
     assert net.processes.pop("coordinator").wait(120) == 0, net.log("coordinator")
     assert_equals_simulate(result(net), model)
     assert_one_release_each(net)
