@@ -9,6 +9,7 @@ The same serves for sites. Each has a secret number x, and adds (Σ h) x^k for e
 difference of two sets shows whether it comes from only one or two sites.
 """
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -19,6 +20,7 @@ from bfi_flower.methods.tables.release import table_block
 from bfi_flower.models.linalg import Index
 from bfi_flower.payload.fields import Field
 from bfi_flower.study.checks import MIN_MASKED_SITES
+from bfi_flower.study.derive import sources
 from bfi_flower.study.plan_columns import plan_columns, required_columns
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, models_of, spoken
@@ -28,6 +30,7 @@ PRIME = 2**20 - 3
 SKETCHES = "sketches"
 SITE_SUMS = 2 * MIN_MASKED_SITES
 UNWEIGHTED = "unweighted"
+AND = "\n"  # between the sources of a derived column; `fold` leaves it in no name
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ class Sketched:
     kind: str = UNWEIGHTED  # sums of different kinds cannot be subtracted
     cell: tuple[str, int] | None = None  # a column, and the position of a level or a 0 or 1
     if_adding: bool = False  # only at the sites that add to its model's fit
+    below: tuple[int, ...] = ()  # the positions of lower bands that the cell takes in too
 
     @property
     def size(self) -> int:
@@ -93,7 +97,7 @@ def _of_adding_sites(study: Study, whole: Sketched) -> Iterator[Sketched]:
                 name=f"the patients who add to {spoken(name)}",
                 models=(name,),
                 tables=(),
-                kind=f"{each.family} fit of {fold(each.model.outcome)}",
+                kind=f"{each.family} fit of {origin(study, each.model.outcome)}",
                 if_adding=True,
             )
 
@@ -112,7 +116,7 @@ def _cells(study: Study, base: Sketched) -> Iterator[Sketched]:
         model = models_of(study)[name].model
         if model.binary:
             add(model.outcome, UNWEIGHTED, (name,), ())
-        kind = UNWEIGHTED if model.family.linear else f"weighted by {fold(model.outcome)}"
+        kind = UNWEIGHTED if model.family.linear else f"weighted by {origin(study, model.outcome)}"
         for column in () if study.privacy.noise else model.formula.covariates:
             add(column, kind, (name,), ())
     if base.within.group is not None or not study.describe.by:
@@ -123,3 +127,23 @@ def _cells(study: Study, base: Sketched) -> Iterator[Sketched]:
     for (column, _), each in cells.items():
         for k, level in enumerate(columns[column].levels or ("0", "1")):
             yield replace(each, name=f"{column} = {level} in {base.name}", cell=(column, k))
+        if (made := study.derive.get(column)) and made.cuts:  # each cut parts the patients in two
+            places = [(columns[column].levels or ()).index(x) for x in made.made_levels or ()]
+            for k in range(1, len(made.cuts)):
+                name = f"{made.source} under {made.cuts[k]!r} ({column}) in {base.name}"
+                yield replace(each, name=name, cell=(column, places[k]), below=tuple(places[:k]))
+
+
+def origin(study: Study, column: str) -> str:
+    """Return a column's name, or the names of the columns that it is derived from."""
+    return AND.join(sorted(map(fold, sources(study.derive, [column]))))
+
+
+def are_alike(kind: str, other: str) -> bool:
+    """Whether sums of two kinds can be subtracted. Outcomes are alike if they share a source."""
+
+    def each_source(text: str) -> set[str]:
+        names = re.sub(r"^(weighted by|\S+ fit of) ", "", text)
+        return {text.removesuffix(names) + name for name in names.split(AND)}
+
+    return bool(each_source(kind) & each_source(other))

@@ -2,11 +2,13 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from bfi_flower.errors import REASONS
+from bfi_flower.models.linalg import Array
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.study.advice import TRUSTEE, with_a_trustee
+from bfi_flower.study.merging import merging_advice
 from bfi_flower.study.study import Study
 from bfi_flower.text import MOST_NAMED, counted, listing, some_sites
 
@@ -25,6 +27,7 @@ class Loss:
     analysed: int
     patients: Mapping[str, int]  # at each site that is left out
     columns: Mapping[str, Sequence[str]]  # at each site, those that broke a rule
+    levels: Mapping[str, Array] = field(default_factory=dict)  # the patients at each, at all sites
 
 
 def by_reason(left_out: Mapping[str, str]) -> dict[str, list[str]]:
@@ -117,4 +120,7 @@ def _costliest_column(study: Study, loss: Loss) -> list[str]:
     if name not in study.model.formula.covariates:
         return [f"{text}."]
     can_merge = len(study.model.columns[name].levels or ()) > 2
-    return [f"{text}: {'merging its rare levels' if can_merge else 'dropping it'} may keep more."]
+    text += f": {'merging its rare levels' if can_merge else 'dropping it'} may keep more."
+    if can_merge and name in loss.levels:
+        return [text, merging_advice(study, name, loss.levels[name])]
+    return [text]

@@ -36,6 +36,7 @@ class Release:
     unsent: frozenset[str] = frozenset()  # the sets of which no sum leaves
     hidden: frozenset[str] = frozenset()  # the sets that add nothing because of a failure
     pooled: bool = False  # the site leaves its rules to the trustee
+    min_cell: int = 1
 
     @property
     def sets(self) -> dict[str, Fingerprint]:
@@ -174,6 +175,7 @@ class Comparison:
                 self._same[name][label] = weight
                 if now.n:
                     self._note_same(name, entry, earlier, bool(now.columns.keys() & then.columns))
+                    self._note_recuts(name, then, stored[old_name], entry, earlier)
             elif found.relation is not Relation.APART and not judged:
                 self._note_near(name, then, entry, _Pair(name, label, _near(name, earlier, found)))
 
@@ -189,6 +191,27 @@ class Comparison:
             self._found.append(Finding("patients", patients, pair.text, sets=frozenset([name])))
         else:
             self._near.append(pair)
+
+    def _note_recuts(
+        self, name: str, then: Fingerprint, stored: Entry, entry: Entry, earlier: str
+    ) -> None:
+        """For two sets of the same patients: derived columns that differ for only a few of them."""
+        release, now = self.release, self._today[name]
+        in_pool = bool(release.pool and release.pool == entry.get("pool"))
+        has_ids = comparable_ids(now, then) is not None
+        for each in now.traced.recuts(stored, release.min_cell - 1) if now.traced else ():
+            if in_pool and (each.is_trivial or (has_ids and each.is_sketched)):
+                continue
+            text = (
+                f"{each.now} here follows from {each.then} in {earlier}, or the reverse, for all "
+                f"but {counted(each.patients, 'patient')}, whom the two together would reveal. "
+                "Ask the coordinator to keep the earlier definition."
+            )
+            if in_pool and each.is_sketched:
+                text += ' With id = "COLUMN" in the site file, the trustee judges this in the pool.'
+            pair = frozenset([_both(release.roster.study.digest, entry["digest"])])
+            self._found.append(Finding("columns", pair, text, sets=frozenset([name])))
+            return
 
     def _note_same(self, name: str, entry: Entry, earlier: str, shares_columns: bool) -> None:
         release = self.release

@@ -11,13 +11,23 @@ from typing import Self
 
 import numpy as np
 
-from bfi_flower.channels.sketches import PRIME, SITE_SUMS, SKETCHES, Sketched, sketch_streams
+from bfi_flower.channels.sketches import (
+    AND,
+    PRIME,
+    SITE_SUMS,
+    SKETCHES,
+    Sketched,
+    are_alike,
+    origin,
+    sketch_streams,
+)
 from bfi_flower.disclosure.findings import Finding
 from bfi_flower.disclosure.journal import Entry
 from bfi_flower.disclosure.power_sums import few_numbers
 from bfi_flower.methods.tables.patient_sets import PatientSet
 from bfi_flower.models.linalg import Array, Index
 from bfi_flower.study.checks import MIN_MASKED_SITES
+from bfi_flower.study.derive import sources
 from bfi_flower.study.plan_columns import plan_columns, required_columns
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, spoken
@@ -37,9 +47,10 @@ class Sketch:
 
     @classmethod
     def of(cls, study: Study, each: Sketched, patients: Index, sites: Index) -> Self:
-        only = each.within.column and fold(each.within.column)
+        only = each.within.column and origin(study, each.within.column)
         rows = each.within.models[0] if each.within.models else TOP
-        columns = frozenset([only] if only else map(fold, required_columns(study, rows)))
+        names = [each.within.column] if each.within.column else required_columns(study, rows)
+        columns = frozenset(map(fold, sources(study.derive, names)))
         return cls(each.kind, patients, sites, bool(each.cell), columns, only)
 
     @property
@@ -58,7 +69,8 @@ class Sketch:
 
     def can_be_subtracted(self, other: "Sketch") -> bool:
         pairs = (self.only, other.columns), (other.only, self.columns)
-        return self.kind == other.kind and all(x is None or x in summed for x, summed in pairs)
+        shared = all(x is None or not summed.isdisjoint(x.split(AND)) for x, summed in pairs)
+        return shared and are_alike(self.kind, other.kind)
 
     def to_json(self) -> Entry:
         numbers = {"patients": self.patients.tolist(), "sites": self.sites.tolist()}

@@ -8,6 +8,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from bfi_flower.disclosure.patients import HashedIds, Patients
+from bfi_flower.disclosure.recut import Traced
 from bfi_flower.disclosure.sketch import BUCKETS, hashed, histogram, packed, stir, unpacked
 from bfi_flower.models.linalg import Array, Index
 from bfi_flower.models.row_sums import map_blocks, row_blocks
@@ -45,9 +46,15 @@ class Fingerprint:
     correlations: Array | None = None  # they show values that moved between patients
     patients: Patients | None = None
     values: Mapping[str, Readable] = field(default_factory=dict)  # of today's rows; never stored
+    traced: Traced | None = None  # of today's rows, to compare derived columns by
 
     @classmethod
-    def of(cls, values: Mapping[str, Readable], ids: HashedIds | None = None) -> Self:
+    def of(
+        cls,
+        values: Mapping[str, Readable],
+        ids: HashedIds | None = None,
+        traced: Traced | None = None,
+    ) -> Self:
         values = dict(sorted(values.items()))
         columns = list(values.values())
         n = len(columns[0])
@@ -60,6 +67,7 @@ class Fingerprint:
             _correlations(columns, n),
             Patients.of(ids, ((name, x[:]) for name, x in values.items())) if ids else None,
             values,
+            traced,
         )
 
     def correlations_of(self, names: list[str]) -> Array | None:
@@ -78,6 +86,7 @@ class Fingerprint:
             "ends": self.ends,
             "correlations": packed(self.correlations, "<f8"),
             "patients": self.patients.to_json() if self.patients else None,
+            **(self.traced.to_json() if self.traced else {}),
         }
 
     @classmethod

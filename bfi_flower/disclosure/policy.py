@@ -17,6 +17,7 @@ from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.payload.cells import pair_cells
 from bfi_flower.recipe import recipe_for
 from bfi_flower.study.design import Values
+from bfi_flower.study.merging import level_counts, rare_level_advice
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.study import Study
 
@@ -69,7 +70,8 @@ def _judge_cells(policy: Policy, study: Study, values: Values, X: Matrix) -> Ver
         return Verdict(rule, True, finding, "small_cell")
     finding = "too small a count in " + "; ".join(f"{what}: {count}" for what, count in small)
     columns = dict.fromkeys(name for what, _ in small for name in getattr(what, "columns", ()))
-    return Verdict(rule, False, finding, "small_cell", tuple(columns))
+    advice = rare_level_advice(study, level_counts(study, [values]), policy.min_cell)
+    return Verdict(rule, False, finding, "small_cell", tuple(columns), tuple(advice))
 
 
 def _judge_estimate(

@@ -1,6 +1,7 @@
 """The disclosure rules, held against the sum of the sites' tallies (docs/trustee.md)."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from bfi_flower.disclosure.overlaps import novelty
 from bfi_flower.disclosure.verdict import Verdict, judge_parameters, judge_rows
 from bfi_flower.families.cox import Cox
+from bfi_flower.models.linalg import Array
 from bfi_flower.payload.cells import most_resolved, sums_of
 from bfi_flower.payload.fields import Numbers
 from bfi_flower.payload.statistic import Count
@@ -15,6 +17,7 @@ from bfi_flower.payload.tally import few_values, spread
 from bfi_flower.payload.tally.tally import RESIDUALS, Slice, Tally
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.exact_fits import is_mixed_linear
+from bfi_flower.study.merging import rare_level_advice
 from bfi_flower.study.rules import Policy
 from bfi_flower.text import counted
 
@@ -39,6 +42,11 @@ class Pooled:
 
         columns = self.model.columns
         return [x for x in self.tally.classes.sizes if columns[x].levels or two_valued(x)]
+
+    def level_counts(self) -> dict[str, Array]:
+        """The patients at each level of each column that has levels."""
+        names = (name for name in self.tally.classes.sizes if self.model.columns[name].levels)
+        return {x: self.tally.classes.expansion([x])[0] @ self.sums["pairs"][0] for x in names}
 
     def pairs_of(self, names: list[str]) -> Iterator[Count]:
         """The smallest cell among all pairs of these columns' classes."""
@@ -197,7 +205,8 @@ def judge_pooled(policy: Policy, pooled: Pooled, rest: Callable[[], Numbers]) ->
     n = pooled.rows
     verdicts = [judge_rows(policy, n), *judge_parameters(policy, len(pooled.model.terms), n)]
     if policy.min_cell > 1 and not (cells := judge_cells(policy, pooled.cells(False))).passed:
-        return [verdicts[0], cells, *verdicts[1:]]
+        advice = rare_level_advice(pooled.tally.study, pooled.level_counts(), policy.min_cell)
+        return [verdicts[0], replace(cells, advice=tuple(advice)), *verdicts[1:]]
     pooled.sums |= rest()
     if not n:
         return verdicts

@@ -1,6 +1,6 @@
 """What a rule says of a release, and the refusal that follows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from bfi_flower.errors import PrivacyError
@@ -25,6 +25,7 @@ class Verdict:
     finding: str
     code: str
     columns: tuple[str, ...] = ()  # the study's columns at fault
+    advice: tuple[str, ...] = ()  # the lines of [derive] that would merge its rare levels
 
 
 def judge_rows(policy: Policy, n: int) -> Verdict:
@@ -53,6 +54,12 @@ def failed(verdicts: Sequence[Verdict]) -> list[Verdict]:
     return [verdict for verdict in verdicts if not verdict.passed]
 
 
+def advice_lines(verdicts: Iterable[Verdict]) -> str:
+    """Return the verdicts' advice, each on a new line, to append to a message."""
+    lines = dict.fromkeys(line for verdict in verdicts for line in verdict.advice)
+    return "".join(f"\n  {line}" for line in lines)
+
+
 def enforce(verdicts: Sequence[Verdict]) -> None:
     """Raise a PrivacyError, with the failed ones as its `verdicts`, unless all passed."""
     broken = tuple(failed(verdicts))
@@ -61,7 +68,8 @@ def enforce(verdicts: Sequence[Verdict]) -> None:
     faults = "; ".join(f"{verdict.rule} ({verdict.finding})" for verdict in broken)
     error = PrivacyError(
         f"The site's policy refuses this release: {faults}. Ask the coordinator for "
-        f"{_FIXES.get(broken[0].code, _SMALLER)}, or change [policy] in the site file.",
+        f"{_FIXES.get(broken[0].code, _SMALLER)}, or change [policy] in the site file."
+        f"{advice_lines(broken)}",
         code=broken[0].code,
     )
     error.verdicts = broken

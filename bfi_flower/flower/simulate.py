@@ -11,7 +11,7 @@ from typing import Any
 
 from bfi_flower.coordinator.absence import Loss, absences, added_nothing, hidden_failures
 from bfi_flower.coordinator.compare import comparators
-from bfi_flower.errors import BFIError, StudyError, TooFewSitesError
+from bfi_flower.errors import BFIError, PrivacyError, StudyError, TooFewSitesError
 from bfi_flower.flower.parties import Parties, Play
 from bfi_flower.methods.robust.count_variance import variance_notes
 from bfi_flower.result import Result, record_of
@@ -19,6 +19,7 @@ from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.plan import PlanTables
 from bfi_flower.results.record import Record
 from bfi_flower.study.advice import poisson_remedy
+from bfi_flower.study.merging import level_counts, merging_advice, rare_level_advice
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.settings import validating
 from bfi_flower.study.study import Study
@@ -87,7 +88,12 @@ def simulate(
             result = play.result()
         except TooFewSitesError as error:
             texts = (each.text for each in _ledger_refusals(play))
-            raise TooFewSitesError("\n  ".join([str(error), *texts])) from None
+            advice = _merging(play, sites)
+            raise TooFewSitesError("\n  ".join([str(error), *texts, *advice])) from None
+        except PrivacyError as error:
+            if error.code == "small_cell":
+                error.args = ("\n  ".join([str(error), *_merging(play, sites)]),)
+            raise
 
     columns = {node.name: node.refused_columns for node in play.nodes if node.refused_columns}
     record = _with_hindsight(record_of(result), sites, columns, absent)
@@ -140,6 +146,16 @@ def _play_earlier(
     return []
 
 
+def _merging(play: Play, sites: Sites) -> list[str]:
+    """The lines that would merge rare levels. In a real study only the party that refuses knows."""
+    study = play.study
+    counts = level_counts(study, (rows.values for rows in sites.rows.values()))
+    if refused := Counter(name for node in play.nodes for name in node.refused_columns):
+        names = (name for name, _ in refused.most_common() if name in counts)
+        return list(filter(None, (merging_advice(study, name, counts[name]) for name in names)))
+    return rare_level_advice(study, counts, study.trustee.rules.min_cell)
+
+
 def _ledger_refusals(play: Play) -> list[Caution]:
     """What the stewards would read, of which a real coordinator gets only a code."""
     found = {node.name: text for node in play.nodes if (text := node.ledger_finding)}
@@ -156,7 +172,8 @@ def _with_hindsight(
     """Add what no coordinator could know, since it takes the rows of every site."""
     study, model = record.study, record.study.model
     lost = {name: sites.rows[name] for name in record.left_out}
-    loss = Loss(record.n, {name: rows.patients for name, rows in lost.items()}, columns)
+    levels = level_counts(study, (rows.values for rows in sites.rows.values() if columns))
+    loss = Loss(record.n, {name: rows.patients for name, rows in lost.items()}, columns, levels)
     nobody = {name: rows for name, rows in lost.items() if rows.all_ineligible}
     left_out = record.left_out | dict.fromkeys(absent, "no data")
     cautions = [Caution(Rank.INPUT, text) for text in sites.cautions]

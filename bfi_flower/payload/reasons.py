@@ -2,7 +2,7 @@
 
 Answer = bytes | str  # a payload or an opening, or else a reason code
 
-_MERGE = "Merge rare levels, or drop a term"
+_MERGE = "Merge rare levels under [derive], or drop a term"
 
 SHUT = {
     "too_few_rows": "too few patients stand in it (min_rows). Add sites, or widen the eligibility",

@@ -10,6 +10,7 @@ from bfi_flower.report.section import sentences
 from bfi_flower.results.caution import Rank, ranked
 from bfi_flower.results.flow import flow
 from bfi_flower.results.record import CLOSED_FORMS, Confirmation, Record
+from bfi_flower.study.derive import described
 from bfi_flower.study.formula import parse_formula
 from bfi_flower.study.study import Study
 from bfi_flower.text import counted, listing
@@ -80,6 +81,7 @@ def _exclusions(record: Record) -> str:
         excluded.append(sites + patients)
     uncounted = study.model.family.has_likelihood and counts["incomplete"] is None
     return sentences(
+        study.derive and f"Each site derived these columns. {' '.join(described(study.derive))}",
         study.include and f"Eligibility required that {eligibility(study)}.",
         excluded and f"Excluded were {', and '.join(excluded)}.",
         record.plan and counts["ineligible"] is None and "The number not eligible was withheld.",

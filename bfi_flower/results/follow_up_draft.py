@@ -13,6 +13,7 @@ from bfi_flower.models.linalg import apply
 from bfi_flower.results.record import Record
 from bfi_flower.study.anchor import anchor_at, propensity_model
 from bfi_flower.study.definition import Definition
+from bfi_flower.study.derive import needed
 from bfi_flower.study.further import further_settings
 from bfi_flower.study.model import Model
 from bfi_flower.study.sections import Column
@@ -50,6 +51,7 @@ def draft_follow_up(
         given = Definition(**settings)
     anchored = propensity_model(given) or given.model
     differences = list(_differences(record.study.model, anchored))
+    differences += _other_definitions(record.study, given)
     if record.study.treatment:
         differences = ["it is a treatment effect, which is no model to follow up"]
     if differences:
@@ -165,6 +167,13 @@ def _differences(first: Model, here: Model) -> Iterator[str]:
         if name in here.columns and _coding(column) != _coding(here.columns[name]):
             then, now = _coding(column), _coding(here.columns[name])
             yield f"{name} has {then} in the first study, and {now} here"
+
+
+def _other_definitions(first: Definition, here: Definition) -> Iterator[str]:
+    """A column that only one of the studies derives is taken to be exported in the other."""
+    for name, then in needed(first.derive, first.model.columns).items():
+        if (now := here.derive.get(name, then)).words() != then.words():
+            yield f"{name} is {then.words()} in the first study, and {now.words()} here"
 
 
 def _coding(column: Column) -> str:

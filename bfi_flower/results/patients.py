@@ -11,8 +11,10 @@ from bfi_flower.families.custom import Custom
 from bfi_flower.models.linalg import Array, Index, Mask
 from bfi_flower.results.record import Record
 from bfi_flower.study.advice import no_own_terms
+from bfi_flower.study.derive import behind, needed, sources
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
+from bfi_flower.tables.derived import make_derived
 from bfi_flower.tables.eligibility import ColumnReader
 from bfi_flower.tables.plan_rows import plan_request
 from bfi_flower.tables.read import Data, read_table
@@ -63,7 +65,9 @@ def read_patients(
     if column:
         refuse(table.source, [] if column in table.cells else table.problems)
         site_of, sites = read_labels(table, column, dict.fromkeys(layout.sites))
-    ineligible = _ineligible(study, table, len(labels))
+    reader = ColumnReader(study)
+    _derive(reader, table)
+    ineligible = _ineligible(reader, table, len(labels))
     if ineligible.any():  # the model may have no level or logarithm for what these rows hold
         table.cells = {name: _blanked(cells, ineligible) for name, cells in table.cells.items()}
     values = interpret(study.model, table, study.model.formula.covariates)
@@ -92,22 +96,42 @@ def _check_request(record: Record, site: str | None, site_column: str | None) ->
 
 
 def _read(study: Study, data: Data, site_column: str | None, options: ReadOptions | None) -> Table:
-    """The covariates, and those columns of [include] that the table has."""
+    """The covariates, and those columns of [include] and [derive] that the table has."""
     labels = [site_column] if site_column else []
     request = request_for(study.model, study.model.formula.covariates, labels, options)
-    further = [name for name in study.include if name not in request.names]
+    names = behind(study.derive, [*request.names, *study.include])
     request = replace(
         request,
-        names=[*request.names, *further],
+        names=names,
         text=request.text | plan_request(study, [], options).text,
-        optional=frozenset(further),
+        optional=frozenset(names).difference(x for x in request.names if x not in study.derive),
     )
     return read_table(data, request)
 
 
-def _ineligible(study: Study, table: Table, count: int) -> Mask:
+def _derive(reader: ColumnReader, table: Table) -> None:
+    """Make each derived column whose sources the table has. Any other is taken as it stands."""
+    study = reader.study
+    wanted = needed(study.derive, [*study.model.formula.covariates, *study.include])
+    at_hand, makeable = set(table.cells), {}
+    for name, each in wanted.items():
+        if at_hand.issuperset(each.inputs):
+            at_hand.add(name)
+            makeable[name] = each
+    table.problems += [
+        f"There is no column {name!r}, nor all of those that the study makes it from "
+        f"({listing(sources(study.derive, [name]), 12)}). Add the one or the others."
+        for name in study.model.formula.covariates
+        if name in wanted and name not in at_hand
+    ]
+    if wanted:
+        refuse(table.source, table.problems)
+        make_derived(reader, table, makeable)
+
+
+def _ineligible(reader: ColumnReader, table: Table, count: int) -> Mask:
     """The rows that fail a criterion. One that the table cannot tell is taken to be met."""
-    reader = ColumnReader(study)
+    study = reader.study
     known = {name: each for name, each in study.include.items() if name in table.cells}
     failing = reader.fails(known, {name: reader.read(table, name) for name in known}, count)
     if study.include:

@@ -159,6 +159,7 @@ class Decider:
             unsent=frozenset(each.name for each in prints if answer and _is_withheld(each, answer)),
             hidden=frozenset(hidden),
             pooled=pooled,
+            min_cell=policy.min_cell,
         )
 
 

@@ -13,6 +13,7 @@ from bfi_flower.site.share import leaves_rules_to_trustee
 from bfi_flower.site.signed import signed_settings, unusual
 from bfi_flower.site.site import Site
 from bfi_flower.site.what_leaves import what_leaves, who_sees
+from bfi_flower.study.plan_columns import export_columns
 from bfi_flower.study.study import Study
 from bfi_flower.tables.rows import Rows, dropped_note
 from bfi_flower.text import counted, printable
@@ -91,7 +92,7 @@ def _about_rows(site: Site, study: Study, rows: Rows) -> list[str]:
     notes += [
         printable(f"{name} is converted: x * {how.multiply:g} / {how.divide:g} + {how.add:g}.")
         for name, how in site.config.convert.items()
-        if name in rows.values
+        if name in export_columns(study)
     ]
     if column := site.id_column(study):
         notes.append(f"The ledger tells patients apart by {column!r}, which it keeps hashed.")

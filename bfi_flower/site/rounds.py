@@ -21,7 +21,7 @@ from bfi_flower.site.discretion import Hidden
 from bfi_flower.site.share import leaves_rules_to_trustee
 from bfi_flower.site.what_leaves import what_leaves
 from bfi_flower.study.anchor import anchor_at
-from bfi_flower.study.plan_columns import plan_columns
+from bfi_flower.study.plan_columns import export_columns
 from bfi_flower.study.rounds import Round, round_study, typical_round
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.study import Study
@@ -91,7 +91,7 @@ def _earlier(
     """Those whose study shares two columns with this one, and can still be read."""
     for digest in dict.fromkeys(each.of for each in rounds):
         other = once_approved(approvals, digest)
-        if len({*map(fold, plan_columns(other))} & {*map(fold, plan_columns(study))}) > 1:
+        if len({*map(fold, export_columns(other))} & {*map(fold, export_columns(study))}) > 1:
             with suppress(DataError):
                 rows = read(other)
                 yield from (Evaluation(other, each, rows) for each in rounds if each.of == digest)

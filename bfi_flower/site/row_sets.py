@@ -9,22 +9,32 @@ import numpy as np
 from bfi_flower.crypto.keys import SiteKey
 from bfi_flower.disclosure.fingerprint import Fingerprint, Labelled, Readable, number_for
 from bfi_flower.disclosure.patients import HashedIds, hash_ids
+from bfi_flower.disclosure.recut import Traced, Values, source_values
+from bfi_flower.disclosure.sketch import stir
 from bfi_flower.methods.tables.patient_sets import PatientSet, patient_sets
 from bfi_flower.models.by_patient import PATIENT
 from bfi_flower.models.linalg import Array
+from bfi_flower.study.anchor import propensity_model
+from bfi_flower.study.derive import sources
 from bfi_flower.study.plan_columns import required_columns
 from bfi_flower.study.sections import Column
 from bfi_flower.study.study import Study
-from bfi_flower.study.views import TOP
+from bfi_flower.study.views import TOP, models_of
 from bfi_flower.tables.cells import meaning
+from bfi_flower.tables.derived import Source
 from bfi_flower.tables.eligibility import open_levels
 from bfi_flower.tables.rows import Rows
 from bfi_flower.text import fold
 
+_ORDER = "\0the order of the rows"  # in the place of an id column
+
 
 @dataclass
 class RowSets:
-    """Under the site's own column names, and whatever the order of the study's levels."""
+    """Under the site's own column names, and whatever the order of the study's levels.
+
+    A derived column stands here as its sources, so that no new name or cut disguises the patients.
+    """
 
     study: Study
     rows: Rows
@@ -54,24 +64,70 @@ class RowSets:
     def fingerprint(self, patients: PatientSet) -> Fingerprint:
         study, cohort = self.study, self.rows.cohort
         if cohort is None:
-            return self._of({n: x for n, x in self.rows.values.items() if n != PATIENT}, self.ids)
+            values = {n: x for n, x in self.rows.values.items() if n != PATIENT}
+            return self._of(values, {}, self.ids)
         own = required_columns(study, patients.models[0]) if patients.is_subgroup else []
         names = [*required_columns(study, TOP), *own, *filter(None, [patients.column])]
         numbered_here = open_levels(study)  # their numbers differ from one export to the next
         chosen = patients.members(study, self.rows)
         values = {name: cohort.values[name][chosen] for name in names if name not in numbered_here}
-        return self._of(values, self.ids.take(chosen) if self.ids else None)
+        behind = sources(study.derive, study.derive.keys() & names)
+        read = {name: cohort.sources[name].take(chosen) for name in sorted(behind)}
+        return self._of(values, read, self.ids.take(chosen) if self.ids else None)
 
-    def _of(self, columns: Mapping[str, Array], ids: HashedIds | None) -> Fingerprint:
+    def _of(
+        self, columns: Mapping[str, Array], read: Mapping[str, Source], ids: HashedIds | None
+    ) -> Fingerprint:
+        """`read` holds the sources of the derived ones among the columns."""
+        plain = {
+            name: Source(x, self._levels(name))
+            for name, x in columns.items()
+            if name not in self.study.derive or not read
+        }
         values: dict[str, Readable] = {}
-        for name, column in columns.items():
-            x: Readable = column
-            if levels := self.study.columns.get(name, Column()).levels:
-                codes = [number_for(m) if isinstance(m, str) else m for m in map(meaning, levels)]
-                x = Labelled(column, np.array(codes))
+        for name, source in (plain | {n: x for n, x in read.items() if n not in plain}).items():
             local = self._local_name(name)
-            values[name if local in values else local] = x
-        return Fingerprint.of(values, ids)
+            values[name if local in values else local] = _readable(source)
+        return Fingerprint.of(values, ids, self._traced(columns, read, ids))
+
+    def _traced(
+        self, columns: Mapping[str, Array], read: Mapping[str, Source], ids: HashedIds | None
+    ) -> Traced:
+        """A column that only decides eligibility is in no sum, so it needs no trace."""
+        study, plain, derived = self.study, {}, {}
+        summed = {name for each in models_of(study).values() for name in each.model.columns}
+        summed.update(study.describe.columns, filter(None, [study.describe.by]))
+        summed.update(treated.columns if (treated := propensity_model(study)) else ())
+        for name in sorted(summed & columns.keys()):
+            column = Values(columns[name], len(self._levels(name)))
+            if made := study.derive.get(name):
+                origin = frozenset(map(self._local_name, sources(study.derive, [name])))
+                derived[name] = column._replace(sources=origin, is_band=bool(made.cuts))
+            else:
+                plain[self._local_name(name)] = column
+        as_read = {}
+        for name, source in read.items():
+            x = _readable(source)
+            as_read[self._local_name(name)] = (
+                source_values(x.positions, x.numbers) if isinstance(x, Labelled) else Values(x)
+            )
+        order, n = hash_ids([""], _ORDER, self.key.first), len(next(iter(columns.values())))
+        keys = {ids.scheme: lambda: ids.of_rows} if ids else {}
+        keys[order.scheme] = lambda: stir(np.add(order.of_rows, np.arange(n, dtype=np.uint64)))
+        return Traced(keys, plain, derived, as_read)
+
+    def _levels(self, name: str) -> tuple[str, ...]:
+        return self.study.columns.get(name, Column()).levels or ()
 
     def _local_name(self, name: str) -> str:
         return fold(self.rename.get(name, name))
+
+
+def _readable(column: Source) -> Readable:
+    """A source can have gaps where a composite is settled without it. They are a last level."""
+    if not column.levels:
+        return column.values
+    codes = [number_for(m) if isinstance(m, str) else m for m in map(meaning, column.levels)]
+    if not np.isnan(column.values).any():
+        return Labelled(column.values, np.array(codes))
+    return Labelled(np.nan_to_num(column.values, nan=len(codes)), np.array([*codes, np.nan]))

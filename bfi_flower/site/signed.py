@@ -1,17 +1,20 @@
 """The part of `site check` that shows all that a steward signs, and what is unusual in it."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from bfi_flower.study.arithmetic import Node
+from bfi_flower.study.derive import described
 from bfi_flower.study.design import Values
-from bfi_flower.study.plan_columns import plan_columns, required_columns, subgroup_columns
+from bfi_flower.study.plan_columns import export_columns, required_columns, subgroup_columns
 from bfi_flower.study.study import Study
 from bfi_flower.text import listing, printable
 
-_SHOWN_ELSEWHERE = ("name", "family", "formula", "coordinator", "sites")
+_SHOWN_ELSEWHERE = ("name", "family", "formula", "coordinator", "sites", "derive")
 _MEANINGS = {
     "errors": "Standard errors",
     "id": "Patient id, which never leaves",
@@ -27,6 +30,8 @@ _LINE_FOR_EACH = ("columns", "include", "models")
 _STRONG_PRIOR = 100  # an sd of 0.1
 _HIGH_POWER = 3
 _CLOSE_KNOTS = 0.2  # of the column's sd at this site
+_CLOSE_CUTS = 0.02  # of their size
+_FAR_NUMBER = 1e4
 _FAR_SCALE = 30
 _STEEP = 10  # in the linear predictor: odds of 20,000 to 1
 
@@ -39,7 +44,8 @@ def signed_settings(study: Study, site: str) -> list[str]:
         settings["trustee"] = study.trustee.rules.model_dump(exclude={"pooled"})
     lines = [
         f"Model: {study.family}, {printable(study.formula)}",
-        f"Columns read: {listing(plan_columns(study), 1000)}",
+        f"Columns read: {listing(export_columns(study), 1000)}",
+        *(f"Made here: {line}" for line in described(study.derive)),
     ]
     for key, value in settings.items():
         title = _MEANINGS.get(key, key.replace("_", " ").capitalize())
@@ -50,7 +56,7 @@ def signed_settings(study: Study, site: str) -> list[str]:
     lines += [
         f"Values of {printable(name)} that {_effect_of_gap(study, name)}: "
         f"{listing(column.missing, 100)}"
-        for name, column in plan_columns(study).items()
+        for name, column in export_columns(study).items()
         if column.missing
     ]
     if attributes := {key: x for key, x in study.sites.get(site, {}).items() if key != "key"}:
@@ -63,6 +69,8 @@ def _effect_of_gap(study: Study, column: str) -> str:
         return "drop a row"
     if column in subgroup_columns(study):
         return "keep a row out of a subgroup"
+    if any(column in each.inputs for each in study.derive.values()):
+        return "count as missing in the columns that are made from it"
     return "count as missing in the tables of patients"
 
 
@@ -80,6 +88,7 @@ def _spelled(value: Any, nested: bool = False) -> str:
 def unusual(study: Study, values: Values) -> list[str]:
     """What an ordinary study seldom has, and a hostile one needs. `values` may be empty."""
     found = [*_unusual_settings(study), *_unusual_columns(study, values)]
+    found += dict.fromkeys(map(printable, _unusual_definitions(study)))
     for name, further in study.further.items():
         notes = [note for note in _unusual_settings(further) if note not in found]
         found += [f"Model {printable(name)}: {note}" for note in notes]
@@ -103,6 +112,39 @@ def _unusual_settings(study: Study) -> Iterator[str]:
             yield f"Only one value of {name} is eligible."
     if steep := [term for term, value in study.anchor.items() if abs(value) > _STEEP]:
         yield f"The coefficients of {listing(steep)} are extreme, so few rows may carry the weight."
+
+
+def _unusual_definitions(study: Study) -> Iterator[str]:
+    for name, each in study.derive.items():
+        for node in each.arithmetic.walk() if each.arithmetic else ():
+            yield from (f"{name} {how}" for how in _unusual_steps(node, study.derive))
+        for source, criterion in each.criteria.items():
+            if criterion.min is not None and criterion.min == criterion.max:
+                yield f"{name} asks for a single value of {source}, which can single out patients."
+        if any(b - a < _CLOSE_CUTS * max(abs(a), abs(b)) for a, b in pairwise(each.cuts)):
+            yield f"The cuts of {name} are close together, which can single out patients."
+
+
+def _unusual_steps(node: Node, derived: Collection[str]) -> Iterator[str]:
+    """The steps by which arithmetic can be made large for one patient, and nil for all others."""
+
+    def can_be_zero(part: Node) -> bool:
+        steps = (x for x in part.walk() if x.columns)
+        return any(x.operation in ("+", "-", "log") or x.column in derived for x in steps)
+
+    singling = "which can single out the patients at one value."
+    if node.number and not 1 / _FAR_NUMBER < abs(node.number) < _FAR_NUMBER:
+        yield f"holds the extreme number {node.words()}, which can hide one value in another."
+    if node.operation == "/" and can_be_zero(node.parts[1]):
+        yield f"divides by a sum, a difference or a derived column, {singling}"
+    if node.operation == "^" and node.columns:
+        base, power = node.parts
+        if power.operation or power.column or abs(power.number) > _HIGH_POWER:
+            yield f"has a high or varying power, {singling}"
+        elif power.number < 1 and can_be_zero(base):
+            yield f"takes a low power of a sum, a difference or a derived column, {singling}"
+    if node.operation in ("log", "sqrt") and can_be_zero(node.parts[0]):
+        yield f"takes the {node.operation} of a sum, a difference or a derived column, {singling}"
 
 
 def _unusual_columns(study: Study, values: Values) -> Iterator[str]:

@@ -57,7 +57,9 @@ def sketches(
             hashes = np.unique(ids.of_rows[chosen]) if patients.repeats else ids.of_rows[chosen]
         else:
             count, cell = patients.count(chosen), each.cell and (fold(each.cell[0]), each.cell[1])
-            start = _secret(key, f"{labels.get(each.within.name)} {cell} {count}")
+            start = _secret(
+                key, f"{labels.get(each.within.name)} {cell} {count}{'+' * len(each.below)}"
+            )
             hashes = stir(np.add(start, np.arange(count, dtype=np.uint64)))
         sums = power_sums(_in_field(hashes), 2 * each.fewest)
         return sums if each.cell else np.append(sums, sums[1] * place % PRIME)
@@ -86,7 +88,7 @@ def _members(study: Study, each: Sketched, rows: Rows) -> Mask:
     x = (rows.cohort.values if rows.cohort else rows.values)[column]
     if rows.cohort and not each.models:
         x = rows.cohort.described(column)
-    return chosen & (x == level)
+    return chosen & np.isin(x, [level, *each.below])
 
 
 def _secret(key: SiteKey, what: str) -> Hashes:

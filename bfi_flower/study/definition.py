@@ -6,13 +6,14 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
-from pydantic import Field, field_validator
+from pydantic import Field, ValidationInfo, field_validator
 
 from bfi_flower.errors import StudyError
 from bfi_flower.inference.layout import PER_SITE, Layout
 from bfi_flower.limits import MAX_FOLLOW_UPS, MAX_MODELS, MAX_SITES
 from bfi_flower.models.families import FAMILIES
 from bfi_flower.models.linalg import Array, Mask
+from bfi_flower.study.derive import Derive, with_made_levels
 from bfi_flower.study.formula import parse_formula
 from bfi_flower.study.model import Model
 from bfi_flower.study.moment_columns import MomentColumns
@@ -48,7 +49,8 @@ class Definition(Section):
     min_sites: int | None = Field(default=None, ge=1)
     confirm: int = Field(default=0, ge=0, le=MAX_FOLLOW_UPS, strict=True)
     site_covariates: tuple[str, ...] = ()
-    columns: dict[str, Column] = Field(default_factory=dict)
+    derive: Derive = Field(default_factory=dict)
+    columns: dict[str, Column] = Field(default_factory=dict, validate_default=True)
     prior: Prior = Prior()
     survival: Survival = Survival()
     heterogeneity: dict[str, str] = Field(default_factory=dict)
@@ -69,6 +71,11 @@ class Definition(Section):
         if name not in FAMILIES:
             raise ValueError(f"unknown value. {suggest(name, FAMILIES)}")
         return name
+
+    @field_validator("columns")
+    @classmethod
+    def _with_made_levels(cls, given: dict[str, Column], info: ValidationInfo) -> dict[str, Column]:
+        return with_made_levels(info.data.get("derive", {}), given)
 
     @property
     def terms(self) -> tuple[str, ...]:

@@ -1,11 +1,13 @@
 """Builds the settings of an entry of [models], which inherits from the study's main model."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from bfi_flower.errors import StudyError
 from bfi_flower.families import FAMILIES
 from bfi_flower.families.gaussian import Gaussian
 from bfi_flower.study.definition import Definition
+from bfi_flower.study.derive import behind
 from bfi_flower.study.model import Model
 from bfi_flower.study.plan import both
 from bfi_flower.study.settings import validating
@@ -27,10 +29,19 @@ def further_settings(top: Definition, name: str) -> dict[str, Any]:
         model = Definition(**settings, columns=top.columns).model
 
     used = {*model.columns, *settings["include"]}
-    settings["columns"] = {key: column for key, column in top.columns.items() if key in used}
+    settings |= declarations(top, used)
     settings.setdefault("heterogeneity", _known(top.heterogeneity, model))
     settings.setdefault("prior", _inherited_prior(top, model))
     return settings
+
+
+def declarations(top: Definition, used: Iterable[str]) -> dict[str, Any]:
+    """Return [columns] and [derive] for a study that has only some of the columns of `top`."""
+    names = behind(top.derive, used)
+    return {
+        "columns": {name: column for name, column in top.columns.items() if name in names},
+        "derive": {name: each for name, each in top.derive.items() if name in names},
+    }
 
 
 def _known(by_term: dict[str, Any], model: Model) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from bfi_flower.errors import StudyError
 from bfi_flower.study.anchor import propensity_model
 from bfi_flower.study.definition import Definition
+from bfi_flower.study.derive import behind
 from bfi_flower.study.sections import Column
 from bfi_flower.text import near_match, suggest
 
@@ -46,6 +47,7 @@ def _check_columns(study: Definition, models: list[Definition]) -> None:
         used.update(treated.columns)
     if study.id in used:
         raise StudyError(f"The id {study.id!r} never leaves a site, so no model or table uses it.")
+    used.update(behind(study.derive, study.derive))
     undeclared = sorted(used - study.columns.keys())
     for name in study.columns:
         if name not in used and (meant := near_match(name, undeclared, 0.65)):
@@ -75,6 +77,7 @@ def _check_dates(study: Definition, models: list[Definition]) -> None:
     as_numbers = {name for model in models for name in model.model.columns}
     as_numbers |= {name for name, criterion in criteria if not criterion.is_dated}
     as_numbers |= {name for name, column in study.columns.items() if column.range}
+    as_numbers |= study.derive.keys()
     for name, criterion in criteria:
         if criterion.is_dated and name in (*as_numbers, *study.describe.columns):
             raise StudyError(

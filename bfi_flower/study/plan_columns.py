@@ -1,6 +1,7 @@
 """Which columns a plan reads, and which of them decide who is analysed."""
 
 from bfi_flower.study.anchor import propensity_model
+from bfi_flower.study.derive import sources
 from bfi_flower.study.sections import Column
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, models_of, row_sets
@@ -22,6 +23,12 @@ def required_columns(study: Study, rows: str = TOP) -> list[str]:
 def plan_columns(study: Study) -> dict[str, Column]:
     names = [name for rows in row_sets(study).values() for name in required_columns(study, rows)]
     names += filter(None, [study.describe.by, *study.describe.columns])
+    return {name: study.columns.get(name, Column()) for name in names}
+
+
+def export_columns(study: Study) -> dict[str, Column]:
+    """The columns that are read from a site's export: for a derived column, its sources."""
+    names = sources(study.derive, plan_columns(study))
     return {name: study.columns.get(name, Column()) for name in names}
 
 

@@ -16,7 +16,7 @@ from bfi_flower.errors import PrivacyError, StudyError
 from bfi_flower.files import StrPath, read_text
 from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.study.anchor import why_no_follow_up
-from bfi_flower.study.further import further_settings
+from bfi_flower.study.further import declarations, further_settings
 from bfi_flower.study.settings import Section
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, models_of
@@ -101,7 +101,7 @@ def round_study(approved: Study, asked: Round, sites: Collection[str] | None = N
     settings["models"] = {k: x for k, x in whole.get("models", {}).items() if k in asked.anchors}
     models = [each for name, each in models_of(approved).items() if name in asked.anchors]
     used = {name for each in models for name in (*each.model.columns, *each.include)}
-    settings["columns"] = {name: x for name, x in approved.columns.items() if name in used}
+    settings |= declarations(approved, used)
     if sites is not None:
         settings = _among(settings, sites)
     try:

@@ -21,14 +21,17 @@ class Section(BaseModel):
     @classmethod
     def _known_keys(cls, given: Any) -> Any:
         if isinstance(given, Mapping):
+            known = cls._keys()
             faults = [
-                f"unknown key {key!r}. {cls._hint(str(key))}"
-                for key in given
-                if key not in cls.model_fields
+                f"unknown key {key!r}. {cls._hint(str(key))}" for key in given if key not in known
             ]
             if faults:
                 raise ValueError(" ".join(faults))
         return given
+
+    @classmethod
+    def _keys(cls) -> list[str]:
+        return [field.alias or name for name, field in cls.model_fields.items()]
 
     @classmethod
     def _hint(cls, key: str) -> str:
@@ -36,7 +39,7 @@ class Section(BaseModel):
             for kind in (field.annotation, *get_args(field.annotation)[:1]):
                 if key in getattr(kind, "model_fields", ()):
                     return f"It belongs under [{name}]."
-        return suggest(key, cls.model_fields)
+        return suggest(key, cls._keys())
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from bfi_flower.files import StrPath
 from bfi_flower.study.anchor import anchor_digest_part, check_anchor, confirm_digest_part
 from bfi_flower.study.checks import check_study
 from bfi_flower.study.definition import Definition
+from bfi_flower.study.derive import check_derive, drop_made_levels
 from bfi_flower.study.formula import Factor
 from bfi_flower.study.further import further_settings
 from bfi_flower.study.plan_checks import check_plan
@@ -40,6 +41,7 @@ class Study(Definition):
     def __init__(self, /, **settings: Any) -> None:
         with validating("The study"):
             super().__init__(**settings)
+        check_derive(self.derive, self.columns, self.id)
         check_uncertainty(self)
         check_study(self)
         check_anchor(self)
@@ -66,7 +68,9 @@ class Study(Definition):
 
     def settings(self) -> dict[str, Any]:
         """Return the study's keys as plain data, from which `Study(**settings)` makes it again."""
-        return self.model_dump(mode="json", exclude_defaults=True)
+        settings = self.model_dump(mode="json", exclude_defaults=True, by_alias=True)
+        drop_made_levels(self.derive, settings.get("columns", {}))
+        return {key: x for key, x in settings.items() if x or key != "columns"}
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Study) and self.settings() == other.settings()
@@ -88,7 +92,7 @@ class Study(Definition):
             columns=_without_display(settings.get("columns", {})),
             survival=settings.get("survival", {}),
             variance=self.prior.variance,
-            **_if_set(include=settings.get("include")),
+            **_if_set(include=settings.get("include"), derive=settings.get("derive")),
         )
 
     @cached_property

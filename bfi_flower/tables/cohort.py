@@ -8,7 +8,9 @@ import numpy as np
 from bfi_flower.models.by_patient import PATIENT, ByPatient, by_patient
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.study.model import Model
+from bfi_flower.study.sections import Column
 from bfi_flower.study.views import ROW_NUMBER, View
+from bfi_flower.tables.derived import Source
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,14 @@ class Cohort:
     partly_dropped: int = 0  # the analysed patients who also have an incomplete row
     start: str | None = None  # the column that orders the rows of a patient who has several
     outcomes: frozenset[str] = frozenset()  # the stop times and events of the survival models
+    sources: Mapping[str, Source] = field(default_factory=dict)  # of the derived columns
+    # By derived column, the gaps that the study made: in these rows, and among the incomplete.
+    chosen: Mapping[str, Mask] = field(default_factory=dict)
+    chosen_gaps: Mapping[str, int] = field(default_factory=dict)
+
+    def coded(self, name: str, column: Column) -> Mask:
+        """The gaps that may tell of a value: a code for missing, or undefined arithmetic."""
+        return self.chosen.get(name, np.isnan(self.values[name]) & bool(column.missing))
 
     def described(self, name: str) -> Array:
         """For each row, its patient's value as a table shows it.

@@ -1,4 +1,4 @@
-"""A column of dates as day numbers, for the criteria of [include]. The time of day is ignored."""
+"""A column of dates as day numbers, for criteria and differences. The time of day is ignored."""
 
 import datetime
 import re
@@ -12,6 +12,7 @@ import pandas as pd
 from bfi_flower.models.linalg import Array
 from bfi_flower.study.sections import Column
 from bfi_flower.tables.cells import complain, distinct, spelling
+from bfi_flower.tables.dates import DATES, temporal
 from bfi_flower.tables.numbers import MISSING
 from bfi_flower.tables.table import Table
 from bfi_flower.text import counted, fold
@@ -41,11 +42,20 @@ def as_days(table: Table, name: str, column: Column) -> Array:
             unread.append(code)
         elif day.isoformat() not in missing:
             days[code] = day.toordinal()
-    problem = "not a date with a year of four digits, as [include] needs."
+    problem = "not a date with a year of four digits."
     if day_first is None and any(_YEAR_LAST.fullmatch(texts[code]) for code in unread):
         problem = "the column does not settle whether the day or the month comes first."
     complain(table, name, np.isin(codes, unread), table.cells[name], f"{problem} {_EXPORT}")
     return days[codes]
+
+
+def holds_dates(cells: Iterable[Any]) -> bool:
+    """Whether any of these cells is a date, or all that have a value are numbers like 20210831."""
+    known = [cell for cell in cells if fold(spelling(cell)) not in MISSING]
+    if any(temporal(cell) == DATES for cell in known):
+        return True
+    texts = (spelling(cell).strip() for cell in known)
+    return bool(known) and all(x[:2] in ("19", "20") and _date(x, x, None) for x in texts)
 
 
 def placeholder_caution(name: str, days: Array) -> list[str]:
@@ -56,8 +66,8 @@ def placeholder_caution(name: str, days: Array) -> list[str]:
     code = datetime.date.fromordinal(int(unreal[0])).isoformat()
     return [
         f"Column {name!r} has a date such as {code} in {counted(len(unreal), 'row')}. If that is a "
-        f'code for no date, eligibility is wrong: add missing = ["{code}"] to the column in the '
-        "study."
+        f'code for no date, eligibility or a derived column is wrong: add missing = ["{code}"] to '
+        "the column in the study."
     ]
 
 

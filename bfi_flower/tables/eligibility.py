@@ -6,6 +6,7 @@ A row with no value in a criterion's column counts as incomplete, and not as ine
 import datetime
 import re
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -70,6 +71,31 @@ class ColumnReader:
         self._criteria = {name for each in models_of(self.study).values() for name in each.include}
         self._unlisted: dict[str, dict[str, int]] = {name: {} for name in self._open}
         self.cautions: list[str] = []
+        derived = self.study.derive  # the site's [recode] and [convert] are for their sources
+        self.recode = {name: x for name, x in self.recode.items() if name not in derived}
+        self.convert = {name: x for name, x in self.convert.items() if name not in derived}
+        self._for_criteria: dict[tuple[str, Criterion], ColumnReader] = {}
+
+    def for_criterion(self, name: str, criterion: Criterion) -> "ColumnReader":
+        """Return a reader of this column for a criterion under [derive]. It shares `cautions`."""
+        if (name, criterion) not in self._for_criteria:
+            reader, column = copy(self), self.study.columns.get(name, Column())
+            is_number = column.range or name in self.convert or name in self.study.derive
+            named = None if column.levels or is_number else criterion.levels
+            reader.columns, reader._criteria, reader._dates = {name: column}, {name}, set()
+            reader._open, reader._unlisted = {name: list(named)} if named else {}, {name: {}}
+            self._for_criteria[name, criterion] = reader
+        return self._for_criteria[name, criterion]
+
+    def levels_of(self, name: str) -> tuple[str, ...]:
+        """The codes whose positions `read` has given for this column; none for a number."""
+        if name in self._open:
+            return (*self._open[name], *self._unlisted[name])
+        return self.columns[name].levels or ()
+
+    def caution(self, text: str) -> None:
+        if text not in self.cautions:
+            self.cautions.append(text)
 
     def read(self, table: Table, name: str) -> Array:
         column, codes = self.columns[name], self.recode.get(name, {})
@@ -124,19 +150,20 @@ class ColumnReader:
                 text = (
                     f"Column {name!r} has {listing(map(repr, others))}, where the study has the "
                     f"code {level!r}. These are one number but may be different codes, so "
-                    "eligibility may be wrong. Export the codes as text, as the study spells them, "
-                    f"or map them under [recode.{name}] in the site file."
+                    "eligibility or a derived column may be wrong. Export the codes as text, as "
+                    f"the study spells them, or map them under [recode.{name}] in the site "
+                    "file."
                 )
-                self.cautions += [] if text in self.cautions else [text]
+                self.caution(text)
 
     def fails(self, include: Include, values: Mapping[str, Array], n: int) -> Mask:
         """The rows that are known to miss a criterion."""
         failing = np.zeros(n, dtype=bool)
         for name, criterion in include.items():
-            failing |= ~self._meets(name, criterion, values[name]) & ~np.isnan(values[name])
+            failing |= ~self.meets(name, criterion, values[name]) & ~np.isnan(values[name])
         return failing
 
-    def _meets(self, name: str, criterion: Criterion, x: Array) -> Mask:
+    def meets(self, name: str, criterion: Criterion, x: Array) -> Mask:
         if not criterion.levels:
             low, high = _number(criterion.min, -np.inf), _number(criterion.max, np.inf)
             return ((x >= low) & (x <= high)) | _is_any(x, [low, high])
@@ -149,6 +176,11 @@ def _number(bound: float | datetime.date | None, otherwise: float) -> float:
     if isinstance(bound, datetime.date):
         return bound.toordinal()
     return otherwise if bound is None else bound
+
+
+def at_least(x: Array, bound: float) -> Mask:
+    """Return which values reach the bound, also where they were stored in single precision."""
+    return (x >= bound) | _is_any(x, [bound])
 
 
 def _is_any(x: Array, numbers: list[float]) -> Mask:
@@ -196,19 +228,23 @@ def unseen_cautions(study: Study, sites: Mapping[str, Mapping[str, Array]]) -> l
     """
     cautions = []
     for name, named in open_levels(study).items():
-        known = [values[name][~np.isnan(values[name])] for values in sites.values()]
-        lacking: dict[str, list[str]] = {}
-        for k, level in enumerate(named):
-            odd = _sites_lacking(dict(zip(sites, known, strict=True)), k, len(named))
-            if odd or not any((x == k).any() for x in known):
-                lacking.setdefault(f" at {listing(odd)}" if odd else "", []).append(level)
         cautions += [
-            f"No row{where} has {name} = {listing(levels)}, which the study includes. If it is "
-            "spelled otherwise, those patients are lost: add that spelling to the criterion, or "
-            "declare all levels under [columns]."
-            for where, levels in lacking.items()
+            f"{fact}, which the study includes. If it is spelled otherwise, those patients are "
+            "lost: add that spelling to the criterion, or declare all levels under [columns]."
+            for fact in unseen_codes(name, named, {site: x[name] for site, x in sites.items()})
         ]
     return cautions
+
+
+def unseen_codes(name: str, named: Sequence[str], sites: Mapping[str, Array]) -> list[str]:
+    """Return clauses that say which of the named codes of a column are lacking, and where."""
+    known = {site: x[~np.isnan(x)] for site, x in sites.items()}
+    lacking: dict[str, list[str]] = {}
+    for k, level in enumerate(named):
+        odd = _sites_lacking(known, k, len(named))
+        if odd or not any((x == k).any() for x in known.values()):
+            lacking.setdefault(f" at {listing(odd)}" if odd else "", []).append(level)
+    return [f"No row{where} has {name} = {listing(levels)}" for where, levels in lacking.items()]
 
 
 def _sites_lacking(sites: Mapping[str, Array], code: int, listed: int) -> list[str]:

@@ -10,9 +10,15 @@ from bfi_flower.errors import DataError
 from bfi_flower.models.by_patient import ByPatient, by_patient
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.study.anchor import propensity_model
+from bfi_flower.study.derive import needed
 from bfi_flower.study.model import Model
 from bfi_flower.study.plan import Include
-from bfi_flower.study.plan_columns import date_columns, plan_columns, required_columns
+from bfi_flower.study.plan_columns import (
+    date_columns,
+    export_columns,
+    plan_columns,
+    required_columns,
+)
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, models_of, row_sets
 from bfi_flower.tables.cautions import column_cautions, recurrence_caution, table_cautions
@@ -20,6 +26,7 @@ from bfi_flower.tables.cells import Recode
 from bfi_flower.tables.cohort import Cohort
 from bfi_flower.tables.convert import Convert
 from bfi_flower.tables.date_cells import placeholder_caution
+from bfi_flower.tables.derived import Made, make_derived, unseen_code_cautions, with_sources
 from bfi_flower.tables.eligibility import ColumnReader, open_levels, unseen_cautions
 from bfi_flower.tables.ids import all_ids, checking, numbered, patient_numbers, read_ids
 from bfi_flower.tables.read import Data, read_table
@@ -30,7 +37,7 @@ from bfi_flower.text import counted
 
 def reads_more(study: Study) -> bool:
     """Whether the study reads other columns or rows than its main model does."""
-    return study.is_plan or study.treatment is not None
+    return study.is_plan or study.treatment is not None or bool(study.derive)
 
 
 def plan_request(study: Study, labels: list[str], options: ReadOptions | None) -> Request:
@@ -38,7 +45,8 @@ def plan_request(study: Study, labels: list[str], options: ReadOptions | None) -
     text = {name for name, column in columns.items() if column.levels}
     text |= {*open_levels(study), *date_columns(study)}
     names = list(dict.fromkeys([*columns, *labels]))
-    return Request(names, frozenset(text.union(labels)), options=options or ReadOptions())
+    request = Request(names, frozenset(text.union(labels)), options=options or ReadOptions())
+    return with_sources(study, request)
 
 
 def study_rows(
@@ -72,7 +80,7 @@ def study_rows(
     )
     rows = table.rows()
     cautions = reader.cautions + criteria_cautions(study, {"": table})
-    cautions += column_cautions(reader.columns, table.numbers())
+    cautions += column_cautions(reader.columns | export_columns(study), table.numbers())
     cautions += table_cautions(study.model, main_values(study, rows), bool(id_column))
     cautions += patient_cautions(study, [rows])
     if rows.dropped and not rows.n:
@@ -83,6 +91,7 @@ def study_rows(
 def criteria_cautions(study: Study, sites: Mapping[str, "PlanTable"]) -> list[str]:
     """What suggests that the criteria lose patients, or let in the wrong ones."""
     cautions = unseen_cautions(study, {site: table.values for site, table in sites.items()})
+    cautions += unseen_code_cautions(study, {site: table.made for site, table in sites.items()})
     for name in sorted(date_columns(study)):
         days = np.concatenate([table.values[name] for table in sites.values()])
         cautions += placeholder_caution(name, days)
@@ -125,6 +134,7 @@ class PlanTable:
     values: dict[str, Array]  # NaN in ineligible rows, but for the criteria
     fails: dict[str, Mask]  # by set of rows: who misses one of its criteria
     ids: np.ndarray | None
+    made: Made
     unusable: dict[str, DataError] = field(default_factory=dict)  # why a subgroup was emptied
 
     @classmethod
@@ -140,6 +150,8 @@ class PlanTable:
         study, n = reader.study, len(table.rows)
         refuse(table.source, table.problems)
         models, sets = models_of(study), row_sets(study)
+        with checking(table, id_column):
+            made = make_derived(reader, table, needed(study.derive, reader.columns))
         values = {name: reader.read(table, name) for name in study.include}
         with checking(table, id_column):
             refuse(table.source, table.problems)
@@ -156,7 +168,7 @@ class PlanTable:
             values[name][eligible] = reader.read(within, name)
 
         fails = {rows: failing(models[rows].include) for rows in sets.values()}
-        found = cls(study, values, fails, ids)
+        found = cls(study, values, fails, ids, made)
         checked = [(each.model, each.include, sets[name]) for name, each in models.items()]
         if treated := propensity_model(study):
             checked.append((treated, study.include, TOP))
@@ -197,13 +209,19 @@ class PlanTable:
     def take(self, rows: np.ndarray) -> "PlanTable":
         values = {name: x[rows] for name, x in self.values.items()}
         fails = {name: x[rows] for name, x in self.fails.items()}
-        return PlanTable(self.study, values, fails, None if self.ids is None else self.ids[rows])
+        ids = None if self.ids is None else self.ids[rows]
+        return PlanTable(self.study, values, fails, ids, self.made.take(rows))
 
     def numbers(self) -> dict[str, Array]:
         """The known values of each column of numbers, as far as they were read, to be checked."""
         others = {*open_levels(self.study), *date_columns(self.study)}
         names = [name for name, column in plan_columns(self.study).items() if not column.levels]
         known = {name: self.values[name] for name in names if name not in others}
+        for name, source in self.made.sources.items():
+            if (
+                not source.levels and name not in known
+            ):  # each site's table must give the same names
+                known[name] = np.empty(0) if source.is_date else source.values[~self.fails[TOP]]
         return {name: x[~np.isnan(x)] if np.isnan(x).any() else x for name, x in known.items()}
 
     def rows(self) -> Rows:
@@ -218,6 +236,8 @@ class PlanTable:
         ids = None if self.ids is None else self.ids[analysed]
         members = {rows: self._members(rows)[analysed] for rows in self.fails}
         survival = [each.model for each in models_of(study).values() if each.model.times]
+        made = self.made.take(analysed)
+        chosen = {name: x & dropped & not_analysed for name, x in self.made.chosen.items()}
         cohort = Cohort(
             values={name: x[analysed] for name, x in self.values.items()}
             | patient_numbers(study.model, ids),
@@ -229,6 +249,9 @@ class PlanTable:
             partly_dropped=patients.count(dropped & ~not_analysed),
             start=study.model.times[0] if study.model.is_start_stop else None,
             outcomes=frozenset(x for model in survival for x in (model.times[-1], model.outcome)),
+            sources=made.sources,
+            chosen=made.chosen,
+            chosen_gaps={name: patients.count(x) for name, x in chosen.items()},
         )
         values: dict[str, np.ndarray] = {}
         for model in filter(None, [propensity_model(study), study.model]):

@@ -7,7 +7,7 @@ import numpy as np
 
 from bfi_flower.errors import DataError
 from bfi_flower.study.design import Values
-from bfi_flower.study.plan_columns import plan_columns
+from bfi_flower.study.plan_columns import export_columns, plan_columns
 from bfi_flower.study.sections import Column
 from bfi_flower.study.study import Study
 from bfi_flower.tables import cautions
@@ -25,7 +25,8 @@ def site_cautions(
 
     `numbers` has each site's columns to check, if the study reads more than the model's.
     """
-    names, columns, lines = study.model.columns, plan_columns(study), list[str]()
+    names, lines = study.model.columns, list[str]()
+    columns = plan_columns(study) | export_columns(study)
     sites = {site: replace(x, values={c: x.values[c] for c in names}) for site, x in sites.items()}
     numbers = numbers or {site: rows.values for site, rows in sites.items()}
     checked = list(next(iter(numbers.values())))

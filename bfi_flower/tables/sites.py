@@ -9,7 +9,7 @@ from bfi_flower.errors import DataError, StudyError
 from bfi_flower.models.linalg import Array
 from bfi_flower.progress import track
 from bfi_flower.study.definition import RANDOM
-from bfi_flower.study.plan_columns import plan_columns
+from bfi_flower.study.plan_columns import export_columns
 from bfi_flower.study.study import Study
 from bfi_flower.tables.cells import distinct, spelling
 from bfi_flower.tables.eligibility import ColumnReader, criteria_text
@@ -177,7 +177,7 @@ def _read(
     request = request_for(study.model, columns, labels + attributes, options)
     if reads_more(study):
         columns, request = (
-            list(plan_columns(study)),
+            list(export_columns(study)),
             plan_request(study, labels + attributes, options),
         )
     optional = frozenset(attributes).difference(columns, labels)

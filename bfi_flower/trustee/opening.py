@@ -12,7 +12,7 @@ from bfi_flower.crypto.keys import TrusteeKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.history import History, KeptSum, Looked
 from bfi_flower.disclosure.openings import Opened, check_batches
-from bfi_flower.disclosure.verdict import Verdict
+from bfi_flower.disclosure.verdict import Verdict, advice_lines
 from bfi_flower.errors import FitError, PrivacyError
 from bfi_flower.payload.blocks import Key
 from bfi_flower.payload.fields import FIT
@@ -116,7 +116,7 @@ def _refusal(faults: list[Verdict]) -> PrivacyError:
     found = "; ".join(dict.fromkeys(f"{each.rule} ({each.finding})" for each in faults))
     return PrivacyError(
         f"The trustee's rules refuse this sum: {found}. Nothing is opened, as "
-        f"{why_shut(faults[0].code)}.",
+        f"{why_shut(faults[0].code)}.{advice_lines(faults)}",
         code=faults[0].code,
     )
 

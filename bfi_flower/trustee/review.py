@@ -9,6 +9,7 @@ from bfi_flower.disclosure.findings import Finding
 from bfi_flower.disclosure.notices import noise_notes
 from bfi_flower.recipe import manifest_for
 from bfi_flower.study.checks import MIN_MASKED_SITES
+from bfi_flower.study.derive import described
 from bfi_flower.study.views import spoken
 from bfi_flower.text import counted, printable
 from bfi_flower.trustee.rounds import about_follow_ups
@@ -35,6 +36,7 @@ def review(roster: Roster, findings: Sequence[Finding]) -> str:
                 f"{spoken(n).capitalize()}: {m.family}, {m.formula}"
                 for n, m in manifest.models.items()
             ),
+            *(f"Made at each site: {line}" for line in described(study.derive)),
             f"Digest: {study.digest}",
             f"Coordinator's key: {roster.coordinator.fingerprint}",
         ],

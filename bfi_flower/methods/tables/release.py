@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from bfi_flower.methods.tables.life_table import LIFE_TABLE, life_table_fields, life_table_numbers
+from bfi_flower.methods.tables.related import related_fields, related_numbers
 from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Index
 from bfi_flower.payload.fields import Field, Numbers
@@ -46,6 +47,7 @@ def plan_fields(study: Study) -> Iterator[Field]:
             width = groups * few_values.width(most)
             yield field("values", f"a value of {name}{by}", width=width, gate=True, exposed=exposed)
         yield field("groups", f"a group{by}, or a code for missing", width=2 * groups, gate=True)
+        yield from related_fields(study, name, groups, table_block(name))
     yield from life_table_fields(study)
     if names := subgroup_columns(study):
         # These are counted among all patients, so that no choice of subgroup can aim them at one.
@@ -79,6 +81,7 @@ def plan_numbers(study: Study, rows: Rows) -> dict[str, Numbers]:
     required = required_columns(study)
     gaps = np.array([cohort.gaps.get(name, 0) for name in required], dtype=float)
     coded = gaps * [bool(columns[name].missing) for name in required]
+    coded += [cohort.chosen_gaps.get(name, 0) for name in required]
     ineligible, incomplete = np.array([[cohort.ineligible], [cohort.incomplete]], dtype=float)
     numbers = {
         GAPS: {"incomplete": incomplete, "by column": gaps, "coded": coded},
@@ -87,7 +90,9 @@ def plan_numbers(study: Study, rows: Rows) -> dict[str, Numbers]:
     if names := subgroup_columns(study):
         patients = by_patient(cohort.values)
         gaps = np.array([float(patients.count(np.isnan(cohort.values[name]))) for name in names])
-        coded = gaps * [bool(columns[name].missing) for name in names]
+        coded = np.array(
+            [float(patients.count(cohort.coded(name, columns[name]))) for name in names]
+        )
         numbers[SUBGROUP_GAPS] = {"by column": gaps, "coded": coded}
     of_row, once = group_of(study, cohort, rows.n), by_patient(cohort.values).first()
     group, groups = of_row[once], len(arms(study)) + 1
@@ -104,9 +109,9 @@ def plan_numbers(study: Study, rows: Rows) -> dict[str, Numbers]:
             n, first, second = (np.bincount(at, (x - column.center) ** k, groups) for k in range(3))
             values = few_values.checksums(few_values.residues(x), at, groups, _most_values(study))
             table = {"sums": np.array([n, absent, first, second]), "values": values}
-        table["groups"] = np.array(
-            [np.bincount(group, None, groups), absent * bool(column.missing)]
-        )
+        is_coded = ~known & cohort.coded(name, column)[once]
+        table["groups"] = np.array([np.bincount(k, None, groups) for k in (group, group[is_coded])])
+        table |= related_numbers(study, name, cohort, once, group, groups)
         numbers[table_block(name)] = table
     if study.describe.times:
         numbers[LIFE_TABLE] = life_table_numbers(study, rows, of_row)

@@ -1,0 +1,204 @@
+"""Makes the columns of [derive], and adds them to a table as if the export had held them.
+
+All later steps then read and check them like any other column. Each source is read as the study
+declares it, after the site's [recode] and [convert].
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bfi_flower.models.linalg import Array, Mask
+from bfi_flower.study.arithmetic import Node
+from bfi_flower.study.derive import Derive, Derived, needed, sources
+from bfi_flower.study.plan import Criterion
+from bfi_flower.study.sections import Column
+from bfi_flower.study.study import Study
+from bfi_flower.tables.cells import as_levels, as_numbers, distinct
+from bfi_flower.tables.date_cells import as_days, holds_dates, placeholder_caution
+from bfi_flower.tables.dates import in_disguise
+from bfi_flower.tables.eligibility import ColumnReader, at_least, unseen_codes
+from bfi_flower.tables.numbers import marks_shown
+from bfi_flower.tables.table import Request, Table, refuse
+from bfi_flower.text import counted
+
+
+class Source(NamedTuple):
+    """A column of the export that a derived one was made from. NaN marks a gap."""
+
+    values: Array  # numbers, days, or positions among `levels`
+    levels: tuple[str, ...] = ()
+    is_date: bool = False
+
+    def take(self, rows: np.ndarray) -> "Source":
+        return self._replace(values=self.values[rows])
+
+
+class Made(NamedTuple):
+    """What remains of making a table's derived columns, for the ledger and for warnings."""
+
+    sources: Mapping[str, Source]
+    coded: Mapping[tuple[str, str], Array]  # by composite and source, which of its codes a row has
+    chosen: Mapping[str, Mask]  # by derived column, the gaps that the study's own choices made
+
+    def take(self, rows: np.ndarray) -> "Made":
+        sources = {name: each.take(rows) for name, each in self.sources.items()}
+        coded = {key: x[rows] for key, x in self.coded.items()}
+        return Made(sources, coded, {name: x[rows] for name, x in self.chosen.items()})
+
+
+def with_sources(study: Study, request: Request) -> Request:
+    """Return the request with the sources of each derived column in the place of that column."""
+    text = set(request.text)
+    for each in needed(study.derive, request.names).values():
+        coded = (name for name, x in each.criteria.items() if x.levels or x.is_dated)
+        text.update(each.inputs if each.levels else coded)
+    return replace(request, names=sources(study.derive, request.names), text=frozenset(text))
+
+
+def make_derived(reader: ColumnReader, table: Table, derive: Derive) -> Made:
+    """Add these columns to the table, in their order. Raises DataError for a faulty source."""
+    maker = _Maker(reader, table)
+    for name, each in derive.items():
+        table.cells[name] = maker.make(name, each)
+        maker.note_chosen_gaps(name, each)
+    table.problems[:] = dict.fromkeys(table.problems)  # a source can be read for several columns
+    refuse(table.source, table.problems)
+    exported = {name: x for name, x in maker.sources.items() if name not in reader.study.derive}
+    return Made(exported, maker.coded, maker.chosen)
+
+
+def unseen_code_cautions(study: Study, sites: Mapping[str, Made]) -> list[str]:
+    """Warn of codes that a composite looks for, but that a site's table lacks."""
+    cautions = []
+    for key in next(iter(sites.values())).coded if sites else ():
+        name, source = key
+        named = study.derive[name].criteria[source].levels or ()
+        cautions += [
+            f"{fact}, which {name} looks for. If it is spelled otherwise, {name} is wrong: add "
+            "that spelling under [derive], or declare all levels under [columns]."
+            for fact in unseen_codes(source, named, {s: x.coded[key] for s, x in sites.items()})
+        ]
+    return cautions
+
+
+class _Maker:
+    def __init__(self, reader: ColumnReader, table: Table) -> None:
+        self.reader, self.table = reader, table
+        self.sources: dict[str, Source] = {}
+        self.coded: dict[tuple[str, str], Array] = {}
+        self.chosen: dict[str, Mask] = {}
+
+    def note_chosen_gaps(self, name: str, derived: Derived) -> None:
+        """A gap is the study's choice unless a source is truly empty there."""
+        is_true = np.zeros(len(self.table.rows), dtype=bool)
+        for source in derived.inputs:
+            gap = np.isnan(self.sources[source].values)
+            is_true |= gap & ~self.chosen.get(source, np.bool_(bool(self._column(source).missing)))
+        self.chosen[name] = pd.isna(self.table.cells[name]) & ~is_true
+
+    def make(self, name: str, derived: Derived) -> Array | pd.Categorical:
+        if tree := derived.arithmetic:
+            return self._value(name, tree)
+        if derived.criteria:
+            return self._composite(name, derived)
+        (source,) = derived.inputs
+        place = self._band(source, derived) if derived.cuts else self._merged(name, source, derived)
+        codes = np.nan_to_num(place, nan=-1).astype(np.intp)
+        return pd.Categorical.from_codes(codes, pd.Index(derived.made_levels or (), dtype=object))
+
+    def _band(self, source: str, derived: Derived) -> Array:
+        x = self._numbers(source)
+        return np.where(np.isnan(x), np.nan, sum(at_least(x, cut) for cut in derived.cuts))
+
+    def _merged(self, name: str, source: str, derived: Derived) -> Array:
+        if source in self.reader.convert:
+            self.table.problems.append(
+                f"[convert] is for numbers, but {name} takes {source!r} as codes. Use [recode]."
+            )
+        advice = (
+            f"Correct it, map it under [recode.{source}] in the site file, or in the study add it "
+            f"to a level of {name} under [derive], or to missing under [columns]."
+        )
+        column = self._column(source).model_copy(update={"levels": derived.codes})
+        x = as_levels(self.table, source, column, self.reader.recode.get(source, {}), advice)
+        self.sources.setdefault(source, Source(x, derived.codes))
+        merged = [k for k, (_, codes) in enumerate(derived.levels) for _ in codes]
+        return np.array([*merged, np.nan])[np.nan_to_num(x, nan=-1).astype(np.intp)]
+
+    def _composite(self, name: str, derived: Derived) -> Array:
+        """One criterion that is met settles `any`, and one that is missed settles `all`."""
+        settled, has_gap = np.zeros((2, len(self.table.rows)), dtype=bool)
+        for source, criterion in derived.criteria.items():
+            meets, gap = self._meets(name, source, criterion)
+            settled |= (meets == bool(derived.any)) & ~gap
+            has_gap |= gap
+        return np.where(has_gap & ~settled, np.nan, settled == bool(derived.any))
+
+    def _meets(self, name: str, source: str, criterion: Criterion) -> tuple[Mask, Mask]:
+        reader = self.reader.for_criterion(source, criterion)
+        if criterion.is_dated:
+            x = self._days(source)
+        elif reader.levels_of(source):
+            x = reader.read(self.table, source)
+            self.sources.setdefault(source, Source(x, reader.levels_of(source)))
+            if not self._column(source).levels:
+                self.coded[name, source] = x
+        else:
+            x = self._numbers(source)
+        return reader.meets(source, criterion, x), np.isnan(x)
+
+    def _value(self, name: str, tree: Node) -> Array:
+        has_gap = np.zeros(len(self.table.rows), dtype=bool)
+
+        def read(node: Node) -> Array | None:
+            if node.column:
+                x = self._numbers(node.column)
+            elif node.pair and any(map(self._holds_dates, node.pair)):
+                x = self._days(node.pair[0]) - self._days(node.pair[1])
+            else:
+                return None
+            has_gap[np.isnan(x)] = True
+            return x
+
+        x = tree.result(read)
+        if undefined := int((np.isnan(x) & ~has_gap).sum()):
+            self.reader.caution(
+                f"{name} is undefined in {counted(undefined, 'row')}, as after a division by zero "
+                "or the log of a number that is not positive. It counts as missing there, which "
+                "can bias the result. Check its sources."
+            )
+        return x
+
+    def _numbers(self, name: str) -> Array:
+        table, column, cells = self.table, self._column(name), self.table.cells[name]
+        if cells.dtype.kind == "O":
+            table.marks |= marks_shown(cell for cell in cells[:1000] if isinstance(cell, str))
+        recode, convert = self.reader.recode.get(name, {}), self.reader.convert.get(name)
+        x = as_numbers(table, name, column, recode, convert)
+        if not column.range and in_disguise(name, x, is_time=False):
+            table.problems.append(
+                f"Column {name!r}: by the size of its values, these are dates or durations in an "
+                "unknown unit. Export dates as year-month-day, as in 2021-08-31. If the numbers "
+                "are meant as they stand, declare the column's range in the study."
+            )
+        self.sources[name] = Source(x)
+        return x
+
+    def _days(self, name: str) -> Array:
+        days = as_days(self.table, name, self._column(name))
+        for text in placeholder_caution(name, days):
+            self.reader.caution(text)
+        self.sources[name] = Source(days, is_date=True)
+        return days
+
+    def _holds_dates(self, name: str) -> bool:
+        if name in self.reader.study.derive or self._column(name).range:
+            return False
+        return name in self.table.dates or holds_dates(distinct(self.table.cells[name])[1])
+
+    def _column(self, name: str) -> Column:
+        return self.reader.study.columns.get(name, Column())
