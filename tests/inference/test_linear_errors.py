@@ -113,3 +113,17 @@ def test_the_closed_forms_stay_the_papers():
         smf.ols("y ~ x", rows).fit().ssr / 20
     )
     assert "df" not in result.table()
+
+
+@pytest.mark.without_commitments
+@pytest.mark.parametrize("unit", [1, 40])
+def test_a_prior_that_would_drown_the_sites_intercepts_is_left_out_with_a_note(unit):
+    sites = hospitals("gaussian", count=8, n=30)
+    sites = {
+        name: rows.assign(x=unit * rows.x, y=unit * (rows.y + 4)) for name, rows in sites.items()
+    }
+    model = linear("trustee", heterogeneity={"Intercept": "site"}).replace(prior={})
+    result = simulate(model, sites)
+    expected = smf.ols("y ~ x + site", pooled(sites)).fit()
+    assert abs(result.params["x"] - expected.params["x"]) < 0.1 * expected.bse["x"]
+    assert any("flat one here" in text for text in result.warnings) == (unit > 1)

@@ -6,14 +6,28 @@ from bfi_flower.methods.estimate import Estimate
 from bfi_flower.methods.evidence import Evidence
 from bfi_flower.methods.exact_linear.least_squares import LinearFit, linear_fit
 from bfi_flower.methods.exact_linear.own_coefficients import own_coefficients
-from bfi_flower.methods.exact_linear.within import set_by_prior
+from bfi_flower.methods.exact_linear.within import WithinSites, set_by_prior
+from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.study.study import Study
 
 
 def estimate(study: Study, evidence: Evidence) -> Estimate:
     closed, exact = evidence.closed_form(), exact_fit(study, evidence)
     beside = {"closed_form": closed.theta} if evidence.has_local_fits else {}
-    return Estimate(exact.posterior, closed, recorded=beside, sites=exact.sites, df=exact.df)
+    cautions = _without_own_prior(evidence)
+    return Estimate(exact.posterior, closed, cautions, beside, exact.sites, exact.df)
+
+
+def _without_own_prior(evidence: Evidence) -> list[Caution]:
+    pairs = zip(evidence.sums, evidence.linear, strict=True)
+    if not any("penalty" in sums and not isinstance(each, WithinSites) for sums, each in pairs):
+        return []
+    text = (
+        "The prior would pull the per-site terms strongly, so they have a flat one here, as in lm. "
+        "A fit with that prior, such as a comparison or a follow-up, can differ widely. To have "
+        "them agree, centre and scale the outcome, or lower the precision."
+    )
+    return [Caution(Rank.NOTE, text)]
 
 
 def exact_fit(study: Study, evidence: Evidence) -> LinearFit:
