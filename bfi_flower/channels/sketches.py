@@ -91,7 +91,7 @@ def _of_adding_sites(study: Study, whole: Sketched) -> Iterator[Sketched]:
     """A Cox site without events adds nothing, nor does a site that its own terms fit."""
     for name in whole.models:
         each = models_of(study)[name]
-        if each.model.family.partial or each.own.any():
+        if each.model.family.least_events or each.own.any():
             yield replace(
                 whole,
                 name=f"the patients who add to {spoken(name)}",
@@ -114,9 +114,11 @@ def _cells(study: Study, base: Sketched) -> Iterator[Sketched]:
 
     for name in base.within.models:
         model = models_of(study)[name].model
-        if model.binary:
+        if model.event_levels:
             add(model.outcome, UNWEIGHTED, (name,), ())
-        kind = UNWEIGHTED if model.family.linear else f"weighted by {origin(study, model.outcome)}"
+        kind = (
+            f"weighted by {origin(study, model.outcome)}" if model.family.steepness else UNWEIGHTED
+        )
         for column in () if study.privacy.noise else model.formula.covariates:
             add(column, kind, (name,), ())
     if base.within.group is not None or not study.describe.by:

@@ -62,12 +62,6 @@ class Family(ABC):
     pulled_terms: tuple[str, ...] = ()  # which small sites all expect near 0, and so err alike in
     coordinates = Coordinates()  # of its `terms` in the polynomial
 
-    # The former flags, until their last user is gone.
-    linear: bool | None = None
-    glm: bool | None = None
-    partial: bool | None = None
-    outcome, has_likelihood, takes_log_time = "survival", True, False
-
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
 

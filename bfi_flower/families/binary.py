@@ -13,8 +13,6 @@ from bfi_flower.models.linalg import Array
 class Binary(GLM):
     """A model of the risk of an event. A subclass gives `mean`, `link` and `loss`."""
 
-    outcome = "binary"  # former flag
-
     mean_name, size_name = "risk", "event"
     event_levels, rare_outcomes = ("0", "1"), (0, 1)
     usual_weight = 0.25

@@ -12,7 +12,6 @@ from bfi_flower.models.linalg import Array
 
 
 class Cox(Survival):
-    partial = True  # former flag
     name, title, setting = "cox", "a Cox model stratified by site", "ties"
     note = "Each site keeps its baseline hazard, so the model gives no survival curve."
     least_events, overshoot = 1, 0.25

@@ -7,7 +7,6 @@ from bfi_flower.families.base import Family
 
 
 class Custom(Family):
-    outcome, has_likelihood = "unknown", False  # former flag
     name, title = "custom", "a parametric model"
 
     def describe(self, formula: str, *details: str) -> str:

@@ -18,7 +18,6 @@ _SLOPES, _DOUBT = 0.36, 1.4
 
 
 class Gaussian(Family):
-    linear, outcome = True, "number"  # former flag
     name, title, effect, mean_name = "gaussian", "a linear regression", "difference", "mean"
     transforms, rare_outcomes = ("plain", "log", "sqrt"), ()
     steepness = 0.0

@@ -16,8 +16,6 @@ from bfi_flower.models.row_sums import row_blocks
 class GLM(Family):
     """A generalised linear model with any link. A subclass gives `mean`, `link` and `loss`."""
 
-    glm = True  # former flag
-
     @abstractmethod
     def loss(self, eta: Array, y: Array) -> tuple[Array, Array, Array]:
         """Returns each row's -log L, with its first and second derivative in η.

@@ -17,7 +17,6 @@ _LARGEST_STEP = 0.3  # of log_shape, in which the log hazard is not linear
 
 
 class Weibull(ParametricHazard):
-    takes_log_time = True  # former flag
     name, title = "weibull", "a Weibull proportional hazards model"
     terms = ("log_rate", "log_shape")
     pulled_terms = ("log_shape",)

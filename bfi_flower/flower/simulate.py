@@ -12,6 +12,7 @@ from typing import Any
 from bfi_flower.coordinator.absence import Loss, absences, added_nothing, hidden_failures
 from bfi_flower.coordinator.compare import comparators
 from bfi_flower.errors import BFIError, PrivacyError, StudyError, TooFewSitesError
+from bfi_flower.families.binary import Binary
 from bfi_flower.flower.parties import Parties, Play
 from bfi_flower.methods.robust.count_variance import variance_notes
 from bfi_flower.result import Result, record_of
@@ -186,7 +187,7 @@ def _with_hindsight(
         cautions = [each for each in cautions if not each.text.endswith(poisson_remedy(study))]
         cautions += [Caution(Rank.FAR_OFF, text) for text in found]
     events = None
-    if model.family.outcome == "binary":
+    if isinstance(model.family, Binary):
         events = sum(int(sites.rows[name].values[model.outcome].sum()) for name in record.included)
     return replace(
         record,

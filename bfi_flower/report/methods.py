@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from bfi_flower.families.custom import Custom
+from bfi_flower.families.gaussian import Gaussian
 from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.recipe import channel_of
 from bfi_flower.report.accuracy import errors_name
@@ -11,6 +13,7 @@ from bfi_flower.results.caution import Rank, ranked
 from bfi_flower.results.flow import flow
 from bfi_flower.results.record import CLOSED_FORMS, Confirmation, Record
 from bfi_flower.study.derive import described
+from bfi_flower.study.exact_fits import is_least_squares
 from bfi_flower.study.formula import parse_formula
 from bfi_flower.study.study import Study
 from bfi_flower.text import counted, listing
@@ -79,7 +82,7 @@ def _exclusions(record: Record) -> str:
         sites = f"{counted(len(record.left_out), 'site')} that refused or gave no usable answer"
         patients = f", with {counted(record.refused, 'patient')}" if record.refused else ""
         excluded.append(sites + patients)
-    uncounted = study.model.family.has_likelihood and counts["incomplete"] is None
+    uncounted = not isinstance(study.model.family, Custom) and counts["incomplete"] is None
     return sentences(
         study.derive and f"Each site derived these columns. {' '.join(described(study.derive))}",
         study.include and f"Eligibility required that {eligibility(study)}.",
@@ -97,24 +100,14 @@ def _fit(record: Record) -> str:
 
 
 def _model(study: Study) -> str:
-    details = [study.formula] if study.model.family.has_likelihood else []
-    if study.model.family.partial:
-        details.append(f"{'Efron' if study.model.efron else 'Breslow'}'s method for ties")
-    if study.survival.cuts:
-        details.append(f"cut at {', '.join(f'{cut:g}' for cut in study.survival.cuts)}")
-    if study.survival.order is not None:
-        details.append(f"order {study.survival.order}")
-    title = (
-        "a Cox model stratified by site" if study.model.family.partial else study.model.family.title
-    )
-    return title + (f" ({'; '.join(details)})" if details else "")
+    return study.model.family.describe(study.formula)
 
 
 def _prior(study: Study) -> str:
     def described(precision: object) -> str:
         return f"precision {precision:g}" if isinstance(precision, float) else "precisions by term"
 
-    if not study.model.family.has_likelihood:
+    if isinstance(study.model.family, Custom):
         return ""
     prior = study.prior
     text = f", under a zero-mean Gaussian prior with {described(prior.precision)}"
@@ -122,15 +115,12 @@ def _prior(study: Study) -> str:
         text += f" (another at {counted(len(prior.site_precision), 'site')})"
     if prior.combined_precision is not None:
         text += f", and {described(prior.combined_precision)} in the combined model"
-    if study.model.family.linear:
-        where = "as in the R package BFI" if study.model.r_bfi else "on the log scale"
-        text += f", with the error variance treated {where}"
-    return text
+    return text + study.model.family.prior_note
 
 
 def _combination(record: Record) -> str:
     study, ladder = record.study, record.ladder
-    linear = study.model.family.linear
+    linear = isinstance(study.model.family, Gaussian)
     if (step := record.step) and step.degree:
         return sentences(
             f"Each site summarised its log-likelihood by a polynomial of degree {step.degree}. The "
@@ -203,7 +193,7 @@ def _follow_up(record: Record) -> str:
         step = "The estimate is one Newton step from the anchor."
         if record.follow_up and record.follow_up.cut_short:
             step = "The estimate is a Newton step from the anchor that was cut short, and no fit."
-        if study.model.family.linear and not study.own[-1]:
+        if is_least_squares(study):
             how = "computed" if study.privacy.noise else "computed exactly"
             step = f"The pooled estimate was {how} from these sums{_reml(study)}."
         is_apparent = record.follow_up and record.follow_up.apparent

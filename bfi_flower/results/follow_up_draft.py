@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bfi_flower.errors import StudyError
+from bfi_flower.families.cox import Cox
 from bfi_flower.inference.closed_form import shared_prior
 from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.models.linalg import apply
@@ -60,7 +61,7 @@ def draft_follow_up(
             f"The result is not of this study's {what}: {'; '.join(differences[:6])}. Make them "
             "agree, or pass the result and the study that belong together."
         )
-    has_baseline = bool(given.model.family.partial) and not given.treatment
+    has_baseline = isinstance(given.model.family, Cox) and not given.treatment
     if times and not has_baseline:
         raise StudyError("Times are for the baseline of a Cox model. Drop them.")
 

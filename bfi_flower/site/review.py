@@ -85,8 +85,8 @@ def _about_rows(site: Site, study: Study, rows: Rows) -> list[str]:
         notes.insert(0, f"{counted(rows.cohort.ineligible, 'patient')} are not eligible.")
     if rows.blank:
         notes.append(f"Skipped {counted(rows.blank, 'row')} with no value in any column read.")
-    if (model := study.model).binary:
-        event = (model.columns[model.outcome].levels or ("0", "1"))[1]
+    if (model := study.model).event_levels:
+        event = model.event_levels[1]
         count = counted(int(rows.values[model.outcome].sum()), "event")
         notes.append(printable(f"The event is {model.outcome} = {event}: {count}."))
     notes += [

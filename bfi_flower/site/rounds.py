@@ -12,6 +12,7 @@ from bfi_flower.disclosure.aimed_anchors import check_moves
 from bfi_flower.disclosure.approvals import Approvals
 from bfi_flower.disclosure.rounds import admit, once_approved
 from bfi_flower.errors import DataError, FitError, PrivacyError
+from bfi_flower.families.custom import Custom
 from bfi_flower.methods.release import design_matrix
 from bfi_flower.methods.tables.patient_sets import patient_sets
 from bfi_flower.models.linalg import Array
@@ -110,13 +111,13 @@ def check_aim(now: Evaluation, earlier: Iterable[Evaluation], site: str, policy:
     known += [eta for _, _, eta in anchored]
     for name, model in models_of(now.approved).items() if not now.approved.masked else ():
         own = model_rows(now.approved, name, now.rows)
-        if own.n and model.model.family.has_likelihood:
+        if own.n and not isinstance(model.model.family, Custom):
             with suppress(FitError):  # then no estimate was sent
                 X = np.asarray(design_matrix(model, own))
                 known.append(X @ fit_rows(model, site, own, X).theta_hat[: X.shape[1]])
     for model, own, eta in anchored:
         # A linear model's curvature is the same at any anchor.
-        if not model.model.family.linear or model.errors == "robust":
+        if model.model.family.steepness or model.errors == "robust":
             moves = (eta - other for other in known if len(other) == own.n and other is not eta)
             check_moves(model, own.values, moves, policy.min_cell)
 

@@ -76,8 +76,8 @@ def _is_sent(study: Study, each: Sketched, answer: Answer) -> bool:
     if not each.if_adding:
         return True
     of_model, rows = models_of(study)[each.models[0]], answer.fitted[each.models[0]].rows
-    no_event = of_model.model.family.partial and not rows.values[of_model.model.outcome].any()
-    return not no_event and rows.patients > of_model.own.sum()
+    events = int(np.count_nonzero(rows.values[of_model.model.outcome]))
+    return events >= of_model.model.family.least_events and rows.patients > of_model.own.sum()
 
 
 def _members(study: Study, each: Sketched, rows: Rows) -> Mask:

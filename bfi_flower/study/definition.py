@@ -9,9 +9,11 @@ import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
 
 from bfi_flower.errors import StudyError
+from bfi_flower.families import FAMILIES
+from bfi_flower.families.gaussian import Gaussian
+from bfi_flower.families.glm import CanonicalGLM
 from bfi_flower.inference.layout import PER_SITE, Layout
 from bfi_flower.limits import MAX_FOLLOW_UPS, MAX_MODELS, MAX_SITES
-from bfi_flower.models.families import FAMILIES
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.study.derive import Derive, with_made_levels
 from bfi_flower.study.formula import parse_formula
@@ -99,12 +101,12 @@ class Definition(Section):
     def is_exact(self) -> bool:
         """Whether sites send a linear model's cross-products in the place of a fit of their own."""
         refined = self.has_trustee and self.method == "refined" and not self.is_follow_up
-        return refined and self.model.family.linear is not None
+        return refined and isinstance(self.model.family, Gaussian)
 
     @property
     def sends_cross_products(self) -> bool:
         """Whether a site's numbers are a linear model's cross-products, at one error variance."""
-        plain = self.model.family.linear is not None and not (self.own[-1] or self.random.any())
+        plain = isinstance(self.model.family, Gaussian) and not (self.own[-1] or self.random.any())
         return plain and (self.is_exact or self.is_follow_up)
 
     @property
@@ -142,7 +144,7 @@ class Definition(Section):
 
     @cached_property
     def moment_columns(self) -> MomentColumns:
-        stand_in = self.method == "refined" and self.model.family.glm is not None
+        stand_in = self.method == "refined" and isinstance(self.model.family, CanonicalGLM)
         stand_in = stand_in and not self.has_trustee and not self.is_follow_up
         return MomentColumns(self.model, descriptives=self.descriptives, stand_in=stand_in)
 

@@ -48,8 +48,6 @@ class Model:
         unit = self.time_scale * self.outcome_units[1]
         self.family = family(Settings(unit, r_bfi, survival.ties, survival.cuts, survival.order))
 
-        self.is_survival, self.binary = bool(self.times), bool(self.event_levels)  # former flag
-        self.baseline = self.family if self.times and self.family.terms else None  # former flag
         further = self.family.terms
         self.terms = (*self.design.names, *further)
         self.term_groups = (*self.design.term_names, *(name.split("[")[0] for name in further))
