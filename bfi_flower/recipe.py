@@ -172,7 +172,7 @@ def _follow_up(study: Study) -> Release:
         further = _chosen((WeightedCox(), is_cox), (Balance(), treatment.propensity))
     else:
         main = Derivatives(with_own_terms=not study.masked)
-        has_baseline = study.describe.times and not any(study.varies_by)
+        has_baseline = study.describe.times and family.curve and not any(study.varies_by)
         further = _chosen(
             (AnchoredScores(judged_in_sum=study.has_trustee), True),
             (Means(), not is_cox),

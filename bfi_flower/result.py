@@ -208,7 +208,9 @@ class Result:
         """Return the Kaplan-Meier survival at the times listed under [describe].
 
         Rows are (group, time). The columns count the patients at risk, the events and the
-        censorings, and give the survival with its standard error and 1 - alpha interval.
+        censorings, and give the survival with its standard error and 1 - alpha interval. With
+        competing causes that is the survival free of them all, and each cause has its cumulative
+        `incidence[cause]` and `incidence_sd[cause]`.
         """
         return life_table(self._record, alpha)
 

@@ -22,6 +22,7 @@ from bfi_flower.tables.rows import Rows
 
 TALLY = "[tally]"
 SIZES = (TALLY, "[sizes]")
+Events = tuple[str, int] | None  # a column, and the position of a level
 
 
 class Sets:
@@ -30,16 +31,16 @@ class Sets:
     def __init__(self, study: Study) -> None:
         self.study = study
         self.described = list(range(1 + len(arms(study))))
-        self.members: list[tuple[str, str | None]] = []  # a set of rows, or its events of a column
+        self.members: list[tuple[str, Events]] = []  # a set of rows, or its events of one kind
         self.of_model: dict[str, list[int]] = {}
         for name, rows in row_sets(study).items():
             model = models_of(study)[name].model
             self.of_model[name] = [self._place(rows, None)]
-            if model.event_levels:
-                self.of_model[name].append(self._place(rows, model.outcome))
+            for level in range(1, len(model.event_levels)):
+                self.of_model[name].append(self._place(rows, (model.outcome, level)))
         self.count = len(self.described) + len(self.members)
 
-    def _place(self, rows: str, events: str | None) -> int:
+    def _place(self, rows: str, events: Events) -> int:
         if (rows, events) == (TOP, None):
             return 0
         if (rows, events) not in self.members:
@@ -57,7 +58,8 @@ class Sets:
         group = group_of(self.study, cohort, rows.n)
         sets = [cohort.members[TOP], *(group == k for k in range(len(self.described) - 1))]
         for name, events in self.members:
-            sets.append(cohort.members[name] & (cohort.values[events] > 0 if events else True))
+            chosen = cohort.values[events[0]] == events[1] if events else True
+            sets.append(cohort.members[name] & chosen)
         stays = by_patient(cohort.values).within(*cohort.members.values())
         indicators = np.array([stays.any(each) for each in sets], dtype=float)
         return indicators @ indicators.T

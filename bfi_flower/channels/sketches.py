@@ -91,13 +91,14 @@ def _of_adding_sites(study: Study, whole: Sketched) -> Iterator[Sketched]:
     """A Cox site without events adds nothing, nor does a site that its own terms fit."""
     for name in whole.models:
         each = models_of(study)[name]
+        cause = f" = {fold(each.survival.cause or '')}" if each.model.causes else ""
         if each.model.family.least_events or each.own.any():
             yield replace(
                 whole,
                 name=f"the patients who add to {spoken(name)}",
                 models=(name,),
                 tables=(),
-                kind=f"{each.family} fit of {origin(study, each.model.outcome)}",
+                kind=f"{each.family} fit of {origin(study, each.model.outcome)}{cause}",
                 if_adding=True,
             )
 

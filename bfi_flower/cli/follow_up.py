@@ -48,5 +48,6 @@ def follow_up(
             say(f"It leaves out {key}, which only a first study can give.")
     if draft.models:
         say("It keeps those further models whose columns decide who is analysed.")
-    if isinstance(draft.model.family, Cox) and not (draft.describe.times or draft.treatment):
+    family = draft.model.family
+    if isinstance(family, Cox) and family.curve and not (draft.describe.times or draft.treatment):
         say("For absolute risks, add times under [describe] first, or draft it with --times.")

@@ -48,6 +48,9 @@ def init(
         Literal["sealed", "trustee"],
         Option(help="With trustee, only the sum over all sites is opened, with a little noise."),
     ] = "sealed",
+    cause: Annotated[
+        str | None, Option(help="With competing causes, the status's value that is the event.")
+    ] = None,
     decimal: DecimalMark = None,
     encoding: Encoding = None,
     sheet: Sheet = None,
@@ -59,7 +62,7 @@ def init(
     options = ReadOptions(decimal=decimal, encoding=encoding, sheet=sheet)
     out = None if str(out) == "-" else out
     text, notes = draft_study(
-        data, formula, family, options, _refuses, site_column, out=out, mode=mode
+        data, formula, family, options, _refuses, site_column, out=out, mode=mode, cause=cause
     )
     if out is None:
         print(text, end="")

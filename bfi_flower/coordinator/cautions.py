@@ -20,7 +20,7 @@ from bfi_flower.study.study import Study
 from bfi_flower.study.toml_text import assignment
 from bfi_flower.study.uncertainty_checks import level_position
 from bfi_flower.tables.cautions import formula_cautions
-from bfi_flower.tables.events import names_a_censoring
+from bfi_flower.tables.events import means_censored, names_a_censoring
 from bfi_flower.text import fold, listing
 
 _SITE_SD = 0.2  # of the log odds; with many large sites, a slight difference is significant too
@@ -57,6 +57,8 @@ def _censoring_as_event(study: Study) -> list[Caution]:
     if not model.times:
         return []
     name = model.outcome
+    if model.causes:
+        return _censoring_as_cause(name, model.event_levels)
     other, event = model.event_levels
     affirms = fold(event) in ("1", "1.0", "y", "yes", "true", "t")
     by_name = affirms and names_a_censoring(name)
@@ -67,6 +69,16 @@ def _censoring_as_event(study: Study) -> list[Caution]:
     text = (
         f"{name} = {event} is taken as the event, but it reads like a censoring. If it is one, "
         f"every estimate is wrong: put {line} under [columns], with the event second."
+    )
+    return [Caution(Rank.INPUT, text)]
+
+
+def _censoring_as_cause(name: str, levels: tuple[str, ...]) -> list[Caution]:
+    if means_censored(levels[0]) or not (level := next(filter(means_censored, levels), None)):
+        return []
+    text = (
+        f"{name} = {levels[0]} is taken as censored and {level} as a cause, but that reads like a "
+        f"censoring. If it is one, risks are wrong: put it first in the levels of {name}."
     )
     return [Caution(Rank.INPUT, text)]
 

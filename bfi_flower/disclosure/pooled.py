@@ -90,7 +90,8 @@ class Pooled:
     def _events_by_level(self) -> Iterator[Count]:
         """As `ScoreProducts.counts` has them."""
         outcome, expansion = self.model.outcome, self.tally.classes.expansion
-        events = expansion([outcome])[0][list(self.model.family.rare_outcomes)]
+        rare = [self.model.event * had_event for had_event in self.model.family.rare_outcomes]
+        events = expansion([outcome])[0][rare]
         for name in self.categorical:
             table = events @ self.sums["pairs"] @ expansion([name])[0].T
             yield f"the events of {outcome} at a value of {name}", table.ravel()

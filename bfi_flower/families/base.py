@@ -41,6 +41,7 @@ class Family(ABC):
     size_name = "row"  # what a site's size is counted in
     assumption = ""  # what its own errors take for granted, where real data often differ
     note = ""  # for the legend of the coefficients
+    hazard_name = "cause-specific hazard"  # what it models where causes compete
     prior_note = ""  # for the sentence on the prior
 
     # Its settings and its outcome.
@@ -68,6 +69,10 @@ class Family(ABC):
     def describe(self, formula: str, *details: str) -> str:
         """Returns the model in words, for a methods paragraph."""
         return f"{self.title} ({'; '.join([formula, *details])})"
+
+    def describe_causes(self, others: str) -> str:
+        """Returns a sentence on how the fit treats the competing causes `others`."""
+        return f"Follow-up ends at a competing cause ({others}), so hazards are cause-specific."
 
     def impossible(self, y: Array, stop: Array | None) -> Iterator[tuple[Mask, str]]:
         """Yields rows whose outcome (for survival, whose time) cannot be, with cause and fix."""
@@ -165,6 +170,11 @@ class Family(ABC):
     def draw(self, rng: np.random.Generator, eta: Array, dispersion: Array) -> Array:
         """Returns a random outcome for each η, for imputation."""
         raise StudyError(f"The {self.name} family cannot draw an outcome. Use another family.")
+
+    @property
+    def curve(self) -> str | None:
+        """What it predicts over time, once its baseline hazard is known, if anything."""
+        return None
 
     def check_curve(self) -> None:
         """Raises StudyError, with the remedy, unless a fit gives a survival curve."""

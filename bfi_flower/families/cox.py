@@ -37,7 +37,8 @@ class Cox(Survival):
         return RowWeights(expected, spells.spread(spells.sums(rows.y - expected)), [])
 
     def check_curve(self) -> None:
+        super().check_curve()
         raise StudyError(
-            f"The {self.name} family has no survival curve. Drop the times, or get its baseline "
-            "with: bfi-flower follow-up --times"
+            f"The {self.name} family has no {self.curve} curve. Drop the times, or get its "
+            "baseline with: bfi-flower follow-up --times"
         )

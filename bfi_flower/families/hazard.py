@@ -34,9 +34,6 @@ class ParametricHazard(Survival, Baseline):
     def log_constant(self, y: Array) -> float:
         return -float(y.sum() * np.log(self.settings.unit))
 
-    def check_curve(self) -> None:
-        """Each of these families has one."""
-
     def log_cumulative(self, omega: Array, t: Array) -> tuple[Array, Array]:
         """Returns the log of the cumulative baseline hazard at each t, with its gradient in ω."""
         with np.errstate(all="ignore"):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from bfi_flower.models.by_patient import ByPatient
 from bfi_flower.models.lazy_matrix import Matrix
-from bfi_flower.models.linalg import Array
+from bfi_flower.models.linalg import Array, Mask
 
 
 class Settings(NamedTuple):
@@ -16,6 +16,7 @@ class Settings(NamedTuple):
     ties: str | None = None  # this and the next two are the keys of [survival]
     cuts: tuple[float, ...] | None = None
     order: int | None = None
+    competing: bool = False  # whether other causes can end follow-up before the event does
 
 
 class Observations(NamedTuple):
@@ -27,6 +28,7 @@ class Observations(NamedTuple):
     stop: Array | None = None  # for survival
     entry: Array | None = None  # for survival with delayed entry
     grouping: Callable[[], tuple[ByPatient, ByPatient]] | None = None  # put off, since it sorts
+    competing: Mask | None = None  # the rows that end in another cause, where the status has any
 
     def groups(self) -> tuple[ByPatient, ByPatient]:
         """Returns the rows by patient, and by spell: a patient's rows with the same covariates."""

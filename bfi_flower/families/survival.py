@@ -4,6 +4,7 @@ from abc import abstractmethod
 
 import numpy as np
 
+from bfi_flower.errors import StudyError
 from bfi_flower.families.base import Family
 from bfi_flower.families.inputs import Observations
 from bfi_flower.families.likelihoods.hazard import HazardLikelihood
@@ -25,6 +26,19 @@ class Survival(Family):
     def likelihood(
         self, rows: Observations, weights: Array | None = None
     ) -> HazardLikelihood | PartialLikelihood: ...
+
+    @property
+    def curve(self) -> str | None:
+        """The hazard of one cause alone gives no chance of anything."""
+        return None if self.settings.competing else "survival"
+
+    def check_curve(self) -> None:
+        if not self.curve:
+            raise StudyError(
+                "With competing causes, one cause's hazard gives neither survival nor risk. Drop "
+                'the times, for relative hazards. For a patient\'s risk use family = "fine-gray", '
+                "and for a group's give times under [describe]."
+            )
 
     def expected(self, rows: Observations, theta: Array) -> Array:
         return self.likelihood(rows).scores(theta).weights

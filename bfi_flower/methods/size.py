@@ -46,7 +46,7 @@ class EventCount(Statistic):
         return [Field(EVENTS, "the number of events", whole=True)]
 
     def compute(self, study: Study, values: Values, X: Matrix, fit: SiteFit) -> Numbers:
-        return {EVENTS: np.array([values[study.model.outcome].sum()])}
+        return {EVENTS: np.array([study.model.response(values).sum()])}
 
 
 def information(study: Study, fit: SiteFit) -> float:

@@ -73,7 +73,7 @@ def _outcome_cells(model: Model, values: Values, patients: ByPatient) -> Iterato
 def piece_counts(model: Model, values: Values, patients: ByPatient) -> tuple[Index, Array]:
     """For each piece of time, the patients with an event in it, and those last seen in it."""
     family, stop = model.family, values[model.times[-1]] / model.time_scale
-    events = patients.counts(family.piece_of(stop), family.pieces, values[model.outcome] > 0)
+    events = patients.counts(family.piece_of(stop), family.pieces, model.response(values) > 0)
     exits = np.bincount(family.piece_of(patients.largest(stop)), minlength=family.pieces)
     return events, exits.astype(float)
 

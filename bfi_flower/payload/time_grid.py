@@ -4,7 +4,7 @@ The study alone fixes both. Stored payloads and results depend on every detail.
 """
 
 from functools import cached_property
-from math import frexp
+from math import frexp, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ class Counts(NamedTuple):
     """The counts of one group of patients. Those of several groups or sites add up.
 
     `blur`, `doubt`, `postponed` and `effective` tell what the merging of sparse cells has done.
+    `doubt` to `by_cause` have a row for each competing cause, or just one row.
     """
 
     patients: Array
@@ -30,9 +31,14 @@ class Counts(NamedTuple):
     doubt: Array  # for each of the study's times, the variance that it adds to the events so far
     postponed: Array  # about how many events up to the last time are counted after it
     effective: Array  # by interval, what its events count for: in the group's curve, and in all's
-    events: Array  # by cell, as the following are
+    by_cause: Array  # the events by cell, as the following are
     censored: Array  # two rows: their number, and the sum of their places in the cell
     entered: Array  # likewise, for late entries. It has no rows where the model has no start
+
+    @property
+    def events(self) -> Array:
+        """By cell, the events of any cause."""
+        return self.by_cause.sum(axis=0)
 
     def exposed(self) -> Array:
         """By cell, the patients at risk. Who enters or leaves in it counts for a part of it."""
@@ -61,6 +67,7 @@ class TimeGrid:
         assert source
         self.model, self.times = source.model, np.array(study.describe.times)
         self.is_pooled = study.has_trustee  # whether cells are merged in the sum, or at each site
+        self.causes = max(len(self.model.causes), 1)
         by = study.describe.by
         self.groups = len(arms(study)) + (not by or by not in required_columns(study))
 
@@ -100,7 +107,8 @@ class TimeGrid:
     @property
     def width(self) -> int:
         """How many numbers a group has."""
-        return 3 + 3 * len(self.times) + self.cells * (1 + 2 * len(self.model.times))
+        of_a_cause = 1 + 3 * len(self.times) + self.cells
+        return 2 + self.causes * of_a_cause + 2 * self.cells * len(self.model.times)
 
     def by_interval(self, x: Array) -> Array:
         """From numbers by cell to their sums in the study's intervals."""
@@ -116,7 +124,7 @@ class TimeGrid:
 
     def counts(self, numbers: Array) -> Counts:
         """Names for the parts of a group's numbers. They are views, so they can be written to."""
-        sizes = [1, 1, len(self.times), 1, 2 * len(self.times), self.cells, 2 * self.cells]
-        *first, effective, events, censored, entered = np.split(numbers, np.cumsum(sizes))
-        pairs = censored.reshape(2, -1), entered.reshape(-1, self.cells)
-        return Counts._make([*first, effective.reshape(2, -1), events, *pairs])
+        k, times, cells = self.causes, len(self.times), self.cells
+        shapes = [(1,), (1,), (k, times), (k, 1), (k, 2, times), (k, cells), (2, cells)]
+        *parts, entered = np.split(numbers, np.cumsum([prod(shape) for shape in shapes]))
+        return Counts._make([*map(np.reshape, parts, shapes), entered.reshape(-1, cells)])

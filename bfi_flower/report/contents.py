@@ -60,8 +60,9 @@ def _patients(record: Record) -> Iterator[_Drawn]:
     yield described.first_table(record), []
     curves = []
     if tables := described.life_tables(record):
-        time = with_unit(record.study, described.life_model(record.study).times[-1])
-        curves.append(curve_figures.life_table(tables, time))
+        model = described.life_model(record.study)
+        time = with_unit(record.study, model.times[-1])
+        curves = [curve_figures.life_table(tables, time, x) for x in model.causes or [None]]
     yield described.life(record), curves
 
 

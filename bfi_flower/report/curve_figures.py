@@ -7,13 +7,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bfi_flower.report.figures import COLOURS, MARKERS, WIDTH, short
+from bfi_flower.results.incidence import with_interval
 from bfi_flower.text import printable
 
 _CLOSEST = 0.06  # of the time axis: numbers at risk that stand nearer would overlap
 
 
-def life_table(tables: Mapping[str, pd.DataFrame], time: str) -> Figure:
-    """`tables` are parts of `life_table`, by the heading of their group."""
+def life_table(tables: Mapping[str, pd.DataFrame], time: str, cause: str | None = None) -> Figure:
+    """Draws the survival, or the cumulative incidence of one of several competing causes.
+
+    `tables` are parts of `life_table`, by the heading of their group.
+    """
     below = 0.2 + 0.15 * len(tables)
     figure = Figure(figsize=(WIDTH, 2.3 + below), layout="constrained")
     ax, numbers = figure.subplots(2, sharex=True, height_ratios=[1.8, below])
@@ -22,16 +26,19 @@ def life_table(tables: Mapping[str, pd.DataFrame], time: str) -> Figure:
     for k, table in enumerate(tables.values()):
         colour, marker = COLOURS[k % len(COLOURS)], MARKERS[k % len(MARKERS)]
         times = [0.0, *table.index]  # a group's sparse intervals are merged
-        ends = [table[name].fillna(table["survival"]) for name in ("survival", "lower", "upper")]
-        survival, lower, upper = ([100.0, *(100 * each)] for each in ends)
-        lines += ax.plot(times, survival, color=colour, marker=marker, ms=3, lw=1.1)
-        ax.fill_between(times, lower, upper, color=colour, alpha=0.15, lw=0)
+        x, estimate, lower, upper = _points(table, cause)
+        lines += ax.plot(x, estimate, color=colour, marker=marker, ms=3, lw=1.1)
+        ax.fill_between(x, lower, upper, color=colour, alpha=0.15, lw=0)
         at_risk = dict(zip(times, [table["at_risk"].iloc[0], *table["remaining"]], strict=True))
         for tick in filter(at_risk.__contains__, ticks):
             numbers.text(tick, k, f"{at_risk[tick]:,}", ha="center", va="center", color=colour)
     if len(tables) > 1:
         ax.legend(lines, short(tables), frameon=False, loc="best")
-    _label(ax, time)
+    if cause:
+        ax.set(xlabel=printable(time), ylabel="Cumulative incidence, %", ylim=(0, None))
+        ax.set_title(printable(cause), loc="left", fontsize=8, fontweight="bold")
+    else:
+        _label(ax, time)
     ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     ax.set_xlim(-0.035 * every_time[-1], 1.035 * every_time[-1])
     ax.tick_params(labelbottom=True)
@@ -41,6 +48,14 @@ def life_table(tables: Mapping[str, pd.DataFrame], time: str) -> Figure:
     numbers.tick_params(length=0, labelbottom=False)
     numbers.spines[:].set_visible(False)
     return figure
+
+
+def _points(table: pd.DataFrame, cause: str | None) -> list[list[float]]:
+    """The times from 0, and at each the estimate and its interval in percent."""
+    known = with_interval(table, cause) if cause else table[["survival", "lower", "upper"]]
+    known = known.dropna(subset=known.columns[0])
+    ends = (known[name].fillna(known.iloc[:, 0]) for name in known)
+    return [[0.0, *known.index], *([0.0 if cause else 100.0, *(100 * each)] for each in ends)]
 
 
 def _spaced(times: list[float]) -> list[float]:

@@ -6,6 +6,7 @@ from bfi_flower.report.labels import group_label, study_label, with_unit
 from bfi_flower.report.numbers import decimals, percent_interval
 from bfi_flower.report.section import Grid, Row, Section, sentences
 from bfi_flower.results import life_table, table_one
+from bfi_flower.results.incidence import with_interval
 from bfi_flower.results.plan import NO_GROUP, OVERALL, by_group, declared
 from bfi_flower.results.record import Record
 from bfi_flower.study.model import Model
@@ -132,13 +133,22 @@ def life(record: Record) -> Section | None:
         rows += [Row([heading])] if len(tables) > 1 else []
         for end, line in table.iterrows():
             survival = percent_interval(*line[["survival", "lower", "upper"]])
+            risks = (with_interval(table, cause).loc[end] for cause in model.causes)
             cells = [f"{line['start']:g} to {end:g}", *(f"{line[x]:,.0f}" for x in counts)]
-            rows.append(Row([*cells, survival], "indented" if len(tables) > 1 else "plain"))
+            cells += [
+                survival,
+                *("" if pd.isna(x["risk"]) else percent_interval(*x) for x in risks),
+            ]
+            rows.append(Row(cells, "indented" if len(tables) > 1 else "plain"))
     headings = [name.replace("_", " ").capitalize() for name in counts]
-    grid = Grid([with_unit(study, model.times[-1]), *headings, "Survival, % (95% CI)"], rows)
+    estimates = ["Event-free", *model.causes] if model.causes else ["Survival"]
+    headings += [f"{name}, % (95% CI)" for name in estimates]
+    grid = Grid([with_unit(study, model.times[-1]), *headings], rows)
     legend = (
         "At risk is at the start of an interval, and survival at its end. No patient's time left "
         "a site, so the curve is drawn through the dots only. Where an interval has very few "
         "events, entries or censorings, they may be counted in a neighbouring one."
     )
+    if model.causes:
+        legend += " Events are of any cause, and each cause's column is its cumulative incidence."
     return Section(title, [grid], legend, f"Based on {_basis(record, whole)}.")

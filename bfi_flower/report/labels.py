@@ -9,7 +9,7 @@ from bfi_flower.study.design import Part, Product
 from bfi_flower.study.model import Model
 from bfi_flower.study.plan import Criterion
 from bfi_flower.study.study import Study
-from bfi_flower.text import counted
+from bfi_flower.text import counted, listing
 
 
 def row_labels(record: Record) -> dict[str, str]:
@@ -95,11 +95,20 @@ def _nuisance_unit(model: Model, term: str) -> str:
 
 
 def event_line(record: Record) -> str:
-    """Which value of the outcome counts as the event, and how often it was seen."""
+    """Which value of the outcome counts as the event, how often it was seen, and what competes."""
+    return " ".join(filter(None, [_event(record), causes_line(record.study.model)]))
+
+
+def causes_line(model: Model) -> str:
+    others = [cause for k, cause in enumerate(model.causes, 1) if k != model.event]
+    return model.family.describe_causes(listing(others)) if others else ""
+
+
+def _event(record: Record) -> str:
     model = record.study.model
     if not (levels := model.event_levels):
         return ""
-    text, events = f"The event is {model.outcome} = {levels[1]}", record.event_count
+    text, events = f"The event is {model.outcome} = {levels[model.event]}", record.event_count
     if label := model.columns[model.outcome].label:
         text += f" ({label})"
     if events is None:

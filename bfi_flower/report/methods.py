@@ -7,6 +7,7 @@ from bfi_flower.families.gaussian import Gaussian
 from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.recipe import channel_of
 from bfi_flower.report.accuracy import errors_name
+from bfi_flower.report.described import life_model
 from bfi_flower.report.labels import eligibility, term_label
 from bfi_flower.report.section import sentences
 from bfi_flower.results.caution import Rank, ranked
@@ -100,7 +101,9 @@ def _fit(record: Record) -> str:
 
 
 def _model(study: Study) -> str:
-    return study.model.family.describe(study.formula)
+    family, cause = study.model.family, study.survival.cause
+    details = [f"for the {family.hazard_name} of {cause}"] if study.model.causes else []
+    return family.describe(study.formula, *details)
 
 
 def _prior(study: Study) -> str:
@@ -288,4 +291,9 @@ def _tables(record: Record) -> str:
             "sparse counts merged"
         )
         + "; errors are Greenwood's, and intervals are on the log-log scale.",
+        plan
+        and plan.life
+        and life_model(record.study).causes
+        and "That survival is free of all competing causes. The cumulative incidence of each is "
+        "the Aalen-Johansen estimate, with errors by the delta method.",
     )

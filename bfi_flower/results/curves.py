@@ -44,9 +44,8 @@ def typical_curves(record: Record, main: Record, by_site: bool) -> Curves | None
     of the column that [describe] splits by, or of the first that has them.
     """
     study, model, layout = record.study, record.study.model, record.posterior.layout
-    if not isinstance(model.family, ParametricHazard) or (
-        (study.hidden_terms if by_site else study.own).any()
-    ):
+    has_curve = isinstance(model.family, ParametricHazard) and model.family.curve
+    if not has_curve or (study.hidden_terms if by_site else study.own).any():
         return None
     values, describe = typical_patient(record, main), main.study.describe
     with_levels = [name for name in values if model.columns[name].levels]

@@ -61,7 +61,10 @@ def draft_follow_up(
             f"The result is not of this study's {what}: {'; '.join(differences[:6])}. Make them "
             "agree, or pass the result and the study that belong together."
         )
-    has_baseline = isinstance(given.model.family, Cox) and not given.treatment
+    family = given.model.family
+    if times and isinstance(family, Cox) and not family.curve:
+        family.check_curve()
+    has_baseline = isinstance(family, Cox) and family.curve and not given.treatment
     if times and not has_baseline:
         raise StudyError("Times are for the baseline of a Cox model. Drop them.")
 
@@ -157,6 +160,7 @@ def _differences(first: Model, here: Model) -> Iterator[str]:
         ("outcome", *([x.name for x in each.formula.outcome] for each in (first, here))),
         ("offset", *([x.name for x in each.formula.offsets] for each in (first, here))),
         ("terms", first.terms, here.terms),
+        ("cause", *(each.causes[each.event - 1 : each.event] for each in (first, here))),
     ]
     unlike = [(what, a, b) for what, a, b in parts if a != b]
     for what, a, b in unlike:

@@ -1,4 +1,8 @@
-"""The life table: Kaplan and Meier's estimate, from counts on a fine grid of times."""
+"""The life table: Kaplan and Meier's estimate, from counts on a fine grid of times.
+
+With competing causes that is the survival free of them all, and each cause gets Aalen and
+Johansen's cumulative incidence.
+"""
 
 import numpy as np
 import pandas as pd
@@ -6,6 +10,7 @@ import pandas as pd
 from bfi_flower.errors import PrivacyError, StudyError
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.time_grid import EVENT, Counts, TimeGrid, hazard_and_variance
+from bfi_flower.results.incidence import aalen_johansen
 from bfi_flower.results.intervals import quantile
 from bfi_flower.results.plan import OVERALL, by_group
 from bfi_flower.results.record import Record
@@ -27,8 +32,8 @@ def with_merging_errors(record: Record, alpha: float = 0.05) -> pd.DataFrame:
     if not summed:
         raise PrivacyError(
             "The disclosure rules withheld the life table, as some group has too few patients with "
-            "an event, or too few without. Drop `by`, or hold the rules against the sum with "
-            'mode = "trustee".'
+            "an event (of some cause), or too few without. Drop `by`, merge rare causes, or hold "
+            'the rules against the sum with mode = "trustee".'
         )
     grid, groups = TimeGrid(study), by_group(study, summed)
     if summed.numbers.ndim == 3:
@@ -50,26 +55,45 @@ def _kaplan_meier(grid: TimeGrid, counts: Counts, is_overall: bool) -> pd.DataFr
     entered = counts.entered[0] if counts.entered.size else np.zeros(grid.cells)
     events, censored, exposed = counts.events, counts.censored[0], counts.exposed()
     in_intervals = grid.by_interval(np.array([entered, events, censored]))
-    effective = counts.effective[int(is_overall)] / EVENT
-    factor = np.where(in_intervals[1] > 0, effective / in_intervals[1], 1)
+    shares = _effective_events(grid, counts, is_overall) / np.where(events > 0, events, 1)
     hazard, greenwood = hazard_and_variance(events, exposed)
-    totals, variance = np.cumsum(factor * grid.by_interval(np.array([hazard, greenwood])), axis=1)
-    survival, of_log = np.exp(-totals), np.sqrt(variance)
+    factor = shares.sum(axis=0)
+    by_cell, variance = np.exp(-np.cumsum(factor * hazard)), np.cumsum(factor * greenwood)
     last = np.flatnonzero(np.append(1, events + censored))[-1] - 1
-    if last < grid.cells - 1 and exposed[last] == events[last] > 0:
-        had_all = (grid.closing >= last) & (factor[np.searchsorted(grid.closing, last)] >= 1)
-        survival[had_all], of_log[had_all] = 0, np.inf
+    if last < grid.cells - 1 and exposed[last] == events[last] > 0 and factor[last] > 1 - 1e-9:
+        by_cell[last:], variance[last:] = 0, np.inf
+    survival, of_log = by_cell[grid.closing], np.sqrt(variance[grid.closing])
 
-    error = _merging_error(grid, counts, greenwood, of_log)
+    error = _merging_error(grid, counts, greenwood, of_log, slice(None))
     shown = error <= TOLERANCE
     shown[-1] |= not shown.any() and in_intervals[1].any()  # with a warning, rather than nothing
     from_zero = events.sum() + censored.sum() - entered.sum()
     merged = np.diff(np.cumsum(in_intervals, axis=1)[:, shown], prepend=0)
     table = _intervals(grid.times[shown], from_zero, merged)
-    return table.assign(survival=survival[shown], of_log=of_log[shown], merging_error=error[shown])
+    table = table.assign(survival=survival[shown], of_log=of_log[shown], merging_error=error[shown])
+    for k, cause in enumerate(grid.model.causes):
+        share = np.nan_to_num(shares[k] / factor)
+        risk, sd = aalen_johansen(by_cell, share, exposed, grid.closing)
+        # An event that is moved changes the incidence as it does the survival.
+        error = _merging_error(grid, counts, shares[k] * greenwood, sd / survival, slice(k, k + 1))
+        known = np.where(error <= TOLERANCE, 1, np.nan)
+        table[f"incidence[{cause}]"], table[f"incidence_sd[{cause}]"] = (known * [risk, sd])[
+            :, shown
+        ]
+    return table
 
 
-def _merging_error(grid: TimeGrid, counts: Counts, greenwood: Array, of_log: Array) -> Array:
+def _effective_events(grid: TimeGrid, counts: Counts, is_overall: bool) -> Array:
+    """By cause and cell, what the events count for once the merging is corrected for."""
+    events, effective = grid.by_interval(counts.by_cause), counts.effective[:, int(is_overall)]
+    factor = np.divide(effective / EVENT, events, out=np.ones(events.shape), where=events > 0)
+    interval = np.searchsorted(grid.closing[:-1], np.arange(grid.cells))
+    return factor[:, interval] * counts.by_cause
+
+
+def _merging_error(
+    grid: TimeGrid, counts: Counts, greenwood: Array, of_log: Array, causes: slice
+) -> Array:
     """At each time, a likely bound on what the merging of sparse cells did, in standard errors.
 
     It moves events across a time, each of which changes log survival by one over the patients at
@@ -77,7 +101,7 @@ def _merging_error(grid: TimeGrid, counts: Counts, greenwood: Array, of_log: Arr
     and a site has corrected for it without knowing the other sites' patients.
     """
     weight = 1 / np.maximum(counts.exposed() - counts.events, 0.5)[grid.closing]
-    across = weight * (counts.postponed + 2 * np.sqrt(counts.doubt))
+    across = weight * (counts.postponed[causes].sum() + 2 * np.sqrt(counts.doubt[causes].sum(0)))
 
     turnover = counts.censored[0] + (counts.entered[0] if counts.entered.size else 0)
     blur = 0 if grid.is_pooled else np.minimum(counts.blur, turnover[: grid.closing[-1]].sum())
@@ -113,4 +137,5 @@ def _with_errors(table: pd.DataFrame, alpha: float) -> pd.DataFrame:
     survival, of_log = table["survival"].to_numpy(), table.pop("of_log").to_numpy()
     widening = np.exp(quantile(alpha) * of_log / -np.log(survival))
     lower, upper = survival**widening, survival ** (1 / widening)
-    return table.assign(sd=survival * of_log, lower=lower, upper=upper)
+    causes = {name: table.pop(name) for name in table.filter(like="incidence").columns}
+    return table.assign(sd=survival * of_log, lower=lower, upper=upper, **causes)

@@ -31,7 +31,7 @@ def for_patients(
     if baseline := record.follow_up and record.follow_up.baseline:
         rows = patients.X, patients.offset, patients.labels
         return predict_cox(baseline, record.posterior, *rows, times, alpha)
-    if isinstance(record.study.model.family, ParametricHazard):
+    if isinstance(family := record.study.model.family, ParametricHazard) and family.curve:
         at = default_times(record, 10) if times is None else times
         return predict_survival(record, patients, at, alpha)
     return predict_means(record, patients, alpha, observation)

@@ -86,8 +86,8 @@ def _about_rows(site: Site, study: Study, rows: Rows) -> list[str]:
     if rows.blank:
         notes.append(f"Skipped {counted(rows.blank, 'row')} with no value in any column read.")
     if (model := study.model).event_levels:
-        event = model.event_levels[1]
-        count = counted(int(rows.values[model.outcome].sum()), "event")
+        event = model.event_levels[model.event]
+        count = counted(int(model.response(rows.values).sum()), "event")
         notes.append(printable(f"The event is {model.outcome} = {event}: {count}."))
     notes += [
         printable(f"{name} is converted: x * {how.multiply:g} / {how.divide:g} + {how.add:g}.")

@@ -8,6 +8,7 @@ from bfi_flower.families import FAMILIES
 from bfi_flower.families.gaussian import Gaussian
 from bfi_flower.study.definition import Definition
 from bfi_flower.study.derive import behind
+from bfi_flower.study.formula import parse_formula
 from bfi_flower.study.model import Model
 from bfi_flower.study.plan import both
 from bfi_flower.study.settings import validating
@@ -24,7 +25,7 @@ def further_settings(top: Definition, name: str) -> dict[str, Any]:
     settings["include"] = both(top.include, entry.include, "Its include")
     setting = getattr(FAMILIES.get(settings["family"]), "setting", None)
     survival = {key: x for key, x in inherited.get("survival", {}).items() if key == setting}
-    settings.setdefault("survival", survival)
+    settings["survival"] = _survival(top, settings, survival)
     with validating("It"):
         model = Definition(**settings, columns=top.columns).model
 
@@ -42,6 +43,16 @@ def declarations(top: Definition, used: Iterable[str]) -> dict[str, Any]:
         "columns": {name: column for name, column in top.columns.items() if name in names},
         "derive": {name: each for name, each in top.derive.items() if name in names},
     }
+
+
+def _survival(top: Definition, settings: dict[str, Any], inherited: dict[str, Any]) -> Any:
+    """A model of the same status inherits the cause. One that names a cause inherits the rest."""
+    own = settings.get("survival", inherited)
+    if "cause" in own:
+        return inherited | own
+    *times, status = parse_formula(settings["formula"]).outcome
+    is_same = times and status.column == top.model.outcome
+    return own | {"cause": top.survival.cause} if is_same and top.survival.cause else own
 
 
 def _known(by_term: dict[str, Any], model: Model) -> dict[str, Any]:

@@ -39,14 +39,19 @@ class Model:
         self.time_scale = self.columns[self.times[-1]].scale if self.times else 1.0
         self.ratio = family.ratio
         self.efron = survival.ties != "breslow"
-        self._check_outcome(family)
+        self._check_outcome(family, survival.cause)
         _check_setting(family, survival)
 
         # An outcome is measured in a unit, or has levels with the event second, or is a count.
         self.measured = formula.outcome[0] if family.transforms else None
         self.event_levels = self.columns[self.outcome].levels or family.event_levels
+        # With competing causes it has more levels: the first for censored, then one for each cause.
+        self.causes = self.event_levels[1:] if self.times and len(self.event_levels) > 2 else ()
+        self.event = self.event_levels.index(survival.cause) if survival.cause else 1
         unit = self.time_scale * self.outcome_units[1]
-        self.family = family(Settings(unit, r_bfi, survival.ties, survival.cuts, survival.order))
+        self.family = family(
+            Settings(unit, r_bfi, survival.ties, survival.cuts, survival.order, bool(self.causes))
+        )
 
         further = self.family.terms
         self.terms = (*self.design.names, *further)
@@ -98,6 +103,8 @@ class Model:
 
     def response(self, values: Values) -> Array:
         """Returns the outcome as it is fitted; for survival, the event."""
+        if self.causes:
+            return (values[self.outcome] == self.event).astype(float)
         if self.event_levels:
             return values[self.outcome]
         return self.design.evaluate(Part(self.formula.outcome[0]), values)
@@ -111,7 +118,7 @@ class Model:
 
     def timed_events(self, values: Values) -> int:
         """Returns the number of events that have a time, which is zero but for survival."""
-        return int(values[self.outcome].sum()) if self.times else 0
+        return int(self.response(values).sum()) if self.times else 0
 
     def telling(self, values: Values, patients: ByPatient) -> Mask | None:
         """Returns the rows that tell whether a patient had the event. None stands for all rows."""
@@ -125,10 +132,19 @@ class Model:
     def observations(self, values: Values, X: Matrix) -> Observations:
         """Returns the rows with the design matrix X, as the family takes them."""
         stop, entry, *_ = *(values[name] / self.time_scale for name in self.times[::-1]), None, None
-        y, offset = self.response(values), self.design.offset(values)
         return Observations(
-            X, y, offset, stop, entry, lambda: (by_patient(values), self.spells(values))
+            X,
+            self.response(values),
+            self.design.offset(values),
+            stop,
+            entry,
+            grouping=lambda: (by_patient(values), self.spells(values)),
+            competing=self.competing(values),
         )
+
+    def competing(self, values: Values) -> Mask | None:
+        """Returns the rows that end in another cause than the event, if the status has others."""
+        return ~np.isin(values[self.outcome], (0, self.event)) if self.causes else None
 
     def likelihood_of_any_rows(self, values: Values, X: Matrix) -> Likelihood:
         """Returns the likelihood, also of rows that allow no fit of their own, such as one."""
@@ -142,7 +158,7 @@ class Model:
         """Returns what each row counts for in a fit at θ, or None if they all count the same."""
         return self.family.row_weights(self.observations(values, X), theta)
 
-    def _check_outcome(self, family: type[Family]) -> None:
+    def _check_outcome(self, family: type[Family], cause: str | None) -> None:
         formula, column = self.formula, self.columns[self.outcome]
         if (is_timed := issubclass(family, SurvivalFamily)) != bool(self.times):
             wanted = "Surv(time, event) ~ ..." if is_timed else "outcome ~ ..."
@@ -151,7 +167,9 @@ class Model:
             raise StudyError("An outcome column stands twice in the formula. Remove the second.")
         if formula.outcome[0].kind not in ("plain", *family.transforms):
             raise StudyError("Only a gaussian outcome can be transformed, by log or sqrt.")
-        if column.levels and len(column.levels) != len(family.event_levels):
+        if cause is not None or (self.times and len(column.levels or ()) > 2):
+            self._check_cause(cause)
+        elif column.levels and len(column.levels) != len(family.event_levels):
             raise StudyError(
                 f"The outcome {self.outcome!r} has {len(column.levels)} levels. A binomial outcome "
                 "or an event takes two, the event second; any other outcome takes none."
@@ -165,6 +183,31 @@ class Model:
                     f"The time {name!r} takes no levels or center, and the scale of the stop time "
                     "holds for both times. Remove the setting."
                 )
+
+    def _check_cause(self, cause: str | None) -> None:
+        name, levels = self.outcome, self.columns[self.outcome].levels
+        if not self.times:
+            raise StudyError("[survival] cause is for a Surv(...) outcome only. Remove it.")
+        if not levels:
+            raise StudyError(
+                f"[survival] cause names a level of {name!r}, which has none. Declare them under "
+                '[columns], the first for censored, as in levels = ["0", "1", "2"].'
+            )
+        if cause is None:
+            raise StudyError(
+                f"The outcome {name!r} has {len(levels)} levels: the first for censored, and then "
+                f'competing causes. Name the event under [survival], as in cause = "{levels[1]}".'
+            )
+        if cause == levels[0]:
+            raise StudyError(
+                f"[survival] cause is {cause!r}, but the first level of {name!r} stands for "
+                "censored. Put the level for censored first."
+            )
+        if cause not in levels:
+            raise StudyError(
+                f"[survival] cause is {cause!r}, which is no level of {name!r}. "
+                f"{suggest(cause, levels[1:])}"
+            )
 
 
 def _check_setting(family: type[Family], survival: Survival) -> None:

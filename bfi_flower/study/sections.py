@@ -80,6 +80,7 @@ class Survival(Section):
     ties: Literal["efron", "breslow"] | None = None
     cuts: tuple[float, ...] | None = Field(default=None, min_length=1)
     order: int | None = Field(default=None, ge=0, le=6)
+    cause: Label | None = None
 
     @model_validator(mode="after")
     def _rising(self) -> Self:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from itertools import product
+from itertools import product, starmap
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -86,6 +86,7 @@ def draft_study(
     *,
     out: Path | None = None,
     mode: str = "sealed",
+    cause: str | None = None,
 ) -> Draft:
     """`refuses` says whether a site with these rows would, under the default rules.
 
@@ -101,12 +102,12 @@ def draft_study(
         )
     names = list(dict.fromkeys(parsed.columns))
     table = _read_sample(path, names, site_column, options)
-    entries = {name: draft_entry(table, name, parsed, family) for name in names}
+    entries = {name: draft_entry(table, name, parsed, family, cause) for name in names}
     if table.problems:
         refuse(table.source, totals_problems(table, {}) or table.problems)
 
     times = entries[parsed.outcome[-2].column].numbers if len(parsed.outcome) > 1 else np.empty(0)
-    survival = _survival(family, times)
+    survival = _survival(family, times) | ({"cause": cause} if cause else {})
     columns = {name: entry.settings for name, entry in entries.items() if entry.settings}
     name = out.stem if out else _model_name(parsed, family)
     study = Study(
@@ -127,7 +128,9 @@ def draft_study(
     text = _TEMPLATE.format(
         head="\n".join(_head(study) + id_lines),
         columns="\n".join(line for entry in entries.values() for line in entry.lines()),
-        survival="".join(f"\n[survival]\n{assignment(*each)}\n" for each in survival.items()),
+        survival="\n".join(["\n[survival]", *starmap(assignment, survival.items()), ""])
+        if survival
+        else "",
         varying=assignment("log_rate" if "log_rate" in study.terms else study.terms[0], "site"),
         examples=_examples(study, entries, times),
         privacy=advice + (_TRUSTEE_MODE if mode == "trustee" else _TRUSTEE_OFFER),
@@ -244,7 +247,7 @@ def _small_sites(study: Study, sites: list[Rows], refuses: Callable[[Study, Rows
     if not model.family.steepness:  # the refined fit is exact at any size
         return ""
     what = model.family.size_name
-    sizes = [{"row": x.n, "event": x.values[model.outcome].sum()}[what] for x in sites]
+    sizes = [{"row": x.n, "event": model.response(x.values).sum()}[what] for x in sites]
     if np.median(sizes) >= _PER_TERM * len(study.terms):
         return ""
     return f"Sites are small for this model: about {np.median(sizes):.0f} {what}s each."

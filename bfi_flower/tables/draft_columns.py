@@ -15,7 +15,7 @@ from bfi_flower.study.toml_text import assignment, literal
 from bfi_flower.tables.cells import as_numbers, distinct, has_unit, meaning, spelling, unknown_codes
 from bfi_flower.tables.codes import far_codes, means_unknown
 from bfi_flower.tables.dates import temporal
-from bfi_flower.tables.events import event_second, names_a_censoring
+from bfi_flower.tables.events import event_second, means_censored, names_a_censoring
 from bfi_flower.tables.numbers import MISSING, readings
 from bfi_flower.tables.table import Table
 from bfi_flower.text import counted, fold, listing, natural_key, near_match, printable
@@ -57,8 +57,12 @@ class Entry:
         return lines
 
 
-def draft_entry(table: Table, name: str, formula: Formula, family: type[Family]) -> Entry:
+def draft_entry(
+    table: Table, name: str, formula: Formula, family: type[Family], cause: str | None = None
+) -> Entry:
     outcome, times = formula.outcome[-1].column, [f.column for f in formula.outcome[:-1]]
+    if name == outcome and cause:
+        return _causes(table, name, cause)
     if name == outcome and (family.event_levels or times):
         return _event(table, name, survival=bool(times))
     plain = {f.column for term in formula.terms for f in term if f.kind == "plain"}
@@ -260,6 +264,7 @@ def _event(table: Table, name: str, survival: bool) -> Entry:
             f"The outcome {name!r} has {len(levels)} values ({listing(levels)}), but must say "
             "whether the event happened or not. Merge them into two in the sample. Sites can do "
             f"the same under [recode.{name}] in their site file."
+            + (" If they are competing causes, name the event with --cause." if survival else "")
         )
     if len(levels) != 2:
         return Entry(name)
@@ -267,6 +272,26 @@ def _event(table: Table, name: str, survival: bool) -> Entry:
     if unknown:
         entry.settings["missing"] = unknown
         entry.notes.append(f"Rows in which {name} is {listing(unknown)} are drafted as missing.")
+    return entry
+
+
+def _causes(table: Table, name: str, cause: str) -> Entry:
+    """The level for censored comes first. Where no word tells, the commonest is taken for it."""
+    if not (counts := _level_counts(table, name)):
+        x = as_numbers(table, name, Column(), {})
+        counts = Counter(map(spelling, np.sort(x[~np.isnan(x)])))
+    if not 1 < len(counts) <= _MOST_LEVELS:
+        table.problems.append(
+            f"Column {name!r} has {counted(len(counts), 'value')}. With --cause it needs one for "
+            "censored, and one for each of a few causes."
+        )
+        return Entry(name)
+    others = [level for level, _ in counts.most_common() if level != cause]
+    censored = next(filter(means_censored, others), others[0])
+    levels = [censored, *(level for level in counts if level != censored)]
+    entry = Entry(name, {"levels": levels}, f"the first is censored; {_tally(levels, counts)}")
+    if not means_censored(censored):
+        entry.notes.append(f"{name} = {censored} is drafted as censored. If not, put that first.")
     return entry
 
 

@@ -24,6 +24,12 @@ def names_a_censoring(column: str) -> bool:
     return bool(_NO_EVENT_NAME.search(words)) and not _NEGATED_NAME.search(words)
 
 
+def means_censored(level: str) -> bool:
+    """Whether this level of a status with several causes reads as no event."""
+    word = _CODE.sub("", fold(level))
+    return any(each.fullmatch(word) for each in (_NO, _ALIVE, _CENSORED))
+
+
 def event_second(column: str, pair: Sequence[str], survival: bool) -> list[str] | None:
     """The two levels with the event second, or None where the words leave it open."""
     for other, event in (pair, pair[::-1]):

@@ -100,6 +100,15 @@ def _check_ids(
         if len(times) < 2:
             problem += " Only Surv(start, stop, event) takes several rows of a patient."
         refuse(table.source, [problem])
+    if model.causes and len(times) == 2:
+        order = np.lexsort((times[0], patient))
+        has_ended = values[model.outcome][complete][order[:-1]] > 0
+        if len(after := order[1:][has_ended & (np.diff(patient[order]) == 0)]):
+            problem = (
+                f"Column {model.outcome!r} has competing causes, so a patient's first event ends "
+                f"their follow-up. But row {rows[after[0]]} follows one. Remove such rows."
+            )
+            refuse(table.source, [problem])
 
 
 def _repeats(patient: Index, interval: list[Array] | None) -> tuple[Index, Index]:

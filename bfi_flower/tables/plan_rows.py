@@ -103,7 +103,7 @@ def patient_cautions(study: Study, sites: Collection[Rows]) -> list[str]:
     model = study.model
     if not model.is_start_stop:
         return []
-    events = (by_patient(rows.values).sums(rows.values[model.outcome]) for rows in sites)
+    events = (by_patient(rows.values).sums(model.response(rows.values)) for rows in sites)
     cautions = recurrence_caution(study, any((count > 1).any() for count in events))
     if partly := sum(rows.cohort.partly_dropped for rows in sites if rows.cohort):
         cautions.append(

@@ -211,6 +211,11 @@ def _event_advice(model: Model, name: str) -> str | None:
     """An event with a third code. Calling it missing would drop, say, every censored patient."""
     if name != model.outcome or not model.event_levels:
         return None
+    if model.causes:
+        return (
+            "Every code must count as censored or as a cause, since a row that is left out biases "
+            f"the result. Add it to the levels, or map it under [recode.{name}] in the site file."
+        )
     no, yes = model.event_levels
     return (
         "Every code must count as the event or as none, since a row that is left out biases the "
@@ -263,7 +268,9 @@ def _check_meaning(model: Model, table: Table, values: Mapping[str, Array]) -> N
             problem = f"{factor.name} is not defined there. Correct it, or list it under missing."
             forbid(factor.column, undefined, problem)
     y = values.get(model.outcome)
-    if y is not None and model.event_levels:
+    if y is not None and model.causes:
+        y = model.response(values)
+    elif y is not None and model.event_levels:
         _check_events(model, table, y)
     if not all(name in values for name in model.times):
         return

@@ -46,7 +46,7 @@ class ScoreProducts(Statistic):
         model = study.model
         if not (rare := model.family.rare_outcomes):
             return
-        had_event, patients = values[model.outcome] > 0, by_patient(values)
+        had_event, patients = model.response(values) > 0, by_patient(values)
         for name in model.formula.covariates:
             levels, level = np.unique(values[name], return_inverse=True)
             if model.columns[name].levels or len(levels) == 2:

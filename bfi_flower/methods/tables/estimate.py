@@ -46,7 +46,7 @@ def _spread(grid: TimeGrid, by_interval: Array) -> Array:
     entered, events, censored = by_interval[:, [*interval, -1]] * [*shares, 1]
     numbers, halfway = np.zeros(grid.width), np.array([[1], [EIGHTHS / 2]])
     counts = grid.counts(numbers)
-    counts.patients[:], counts.events[:] = by_interval[1:].sum(), events
+    counts.patients[:], counts.by_cause[:] = by_interval[1:].sum(), events
     counts.effective[:] = EVENT * by_interval[1, :-1]
     counts.censored[:] = halfway * censored
     counts.entered[:] = (halfway * entered)[: len(counts.entered)]
@@ -80,14 +80,27 @@ def about_life_table(record: Record, sums: Sequence[Sum]) -> Iterator[Caution]:
             f"The life table gives no survival at {'; '.join(lacking)}. An interval with few or no "
             f"events is merged with its neighbour, so that no patient's time can be read.{remedy}",
         )
+    gaps = table.filter(like="incidence[").isna()
+    if unknown := [
+        f"{name} at {time:g} ({group})"
+        for name in gaps
+        for group, time in table.index[gaps[name].to_numpy()]
+    ]:
+        yield Caution(
+            Rank.NOTE,
+            f"The life table gives no {listing(unknown)}. An interval with few or no events of a "
+            f"cause is merged with its neighbour.{remedy}",
+        )
     counts = TimeGrid(study).counts(groups[OVERALL])
-    few_events = counts.events.sum() < _EVENTS * summed.sites * max(len(groups) - 1, 1)
+    by_cause = counts.by_cause.sum(axis=1)  # the errors of their merging add up
+    few_events = by_cause.min() / len(by_cause) < _EVENTS * summed.sites * max(len(groups) - 1, 1)
     is_blurred = counts.entered.any() or (few_events and counts.censored[0, :-2].any())
     by_sites = counts.blur.any() and not TimeGrid(study).is_pooled
+    estimate = "Aalen-Johansen" if TimeGrid(study).causes > 1 else "Kaplan-Meier"
     if (is_blurred and by_sites) or (table["merging_error"] > TOLERANCE).any():
         yield Caution(
             Rank.NOTE,
-            "The life table may be half a standard error or more from the Kaplan-Meier estimate. "
+            f"The life table may be half a standard error or more from the {estimate} estimate. "
             "Sparse times are merged, which matters where few patients are at risk, as at a "
             f"small site or with late entry.{remedy}",
         )

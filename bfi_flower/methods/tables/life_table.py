@@ -23,14 +23,15 @@ def life_table_fields(study: Study) -> Iterator[Field]:
         return
     grid, field = TimeGrid(study), partial(Field, block=LIFE_TABLE, whole=True)
     by = f" by {study.describe.by}" if study.describe.by else ""
+    kind = " of each cause" if grid.causes > 1 else ""
     meaning = (
-        f"the patients, entries, events and censorings{by} in {grid.cells - 2} short intervals up "
-        f"to the time {times[-1]:g}, merged until each count is 0 or at least min_cell"
+        f"the patients, entries, events{kind} and censorings{by} in {grid.cells - 2} short "
+        f"intervals up to the time {times[-1]:g}, merged until each count is 0 or at least min_cell"
     )
     merge = partial(merge_sparse_times, grid)
     yield field(ON_GRID, meaning, width=grid.groups * grid.width, protect=merge, since=3)
-    totals = f"the patients with and without an event{by}"
-    yield field("totals", totals, width=2 * grid.groups, gate=True, since=3)
+    totals = f"the patients with and without an event{kind}{by}"
+    yield field("totals", totals, width=(grid.causes + 1) * grid.groups, gate=True, since=3)
 
     width = 3 * (len(arms(study)) + 1) * (len(times) + 1)
     yield field(BY_INTERVAL, "the entries, events and censorings", width=width, until=2)
@@ -42,7 +43,7 @@ class _Spells(NamedTuple):
 
     start: Array
     stop: Array
-    event: Mask
+    status: Index  # 0 for censored, or else the number of the cause
     group: Index
 
 
@@ -51,24 +52,26 @@ def life_table_numbers(study: Study, rows: Rows, group: Index) -> Numbers:
     assert rows.cohort
     grid, values = TimeGrid(study), rows.cohort.values
     *entry, stop = (values[name] for name in grid.model.times)
-    start, event = entry[0] if entry else np.zeros(len(stop)), values[grid.model.outcome] > 0
-    patients, spells = by_patient(values), _Spells(start, stop, event, group)
+    start = entry[0] if entry else np.zeros(len(stop))
+    status = values[grid.model.outcome].astype(np.intp)
+    patients, spells = by_patient(values), _Spells(start, stop, status, group)
     if patients.repeats:
         spells = _until_first_event(grid, patients, spells)
     sizes = np.bincount(group[patients.first(start)], minlength=grid.groups)
-    event_times = np.sort(spells.stop[spells.event])
+    event_times = np.sort(spells.stop[spells.status > 0])
 
     table = np.zeros((grid.groups, grid.width))
     for k, numbers in enumerate(table):
         counts = grid.counts(numbers)
-        start, stop, event, _ = _Spells._make(x[spells.group == k] for x in spells)
+        start, stop, status, _ = _Spells._make(x[spells.group == k] for x in spells)
         counts.patients[:] = sizes[k]
-        counts.events[:] = np.bincount(grid.locate(stop[event])[0], minlength=grid.cells)
-        counts.censored[:] = _by_cell(grid, stop[~event], event_times)
+        for cause, events in enumerate(counts.by_cause, 1):
+            events[:] = np.bincount(grid.locate(stop[status == cause])[0], minlength=grid.cells)
+        counts.censored[:] = _by_cell(grid, stop[status == 0], event_times)
         if entry:
             counts.entered[:] = _by_cell(grid, start[start > 0], event_times)
-    events = np.bincount(spells.group[spells.event], minlength=grid.groups)
-    return {ON_GRID: table.ravel(), "totals": np.append(events, sizes - events).astype(float)}
+    totals = np.array([grid.counts(numbers).by_cause.sum(axis=1) for numbers in table]).T
+    return {ON_GRID: table.ravel(), "totals": np.append(totals, sizes - totals.sum(axis=0))}
 
 
 def _until_first_event(grid: TimeGrid, patients: ByPatient, rows: _Spells) -> _Spells:
@@ -76,7 +79,7 @@ def _until_first_event(grid: TimeGrid, patients: ByPatient, rows: _Spells) -> _S
 
     Spells that end in the same cell are joined too, so that no patient can fill a cell alone.
     """
-    first_event = -patients.largest(np.where(rows.event, -rows.stop, -np.inf))
+    first_event = -patients.largest(np.where(rows.status > 0, -rows.stop, -np.inf))
     order = np.lexsort([rows.start, patients.index])
     order = order[(rows.stop <= patients.to_rows(first_event))[order]]
     spells, patient = _Spells._make(x[order] for x in rows), patients.index[order]
@@ -88,8 +91,8 @@ def _joined(spells: _Spells, patient: Index, continues: Mask) -> tuple[_Spells, 
     """`continues` tells for each spell but the first whether it may join the one before it."""
     breaks = (np.diff(patient) != 0) | ~continues
     first, last = np.append(True, breaks), np.append(breaks, True)
-    start, stop, event, group = spells
-    return _Spells(start[first], stop[last], event[last], group[first]), patient[first]
+    start, stop, status, group = spells
+    return _Spells(start[first], stop[last], status[last], group[first]), patient[first]
 
 
 def _by_cell(grid: TimeGrid, time: Array, event_times: Array) -> Array:

@@ -1,15 +1,16 @@
 """Merging the life table's sparse cells, so that no single patient's time can be read from it.
 
 A site does this to its own counts, or the trustee to their sum. Afterwards each cell of each group
-holds no events or at least `min_cell`, and likewise censorings and late entries. Nothing else is
-released, so no difference between groups can show less.
+holds no events or at least `min_cell`, and likewise censorings and late entries. Competing causes
+are merged each by itself. Nothing else is released, so no difference between groups or causes can
+show less.
 
 1. An interval of the study with fewer than `min_cell` patients is merged with its neighbour. An
    empty one is merged too: otherwise two times around one patient's would confirm it.
 2. Within a merged interval, the patients of the sparse cells are taken `min_cell` at a time, and
    counted at their mean time. If there are too few for that, they join the nearest full cell.
    A mean of theirs and a heap's, as at the end of follow-up, would give their own times back.
-3. A rounded factor for each merged interval undoes what that did to the survival at its end.
+3. A rounded factor for each merged interval undoes what that did to the hazard up to its end.
 """
 
 import numpy as np
@@ -28,40 +29,42 @@ def merge_sparse_times(grid: TimeGrid, table: Array, min_cell: int) -> Array:
     of_all = grid.counts(true.sum(axis=0)), grid.counts(merged.sum(axis=0))
     for before, after, times in zip(true, merged, kept, strict=True):
         own = grid.counts(before), grid.counts(after)
-        own[1].effective[:] = [_effective(grid, own, curve, times) for curve in (own, of_all)]
+        for cause, effective in enumerate(own[1].effective):
+            effective[:] = [_effective(grid, cause, own, x, times[cause]) for x in (own, of_all)]
     return merged.ravel()
 
 
 def _merge_group(grid: TimeGrid, counts: Counts, fewest: int) -> Mask:
-    """In place. It returns the study's times at which the survival can be told."""
+    """In place. For each cause, it returns the study's times at which its hazard can be told."""
     for pair in (counts.censored, counts.entered):
         if pair.size:
             pair[:] = _merged(grid, pair, _kept_times(grid, pair[0], fewest), fewest)
     variance = np.ceil((fewest**2 - 1) / 9)  # of the patients moved across any one time
     counts.blur[:] = variance * (counts.patients > 0)
-    events = counts.events.copy()
-    kept = _kept_times(grid, events, fewest)
-    counts.events[:] = _merged(grid, np.array([events, events]), kept, fewest)[0]
-    kept[-1] = events[:-1].sum() >= fewest  # step 3 makes up for those brought in from after it
-    if events.any():
-        counts.postponed[:] = 0 if kept[-1] else fewest // 2
-        counts.doubt[:] = variance * ~kept
-    return kept
+    by_cause = np.array([_kept_times(grid, events, fewest) for events in counts.by_cause])
+    for cause, (events, kept) in enumerate(zip(counts.by_cause.copy(), by_cause, strict=True)):
+        counts.by_cause[cause] = _merged(grid, np.array([events, events]), kept, fewest)[0]
+        kept[-1] = events[:-1].sum() >= fewest  # step 3 makes up for those brought in from after it
+        if events.any():
+            counts.postponed[cause] = 0 if kept[-1] else fewest // 2
+            counts.doubt[cause] = variance * ~kept
+    return by_cause
 
 
 @np.errstate(invalid="ignore", divide="ignore")
-def _effective(grid: TimeGrid, own: _Both, curve: _Both, kept: Mask) -> Array:
-    """By interval, what a group's merged events must count for to give a curve its true value.
+def _effective(grid: TimeGrid, cause: int, own: _Both, curve: _Both, kept: Mask) -> Array:
+    """By interval, what a group's merged events of a cause must count for in a curve.
 
     They rest on one rounded number for each merged interval. So they tell no more than the
     survival that the table is to show.
     """
 
     def hazards(group: Counts, everyone: Counts) -> Array:
-        """The curve's hazard, and the group's part in that and in its variance."""
+        """The curve's hazard of the cause, and the group's part in that and in its variance."""
         steps = hazard_and_variance(everyone.events, everyone.exposed() + elsewhere)
-        part = steps * group.events / np.maximum(everyone.events, 1)
-        return grid.by_interval(np.array([steps[0], *part]))
+        of_each = steps / np.maximum(everyone.events, 1)
+        whole = of_each[0] * everyone.by_cause[cause]
+        return grid.by_interval(np.array([whole, *of_each * group.by_cause[cause]]))
 
     def by_span(x: Array) -> Array:
         span: Index = np.cumsum(kept) - kept
@@ -71,7 +74,7 @@ def _effective(grid: TimeGrid, own: _Both, curve: _Both, kept: Mask) -> Array:
     (_, true, _), (whole, merged, variance) = map(hazards, own, curve)
     step = _ROUNDING * np.sqrt(by_span(variance))
     excess = step * np.round(by_span(true - merged) / step) / by_span(merged)
-    events, all_events = (grid.by_interval(each[1].events) for each in (own, curve))
+    events, all_events = (grid.by_interval(each[1].by_cause[cause]) for each in (own, curve))
     effective = np.nan_to_num(events + excess * all_events * merged / whole, posinf=0)
     return np.round(EVENT * np.maximum(effective, 0))
 

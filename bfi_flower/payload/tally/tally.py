@@ -139,11 +139,15 @@ class Tally:
         found = classes.of(values)
         Z = classes.indicators(found, n)
         patients, y = by_patient(values), values[model.outcome]
-        telling = model.telling(values, patients)
+        telling, events = (
+            model.telling(values, patients),
+            model.response(values) if model.times else y,
+        )
         values = {**values, model.outcome: patients.to_rows(patients.largest(y))}
         # A site adds nothing to the sum if its own terms fit it, or to a Cox model with no event.
         silent = (
-            patients.n <= self.study.own.sum() or np.count_nonzero(y) < model.family.least_events
+            patients.n <= self.study.own.sum()
+            or np.count_nonzero(events) < model.family.least_events
         )
         numbers: Numbers = {
             "sites": np.array([audible and not silent]),
@@ -151,7 +155,7 @@ class Tally:
             "small sites": np.arange(1, SMALL_SITES + 1) == patients.n,
             "sites by class": self._presence(found),
             "pairs": classes.pairs(values, Z),
-            "events": np.array([patients.count(y)]),
+            "events": np.array([patients.count(events)]),
             "not zero": patients.any(X).sum(axis=0),
             "unlike": spread.unlike_patients([values[name] for name in self.plain], patients),
             **self._spread(values, X, patients),

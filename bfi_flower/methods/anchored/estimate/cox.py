@@ -78,7 +78,7 @@ def _not_proportional(tests: dict[str, ChiSquare]) -> list[Caution]:
 def baseline(step: Step, cautions: list[Caution]) -> Baseline | None:
     """A constant hazard between the study's times: the events over the risk-weighted exposure."""
     study, units = step.study, step.units
-    if not study.describe.times:
+    if not (study.describe.times and study.model.family.curve):
         return None
     if any(study.varies_by):
         text = "A Cox model with [heterogeneity] gets no common baseline. Remove it to have one."
