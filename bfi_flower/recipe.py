@@ -20,6 +20,7 @@ from bfi_flower.crypto.roster import Roster
 from bfi_flower.errors import StudyError
 from bfi_flower.families.binary import Binary
 from bfi_flower.families.cox import Cox
+from bfi_flower.families.fine_gray import FineGray
 from bfi_flower.families.gaussian import Gaussian
 from bfi_flower.families.survival import Survival
 from bfi_flower.inference.fit import SiteFit
@@ -39,6 +40,7 @@ from bfi_flower.methods.local_fit import LocalRelease
 from bfi_flower.methods.polynomial.release import Polynomials
 from bfi_flower.methods.polynomial.sizes import parabola_size
 from bfi_flower.methods.release import Release
+from bfi_flower.methods.risk_sets.release import StayingPatients
 from bfi_flower.methods.robust.release import ScoreProducts, SummedScoreProducts
 from bfi_flower.methods.site_risks.release import SiteRisks
 from bfi_flower.methods.size import EventCount, Size, SummedSize
@@ -142,6 +144,7 @@ def _first_study(study: Study, method: Method) -> Release:
             (LocalEstimate(), True),
             (ColumnMoments(), study.moment_columns.any),
             (ScoreProducts(), study.sends_scores),
+            *_risk_sets(study),
         )
         return LocalRelease(study, statistics)
 
@@ -158,6 +161,7 @@ def _first_study(study: Study, method: Method) -> Release:
         (SummedScoreProducts(in_outcome_units=refined), study.sends_scores),
         (Polynomials(), polynomial),
         (SiteRisks(), trustee and isinstance(study.model.family, Binary) and shares_a_risk),
+        *_risk_sets(study),
     )
     if not trustee:
         return LocalRelease(study, statistics)
@@ -182,10 +186,16 @@ def _follow_up(study: Study) -> Release:
             (BaselineHazard(), is_cox and has_baseline),
         )
     guards = _chosen(
-        (PooledDominance([main]), study.has_trustee), (OwnAudibility(), study.pairwise)
+        (PooledDominance([main]), study.has_trustee),
+        (OwnAudibility(), study.pairwise),
+        *_risk_sets(study),
     )
     size = SummedSize() if study.masked else Size()
     return AnchoredRelease(study, (size, Steepness(), main, *further, *guards))
+
+
+def _risk_sets(study: Study) -> list[tuple[Statistic, object]]:
+    return [(StayingPatients(), isinstance(study.model.family, FineGray))]
 
 
 def _chosen(*table: tuple[Statistic, object]) -> tuple[Statistic, ...]:

@@ -230,7 +230,7 @@ class Result:
         It holds single numbers, such as `distance` and `auc`, and DataFrames, such as
         `calibration`. docs/follow-up.md lists them.
         """
-        return follow_up.validation(self._record.follow_up, alpha)
+        return follow_up.validation(self._record.follow_up, alpha, self.study.model.family.curve)
 
     def treatment_effect(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return a table of each arm's mean outcome, and of their difference and ratios.
@@ -378,7 +378,8 @@ class Result:
                 effects, patients of no site or of an unknown one are taken to be at a new site.
             site_column: The column that names each patient's site, in the place of `site`.
             times: When to give the survival, for a parametric survival family, or for a Cox
-                model whose follow-up estimated the baseline.
+                model whose follow-up estimated the baseline. For such a Fine-Gray model the
+                prediction is the cause's cumulative incidence.
             observation: For a linear model, give the interval for one patient, not for the mean.
             alpha: The intervals cover 1 - alpha.
             read: How to read the file, as under [read] in a site file.

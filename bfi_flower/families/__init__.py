@@ -9,6 +9,7 @@ from bfi_flower.families.binomial import Binomial
 from bfi_flower.families.cox import Cox
 from bfi_flower.families.custom import Custom
 from bfi_flower.families.exponential import Exponential
+from bfi_flower.families.fine_gray import FineGray
 from bfi_flower.families.gaussian import Gaussian
 from bfi_flower.families.gompertz import Gompertz
 from bfi_flower.families.piecewise import Piecewise
@@ -21,6 +22,7 @@ _ALL: tuple[type[Family], ...] = (
     Binomial,
     Poisson,
     Cox,
+    FineGray,
     Exponential,
     Weibull,
     Gompertz,

@@ -46,6 +46,7 @@ class Family(ABC):
 
     # Its settings and its outcome.
     setting: str | None = None  # its key under [survival]
+    errors = "model"  # what a study has unless it sets `errors`
     needs: str | None = None  # an example of that key, where it has no default
     likes_unit_time = False  # whether its terms are well behaved only with times near 1
     terms: tuple[str, ...] = ()  # its parameters beside the coefficients
@@ -73,6 +74,17 @@ class Family(ABC):
     def describe_causes(self, others: str) -> str:
         """Returns a sentence on how the fit treats the competing causes `others`."""
         return f"Follow-up ends at a competing cause ({others}), so hazards are cause-specific."
+
+    def check_outcome(self, has_entry: bool) -> None:  # noqa: B027
+        """Raises StudyError if the outcome has a form that this family alone cannot take."""
+
+    def check_treatment(self) -> None:
+        """Raises StudyError unless [treatment] gives an effect for this family."""
+        if len(self.terms) > 1:
+            raise StudyError(
+                f"[treatment] does not cover the {self.name} family. For a hazard ratio use "
+                'family = "cox", or "exponential".'
+            )
 
     def impossible(self, y: Array, stop: Array | None) -> Iterator[tuple[Mask, str]]:
         """Yields rows whose outcome (for survival, whose time) cannot be, with cause and fix."""

@@ -6,6 +6,7 @@ from bfi_flower.errors import StudyError
 from bfi_flower.families.base import RowWeights
 from bfi_flower.families.inputs import Observations
 from bfi_flower.families.likelihoods.partial import PartialLikelihood
+from bfi_flower.families.likelihoods.subdistribution import Staying
 from bfi_flower.families.survival import Survival
 from bfi_flower.families.working_prior import Problem
 from bfi_flower.models.linalg import Array
@@ -26,6 +27,10 @@ class Cox(Survival):
         return PartialLikelihood(
             X, rows.stop, rows.y, rows.entry, rows.offset, weights, efron=efron
         )
+
+    def staying(self, rows: Observations, weights: Array | None = None) -> Staying | None:
+        """Returns the weights of the patients who stay at risk after their follow-up, if any do."""
+        return None
 
     def adapt_prior(self, problem: Problem, rows: Observations) -> None:
         """The prior for the columns is all that this model needs."""

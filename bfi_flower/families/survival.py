@@ -7,6 +7,7 @@ import numpy as np
 from bfi_flower.errors import StudyError
 from bfi_flower.families.base import Family
 from bfi_flower.families.inputs import Observations
+from bfi_flower.families.likelihoods.cox_checks import concordant_pairs
 from bfi_flower.families.likelihoods.hazard import HazardLikelihood
 from bfi_flower.families.likelihoods.partial import PartialLikelihood
 from bfi_flower.families.meat import Meat, leverages, trust
@@ -42,6 +43,11 @@ class Survival(Family):
 
     def expected(self, rows: Observations, theta: Array) -> Array:
         return self.likelihood(rows).scores(theta).weights
+
+    def concordance(self, rows: Observations, eta: Array) -> Array:
+        """Returns how many pairs of patients η orders rightly, and how many can be compared."""
+        assert rows.stop is not None
+        return concordant_pairs(eta, rows.stop, rows.y, rows.entry)
 
     def meat(self, rows: Observations, theta: Array, Lambda: Array) -> tuple[Meat, Array]:
         """A patient's scores are summed over their rows.

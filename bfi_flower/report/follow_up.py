@@ -133,10 +133,13 @@ def _proportional_hazards(model: Model, found: FollowUp) -> Section:
 
 def _baseline(study: Study, found: FollowUp) -> Section:
     def cells(time: float, row: pd.Series) -> list[str]:
-        return [f"{time:g}", number(row["cumulative_hazard"]), f"{100 * row['survival']:.1f}"]
+        return [f"{time:g}", number(row["cumulative_hazard"]), f"{100 * row[curve]:.1f}"]
 
+    curve = study.model.family.curve or ""
     time = with_unit(study, study.model.times[-1]) if study.model.times else ""
-    grid = _grid(tables.baseline(found), [time, "Cumulative hazard", "Survival, %"], cells)
+    grid = _grid(
+        tables.baseline(found, curve), [time, "Cumulative hazard", f"{curve.title()}, %"], cells
+    )
     note = "For covariates at about their mean among the events; predict gives any patient's."
     return Section("Baseline hazard", [grid], note=note)
 

@@ -7,7 +7,7 @@ import pandas as pd
 from bfi_flower.errors import StudyError
 from bfi_flower.families.hazard import ParametricHazard
 from bfi_flower.results.curves import default_times
-from bfi_flower.results.follow_up.survival import predict_cox
+from bfi_flower.results.follow_up.survival import as_risk, predict_cox
 from bfi_flower.results.patients import Patients
 from bfi_flower.results.predict import predict_means, predict_survival
 from bfi_flower.results.record import Record
@@ -30,7 +30,8 @@ def for_patients(
 ) -> pd.DataFrame:
     if baseline := record.follow_up and record.follow_up.baseline:
         rows = patients.X, patients.offset, patients.labels
-        return predict_cox(baseline, record.posterior, *rows, times, alpha)
+        survival = predict_cox(baseline, record.posterior, *rows, times, alpha)
+        return survival if record.study.model.family.curve == "survival" else as_risk(survival)
     if isinstance(family := record.study.model.family, ParametricHazard) and family.curve:
         at = default_times(record, 10) if times is None else times
         return predict_survival(record, patients, at, alpha)

@@ -166,11 +166,7 @@ def _hint(name: str, model: Model) -> str:
 def _check_treatment(study: Definition) -> None:
     treatment, model, propensity = study.treatment, study.model, propensity_model(study)
     assert treatment and propensity
-    if len(model.family.terms) > 1:
-        raise StudyError(
-            f"[treatment] does not cover the {study.family} family. For a hazard ratio use "
-            'family = "cox", or "exponential".'
-        )
+    model.family.check_treatment()
     if model.formula.terms != ((Factor(treatment.column),),) or not model.formula.intercept:
         outcome = study.formula.partition("~")[0].strip()
         raise StudyError(

@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
-from pydantic import Field, ValidationInfo, field_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from bfi_flower.errors import StudyError
 from bfi_flower.families import FAMILIES
@@ -66,6 +66,17 @@ class Definition(Section):
     apparent: bool | None = None  # whether the anchor was fitted on these rows
     treatment: Treatment | None = None
     sites: dict[str, dict[str, Attribute]] = Field(default_factory=dict, max_length=MAX_SITES)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _errors_of_the_family(cls, given: Any) -> Any:
+        family = FAMILIES.get(str(given.get("family"))) if isinstance(given, dict) else None
+        return {"errors": family.errors} | given if family else given
+
+    @property
+    def chosen_errors(self) -> dict[str, str]:
+        """The key `errors`, unless it is the family's default."""
+        return {} if self.errors == FAMILIES[self.family].errors else {"errors": self.errors}
 
     @field_validator("family")
     @classmethod

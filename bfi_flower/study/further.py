@@ -13,7 +13,7 @@ from bfi_flower.study.model import Model
 from bfi_flower.study.plan import both
 from bfi_flower.study.settings import validating
 
-_INHERITED = ("name", "family", "formula", "method", "errors", "id", "min_sites", "privacy")
+_INHERITED = ("name", "family", "formula", "method", "id", "min_sites", "privacy")
 _PARTIES = ("coordinator", "trustee", "sites")
 
 
@@ -21,7 +21,8 @@ def further_settings(top: Definition, name: str) -> dict[str, Any]:
     """Return the keys of a study that has only the model `name`."""
     inherited, entry = top.model_dump(mode="json", exclude_defaults=True), top.models[name]
     own = entry.model_dump(mode="json", exclude_defaults=True)
-    settings = {key: inherited[key] for key in _INHERITED + _PARTIES if key in inherited} | own
+    settings = {key: inherited[key] for key in _INHERITED + _PARTIES if key in inherited}
+    settings |= top.chosen_errors | own
     settings["include"] = both(top.include, entry.include, "Its include")
     setting = getattr(FAMILIES.get(settings["family"]), "setting", None)
     survival = {key: x for key, x in inherited.get("survival", {}).items() if key == setting}

@@ -52,6 +52,7 @@ class Model:
         self.family = family(
             Settings(unit, r_bfi, survival.ties, survival.cuts, survival.order, bool(self.causes))
         )
+        self.family.check_outcome(self.is_start_stop)
 
         further = self.family.terms
         self.terms = (*self.design.names, *further)

@@ -68,7 +68,10 @@ class Study(Definition):
 
     def settings(self) -> dict[str, Any]:
         """Return the study's keys as plain data, from which `Study(**settings)` makes it again."""
-        settings = self.model_dump(mode="json", exclude_defaults=True, by_alias=True)
+        settings = (
+            self.model_dump(mode="json", exclude_defaults=True, by_alias=True, exclude={"errors"})
+            | self.chosen_errors
+        )
         drop_made_levels(self.derive, settings.get("columns", {}))
         return {key: x for key, x in settings.items() if x or key != "columns"}
 

@@ -73,8 +73,9 @@ def _check_errors(study: Definition) -> None:
 def _check_random(study: Definition) -> None:
     if study.errors != "model":
         raise StudyError(
-            f'Random effects do not go with errors = "{study.errors}". Remove one of the two. To '
-            'allow for both the sites and a wrong variance, use errors = "cluster" alone.'
+            f'Random effects do not go with errors = "{study.errors}". Remove them, or set '
+            'errors = "model". To allow for both the sites and a wrong variance, use '
+            'errors = "cluster" alone.'
         )
     if study.model.r_bfi:
         raise StudyError('Random effects do not go with variance = "r-bfi". Remove that setting.')

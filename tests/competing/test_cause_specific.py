@@ -11,6 +11,7 @@ from statsmodels.duration.hazard_regression import PHReg
 
 from bfi_flower import DataError, PrivacyError, Study, StudyError, fit_site, simulate
 
+pytestmark = pytest.mark.without_commitments
 ROWS = cohort()
 
 

@@ -13,6 +13,7 @@ from bfi_flower import PrivacyError, Result, simulate
 from bfi_flower.payload.time_grid import TimeGrid
 from bfi_flower.result import record_of
 
+pytestmark = pytest.mark.without_commitments
 LEVELS = STATUS["status"]["levels"]
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from helpers import SURVIVAL, combined, patients, study
+from helpers import COLUMNS, SURVIVAL, combined, patients, study
 from numpy.testing import assert_allclose
 from scipy.special import exprel
 from statsmodels.tools.numdiff import approx_fprime
@@ -20,6 +20,7 @@ from statsmodels.tools.numdiff import approx_fprime
 from bfi_flower import StudyError, simulate
 from bfi_flower.families import FAMILIES
 from bfi_flower.families.binary import Binary
+from bfi_flower.families.fine_gray import FineGray
 from bfi_flower.families.hazard import ParametricHazard
 from bfi_flower.families.inputs import Observations
 from bfi_flower.families.survival import Survival
@@ -68,12 +69,18 @@ def is_timed(name):
 
 def plan(name, right="x + z + g", left="Surv(t, y)", **settings):
     settings = {"survival": SURVIVAL.get(name, {}), "prior": {"precision": 1e-6}} | settings
+    if name == FineGray.name:  # it takes no late entry, and 2 is its competing cause
+        left, settings["columns"] = "Surv(t, y)", COLUMNS | {"y": {"levels": [0, 1, 2]}}
+        settings["survival"] = settings["survival"] | {"cause": 1}
+        settings.setdefault("errors", "model")
     return study(name, f"{left if is_timed(name) else 'y'} ~ {right}", **settings)
 
 
 def table(name, n, seed):
     """Rows with an outcome that the family draws itself, or with times of a rising hazard."""
     rows, rng = patients("cox", n, seed), np.random.default_rng([1, seed])
+    if name == FineGray.name:
+        rows["y"] *= 1 + (rng.random(n) < 0.3)
     if is_timed(name):
         return rows.assign(t=rows.t**0.7)
     eta = (0.5 * rows.x - 0.4 * rows.z + 0.3 * (rows.g == "c") - 0.4).to_numpy()
@@ -128,7 +135,7 @@ def breslow(name):
 @every_family
 def test_a_row_of_weight_two_counts_twice(name):
     family, rows, theta = small(name, **breslow(name))
-    columns = (x if x is None else x.repeat(WEIGHTS.astype(int), axis=0) for x in rows[:5])
+    columns = (x.repeat(WEIGHTS.astype(int), axis=0) if np.ndim(x) else None for x in rows)
     repeated = Observations(*columns)
     weighted, plain = family.likelihood(rows, WEIGHTS), family.likelihood(repeated)
     assert_same(weighted.derivatives(theta), plain.derivatives(theta))

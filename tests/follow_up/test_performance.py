@@ -12,7 +12,7 @@ from scipy.special import expit
 from scipy.stats import mannwhitneyu
 
 from bfi_flower import StudyError, simulate
-from bfi_flower.families.likelihoods.cox_checks import CoxOverTime, concordant_pairs
+from bfi_flower.families.likelihoods.cox_checks import concordant_pairs
 from bfi_flower.families.likelihoods.partial import PartialLikelihood
 
 EFFECTS = {"x": 0.7, "z": -0.5, "g[b]": 0.3, "g[c]": 0.9}
@@ -130,7 +130,7 @@ def test_the_terms_in_time_are_those_of_rows_split_at_every_time(efron):
         wide, end * 1.0, event[row] * (end == stop[row]), end - 1.0, efron=efron
     )
     _, gradient, H = split.derivatives(np.append(theta, [0, 0]))
-    found = CoxOverTime(X, stop * 1.0, event, entry * 1.0, efron=efron).extended(theta, stop * 1.0)
+    found = PartialLikelihood(X, stop * 1.0, event, entry * 1.0, efron=efron).extended(theta)
     assert_allclose(found[0], gradient, atol=1e-9)
     assert_allclose(found[1], H, atol=1e-9)
 

@@ -1,34 +1,8 @@
-"""Works out the sums for two checks of a survival model: proportional hazards and concordance."""
+"""Harrell's concordance of a survival model."""
 
 import numpy as np
 
-from bfi_flower.families.likelihoods.partial import PartialLikelihood
-from bfi_flower.models.linalg import Array, Index, gram
-
-
-class CoxOverTime(PartialLikelihood):
-    """Cox's model with the further terms x t, whose coefficients are zero if hazards are
-    proportional (Grambsch and Therneau, 1994).
-    """
-
-    def extended(self, theta: Array, stop: Array) -> tuple[Array, Array]:
-        """Returns the gradient and Hessian for the terms x and then x t, at (θ, 0).
-
-        With V_j the covariance of x among those at risk at event j, the Hessian's blocks are
-        Σ V_j, Σ t_j V_j and Σ t_j² V_j.
-        """
-        p, eta = len(theta), self._X @ theta + self._offset
-        gradients, blocks = np.zeros((2, p)), np.zeros((3, p, p))
-        for span in self._spans(eta, np.arange(len(eta)), 0, len(self._ties)):
-            row_times = stop[span.rows]
-            event_times = np.unique(row_times[span.died > 0])[span.time]
-            powers = event_times[:, None] ** np.arange(3)
-            expected, means = np.maximum(span.expected_sum(powers), 0), span.means()
-            for k in range(3):
-                blocks[k] += gram(span.X, expected[:, k]) - gram(means, span.mass * powers[:, k])
-            for k in range(2):
-                gradients[k] += (expected[:, k] - span.observed * row_times**k) @ span.X
-        return gradients.ravel(), np.block([[blocks[0], blocks[1]], [blocks[1], blocks[2]]])
+from bfi_flower.models.linalg import Array, Index
 
 
 def concordant_pairs(eta: Array, stop: Array, event: Array, entry: Array | None) -> Array:

@@ -34,7 +34,7 @@ class PartialLikelihood(Likelihood):
         if weights is not None:
             event = event * (weights > 0)
         times, self._ties = np.unique(stop[event > 0], return_counts=True)
-        self._efron = efron
+        self._times, self._efron = times, efron
         # Row i is at risk at the event times numbered first[i] to last[i].
         self._last = np.searchsorted(times, stop, "right") - 1
         self._first = (
@@ -94,8 +94,7 @@ class PartialLikelihood(Likelihood):
         if self._weights is not None or len(X) * event.sum() > _SMALL:
             return super().surface()
         time, f = self._by_event(self._ties)
-        R = ((self._first <= time[:, None]) & (time[:, None] <= self._last)) * 1.0
-        R -= f[:, None] * (self._last == time[:, None]) * event
+        R = self._membership(time) - f[:, None] * (self._last == time[:, None]) * event
         RX = (R.T[:, :, None] * X[:, None, :]).reshape(len(X), -1)
 
         def surface(points: Array) -> Stack:
@@ -110,13 +109,36 @@ class PartialLikelihood(Likelihood):
 
         return surface
 
+    def extended(self, theta: Array) -> tuple[Array, Array]:
+        """Returns the gradient and Hessian for the terms x and then x t, at (θ, 0).
+
+        The latter's coefficients are zero if hazards are proportional (Grambsch and Therneau,
+        1994). With V_j the covariance of x among those at risk at event j, the Hessian's blocks are
+        Σ V_j, Σ t_j V_j and Σ t_j² V_j.
+        """
+        p, eta = len(theta), self._X @ theta + self._offset
+        gradients, blocks = np.zeros((2, p)), np.zeros((3, p, p))
+        for span in self._spans(eta, np.arange(len(eta)), 0, len(self._ties)):
+            times = self._times[span.low :]
+            powers = times[span.time, None] ** np.arange(3)
+            expected, means = np.maximum(span.expected_sum(powers), 0), span.means()
+            for k in range(3):
+                blocks[k] += gram(span.X, expected[:, k]) - gram(means, span.mass * powers[:, k])
+            for k in range(2):
+                gradients[k] += (expected[:, k] - span.observed * times[span.last] ** k) @ span.X
+        return gradients.ravel(), np.block([[blocks[0], blocks[1]], [blocks[1], blocks[2]]])
+
+    def _membership(self, time: Index) -> Array:
+        """For each of these event times and each row, the row's weight in the risk set."""
+        return ((self._first <= time[:, None]) & (time[:, None] <= self._last)) * 1.0
+
     def _by_event(self, ties: Index) -> tuple[Index, Array]:
         """For each event j, the number of its time, and f_j."""
         time = np.repeat(np.arange(len(ties)), ties)
         place = np.arange(len(time)) - (np.cumsum(ties) - ties)[time]
         return time, place / ties[time] * self._efron
 
-    def _spans(self, eta: Array, rows: Index, low: int, high: int) -> Iterator["_Span"]:
+    def _spans(self, eta: Array, rows: Index, low: int, high: int) -> Iterator["Span"]:
         """The event times low..high-1, in spans within which running sums over rows are accurate.
 
         Running sums lose a risk set that is tiny beside the others, as under separation. The
@@ -132,27 +154,37 @@ class PartialLikelihood(Likelihood):
         shifted = eta[rows] - eta[rows].max()
         w = 1.0 if self._weights is None else self._weights[rows]
         risk = np.exp(shifted) * w
-        stayed = _from_end(np.bincount(last, risk, count))
-        R = stayed - _from_end(np.bincount(first, risk, count + 1))[1:]
+        stayed = from_end(np.bincount(last, risk, count))
+        R = stayed - from_end(np.bincount(first, risk, count + 1))[1:]
         if count > 1 and not (np.maximum(1e-5 * stayed, 1e-150) < R).all():
             middle = (low + high) // 2
             yield from self._spans(eta, rows, low, middle)
             yield from self._spans(eta, rows, middle, high)
             return
+        yield self._span(rows, shifted, risk, first, last, R, low)
 
+    def _span(
+        self, rows: Index, eta: Array, risk: Array, first: Index, last: Index, R: Array, low: int
+    ) -> "Span":
+        """The span that begins with the time `low`, and whose risk sets have the sums R."""
+        count, high = len(R), low + len(R)
+        w = 1.0 if self._weights is None else self._weights[rows]
         X = self._X if len(rows) == len(self._X) else self._X[rows]
         died = self._event[rows] * (self._last[rows] < high)
         ties = self._ties[low:high]
         (time, f), observed = self._by_event(ties), died * w
         mass = (np.bincount(last, observed, count) / ties)[time]
         share = 1 / (R[time] - f * np.bincount(last, risk * died, count)[time])
-        yield _Span(rows, X, shifted, risk, died, observed, first, last, ties, time, f, share, mass)
+        return Span(
+            low, rows, X, eta, risk, died, observed, first, last, ties, time, f, share, mass
+        )
 
 
 @dataclass
-class _Span:
+class Span:
     """A run of event times, with the rows that are at risk at any of them."""
 
+    low: int  # the number of its first time, from which its own numbers count
     rows: Index
     X: Array
     eta: Array  # less its largest value
@@ -177,12 +209,12 @@ class _Span:
     def means(self) -> Array:
         """For each event, the mean x of those at risk, weighted by their risk."""
         count = len(self.ties)
-        sums = _from_end(_sum_by(self.last, self.risk, self.X, count))
+        sums = from_end(sum_by(self.last, self.risk, self.X, count))
         if self.first.any():
-            sums -= _from_end(_sum_by(self.first, self.risk, self.X, count + 1))[1:]
+            sums -= from_end(sum_by(self.first, self.risk, self.X, count + 1))[1:]
         means = sums[self.time]
         if self.f.any():
-            tied = _sum_by(self.last, self.risk * self.died, self.X, count)
+            tied = sum_by(self.last, self.risk * self.died, self.X, count)
             means -= self.f[:, None] * tied[self.time]
         means *= self.share[:, None]
         return means
@@ -190,21 +222,21 @@ class _Span:
     def expected_sum(self, by_event: Array) -> Array:
         """For each row, the sum of `by_event`, weighted by the row's chance of being that event."""
         count, step = len(self.ties), self.mass * self.share
-        steps = _sum_by(self.time, step, by_event, count)
+        steps = sum_by(self.time, step, by_event, count)
         running = np.pad(np.cumsum(steps, axis=0), ((1, 0), (0, 0)))
-        tied = _sum_by(self.time, self.f * step, by_event, count)[self.last]
+        tied = sum_by(self.time, self.f * step, by_event, count)[self.last]
         at_risk = running[self.last + 1] - running[self.first] - self.died[:, None] * tied
         return self.risk[:, None] * at_risk
 
     def observed_sum(self, by_event: Array) -> Array:
         """For each row that died, the mean of `by_event` over the events tied with it."""
-        means = _sum_by(self.time, 1 / self.ties[self.time], by_event, len(self.ties))
+        means = sum_by(self.time, 1 / self.ties[self.time], by_event, len(self.ties))
         return self.observed[:, None] * means[self.last]
 
 
-def _from_end(values: np.ndarray) -> Array:
+def from_end(values: np.ndarray) -> Array:
     return np.cumsum(values[::-1], axis=0)[::-1]
 
 
-def _sum_by(group: Index, weights: Array, X: Array, count: int) -> Array:
+def sum_by(group: Index, weights: Array, X: Array, count: int) -> Array:
     return csc_array((weights, group, np.arange(len(group) + 1)), (count, len(group))) @ X

@@ -47,3 +47,10 @@ def predict_cox(
         for name, shift in (("prediction", 0), ("lower", half), ("upper", -half)):
             columns[name] = np.exp(-np.exp(log_H + shift)).ravel()
     return pd.DataFrame(columns, labels.repeat(len(t)))
+
+
+def as_risk(found: pd.DataFrame) -> pd.DataFrame:
+    """Turns exp(-H) into 1 - exp(-H), which for a subdistribution hazard is the incidence."""
+    return found.assign(
+        prediction=1 - found.prediction, lower=1 - found.upper, upper=1 - found.lower
+    )

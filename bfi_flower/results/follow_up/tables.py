@@ -31,8 +31,8 @@ def _scale(name: str) -> _Scale:
     return _Scale(np.asarray, np.asarray, lambda x: 1.0)
 
 
-def validation(found: FollowUp | None, alpha: float = 0.05) -> dict[str, Any]:
-    """The single numbers by name, and each table that this study gave."""
+def validation(found: FollowUp | None, alpha: float, curve: str | None) -> dict[str, Any]:
+    """The single numbers by name, and each table that this study gave. `curve` is its family's."""
     if found is None:
         raise StudyError(
             "Only a follow-up study is validated. Draft one with: bfi-flower follow-up RESULT "
@@ -51,7 +51,7 @@ def validation(found: FollowUp | None, alpha: float = 0.05) -> dict[str, Any]:
         "by_site": by_site(found),
         "across_sites": across_sites(found, alpha),
         "proportional_hazards": proportional_hazards(found),
-        "baseline": baseline(found),
+        "baseline": baseline(found, curve),
         "robust_sd": pd.Series(found.robust_sd, dtype=float),
     }
     filled = {name: table for name, table in tables.items() if len(table)}
@@ -153,12 +153,13 @@ def proportional_hazards(found: FollowUp) -> pd.DataFrame:
     return pd.DataFrame(rows, index=list(tests), columns=["chi2", "df", "p"])
 
 
-def baseline(found: FollowUp) -> pd.DataFrame:
-    """The survival of a patient whose covariates are about the mean among the events."""
+def baseline(found: FollowUp, curve: str | None) -> pd.DataFrame:
+    """The survival or incidence at covariates that are about the mean among the events."""
     if not found.baseline:
         return pd.DataFrame()
     hazard, times = np.array(found.baseline.hazard), pd.Index(found.baseline.times, name="time")
-    return pd.DataFrame({"cumulative_hazard": hazard, "survival": np.exp(-hazard)}, times)
+    chance = np.exp(-hazard) if curve == "survival" else -np.expm1(-hazard)
+    return pd.DataFrame({"cumulative_hazard": hazard, curve: chance}, times)
 
 
 def arms(effect: TreatmentEffect) -> pd.DataFrame:

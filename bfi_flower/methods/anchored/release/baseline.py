@@ -1,10 +1,12 @@
 """A Cox model's baseline hazard, from events and time at risk between the study's public times."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 
+from bfi_flower.families.cox import Cox
 from bfi_flower.methods.anchored.release.evaluation import (
     AnchoredStatistic,
     follow_up_times,
@@ -87,15 +89,26 @@ class BaselineHazard(AnchoredStatistic):
         def by_interval(at: Array, weights: np.ndarray) -> Array:
             return np.bincount(np.searchsorted(times, at), weights, len(times) + 1).astype(float)
 
+        rows = model.observations(values, X)._replace(stop=stop)
+        staying = cast(Cox, model.family).staying(rows)
+
         def at_risk_until(time: float) -> Array:
-            return risk * (np.minimum(stop, time) - np.minimum(start, time)) / model.time_scale
+            length = np.minimum(stop, time) - np.minimum(start, time)
+            return risk * (length + (staying.time_until(time) if staying else 0)) / model.time_scale
+
+        def stayed(at: Array) -> Array:
+            return staying.at_risk(risk, at) if staying else np.zeros(len(at))
 
         patients, died = by_patient(values), model.response(values) > 0
         enters, exits = patients.entries_and_exits(start, stop)
+        enters = enters & (start > 0)
+        moves = start  # when a row joins the risk sets; or, after a competing event, begins to fade
+        if staying:
+            enters, exits, moves = staying.scale > 0, staying.scale == 0, stop
         last, size = np.searchsorted(times, stop), len(times) + 1
         squares = patients.within(last).squares(risk * exits)
         leaving = [by_interval(stop, each) for each in (risk * exits, squares, out_of_range)]
-        entering = patients.counts(np.searchsorted(times, start), size, enters & (start > 0))
+        entering = patients.counts(np.searchsorted(times, moves), size, enters)
         table = BaselineTable(
             rows=np.array([float(patients.n)]),
             events=by_interval(stop, died)[:-1],
@@ -106,7 +119,7 @@ class BaselineHazard(AnchoredStatistic):
         if not model.efron:
             return {"baseline": np.concatenate(table)}
         on_grid = died & np.isin(stop, times)
-        lost = _lost_to_ties(start, stop, died & ~on_grid, risk, times) / model.time_scale
+        lost = _lost_to_ties(start, stop, died & ~on_grid, risk, times, stayed) / model.time_scale
         ties = TiedEvents(
             extra=np.zeros(len(times)),
             lost=by_interval(stop, lost)[:-1],
@@ -114,17 +127,26 @@ class BaselineHazard(AnchoredStatistic):
             events=by_interval(stop, on_grid)[:-1],
             risks=by_interval(stop, risk * on_grid)[:-1],
             risk_squares=by_interval(stop, risk**2 * on_grid)[:-1],
-            at_risk=np.array([risk @ ((start < time) & (time <= stop)) for time in times]),
+            at_risk=np.array([risk @ ((start < time) & (time <= stop)) for time in times])
+            + stayed(times),
         )
         return {"baseline": np.concatenate(table), TIES: np.concatenate(ties)}
 
 
-def _lost_to_ties(start: Array, stop: Array, died: Mask, risk: Array, times: Array) -> Array:
+def _lost_to_ties(
+    start: Array,
+    stop: Array,
+    died: Mask,
+    risk: Array,
+    times: Array,
+    stayed: Callable[[Array], Array],
+) -> Array:
     """For each row, the risk-weighted time at risk that Efron's method takes from it.
 
     The hazard of m tied events is Σ_j 1 / (R - D j/m), where R sums the risks of those at risk and
     D those of the tied. That is m over a smaller risk set, which is taken to hold since the last
-    event or the last of `times`. The tied rows share the loss by their risks.
+    event or the last of `times`. The tied rows share the loss by their risks. `stayed`
+    gives what patients with a competing event add to R.
     """
     at, which, ties = np.unique(stop[died], return_inverse=True, return_counts=True)
     lost = np.zeros(len(stop))
@@ -136,7 +158,7 @@ def _lost_to_ties(start: Array, stop: Array, died: Mask, risk: Array, times: Arr
         return np.cumsum(sums[::-1], dtype=float)[::-1][1:]
 
     D = np.bincount(which, risk[died])
-    R = np.maximum(from_then_on(stop) - from_then_on(start), D)
+    R = np.maximum(from_then_on(stop) - from_then_on(start) + stayed(at), D)
     time = np.repeat(np.arange(len(at)), ties)
     gone = (np.arange(len(time)) - (np.cumsum(ties) - ties)[time]) / ties[time]
     hazard = np.bincount(time, 1 / (R[time] - gone * D[time]))

@@ -6,10 +6,9 @@ import numpy as np
 from scipy.special import expit
 
 from bfi_flower.families.binary import Binary
-from bfi_flower.families.likelihoods.cox_checks import concordant_pairs
+from bfi_flower.families.survival import Survival
 from bfi_flower.methods.anchored.release.evaluation import (
     AnchoredStatistic,
-    follow_up_times,
     linear_predictor,
 )
 from bfi_flower.methods.anchored.release.risk_grid import BINS, merge_keeping_auc, risk_table
@@ -72,7 +71,7 @@ class Concordance(AnchoredStatistic):
 
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
         model = study.model
-        entry, stop = follow_up_times(model, values)
+        family, rows = cast(Survival, model.family), model.observations(values, X)
         # Rounded, so that patients with the same covariates tie whatever the order of additions.
         eta = np.round(linear_predictor(model, values, X, theta), 10)
-        return {"concordant_pairs": concordant_pairs(eta, stop, model.response(values), entry)}
+        return {"concordant_pairs": family.concordance(rows, eta)}

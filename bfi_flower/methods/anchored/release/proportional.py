@@ -1,15 +1,16 @@
 """The score test of proportional hazards: derivatives for the further terms x t."""
 
+from typing import cast
+
 import numpy as np
 
-from bfi_flower.families.likelihoods.cox_checks import CoxOverTime
+from bfi_flower.families.cox import Cox
 from bfi_flower.inference.blocks import eliminate
 from bfi_flower.methods.anchored.release.derivatives import own_prior
 from bfi_flower.methods.anchored.release.evaluation import (
     AnchoredStatistic,
     cell_counts,
     cell_width,
-    follow_up_times,
 )
 from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Array
@@ -38,9 +39,8 @@ class ProportionalHazardsTest(AnchoredStatistic):
 
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
         model, event = study.model, study.model.response(values)
-        entry, stop = follow_up_times(model, values)
-        cox = CoxOverTime(X, stop, event, entry, model.design.offset(values), efron=model.efron)
-        gradient, H = cox.extended(theta, stop / model.time_scale)
+        cox = cast(Cox, model.family).likelihood(model.observations(values, X))
+        gradient, H = cox.extended(theta)
         own = np.append(study.own, np.zeros_like(study.own))
         H[: len(theta), : len(theta)] += own_prior(study)
         cells = cell_counts(model, values, X, event)
