@@ -4,6 +4,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from bfi_flower.families.custom import Custom
 from bfi_flower.report import models, variation
 from bfi_flower.report.accuracy import errors_line
 from bfi_flower.report.flow import attendance, flow_note, stages
@@ -48,6 +49,7 @@ def page(record: Record, sites: bool) -> str:
     sizes = dict(zip(record.included, record.local.n, strict=True)) if record.local else {}
     return _TEMPLATES.get_template("report.html").render(
         _common(record),
+        formula="" if isinstance(record.study.model.family, Custom) else record.study.formula,
         eligibility=eligibility(record.study),
         stages=stages(record),
         flow_note=flow_note(record),
