@@ -28,7 +28,7 @@ class PairwiseChannel(Channel):
 
     @property
     def body_length(self) -> int:
-        length = LANE_BYTES * len(self.roster.cells) * self.number_count
+        length = LANE_BYTES * len(self.roster.groups) * self.number_count
         if length + OVERHEAD > MAX_PAYLOAD_BYTES:
             raise StudyError(
                 f"A masked payload would be over the limit of {MAX_PAYLOAD_BYTES // 2**20} MiB. "
@@ -39,8 +39,8 @@ class PairwiseChannel(Channel):
     def body(self, site: str, share: Share, key: SiteKey) -> bytes:
         """A withheld block is noise, which keeps its sum shut. Zeros would open the others' sum."""
         roster, sent = self.roster, self.manifest.sent
-        places = np.zeros(self.body_length // LANE_BYTES).reshape(len(roster.cells), -1)
-        own = next(k for k, cell in enumerate(roster.cells) if site in cell)
+        places = np.zeros(self.body_length // LANE_BYTES).reshape(len(roster.groups), -1)
+        own = next(k for k, group in enumerate(roster.groups) if site in group)
         places[own] = flattened(sent, share)
         body = bytearray(mask(places.ravel(), site, key, roster.sites, roster.study.digest))
         start = LANE_BYTES * own * places.shape[1]
@@ -52,12 +52,12 @@ class PairwiseChannel(Channel):
         return bytes(body)
 
     def who_sees(self, site: str) -> list[str]:
-        cell = next(cell for cell in self.roster.cells if site in cell)
+        group = next(group for group in self.roster.groups if site in group)
         return [
             *super().who_sees(site),
-            f"Masked mode: the coordinator sees only their sum over these {len(cell)} sites.",
+            f"Masked mode: the coordinator sees only their sum over these {len(group)} sites.",
             "That holds only if these keys really are other hospitals', so confirm them too:",
-            *(f"- {other}: {self.roster.sites[other].fingerprint}" for other in cell),
+            *(f"- {other}: {self.roster.sites[other].fingerprint}" for other in group),
         ]
 
 
@@ -88,18 +88,18 @@ class PairwiseReceiver(Receiver):
                 "this study, so their masks do not cancel. Have all of them upgrade, and run the "
                 "study again under a new name."
             )
-        totals, cells = add_up(self._bodies.values(), length // LANE_BYTES), self.roster.cells
+        totals, groups = add_up(self._bodies.values(), length // LANE_BYTES), self.roster.groups
         if len(self.manifest.sent) > 1:
             totals[np.abs(totals) < _CARRY] = 0.0
-        by_cell = zip(cells, totals.reshape(len(cells), -1), strict=True)
-        return [Sum(cell, self._open_blocks(cell, numbers)) for cell, numbers in by_cell]
+        by_group = zip(groups, totals.reshape(len(groups), -1), strict=True)
+        return [Sum(group, self._open_blocks(group, numbers)) for group, numbers in by_group]
 
-    def _open_blocks(self, cell: list[str], numbers: Array) -> Share:
+    def _open_blocks(self, group: list[str], numbers: Array) -> Share:
         share = unflattened(self.manifest.sent, numbers)
         for block in self.manifest.sent:
             found = share[block.key]
             senders, rows = found[block.counter or ""][0], found.get("n", [np.inf])[0]
-            if senders != len(cell) or rows < len(cell):
+            if senders != len(group) or rows < len(group):
                 del share[block.key]
         if not share:
             raise PrivacyError(

@@ -24,11 +24,11 @@ from bfi_flower.study.study import Study
 from bfi_flower.text import natural_key
 
 
-def evidence_of(study: Study, cells: list[list[str]], numbers: list[Numbers]) -> Evidence:
-    """From the numbers of each site, or of each cell of sites that a channel has summed."""
+def evidence_of(study: Study, groups: list[list[str]], numbers: list[Numbers]) -> Evidence:
+    """From the numbers of each site, or of each group of sites that a channel has summed."""
     if study.masked:
-        return masked_evidence(study, cells, numbers)
-    by_site = {site: each for (site,), each in zip(cells, numbers, strict=True)}
+        return masked_evidence(study, groups, numbers)
+    by_site = {site: each for (site,), each in zip(groups, numbers, strict=True)}
     if study.is_follow_up:
         return anchored_evidence(study, by_site)
     return sealed_evidence(study, [fit_in(study, *each) for each in by_site.items()])
@@ -85,16 +85,18 @@ def anchored_evidence(study: Study, sites: Mapping[str, Mapping[str, Array]]) ->
     )
 
 
-def masked_evidence(study: Study, cells: list[list[str]], sums: list[dict[str, Array]]) -> Evidence:
-    """From one sum for each cell of sites. A late batch is a further cell of its group."""
+def masked_evidence(
+    study: Study, groups: list[list[str]], sums: list[dict[str, Array]]
+) -> Evidence:
+    """From one sum for each group of sites. A late batch is a further group of its group."""
     needed = "n", "information", "sums", "squares"
     common = (name for name in needed if all(name in each for each in sums))
     total = {name: np.sum([each[name] for each in sums], axis=0) for name in common}
     n, size = int(total["n"][0]), float(total["information"][0])
     with_trustee = PATIENTS_SO_FAR in sums[0]
     evidence = (TrusteeEvidence if with_trustee else SummedEvidence)(
-        sites=sorted((site for cell in cells for site in cell), key=natural_key),
-        layout=study.layout(cell[0] for cell in cells).without_own(),
+        sites=sorted((site for group in groups for site in group), key=natural_key),
+        layout=study.layout(group[0] for group in groups).without_own(),
         Lambda=shared_prior(study.combined_prior, study.own),
         quadratics=np.array([each["quadratic"] for each in sums if "quadratic" in each]),
         n=n,
@@ -119,21 +121,21 @@ def masked_evidence(study: Study, cells: list[list[str]], sums: list[dict[str, A
 def _summed(study: Study, fits: Sequence[SiteFit], recipe: Recipe) -> Evidence:
     """What a trustee would open of these fits."""
     fields = [each for each in recipe.release.fields if not each.gate and each.until >= FORMAT]
-    cells: dict[tuple[str, ...], list[SiteFit]] = {}
+    groups: dict[tuple[str, ...], list[SiteFit]] = {}
     for fit in fits:
-        group = tuple(study.attribute(fit.site, by) for by in study.groupings)
-        cells.setdefault(group, []).append(fit)
+        labels = tuple(study.attribute(fit.site, by) for by in study.groupings)
+        groups.setdefault(labels, []).append(fit)
     try:
         sums = [
             {
-                each.name: np.atleast_1d(np.sum([each.of(fit) for fit in cell], axis=0))
+                each.name: np.atleast_1d(np.sum([each.of(fit) for fit in group], axis=0))
                 for each in fields
             }
-            for cell in cells.values()
+            for group in groups.values()
         ]
     except KeyError:
         raise DataError("These fits were not made under this study. Fit the sites again.") from None
     if recipe.method is Method.POLYNOMIAL:
-        layout = study.layout(cell[0].site for cell in cells.values()).without_own()
+        layout = study.layout(group[0].site for group in groups.values()).without_own()
         sums = without_rules(study, layout, sums)
-    return masked_evidence(study, [[fit.site for fit in cell] for cell in cells.values()], sums)
+    return masked_evidence(study, [[fit.site for fit in group] for group in groups.values()], sums)

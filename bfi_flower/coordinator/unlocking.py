@@ -118,7 +118,7 @@ class Unlocking:
     def _unopened(self) -> list[set[str]]:
         """By group, the sites that a request now holds."""
         opened = self.inbox.opened
-        groups = (set(filter(self.inbox.has, cell)) - opened for cell in self.inbox.roster.cells)
+        groups = (set(filter(self.inbox.has, group)) - opened for group in self.inbox.roster.groups)
         return [group for group in groups if len(group) >= MIN_MASKED_SITES]
 
     def _held_back(self, request: bytes) -> str | None:

@@ -53,16 +53,16 @@ class Roster:
         return {site: key for key, site in owners.items()}
 
     @cached_property
-    def cells(self) -> list[list[str]]:
+    def groups(self) -> list[list[str]]:
         """The sites, in groups that agree on every grouping attribute.
 
         Under masks, each such group has a sum of its own.
         """
-        cells: dict[tuple[str, ...], list[str]] = {}
+        groups: dict[tuple[str, ...], list[str]] = {}
         for site in self.sites:
             labels = tuple(self.study.attribute(site, by) for by in self.study.groupings)
-            cells.setdefault(labels, []).append(site)
-        return list(cells.values())
+            groups.setdefault(labels, []).append(site)
+        return list(groups.values())
 
     def check_coordinator(self, key: CoordinatorKey) -> None:
         if key.public != self.coordinator:

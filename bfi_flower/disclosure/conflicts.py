@@ -63,7 +63,7 @@ class Release:
         if not study.pairwise:
             return None
         keys = {site: key.first for site, key in self.roster.sites.items()}
-        groups = sorted(sorted(keys[site].line() for site in cell) for cell in self.roster.cells)
+        groups = sorted(sorted(keys[site].line() for site in group) for group in self.roster.groups)
         everyone = sorted(key.line() for key in keys.values())
         return {"roster": _hash(everyone), "groups": _hash(groups) if len(groups) > 1 else None}
 

@@ -75,9 +75,9 @@ class EarlierSums:
 
     def foreseen(self) -> list[Finding]:
         """What would be found if the whole roster answered, each site with patients as before."""
-        cells = [pooled_sum(self.roster, dict.fromkeys(cell)) for cell in self.roster.cells]
+        groups = [pooled_sum(self.roster, dict.fromkeys(group)) for group in self.roster.groups]
         found = []
-        for each in self._differences(_with_total(cells, []), [*self._opened, *self._seen]):
+        for each in self._differences(_with_total(groups, []), [*self._opened, *self._seen]):
             empty = each.old.names.keys() - each.old.rows.keys()
             rows = {key: n for key, n in each.new.rows.items() if key not in empty}
             found.append(replace(each, new=replace(each.new, rows=rows)).by_sites())

@@ -48,9 +48,9 @@ def check_batches(
             f"this has {len(sites)}. The roster must not be cut into small sums. Wait for more.",
             code="few_sites",
         )
-    cell_of = {site: k for k, cell in enumerate(roster.cells) for site in cell}
-    cells = [{cell_of[site] for site in batch} for batch in batches]
-    if len(set().union(*cells)) != len(batches) or any(len(each) > 1 for each in cells):
+    group_of = {site: k for k, group in enumerate(roster.groups) for site in group}
+    groups = [{group_of[site] for site in batch} for batch in batches]
+    if len(set().union(*groups)) != len(batches) or any(len(each) > 1 for each in groups):
         raise PrivacyError(
             "The request does not have one sum for each group of the roster that the trustee "
             "approved. Approve the study as the coordinator has it.",

@@ -26,8 +26,8 @@ def review(roster: Roster, findings: Sequence[Finding]) -> str:
     ]
     if needed < ceil(count / 2):
         opening.append("Unusual: min_sites is under half of the roster. Ask the coordinator why.")
-    if len(roster.cells) > 1:
-        sizes = ", ".join(str(len(cell)) for cell in roster.cells)
+    if len(roster.groups) > 1:
+        sizes = ", ".join(str(len(group)) for group in roster.groups)
         opening.append(f"Each group is a sum of its own, of this many sites: {sizes}.")
     seen = dict.fromkeys(field.meaning for block in manifest.verified for field in block.fields)
     sections = {

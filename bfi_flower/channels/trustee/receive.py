@@ -77,8 +77,10 @@ class OpeningsReceiver(Receiver, Generic[_Share]):
         sites = [site for each in opening.sums for site in each.notes]
         if not sites or len(set(sites)) < len(sites) or self.opened & set(sites):
             raise PrivacyError("it holds a site twice, or one that is in another opening")
-        cells = [set(cell) for cell in self.roster.cells]
-        if not all(x.notes and any(x.notes.keys() <= cell for cell in cells) for x in opening.sums):
+        groups = [set(group) for group in self.roster.groups]
+        if not all(
+            x.notes and any(x.notes.keys() <= group for group in groups) for x in opening.sums
+        ):
             raise PrivacyError("its sums are not those of this study and roster")
         self._openings.append(opening)
 
@@ -93,7 +95,7 @@ class OpeningsReceiver(Receiver, Generic[_Share]):
     def request(self, answered: Sequence[str], explain: Explain) -> bytes | None:
         """On the sites that have answered and are in no opening yet, by group."""
         new, refused = (self.shares.keys() & answered) - self.opened, self._refused
-        groups = [[site for site in cell if site in new] for cell in self.roster.cells]
+        groups = [[site for site in group if site in new] for group in self.roster.groups]
         groups = [x for x in groups if sum(site not in refused for site in x) >= MIN_MASKED_SITES]
         needed = first_opening_needs(self.roster)
         if not self.opened and sum(map(len, groups)) < needed:
