@@ -29,6 +29,7 @@ from bfi_flower.methods.anchored.release.derivatives import Derivatives
 from bfi_flower.methods.anchored.release.dominance import OwnAudibility, PooledDominance
 from bfi_flower.methods.anchored.release.evaluation import AnchoredStatistic
 from bfi_flower.methods.anchored.release.fit import AnchoredRelease
+from bfi_flower.methods.anchored.release.ordered import CutWeights, ProportionalOddsTest
 from bfi_flower.methods.anchored.release.prediction import Concordance, Means, RiskTable
 from bfi_flower.methods.anchored.release.proportional import ProportionalHazardsTest
 from bfi_flower.methods.anchored.release.scores import AnchoredScores
@@ -179,11 +180,13 @@ def _follow_up(study: Study) -> Release:
         has_baseline = study.describe.times and family.curve and not any(study.varies_by)
         further = _chosen(
             (AnchoredScores(judged_in_sum=study.has_trustee), True),
-            (Means(), not is_cox),
+            (Means(), not is_cox and not family.is_ordered),
             (RiskTable(), isinstance(family, Binary)),
             (Concordance(), isinstance(family, Survival)),
             (ProportionalHazardsTest(), is_cox),
             (BaselineHazard(), is_cox and has_baseline),
+            (CutWeights(), family.is_ordered),
+            (ProportionalOddsTest(), family.is_ordered and study.model.design.names),
         )
     guards = _chosen(
         (PooledDominance([main]), study.has_trustee),

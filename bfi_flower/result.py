@@ -371,6 +371,7 @@ class Result:
 
         The prediction is a mean, a probability, an expected count, a survival probability or a
         relative hazard, by family (docs/python.md). A row with a missing covariate gets NaN.
+        An ordinal model gives a row for each level of the outcome, named in the column `level`.
 
         Args:
             data: A DataFrame or the path of a file, with the model's covariates.

@@ -36,7 +36,7 @@ class Sets:
         for name, rows in row_sets(study).items():
             model = models_of(study)[name].model
             self.of_model[name] = [self._place(rows, None)]
-            for level in range(1, len(model.event_levels)):
+            for level in range(1, len(model.outcome_levels)):
                 self.of_model[name].append(self._place(rows, (model.outcome, level)))
         self.count = len(self.described) + len(self.members)
 

@@ -115,7 +115,7 @@ def _cells(study: Study, base: Sketched) -> Iterator[Sketched]:
 
     for name in base.within.models:
         model = models_of(study)[name].model
-        if model.event_levels:
+        if model.outcome_levels:
             add(model.outcome, UNWEIGHTED, (name,), ())
         kind = (
             f"weighted by {origin(study, model.outcome)}" if model.family.steepness else UNWEIGHTED

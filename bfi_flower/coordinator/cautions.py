@@ -134,7 +134,7 @@ def _differing_terms(
     term, *others = sorted(differing, key=lambda term: -differing[term].I2)
     test = differing[term]
     also = f", and so {'do' if others[1:] else 'does'} {listing(others)}" if others else ""
-    lines = listing(map(_line, [term, *others]))
+    lines = listing(map(_line, dict.fromkeys(map(study.model.name_to_vary, [term, *others]))))
     remedy = f"To allow for that, put {lines} under [heterogeneity]."
     if study.errors == "cluster":
         remedy = "The clustered errors allow for that, and the estimates are averages over sites."
@@ -161,7 +161,7 @@ def summed_tests(study: Study, evidence: Evidence) -> tuple[QTest | None, tuple[
         or model.r_bfi
         or (np.diag(study.combined_prior) > np.diag(site_prior))[own].any()  # it is in the sum
         # A baseline with a shape, fitted to a few events, is sharp and wrong.
-        or (len(model.family.terms) > 1 and evidence.events < 3 * d * sites)
+        or (model.times and len(model.family.terms) > 1 and evidence.events < 3 * d * sites)
     ):
         return None, risk_test(risks)
     rows = None

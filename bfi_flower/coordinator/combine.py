@@ -93,6 +93,7 @@ def concluded(
             "wild numbers. Drop or merge rare terms, and centre and scale the columns."
         ) from None
     posterior, cautions = with_noise_in_errors(found.pop("posterior"), evidence)
+    study.model.check_pooled(posterior.layout, posterior.theta)
     found["provisional"] = [*found.get("provisional", ()), *cautions]
     if study.confirm and attendance.route == "plain":
         text = "Fits that are combined by hand take one round, so `confirm` had no effect."

@@ -82,10 +82,10 @@ def _spreads(study: Study, evidence: Evidence) -> Iterator[tuple[Factor, dict[st
 
 def _weighted_moments(study: Study, fit: SiteFit, H: Array) -> tuple[Array, Array] | None:
     """The means and sds of the columns of H, or None where the site cannot show them."""
-    level = study.model.level > 0
+    level = study.model.level
     weight, sums = float(fit.events), np.full(len(H), np.nan)  # a Cox model's H is about the means
     if level.any():
-        weight, sums = H[np.ix_(level, level)].sum(), H[level].sum(axis=0)
+        weight, sums = float(level @ H @ level), level @ H
     if min(fit.n, weight / study.model.family.usual_weight) < _FEWEST_ROWS:
         return None
     mean = sums / weight

@@ -44,7 +44,11 @@ def unweighted_columns(study: Study, values: Values, X: Matrix) -> Columns:
     if spells.repeats:
         columns = columns._replace(weights=spells.spread(np.ones(spells.n)))
     y = model.response_less_offset(values) if model.measured else model.response(values)
-    columns = columns.plus(spells.to_rows(spells.sums(y)), [(model.outcome,)])
+    if model.family.is_ordered:  # the cuts give X'y for each level
+        at_level = y[:, None] == np.arange(1, len(model.outcome_levels))
+        columns = columns.plus(at_level.astype(float), [(model.outcome,)] * at_level.shape[1])
+    else:
+        columns = columns.plus(spells.to_rows(spells.sums(y)), [(model.outcome,)])
     if study.moment_columns.stand_in and (more := study.moment_columns.products[X.shape[1] :]):
         columns = columns.plus(model.design.matrix(values, len(X), more), _sources(more))
     return columns

@@ -79,7 +79,9 @@ def _judge_estimate(
 ) -> list[Verdict]:
     model, columns = study.model, design_columns(study, values, X)
     for part in weights.baseline:
-        columns = columns.plus(part, [(model.times[-1],)] * part.shape[1])
+        columns = columns.plus(
+            part, [(model.times[-1] if model.times else model.outcome,)] * part.shape[1]
+        )
     offsets = [factor.column for factor in model.formula.offsets]
     verdict = judge_leverage(policy, columns, weights.curvature, "A_hat")
     if not verdict.passed:

@@ -72,7 +72,7 @@ class Pooled:
             names = [*by, *filter(None, [each.number])]
             what = "a value" if len(names) == 1 else "a combination"
             yield f"{what} of {' and '.join(names)}", table.ravel()
-        if model.family.rare_outcomes and not model.event_levels:  # else its levels are counted
+        if model.family.rare_outcomes and not model.outcome_levels:  # else its levels are counted
             yield f"the patients with an event of {model.outcome}", sums["events"]
         for name, count in zip(model.design.names, sums["not zero"], strict=True):
             yield f"the patients in whom {name} is not zero", np.array([count])
@@ -98,7 +98,10 @@ class Pooled:
 
     def informative_rows(self) -> float:
         """The patients on whom a fit's precision rests: those with the rarer outcome, or all."""
-        return max(float(self.model.family.informative(self.rows, self.sums["events"][0])), 1.0)
+        model, events = self.model, self.sums["events"][0]
+        if model.family.is_ordered:
+            events = self.rows - self.sums[Slice((model.outcome,), None).name].max()
+        return max(float(model.family.informative(self.rows, events)), 1.0)
 
     def effective_rows(self) -> float:
         """Kish's effective number of rows, under the weights of the model's curvature."""

@@ -12,6 +12,7 @@ from bfi_flower.families.exponential import Exponential
 from bfi_flower.families.fine_gray import FineGray
 from bfi_flower.families.gaussian import Gaussian
 from bfi_flower.families.gompertz import Gompertz
+from bfi_flower.families.ordinal import Ordinal
 from bfi_flower.families.piecewise import Piecewise
 from bfi_flower.families.poisson import Poisson
 from bfi_flower.families.polynomial import Polynomial
@@ -21,6 +22,7 @@ _ALL: tuple[type[Family], ...] = (
     Gaussian,
     Binomial,
     Poisson,
+    Ordinal,
     Cox,
     FineGray,
     Exponential,

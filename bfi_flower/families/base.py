@@ -50,9 +50,12 @@ class Family(ABC):
     needs: str | None = None  # an example of that key, where it has no default
     likes_unit_time = False  # whether its terms are well behaved only with times near 1
     terms: tuple[str, ...] = ()  # its parameters beside the coefficients
+    has_baseline = False  # whether those terms, or the likelihood, take the intercept's place
+    together: str | None = None  # their name, if they can vary between sites only as a whole
+    is_ordered = False  # whether the outcome has three or more levels, in order
     transforms: tuple[str, ...] = ()  # the forms of a measured outcome, which also has a unit
     event_levels: tuple[str, ...] = ()  # the default levels of an outcome that is an event
-    rare_outcomes: tuple[int, ...] = (1,)  # who can stand out: those with (1) or without (0) events
+    rare_outcomes: tuple[int, ...] = (1,)  # the levels that can stand out; else 1 for any event
     pieces = 0  # of time, whose events the fit gives away
     least_events = 0  # that a site needs to add anything to the likelihood
 
@@ -66,6 +69,11 @@ class Family(ABC):
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
+
+    @property
+    def level(self) -> Array:
+        """The change of its `terms` that adds 1 to each row's linear predictor, or zeros."""
+        return np.array([name.split("[")[0] == "log_rate" for name in self.terms], dtype=float)
 
     def describe(self, formula: str, *details: str) -> str:
         """Returns the model in words, for a methods paragraph."""
@@ -103,6 +111,10 @@ class Family(ABC):
     def trusted_share(self, further: Array, step: Array) -> float:
         """Returns the share of a Newton step that its `terms` can be trusted with, from there."""
         return 1.0
+
+    def fault(self, further: Array) -> str | None:
+        """Returns why these values of its `terms` are no model of all patients, if they are not."""
+        return None
 
     def check_estimate(self, theta: Array) -> None:  # noqa: B027
         """Raises DataError for an estimate that no rows can give."""
@@ -170,6 +182,10 @@ class Family(ABC):
     def link(self, mean: Array) -> tuple[Array, Array]:
         """Returns the η of each mean, and its derivative in the mean."""
         return log_link(mean)
+
+    def level_log_odds(self, eta: Array, further: Array) -> tuple[Array, Array]:
+        """Returns by row the log odds of each ordered level, and its gradient in the `terms`."""
+        raise StudyError(f"The {self.name} family has no ordered levels.")
 
     def contrasts(self) -> dict[str, Link]:
         """Returns the ratios by which two arms are compared, each with its scale."""

@@ -17,6 +17,8 @@ class Settings(NamedTuple):
     cuts: tuple[float, ...] | None = None
     order: int | None = None
     competing: bool = False  # whether other causes can end follow-up before the event does
+    levels: tuple[str, ...] = ()  # of the outcome, as the study declares them
+    per_site: tuple[str, ...] = ()  # the names that vary by "site" under [heterogeneity]
 
 
 class Observations(NamedTuple):

@@ -21,6 +21,7 @@ _RESTORED_SHARE = 0.5
 class Survival(Family):
     """A model of the time to an event. Its outcome is Surv(time, event), or has a start too."""
 
+    has_baseline = True
     ratio, size_name, event_levels = "hazard ratio", "event", ("0", "1")
 
     @abstractmethod

@@ -51,8 +51,6 @@ class EventCount(Statistic):
 
 def information(study: Study, fit: SiteFit) -> float:
     """Returns the site's size for the small-site rule: about its events, or half its rows."""
-    constant = study.model.design.constant
-    curvature = (
-        (fit.A_hat - fit.Lambda)[np.ix_(constant, constant)].sum() if constant else fit.n / 10
-    )
+    level = study.model.level
+    curvature = float(level @ (fit.A_hat - fit.Lambda) @ level) if level.any() else fit.n / 10
     return float(study.model.family.information(fit.n, fit.events, curvature))

@@ -61,7 +61,7 @@ def pair_cells(model: Model, values: Values) -> Iterator[Count]:
 
 def _outcome_cells(model: Model, values: Values, patients: ByPatient) -> Iterator[Count]:
     name, y = model.outcome, values[model.outcome]
-    if model.family.rare_outcomes and not model.event_levels:  # else its levels are counted
+    if model.family.rare_outcomes and not model.outcome_levels:  # else its levels are counted
         yield Label(f"the patients with an event of {name}", name), np.array([patients.count(y)])
     if model.family.pieces:
         time = model.times[-1]

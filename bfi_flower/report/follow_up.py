@@ -16,12 +16,14 @@ from bfi_flower.report.numbers import (
 from bfi_flower.report.section import Grid, Row, Section, sentences, upper_first
 from bfi_flower.report.table import formatted, labelled
 from bfi_flower.results.follow_up import tables
-from bfi_flower.results.follow_up.findings import FollowUp, TreatmentEffect
+from bfi_flower.results.follow_up.findings import ChiSquare, FollowUp, TreatmentEffect
 from bfi_flower.results.record import Record
 from bfi_flower.study.anchor import propensity_model
 from bfi_flower.study.model import Model
 from bfi_flower.study.study import Study
 
+_HAZARDS = "Tests of proportional hazards", "changes linearly with time"
+_ODDS = "Tests of proportional odds", "changes over the cuts, along a line or a parabola"
 _NAMES = {
     "auc": "AUC",
     "brier": "Brier score",
@@ -53,7 +55,8 @@ def sections(record: Record) -> list[Section]:
             _performance(study, found),
             _calibration(found),
             _across_sites(found),
-            _proportional_hazards(study.model, found),
+            _proportionality(study.model, found.proportional_hazards, *_HAZARDS),
+            _proportionality(study.model, found.proportional_odds, *_ODDS),
             _baseline(study, found),
             _robust(record, found),
         ]
@@ -120,15 +123,14 @@ def _across_sites(found: FollowUp) -> Section:
     return Section("Performance across sites", [grid], legend)
 
 
-def _proportional_hazards(model: Model, found: FollowUp) -> Section:
+def _proportionality(model: Model, tests: dict[str, ChiSquare], title: str, change: str) -> Section:
     def cells(name: str, row: pd.Series) -> list[str]:
         label = (model.columns[name].label if name in model.columns else None) or name
         label = "All terms" if name == "GLOBAL" and name not in model.columns else label
         return [label, f"{row['chi2']:.1f}", f"{row['df']:.0f}", p_value(row["p"])]
 
-    grid = _grid(tables.proportional_hazards(found), ["", "χ²", "df", "p"], cells)
-    legend = "Score tests of an effect that changes linearly with time."
-    return Section("Tests of proportional hazards", [grid], legend)
+    grid = _grid(tables.score_tests(tests), ["", "χ²", "df", "p"], cells)
+    return Section(title, [grid], f"Score tests of an effect that {change}.")
 
 
 def _baseline(study: Study, found: FollowUp) -> Section:

@@ -6,7 +6,7 @@ from bfi_flower.results.plan import NO_GROUP, OVERALL, declared
 from bfi_flower.results.record import Record
 from bfi_flower.results.units import takes_scale
 from bfi_flower.study.design import Part, Product
-from bfi_flower.study.model import Model
+from bfi_flower.study.model import Model, order_line
 from bfi_flower.study.plan import Criterion
 from bfi_flower.study.study import Study
 from bfi_flower.text import counted, listing
@@ -106,6 +106,8 @@ def causes_line(model: Model) -> str:
 
 def _event(record: Record) -> str:
     model = record.study.model
+    if order := order_line(model):
+        return f"{order} An odds ratio above 1 favours the later levels."
     if not (levels := model.event_levels):
         return ""
     text, events = f"The event is {model.outcome} = {levels[model.event]}", record.event_count

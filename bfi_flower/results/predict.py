@@ -5,6 +5,7 @@ from typing import cast
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from bfi_flower.errors import StudyError
 from bfi_flower.families.hazard import ParametricHazard
@@ -66,6 +67,26 @@ def predict_means(
     columns = {"prediction": eta, "lower": eta - half, "upper": eta + half}
     with np.errstate(over="ignore"):
         return pd.DataFrame({k: to_outcome(record, v) for k, v in columns.items()}, patients.labels)
+
+
+def predict_levels(record: Record, patients: Patients, alpha: float) -> pd.DataFrame:
+    """The chance of each level of an ordered outcome, with the interval taken on its log odds."""
+    model, p = record.study.model, patients.X.shape[1]
+    levels, further = model.outcome_levels, record.posterior.theta[patients.index[:, p:]]
+    log_odds, in_further = model.family.level_log_odds(linear_predictor(record, patients), further)
+    in_beta = (in_further @ model.family.level)[..., None] * patients.X[:, None, :]
+    gradient = np.nan_to_num(np.concatenate([in_beta, in_further], axis=2))
+    shift, variance, df = _spread(
+        record, gradient.reshape(-1, gradient.shape[2]), patients, len(levels)
+    )
+    if shift.any():  # a site's random slopes move η, and the chances must still add up to 1
+        flat = np.hstack([patients.X, np.zeros_like(further)])
+        eta = linear_predictor(record, patients) + _spread(record, flat, patients)[0]
+        log_odds = model.family.level_log_odds(eta, further)[0]
+    centre, half = log_odds.ravel(), quantile(alpha, df) * np.sqrt(variance)
+    columns = {"prediction": centre, "lower": centre - half, "upper": centre + half}
+    table = {"level": np.tile(levels, len(further))} | {k: expit(x) for k, x in columns.items()}
+    return pd.DataFrame(table, patients.labels.repeat(len(levels)))
 
 
 def log_cumulative_hazard(record: Record, patients: Patients, times: Array) -> tuple[Array, Array]:

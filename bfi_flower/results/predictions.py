@@ -1,4 +1,4 @@
-"""Which prediction a result gives: a mean, a fitted survival curve, or a Cox model's."""
+"""Which prediction a result gives: a mean, each level's chance, or a survival curve."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,7 @@ from bfi_flower.families.hazard import ParametricHazard
 from bfi_flower.results.curves import default_times
 from bfi_flower.results.follow_up.survival import as_risk, predict_cox
 from bfi_flower.results.patients import Patients
-from bfi_flower.results.predict import predict_means, predict_survival
+from bfi_flower.results.predict import predict_levels, predict_means, predict_survival
 from bfi_flower.results.record import Record
 
 
@@ -35,4 +35,6 @@ def for_patients(
     if isinstance(family := record.study.model.family, ParametricHazard) and family.curve:
         at = default_times(record, 10) if times is None else times
         return predict_survival(record, patients, at, alpha)
+    if record.study.model.family.is_ordered:
+        return predict_levels(record, patients, alpha)
     return predict_means(record, patients, alpha, observation)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from bfi_flower.disclosure.notices import noise_notes
 from bfi_flower.disclosure.verdict import Verdict, judge_noise
 from bfi_flower.errors import BFIError
@@ -13,6 +15,7 @@ from bfi_flower.site.share import leaves_rules_to_trustee
 from bfi_flower.site.signed import signed_settings, unusual
 from bfi_flower.site.site import Site
 from bfi_flower.site.what_leaves import what_leaves, who_sees
+from bfi_flower.study.model import order_line
 from bfi_flower.study.plan_columns import export_columns
 from bfi_flower.study.study import Study
 from bfi_flower.tables.rows import Rows, dropped_note
@@ -89,6 +92,9 @@ def _about_rows(site: Site, study: Study, rows: Rows) -> list[str]:
         event = model.event_levels[model.event]
         count = counted(int(model.response(rows.values).sum()), "event")
         notes.append(printable(f"The event is {model.outcome} = {event}: {count}."))
+    elif line := order_line(model):
+        at = np.bincount(rows.values[model.outcome].astype(int), None, len(model.outcome_levels))
+        notes.append(printable(f"{line} Their patients: {', '.join(f'{n:,}' for n in at)}."))
     notes += [
         printable(f"{name} is converted: x * {how.multiply:g} / {how.divide:g} + {how.add:g}.")
         for name, how in site.config.convert.items()

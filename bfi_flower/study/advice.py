@@ -35,7 +35,9 @@ def small_site_remedy(study: Study) -> str:
 
 def differing_sites_remedy(study: Study) -> str:
     """Where a sum shows that the sites differ, but not in which terms."""
-    level = level_position(study.terms)
+    level, together = level_position(study.terms), study.model.family.together
+    if together and not study.own[-1]:
+        return f"Consider {assignment(together, PER_SITE)} under [heterogeneity]."
     if level is None or study.own[level]:
         return (
             "The estimates are averages of effects that differ; sealed mode shows in which terms."

@@ -109,9 +109,13 @@ def check_anchor(study: Definition) -> None:
         _check_treatment(study)
     else:
         _check_names(study, study.model, study.varies_by)
-        for site, entry in study.sites.items():
-            if all(by in entry for by in study.groupings):
-                anchor_at(study, site)
+        placed = [
+            x for x, entry in study.sites.items() if all(by in entry for by in study.groupings)
+        ]
+        for site in placed if study.groupings else [""]:
+            further = anchor_at(study, site)[len(study.model.design.names) :]
+            if not study.own[-1] and (fault := study.model.family.fault(further)):
+                raise StudyError(f"In [anchor] {fault}. Give them in rising order.")
 
 
 def _check_settings(study: Definition) -> None:

@@ -151,7 +151,8 @@ class Definition(Section):
                 constant.add(name)
             elif len(eligible) > 1:  # a level that nobody eligible has gets no term
                 columns[name] = columns[name].model_copy(update={"levels": eligible})
-        return Model(family, formula.without(constant), columns, self.survival, r_bfi)
+        per_site = tuple(name for name, by in self.heterogeneity.items() if by == PER_SITE)
+        return Model(family, formula.without(constant), columns, self.survival, r_bfi, per_site)
 
     @cached_property
     def moment_columns(self) -> MomentColumns:

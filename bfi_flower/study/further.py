@@ -13,6 +13,7 @@ from bfi_flower.study.model import Model
 from bfi_flower.study.plan import both
 from bfi_flower.study.settings import validating
 
+_INTERCEPTS = ("Intercept", "log_rate", "cut")
 _INHERITED = ("name", "family", "formula", "method", "id", "min_sites", "privacy")
 _PARTIES = ("coordinator", "trustee", "sites")
 
@@ -59,11 +60,14 @@ def _survival(top: Definition, settings: dict[str, Any], inherited: dict[str, An
 def _known(by_term: dict[str, Any], model: Model) -> dict[str, Any]:
     """Keep the entries for the terms that this model has.
 
-    `Intercept` and `log_rate` stand in for each other, since `log_rate` is a hazard's intercept.
+    A hazard's `log_rate` and an ordinal model's `cut` are intercepts, and stand in for each other.
     """
     names = {*model.terms, *model.term_groups, "default"}
-    twins = {"Intercept": "log_rate", "log_rate": "Intercept"}
-    renamed = {term if term in names else twins.get(term, term): x for term, x in by_term.items()}
+    twin = next((name for name in _INTERCEPTS if name in names), "")
+    renamed = {
+        twin if term in _INTERCEPTS and term not in names else term: x
+        for term, x in by_term.items()
+    }
     return {term: x for term, x in renamed.items() if term in names}
 
 

@@ -4,11 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bfi_flower.errors import StudyError
+from bfi_flower.errors import FitError, StudyError
 from bfi_flower.families import FAMILIES
 from bfi_flower.families.base import Family, RowWeights
 from bfi_flower.families.inputs import Observations, Settings
 from bfi_flower.families.survival import Survival as SurvivalFamily
+from bfi_flower.inference.layout import Layout
 from bfi_flower.limits import MAX_TERMS
 from bfi_flower.models.by_patient import ByPatient, by_patient
 from bfi_flower.models.lazy_matrix import Matrix
@@ -30,9 +31,10 @@ class Model:
         columns: Mapping[str, Column],
         survival: Survival,
         r_bfi: bool,
+        per_site: tuple[str, ...] = (),
     ) -> None:
         self.formula, self.r_bfi = formula, r_bfi
-        self.design = Design(formula, columns, baseline=issubclass(family, SurvivalFamily))
+        self.design = Design(formula, columns, baseline=family.has_baseline)
         self.columns = self.design.columns
         self.outcome = formula.outcome[-1].column  # for survival, the event
         self.times = [factor.column for factor in formula.outcome[:-1]]  # (start,) stop
@@ -42,16 +44,16 @@ class Model:
         self._check_outcome(family, survival.cause)
         _check_setting(family, survival)
 
-        # An outcome is measured in a unit, or has levels with the event second, or is a count.
+        # An outcome is measured in a unit, or is a count, or has levels: an event's two, or more.
         self.measured = formula.outcome[0] if family.transforms else None
-        self.event_levels = self.columns[self.outcome].levels or family.event_levels
+        self.outcome_levels = self.columns[self.outcome].levels or family.event_levels
+        self.event_levels = self.outcome_levels if family.event_levels else ()
         # With competing causes it has more levels: the first for censored, then one for each cause.
         self.causes = self.event_levels[1:] if self.times and len(self.event_levels) > 2 else ()
         self.event = self.event_levels.index(survival.cause) if survival.cause else 1
         unit = self.time_scale * self.outcome_units[1]
-        self.family = family(
-            Settings(unit, r_bfi, survival.ties, survival.cuts, survival.order, bool(self.causes))
-        )
+        of_survival = survival.ties, survival.cuts, survival.order, bool(self.causes)
+        self.family = family(Settings(unit, r_bfi, *of_survival, self.outcome_levels, per_site))
         self.family.check_outcome(self.is_start_stop)
 
         further = self.family.terms
@@ -68,10 +70,7 @@ class Model:
     @property
     def level(self) -> Array:
         """The change of θ that adds 1 to each row's linear predictor; zero where there is none."""
-        change = np.array(
-            [0.0] * len(self.design.names)
-            + [x.split("[")[0] == "log_rate" for x in self.family.terms]
-        )
+        change = np.append(np.zeros(len(self.design.names)), self.family.level)
         change[self.design.constant] = 1.0
         return change
 
@@ -92,6 +91,22 @@ class Model:
             raise StudyError(f"{where} names {name!r}, which is no term. {suggest(name, choices)}")
         return [j for j, group in enumerate(self.term_groups) if group == name]
 
+    def name_to_vary(self, term: str) -> str:
+        """Returns the name under [heterogeneity] that lets this term vary between sites."""
+        return (self.family.together if term in self.family.terms else None) or term
+
+    def check_pooled(self, layout: Layout, theta: Array) -> None:
+        """Raises FitError if the family's terms in a combined fit are no model of the outcome."""
+        places = [j for j, term in enumerate(layout.terms) if term in self.family.terms]
+        if not places or len(places) < len(self.family.terms) or layout.own[places].any():
+            return
+        for entries in np.unique(layout.index[:, places], axis=0):
+            if fault := self.family.fault(theta[entries]):
+                raise FitError(
+                    f"In the combined fit {fault}, so hardly any patient has it. Merge it with a "
+                    "neighbour, or take it out of the levels under [columns]."
+                )
+
     @property
     def is_start_stop(self) -> bool:
         """Whether the outcome is Surv(start, stop, event), so a patient can have several rows."""
@@ -106,7 +121,7 @@ class Model:
         """Returns the outcome as it is fitted; for survival, the event."""
         if self.causes:
             return (values[self.outcome] == self.event).astype(float)
-        if self.event_levels:
+        if self.outcome_levels:
             return values[self.outcome]
         return self.design.evaluate(Part(self.formula.outcome[0]), values)
 
@@ -170,10 +185,13 @@ class Model:
             raise StudyError("Only a gaussian outcome can be transformed, by log or sqrt.")
         if cause is not None or (self.times and len(column.levels or ()) > 2):
             self._check_cause(cause)
+        elif family.is_ordered:
+            self._check_order(family)
         elif column.levels and len(column.levels) != len(family.event_levels):
             raise StudyError(
                 f"The outcome {self.outcome!r} has {len(column.levels)} levels. A binomial outcome "
-                "or an event takes two, the event second; any other outcome takes none."
+                "or an event takes two, the event second; any other outcome takes none. For "
+                'levels in order, use family = "ordinal".'
             )
         if column.rescaled and not family.transforms:
             raise StudyError(f"A {family.name} outcome takes no center or scale. Remove them.")
@@ -184,6 +202,14 @@ class Model:
                     f"The time {name!r} takes no levels or center, and the scale of the stop time "
                     "holds for both times. Remove the setting."
                 )
+
+    def _check_order(self, family: type[Family]) -> None:
+        if len(self.columns[self.outcome].levels or ()) < 3:
+            raise StudyError(
+                f"The {family.name} family needs three or more levels of {self.outcome!r}, in "
+                f'order, under [columns], as in {self.outcome} = {{ levels = ["0", "1", "2"] }}. '
+                'For two levels use family = "binomial".'
+            )
 
     def _check_cause(self, cause: str | None) -> None:
         name, levels = self.outcome, self.columns[self.outcome].levels
@@ -209,6 +235,13 @@ class Model:
                 f"[survival] cause is {cause!r}, which is no level of {name!r}. "
                 f"{suggest(cause, levels[1:])}"
             )
+
+
+def order_line(model: Model) -> str:
+    """Returns a sentence on the order of the outcome's levels, if they have one."""
+    if not model.family.is_ordered:
+        return ""
+    return f"The levels of {model.outcome} are in the order {' < '.join(model.outcome_levels)}."
 
 
 def _check_setting(family: type[Family], survival: Survival) -> None:

@@ -24,6 +24,7 @@ def check_uncertainty(study: Definition) -> None:
     Call it before anything else reads how the study's terms vary between sites.
     """
     _check_survival_intercept(study)
+    _check_together(study)
     _check_errors(study)
     if study.random.any():
         _check_random(study)
@@ -41,6 +42,21 @@ def _check_survival_intercept(study: Definition) -> None:
         )
     if "log_rate" in study.model.term_groups:
         raise StudyError(f'The {family.name} family has no Intercept. Use log_rate = "random".')
+
+
+def _check_together(study: Definition) -> None:
+    """An ordinal model's cuts must stay in order at each site, so none can vary by itself."""
+    model, name = study.model, study.model.family.together
+    if not name:
+        return
+    remedy = f'Under [heterogeneity] write {name} = "site", or a site attribute that groups them.'
+    if "Intercept" in study.heterogeneity and "Intercept" not in study.terms:
+        raise StudyError(f"The {study.family} family has its {name}s for an Intercept. {remedy}")
+    further = slice(len(model.design.names), None)
+    if study.random[further].any():
+        raise StudyError(f"The {name}s of the {study.family} family cannot be random. {remedy}")
+    if set(study.varies_by[further]) != {study.heterogeneity.get(name)}:
+        raise StudyError(f"The {name}s can vary between sites only all together. {remedy}")
 
 
 def _check_errors(study: Definition) -> None:

@@ -125,13 +125,14 @@ def draft_study(
         sites, notes = _sites(study, path, site_column, options)
     small = "" if mode == "trustee" else _small_sites(study, sites, refuses)
     advice = f"# {small}\n" if small else ""
+    intercept = "log_rate" if "log_rate" in study.terms else study.terms[0]
     text = _TEMPLATE.format(
         head="\n".join(_head(study) + id_lines),
         columns="\n".join(line for entry in entries.values() for line in entry.lines()),
         survival="\n".join(["\n[survival]", *starmap(assignment, survival.items()), ""])
         if survival
         else "",
-        varying=assignment("log_rate" if "log_rate" in study.terms else study.terms[0], "site"),
+        varying=assignment(family.together or intercept, "site"),
         examples=_examples(study, entries, times),
         privacy=advice + (_TRUSTEE_MODE if mode == "trustee" else _TRUSTEE_OFFER),
     )

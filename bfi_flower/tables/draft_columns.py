@@ -65,6 +65,8 @@ def draft_entry(
         return _causes(table, name, cause)
     if name == outcome and (family.event_levels or times):
         return _event(table, name, survival=bool(times))
+    if name == outcome and family.is_ordered:
+        return _ordered(table, name)
     plain = {f.column for term in formula.terms for f in term if f.kind == "plain"}
     if name in plain and (counts := _level_counts(table, name)):
         return _categorical(table, name, counts)
@@ -249,6 +251,40 @@ def _one_value(table: Table, name: str, counts: Counter[str], absent: dict[str, 
         f"Column {name!r} has only one level in this sample, {next(iter(counts))!r}{besides}. Use "
         "a sample that has the others too, or leave the column out of the formula."
     )
+
+
+def _ordered(table: Table, name: str) -> Entry:
+    """Codes are drafted in rising order, and words in that of their codes or of the alphabet."""
+    entry, counts = Entry(name), _level_counts(table, name)
+    if unknown := [level for level in counts if means_unknown(level)]:
+        entry.settings["missing"] = unknown
+        entry.notes.append(f"Rows in which {name} is {listing(unknown)} are drafted as missing.")
+    if not counts:
+        entry = _numeric(table, name)
+        codes, sizes = np.unique(entry.numbers, return_counts=True)
+        counts = Counter(dict(zip(map(spelling, codes), sizes.tolist(), strict=True)))
+        entry.numbers, entry.range = np.empty(0), None
+        if len(codes) > 1 and np.diff(codes).max() > 1.5 * np.diff(codes).min():
+            entry.notes.append(
+                f"The codes of {name} skip some values. Add a level that only this sample lacks, "
+                'and move a code for "not known" to missing.'
+            )
+    else:
+        entry.notes.append(
+            f"Put the levels of {name} in their true order. The sample cannot tell it, and a wrong "
+            "one makes every estimate wrong."
+        )
+    levels = [level for level in counts if level not in unknown]
+    if len(levels) > _MOST_LEVELS:
+        table.problems.append(
+            f"The outcome {name!r} has {len(levels):,} values, too many to be levels. Merge them "
+            'in the sample, or use family = "gaussian".'
+        )
+    if rare := [level for level in levels if counts[level] < _RARE]:
+        entry.notes.append(f"The rules refuse {name}'s rare levels: {listing(rare)}. Merge them.")
+    entry.settings = {"levels": levels} | entry.settings
+    entry.remark = f"from lowest to highest; {_tally(levels, counts)}"
+    return entry
 
 
 def _event(table: Table, name: str, survival: bool) -> Entry:

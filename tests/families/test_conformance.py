@@ -73,6 +73,8 @@ def plan(name, right="x + z + g", left="Surv(t, y)", **settings):
         left, settings["columns"] = "Surv(t, y)", COLUMNS | {"y": {"levels": [0, 1, 2]}}
         settings["survival"] = settings["survival"] | {"cause": 1}
         settings.setdefault("errors", "model")
+    if FAMILIES[name].is_ordered:
+        settings["columns"] = COLUMNS | {"y": {"levels": list("0123")}}
     return study(name, f"{left if is_timed(name) else 'y'} ~ {right}", **settings)
 
 
@@ -84,6 +86,8 @@ def table(name, n, seed):
     if is_timed(name):
         return rows.assign(t=rows.t**0.7)
     eta = (0.5 * rows.x - 0.4 * rows.z + 0.3 * (rows.g == "c") - 0.4).to_numpy()
+    if FAMILIES[name].is_ordered:
+        return rows.assign(y=np.digitize(rng.logistic(eta), [-1.5, -0.5, 0.7]))
     return rows.assign(y=plan(name).model.family.draw(rng, eta, np.ones(n)))
 
 
@@ -99,6 +103,8 @@ def small(name, **settings):
     rows["s"] = rows.t * (rows.index % 3) / 3
     model = plan(name, "x + z + g + offset(e)", "Surv(s, t, y)", **settings).model
     theta = np.random.default_rng(1).normal(0, 0.4, len(model.terms))
+    if model.family.is_ordered:
+        theta[-3:] += [-1.5, 0, 1.5]
     return model.family, observed(model, rows), theta
 
 
@@ -247,10 +253,15 @@ def test_predictions_follow_from_the_likelihood(name):
 
         found = result.predict(new, times=[0.8])
         assert_allclose(found.prediction, [chance(row) for row in range(3)])
+    elif family.is_ordered:
+        each = (observed(model, new[i : i + 1].assign(y=k)) for i in range(3) for k in range(4))
+        found = result.predict(new)
+        losses = [family.likelihood(alone).derivatives(theta)[0] for alone in each]
+        assert_allclose(-np.log(found.prediction), losses)
     else:
         found = result.predict(new)
         assert_allclose(found.prediction, family.mean(rows.predictor(theta)))
-    if not is_timed(name):  # the score is zero where the outcome is its mean
+    if not (is_timed(name) or family.is_ordered):  # the score is zero where the outcome is its mean
         at_mean = rows._replace(y=found.prediction.to_numpy())
         assert_allclose(family.likelihood(at_mean).derivatives(theta)[1][:5], 0, atol=1e-9)
     assert ((found.lower < found.prediction) & (found.prediction < found.upper)).all()

@@ -68,7 +68,7 @@ def _for_columns(study: Study, surface: Surface, patients: ByPatient, X: Array) 
         scale = _unit(column, weights) if centred else np.sqrt(weights @ column**2) or 1.0
         axes[:, j] = (axes[:, j] - weights @ column * level) / scale
     if level.any():
-        first = level.argmax()
+        first = np.abs(level).argmax()
         axes[:, first], sd[first], doubt[first] = level, LEVEL_SD, LEVEL_DOUBT
     rarity, shares = np.ones(d), weights @ X
     is_level = ((X == 0) | (X == 1)).all(axis=0) & (shares > 0)

@@ -60,6 +60,9 @@ def one_step(
     `layout` has one site for each sum and no own terms, and `Lambda` is the prior on its terms.
     `size` serves only the warning.
     """
+    latest = np.zeros(len(layout.names))
+    latest[layout.index] = _began(study, starts)
+    study.model.check_pooled(layout, latest)
     sums = [_at_knots(study, *each) for each in zip(starts, derivatives, strict=True)]
     try:
         minima = [lowest(layout, Lambda, at_knot) for at_knot in zip(*sums, strict=True)]
@@ -83,6 +86,11 @@ def one_step(
             f"small, or too unlike, for this model. {_FIX}"
         )
     return OneStep(posterior, random, signs.step, *doubts(study, posterior, signs, size))
+
+
+def _began(study: Study, starts: Sequence[Start]) -> Array:
+    """Returns each sum's start, as θ."""
+    return np.array([Chart.of(study).theta(start.weights @ start.points) for start in starts])
 
 
 def _at_knots(study: Study, start: Start, opened: Opened) -> list[Quadratic]:
@@ -113,8 +121,7 @@ def _signs(
     derivatives: Sequence[Opened],
 ) -> Signs:
     """Where several sums share a parameter, their steps count by their curvatures in it."""
-    layout, chart = posterior.layout, Chart.of(study)
-    began = np.array([chart.theta(start.weights @ start.points) for start in starts])
+    layout, began = posterior.layout, _began(study, starts)
     steps = np.abs(posterior.theta[layout.index] - began) / posterior.sd[layout.index]
     curvatures = np.abs([np.diag(opened.hessian) for opened in derivatives])
     total = layout.add_up(curvatures)

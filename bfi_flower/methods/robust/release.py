@@ -46,12 +46,13 @@ class ScoreProducts(Statistic):
         model = study.model
         if not (rare := model.family.rare_outcomes):
             return
-        had_event, patients = model.response(values) > 0, by_patient(values)
+        patients, kinds = by_patient(values), max(len(rare), 2)
+        kind = np.minimum(model.response(values), kinds - 1).astype(np.intp)  # a count as 0 or 1
         for name in model.formula.covariates:
             levels, level = np.unique(values[name], return_inverse=True)
             if model.columns[name].levels or len(levels) == 2:
-                cells = patients.counts(2 * level + had_event, among=patients.telling(had_event))
-                exposed = cells[np.isin(np.arange(len(cells)) % 2, rare)]
+                cells = patients.counts(kinds * level + kind, among=patients.telling(kind > 0))
+                exposed = cells[np.isin(np.arange(len(cells)) % kinds, rare)]
                 yield Label(f"the events of {model.outcome} at a value of {name}", name), exposed
 
 

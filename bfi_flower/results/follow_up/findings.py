@@ -85,6 +85,7 @@ class FollowUp:
     calibration: tuple[RiskGroup, ...] = ()
     by_site: dict[str, SitePerformance] = field(default_factory=dict)
     proportional_hazards: dict[str, ChiSquare] = field(default_factory=dict)
+    proportional_odds: dict[str, ChiSquare] = field(default_factory=dict)
     baseline: Baseline | None = None
     treatment: TreatmentEffect | None = None
 

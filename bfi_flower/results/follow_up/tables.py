@@ -9,7 +9,7 @@ from scipy.special import betaincinv, chdtrc, expit, logit
 
 from bfi_flower.errors import StudyError
 from bfi_flower.models.linalg import Array
-from bfi_flower.results.follow_up.findings import Figure, FollowUp, TreatmentEffect
+from bfi_flower.results.follow_up.findings import ChiSquare, Figure, FollowUp, TreatmentEffect
 from bfi_flower.results.intervals import quantile, wald_table
 
 _FEWEST_SITES = 3  # a prediction interval has two degrees of freedom fewer than there are sites
@@ -50,7 +50,8 @@ def validation(found: FollowUp | None, alpha: float, curve: str | None) -> dict[
         "calibration": calibration(found, alpha),
         "by_site": by_site(found),
         "across_sites": across_sites(found, alpha),
-        "proportional_hazards": proportional_hazards(found),
+        "proportional_hazards": score_tests(found.proportional_hazards),
+        "proportional_odds": score_tests(found.proportional_odds),
         "baseline": baseline(found, curve),
         "robust_sd": pd.Series(found.robust_sd, dtype=float),
     }
@@ -147,8 +148,7 @@ def _summary(scale: _Scale, y: Array, sds: Array, alpha: float) -> dict[str, flo
     return {"n": count, **ends, "I2": excess / Q if Q else 0.0}
 
 
-def proportional_hazards(found: FollowUp) -> pd.DataFrame:
-    tests = found.proportional_hazards
+def score_tests(tests: dict[str, ChiSquare]) -> pd.DataFrame:
     rows = [(each.statistic, each.df, chdtrc(each.df, each.statistic)) for each in tests.values()]
     return pd.DataFrame(rows, index=list(tests), columns=["chi2", "df", "p"])
 

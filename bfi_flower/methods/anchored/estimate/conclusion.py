@@ -8,11 +8,15 @@ from scipy.special import chdtr
 from bfi_flower.families.cox import Cox
 from bfi_flower.inference.cluster import clustered
 from bfi_flower.inference.posterior import Posterior
-from bfi_flower.methods.anchored.estimate.cox import baseline, proportional_hazards
+from bfi_flower.methods.anchored.estimate.cox import baseline
 from bfi_flower.methods.anchored.estimate.performance import (
     Figures,
     by_site,
     performance,
+)
+from bfi_flower.methods.anchored.estimate.proportionality import (
+    proportional_hazards,
+    proportional_odds,
 )
 from bfi_flower.methods.anchored.estimate.risks import grid_cautions, risk_groups
 from bfi_flower.methods.anchored.estimate.step import Step
@@ -69,6 +73,7 @@ def conclude_follow_up(
         calibration=risk_groups(units) if has_risks else (),
         by_site={} if isinstance(evidence, SummedEvidence) else _by_site(step, overall),
         proportional_hazards=proportional_hazards(step, cautions) if is_cox else {},
+        proportional_odds=proportional_odds(step, cautions) if family.is_ordered else {},
         baseline=baseline(step, cautions) if is_cox else None,
     )
     return posterior, found, cautions

@@ -109,7 +109,7 @@ def _slope_by_one_step(study: Study, units: Sequence[Sums], anchors: Array) -> F
     model, shared = study.model, np.flatnonzero(~study.own)
     p = len(model.design.names)
     is_effect = (shared < p) & ~np.isin(shared, model.design.constant)
-    free = np.eye(len(shared))[:, ~is_effect & ((shared < p) | bool(model.times))]
+    free = np.eye(len(shared))[:, ~is_effect & ((shared < p) | (not model.measured))]
     gradient, H = np.zeros(free.shape[1] + 1), np.zeros((free.shape[1] + 1,) * 2)
     for sums, anchor in zip(units, anchors, strict=True):
         directions = np.column_stack([free, anchor * is_effect])

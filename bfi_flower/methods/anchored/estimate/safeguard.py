@@ -66,7 +66,7 @@ def _limit(shift: float | Array) -> Array:
 def _level(study: Study, layout: Layout) -> Array:
     """The direction that raises everybody's linear predictor by 1; zero if the sites fit that."""
     level = study.model.level
-    if not study.model.family.steepness or study.own[level > 0].any():
+    if not study.model.family.steepness or study.own[level != 0].any():
         level[:] = 0.0
     return level[~study.own][layout.term_of]
 
@@ -80,7 +80,9 @@ def _total_weight(study: Study, units: Sequence[Sums], events: int) -> float:
         expected = total(units, "expected")[0]
         on_grid = rows @ (2 + 2 * np.cosh(LOG_ODDS)) ** -1 * rows_of(units) / max(rows.sum(), 1)
         return float(min(on_grid or np.inf, expected, rows_of(units) - expected))
-    return float(total(units, "expected")[0] if "expected" in units[0] else events)
+    if "expected" in units[0]:
+        return float(total(units, "expected")[0])
+    return events or study.model.family.usual_weight * rows_of(units)
 
 
 def _groups(

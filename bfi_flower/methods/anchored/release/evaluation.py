@@ -73,12 +73,14 @@ def cell_counts(model: Model, values: Values, X: Array, among: np.ndarray) -> Ar
     return np.concatenate([*by_side, *by_level]).astype(float)
 
 
-def events_and_non_events(model: Model, values: Values) -> tuple[Mask, Mask]:
-    """The rows whose outcome is not 0, and those whose outcome is not 1.
+def outcome_groups(model: Model, values: Values) -> tuple[Mask, ...]:
+    """The rows at each of an outcome's many levels; or else where it is not 0, and where not 1.
 
-    The earlier rows of a patient who goes on to have an event are in neither.
+    The earlier rows of a patient who goes on to have an event are in no group.
     """
     y = model.response(values)
+    if model.family.is_ordered:
+        return tuple(y == k for k in range(len(model.outcome_levels)))
     telling = by_patient(values).telling(y)
     return y != 0, y != 1 if telling is None else telling & (y != 1)
 

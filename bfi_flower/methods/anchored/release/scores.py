@@ -12,7 +12,7 @@ from bfi_flower.methods.anchored.release.evaluation import (
     AnchoredStatistic,
     cell_counts,
     cell_width,
-    events_and_non_events,
+    outcome_groups,
 )
 from bfi_flower.methods.anchored.release.spread import (
     ANCHOR,
@@ -47,9 +47,11 @@ class AnchoredScores(AnchoredStatistic):
         model, block = study.model, FIT if study.errors == "robust" else ROBUST
         products = "the sums of products of the patients' scores, for robust errors"
         gate = partial(Field, block=block, gate=True)
+        groups = max(len(model.family.rare_outcomes), 2)
+        counted = "the events and non-events" if groups == 2 else "the outcome's levels"
         fields = [
             Field("anchor_scores", products, None, int((~study.own).sum()), True, block),
-            gate("score_cells", "the events and non-events by level", width=2 * cell_width(model)),
+            gate("score_cells", f"{counted} by level", width=groups * cell_width(model)),
             patients_gate("score_patients", _WEIGHTS, model, block),
         ]
         if self.judged_in_sum:
@@ -73,7 +75,7 @@ class AnchoredScores(AnchoredStatistic):
             gain = eliminate(likelihood.derivatives(theta)[2] + own_prior(study), own)[1]
             scores = scores[:, ~own] - scores[:, own] @ gain
         w = spells.spread(spells.sums(residuals(model, values, X, theta)) ** 2)
-        cells = [cell_counts(model, values, X, x) for x in events_and_non_events(model, values)]
+        cells = [cell_counts(model, values, X, x) for x in outcome_groups(model, values)]
         sums = {
             "anchor_scores": scores.T @ scores,
             "score_cells": np.concatenate(cells),

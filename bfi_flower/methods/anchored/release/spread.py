@@ -19,7 +19,7 @@ MOST_SHARE = 0.95  # that one row may have of any weighted sum of squares
 _SUMS = 11  # for each column u: of u⁰ to u², of w u⁰ to w u², and of w² u⁰ to w² u⁴
 _CONTRASTS = (2, 3, 4)  # how many of the anchor's largest effects each is made of
 _ROUNDING = 1e-14
-_RESOLUTION = 2.0**-113  # of the masks, over the largest roster
+RESOLUTION = 2.0**-113  # of the masks, over the largest roster
 _SITE_UNIT = 2.0**10  # a site's weight is counted in these, so that its cube fits the masks
 _LEAST_MIXING = 1e-3  # beside that of the rows. Of three equal sites, two must keep 0.6% each
 
@@ -62,12 +62,12 @@ def _patients(sums: Array) -> Array:
     n, u, uu, w, wu, wuu, *ww = sums.reshape(_SUMS, -1)
     if not n[0]:
         return np.zeros(1)
-    if not w[0] ** 2 > _RESOLUTION:
+    if not w[0] ** 2 > RESOLUTION:
         return np.ones(1)
-    varies = uu - u**2 / n > 100 * _ROUNDING * uu + _RESOLUTION
+    varies = uu - u**2 / n > 100 * _ROUNDING * uu + RESOLUTION
     if not (_leverage_bound(w, wu, wuu, ww)[varies] <= MOST_SHARE).all():
         return np.ones(1)
-    return np.array([w[0] ** 2 / max(ww[0][0], _RESOLUTION)])
+    return np.array([w[0] ** 2 / max(ww[0][0], RESOLUTION)])
 
 
 @np.errstate(all="ignore")
@@ -80,7 +80,7 @@ def _leverage_bound(w: Array, wu: Array, wuu: Array, ww: list[Array]) -> Array:
     mean = wu / w
     sd = np.sqrt(wuu / w - mean**2)
     central = [sum(comb(k, j) * ww[j] * (-mean) ** (k - j) for j in range(k + 1)) for k in range(5)]
-    central[4] += _ROUNDING * ww[4] + _RESOLUTION
+    central[4] += _ROUNDING * ww[4] + RESOLUTION
     a0, a1, a2, a3, a4 = (each / (w**2 * sd**k) for k, each in enumerate(central))
     return np.sqrt((a0 + 2 * a2 + a4) / 2 + np.hypot((a0 - a4) / 2, a1 + a3))
 
@@ -101,7 +101,7 @@ def _sites(sums: Array) -> Array:
     by_weight, by_rows = sums.reshape(2, 3)
     if not by_rows[0]:
         return np.zeros(1)
-    audible = by_weight[2] > _RESOLUTION
+    audible = by_weight[2] > RESOLUTION
     mixed = audible and _mixing(by_weight) > _LEAST_MIXING * _mixing(by_rows) - _ROUNDING
     return np.array([0.0 if mixed else 1.0])
 
