@@ -10,8 +10,6 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from bfi_flower import Study
-from bfi_flower.families.likelihoods.partial import PartialLikelihood
-from bfi_flower.families.likelihoods.two_arm_cox import TwoArmCox
 
 
 def confounded(n=900, seed=0, strength=0.8):
@@ -86,20 +84,6 @@ def test_the_hazard_ratio_agrees_with_lifelines():
     result = weighted(rows, "cox", "Surv(t, died) ~ a")
     assert result.params["a"] == pytest.approx(fit.params_["a"], abs=2e-4)
     assert result.bse["a"] == pytest.approx(fit.standard_errors_["a"], rel=2e-3)
-
-
-@pytest.mark.parametrize("efron", [True, False])
-def test_with_equal_weights_the_scores_are_coxs(efron):
-    rng = np.random.default_rng(0)
-    a, event, entry = rng.integers(2, size=(3, 80)) * 1.0
-    stop = entry + rng.integers(1, 6, size=80)
-    expected = (
-        PartialLikelihood(a[:, None], stop, event, entry, efron=efron)
-        .scores(np.array([0.7]))
-        .gradients
-    )
-    found = TwoArmCox(a, np.full(80, 2.0), stop, event, entry, efron=efron).scores(0.7)
-    assert_allclose(found, 2 * expected[:, 0], atol=1e-10)
 
 
 def test_balance_and_effective_size():

@@ -70,3 +70,10 @@ def test_row_weights_under_efrons_ties_are_those_of_lifelines():
     cox = PartialLikelihood(X, STOP, EVENT, weights=weights)
     assert_allclose(fit_map(cox, np.zeros((2, 2)))[0], oracle.params_, atol=1e-5)
     assert cox.derivatives(oracle.params_.to_numpy())[0] == pytest.approx(-oracle.log_likelihood_)
+
+
+def test_the_events_that_compare_two_groups_are_counted():
+    group = ((STOP < 1.3) & (X[:, 0] > 0)) * 1.0
+    both = [len(set(group[(time > ENTRY) & (time <= STOP)])) == 2 for time in STOP[EVENT > 0]]
+    assert 0 < sum(both) < len(both)
+    assert PartialLikelihood(X, STOP, EVENT, ENTRY).events_comparing(group) == sum(both)

@@ -84,6 +84,15 @@ class PartialLikelihood(Likelihood):
         expected = self.scores(theta).weights
         return self._X - expected @ self._X / (expected.sum() or 1.0)
 
+    def events_comparing(self, group: Array) -> int:
+        """Returns the number of events at which both of the groups 0 and 1 were at risk."""
+        size = len(self._ties) + 1
+        in_both = np.ones(size - 1, dtype=bool)
+        for rows in (group, 1 - group):
+            change = np.bincount(self._last + 1, rows, size) - np.bincount(self._first, rows, size)
+            in_both &= from_end(change)[1:] > 0
+        return int(self._ties @ in_both)
+
     def surface(self) -> Surface:
         """Returns Σ_j log Σ_i R_ji exp η_i - Σ_events η, where the site is small enough to hold R.
 
@@ -223,7 +232,7 @@ class Span:
         """For each row, the sum of `by_event`, weighted by the row's chance of being that event."""
         count, step = len(self.ties), self.mass * self.share
         steps = sum_by(self.time, step, by_event, count)
-        running = np.pad(np.cumsum(steps, axis=0), ((1, 0), (0, 0)))
+        running = np.vstack([np.zeros(steps.shape[1]), np.cumsum(steps, axis=0)])
         tied = sum_by(self.time, self.f * step, by_event, count)[self.last]
         at_risk = running[self.last + 1] - running[self.first] - self.died[:, None] * tied
         return self.risk[:, None] * at_risk
@@ -239,4 +248,6 @@ def from_end(values: np.ndarray) -> Array:
 
 
 def sum_by(group: Index, weights: Array, X: Array, count: int) -> Array:
+    if X.shape[1] == 1:  # not worth a sparse matrix
+        return np.bincount(group, weights * X[:, 0], count).astype(float)[:, None]
     return csc_array((weights, group, np.arange(len(group) + 1)), (count, len(group))) @ X

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from bfi_flower.errors import DataError
-from bfi_flower.families.likelihoods.two_arm_cox import TwoArmCox
+from bfi_flower.families.likelihoods.partial import PartialLikelihood
 from bfi_flower.methods.anchored.release.evaluation import (
     AnchoredStatistic,
     AnchoredWeights,
@@ -141,10 +141,11 @@ class WeightedCox(AnchoredStatistic):
         model, weights = study.model, Weights(study, values)
         entry, stop = follow_up_times(model, values)
         event = model.response(values)
-        cox = TwoArmCox(weights.treated, weights.w, stop, event, entry, efron=model.efron)
-        patients = by_patient(values)
-        scores = np.array([patients.sums(cox.scores(beta)) for beta in LOG_HAZARD_RATIOS])
-        informative = min(cox.informative_events, patients.count(event))
+        arm, patients = weights.treated[:, None], by_patient(values)
+        cox = PartialLikelihood(arm, stop, event, entry, None, weights.w, efron=model.efron)
+        by_row = (cox.scores(beta).gradients[:, 0] for beta in LOG_HAZARD_RATIOS[:, None])
+        scores = np.array([patients.sums(each) for each in by_row])
+        informative = min(cox.events_comparing(weights.treated), patients.count(event))
         return {
             "cox_gradient": scores.sum(axis=1),
             "cox_squares": (scores**2).sum(axis=1),
