@@ -139,7 +139,7 @@ class PartialLikelihood(Likelihood):
 
     def _membership(self, time: Index) -> Array:
         """For each of these event times and each row, the row's weight in the risk set."""
-        return ((self._first <= time[:, None]) & (time[:, None] <= self._last)) * 1.0
+        return ((self._first <= time[:, None]) & (time[:, None] <= self._last)).astype(float)
 
     def _by_event(self, ties: Index) -> tuple[Index, Array]:
         """For each event j, the number of its time, and f_j."""
