@@ -16,7 +16,7 @@ from bfi_flower.methods.exact_linear.release import sufficient_statistics
 from bfi_flower.methods.exact_linear.within import linear_sums, parabolas
 from bfi_flower.methods.polynomial.estimate import TrusteeEvidence
 from bfi_flower.methods.polynomial.trustee_fit import PATIENTS_SO_FAR, without_rules
-from bfi_flower.methods.size import Size, information
+from bfi_flower.methods.size import information
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.fields import Numbers, numbers_of
 from bfi_flower.recipe import Method, Recipe, recipe_for
@@ -39,10 +39,13 @@ def evidence_of_fits(study: Study, fits: Sequence[SiteFit], recipe: Recipe) -> E
     if study.masked:
         return _summed(study, fits, recipe)
     if study.is_follow_up:
-        sizes = Size().fields(study)
-        numbers = {fit.site: {**fit.sums, **numbers_of(sizes, fit)} for fit in fits}
-        return anchored_evidence(study, numbers)
+        return anchored_evidence(study, {fit.site: _as_sent(fit, recipe) for fit in fits})
     return sealed_evidence(study, fits)
+
+
+def _as_sent(fit: SiteFit, recipe: Recipe) -> Numbers:
+    """A fit also holds numbers that no payload would, and those must not change the result."""
+    return numbers_of([x for x in recipe.release.fields if x.value or x.name in fit.sums], fit)
 
 
 def sealed_evidence(study: Study, fits: Sequence[SiteFit]) -> Evidence:
@@ -88,7 +91,7 @@ def anchored_evidence(study: Study, sites: Mapping[str, Mapping[str, Array]]) ->
 def masked_evidence(
     study: Study, groups: list[list[str]], sums: list[dict[str, Array]]
 ) -> Evidence:
-    """From one sum for each group of sites. A late batch is a further group of its group."""
+    """From one sum for each group of sites. A late batch is a further sum."""
     needed = "n", "information", "sums", "squares"
     common = (name for name in needed if all(name in each for each in sums))
     total = {name: np.sum([each[name] for each in sums], axis=0) for name in common}

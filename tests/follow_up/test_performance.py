@@ -180,3 +180,10 @@ def test_an_anchor_in_the_wrong_units_is_warned_of():
     result = combined(wrong, hospitals())
     assert warned(result, "mean nothing", "centres and scales")
     assert warned(result, "the grid of risk ends")
+
+
+def test_the_figures_are_the_same_from_fits_at_hand_as_from_payloads():
+    model = study("exponential", "Surv(t, y) ~ x", anchor={"x": 0.5, "log_rate": -0.3})
+    sites = hospitals("exponential")
+    by_hand, sent = combined(model, sites).validation(), simulate(model, sites).validation()
+    pd.testing.assert_frame_equal(by_hand["performance"], sent["performance"])
