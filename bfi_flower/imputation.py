@@ -11,7 +11,7 @@ from bfi_flower.errors import StudyError
 from bfi_flower.result import Result, record_of
 from bfi_flower.results.intervals import wald_table
 from bfi_flower.results.patients import read_patients
-from bfi_flower.results.predict import error_variance, linear_predictor
+from bfi_flower.results.predict import linear_predictor
 
 
 def impute(
@@ -22,7 +22,7 @@ def impute(
     The parameters are drawn from their posterior first, as Rubin's rules require.
 
     Args:
-        model: The result of a gaussian, binomial or poisson study of the column to fill in.
+        model: The result of a study of the column to fill in: a number, an event or a count.
         data: One site's table, with that study's covariates. It may lack the column altogether.
         seed: The seed of the draw. Use another one for each imputation.
         site: The site's name, if some term of `model` differs by site.
@@ -43,7 +43,7 @@ def impute(
     root = np.linalg.cholesky(record.posterior.covariance(record.posterior.select(entries)))
     theta[entries] += root @ rng.standard_normal(len(entries))
     eta = linear_predictor(record, patients, theta)
-    drawn = spec.family.draw(rng, eta, error_variance(record, patients, theta))
+    drawn = spec.family.draw(rng, eta, spec.family.scatter(theta[patients.index]))
     if levels := spec.columns[spec.outcome].levels:
         drawn = np.array(levels, dtype=object)[drawn.astype(int)]
     else:

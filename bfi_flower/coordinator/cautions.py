@@ -51,6 +51,16 @@ def for_any_method(
     return cautions
 
 
+def about_further_terms(study: Study, evidence: Evidence, posterior: Posterior) -> list[Caution]:
+    """What the family has to say of its own terms, where all sites share them."""
+    family, names = study.model.family, posterior.layout.names
+    if not family.terms or not set(family.terms) <= set(names):
+        return []
+    further = posterior.theta[[names.index(term) for term in family.terms]]
+    text = family.doubt(further, evidence.information / max(evidence.n, 1))
+    return [Caution(Rank.DOUBTFUL, text)] if text else []
+
+
 def _censoring_as_event(study: Study) -> list[Caution]:
     """CDISC's CNSR, and columns named like it, are 1 where the patient had no event."""
     model = study.model

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bfi_flower.coordinator.cautions import for_any_method
+from bfi_flower.coordinator.cautions import about_further_terms, for_any_method
 from bfi_flower.coordinator.uncertainty import about_local_scores, with_errors
 from bfi_flower.formats.first_protocol import ladder
 from bfi_flower.inference.uncertainty import Uncertainty
@@ -42,6 +42,7 @@ def _first_study(
     local = evidence.local_estimates(estimate.closed)
     local = uncertainty.widen(local) if local else None
     general = for_any_method(study, evidence, estimate.closed, local, uncertainty)
+    general += about_further_terms(study, evidence, posterior)
     return {
         **estimate.recorded,
         "posterior": posterior,

@@ -12,6 +12,7 @@ from bfi_flower.families.exponential import Exponential
 from bfi_flower.families.fine_gray import FineGray
 from bfi_flower.families.gaussian import Gaussian
 from bfi_flower.families.gompertz import Gompertz
+from bfi_flower.families.negative_binomial import NegativeBinomial
 from bfi_flower.families.ordinal import Ordinal
 from bfi_flower.families.piecewise import Piecewise
 from bfi_flower.families.poisson import Poisson
@@ -22,6 +23,7 @@ _ALL: tuple[type[Family], ...] = (
     Gaussian,
     Binomial,
     Poisson,
+    NegativeBinomial,
     Ordinal,
     Cox,
     FineGray,

@@ -56,6 +56,7 @@ class Family(ABC):
     transforms: tuple[str, ...] = ()  # the forms of a measured outcome, which also has a unit
     event_levels: tuple[str, ...] = ()  # the default levels of an outcome that is an event
     rare_outcomes: tuple[int, ...] = (1,)  # the levels that can stand out; else 1 for any event
+    is_overdispersed = False  # whether its `terms` only add to the variance of a count
     pieces = 0  # of time, whose events the fit gives away
     least_events = 0  # that a site needs to add anything to the likelihood
 
@@ -153,6 +154,10 @@ class Family(ABC):
         """Returns the true variance over that of the `assumption`, if it is clearly not 1."""
         return None
 
+    def doubt(self, further: Array, curvature: float) -> str | None:
+        """Returns a warning about these estimates of its `terms`, given a row's mean curvature."""
+        return None
+
     def informative(self, n: float, events: float) -> float:
         """Returns how many of n patients with these events a fit's precision rests on."""
         return events
@@ -168,6 +173,10 @@ class Family(ABC):
     def dispersion(self, theta: Array) -> Array:
         """Returns the error variance in θ, or in each row of θ; 1 if the family has none."""
         return np.ones(theta.shape[:-1])
+
+    def scatter(self, theta: Array) -> Array:
+        """Returns what `draw` takes as its dispersion, from θ or from each row of θ."""
+        return self.dispersion(theta)
 
     def piece_of(self, stop: Array) -> np.ndarray:
         """Returns the number of the piece that each time falls in."""

@@ -1,27 +1,26 @@
 """Poisson regression: b(η) = exp η."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
-from scipy.special import gammaln
 
 from bfi_flower.errors import FitError
 from bfi_flower.families.base import log_link
+from bfi_flower.families.counts import Counts
 from bfi_flower.families.glm import CanonicalGLM
 from bfi_flower.families.inputs import Observations
 from bfi_flower.families.meat import Meat, hc2, leverages
 from bfi_flower.families.working_prior import Problem
-from bfi_flower.models.linalg import Array, Mask, damped, gram, inverse
+from bfi_flower.models.linalg import Array, damped, gram, inverse
 
 _CLEAR_Z = 4.0  # far out, as the statistic has a long right tail where counts are few
 _CLEAR_RATIO = 1.2  # of the variances: errors are then a tenth off, and coverage under 93%
 _LEAST_RATIO = 0.01
 
 
-class Poisson(CanonicalGLM):
-    outcome = "count"  # former flag
-    name, title, ratio = "poisson", "a Poisson regression", "rate ratio"
+class Poisson(CanonicalGLM, Counts):
+    name, title = "poisson", "a Poisson regression"
     assumption = "the variance of a count equals its mean"
 
     def cumulant(self, eta: Array) -> tuple[Array, Array, Array]:
@@ -40,12 +39,6 @@ class Poisson(CanonicalGLM):
             top = offset.max()
             log_exposure = top + np.log(np.exp(offset - top).sum())
         return float(np.log(y.sum() + 0.5) - log_exposure)
-
-    def impossible(self, y: Array, stop: Array | None) -> Iterator[tuple[Mask, str]]:
-        yield (y < 0) | (y > np.floor(y)), "a count must be a whole number from 0. Correct it."
-
-    def log_constant(self, y: Array) -> float:
-        return -float(gammaln(y + 1).sum())
 
     def adapt_prior(self, problem: Problem, rows: Observations) -> None:
         """Where the counts vary more than Poisson's, the site's estimate does too."""

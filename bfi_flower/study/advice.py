@@ -51,12 +51,14 @@ def differing_sites_remedy(study: Study) -> str:
     return f"Consider {per_site}, or another term, under [heterogeneity]."
 
 
-def poisson_remedy(study: Study) -> str:
-    """Where counts vary more than a Poisson model assumes."""
+def poisson_remedy(study: Study, vary_less: bool = False) -> str:
+    """Where counts vary otherwise than a Poisson model assumes."""
+    or_else = "" if vary_less else ' Or use family = "negative-binomial".'
     if not study.random.any():
-        return 'Set errors = "robust" in the study.'
+        return f'Set errors = "robust" in the study.{or_else}'
     errors = "robust" if study.masked else "cluster"
-    return f'For errors without that assumption, remove "random" and set errors = "{errors}".'
+    remedy = f'For errors without that assumption, remove "random" and set errors = "{errors}".'
+    return remedy + or_else
 
 
 def pooling_remedy(study: Study, otherwise: str) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 
 from bfi_flower.errors import StudyError
 from bfi_flower.families.custom import Custom
+from bfi_flower.families.negative_binomial import NegativeBinomial
 from bfi_flower.families.poisson import Poisson
 from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.models.linalg import Array
@@ -171,6 +172,11 @@ def _check_treatment(study: Definition) -> None:
     treatment, model, propensity = study.treatment, study.model, propensity_model(study)
     assert treatment and propensity
     model.family.check_treatment()
+    if isinstance(model.family, NegativeBinomial):
+        raise StudyError(
+            f'[treatment] does not cover the {study.family} family. Use family = "poisson", whose '
+            "errors there are robust to overdispersion."
+        )
     if model.formula.terms != ((Factor(treatment.column),),) or not model.formula.intercept:
         outcome = study.formula.partition("~")[0].strip()
         raise StudyError(

@@ -26,5 +26,5 @@ def variance_notes(study: Study, sites: Iterable[Rows]) -> list[str]:
         f"The variance of {model.outcome} is about {dispersion:.2g} times its mean, where a "
         "Poisson model takes them to be equal. Its intervals are therefore too "
         f"{'narrow' if dispersion > 1 else 'wide'}, by a factor near "
-        f"{max(dispersion, 1 / dispersion) ** 0.5:.1f}. {poisson_remedy(study)}"
+        f"{max(dispersion, 1 / dispersion) ** 0.5:.1f}. {poisson_remedy(study, dispersion < 1)}"
     ]

@@ -14,6 +14,7 @@ from bfi_flower.results.follow_up.findings import Figure
 from bfi_flower.study.exact_fits import is_least_squares
 from bfi_flower.study.study import Study
 
+_NEAR_LEVEL = 0.15  # of the linear predictor
 _FEWEST_EVENTS = 20  # with fewer, a site's own logistic fit is too biased to be pooled
 
 
@@ -109,7 +110,8 @@ def _slope_by_one_step(study: Study, units: Sequence[Sums], anchors: Array) -> F
     model, shared = study.model, np.flatnonzero(~study.own)
     p = len(model.design.names)
     is_effect = (shared < p) & ~np.isin(shared, model.design.constant)
-    free = np.eye(len(shared))[:, ~is_effect & ((shared < p) | (not model.measured))]
+    is_scatter = bool(model.measured) or model.family.is_overdispersed  # such terms stay put
+    free = np.eye(len(shared))[:, ~is_effect & ((shared < p) | (not is_scatter))]
     gradient, H = np.zeros(free.shape[1] + 1), np.zeros((free.shape[1] + 1,) * 2)
     for sums, anchor in zip(units, anchors, strict=True):
         directions = np.column_stack([free, anchor * is_effect])
@@ -123,6 +125,10 @@ def _slope_by_one_step(study: Study, units: Sequence[Sums], anchors: Array) -> F
     if is_least_squares(study):  # by the variance that is left, not the anchor's
         n, misfit = total(units, "n")[0], total(units, "gradient")[-1]
         variance *= (n - 2 * misfit - gradient @ cov @ gradient) / (n - len(gradient))
+    elif model.family.is_overdispersed:
+        # The rows' weights change unevenly with the level, so a wrong one would pass for a slope.
+        if free.size and abs(gradient[0] / H[0, 0]) > _NEAR_LEVEL:
+            return {}
     elif _expects_events(study, units) and free.size:
         # Once the intercept is fitted, the curvature is that of the observed events.
         observed, expected = scalars(units, "observed", "expected")
