@@ -21,9 +21,9 @@ from bfi_flower.families.working_prior import Coordinates, Problem
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.solver import fit_map
 
-# The working prior of a gap between two cuts. Its sd and doubt are shares of the usual gap, which
+# The working prior of a gap between two cuts. Its sd and doubt are multiples of the usual gap, which
 # is that of equally common levels. It is kept above zero as by so many patients at that level.
-_GAP_SD, _GAP_DOUBT, _GAP_PATIENTS = 0.7, 0.1, 0.5
+_GAP_SD, _GAP_DOUBT, _GAP_PATIENTS = 1.4, 0.1, 1.0
 
 
 class Ordinal(Family):
@@ -84,8 +84,8 @@ class Ordinal(Family):
         above = np.tri(len(self.terms))[:, 1:]
         problem.axes[p:, p + 1 :] = (above - above.mean(axis=0)) * np.diff(self._usual)
         problem.sd[p + 1 :], problem.doubt[p + 1 :] = _GAP_SD, _GAP_DOUBT
-        problem.heavy[:] = problem.joint[:p] = True  # as for a binary outcome
-        problem.rarity[:] = 1.0
+        # As for a binary outcome, an effect can be large, but is no larger for being rare.
+        problem.heavy[:], problem.rarity[:] = True, 1.0
 
     def row_weights(self, rows: Observations, theta: Array) -> RowWeights:
         """A_hat also holds, for each cut, the columns' sums over the two levels beside it."""
