@@ -41,7 +41,7 @@ from bfi_flower.methods.local_fit import LocalRelease
 from bfi_flower.methods.polynomial.release import Polynomials
 from bfi_flower.methods.polynomial.sizes import parabola_size
 from bfi_flower.methods.release import Release
-from bfi_flower.methods.risk_sets.release import StayingPatients
+from bfi_flower.methods.risk_sets.release import ComparedPatients, StayingPatients
 from bfi_flower.methods.robust.release import ScoreProducts, SummedScoreProducts
 from bfi_flower.methods.site_risks.release import SiteRisks
 from bfi_flower.methods.size import EventCount, Size, SummedSize
@@ -198,7 +198,10 @@ def _follow_up(study: Study) -> Release:
 
 
 def _risk_sets(study: Study) -> list[tuple[Statistic, object]]:
-    return [(StayingPatients(), isinstance(study.model.family, FineGray))]
+    return [
+        (StayingPatients(), isinstance(study.model.family, FineGray)),
+        (ComparedPatients(), study.model.formula.strata),
+    ]
 
 
 def _chosen(*table: tuple[Statistic, object]) -> tuple[Statistic, ...]:

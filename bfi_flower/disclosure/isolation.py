@@ -31,9 +31,15 @@ class Columns(NamedTuple):
 
 
 def design_columns(study: Study, values: Values, X: Matrix) -> Columns:
-    """With a constant, which a baseline hazard or a mean brings in where the formula has none."""
+    """With a constant, which a baseline hazard or a mean brings in where the formula has none.
+
+    Strata bring in a constant each.
+    """
     design = study.model.design
     columns = Columns([X], _sources(design.products), by_patient(values))
+    if (strata := design.strata_columns(values)) is not None:
+        sources = tuple(factor.column for factor in design.formula.strata)
+        columns = columns.plus(strata.astype(float), [sources] * strata.shape[1])
     return columns if design.constant else columns.plus(np.ones(len(X)), [()])
 
 

@@ -48,6 +48,7 @@ class Family(ABC):
     setting: str | None = None  # its key under [survival]
     errors = "model"  # what a study has unless it sets `errors`
     needs: str | None = None  # an example of that key, where it has no default
+    takes_strata = False
     likes_unit_time = False  # whether its terms are well behaved only with times near 1
     terms: tuple[str, ...] = ()  # its parameters beside the coefficients
     has_baseline = False  # whether those terms, or the likelihood, take the intercept's place

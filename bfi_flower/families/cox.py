@@ -16,6 +16,11 @@ class Cox(Survival):
     name, title, setting = "cox", "a Cox model stratified by site", "ties"
     note = "Each site keeps its baseline hazard, so the model gives no survival curve."
     least_events, overshoot = 1, 0.25
+    takes_strata = True
+
+    @property
+    def curve(self) -> str | None:
+        return None if self.settings.stratified else super().curve
 
     def describe(self, formula: str, *details: str) -> str:
         ties = (self.settings.ties or "efron").capitalize()
@@ -25,7 +30,7 @@ class Cox(Survival):
         assert rows.stop is not None
         X, efron = np.asarray(rows.X), self.settings.ties != "breslow"
         return PartialLikelihood(
-            X, rows.stop, rows.y, rows.entry, rows.offset, weights, efron=efron
+            X, rows.stop, rows.y, rows.entry, rows.offset, weights, efron=efron, strata=rows.strata
         )
 
     def staying(self, rows: Observations, weights: Array | None = None) -> Staying | None:
@@ -43,6 +48,11 @@ class Cox(Survival):
 
     def check_curve(self) -> None:
         super().check_curve()
+        if self.settings.stratified:
+            raise StudyError(
+                "A Cox model with strata() has no common baseline, and so no survival curve. Drop "
+                "the times, or make that column a covariate."
+            )
         raise StudyError(
             f"The {self.name} family has no {self.curve} curve. Drop the times, or get its "
             "baseline with: bfi-flower follow-up --times"

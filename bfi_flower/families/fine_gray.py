@@ -16,6 +16,7 @@ class FineGray(Cox):
     name, title = "fine-gray", "a Fine-Gray model with the baseline and censoring of each site"
     ratio, hazard_name = "subdistribution hazard ratio", "subdistribution hazard"
     note = "Each site keeps its baseline, so the model gives no curve of incidence."
+    takes_strata = False
     errors = "robust"  # with its weights, the curvature alone is not the variance of the score
 
     @property

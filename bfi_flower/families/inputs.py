@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from bfi_flower.models.by_patient import ByPatient
 from bfi_flower.models.lazy_matrix import Matrix
-from bfi_flower.models.linalg import Array, Mask
+from bfi_flower.models.linalg import Array, Index, Mask
 
 
 class Settings(NamedTuple):
@@ -17,6 +17,7 @@ class Settings(NamedTuple):
     cuts: tuple[float, ...] | None = None
     order: int | None = None
     competing: bool = False  # whether other causes can end follow-up before the event does
+    stratified: bool = False  # whether the formula has strata
     levels: tuple[str, ...] = ()  # of the outcome, as the study declares them
     per_site: tuple[str, ...] = ()  # the names that vary by "site" under [heterogeneity]
 
@@ -31,6 +32,7 @@ class Observations(NamedTuple):
     entry: Array | None = None  # for survival with delayed entry
     grouping: Callable[[], tuple[ByPatient, ByPatient]] | None = None  # put off, since it sorts
     competing: Mask | None = None  # the rows that end in another cause, where the status has any
+    strata: Index | None = None  # each row's stratum, where the formula has any
 
     def groups(self) -> tuple[ByPatient, ByPatient]:
         """Returns the rows by patient, and by spell: a patient's rows with the same covariates."""

@@ -10,6 +10,7 @@ from bfi_flower.families.inputs import Observations
 from bfi_flower.families.likelihoods.cox_checks import concordant_pairs
 from bfi_flower.families.likelihoods.hazard import HazardLikelihood
 from bfi_flower.families.likelihoods.partial import PartialLikelihood
+from bfi_flower.families.likelihoods.strata import set_apart
 from bfi_flower.families.meat import Meat, leverages, trust
 from bfi_flower.models.linalg import Array, damped, gram, inverse
 
@@ -35,7 +36,7 @@ class Survival(Family):
         return None if self.settings.competing else "survival"
 
     def check_curve(self) -> None:
-        if not self.curve:
+        if self.settings.competing and not self.curve:
             raise StudyError(
                 "With competing causes, one cause's hazard gives neither survival nor risk. Drop "
                 'the times, for relative hazards. For a patient\'s risk use family = "fine-gray", '
@@ -48,7 +49,8 @@ class Survival(Family):
     def concordance(self, rows: Observations, eta: Array) -> Array:
         """Returns how many pairs of patients η orders rightly, and how many can be compared."""
         assert rows.stop is not None
-        return concordant_pairs(eta, rows.stop, rows.y, rows.entry)
+        stop, entry = set_apart(rows.stop, rows.entry, rows.strata)
+        return concordant_pairs(eta, stop, rows.y, entry)
 
     def meat(self, rows: Observations, theta: Array, Lambda: Array) -> tuple[Meat, Array]:
         """A patient's scores are summed over their rows.

@@ -42,7 +42,7 @@ def design_cells(model: Model, values: Values, X: Matrix) -> Iterator[Count]:
     yield from _number_cells(model, values, patients, numbers)
     crossed = {
         tuple(name for name in kinds if name in {factor.column for factor in term})
-        for term in model.formula.terms
+        for term in model.formula.crossed
     }
     yield from _crossed(model, values, kinds, sorted(names for names in crossed if len(names) > 1))
     for j, (name, parts) in enumerate(zip(model.design.names, model.design.products, strict=True)):

@@ -159,6 +159,7 @@ def _differences(first: Model, here: Model) -> Iterator[str]:
     parts = [
         ("outcome", *([x.name for x in each.formula.outcome] for each in (first, here))),
         ("offset", *([x.name for x in each.formula.offsets] for each in (first, here))),
+        ("strata", *([x.name for x in each.formula.strata] for each in (first, here))),
         ("terms", first.terms, here.terms),
         ("cause", *(each.causes[each.event - 1 : each.event] for each in (first, here))),
     ]

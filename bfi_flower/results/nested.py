@@ -101,7 +101,7 @@ def _obstacle(smaller: Record, larger: Record) -> str | None:
         (each.family, each.model.formula.outcome, set(each.model.formula.offsets), each.survival)
         for each in (a, b)
     ]
-    if kinds[0] != kinds[1]:
+    if kinds[0] != kinds[1] or set(a.model.formula.strata) != set(b.model.formula.strata):
         return "they differ in family, outcome, offset or baseline"
     inner, outer = _meanings(a.model), _meanings(b.model)
     if not set(inner) < set(outer):

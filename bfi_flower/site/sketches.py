@@ -76,8 +76,7 @@ def _is_sent(study: Study, each: Sketched, answer: Answer) -> bool:
     if not each.if_adding:
         return True
     of_model, rows = models_of(study)[each.models[0]], answer.fitted[each.models[0]].rows
-    events = of_model.model.timed_events(rows.values)
-    return events >= of_model.model.family.least_events and rows.patients > of_model.own.sum()
+    return not of_model.model.adds_nothing(rows.values) and rows.patients > of_model.own.sum()
 
 
 def _members(study: Study, each: Sketched, rows: Rows) -> Mask:

@@ -177,7 +177,7 @@ def _check_treatment(study: Definition) -> None:
             f'[treatment] does not cover the {study.family} family. Use family = "poisson", whose '
             "errors there are robust to overdispersion."
         )
-    if model.formula.terms != ((Factor(treatment.column),),) or not model.formula.intercept:
+    if model.formula.crossed != ((Factor(treatment.column),),) or not model.formula.intercept:
         outcome = study.formula.partition("~")[0].strip()
         raise StudyError(
             f'With [treatment] the formula is "{outcome} ~ {treatment.column}". The weights adjust '

@@ -9,7 +9,7 @@ import numpy as np
 
 from bfi_flower.errors import StudyError
 from bfi_flower.limits import MAX_TERMS
-from bfi_flower.models.linalg import Array
+from bfi_flower.models.linalg import Array, Index, Mask
 from bfi_flower.study.formula import Factor, Formula, Term
 from bfi_flower.study.sections import Column
 
@@ -46,6 +46,8 @@ class Design:
         self.term_names = ["Intercept"] * len(self.products)  # the formula term of each column
         self.constant = list(range(len(self.products)))  # the columns that add up to 1
         spanned: set[frozenset[Factor]] = {frozenset()} if formula.intercept or baseline else set()
+        if formula.strata:  # their baselines stand for their main effects
+            spanned |= {frozenset(formula.strata), *(frozenset([f]) for f in formula.strata)}
         for term in formula.terms:
             choices = [self._parts(factor, term, spanned) for factor in term]
             if len(self.products) + prod(map(len, choices)) > MAX_TERMS:
@@ -95,6 +97,22 @@ class Design:
     def offset(self, values: Values) -> Array | None:
         terms = [self.evaluate(Part(factor), values) for factor in self.formula.offsets]
         return np.sum(terms, axis=0) if terms else None
+
+    @property
+    def strata_count(self) -> int:
+        return prod(len(self.levels(factor)) for factor in self.formula.strata)
+
+    def strata(self, values: Values) -> Index | None:
+        """Return the number of each row's stratum, if the formula has any."""
+        if not (factors := self.formula.strata):
+            return None
+        levels = [values[factor.column].astype(np.intp) for factor in factors]
+        return np.asarray(np.ravel_multi_index(levels, [len(self.levels(f)) for f in factors]))
+
+    def strata_columns(self, values: Values) -> Mask | None:
+        """Return a column for each stratum that these rows have, but the first."""
+        strata = self.strata(values)
+        return None if strata is None else strata[:, None] == np.unique(strata)[1:]
 
     def evaluate(self, part: Part, values: Values) -> Array:
         """Return the values of one part.

@@ -19,7 +19,7 @@ _TOKEN = re.compile(
 )
 _ALLOWED = (
     "A formula may hold columns, + - : * ( ), 0, 1, log(x), sqrt(x), I(x^2), offset(...), "
-    "rcs(x, knots) and Surv(...)."
+    "rcs(x, knots), strata(...) and Surv(...)."
 )
 _BY_SITE = (
     "Only sites can have random effects: under [heterogeneity], write "
@@ -38,11 +38,7 @@ _EVENT = (
     'status = { levels = ["1", "2"] }.'
 )
 _HINTS = {
-    "strata": (
-        "Drop it for the site: a Cox model has a baseline hazard for each site already, and other "
-        'families get one from a line such as log_rate = "site" under [heterogeneity]. Any other '
-        "column can be a covariate."
-    ),
+    "strata": "Add it by itself, as in x + strata(g). For an effect in each stratum, add x:g.",
     "cluster": (
         'Drop it. For errors clustered by site, set errors = "cluster". For errors clustered by '
         'patient, under Surv(start, stop, event), set id and errors = "robust".'
@@ -90,11 +86,17 @@ class Formula:
     offsets: tuple[Factor, ...]
     intercept: bool
     lost_squares: tuple[str, ...] = field(default=(), compare=False)  # x*x is x, as in R
+    strata: Term = ()  # each combination of these columns' levels has a baseline of its own
 
     @cached_property
     def factors(self) -> list[Factor]:
         """Everything on the right-hand side, once each."""
-        return list(dict.fromkeys([*(f for term in self.terms for f in term), *self.offsets]))
+        return list(dict.fromkeys([*(f for term in self.crossed for f in term), *self.offsets]))
+
+    @property
+    def crossed(self) -> tuple[Term, ...]:
+        """The terms and the strata: each group of columns by which a fit tells patients apart."""
+        return (*self.terms, self.strata) if self.strata else self.terms
 
     @cached_property
     def covariates(self) -> list[str]:
@@ -107,7 +109,8 @@ class Formula:
     def without(self, columns: Collection[str]) -> "Formula":
         """Return this formula without the terms that hold any of these columns."""
         kept = (term for term in self.terms if not any(f.column in columns for f in term))
-        return replace(self, terms=tuple(kept))
+        strata = (factor for factor in self.strata if factor.column not in columns)
+        return replace(self, terms=tuple(kept), strata=tuple(strata))
 
 
 def parse_formula(text: str) -> Formula:
@@ -125,6 +128,7 @@ class _Parser:
         self.at = 0
         self.intercept = True
         self.offsets: list[Factor] = []
+        self.strata: list[Factor] = []
         self.self_crossed: list[str] = []
         self.in_outcome = True
 
@@ -148,7 +152,8 @@ class _Parser:
         ordered = tuple(sorted(terms, key=len))
         squared = {f.column for term in terms for f in term if f.kind in ("power", "rcs")}
         lost = tuple(name for name in dict.fromkeys(self.self_crossed) if name not in squared)
-        return Formula(tuple(outcome), ordered, tuple(self.offsets), self.intercept, lost)
+        strata = tuple(dict.fromkeys(self.strata))
+        return Formula(tuple(outcome), ordered, tuple(self.offsets), self.intercept, lost, strata)
 
     def sum(self, depth: int) -> list[Term]:
         if depth > 20:
@@ -161,6 +166,8 @@ class _Parser:
             elif not depth and sign == "+" and self.call("offset"):
                 self.offsets.append(self.factor())
                 self.expect(")")
+            elif not depth and sign == "+" and self.call("strata"):
+                self.stratify()
             elif sign == "+":
                 terms = self.distinct(terms + self.product(depth))
             else:
@@ -168,6 +175,15 @@ class _Parser:
                 terms = [term for term in terms if frozenset(term) not in dropped]
             sign = self.take("+", "-")
         return terms
+
+    def stratify(self) -> None:
+        """Parse the rest of `strata(a, b)`."""
+        self.strata.append(Factor(self.column()))
+        while self.take(","):
+            self.strata.append(Factor(self.column()))
+        self.expect(")")
+        if self.tokens[self.at][1] in ("*", ":"):
+            self.fail(f"strata() cannot be part of a term. {_HINTS['strata']}")
 
     def product(self, depth: int) -> list[Term]:
         terms = self.interaction(depth)

@@ -8,6 +8,7 @@ from bfi_flower.errors import FitError, StudyError
 from bfi_flower.families import FAMILIES
 from bfi_flower.families.base import Family, RowWeights
 from bfi_flower.families.inputs import Observations, Settings
+from bfi_flower.families.likelihoods.strata import compared
 from bfi_flower.families.survival import Survival as SurvivalFamily
 from bfi_flower.inference.layout import Layout
 from bfi_flower.limits import MAX_TERMS
@@ -43,6 +44,7 @@ class Model:
         self.efron = survival.ties != "breslow"
         self._check_outcome(family, survival.cause)
         _check_setting(family, survival)
+        self._check_strata(family)
 
         # An outcome is measured in a unit, or is a count, or has levels: an event's two, or more.
         self.measured = formula.outcome[0] if family.transforms else None
@@ -53,7 +55,9 @@ class Model:
         self.event = self.event_levels.index(survival.cause) if survival.cause else 1
         unit = self.time_scale * self.outcome_units[1]
         of_survival = survival.ties, survival.cuts, survival.order, bool(self.causes)
-        self.family = family(Settings(unit, r_bfi, *of_survival, self.outcome_levels, per_site))
+        self.family = family(
+            Settings(unit, r_bfi, *of_survival, bool(formula.strata), self.outcome_levels, per_site)
+        )
         self.family.check_outcome(self.is_start_stop)
 
         further = self.family.terms
@@ -136,6 +140,12 @@ class Model:
         """Returns the number of events that have a time, which is zero but for survival."""
         return int(self.response(values).sum()) if self.times else 0
 
+    def adds_nothing(self, values: Values) -> bool:
+        """Returns whether the likelihood of these rows is flat, for lack of telling events."""
+        if self.formula.strata:
+            return not compared(self.observations(values, np.empty((0, 0)))).any()
+        return self.timed_events(values) < self.family.least_events
+
     def telling(self, values: Values, patients: ByPatient) -> Mask | None:
         """Returns the rows that tell whether a patient had the event. None stands for all rows."""
         return patients.telling(values[self.outcome]) if self.event_levels else None
@@ -156,6 +166,7 @@ class Model:
             entry,
             grouping=lambda: (by_patient(values), self.spells(values)),
             competing=self.competing(values),
+            strata=self.design.strata(values),
         )
 
     def competing(self, values: Values) -> Mask | None:
@@ -210,6 +221,32 @@ class Model:
                 f'order, under [columns], as in {self.outcome} = {{ levels = ["0", "1", "2"] }}. '
                 'For two levels use family = "binomial".'
             )
+
+    def _check_strata(self, family: type[Family]) -> None:
+        if not (strata := self.formula.strata):
+            return
+        if not family.takes_strata:
+            raise StudyError(
+                f'strata() is for family = "cox". In the {family.name} family make the column a '
+                "covariate. For the site, a parametric hazard takes a line such as "
+                'log_rate = "site" under [heterogeneity].'
+            )
+        for factor in strata:
+            if not self.design.levels(factor):
+                raise StudyError(
+                    f"strata({factor.column}) needs that column's levels under [columns]. If it "
+                    "names the site, drop it: a Cox model has a baseline hazard for each site "
+                    "already."
+                )
+        for term in self.formula.terms:
+            if set(term) <= set(strata):
+                name = ":".join(factor.name for factor in term)
+                raise StudyError(
+                    f"The term {name} is the same throughout a stratum, so it has no effect to "
+                    f"estimate. Drop it. For an effect of x in each stratum, write x + x:{name}."
+                )
+        if self.design.strata_count > MAX_TERMS:
+            raise StudyError(f"The model has more than {MAX_TERMS} strata. Merge levels.")
 
     def _check_cause(self, cause: str | None) -> None:
         name, levels = self.outcome, self.columns[self.outcome].levels

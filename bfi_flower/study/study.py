@@ -68,10 +68,10 @@ class Study(Definition):
 
     def settings(self) -> dict[str, Any]:
         """Return the study's keys as plain data, from which `Study(**settings)` makes it again."""
-        settings = (
-            self.model_dump(mode="json", exclude_defaults=True, by_alias=True, exclude={"errors"})
-            | self.chosen_errors
+        settings = self.model_dump(
+            mode="json", exclude_defaults=True, by_alias=True, exclude={"errors"}
         )
+        settings.update(self.chosen_errors)
         drop_made_levels(self.derive, settings.get("columns", {}))
         return {key: x for key, x in settings.items() if x or key != "columns"}
 
@@ -95,7 +95,11 @@ class Study(Definition):
             columns=_without_display(settings.get("columns", {})),
             survival=settings.get("survival", {}),
             variance=self.prior.variance,
-            **_if_set(include=settings.get("include"), derive=settings.get("derive")),
+            **_if_set(
+                strata=spelled(formula.strata),
+                include=settings.get("include"),
+                derive=settings.get("derive"),
+            ),
         )
 
     @cached_property

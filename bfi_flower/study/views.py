@@ -91,7 +91,7 @@ def columns_of(study: Study) -> frozenset[frozenset[Factor]]:
     """
     formula = study.model.formula
     singles = (*formula.offsets, formula.outcome[-1])
-    return frozenset([*map(frozenset, formula.terms), *(frozenset([f]) for f in singles)])
+    return frozenset([*map(frozenset, formula.crossed), *(frozenset([f]) for f in singles)])
 
 
 def _one_holds_all(studies: Sequence[Study]) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from bfi_flower.families.base import Family
 from bfi_flower.models.linalg import Array
-from bfi_flower.study.formula import Formula
+from bfi_flower.study.formula import Factor, Formula
 from bfi_flower.study.sections import Column
 from bfi_flower.study.toml_text import assignment, literal
 from bfi_flower.tables.cells import as_numbers, distinct, has_unit, meaning, spelling, unknown_codes
@@ -67,16 +67,17 @@ def draft_entry(
         return _event(table, name, survival=bool(times))
     if name == outcome and family.is_ordered:
         return _ordered(table, name)
-    plain = {f.column for term in formula.terms for f in term if f.kind == "plain"}
+    plain = {f.column for term in formula.crossed for f in term if f.kind == "plain"}
     if name in plain and (counts := _level_counts(table, name)):
         return _categorical(table, name, counts)
     entry = _numeric(table, name)
     x = entry.numbers
+    is_stratum = Factor(name) in formula.strata and 1 < len(np.unique(x)) <= _MOST_LEVELS
     if name in times:
         if name == times[-1] and family.likes_unit_time and (x > 0).any():
             entry.settings["scale"] = float(f"{np.median(x[x > 0]):.1g}")
             entry.remark = "the scale brings the times near 1"
-    elif _only_plain(name, formula) and _are_codes(name, np.unique(x)):
+    elif is_stratum or (_only_plain(name, formula) and _are_codes(name, np.unique(x))):
         _as_codes(entry)
     elif name in _scalable(formula, family) and len(np.unique(x)) > 2:
         _standardise(entry, _can_centre(formula))

@@ -1,4 +1,4 @@
-"""Cox's partial likelihood, with Efron's or Breslow's ties and delayed entry.
+"""Cox's partial likelihood, with Efron's or Breslow's ties, delayed entry and strata.
 
 -log L = Σ_j log(R_j - f_j D_j) - Σ_events η, where R_j sums exp η over those at risk at event j,
 D_j over those tied with it, and f_j is 0, 1/m, ... (m-1)/m within m ties (Efron) or 0 (Breslow).
@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csc_array
 
+from bfi_flower.families.likelihoods.strata import centred, set_apart
 from bfi_flower.models.linalg import Array, Index, gram
 from bfi_flower.models.solver import Derivatives, Likelihood, Scores, Stack, Surface
 from bfi_flower.models.surfaces import grams, square
@@ -29,12 +30,14 @@ class PartialLikelihood(Likelihood):
         weights: Array | None = None,
         *,
         efron: bool = True,
+        strata: Index | None = None,
     ) -> None:
-        self._weights = weights
+        self._weights, self._strata = weights, strata
         if weights is not None:
             event = event * (weights > 0)
-        times, self._ties = np.unique(stop[event > 0], return_counts=True)
-        self._times, self._efron = times, efron
+        recorded, (stop, entry) = stop[event > 0], set_apart(stop, entry, strata)
+        times, first, self._ties = np.unique(stop[event > 0], return_index=True, return_counts=True)
+        self._times, self._efron = recorded[first], efron
         # Row i is at risk at the event times numbered first[i] to last[i].
         self._last = np.searchsorted(times, stop, "right") - 1
         self._first = (
@@ -81,8 +84,7 @@ class PartialLikelihood(Likelihood):
 
     def directions(self, theta: Array) -> Array:
         """Returns each row's z, such that Σ expected z z' is most of the curvature."""
-        expected = self.scores(theta).weights
-        return self._X - expected @ self._X / (expected.sum() or 1.0)
+        return centred(self._X, self._strata, self.scores(theta).weights)
 
     def events_comparing(self, group: Array) -> int:
         """Returns the number of events at which both of the groups 0 and 1 were at risk."""

@@ -66,7 +66,7 @@ class Tally:
 
     def _slices(self) -> list[Slice]:
         groups: list[tuple[str, ...]] = [(name,) for name in self.classes.sizes]
-        groups += [tuple(sorted({f.column for f in term})) for term in self.model.formula.terms]
+        groups += [tuple(sorted({f.column for f in term})) for term in self.model.formula.crossed]
         slices = []
         for group in dict.fromkeys(groups):
             numbers = [name for name in group if not self.model.columns[name].levels]
@@ -143,12 +143,9 @@ class Tally:
             model.telling(values, patients),
             model.response(values) if model.times else y,
         )
-        values = {**values, model.outcome: patients.to_rows(patients.largest(y))}
         # A site adds nothing to the sum if its own terms fit it, or to a Cox model with no event.
-        silent = (
-            patients.n <= self.study.own.sum()
-            or np.count_nonzero(events) < model.family.least_events
-        )
+        silent = patients.n <= self.study.own.sum() or model.adds_nothing(values)
+        values = {**values, model.outcome: patients.to_rows(patients.largest(y))}
         numbers: Numbers = {
             "sites": np.array([audible and not silent]),
             ADDS: np.array([not silent]),
@@ -209,7 +206,11 @@ class Tally:
         columns = np.column_stack([X, *further]) if further else X  # type: ignore[list-item]
         columns = patients.means(columns)
         varying = {name for name in self.classes.sizes if np.ptp(values[name]) > 0}
-        apart = spread.independence(columns, np.array([s <= varying for s in self.sources]))
+        usable, beside = [sources <= varying for sources in self.sources], columns
+        if (strata := model.design.strata_columns(values)) is not None:
+            usable += [True] * strata.shape[1]
+            beside = np.hstack([columns, patients.means(strata.astype(float))])
+        apart = spread.independence(beside, np.array(usable))
         return {
             "powers": spread.power_sums(columns, self.judged),
             "independence": np.zeros((4, len(self.judged)))
