@@ -114,6 +114,24 @@ class TimeGrid:
         """From numbers by cell to their sums in the study's intervals."""
         return np.add.reduceat(x[..., :-1], np.append(0, self.closing[:-1] + 1), axis=-1)
 
+    @cached_property
+    def intervals(self) -> Index:
+        """For each cell, its interval of the study. The last cell goes with the last interval."""
+        return np.searchsorted(self.closing[:-1], np.arange(self.cells))
+
+    def steps(self, events: Array, exposed: Array) -> Array:
+        """By cell, the steps of the curve that merging is corrected on, and of their variance.
+
+        For a single cause that is the hazard. With several it is the fall in survival, since a
+        cause's part of that is its incidence, in whatever order the causes came.
+        """
+        hazard, greenwood = hazard_and_variance(events, exposed)
+        if self.causes == 1:
+            return np.array([hazard, greenwood])
+        chance = events / np.maximum(exposed, 1)
+        before = np.append(1.0, np.cumprod(1 - chance)[:-1])
+        return np.array([before * chance, (before * np.exp(-hazard)) ** 2 * greenwood])
+
     def locate(self, time: Array) -> tuple[Index, Array]:
         """Each time's cell, and the share of that cell which has passed by then."""
         cell = np.searchsorted(self.ends, time)

@@ -7,22 +7,21 @@ from bfi_flower.models.linalg import Array, Index
 from bfi_flower.results.intervals import quantile
 
 
-def aalen_johansen(survival: Array, share: Array, exposed: Array, at: Index) -> tuple[Array, Array]:
-    """Returns a cause's incidence at the end of the cells `at`, and its standard error.
+def incidence_sd(survival: Array, share: Array, exposed: Array, at: Index) -> Array:
+    """Returns the standard error of a cause's incidence at the end of the cells `at`.
 
     By cell, `survival` is free of all causes at its end, `share` is the cause's part of its events,
     and `exposed` counts those at risk. The error is the delta method's, with each cell's events
     multinomial. For a single cause that is Greenwood's.
     """
     before = np.append(1.0, survival[:-1])
+    so_far = np.cumsum((before - survival) * share)
     chance = np.divide(before - survival, before, out=np.zeros(len(before)), where=before > 0)
-    own, n = share * chance, np.maximum(exposed, 1)
-    incidence = np.cumsum(before * own)
-    later = incidence[at, None] - incidence  # what is still to come after each cell
+    own, later = share * chance, so_far[at, None] - so_far
     odds = np.divide(chance, 1 - chance, out=np.zeros(len(chance)), where=chance < 1)
     steps = later**2 * odds + before**2 * own * (1 - own) - 2 * later * before * own
-    variance = (steps / n * (np.arange(len(n)) <= at[:, None])).sum(axis=1)
-    return incidence[at], np.sqrt(np.maximum(variance, 0))
+    passed = np.arange(len(exposed)) <= at[:, None]
+    return np.sqrt(np.maximum((passed * steps / np.maximum(exposed, 1)).sum(axis=1), 0))
 
 
 @np.errstate(divide="ignore", invalid="ignore", over="ignore")

@@ -10,7 +10,7 @@ import pandas as pd
 from bfi_flower.errors import PrivacyError, StudyError
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.time_grid import EVENT, Counts, TimeGrid, hazard_and_variance
-from bfi_flower.results.incidence import aalen_johansen
+from bfi_flower.results.incidence import incidence_sd
 from bfi_flower.results.intervals import quantile
 from bfi_flower.results.plan import OVERALL, by_group
 from bfi_flower.results.record import Record
@@ -58,11 +58,12 @@ def _kaplan_meier(grid: TimeGrid, counts: Counts, is_overall: bool) -> pd.DataFr
     shares = _effective_events(grid, counts, is_overall) / np.where(events > 0, events, 1)
     hazard, greenwood = hazard_and_variance(events, exposed)
     factor = shares.sum(axis=0)
-    by_cell, variance = np.exp(-np.cumsum(factor * hazard)), np.cumsum(factor * greenwood)
+    by_cause = np.cumsum(grid.by_interval(shares * grid.steps(events, exposed)[0]), axis=1)
+    survival = np.maximum(1 - by_cause.sum(axis=0), 0) if grid.causes > 1 else np.exp(-by_cause[0])
+    of_log = np.sqrt(np.cumsum(grid.by_interval(factor * greenwood)))
     last = np.flatnonzero(np.append(1, events + censored))[-1] - 1
     if last < grid.cells - 1 and exposed[last] == events[last] > 0 and factor[last] > 1 - 1e-9:
-        by_cell[last:], variance[last:] = 0, np.inf
-    survival, of_log = by_cell[grid.closing], np.sqrt(variance[grid.closing])
+        survival[grid.closing >= last], of_log[grid.closing >= last] = 0, np.inf
 
     error = _merging_error(grid, counts, greenwood, of_log, slice(None))
     shown = error <= TOLERANCE
@@ -72,14 +73,14 @@ def _kaplan_meier(grid: TimeGrid, counts: Counts, is_overall: bool) -> pd.DataFr
     table = _intervals(grid.times[shown], from_zero, merged)
     table = table.assign(survival=survival[shown], of_log=of_log[shown], merging_error=error[shown])
     for k, cause in enumerate(grid.model.causes):
-        share = np.nan_to_num(shares[k] / factor)
-        risk, sd = aalen_johansen(by_cell, share, exposed, grid.closing)
+        by_cell = np.exp(-np.cumsum(factor * hazard)), np.nan_to_num(shares[k] / factor)
+        sd = incidence_sd(*by_cell, exposed, grid.closing)
         # An event that is moved changes the incidence as it does the survival.
         error = _merging_error(grid, counts, shares[k] * greenwood, sd / survival, slice(k, k + 1))
         known = np.where(error <= TOLERANCE, 1, np.nan)
-        table[f"incidence[{cause}]"], table[f"incidence_sd[{cause}]"] = (known * [risk, sd])[
-            :, shown
-        ]
+        table[f"incidence[{cause}]"], table[f"incidence_sd[{cause}]"] = (
+            known * [by_cause[k].clip(max=1), sd]
+        )[:, shown]
     return table
 
 
@@ -87,8 +88,7 @@ def _effective_events(grid: TimeGrid, counts: Counts, is_overall: bool) -> Array
     """By cause and cell, what the events count for once the merging is corrected for."""
     events, effective = grid.by_interval(counts.by_cause), counts.effective[:, int(is_overall)]
     factor = np.divide(effective / EVENT, events, out=np.ones(events.shape), where=events > 0)
-    interval = np.searchsorted(grid.closing[:-1], np.arange(grid.cells))
-    return factor[:, interval] * counts.by_cause
+    return factor[:, grid.intervals] * counts.by_cause
 
 
 def _merging_error(

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from competing_helpers import TRUSTEE, by_site, cohort, of_stroke
-from helpers import combined, is_refused
+from helpers import Consortium, combined, is_refused
 from lifelines import CoxTimeVaryingFitter, KaplanMeierFitter
 from numpy.testing import assert_allclose
 from statsmodels.duration.survfunc import CumIncidenceRight
 
 from bfi_flower import PrivacyError, Study, StudyError, simulate
+from bfi_flower.recipe import manifest_for
 from bfi_flower.tables.rows import load_rows
 
 pytestmark = pytest.mark.without_commitments
@@ -139,3 +140,14 @@ def test_the_stroke_trials_causes_of_death_are_those_of_r(shared):
     table, (_, risk, sd) = result.life_table().loc["overall"], np.transpose(reference["incidence"])
     assert np.abs((table["incidence[stroke]"] - risk) / sd).max() < 0.05
     assert_allclose(table["incidence_sd[stroke]"], sd, rtol=0.01)
+
+
+def test_site_check_lists_the_counts_by_cause_and_the_trustees_gate():
+    plan = of_stroke("fine-gray", describe={"times": [1]}, **TRUSTEE)
+    meanings = [f.meaning for block in manifest_for(plan).verified for f in block.fields]
+    assert "the patients whose competing event precedes an event" in meanings
+    parties = Consortium(Path()).enrol(by_site(cohort()))
+    checked = parties.publish(plan.replace(privacy={}, method="bfi")).site("check", "s0")
+    assert "events of each cause" in " ".join(checked.out.split())
+    assert "status = stroke" in checked.out
+    assert parties.combine(*parties.payloads()).json["life_table"][0]["incidence[other]"] > 0

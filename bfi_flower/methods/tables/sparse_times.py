@@ -10,13 +10,13 @@ show less.
 2. Within a merged interval, the patients of the sparse cells are taken `min_cell` at a time, and
    counted at their mean time. If there are too few for that, they join the nearest full cell.
    A mean of theirs and a heap's, as at the end of follow-up, would give their own times back.
-3. A rounded factor for each merged interval undoes what that did to the hazard up to its end.
+3. A rounded factor for each merged interval undoes what that did to the curve up to its end.
 """
 
 import numpy as np
 
 from bfi_flower.models.linalg import Array, Index, Mask
-from bfi_flower.payload.time_grid import EIGHTHS, EVENT, Counts, TimeGrid, hazard_and_variance
+from bfi_flower.payload.time_grid import EIGHTHS, EVENT, Counts, TimeGrid
 
 _ROUNDING = 0.1  # of the correction, in standard errors
 _Both = tuple[Counts, Counts]  # before the merging, and after
@@ -59,9 +59,9 @@ def _effective(grid: TimeGrid, cause: int, own: _Both, curve: _Both, kept: Mask)
     survival that the table is to show.
     """
 
-    def hazards(group: Counts, everyone: Counts) -> Array:
-        """The curve's hazard of the cause, and the group's part in that and in its variance."""
-        steps = hazard_and_variance(everyone.events, everyone.exposed() + elsewhere)
+    def parts(group: Counts, everyone: Counts) -> Array:
+        """The curve's steps for the cause, and the group's part in them and in their variance."""
+        steps = grid.steps(everyone.events, everyone.exposed() + elsewhere)
         of_each = steps / np.maximum(everyone.events, 1)
         whole = of_each[0] * everyone.by_cause[cause]
         return grid.by_interval(np.array([whole, *of_each * group.by_cause[cause]]))
@@ -71,7 +71,7 @@ def _effective(grid: TimeGrid, cause: int, own: _Both, curve: _Both, kept: Mask)
         return np.bincount(span, x).astype(float)[span]
 
     elsewhere = 0 if grid.is_pooled else _at_risk_elsewhere(curve[1])
-    (_, true, _), (whole, merged, variance) = map(hazards, own, curve)
+    (_, true, _), (whole, merged, variance) = map(parts, own, curve)
     step = _ROUNDING * np.sqrt(by_span(variance))
     excess = step * np.round(by_span(true - merged) / step) / by_span(merged)
     events, all_events = (grid.by_interval(each[1].by_cause[cause]) for each in (own, curve))
