@@ -107,7 +107,7 @@ def causes_line(model: Model) -> str:
 def _event(record: Record) -> str:
     model = record.study.model
     if order := order_line(model):
-        return f"{order} An odds ratio above 1 favours the later levels."
+        return f"{order} An odds ratio above 1 favours the higher levels."
     if not (levels := model.event_levels):
         return ""
     text, events = f"The event is {model.outcome} = {levels[model.event]}", record.event_count

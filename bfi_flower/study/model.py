@@ -278,7 +278,7 @@ def order_line(model: Model) -> str:
     """Returns a sentence on the order of the outcome's levels, if they have one."""
     if not model.family.is_ordered:
         return ""
-    return f"The levels of {model.outcome} are in the order {' < '.join(model.outcome_levels)}."
+    return f"From lowest to highest, {model.outcome} is {', '.join(model.outcome_levels)}."
 
 
 def _check_setting(family: type[Family], survival: Survival) -> None:

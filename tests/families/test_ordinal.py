@@ -108,6 +108,13 @@ def test_a_middle_level_that_nobody_has_is_named(settings):
         simulate(ordinal(**settings), sites)
 
 
+def test_without_covariates_the_cuts_are_the_log_odds_of_the_shares():
+    sites = graded()
+    shares = np.bincount(pooled(sites).y).cumsum() / 450
+    result = simulate(ordinal("y ~ 1", confirm=1, **REFINED), sites)
+    assert_allclose(result.params, logit(shares[:-1]), atol=1e-3)
+
+
 def test_each_site_can_have_its_own_cuts():
     sites = graded(4, 60, shift=0.4)
     sites["s1"] = sites["s1"].query("y != 1")
@@ -181,7 +188,7 @@ def test_the_test_of_proportional_odds_is_the_score_test():
     result.save("result.json")
     Result.load("result.json").to_html("report.html")
     page = Path("report.html").read_text(encoding="utf-8")
-    for words in ("Tests of proportional odds", "0 &lt; 1 &lt; 2 &lt; 3", "later levels"):
+    for words in ("Tests of proportional odds", "y is 0, 1, 2, 3.", "higher levels"):
         assert words in page
 
 
@@ -221,7 +228,7 @@ def test_init_drafts_the_levels_in_order_and_the_commands_take_the_draft():
     assert cli(*drafting, "codes.toml").status == 0
     assert Study.load("codes.toml").terms[2:] == ("cut[8|9]", "cut[9|10]", "cut[10|11]")
     run = cli("simulate", "codes.toml", "rows.csv", "--site-column", "site", "--json", "r.json")
-    assert "8 < 9 < 10 < 11" in run.out
+    assert "y is 8, 9, 10, 11." in run.out
     assert cli("predict", "r.json", "rows.csv").out.startswith("row,level,prediction,lower,upper")
 
     words = np.array(["none", "mild", "moderate", "severe"])

@@ -210,7 +210,7 @@ class Tally:
         if (strata := model.design.strata_columns(values)) is not None:
             usable += [True] * strata.shape[1]
             beside = np.hstack([columns, patients.means(strata.astype(float))])
-        apart = spread.independence(beside, np.array(usable))
+        apart = spread.independence(beside, np.array(usable, dtype=bool))
         return {
             "powers": spread.power_sums(columns, self.judged),
             "independence": np.zeros((4, len(self.judged)))

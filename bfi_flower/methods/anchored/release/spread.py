@@ -40,7 +40,7 @@ def patient_sums(model: Model, values: Values, X: Array, theta: Array, w: Array)
     beta[model.design.constant] = 0.0
     rank = np.argsort(np.argsort(-np.abs(beta), kind="stable"))
     contrasts = [np.sign(beta) * (rank < count) for count in _CONTRASTS]
-    blends = np.column_stack([*contrasts, beta / max(np.abs(beta).max(), 1e-100)])
+    blends = np.column_stack([*contrasts, beta / np.abs(beta).max(initial=1e-100)])
     patients = ByPatient(len(w), values.get(PATIENT))
     totals, squares = patients.to_rows(patients.sums(w)), patients.squares(w)
     share = np.divide(w, totals, out=np.zeros(len(w)), where=totals > 0)  # of its patient
