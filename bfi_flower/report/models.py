@@ -109,7 +109,8 @@ def _facts(main: Record, record: Record) -> dict[str, str]:
     has_own_errors = any(errors_name(each) != errors_name(main) for each in main.models.values())
     dispersion = record.uncertainty.dispersion
     return {
-        "Outcome": study_label(main.study, study.model.outcome),
+        "Outcome": study_label(main.study, study.model.outcome)
+        + (f" = {study.survival.cause}" if study.model.causes else ""),
         "Family": study.family,
         "Subgroup": "; ".join(narrower),
         "Patients": f"{record.n:,}",

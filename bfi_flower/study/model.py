@@ -40,7 +40,6 @@ class Model:
         self.outcome = formula.outcome[-1].column  # for survival, the event
         self.times = [factor.column for factor in formula.outcome[:-1]]  # (start,) stop
         self.time_scale = self.columns[self.times[-1]].scale if self.times else 1.0
-        self.ratio = family.ratio
         self.efron = survival.ties != "breslow"
         self._check_outcome(family, survival.cause)
         _check_setting(family, survival)
@@ -58,6 +57,7 @@ class Model:
         self.family = family(
             Settings(unit, r_bfi, *of_survival, bool(formula.strata), self.outcome_levels, per_site)
         )
+        self.ratio = f"{family.hazard_name} ratio" if self.causes else family.ratio
         self.family.check_outcome(self.is_start_stop)
 
         further = self.family.terms

@@ -28,7 +28,7 @@ def test_it_is_the_fit_with_the_other_causes_censored(cause, family, setting, se
     assert_allclose(ours.params, theirs.params, atol=0.02 * ours.bse.min())
     assert_allclose(ours.bse, theirs.bse, rtol=0.01)
     assert f"status = {cause}, in {rows.y.sum()} of 600" in ours.summary()
-    assert "cause-specific" in ours.summary()
+    assert "cause-specific hazard ratio" in ours.summary()
 
 
 def test_a_plan_has_a_model_for_each_cause_and_each_can_be_confirmed():
@@ -42,6 +42,7 @@ def test_a_plan_has_a_model_for_each_cause_and_each_can_be_confirmed():
         theirs = PHReg(ROWS.t, ROWS[["x", "z"]], ROWS.status == cause, strata=ROWS.site).fit()
         assert_allclose(ours.params, theirs.params, atol=0.02 * theirs.bse.min())
     assert "status = stroke" in result.models["crude"].summary()
+    assert "status = other" in result.summary()  # in the table of models
 
 
 @pytest.mark.parametrize("family", ["cox", "weibull"])

@@ -151,3 +151,16 @@ def test_site_check_lists_the_counts_by_cause_and_the_trustees_gate():
     assert "events of each cause" in " ".join(checked.out.split())
     assert "status = stroke" in checked.out
     assert parties.combine(*parties.payloads()).json["life_table"][0]["incidence[other]"] > 0
+
+
+def test_an_interval_with_one_competing_event_withholds_the_baseline():
+    rows, anchor = cohort(), {"x": 0.3, "z": -0.2}
+    first, second, third = np.sort(rows.t[(rows.status == "other") & (rows.t > 0.3)])[:3]
+    rows.loc[rows.index[rows.status == "stroke"][:8], "t"] = first + 1e-9
+
+    def validation(end):
+        plan = of_stroke("fine-gray", anchor=anchor, describe={"times": [0.3, end, 1.5]}, **TRUSTEE)
+        return simulate(plan, rows, site_column="site").validation()
+
+    assert "baseline" not in validation((first + second) / 2)
+    assert "baseline" in validation(third)
