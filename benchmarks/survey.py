@@ -53,6 +53,8 @@ def show_each(found: pd.DataFrame) -> None:
     heading("Model", "Sites", "Terms", "Distance", "Worst standard error", "Warned")
     for each in found.itertuples():
         figures = f"{each.distance:.2g}", f"{each.error:.1%}", "yes" if each.warned else "no"
+        if np.isnan(each.distance):
+            figures = "no result", "", ""
         row(each.model, each.sites, each.terms, *figures)
 
 
