@@ -139,8 +139,8 @@ def test_strata_cannot_single_out_a_patient_or_a_pair(hostile):
 
 
 def test_small_sites_whose_strata_leave_a_few_pairs_open_nothing():
-    rows = patients("cox", 180).assign(site=np.arange(180) // 3, g=list("abc") * 60)
+    rows = patients("cox", 120).assign(site=np.arange(120) // 3, g=list("abc") * 40)
     rows.loc[[1, 4, 7], "g"], rows.loc[:8, "y"] = "a", 1
-    assert simulate(stratified("x + z", **TRUSTEE), rows, site_column="site").n == 180
+    assert simulate(stratified("x + z", **TRUSTEE), rows, site_column="site").n == 120
     with pytest.raises(PrivacyError, match="share a risk set"):
         simulate(stratified(**TRUSTEE), rows, site_column="site")
