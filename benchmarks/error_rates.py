@@ -50,7 +50,7 @@ def model(family: str, terms: str = "a + z", **settings: object) -> Study:
 
 def run(study: Study, sites: Sites) -> Result:
     """With no rules, so that no site refuses. Only a simulation has pairwise masks."""
-    if study.masked and not (study.has_trustee and study.method == "refined"):
+    if study.hides_sites and not (study.has_trustee and study.method == "refined"):
         return simulate(study, sites, policy="none")
     return combine(study, [fit_site(study, rows, site) for site, rows in sites.items()])
 

@@ -2,6 +2,7 @@
 
 MAX_TERMS = 500
 MAX_REFINED_TERMS = 100
+MAX_RANDOM_TERMS = 50  # in trustee mode, beside a random intercept
 MAX_SITES = 100_000
 MAX_MASKED_SITES = 2_000
 MAX_GROUPED_TERMS = 5_000

@@ -125,7 +125,7 @@ def for_fits_at_hand(study: Study) -> Study:
     """
     if study.has_trustee and (study.method == "refined" or study.is_follow_up):
         return study.replace(privacy={"mode": "trustee"}) if study.privacy.noise else study
-    return study.replace(privacy={}, trustee={}) if study.masked else study
+    return study.replace(privacy={}, trustee={}) if study.hides_sites else study
 
 
 def _method(study: Study, asked: str) -> Method:
@@ -139,7 +139,7 @@ def _method(study: Study, asked: str) -> Method:
 
 
 def _first_study(study: Study, method: Method) -> Release:
-    if not study.masked:
+    if not study.hides_sites:
         statistics = _chosen(
             (Size(), True),
             (LocalEstimate(), True),
@@ -176,7 +176,7 @@ def _follow_up(study: Study) -> Release:
         main: AnchoredStatistic = Arms()
         further = _chosen((WeightedCox(), is_cox), (Balance(), treatment.propensity))
     else:
-        main = Derivatives(with_own_terms=not study.masked)
+        main = Derivatives(with_own_terms=not study.hides_sites)
         has_baseline = study.describe.times and family.curve and not any(study.varies_by)
         further = _chosen(
             (AnchoredScores(judged_in_sum=study.has_trustee), True),
@@ -193,7 +193,7 @@ def _follow_up(study: Study) -> Release:
         (OwnAudibility(), study.pairwise),
         *_risk_sets(study),
     )
-    size = SummedSize() if study.masked else Size()
+    size = SummedSize() if study.hides_sites else Size()
     return AnchoredRelease(study, (size, Steepness(), main, *further, *guards))
 
 

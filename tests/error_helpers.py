@@ -26,7 +26,7 @@ def likelihood(study, table):
 
 def evidence_of(study, sites):
     fits = [fit_site(study, table, name) for name, table in sites.items()]
-    if not study.masked:
+    if not study.hides_sites:
         return sealed_evidence(study, fits)
     fields = recipe_for(study).release.fields
     total = sum(flatten(fields, numbers_of(fields, fit)) for fit in fits)

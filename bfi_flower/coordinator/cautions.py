@@ -18,7 +18,7 @@ from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.study.advice import differing_sites_remedy, mode_notes
 from bfi_flower.study.study import Study
 from bfi_flower.study.toml_text import assignment
-from bfi_flower.study.uncertainty_checks import level_position
+from bfi_flower.study.varying_terms import level_position
 from bfi_flower.tables.cautions import formula_cautions
 from bfi_flower.tables.events import means_censored, names_a_censoring
 from bfi_flower.text import fold, listing

@@ -147,7 +147,7 @@ class Confirming:
 def _is_exact_with_own_variances(first: Record) -> bool:
     """That fit has each site's variance by REML, and a follow-up only by maximum likelihood."""
     study = first.study
-    is_exact = first.method == "refined" and not study.masked and study.errors == "model"
+    is_exact = first.method == "refined" and not study.hides_sites and study.errors == "model"
     return bool(is_exact and study.model.measured and study.own[-1])
 
 

@@ -26,7 +26,7 @@ from bfi_flower.text import natural_key
 
 def evidence_of(study: Study, groups: list[list[str]], numbers: list[Numbers]) -> Evidence:
     """From the numbers of each site, or of each group of sites that a channel has summed."""
-    if study.masked:
+    if study.hides_sites:
         return masked_evidence(study, groups, numbers)
     by_site = {site: each for (site,), each in zip(groups, numbers, strict=True)}
     if study.is_follow_up:
@@ -36,7 +36,7 @@ def evidence_of(study: Study, groups: list[list[str]], numbers: list[Numbers]) -
 
 def evidence_of_fits(study: Study, fits: Sequence[SiteFit], recipe: Recipe) -> Evidence:
     """From fits that are at hand, with no rule applied and no noise."""
-    if study.masked:
+    if study.hides_sites:
         return _summed(study, fits, recipe)
     if study.is_follow_up:
         return anchored_evidence(study, {fit.site: _as_sent(fit, recipe) for fit in fits})

@@ -26,7 +26,7 @@ from bfi_flower.models.solver import Likelihood
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.study.advice import local_scores_remedy, poisson_remedy
 from bfi_flower.study.study import Study
-from bfi_flower.study.uncertainty_checks import level_position
+from bfi_flower.study.varying_terms import level_position
 from bfi_flower.text import counted, listing
 
 _FEW_SITES = 10  # with fewer, a variance between sites is too low or zero in many runs

@@ -52,7 +52,7 @@ def judge_fit(
     for name, weighting in recipe_for(study).release.weightings.items():
         each = np.abs(weighting(values, np.asarray(X), fit))
         verdicts.append(judge_leverage(policy, design_columns(study, values, X), each, name))
-    if study.masked:
+    if study.hides_sites:
         verdicts.append(judge_audible(study, values, X, fit, curvature))
     return verdicts
 

@@ -29,7 +29,7 @@ _MOST_VARIANCE_RATIO = 100
 
 def check_no_site_is_silenced(study: Study) -> None:
     """From the study alone, so for a site and a trustee alike. Raises PrivacyError."""
-    for each in (study, *study.further.values()) if study.masked else ():
+    for each in (study, *study.further.values()) if study.hides_sites else ():
         for fault in _faults(each):
             raise PrivacyError(
                 f"This study is refused: {fault}. That could silence some sites, so that the "

@@ -40,7 +40,7 @@ def _spread(
         for site in np.unique(sites):
             at, known = sites == site, None if site == NEW_SITE else int(site)
             shift[at], gradient[at], variance[at] = random.for_rows(posterior, gradient[at], known)
-        if record.study.masked:  # its one effect shifts all pieces of a baseline together
+        if record.study.hides_sites:  # its one effect shifts all pieces of a baseline together
             variance[:] = random.sd[0] ** 2
         if df is not None:
             df[sites == NEW_SITE] = max(record.site_count - 2, 1)

@@ -109,7 +109,7 @@ def check_aim(now: Evaluation, earlier: Iterable[Evaluation], site: str, policy:
     anchored = list(_predictors(now, site))
     known = [eta for each in earlier for _, _, eta in _predictors(each, site)]
     known += [eta for _, _, eta in anchored]
-    for name, model in models_of(now.approved).items() if not now.approved.masked else ():
+    for name, model in models_of(now.approved).items() if not now.approved.hides_sites else ():
         own = model_rows(now.approved, name, now.rows)
         if own.n and not isinstance(model.model.family, Custom):
             with suppress(FitError):  # then no estimate was sent

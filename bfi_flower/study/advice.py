@@ -8,7 +8,7 @@ from bfi_flower.inference.cluster import FEWEST_SITES
 from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.study.study import Study
 from bfi_flower.study.toml_text import assignment
-from bfi_flower.study.uncertainty_checks import level_position
+from bfi_flower.study.varying_terms import level_position
 from bfi_flower.text import listing
 
 TRUSTEE = '[privacy] mode = "trustee" with method = "refined"'
@@ -25,10 +25,10 @@ def small_site_remedy(study: Study) -> str:
     if isinstance(family, Custom):
         return "Use fewer terms, or fewer and larger sites."
     if study.has_trustee or (
-        isinstance(family, Gaussian) and not (study.masked and study.own.any())
+        isinstance(family, Gaussian) and not (study.hides_sites and study.own.any())
     ):
         return 'Set method = "refined".'
-    if isinstance(family, CanonicalGLM) and not study.masked:
+    if isinstance(family, CanonicalGLM) and not study.hides_sites:
         return 'Set method = "refined", best with [privacy] mode = "trustee".'
     return f"Set {TRUSTEE}."
 
@@ -56,7 +56,7 @@ def poisson_remedy(study: Study, vary_less: bool = False) -> str:
     or_else = "" if vary_less else ' Or use family = "negative-binomial".'
     if not study.random.any():
         return f'Set errors = "robust" in the study.{or_else}'
-    errors = "robust" if study.masked else "cluster"
+    errors = "robust" if study.hides_sites else "cluster"
     remedy = f'For errors without that assumption, remove "random" and set errors = "{errors}".'
     return remedy + or_else
 
@@ -71,7 +71,7 @@ def pooling_remedy(study: Study, otherwise: str) -> str:
 def local_scores_remedy(study: Study, sites: int) -> str:
     """Where the sites are too small for robust errors from their own fits."""
     remedy = "A follow-up study takes the residuals at the combined fit"
-    can_cluster = not study.masked and not study.own.any() and sites >= FEWEST_SITES
+    can_cluster = not study.hides_sites and not study.own.any() and sites >= FEWEST_SITES
     return f'{remedy}; so does errors = "cluster".' if can_cluster else f"{remedy}."
 
 
@@ -97,7 +97,7 @@ def mode_notes(study: Study) -> list[str]:
 
 def no_local_fits(study: Study) -> PrivacyError | StudyError:
     """The error for one who asks a result for the sites' own fits, where it has none."""
-    if not study.masked:
+    if not study.hides_sites:
         return StudyError("In a follow-up no site makes a fit of its own. Ask the first result.")
     return PrivacyError(f'{_mode(study)} hides each site\'s fit. For this, use mode = "sealed".')
 

@@ -6,9 +6,7 @@ import numpy as np
 
 from bfi_flower import limits
 from bfi_flower.errors import StudyError
-from bfi_flower.families.custom import Custom
 from bfi_flower.families.gaussian import Gaussian
-from bfi_flower.families.glm import CanonicalGLM
 from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.study.definition import Definition
 from bfi_flower.study.sections import Trustee
@@ -21,9 +19,7 @@ def check_study(study: Definition) -> None:
     _check_sites(study)
     _check_priors(study)
     _check_heterogeneity(study)
-    if study.method == "refined":
-        _check_refined(study)
-    if study.masked:
+    if study.hides_sites:
         _check_masked(study)
     if not study.has_trustee and study.trustee != Trustee():
         raise StudyError(
@@ -77,7 +73,7 @@ def _check_priors(study: Definition) -> None:
 def _check_heterogeneity(study: Definition) -> None:
     if {"key", ""} & {*study.heterogeneity.values(), *study.site_covariates}:
         raise StudyError('A term varies by "site", or by a site attribute other than "key".')
-    if study.site_covariates and (study.masked or PER_SITE not in study.varies_by):
+    if study.site_covariates and (study.hides_sites or PER_SITE not in study.varies_by):
         raise StudyError(
             "site_covariates draws a line through per-site terms. It needs sealed mode and, "
             'under [heterogeneity], a line such as Intercept = "site".'
@@ -90,35 +86,6 @@ def _check_heterogeneity(study: Definition) -> None:
         for name in (*study.groupings, *study.site_covariates):
             for site in study.sites:
                 study.attribute(site, name)
-
-
-def _check_refined(study: Definition) -> None:
-    family, use_bfi = study.model.family, 'Use method = "bfi"'
-    is_linear = isinstance(family, Gaussian)
-    if isinstance(family, Custom):
-        raise StudyError(f'method = "refined" does not cover the {study.family} family. {use_bfi}.')
-    if study.is_follow_up:  # its sums are exact under either method
-        return
-    if not (is_linear or isinstance(family, CanonicalGLM) or study.has_trustee):
-        raise StudyError(
-            f'method = "refined" does not cover the {study.family} family in this mode. Use '
-            'mode = "trustee", or method = "bfi".'
-        )
-    if study.pairwise and not is_linear:
-        raise StudyError(
-            f"A refined {study.family} fit needs each site's own moments, which masked mode "
-            f'hides. Use mode = "trustee" or "sealed", or method = "bfi".'
-        )
-    if study.pairwise and PER_SITE in study.varies_by:
-        raise StudyError(
-            "An exact fit with per-site terms cannot be had from one masked sum, since a site "
-            'would need the pooled variance first. Use mode = "trustee" or "sealed", or '
-            "groups of sites."
-        )
-    if not is_linear and len(study.terms) > limits.MAX_REFINED_TERMS:
-        raise StudyError(
-            f"Refining takes at most {limits.MAX_REFINED_TERMS} terms. {use_bfi}, or drop some."
-        )
 
 
 def _check_masked(study: Definition) -> None:

@@ -96,7 +96,7 @@ class Definition(Section):
         return self.model.terms
 
     @property
-    def masked(self) -> bool:
+    def hides_sites(self) -> bool:
         """Whether the coordinator sees only sums over sites: by pairwise masks or a trustee."""
         return self.privacy.mode != "sealed"
 
@@ -128,7 +128,7 @@ class Definition(Section):
     @property
     def hidden_terms(self) -> Mask:
         """The per-site terms, where the coordinator sees only sums and so a result lacks them."""
-        return self.own & self.masked
+        return self.own & self.hides_sites
 
     @property
     def is_plan(self) -> bool:

@@ -15,7 +15,7 @@ def check_plan(study: Definition, further: Mapping[str, Definition]) -> None:
     for name in further:
         if not re.fullmatch(r"\w[\w .,()+-]{0,59}", name):
             raise StudyError(f"{name[:60]!r} cannot name a model. Use a few plain words.")
-        if study.masked and not {*further[name].groupings} <= {*study.groupings}:
+        if study.hides_sites and not {*further[name].groupings} <= {*study.groupings}:
             raise StudyError(
                 f"[models.{name}] has groups of sites that the main model has not, and each group "
                 'is a sum of its own. Give the main model those groups too, or use mode = "sealed".'

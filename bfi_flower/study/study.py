@@ -10,13 +10,14 @@ from bfi_flower.errors import StudyError
 from bfi_flower.files import StrPath
 from bfi_flower.study.anchor import anchor_digest_part, check_anchor, confirm_digest_part
 from bfi_flower.study.checks import check_study
+from bfi_flower.study.combinations import check_combination
 from bfi_flower.study.definition import Definition
 from bfi_flower.study.derive import check_derive, drop_made_levels
 from bfi_flower.study.formula import Factor
 from bfi_flower.study.further import further_settings
 from bfi_flower.study.plan_checks import check_plan
 from bfi_flower.study.settings import load_toml, validating
-from bfi_flower.study.uncertainty_checks import check_uncertainty
+from bfi_flower.study.varying_terms import check_varying_terms
 
 
 class Study(Definition):
@@ -42,7 +43,8 @@ class Study(Definition):
         with validating("The study"):
             super().__init__(**settings)
         check_derive(self.derive, self.columns, self.id)
-        check_uncertainty(self)
+        check_varying_terms(self)
+        check_combination(self)
         check_study(self)
         check_anchor(self)
         check_plan(self, self.further)
@@ -121,7 +123,7 @@ class Study(Definition):
             stand_in=self.moment_columns.stand_in,
             mode=self.privacy.mode,
             coordinator=(self.coordinator.key or "").strip(),
-            whole=self._whole() if self.masked else None,
+            whole=self._whole() if self.hides_sites else None,
             **_if_set(
                 robust=self.errors == "robust",
                 id=self.id,

@@ -45,7 +45,7 @@ def _units(study: Study, name: str, column: Column, sites: Mapping[str, Values])
     """
     found = {site: cautions.other_units(column, values[name]) for site, values in sites.items()}
     odd = {site: how for site, how in found.items() if how}
-    result_tells = name in study.model.columns and not study.masked and len(odd) < len(sites)
+    result_tells = name in study.model.columns and not study.hides_sites and len(odd) < len(sites)
     if not odd or result_tells:
         return []
     how = next(iter(odd.values()))

@@ -18,7 +18,7 @@ IDS = pytest.mark.parametrize("settings", ["", WITH_IDS])
 
 
 def answer(group, asked):
-    return group.publish(asked, ["s0"] if not asked.masked else None).fit("s0")
+    return group.publish(asked, ["s0"] if not asked.hides_sites else None).fit("s0")
 
 
 def override(group):

@@ -13,8 +13,6 @@ from scipy.special import logsumexp, softmax
 
 from bfi_flower import StudyError
 from bfi_flower.inference.uncertainty import Uncertainty
-from bfi_flower.study.definition import Definition
-from bfi_flower.study.uncertainty_checks import check_uncertainty
 
 RANDOM = {"Intercept": "random"}
 
@@ -120,6 +118,5 @@ def test_a_known_site_is_predicted_better_than_a_new_one_and_all_is_stored():
     ],
 )
 def test_a_refusal_names_what_to_use(family, mode, settings, advice):
-    unchecked = Definition(**study(family).settings() | settings | {"privacy": {"mode": mode}})
     with pytest.raises(StudyError, match=advice):
-        check_uncertainty(unchecked)
+        study(family, privacy={"mode": mode}, **settings)

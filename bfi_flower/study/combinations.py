@@ -1,62 +1,59 @@
-"""Which errors and random effects go with which mode, method and family."""
+"""Which family, method, mode and errors go together.
 
-from collections.abc import Sequence
+A study that `recipe.py` has no recipe for is refused here, when it loads, with the nearest settings
+that work. These checks stand apart from recipe.py so that loading a study imports no method.
+"""
 
 import numpy as np
 
+from bfi_flower import limits
 from bfi_flower.errors import StudyError
-from bfi_flower.families.cox import Cox
 from bfi_flower.families.custom import Custom
 from bfi_flower.families.gaussian import Gaussian
-from bfi_flower.study.definition import RANDOM, Definition
+from bfi_flower.families.glm import CanonicalGLM
+from bfi_flower.inference.layout import PER_SITE
+from bfi_flower.study.definition import Definition
+from bfi_flower.study.exact_fits import is_mixed_linear
+from bfi_flower.study.varying_terms import LEVEL_TERMS
 from bfi_flower.text import listing
 
-LEVEL_TERMS = ("Intercept", "log_rate")  # what shifts the outcome of all of a site's patients
 
-
-def level_position(terms: Sequence[str]) -> int | None:
-    return next((j for j, term in enumerate(terms) if term in LEVEL_TERMS), None)
-
-
-def check_uncertainty(study: Definition) -> None:
-    """Raise StudyError if the errors or random effects do not suit the rest of the study.
-
-    Call it before anything else reads how the study's terms vary between sites.
-    """
-    _check_survival_intercept(study)
-    _check_together(study)
+def check_combination(study: Definition) -> None:
     _check_errors(study)
     if study.random.any():
         _check_random(study)
         _check_random_mode(study)
+    if study.method == "refined":
+        _check_refined(study)
 
 
-def _check_survival_intercept(study: Definition) -> None:
-    family = study.model.family
-    if study.heterogeneity.get("Intercept") != RANDOM or "Intercept" in study.terms:
+def _check_refined(study: Definition) -> None:
+    family, use_bfi = study.model.family, 'Use method = "bfi"'
+    is_linear = isinstance(family, Gaussian)
+    if isinstance(family, Custom):
+        raise StudyError(f'method = "refined" does not cover the {study.family} family. {use_bfi}.')
+    if study.is_follow_up:  # its sums are exact under either method
         return
-    if isinstance(family, Cox):
+    if not (is_linear or isinstance(family, CanonicalGLM) or study.has_trustee):
         raise StudyError(
-            "A Cox model has no intercept: each site has a baseline hazard of its own already. "
-            'Remove the line, or use family = "weibull" with log_rate = "random".'
+            f'method = "refined" does not cover the {study.family} family in this mode. Use '
+            'mode = "trustee", or method = "bfi".'
         )
-    if "log_rate" in study.model.term_groups:
-        raise StudyError(f'The {family.name} family has no Intercept. Use log_rate = "random".')
-
-
-def _check_together(study: Definition) -> None:
-    """An ordinal model's cuts must stay in order at each site, so none can vary by itself."""
-    model, name = study.model, study.model.family.together
-    if not name:
-        return
-    remedy = f'Under [heterogeneity] write {name} = "site", or a site attribute that groups them.'
-    if "Intercept" in study.heterogeneity and "Intercept" not in study.terms:
-        raise StudyError(f"The {study.family} family has its {name}s for an Intercept. {remedy}")
-    further = slice(len(model.design.names), None)
-    if study.random[further].any():
-        raise StudyError(f"The {name}s of the {study.family} family cannot be random. {remedy}")
-    if set(study.varies_by[further]) != {study.heterogeneity.get(name)}:
-        raise StudyError(f"The {name}s can vary between sites only all together. {remedy}")
+    if study.pairwise and not is_linear:
+        raise StudyError(
+            f"A refined {study.family} fit needs each site's own moments, which masked mode "
+            f'hides. Use mode = "trustee" or "sealed", or method = "bfi".'
+        )
+    if study.pairwise and PER_SITE in study.varies_by:
+        raise StudyError(
+            "An exact fit with per-site terms cannot be had from one masked sum, since a site "
+            'would need the pooled variance first. Use mode = "trustee" or "sealed", or '
+            "groups of sites."
+        )
+    if not is_linear and len(study.terms) > limits.MAX_REFINED_TERMS:
+        raise StudyError(
+            f"Refining takes at most {limits.MAX_REFINED_TERMS} terms. {use_bfi}, or drop some."
+        )
 
 
 def _check_errors(study: Definition) -> None:
@@ -64,7 +61,7 @@ def _check_errors(study: Definition) -> None:
         return
     if study.model.r_bfi or isinstance(study.model.family, Custom):
         raise StudyError(f'errors = "{study.errors}" needs a built-in family, without "r-bfi".')
-    if study.errors == "cluster" and study.masked:
+    if study.errors == "cluster" and study.hides_sites:
         raise StudyError(
             "Errors clustered by site need each site's own numbers, which this mode hides. Use "
             'errors = "robust", Intercept = "random" in trustee mode, or mode = "sealed".'
@@ -120,6 +117,21 @@ def _check_random_mode(study: Definition) -> None:
         )
     if study.method != "refined":
         raise StudyError('A random effect in trustee mode needs method = "refined". Set it.')
+    if (study.random != study.model.level).any():
+        raise StudyError(
+            'In trustee mode only the Intercept, or the whole log_rate, can be "random". Let the '
+            'other terms vary by "site", or use mode = "sealed".'
+        )
+    if is_mixed_linear(study) and study.varies_by[-1]:
+        raise StudyError(
+            "In trustee mode a linear model with a random intercept needs one variance for all "
+            'sites. Take the variance out of [heterogeneity], or use mode = "sealed".'
+        )
+    if (~study.own).sum() > limits.MAX_RANDOM_TERMS:
+        raise StudyError(
+            f"In trustee mode a model with a random intercept can have "
+            f'{limits.MAX_RANDOM_TERMS} terms. Drop some, or use mode = "sealed".'
+        )
 
 
 def _names(study: Definition, chosen: np.ndarray) -> str:
