@@ -11,10 +11,10 @@ from bfi_flower.families.working_prior import LEVEL, Problem
 from bfi_flower.models.linalg import Array
 
 # The working prior of log alpha: its mean and sd, and the least that a site doubts its own.
-_USUAL, _SD, _DOUBT = -0.5, 1.0, 0.15
+_USUAL, _SD, _DOUBT = -0.5, 1.0, 0.35
 # The polynomial errs in log alpha by the fourth power of the width of a site's belief in η. So a
 # site keeps only these shares of the usual doubt of its level and of its slopes.
-_OF_LEVEL_DOUBT, _OF_SLOPE_DOUBT = 0.65, 0.5
+_OF_LEVEL_DOUBT, _OF_SLOPE_DOUBT = 0.55, 0.5
 _LEAST_EXCESS = 0.17  # the variance is then 1.2 times the mean
 _USUAL_CEILING = 3.0
 _LARGEST_STEP = 1.0  # in log alpha, whose curvature can change by a factor of e over so much
