@@ -7,6 +7,8 @@ from helpers import study
 
 from bfi_flower import simulate
 
+pytestmark = pytest.mark.without_commitments
+
 
 @pytest.mark.parametrize("mode", ["sealed", "trustee"])
 def test_a_center_does_not_change_the_error_of_a_slope(mode):

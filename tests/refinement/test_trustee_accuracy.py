@@ -9,6 +9,8 @@ from helpers import hospitals, patients, study, warned
 
 from bfi_flower import PrivacyError, Study, simulate
 
+pytestmark = pytest.mark.without_commitments
+
 TRUSTEE = {"method": "refined", "privacy": {"mode": "trustee"}}
 RANDOM = {"Intercept": "random"}
 DOUBT = "may lie off the pooled fit"
