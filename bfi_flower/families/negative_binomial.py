@@ -54,7 +54,7 @@ class NegativeBinomial(Counts):
         """The overfit shrinks alpha with the residuals, so the excess needs no correction."""
         likelihood = self.likelihood(rows)
         scores, H = likelihood.scores(theta).gradients, likelihood.derivatives(theta)[2]
-        share = trust(np.count_nonzero(rows.y), len(H))
+        share = trust(int(np.count_nonzero(rows.y)), len(H))
         return Meat(share * (scores.T @ scores - H)), self.residuals(rows, theta) ** 2
 
     def doubt(self, further: Array, curvature: float) -> str | None:
