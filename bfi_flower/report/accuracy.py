@@ -29,7 +29,9 @@ def errors_line(record: Record) -> str:
 
 def degree_line(record: Record) -> str:
     """What a refined result in trustee mode rests on."""
-    if (step := record.step) and step.degree:
+    if (step := record.step) and step.degree == CLOSED_FORMS:
+        return "The sites' polynomial was of no use, so this is only the trustee's start."
+    if step and step.degree:
         return (
             f"The fit rests on polynomials of degree {step.degree}, and lies up to "
             f"{step.length:.2f} standard errors from the trustee's start."

@@ -124,7 +124,9 @@ def _prior(study: Study) -> str:
 def _combination(record: Record) -> str:
     study, ladder = record.study, record.ladder
     linear = isinstance(study.model.family, Gaussian)
-    if (step := record.step) and step.degree:
+    if (step := record.step) and step.degree == CLOSED_FORMS:
+        return "The estimate is only the minimum of the sites' summed parabolas, and no fit."
+    if step and step.degree:
         return sentences(
             f"Each site summarised its log-likelihood by a polynomial of degree {step.degree}. The "
             "estimate is one Newton step on their sum with the prior, from a start that the "

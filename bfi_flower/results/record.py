@@ -44,7 +44,7 @@ class Gap:
 class Step:
     """How a refined fit in trustee mode was reached, and how far it can be trusted."""
 
-    degree: Count  # of the sites' polynomials; 0 where the trustee's fit is exact
+    degree: Count  # of the sites' polynomials; 0 where the trustee's fit is exact, 2 for its start
     length: float  # from the trustee's start, in standard errors
     doubt: float  # how far an estimate may lie from the pooled fit's, in standard errors
     in_doubt: list[str]  # the terms that the warning names

@@ -128,13 +128,14 @@ def test_an_exact_start_is_the_result():
 
 
 @pytest.mark.parametrize(("factor", "cause"), [(-1, "curve upward"), (1e-4, "far beyond")])
-def test_nonsense_is_refused(factor, cause):
+def test_nonsense_gives_only_the_start(factor, cause):
     plan = study(prior={"precision": 1e-6})
     parabola, polynomial = summed(plan, hospitals(count=3, n=50).values())
     starts = choose_starts(*setting(plan), [parabola])
     values, gradients, hessian = derivatives_at(plan, starts[0], polynomial)
-    with pytest.raises(FitError, match=cause):
-        one_step(*setting(plan), starts, [Opened(values, gradients + 5, factor * hessian)], SIZE)
+    fit = one_step(*setting(plan), starts, [Opened(values, gradients + 5, factor * hessian)], SIZE)
+    assert cause in fit.failure and fit.in_doubt == list(plan.terms)
+    assert np.array_equal(fit.posterior.theta, starts[0].points[0])
 
 
 def test_a_column_far_from_zero_is_right_or_refused():

@@ -19,7 +19,7 @@ from bfi_flower.methods.polynomial.trustee_fit import (
 )
 from bfi_flower.models.linalg import Array
 from bfi_flower.results.caution import Caution, Rank
-from bfi_flower.results.record import Step
+from bfi_flower.results.record import CLOSED_FORMS, Step
 from bfi_flower.study.study import Study
 from bfi_flower.text import listing
 
@@ -45,7 +45,12 @@ def estimate(study: Study, evidence: Evidence) -> Estimate:
     if fit.random:
         random = random_effects(study, fit.posterior, fit.random, len(evidence.sites), evidence.n)
     power = 0 if all(map(is_from_counts, evidence.sums)) else degree(study)
-    step = Step(power, float(np.abs(fit.step).max()), float(fit.distance.max()), fit.in_doubt)
+    step = Step(
+        CLOSED_FORMS if fit.failure else power,
+        float(np.abs(fit.step).max()),
+        float(fit.distance.max()),
+        fit.in_doubt,
+    )
     found = Estimate(fit.posterior, fit.posterior, _cautions(fit), {"step": step}, random=random)
     closed = of_all_sums(evidence.sums).get(CLOSED_FORM)
     if closed is not None and closed.shape == fit.step.shape and not random:
@@ -54,6 +59,13 @@ def estimate(study: Study, evidence: Evidence) -> Estimate:
 
 
 def _cautions(fit: OneStep) -> list[Caution]:
+    if fit.failure:
+        text = (
+            "This is no fit, but only the trustee's start: its estimates may be many standard "
+            "errors off, and its errors, tests and predictions do not hold. A follow-up study "
+            f"(`bfi-flower follow-up`), or `confirm`, goes on from it. {fit.failure}"
+        )
+        return [Caution(Rank.FAR_OFF, text)]
     if fit.random and fit.random.beyond_grid:
         text = (
             f"The sites differ more than this mode can measure: their sd is {fit.random.sd:.3g} "

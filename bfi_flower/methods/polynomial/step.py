@@ -1,6 +1,6 @@
 """The coordinator's side: one Newton step from the trustee's start."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +39,7 @@ class OneStep:
     step: Array  # from the start to the estimate, in standard errors
     distance: Array  # how far the estimate may lie from the pooled fit's, in standard errors
     error_share: Array  # the share by which the standard error may be off
+    failure: str | None = None  # why no step was taken, so that this is only the start
 
     @property
     def in_doubt(self) -> list[str]:
@@ -55,7 +56,7 @@ def one_step(
     derivatives: Sequence[Opened],
     size: Size,
 ) -> OneStep:
-    """The minimum of the opened parabolas plus the prior, or a FitError with cause and fix.
+    """The minimum of the opened parabolas plus the prior, or the start if that is of no use.
 
     `layout` has one site for each sum and no own terms, and `Lambda` is the prior on its terms.
     `size` serves only the warning.
@@ -67,25 +68,45 @@ def one_step(
     try:
         minima = [lowest(layout, Lambda, at_knot) for at_knot in zip(*sums, strict=True)]
     except (FitError, np.linalg.LinAlgError):
-        raise FitError(
-            "The sites' polynomial does not curve upward at the trustee's start: the sites are "
-            f"too small for this model, or a term is barely determined. {_FIX}"
-        ) from None
+        _check_rounding(study, starts, derivatives, [np.abs(each.errors) for each in starts])
+        failure = "The sites' polynomial does not curve upward at the trustee's start"
+        return _only_the_start(study, layout, latest, starts, failure)
     best, random = minima[0], None
     if study.random.any():
         best, random = best_sd(grid(study), minima, in_error_sds=False)
     posterior = best.posterior
-
-    for index, start, opened in zip(layout.index, starts, derivatives, strict=True):
-        if start.errors.size and _is_lost_in_rounding(study, start, opened, posterior.sd[index]):
-            raise FitError(f"The sites' polynomial is lost in rounding. {RESCALE}")
+    _check_rounding(study, starts, derivatives, posterior.sd[layout.index])
     signs = _signs(study, posterior, Lambda, starts, derivatives)
     if signs.step.max() > _LONGEST_STEP:
-        raise FitError(
-            "The estimate lies far beyond where the sites' polynomial holds: the sites are too "
-            f"small, or too unlike, for this model. {_FIX}"
-        )
+        failure = "The step leads far beyond where the sites' polynomial holds"
+        return _only_the_start(study, layout, latest, starts, failure)
     return OneStep(posterior, random, signs.step, *doubts(study, posterior, signs, size))
+
+
+def _only_the_start(
+    study: Study, layout: Layout, theta: Array, starts: Sequence[Start], failure: str
+) -> OneStep:
+    """The start with its own standard errors, from which a follow-up can go on.
+
+    Raises FitError with a random intercept, which no follow-up can take.
+    """
+    failure += f": the sites are too small, or too unlike, for this model. {_FIX}"
+    errors, sums = _errors_of(layout, starts), len(starts)
+    if study.random.any() or study.model.r_bfi or not np.isfinite(errors).all():
+        raise FitError(failure)
+    no_own_terms = np.empty((sums, 0, len(layout.terms))), np.empty((sums, 0, 0))
+    start = Posterior(layout, theta, np.diag(errors**2), *no_own_terms)
+    ones = np.ones(len(theta))
+    return OneStep(start, None, 0 * ones, _LONGEST_STEP * ones, ones, failure)
+
+
+def _errors_of(layout: Layout, starts: Sequence[Start]) -> Array:
+    """The standard errors of the latest start, which rests on the most sums and has the least."""
+    errors = np.full(len(layout.names), np.inf)
+    for index, start in zip(layout.index, starts, strict=True):
+        if start.errors.size:
+            errors[index] = np.minimum(errors[index], np.abs(start.errors))
+    return errors
 
 
 def _began(study: Study, starts: Sequence[Start]) -> Array:
@@ -127,11 +148,7 @@ def _signs(
     total = layout.add_up(curvatures)
     step = layout.add_up(curvatures * steps) / np.where(total > 0, total, 1.0)
 
-    # The latest start rests on the most sums, and so has the smallest standard errors.
-    errors = np.full(len(total), np.inf)
-    for index, start in zip(layout.index, starts, strict=True):
-        if start.errors.size:
-            errors[index] = np.minimum(errors[index], np.abs(start.errors))
+    errors = _errors_of(layout, starts)
     change = np.log(posterior.sd / np.where(np.isfinite(errors), errors, posterior.sd))
     prior = np.diag(Lambda)[layout.term_of]
     rests_on_polynomial = np.isfinite(errors) & (total > _NO_CURVATURE)
@@ -148,6 +165,14 @@ def _strength(study: Study, theta: Array, hessian: Array) -> float:
     if (weight := level @ hessian @ level) > 0:
         slopes = slopes - level * (level @ hessian @ slopes) / weight
     return float(slopes @ hessian @ slopes)
+
+
+def _check_rounding(
+    study: Study, starts: Sequence[Start], derivatives: Sequence[Opened], sds: Iterable[Array]
+) -> None:
+    for start, opened, sd in zip(starts, derivatives, sds, strict=True):
+        if start.errors.size and _is_lost_in_rounding(study, start, opened, sd):
+            raise FitError(f"The sites' polynomial is lost in rounding. {RESCALE}")
 
 
 def _is_lost_in_rounding(study: Study, start: Start, opened: Opened, sd: Array) -> bool:
