@@ -2,7 +2,8 @@
 
 All goes through `simulate` under the default rules. A distance is the largest over the terms, in
 the pooled fit's standard errors. The parts are `stroke`, which has the named models of the stroke
-trial, and the survey's two halves, `tuning` and `reported`.
+trial, and the survey's two halves, `tuning` and `reported`. A family with seeds of its own has
+two halves too, such as `ordinal-tuning` and `ordinal`.
 """
 
 import argparse
@@ -14,7 +15,7 @@ import numpy as np
 import pandas as pd
 from common import heading, row
 from stroke_trial import Case, stroke_cases
-from survey_models import REPORTED, TUNING, draw
+from survey_models import FURTHER, REPORTED, TUNING, draw
 
 from bfi_flower import BFIError, PrivacyError, simulate
 
@@ -98,6 +99,9 @@ def main() -> None:
         "tuning": (survey_cases(TUNING, args.shared), show_summary),
         "reported": (survey_cases(REPORTED, args.shared), show_summary),
     }
+    for family, seeds in FURTHER.items():
+        parts[f"{family}-tuning"] = survey_cases(seeds[::2], args.shared), show_summary
+        parts[family] = survey_cases(seeds[1::2], args.shared), show_summary
     tables = []
     for name in args.parts:
         (cases, show), began = parts[name], time.process_time()

@@ -18,6 +18,17 @@ from bfi_flower import Study
 
 MODELS = 400
 TUNING, REPORTED = range(0, MODELS, 2), range(1, MODELS, 2)
+# Each of these families has a hundred seeds of its own, and its outcomes by table.
+FURTHER = {"ordinal": range(400, 500)}
+_FURTHER_OUTCOMES = {
+    "ordinal": {
+        "ist": "recovery recovery pressure",
+        "fair": "rate_marriage kids_to_3",
+        "randhie": "visits_to_5",
+        "anes96": "PID TVnews",
+        "nurses": "stress_2_to_6",
+    },
+}
 FEWEST_TERMS, MOST_TERMS = 3, 25
 EVENTS_PER_TERM = 5  # a model with fewer is drawn again, as no paper would fit it
 
@@ -90,28 +101,28 @@ _TABLES = {
     "indo_rct": Table(0.02, {"binary": "ill"}, "age risk", "gender rx", sites={"site": 1}),
 }
 _FAMILIES = {"binary": "binomial", "count": "poisson", "rate": "poisson", "number": "gaussian"}
+_TWINS = {"pressure": "RSBP", "PID": "party"}  # an outcome, and a column that it settles
 
 
 def draw(seed: int, shared: Path) -> Model:
     """The model of this seed. `shared` is the folder whose data/ holds the tables."""
     rng = np.random.default_rng([seed, 23])
-    name = _choose(rng, {name: table.share for name, table in _TABLES.items()})
+    name, kind, outcome, family = _subject(rng, seed)
     table = _TABLES[name]
-    outcomes = [(kind, each) for kind, words in table.outcomes.items() for each in words.split()]
-    kind, outcome = outcomes[rng.integers(len(outcomes))]
-    family = _FAMILIES.get(kind) or _choose(rng, _SURVIVAL)
     while True:
         rows = _with_sites(rng, table, _load(name, shared))
         right, used = _right_side(rng, table, rows, outcome)
         rows = rows.dropna(subset=[*used, *outcome.split(",")])
         if rows["site"].nunique() < 4 or (rows[used].nunique() < 2).any():
             continue
+        if kind == "ordinal" and rows[outcome].nunique() < 3:
+            continue
         left = f"Surv({outcome})" if kind == "survival" else outcome
         study = Study(
             name=f"survey-{seed}",
             family=family,
             formula=f"{left} ~ {right}" + " + offset(log(TD))" * (kind == "rate"),
-            columns=_columns(rng, table, rows[used]),
+            columns=_columns(rng, table, rows[used]) | _ordered(kind, rows, outcome),
             survival=_baseline(rng, family, rows, outcome),
             heterogeneity=_heterogeneity(rng, family, rows["site"].nunique()),
             method="refined",
@@ -121,6 +132,27 @@ def draw(seed: int, shared: Path) -> Model:
             kept = ["site", *study.model.formula.columns]
             sites = {str(site): each for site, each in rows[kept].groupby("site")}
             return Model(name, study, sites)
+
+
+def _subject(rng: np.random.Generator, seed: int) -> tuple[str, str, str, str]:
+    """A table's name, the kind of outcome, the outcome and the family."""
+    for family, seeds in FURTHER.items():
+        if seed in seeds:
+            outcomes = _FURTHER_OUTCOMES[family]
+            total = sum(_TABLES[name].share for name in outcomes)
+            name = _choose(rng, {name: _TABLES[name].share / total for name in outcomes})
+            return name, family, str(rng.choice(outcomes[name].split())), family
+    name = _choose(rng, {name: table.share for name, table in _TABLES.items()})
+    by_kind = _TABLES[name].outcomes.items()
+    pairs = [(kind, each) for kind, words in by_kind for each in words.split()]
+    kind, outcome = pairs[rng.integers(len(pairs))]
+    return name, kind, outcome, _FAMILIES.get(kind) or _choose(rng, _SURVIVAL)
+
+
+def _ordered(kind: str, rows: pd.DataFrame, outcome: str) -> dict[str, dict]:
+    if kind != "ordinal":
+        return {}
+    return {outcome: {"levels": [f"{level:g}" for level in np.unique(rows[outcome])]}}
 
 
 def _choose(rng: np.random.Generator, shares: dict[str, float]) -> str:
@@ -138,11 +170,13 @@ def _load(name: str, shared: Path) -> pd.DataFrame:
         t = fair.load_pandas().data
         jobs = {job: t[job].clip(2, 5) for job in ("occupation", "occupation_husb")}
         made = {"affair": t.affairs > 0, "unhappy": t.rate_marriage < 3, "kids": t.children.round()}
+        made["kids_to_3"] = made["kids"].clip(upper=3)
         return t.assign(**{**jobs, **made}).astype(dict.fromkeys([*jobs, *made, "religious"], int))
     if name == "randhie":
         t = randhie.load_pandas().data
         health = t.hlthg + 2 * t.hlthf + 3 * t.hlthp
         made = {"visited": t.mdvis > 0, "frequent": t.mdvis > 14, "limited": t.physlm > 0.5}
+        made["visits_to_5"] = t.mdvis.clip(upper=5)
         t = t.assign(**made, health=health, log_visits=np.log1p(t.mdvis))
         return t.astype(dict.fromkeys([*made, "health", "idp"], int))
     if name == "anes96":
@@ -151,10 +185,11 @@ def _load(name: str, shared: Path) -> pd.DataFrame:
     t = pd.read_csv(shared / "data" / f"{'ist-wide' if name == 'ist' else name}.csv")
     if name == "ist":
         known = t.OCCODE.where(t.OCCODE.between(1, 4))
+        t = t.assign(recovery=known, pressure=np.digitize(t.RSBP, [120, 140, 160, 180, 200]))
         # A death on the day of entry counts at half a day, since a Weibull has none at zero.
         return t.assign(poor=1 - (known - 1) // 2, recovered=known // 4, TD=t.TD.clip(lower=0.5))
     if name == "nurses":
-        return t.assign(stressed=(t.stress > 5) * 1)
+        return t.assign(stressed=(t.stress > 5) * 1, stress_2_to_6=t.stress.clip(2, 6))
     return t.assign(ill=(t.outcome == "1_yes") * 1) if name == "indo_rct" else t
 
 
@@ -180,8 +215,9 @@ def _right_side(
     rng: np.random.Generator, table: Table, rows: pd.DataFrame, outcome: str
 ) -> tuple[str, list[str]]:
     """Main effects, splines for a third of the models, and interactions for a third."""
-    numbers = [name for name in table.numbers.split() if name != outcome]
-    columns = numbers + table.levels.split()
+    twin = _TWINS.get(outcome)
+    numbers = [name for name in table.numbers.split() if name not in (outcome, twin)]
+    columns = numbers + [name for name in table.levels.split() if name != twin]
     count = rng.integers(2, len(columns) + 1)
     used = [str(name) for name in rng.choice(columns, count, replace=False)]
     terms, curved = [], rng.random() < 1 / 3
@@ -226,6 +262,8 @@ def _heterogeneity(rng: np.random.Generator, family: str, sites: int) -> dict[st
         return {"log_sigma2": "site"}
     if family == "cox" or chance > 0.2:
         return {}
+    if family == "ordinal":
+        return {"cut": "site"}
     return {level: "random" if chance < 0.07 and 10 <= sites <= 60 else "site"}
 
 
@@ -234,4 +272,6 @@ def _is_sensible(study: Study, rows: pd.DataFrame, kind: str, outcome: str) -> b
     events = len(y) if kind == "number" else (y > 0).sum()
     if kind == "binary":
         events = min(events, len(y) - events)
+    if kind == "ordinal":
+        events = len(y) - y.value_counts().max()
     return FEWEST_TERMS <= terms <= min(MOST_TERMS, events / EVENTS_PER_TERM)

@@ -21,8 +21,8 @@ from bfi_flower.families.working_prior import Coordinates, Problem
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.solver import fit_map
 
-# The working prior of a gap between two cuts. Its sd and doubt are multiples of the usual gap, which
-# is that of equally common levels. It is kept above zero as by so many patients at that level.
+# The working prior of a gap between two cuts. Its sd and doubt are multiples of the usual gap,
+# which is that of equally common levels. So many further patients at its level keep it above zero.
 _GAP_SD, _GAP_DOUBT, _GAP_PATIENTS = 1.4, 0.1, 1.0
 
 
