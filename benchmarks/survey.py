@@ -19,7 +19,11 @@ from survey_models import FURTHER, REPORTED, TUNING, draw
 
 from bfi_flower import BFIError, PrivacyError, simulate
 
-WARNINGS = ("may lie off the pooled fit", "than this mode can measure")
+WARNINGS = (
+    "may lie off the pooled fit",
+    "than this mode can measure",
+    "hardly more than in a Poisson",
+)
 FAR, ERROR_FAR, NEAR = 0.5, 0.25, 0.15
 
 

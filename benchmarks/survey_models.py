@@ -19,8 +19,14 @@ from bfi_flower import Study
 MODELS = 400
 TUNING, REPORTED = range(0, MODELS, 2), range(1, MODELS, 2)
 # Each of these families has a hundred seeds of its own, and its outcomes by table.
-FURTHER = {"ordinal": range(400, 500)}
+FURTHER = {"ordinal": range(400, 500), "negative-binomial": range(500, 600)}
 _FURTHER_OUTCOMES = {
+    "negative-binomial": {
+        "ist": "RDELAY",
+        "fair": "kids trysts",
+        "randhie": "mdvis",
+        "anes96": "TVnews",
+    },
     "ordinal": {
         "ist": "recovery recovery pressure",
         "fair": "rate_marriage kids_to_3",
@@ -170,6 +176,7 @@ def _load(name: str, shared: Path) -> pd.DataFrame:
         t = fair.load_pandas().data
         jobs = {job: t[job].clip(2, 5) for job in ("occupation", "occupation_husb")}
         made = {"affair": t.affairs > 0, "unhappy": t.rate_marriage < 3, "kids": t.children.round()}
+        made["trysts"] = np.ceil(t.affairs)
         made["kids_to_3"] = made["kids"].clip(upper=3)
         return t.assign(**{**jobs, **made}).astype(dict.fromkeys([*jobs, *made, "religious"], int))
     if name == "randhie":
@@ -257,7 +264,7 @@ def _baseline(
 def _heterogeneity(rng: np.random.Generator, family: str, sites: int) -> dict[str, str]:
     """Most linear models get a variance for each site, since without one their fit is exact."""
     chance = rng.random()
-    level = "Intercept" if family in _FAMILIES.values() else "log_rate"
+    level = "log_rate" if family in _SURVIVAL else "Intercept"
     if family == "gaussian" and chance > 0.4:
         return {"log_sigma2": "site"}
     if family == "cox" or chance > 0.2:
