@@ -48,6 +48,7 @@ from bfi_flower.methods.size import EventCount, Size, SummedSize
 from bfi_flower.methods.stand_in.release import ColumnMoments, SummedMoments
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.payload.statistic import Statistic
+from bfi_flower.study.advice import only_refined
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import models_of
 from bfi_flower.tables.rows import Rows
@@ -177,14 +178,16 @@ def _follow_up(study: Study) -> Release:
         further = _chosen((WeightedCox(), is_cox), (Balance(), treatment.propensity))
     else:
         main = Derivatives(with_own_terms=not study.hides_sites)
-        has_baseline = study.describe.times and family.curve and not any(study.varies_by)
+        has_baseline = (
+            study.takes_baseline_times and study.describe.times and not any(study.varies_by)
+        )
         further = _chosen(
             (AnchoredScores(judged_in_sum=study.has_trustee), True),
             (Means(), not is_cox and not family.is_ordered),
             (RiskTable(), isinstance(family, Binary)),
             (Concordance(), isinstance(family, Survival)),
             (ProportionalHazardsTest(), is_cox),
-            (BaselineHazard(), is_cox and has_baseline),
+            (BaselineHazard(), has_baseline),
             (CutWeights(), family.is_ordered),
             (ProportionalOddsTest(), family.is_ordered and study.model.design.names),
         )
@@ -223,10 +226,3 @@ def _check_other_method(study: Study, method: str) -> None:
         raise StudyError(
             'These sums give robust errors under method = "refined" only. Combine with that.'
         )
-
-
-def only_refined() -> StudyError:
-    return StudyError(
-        'These sums give the refined fit only. For the closed forms, set method = "bfi" in the '
-        "study, and ask the sites again."
-    )

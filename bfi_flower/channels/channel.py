@@ -37,6 +37,11 @@ class Channel(ABC):
     def body(self, site: str, share: Share, key: SiteKey) -> bytes:
         """What the site signs and encrypts to the coordinator."""
 
+    @staticmethod
+    def summed_with(roster: Roster) -> dict[str, object] | None:
+        """For a site's ledger, what settles the sum that its numbers stand in; None if alone."""
+        return None
+
     def further_contents(self) -> list[str]:
         """For a steward, what a payload holds that is not for the coordinator."""
         return []

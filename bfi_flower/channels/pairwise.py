@@ -51,6 +51,12 @@ class PairwiseChannel(Channel):
             start += length
         return bytes(body)
 
+    @staticmethod
+    def summed_with(roster: Roster) -> dict[str, object]:
+        keys = {site: key.first.line() for site, key in roster.sites.items()}
+        groups = sorted(sorted(keys[site] for site in group) for group in roster.groups)
+        return {"roster": sorted(keys.values()), "groups": groups if len(groups) > 1 else None}
+
     def who_sees(self, site: str) -> list[str]:
         group = next(group for group in self.roster.groups if site in group)
         return [

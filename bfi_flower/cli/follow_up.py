@@ -27,7 +27,6 @@ def follow_up(
     """Draft the study that has this result as its anchor."""
     import tomlkit
 
-    from bfi_flower.families.cox import Cox
     from bfi_flower.results.follow_up_draft import draft_follow_up
     from bfi_flower.results.load import load_record
     from bfi_flower.study.settings import load_toml
@@ -48,6 +47,5 @@ def follow_up(
             say(f"It leaves out {key}, which only a first study can give.")
     if draft.models:
         say("It keeps those further models whose columns decide who is analysed.")
-    family = draft.model.family
-    if isinstance(family, Cox) and family.curve and not (draft.describe.times or draft.treatment):
+    if draft.takes_baseline_times and not draft.describe.times:
         say("For absolute risks, add times under [describe] first, or draft it with --times.")

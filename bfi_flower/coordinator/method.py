@@ -17,19 +17,21 @@ from bfi_flower.methods.evidence import Evidence
 from bfi_flower.methods.exact_linear import estimate as exact_linear
 from bfi_flower.methods.polynomial import estimate as polynomial
 from bfi_flower.methods.stand_in import estimate as stand_in
-from bfi_flower.recipe import Method, only_refined
+from bfi_flower.recipe import Method
 from bfi_flower.study.study import Study
 
 Found = dict[str, Any]  # the fields of the `Record` that follow from the fit
 
 
 def fitted(study: Study, evidence: Evidence, method: Method) -> Found:
-    if isinstance(evidence, polynomial.TrusteeEvidence):
-        if method is not Method.POLYNOMIAL:
-            raise only_refined()
-    elif method is Method.POLYNOMIAL:  # stored sums of format 2
-        return _first_study(ladder.estimate, study, evidence)
     return _METHODS[method](study, evidence)
+
+
+def _polynomial(study: Study, evidence: Evidence) -> Estimate:
+    """Stored sums of format 2 hold whole polynomials, where today's hold a start and a Hessian."""
+    if isinstance(evidence, polynomial.TrusteeEvidence):
+        return polynomial.estimate(study, evidence)
+    return ladder.estimate(study, evidence)
 
 
 def _first_study(
@@ -68,6 +70,6 @@ _METHODS: dict[Method, Callable[[Study, Evidence], Found]] = {
     Method.CLOSED_FORM: partial(_first_study, closed_form.estimate),
     Method.EXACT_LINEAR: partial(_first_study, exact_linear.estimate),
     Method.STAND_IN: partial(_first_study, stand_in.estimate),
-    Method.POLYNOMIAL: partial(_first_study, polynomial.estimate),
+    Method.POLYNOMIAL: partial(_first_study, _polynomial),
     Method.ANCHORED: _follow_up,
 }

@@ -15,6 +15,7 @@ from bfi_flower.disclosure.fingerprint import Fingerprint
 from bfi_flower.disclosure.journal import Entry
 from bfi_flower.disclosure.overlap import Overlap, Relation, comparable_ids, evidence, overlap
 from bfi_flower.disclosure.same_rows import same_rows
+from bfi_flower.recipe import channel_of
 from bfi_flower.study.views import TOP
 from bfi_flower.text import counted
 
@@ -57,15 +58,9 @@ class Release:
     @cached_property
     def sums(self) -> Sums | None:
         """Under masks, what settles the sum: a trustee, or who stands in it and in which groups."""
-        study = self.roster.study
-        if study.has_trustee:
-            return {"trustee": _hash(self.roster.trustee.first.line())}
-        if not study.pairwise:
+        if (found := channel_of(self.roster.study).summed_with(self.roster)) is None:
             return None
-        keys = {site: key.first for site, key in self.roster.sites.items()}
-        groups = sorted(sorted(keys[site].line() for site in group) for group in self.roster.groups)
-        everyone = sorted(key.line() for key in keys.values())
-        return {"roster": _hash(everyone), "groups": _hash(groups) if len(groups) > 1 else None}
+        return {name: _hash(each) if each else None for name, each in found.items()}
 
     @property
     def pool(self) -> list[Any] | None:

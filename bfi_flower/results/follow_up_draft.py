@@ -64,7 +64,7 @@ def draft_follow_up(
     family = given.model.family
     if times and isinstance(family, Cox) and not family.curve:
         family.check_curve()
-    has_baseline = isinstance(family, Cox) and family.curve and not given.treatment
+    has_baseline = given.takes_baseline_times
     if times and not has_baseline:
         raise StudyError("Times are for the baseline of a Cox model. Drop them.")
 

@@ -109,5 +109,13 @@ def no_own_terms(study: Study) -> PrivacyError:
     )
 
 
+def only_refined() -> StudyError:
+    """The error for one who asks a refined study's sums for the closed forms."""
+    return StudyError(
+        'These sums give the refined fit only. For the closed forms, set method = "bfi" in the '
+        "study, and ask the sites again."
+    )
+
+
 def _mode(study: Study) -> str:
     return f"{study.privacy.mode.capitalize()} mode"

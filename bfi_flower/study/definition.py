@@ -10,6 +10,7 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from bfi_flower.errors import StudyError
 from bfi_flower.families import FAMILIES
+from bfi_flower.families.cox import Cox
 from bfi_flower.families.gaussian import Gaussian
 from bfi_flower.families.glm import CanonicalGLM
 from bfi_flower.inference.layout import PER_SITE, Layout
@@ -129,6 +130,12 @@ class Definition(Section):
     def hidden_terms(self) -> Mask:
         """The per-site terms, where the coordinator sees only sums and so a result lacks them."""
         return self.own & self.hides_sites
+
+    @property
+    def takes_baseline_times(self) -> bool:
+        """Whether a follow-up of it gives a baseline hazard at the `times` of [describe]."""
+        family = self.model.family
+        return isinstance(family, Cox) and bool(family.curve) and not self.treatment
 
     @property
     def is_plan(self) -> bool:

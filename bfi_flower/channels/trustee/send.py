@@ -4,6 +4,7 @@ from bfi_flower.channels.channel import BY_OTHER_MEANS, Channel
 from bfi_flower.channels.manifest import SIZES
 from bfi_flower.channels.trustee.shares import MaskedShare, body_length
 from bfi_flower.crypto.keys import SiteKey
+from bfi_flower.crypto.roster import Roster
 from bfi_flower.payload.blocks import Share, total_size
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.text import counted
@@ -26,6 +27,10 @@ class TrusteeChannel(Channel):
         """The share must hold the tallies and sketches too."""
         patients = int(share[SIZES]["views"][0, 0])
         return MaskedShare.made(self.roster, self.manifest, site, patients, share, key).to_bytes()
+
+    @staticmethod
+    def summed_with(roster: Roster) -> dict[str, object]:
+        return {"trustee": roster.trustee.first.line()}
 
     def further_contents(self) -> list[str]:
         sizes: dict[str, int] = {}

@@ -20,6 +20,7 @@ from bfi_flower.methods.polynomial.trustee_fit import (
 from bfi_flower.models.linalg import Array
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.record import CLOSED_FORMS, Step
+from bfi_flower.study.advice import only_refined
 from bfi_flower.study.study import Study
 from bfi_flower.text import listing
 
@@ -28,6 +29,9 @@ _VERY_FAR = 2.0  # standard errors, from which the warning comes before most oth
 
 class TrusteeEvidence(SummedEvidence):
     """The trustee keeps the sums of the closed forms, and hands on its part of the refined fit."""
+
+    def closed_form(self) -> Posterior:
+        raise only_refined()
 
     def misfit(self, prior: Array | None = None) -> float | None:
         """As the trustee has told it, which is under the prior of a site's fit."""
