@@ -39,6 +39,7 @@ def stroke_cases(shared: Path) -> Iterator[Case]:
         study = Study.load(shared / f"wide/{name}.toml")
         yield name, study, split(shared / f"wide/{name}.csv", "site")
     yield from _categorical(shared)
+    yield from _ordinal(shared)
     for by in ("COUNTRY", "HOSPNUM"):
         sites = ist_sites(shared, by)
         yield "logistic", ist_study(shared), sites
@@ -62,6 +63,14 @@ def _categorical(shared: Path) -> Iterator[Case]:
         for name, rows in split(shared / "data/ist-wide.csv", "HOSPNUM").items()
     }
     yield case("TRAN14 ~ RXASP * heparin", {"RXASP": "NY", "heparin": "NY"}, sites)
+
+
+def _ordinal(shared: Path) -> Iterator[Case]:
+    study = Study.load(shared / "wide/ist-ordinal.toml")
+    for by in ("COUNTRY", "HOSPNUM"):
+        sites = split(shared / "data/ist-wide.csv", by).items()
+        known = {name: rows[rows["OCCODE"].between(1, 4)] for name, rows in sites}
+        yield "ist-ordinal", study, {name: rows for name, rows in known.items() if len(rows)}
 
 
 def _with_entry(sites: Sites) -> Sites:
