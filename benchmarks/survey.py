@@ -13,11 +13,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import heading, row
+from common import Sites, heading, row
 from stroke_trial import Case, stroke_cases
 from survey_models import FURTHER, REPORTED, TUNING, draw
 
-from bfi_flower import BFIError, PrivacyError, simulate
+from bfi_flower import BFIError, PrivacyError, Study, combine, fit_site, simulate
 
 WARNINGS = (
     "may lie off the pooled fit",
@@ -48,10 +48,18 @@ def measure(cases: Iterable[Case], noise: float) -> pd.DataFrame:
         else:
             table = result.comparison()
             each["distance"] = table["distance"].max()
-            each["error"] = (result.bse / table["pooled_sd"] - 1).abs().max()
+            each["error"] = (result.bse / _pooled_errors(study, sites, table) - 1).abs().max()
             each["warned"] = any(words in text for text in result.warnings for words in WARNINGS)
         found.append(each)
     return pd.DataFrame(found)
+
+
+def _pooled_errors(study: Study, sites: Sites, table: pd.DataFrame) -> pd.Series:
+    """The comparison has the model's own errors. Robust ones are taken at its pooled estimate."""
+    if study.errors == "model":
+        return table["pooled_sd"]
+    at = study.replace(anchor=table["pooled"].to_dict(), privacy={}, method="bfi")
+    return combine(at, [fit_site(at, rows, name) for name, rows in sites.items()]).bse
 
 
 def show_each(found: pd.DataFrame) -> None:

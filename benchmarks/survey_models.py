@@ -19,8 +19,13 @@ from bfi_flower import Study
 MODELS = 400
 TUNING, REPORTED = range(0, MODELS, 2), range(1, MODELS, 2)
 # Each of these families has a hundred seeds of its own, and its outcomes by table.
-FURTHER = {"ordinal": range(400, 500), "negative-binomial": range(500, 600)}
+FURTHER = {
+    "ordinal": range(400, 500),
+    "negative-binomial": range(500, 600),
+    "fine-gray": range(600, 700),
+}
 _FURTHER_OUTCOMES = {
+    "fine-gray": {"ist": "TD,of_stroke TD,of_stroke TD,of_DEAD1 TD,of_DEAD2 TD,of_DEAD4"},
     "negative-binomial": {
         "ist": "RDELAY",
         "fair": "kids trysts",
@@ -123,7 +128,7 @@ def draw(seed: int, shared: Path) -> Model:
             continue
         if kind == "ordinal" and rows[outcome].nunique() < 3:
             continue
-        left = f"Surv({outcome})" if kind == "survival" else outcome
+        left = f"Surv({outcome})" if "," in outcome else outcome
         study = Study(
             name=f"survey-{seed}",
             family=family,
@@ -156,6 +161,8 @@ def _subject(rng: np.random.Generator, seed: int) -> tuple[str, str, str, str]:
 
 
 def _ordered(kind: str, rows: pd.DataFrame, outcome: str) -> dict[str, dict]:
+    if kind == "fine-gray":
+        return {outcome.split(",")[1]: {"levels": [0, 1, 2]}}
     if kind != "ordinal":
         return {}
     return {outcome: {"levels": [f"{level:g}" for level in np.unique(rows[outcome])]}}
@@ -193,6 +200,10 @@ def _load(name: str, shared: Path) -> pd.DataFrame:
     if name == "ist":
         known = t.OCCODE.where(t.OCCODE.between(1, 4))
         t = t.assign(recovery=known, pressure=np.digitize(t.RSBP, [120, 140, 160, 180, 200]))
+        # A status is 1 for a death of that cause, and 2 for any other death.
+        causes = {name: t[name] > 0 for name in ("DEAD1", "DEAD2", "DEAD4")}
+        causes["stroke"] = t.DEAD1 + t.DEAD2 + t.DEAD3 > 0
+        t = t.assign(**{f"of_{name}": t.DIED * (2 - each) for name, each in causes.items()})
         # A death on the day of entry counts at half a day, since a Weibull has none at zero.
         return t.assign(poor=1 - (known - 1) // 2, recovered=known // 4, TD=t.TD.clip(lower=0.5))
     if name == "nurses":
@@ -254,6 +265,8 @@ def _columns(rng: np.random.Generator, table: Table, rows: pd.DataFrame) -> dict
 def _baseline(
     rng: np.random.Generator, family: str, rows: pd.DataFrame, outcome: str
 ) -> dict[str, object]:
+    if family == "fine-gray":
+        return {"cause": 1}
     if family == "piecewise":
         time, event = outcome.split(",")
         thirds = rows[time][rows[event] > 0].quantile([1 / 3, 2 / 3]).dropna()
@@ -267,7 +280,7 @@ def _heterogeneity(rng: np.random.Generator, family: str, sites: int) -> dict[st
     level = "log_rate" if family in _SURVIVAL else "Intercept"
     if family == "gaussian" and chance > 0.4:
         return {"log_sigma2": "site"}
-    if family == "cox" or chance > 0.2:
+    if family in ("cox", "fine-gray") or chance > 0.2:
         return {}
     if family == "ordinal":
         return {"cut": "site"}
@@ -281,4 +294,6 @@ def _is_sensible(study: Study, rows: pd.DataFrame, kind: str, outcome: str) -> b
         events = min(events, len(y) - events)
     if kind == "ordinal":
         events = len(y) - y.value_counts().max()
+    if kind == "fine-gray":
+        events = (y == 1).sum()
     return FEWEST_TERMS <= terms <= min(MOST_TERMS, events / EVENTS_PER_TERM)
