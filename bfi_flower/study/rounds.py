@@ -134,13 +134,16 @@ def _among(settings: dict[str, Any], sites: Collection[str]) -> dict[str, Any]:
 
 
 def typical_round(approved: Study) -> RoundStudy:
-    """A follow-up of all models, with anchors of zero, to show what a follow-up sends."""
+    """A follow-up of all models, to show what a follow-up sends.
+
+    Its anchors mean nothing. They rise from term to term, as an ordinal model's cuts must.
+    """
     models = models_of(approved)
     anchors = {
         name: {
-            term: 0.0
-            for term, by in zip(models[name].terms, models[name].varies_by, strict=True)
-            if by != PER_SITE
+            term: j / 1000
+            for j, term in enumerate(models[name].terms)
+            if models[name].varies_by[j] != PER_SITE
         }
         for name in confirmable(approved)
     }

@@ -25,6 +25,8 @@ from bfi_flower.families.hazard import ParametricHazard
 from bfi_flower.families.inputs import Observations
 from bfi_flower.families.survival import Survival
 from bfi_flower.models.solver import Likelihood, fit_map
+from bfi_flower.recipe import manifest_for
+from bfi_flower.study.rounds import typical_round
 from bfi_flower.tables.rows import load_rows
 
 pytestmark = pytest.mark.without_commitments
@@ -265,6 +267,12 @@ def test_predictions_follow_from_the_likelihood(name):
         at_mean = rows._replace(y=found.prediction.to_numpy())
         assert_allclose(family.likelihood(at_mean).derivatives(theta)[1][:5], 0, atol=1e-9)
     assert ((found.lower < found.prediction) & (found.prediction < found.upper)).all()
+
+
+@every_family
+def test_a_steward_can_be_shown_what_its_follow_ups_send(name):
+    fields = manifest_for(typical_round(plan(name, confirm=1))).releases[""].fields
+    assert {"gradient", "hessian"} <= {field.name for field in fields}
 
 
 @every_family
