@@ -58,6 +58,11 @@ class Study(Definition):
         except StudyError as error:
             raise StudyError(f"{path}: {error}") from None
 
+    @property
+    def masked(self) -> bool:
+        """The released name of `hides_sites`, which is true in trustee mode too."""
+        return self.hides_sites
+
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some top-level keys changed, checked like any other study.
 
