@@ -131,3 +131,12 @@ def test_the_stroke_trial(shared, times):
     table = simulate(study, rows, site_column="COUNTRY").life_table().loc["overall"]
     assert table.index.tolist() == times
     assert against_kaplan_meier(table, rows.TD, rows.DIED)[0].max() < 0.2
+
+
+@pytest.mark.parametrize("n", [600, 40_000])
+def test_it_warns_where_many_enter_at_once_after_nobody_was_at_risk(n):
+    rows, times = follow_up("late entry", n)
+    start = np.random.default_rng(1).uniform(50, 75, n)
+    rows = rows.assign(start=start, t=start + rows.t - rows.start)
+    result = with_life_table(rows, times, "trustee", by=None)
+    assert any("from the Kaplan-Meier estimate" in text for text in result.warnings) == (n > 600)

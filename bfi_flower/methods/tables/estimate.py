@@ -7,7 +7,7 @@ import numpy as np
 from bfi_flower.methods.tables.life_table import LIFE_TABLE
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.blocks import PLAN, Sum
-from bfi_flower.payload.time_grid import BY_INTERVAL, EIGHTHS, EVENT, ON_GRID, TimeGrid
+from bfi_flower.payload.time_grid import BY_INTERVAL, EIGHTHS, EVENT, ON_GRID, Counts, TimeGrid
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.life_table import TOLERANCE, with_merging_errors
 from bfi_flower.results.plan import OVERALL, Summed, by_group
@@ -18,6 +18,7 @@ from bfi_flower.study.study import Study
 from bfi_flower.text import listing
 
 _KEY = PLAN, LIFE_TABLE
+_MANY_AT_RISK = 25
 _EVENTS = 50  # in a group at a site. With fewer, the site's own merging can matter
 
 
@@ -97,7 +98,8 @@ def about_life_table(record: Record, sums: Sequence[Sum]) -> Iterator[Caution]:
     is_blurred = counts.entered.any() or (few_events and counts.censored[0, :-2].any())
     by_sites = counts.blur.any() and not TimeGrid(study).is_pooled
     estimate = "Aalen-Johansen" if TimeGrid(study).causes > 1 else "Kaplan-Meier"
-    if (is_blurred and by_sites) or (table["merging_error"] > TOLERANCE).any():
+    is_coarse = _starts_within_a_cell(counts) or (table["merging_error"] > TOLERANCE).any()
+    if (is_blurred and by_sites) or is_coarse:
         yield Caution(
             Rank.NOTE,
             f"The life table may be half a standard error or more from the {estimate} estimate. "
@@ -111,3 +113,15 @@ def about_life_table(record: Record, sums: Sequence[Sum]) -> Iterator[Caution]:
             f"Hardly anybody is followed until {times[-1]:g}, so the life table's survival there "
             "is that at the end of follow-up. End the times of [describe] earlier.",
         )
+
+
+def _starts_within_a_cell(counts: Counts) -> bool:
+    """Whether late entry takes those at risk from a few to many within one cell of the grid.
+
+    Kaplan-Meier then turns on the first events in that cell, whose order the grid cannot show.
+    """
+    if not counts.entered.size:
+        return False
+    at_risk = counts.exposed()
+    grows = (at_risk[1:] >= _MANY_AT_RISK) & (at_risk[1:] > 10 * at_risk[:-1])
+    return bool((grows & (counts.entered[0, 1:] >= at_risk[1:] / 2))[:-1].any())
