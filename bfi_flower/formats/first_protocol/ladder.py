@@ -12,6 +12,7 @@ from bfi_flower.inference.posterior import Posterior
 from bfi_flower.inference.random_effects import RandomEffects
 from bfi_flower.methods.estimate import Estimate
 from bfi_flower.methods.evidence import Evidence
+from bfi_flower.methods.polynomial.estimate import beyond_grid
 from bfi_flower.methods.polynomial.trustee_fit import random_effects
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.reasons import why_shut
@@ -107,11 +108,7 @@ def _lowest(study: Study, closed: Posterior, why: str) -> Climb:
 
 def _cautions(fit: PolynomialFit, why: str | None) -> list[Caution]:
     if fit.random and fit.random.beyond_grid:
-        text = (
-            f"The sites differ more than this mode can measure: their sd is {fit.random.sd:.3g} "
-            'or above, and the errors are too small. Use "site" in the place of "random".'
-        )
-        return [Caution(Rank.FAR_OFF, text)]
+        return [beyond_grid(fit.random.sd)]
     if not fit.doubtful:
         return []
     cause = f"degree {fit.degree - 1} has no minimum to check it by"

@@ -71,11 +71,7 @@ def _cautions(fit: OneStep) -> list[Caution]:
         )
         return [Caution(Rank.FAR_OFF, text)]
     if fit.random and fit.random.beyond_grid:
-        text = (
-            f"The sites differ more than this mode can measure: their sd is {fit.random.sd:.3g} "
-            'or above, and the errors are too small. Use "site" in the place of "random".'
-        )
-        return [Caution(Rank.FAR_OFF, text)]
+        return [beyond_grid(fit.random.sd)]
     if not fit.in_doubt:
         return []
     names = fit.posterior.layout.names
@@ -88,6 +84,15 @@ def _cautions(fit: OneStep) -> list[Caution]:
         "measures the distance, and corrects it."
     )
     return [Caution(Rank.FAR_OFF if fit.distance.max() > _VERY_FAR else Rank.DOUBTFUL, text)]
+
+
+def beyond_grid(sd: float) -> Caution:
+    """The warning for a random intercept whose sd is the largest that the sites' grid holds."""
+    text = (
+        f"The sites differ more than this mode can measure: their sd is {sd:.3g} or above, and the "
+        'errors are too small. Use "site" in the place of "random".'
+    )
+    return Caution(Rank.FAR_OFF, text)
 
 
 def _doubt(term: str, distance: float, error_share: float) -> str:
