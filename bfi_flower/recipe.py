@@ -3,8 +3,8 @@
     site:         rows -> release -> rules -> channel
     coordinator:  channel -> the method's estimate -> result
 
-The tables below list every statistic that can leave a site. Stored payloads rest on their order,
-so a new statistic goes last.
+The tables below list every statistic of a model. Stored payloads rest on their order, so a new
+statistic goes last. `channels/manifest.py` adds a plan's tables, and what only a trustee sees.
 """
 
 from dataclasses import dataclass, replace
@@ -87,14 +87,13 @@ def recipe_for(study: Study, method: str | None = None) -> Recipe:
     """
     own = _method(study, study.method)
     release = _follow_up(study) if own is Method.ANCHORED else _first_study(study, own)
-    if method in (None, study.method):
+    if not method or method == study.method:
         return Recipe(release, own)
-    assert method
     _check_other_method(study, method)
     return Recipe(release, _method(study, method))
 
 
-def manifest_for(study: Study, format: int = FORMAT) -> Manifest:
+def manifest_for(study: Study) -> Manifest:
     """All that the study has a site send, for each of its models and tables."""
     releases = {}
     for name, each in models_of(study).items():
@@ -102,7 +101,7 @@ def manifest_for(study: Study, format: int = FORMAT) -> Manifest:
         if each.model.event_levels and (study.is_plan or study.has_trustee):
             release = replace(release, statistics=(*release.statistics, EventCount()))
         releases[name] = release
-    return Manifest(study, releases, format)
+    return Manifest(study, releases, FORMAT)
 
 
 def channel_of(study: Study) -> type[Channel]:
