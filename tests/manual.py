@@ -4,11 +4,17 @@ import re
 
 from helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+MOVED = {
+    ROOT / "docs/deploy.md": ROOT / "docs/guides/engineer.md",
+    ROOT / "docs/coordinator.md": ROOT / "docs/guides/coordinator.md",
+    ROOT / "docs/flower.md": ROOT / "docs/reference/flower.md",
+}
 
 
 def sections(page):
     """The text under each second-level heading, and under "" what stands before the first."""
+    page = MOVED.get(page, page)
     parts = ["", *re.split(r"^## (.*)\n", page.read_text(encoding="utf-8"), flags=re.M)]
     return dict(zip(parts[::2], parts[1::2], strict=True))
 

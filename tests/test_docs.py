@@ -48,7 +48,7 @@ def test_the_commands_run_in_the_order_of_the_page(page):
 
 def test_the_python_page():
     Stage(Path()).provide("patients.csv", "study.toml", "result.json")
-    code = blocks((ROOT / "docs/python.md").read_text(encoding="utf-8"), "python")[0]
+    code = blocks((ROOT / "docs/reference/python.md").read_text(encoding="utf-8"), "python")[0]
     Path("page.py").write_text(code, encoding="utf-8")
     runpy.run_path("page.py")
 
