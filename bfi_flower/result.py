@@ -86,7 +86,7 @@ class Result:
         write_atomic(path, self.to_json())
 
     def to_json(self) -> str:
-        """Return the text of the result file, whose keys are listed in docs/formats.md."""
+        """Return the text of the result file. Its keys are in docs/reference/formats.md."""
         return file.to_json(self._record)
 
     # Estimates and tests
@@ -228,7 +228,7 @@ class Result:
         """Return what a follow-up study found, as a dict by name.
 
         It holds single numbers, such as `distance` and `auc`, and DataFrames, such as
-        `calibration`. docs/follow-up.md lists them.
+        `calibration`. docs/reference/follow-up.md lists them.
         """
         return follow_up.validation(self._record.follow_up, alpha, self.study.model.family.curve)
 
@@ -370,7 +370,7 @@ class Result:
         """Return the columns prediction, lower and upper for each row of `data`.
 
         The prediction is a mean, a probability, an expected count, a survival probability or a
-        relative hazard, by family (docs/python.md). A row with a missing covariate gets NaN.
+        relative hazard, by family (docs/reference/python.md). An incomplete row gets NaN.
         An ordinal model gives a row for each level of the outcome, named in the column `level`.
 
         Args:

@@ -1,4 +1,4 @@
-"""A site's rule against an anchor that is aimed at a few patients (docs/confirm.md).
+"""A site's rule against an anchor that is aimed at a few patients (docs/methods/disclosure.md).
 
 Nobody reviews the anchors of a study's own follow-ups. Suppose that an anchor differs from an
 earlier point in one level alone. Within another level, only the patients who have both then change

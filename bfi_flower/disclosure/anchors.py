@@ -1,4 +1,4 @@
-"""The rule for a second anchor on the same patients (docs/follow-up.md).
+"""The rule for a second anchor on the same patients (docs/methods/disclosure.md).
 
 Two anchors that differ in one level give, by difference, Σ xx' over that level alone. Its row for
 another level then holds the covariates of a patient who alone has both. Its entry for two more

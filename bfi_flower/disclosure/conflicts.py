@@ -1,4 +1,4 @@
-"""What a site's new release would reveal together with its earlier ones (docs/privacy.md)."""
+"""What a site's new release would reveal with its earlier ones (docs/methods/disclosure.md)."""
 
 import hashlib
 import json

@@ -1,4 +1,4 @@
-"""What the difference of two of a trustee's sums would reveal (docs/trustee.md).
+"""What the difference of two of a trustee's sums would reveal (docs/methods/trustee.md).
 
 Which sites stand in a sum is known from their notes, before anything is unmasked. Which patients
 do is known from the pooled sketches.

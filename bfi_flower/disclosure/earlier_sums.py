@@ -1,4 +1,4 @@
-"""The sums of a trustee's earlier studies, and what they forbid a new one (docs/trustee.md)."""
+"""A trustee's earlier sums, and what they forbid a new one (docs/methods/trustee.md)."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace

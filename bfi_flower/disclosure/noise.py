@@ -1,4 +1,4 @@
-"""The noise that a trustee adds to all that it opens but counts (docs/trustee.md#noise).
+"""The noise that a trustee adds to all that it opens but counts (docs/methods/trustee.md#noise).
 
 Its size is in patients: with `noise = 1`, each opened number moves about as much as one patient
 more or less would move it. So the difference of two results says little about one patient, also

@@ -1,4 +1,4 @@
-"""Which sites may stand in a sum, given the sums that a trustee has opened (docs/trustee.md)."""
+"""Which sites may stand in a sum, given those that a trustee opened (docs/methods/trustee.md)."""
 
 import base64
 import hashlib

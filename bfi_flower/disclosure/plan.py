@@ -1,4 +1,4 @@
-"""The rules for a plan as a whole: which of its models may leave together (docs/plan.md).
+"""The rules for a plan as a whole: which models may leave together (docs/methods/disclosure.md).
 
 A site judges its own rows by these, and a trustee the sum of the tallies.
 """

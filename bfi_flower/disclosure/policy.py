@@ -1,4 +1,4 @@
-"""A site's disclosure rules (docs/privacy.md): those before the fit, and those that need it."""
+"""A site's disclosure rules (docs/methods/disclosure.md): before the fit, and after it."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The disclosure rules, held against the sum of the sites' tallies (docs/trustee.md)."""
+"""The disclosure rules, held against the sum of the sites' tallies (docs/methods/trustee.md)."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace

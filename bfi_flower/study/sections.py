@@ -1,4 +1,4 @@
-"""The tables of a study file. docs/study.md describes each key."""
+"""The tables of a study file. docs/reference/study.md describes each key."""
 
 from collections.abc import Mapping
 from itertools import pairwise

@@ -23,7 +23,7 @@ from bfi_flower.study.varying_terms import check_varying_terms
 class Study(Definition):
     """A study: the model and all else that the coordinator and the sites must agree on.
 
-    The keyword arguments are the keys of the study file (docs/study.md), with a dict for each of
+    The keywords are the keys of the study file (docs/reference/study.md), with a dict for each of
     its tables. `name`, `family` and `formula` are required. A study is checked when it is made, and
     cannot be changed afterwards. Raises StudyError, which names each fault and its fix.
 
