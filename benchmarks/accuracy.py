@@ -1,4 +1,4 @@
-"""The accuracy tables of docs/refined.md: python benchmarks/accuracy.py [DATA]
+"""The accuracy tables of docs/methods/accuracy.md: python benchmarks/accuracy.py [DATA]
 
 DATA is a folder with nurses.csv, trauma.csv and ist.csv; without it only generated data are used.
 Sites keep the default disclosure rules. A distance is the largest over coefficients, from the

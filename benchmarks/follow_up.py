@@ -1,4 +1,4 @@
-"""The figures of docs/follow-up.md: a follow-up against the pooled rows, and coverage.
+"""The figures of docs/methods/accuracy.md: a follow-up against the pooled rows, and coverage.
 
 python benchmarks/follow_up.py DATA_FOLDER [--runs 1000]
 

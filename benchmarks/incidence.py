@@ -1,4 +1,4 @@
-"""How far the life table's cumulative incidence is from Aalen-Johansen (docs/survival.md).
+"""How far the life table's cumulative incidence is from Aalen-Johansen (docs/methods/accuracy.md).
 
 Each figure is over ten data sets, two causes, three times, and all patients and two groups.
 """

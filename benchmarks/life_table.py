@@ -1,4 +1,4 @@
-"""How far the life table is from Kaplan-Meier, for follow-up of awkward shapes (docs/survival.md).
+"""How far the life table is from Kaplan-Meier, for awkward follow-up (docs/methods/accuracy.md).
 
 Each figure is over ten data sets, and over the rows of all patients and of two groups.
 """

@@ -1,4 +1,4 @@
-"""What `noise = 1` costs, and what it hides (docs/trustee.md#noise).
+"""What `noise = 1` costs, and what it hides (docs/methods/trustee.md#noise).
 
     python benchmarks/noise.py coverage [RUNS]
     python benchmarks/noise.py differencing [PAIRS]

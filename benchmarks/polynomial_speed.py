@@ -1,4 +1,4 @@
-"""The times of docs/speed.md: python benchmarks/polynomial_speed.py [PART ...] [--shared DIR]
+"""For docs/methods/speed.md: python benchmarks/polynomial_speed.py [PART ...] [--shared DIR]
 
 Each figure is one run by the clock, with the process's CPU time in brackets. The parts are
 `hospitals`, `sites` and `rows`; `more_rows` takes longer, and runs only where it is named.

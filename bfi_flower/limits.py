@@ -1,4 +1,4 @@
-"""Sizes past which input is refused at once. Each is far above real use (docs/study.md)."""
+"""Sizes past which input is refused at once, each far above real use (docs/reference/study.md)."""
 
 MAX_TERMS = 500
 MAX_REFINED_TERMS = 100

@@ -1,4 +1,4 @@
-"""docs/deploy.md, followed on 127.0.0.1: its own commands, with only the host and ports changed."""
+"""docs/guides/engineer.md, followed on 127.0.0.1 with only the host and ports changed."""
 
 import shlex
 import shutil
@@ -24,7 +24,7 @@ TABLES = {
 THREE = ["north", "east", "south"]
 
 
-def steps(title, page="deploy.md"):
+def steps(title, page="guides/engineer.md"):
     """The commands of a section, block by block."""
     return [lines(block) for block in blocks(sections(ROOT / "docs" / page)[title], "sh")]
 

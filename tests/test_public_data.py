@@ -15,7 +15,7 @@ from bfi_flower import Study, combine, fit_site, simulate
 
 
 def reference(shared, name):
-    """R's values, with two faults of its own mended where they matter (docs/heterogeneity.md)."""
+    """R's values, with two of its faults mended where they matter (docs/methods/accuracy.md)."""
     entries = {}
     for file in ("r-bfi.json", "r-bfi-corrected.json"):
         entries |= json.loads((shared / "reference" / file).read_text())

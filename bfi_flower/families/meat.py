@@ -3,7 +3,7 @@
 A site does not know the pooled fit, and its own fit takes a share h, the leverage, out of each
 squared residual. So it sends only the *excess* of the meat over the model's curvature, with that
 share put back. Rows that it fits perfectly then add nothing, and count as the model says.
-Each family's `meat` works it out with these helpers; docs/uncertainty.md has the theory.
+Each family's `meat` works it out with these helpers; docs/methods/uncertainty.md has the theory.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""`errors = "cluster"`: the sandwich with each site as one observation (docs/uncertainty.md).
+"""`errors = "cluster"`: the sandwich with a site as one observation (docs/methods/uncertainty.md).
 
 With g_l and H_l a site's gradient and curvature at the estimate, and C the model's covariance,
 the covariance is C (Λ + Σ_l A_l g_l g_l' A_l') C. A_l = (I - H_l C)^(-1/2) undoes the site's pull

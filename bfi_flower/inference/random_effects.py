@@ -1,4 +1,4 @@
-"""What a fit with random site effects holds, and what follows from it (docs/uncertainty.md)."""
+"""What a fit with random site effects holds, and what follows (docs/methods/uncertainty.md)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

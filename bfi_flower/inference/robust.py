@@ -1,4 +1,4 @@
-"""`errors = "robust"`: the sandwich C M C, with C the model's covariance (docs/uncertainty.md).
+"""`errors = "robust"`: the sandwich C M C around the covariance C (docs/methods/uncertainty.md).
 
 The meat is M = κ C⁻¹ + Σ_l P_l' D_l P_l. D_l is the excess that site l sent, and κ - 1 is the
 dispersion that lies between the sites, which none of them can see.

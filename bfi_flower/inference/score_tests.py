@@ -1,4 +1,4 @@
-"""Do the sites agree? Asked of their likelihoods at the combined fit (docs/uncertainty.md).
+"""Do the sites agree? Asked of their likelihoods at the combined fit (docs/methods/uncertainty.md).
 
 A small site's own estimate is far off or infinite, so Cochran's Q sees little in it. One Newton
 step from the combined fit is always finite, and its scatter is the score test.

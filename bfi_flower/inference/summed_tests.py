@@ -1,4 +1,4 @@
-"""Do the sites agree? Tests that need only sums over sites (docs/heterogeneity.md).
+"""Do the sites agree? Tests that need only sums over sites (docs/methods/uncertainty.md).
 
 Each is a pure function of pooled sums, so whoever holds those can work it out.
 """

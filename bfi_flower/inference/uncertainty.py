@@ -1,4 +1,4 @@
-"""What a result holds about its errors, beyond the covariance (docs/uncertainty.md)."""
+"""What a result holds about its errors, beyond the covariance (docs/methods/uncertainty.md)."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace

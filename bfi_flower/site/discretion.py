@@ -1,4 +1,4 @@
-"""How a site fails, so that a failure tells nothing of a few chosen patients (docs/privacy.md).
+"""How a site fails without telling anything of a few chosen patients (docs/methods/disclosure.md).
 
 A study can choose one patient by [include], and make a check fail or pass by that patient's value.
 So where fewer than `min_rows` patients are chosen, the coordinator sees the same either way:

@@ -46,7 +46,7 @@ def times(k, point):
 
 
 def generator(index):
-    """As docs/formats.md describes it."""
+    """As docs/reference/formats.md describes it."""
     uniform = hashlib.sha512(b"bfi-flower/3/generator\0" + index.to_bytes(4)).digest()
     return plus(
         *(decoded(crypto_core_ed25519_from_uniform(x)) for x in (uniform[:32], uniform[32:]))

@@ -1,4 +1,4 @@
-"""Each lost or replaced key and each lost ledger, mended as docs/deploy.md says."""
+"""Each lost or replaced key and each lost ledger, mended as docs/reference/deployment.md says."""
 
 import shutil
 from pathlib import Path

@@ -192,7 +192,7 @@ def test_refusals_and_a_broken_file_send_only_a_code(net):
 def test_plain_flwr_run_on_the_repository_in_masked_mode(net):
     publish_in_any_mode(net, study(privacy=MASKED))
     shutil.copy(net.home / "study.toml", net.link)
-    ((run, combine),) = steps("Plain `flwr run`", "flower.md")
+    ((run, combine),) = steps("Plain `flwr run`", "reference/flower.md")
     *command, _, log = (ROOT if word == "." else word for word in shlex.split(run))
     (net.home / log).write_text(net.run("coordinator", *command, home="coordinator/link"))
     (folder,) = net.link.glob("payloads/*")

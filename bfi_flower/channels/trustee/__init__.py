@@ -1,1 +1,1 @@
-"""Trustee mode: sums that a trustee verifies, judges and opens (docs/trustee.md)."""
+"""Trustee mode: sums that a trustee verifies, judges and opens (docs/methods/trustee.md)."""

@@ -1,7 +1,7 @@
 """Trustee mode's messages: a site's note, the coordinator's request, and the trustee's opening.
 
 Each parser takes bytes from another party, and raises PrivacyError for whatever does not fit.
-docs/formats.md has the layouts.
+docs/reference/formats.md has the layouts.
 """
 
 import hashlib

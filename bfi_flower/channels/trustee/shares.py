@@ -2,7 +2,7 @@
 
 The numbers form streams, each under a mask of its own, so that the trustee can unmask one sum and
 leave another alone. The note commits the site to each stream but the polynomials, which nobody
-unmasks. docs/formats.md has the bytes.
+unmasks. docs/reference/formats.md has the bytes.
 """
 
 import os

@@ -1,1 +1,1 @@
-"""Follow-up studies: sums at public coefficients, called the anchor (docs/follow-up.md)."""
+"""Follow-up studies: sums at public coefficients, the anchor (docs/reference/follow-up.md)."""

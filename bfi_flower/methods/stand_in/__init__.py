@@ -1,1 +1,1 @@
-"""A refined logistic or Poisson fit in sealed mode, from each site's moments (docs/refined.md)."""
+"""A sealed refined logistic or Poisson fit, from sites' moments (docs/methods/estimation.md)."""

@@ -1,4 +1,4 @@
-"""`method = "refined"` from each site's own moments (docs/refined.md)."""
+"""`method = "refined"` from each site's own moments (docs/methods/estimation.md)."""
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor

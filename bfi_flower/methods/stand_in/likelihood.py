@@ -1,4 +1,4 @@
-"""A stand-in for a site's logistic or Poisson likelihood, from what it sent (docs/refined.md).
+"""A stand-in for a site's logistic or Poisson likelihood (docs/methods/estimation.md).
 
 Three sums over the site's rows are known: of xx', of b''(θ̂·x) xx' = Â - Λ, and of
 b'(θ̂·x) x = X'y - Λθ̂. A cloud of points is weighted until it has them too.

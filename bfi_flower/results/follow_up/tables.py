@@ -1,4 +1,4 @@
-"""The tables behind `Result.validation` and `Result.treatment_effect` (docs/follow-up.md)."""
+"""The tables of `Result.validation` and `treatment_effect` (docs/reference/follow-up.md)."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
