@@ -1,1 +1,1 @@
-"""The polynomial summary: each site's likelihood as numbers that add up (docs/polynomial.md)."""
+"""Each site's likelihood as a polynomial, whose numbers add up (docs/methods/estimation.md)."""

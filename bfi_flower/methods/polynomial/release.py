@@ -1,4 +1,4 @@
-"""What a site sends for `method = "refined"` in trustee mode (docs/polynomial.md)."""
+"""What a site sends for `method = "refined"` in trustee mode (docs/methods/estimation.md)."""
 
 from functools import partial
 
