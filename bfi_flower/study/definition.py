@@ -16,6 +16,7 @@ from bfi_flower.families.glm import CanonicalGLM
 from bfi_flower.inference.layout import PER_SITE, Layout
 from bfi_flower.limits import MAX_FOLLOW_UPS, MAX_MODELS, MAX_SITES
 from bfi_flower.models.linalg import Array, Mask
+from bfi_flower.study.about import About
 from bfi_flower.study.derive import Derive, with_made_levels
 from bfi_flower.study.formula import parse_formula
 from bfi_flower.study.model import Model
@@ -52,6 +53,7 @@ class Definition(Section):
     min_sites: int | None = Field(default=None, ge=1)
     confirm: int = Field(default=0, ge=0, le=MAX_FOLLOW_UPS, strict=True)
     site_covariates: tuple[str, ...] = ()
+    about: About = About()
     derive: Derive = Field(default_factory=dict)
     columns: dict[str, Column] = Field(default_factory=dict, validate_default=True)
     prior: Prior = Prior()
