@@ -50,6 +50,7 @@ class Column(Section):
     missing: tuple[Label, ...] = ()
     label: str | None = Field(default=None, min_length=1, max_length=100)
     unit: str | None = Field(default=None, min_length=1, max_length=40)
+    labels: tuple[Annotated[str, Field(min_length=1, max_length=100)], ...] = ()  # of the levels
 
     @model_validator(mode="after")
     def _coherent(self) -> Self:
@@ -67,6 +68,10 @@ class Column(Section):
     @property
     def rescaled(self) -> bool:
         return self.center != 0 or self.scale != 1
+
+    def shown(self, level: str) -> str:
+        """Return what a reader sees for a level: its label, or else the level itself."""
+        return dict(zip(self.levels or (), self.labels, strict=False)).get(level, level)
 
 
 class Prior(Section):

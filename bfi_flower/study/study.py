@@ -176,7 +176,7 @@ def _without_display(columns: dict[str, dict[str, Any]]) -> dict[str, dict[str, 
     """A label or a unit changes no number, so it can be set without asking the sites again."""
     kept = {}
     for name, entry in columns.items():
-        computed = {key: value for key, value in entry.items() if key not in ("label", "unit")}
+        computed = {key: x for key, x in entry.items() if key not in ("label", "labels", "unit")}
         if computed or not entry:
             kept[name] = computed
     return kept
