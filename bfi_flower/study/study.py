@@ -132,6 +132,7 @@ class Study(Definition):
             **_if_set(
                 robust=self.errors == "robust",
                 id=self.id,
+                about=settings.get("about"),
                 describe=settings.get("describe"),
                 models=[[name, each._digest_as_further] for name, each in self.further.items()],
                 anchor=self.anchor,
