@@ -104,14 +104,15 @@ class Describe(Section):
     by: str | None = None
     columns: tuple[str, ...] = Field(default=(), max_length=200)
     times: tuple[float, ...] = Field(default=(), max_length=MAX_TIMES)
+    subgroups: tuple[str, ...] = Field(default=(), max_length=10)
 
     @model_validator(mode="after")
     def _coherent(self) -> Self:
         if any(a >= b for a, b in pairwise((0.0, *self.times))):
             raise ValueError("times must be above zero and rising. Sort them.")
-        if len(set(self.columns)) < len(self.columns):
+        if any(len(set(names)) < len(names) for names in (self.columns, self.subgroups)):
             raise ValueError("a column stands twice. Remove one.")
-        if self.by and not (self.columns or self.times):
+        if self.by and not (self.columns or self.times or self.subgroups):
             raise ValueError("by splits a table, but there is none. Add columns or times.")
         return self
 
