@@ -19,16 +19,37 @@ _IDENTITY = (1).to_bytes(COMMITMENT_BYTES, "little")
 _LABEL = b"bfi-flower/3/generator\0"
 
 
-def commit(integers: Sequence[int], blinding: int) -> bytes:
-    """Return the commitment to these integers under this blinding factor.
+class Multiples:
+    """Works out Σ x_i G_i, and remembers what it has worked out.
 
-    Each integer that is not zero costs one multiplication on the curve.
+    A multiplication on the curve takes about 0.1 ms, which is most of a small site's time. The
+    streams of a plan repeat many numbers, so those of one payload share one of these objects.
     """
-    terms = [
-        sodium.crypto_scalarmult_ed25519_noclamp(_scalar(x), _generator(i))
-        for i, x in enumerate(integers)
-        if x % ORDER
-    ]
+
+    def __init__(self) -> None:
+        self._sums: dict[tuple[int, ...], bytes] = {}
+        self._terms: dict[tuple[int, ...], bytes] = {}  # by an integer, followed by its places
+
+    def sum(self, integers: Sequence[int]) -> bytes:
+        """A zero costs nothing, and equal integers share one multiplication."""
+        if (key := tuple(integers)) not in self._sums:
+            places: dict[int, list[int]] = {}
+            for i, x in enumerate(integers):
+                if x % ORDER:
+                    places.setdefault(x, []).append(i)
+            self._sums[key] = add_commitments(self._term(x, each) for x, each in places.items())
+        return self._sums[key]
+
+    def _term(self, x: int, places: list[int]) -> bytes:
+        if (key := (x, *places)) not in self._terms:
+            point = add_commitments(map(_generator, places))
+            self._terms[key] = sodium.crypto_scalarmult_ed25519_noclamp(_scalar(x), point)
+        return self._terms[key]
+
+
+def commit(integers: Sequence[int], blinding: int, known: Multiples | None = None) -> bytes:
+    """Return the commitment to these integers under this blinding factor."""
+    terms = [(known or Multiples()).sum(integers)]
     if blinding % ORDER:
         terms.append(sodium.crypto_scalarmult_ed25519_base_noclamp(_scalar(blinding)))
     return add_commitments(terms)
@@ -36,7 +57,8 @@ def commit(integers: Sequence[int], blinding: int) -> bytes:
 
 def add_commitments(commitments: Iterable[bytes]) -> bytes:
     """The commitment to the sum of the numbers, under the sum of the blinding factors."""
-    return reduce(sodium.crypto_core_ed25519_add, commitments, _IDENTITY)
+    points = [each for each in commitments if each != _IDENTITY]
+    return reduce(sodium.crypto_core_ed25519_add, points or [_IDENTITY])
 
 
 def is_sum_of(commitments: Iterable[bytes], integers: Sequence[int], blinding: int) -> bool:

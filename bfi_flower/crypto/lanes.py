@@ -6,6 +6,7 @@ laid side by side in one large integer, so one addition adds two vectors.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
@@ -26,7 +27,7 @@ def fixed_point(numbers: Array) -> list[int]:
             "A number is too large to be masked. Give large columns a scale under [columns].",
             code="overflow",
         )
-    return [round(x) for x in (numbers * _ONE).tolist()]
+    return list(map(int, np.rint(numbers * _ONE).tolist()))
 
 
 def floating_point(lanes: Sequence[int]) -> Array:
@@ -57,6 +58,7 @@ def stream(key: bytes, size: int) -> int:
     return int.from_bytes(cipher.update(bytes(size)))
 
 
+@lru_cache(maxsize=512)
 def _bias(count: int, width: int) -> int:
     """Return the integer that has half of a lane's range in every lane.
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -50,7 +50,7 @@ class Field:
     since: int = 1
     until: int = FORMAT
 
-    @property
+    @cached_property
     def size(self) -> int:
         return self.width * (self.width + 1) // 2 if self.symmetric else self.width
 

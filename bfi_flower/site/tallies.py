@@ -6,13 +6,12 @@ import numpy as np
 
 from bfi_flower.channels.manifest import SIZES, TALLY, Manifest
 from bfi_flower.disclosure.silence import judge_audible
+from bfi_flower.methods.release import Release
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.blocks import Share
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.tally.tally import ADDS, CURVATURE, RESIDUALS
-from bfi_flower.recipe import recipe_for
 from bfi_flower.site.share import Answer, Fitted, rows_in
-from bfi_flower.study.study import Study
 from bfi_flower.tables.rows import Rows
 
 
@@ -20,19 +19,24 @@ def tallies(manifest: Manifest, rows: Rows, answer: Answer) -> Share:
     found: Share = {}
     if cohort := rows.cohort:  # a model that is withheld has no rows in the sum
         members = {name: mask & (name in answer.fitted) for name, mask in cohort.members.items()}
-        rows = replace(rows, cohort=replace(cohort, members=members))
+        cohort = replace(cohort, members=members)
+        rows = replace(rows, cohort=cohort)
+    alike: dict[tuple[int, bytes], Numbers] = {}  # many views have the same design and rows
     for view, tally in manifest.tallies.items():
         if not all(name in answer.fitted for name in view.models):
             continue
         if view.is_own:
             fitted = answer.fitted[view.models[0]]
-            weights, audible = _weights(view.study, fitted, CURVATURE in tally.weightings)
+            weights, audible = _weights(manifest.releases[view.models[0]], fitted)
             found[TALLY, view.name] = tally.of(
                 fitted.rows.values, np.asarray(fitted.X), weights, audible
             )
-        elif (chosen := rows_in(view, rows)).n:
-            X = view.study.model.design.matrix(chosen.values, chosen.n)
-            found[TALLY, view.name] = tally.of(chosen.values, X, {}, audible=True)
+        elif cohort and (members := cohort.rows_in(view)).any():
+            if (key := (id(view.study), np.packbits(members).tobytes())) not in alike:
+                chosen = rows_in(view, rows)
+                X = view.study.model.design.matrix(chosen.values, chosen.n)
+                alike[key] = tally.of(chosen.values, X, {}, audible=True)
+            found[TALLY, view.name] = alike[key]
     return found | {SIZES: _sizes(manifest, rows, answer, found)}
 
 
@@ -56,14 +60,12 @@ def _sizes(manifest: Manifest, rows: Rows, answer: Answer, found: Share) -> Numb
 
 
 @np.errstate(all="ignore")
-def _weights(study: Study, fitted: Fitted, of_fit: bool) -> tuple[dict[str, Array], bool]:
+def _weights(release: Release, fitted: Fitted) -> tuple[dict[str, Array], bool]:
     """Each weighting of the rows, and whether the site's own fit counts for anything in the sum."""
+    study = release.study
     model, values, X, fit = study.model, fitted.rows.values, np.asarray(fitted.X), fitted.fit
-    weights = {
-        name: weighting(values, X, fit)
-        for name, weighting in recipe_for(study).release.weightings.items()
-    }
-    if not of_fit:
+    weights = {name: weighting(values, X, fit) for name, weighting in release.weightings.items()}
+    if not release.rests_on_local_fit:
         return weights, True
     curvature = None
     if fit.A_hat is fit.Lambda:  # it has no estimate, and adds its polynomial alone

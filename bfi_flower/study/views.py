@@ -17,6 +17,7 @@ from bfi_flower.study.study import Study
 
 TOP = ""  # the name of the top-level model, and of its set of rows
 ROW_NUMBER = "the row's number"  # the outcome of a design that is only judged, and never fitted
+Columns = frozenset[frozenset[Factor]]  # terms, each as the factors of its product
 
 
 def models_of(study: Study) -> dict[str, Study]:
@@ -68,14 +69,20 @@ class View:
 
 def views_of(study: Study) -> list[View]:
     models, sets = models_of(study), row_sets(study)
+    columns = {name: columns_of(each) for name, each in models.items()}
     views = [View(each, (name,)) for name, each in models.items()]
     for rows in dict.fromkeys(sets.values()):
         sharing = [name for name in models if sets[name] == rows]
         whole = [tuple(sharing)] if len(sharing) > 2 else []
+        designs: dict[Columns, Study] = {}  # views with the same columns share one
         for names in (*combinations(sharing, 2), *whole):
-            if not _one_holds_all([models[name] for name in names]):
-                with suppress(StudyError):  # too many terms to be judged, so never sent together
-                    views.append(View(_together([models[name] for name in names]), names))
+            union = frozenset().union(*(held := [columns[name] for name in names]))
+            if union in held:  # that model's own view covers the others
+                continue
+            with suppress(StudyError):  # too many terms to be judged, so never sent together
+                if union not in designs:
+                    designs[union] = _together(union, [models[name] for name in names])
+                views.append(View(designs[union], names))
         for name, each in models.items():
             if rows not in (TOP, sets[name]):
                 views.append(View(each, (name,), rows))
@@ -84,7 +91,7 @@ def views_of(study: Study) -> list[View]:
     return views
 
 
-def columns_of(study: Study) -> frozenset[frozenset[Factor]]:
+def columns_of(study: Study) -> Columns:
     """Return the terms over which a model sums: its covariates, its offsets and its outcome.
 
     Of a survival outcome only the event counts, since no sum holds the times as they stand.
@@ -94,13 +101,8 @@ def columns_of(study: Study) -> frozenset[frozenset[Factor]]:
     return frozenset([*map(frozenset, formula.crossed), *(frozenset([f]) for f in singles)])
 
 
-def _one_holds_all(studies: Sequence[Study]) -> bool:
-    each = [columns_of(study) for study in studies]
-    return frozenset().union(*each) in each
-
-
-def _together(studies: Sequence[Study]) -> Study:
-    terms = list(_merged(frozenset().union(*map(columns_of, studies))))
+def _together(union: Columns, studies: Sequence[Study]) -> Study:
+    terms = list(_merged(union))
     right = " + ".join(sorted(":".join(sorted(map(_spelled, term))) for term in terms))
     used = {factor.column for term in terms for factor in term}
     columns = {
@@ -110,7 +112,7 @@ def _together(studies: Sequence[Study]) -> Study:
     return Study(name="together", family="gaussian", formula=formula, columns=columns)
 
 
-def _merged(terms: frozenset[frozenset[Factor]]) -> Iterator[Term]:
+def _merged(terms: Columns) -> Iterator[Term]:
     """Yield the terms, with all splines of a column replaced by one that has all their knots.
 
     That spline spans each of them and the plain column too, so such a plain term is dropped.

@@ -6,7 +6,7 @@ import random
 import pytest
 from nacl.bindings import crypto_core_ed25519_from_uniform
 
-from bfi_flower.crypto.commitments import ORDER, add_commitments, commit, is_sum_of
+from bfi_flower.crypto.commitments import ORDER, Multiples, add_commitments, commit, is_sum_of
 
 P = 2**255 - 19
 D = -121665 * pow(121666, -1, P) % P
@@ -72,6 +72,16 @@ def test_commitments_add_up_and_bind(seed):
     assert not is_sum_of(committed, sums, blinding + 1)
     for k in range(len(sums)):
         assert not is_sum_of(committed, [x + (j == k) for j, x in enumerate(sums)], blinding)
+
+
+def test_streams_that_share_their_multiples_get_the_same_commitments():
+    rng, known = random.Random(0), Multiples()
+    for _ in range(12):
+        integers = [rng.choice([0, 5, -5, 2**200 + 1, ORDER]) for _ in range(rng.randrange(2, 5))]
+        total = 0, 1
+        for index, x in enumerate(integers):
+            total = plus(total, times(x, generator(index)))
+        assert decoded(commit(integers, 0, known)) == total
 
 
 def test_bytes_that_are_no_point_are_no_sum():

@@ -8,7 +8,9 @@ unmasks. docs/reference/formats.md has the bytes.
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import reduce
+from itertools import compress, pairwise
+from operator import or_
 from typing import Self
 
 import numpy as np
@@ -61,6 +63,7 @@ class MaskedShare:
         """Under a fresh seed, so no two payloads ever have the same masks."""
         body_length(manifest)
         seed, token, streams, committed = os.urandom(SEED_BYTES), os.urandom(TOKEN_BYTES), [], []
+        known = commitments.Multiples()
         for number, block in enumerate(manifest.verified):
             integers = lanes.fixed_point(block.flat(share))
             integers += [
@@ -68,7 +71,7 @@ class MaskedShare:
             ]
             if (scalars := _scalars(block, integers)) is None:
                 raise DataError("A count is too large to be masked.", code="overflow")
-            committed.append(commitments.commit(*scalars))
+            committed.append(commitments.commit(*scalars, known))
             streams.append(masked_lanes(integers, seed, number))
         for number, block in enumerate(manifest.polynomials, len(streams)):
             integers = lanes.fixed_point(block.flat(share))
@@ -106,18 +109,18 @@ def _scalars(block: Block, integers: list[int]) -> tuple[list[int], int] | None:
 
     It is None for numbers out of range, for which other numbers could have the same commitment.
     """
-    if any(abs(each) >= commitments.LARGEST for each in integers):
+    if max(map(abs, integers)) >= commitments.LARGEST:
         return None
     reals, counts, start = list[int](), list[int](), 0
     for field in block.fields:
         (counts if field.whole else reals).extend(integers[start : start + field.size])
         start += field.size
     allowed = ((1 << _COUNT_BITS) - 1) << lanes.FRACTION_BITS
-    if any(each & ~allowed for each in counts):
+    if reduce(or_, counts, 0) & ~allowed:
         return None
     packed = [0] * -(-len(counts) // _COUNTS_PER_SCALAR)
-    for k, count in enumerate(counts):
+    for k in compress(range(len(counts)), counts):  # most are zero
         scalar, slot = divmod(k, _COUNTS_PER_SCALAR)
-        packed[scalar] |= count >> lanes.FRACTION_BITS << (_COUNT_BITS * slot)
+        packed[scalar] |= counts[k] >> lanes.FRACTION_BITS << (_COUNT_BITS * slot)
     low, high = integers[start:]
     return reals + packed, low + (high << _BLINDING_BITS)

@@ -36,19 +36,18 @@ def residues(x: Array) -> Index:
 
 def checksums(residue: Index, cell: Index, cells: int, most: int) -> Array:
     """The checksums of each cell of a table, flat. Each patient gives one residue and one cell."""
-    keys = cell * _PRIME + residue
-    if len(keys) > cells * _PRIME:  # counting spares a large table a sort
-        counts = np.bincount(keys)
+    if len(cell) > cells * _PRIME:  # in a large table, each residue of a cell is taken only once
+        counts = np.bincount(cell * _PRIME + residue)
         keys = np.flatnonzero(counts)
-        counts = counts[keys]
+        terms, (cell, residue) = counts[keys], np.divmod(keys, _PRIME)
     else:
-        keys, counts = np.unique(keys, return_counts=True)
-    of_cell, h = np.divmod(keys, _PRIME)
-    sums = [np.bincount(of_cell, counts, cells)]
-    for _ in range(2 * most):
-        counts = counts * h % _PRIME
-        sums.append(np.bincount(of_cell, counts, cells) % _PRIME)
-    return np.array(sums, dtype=float).T.ravel()
+        terms = np.ones(len(cell), dtype=np.int64)
+    sums = np.empty((cells, width(most)))
+    for j in range(width(most)):
+        sums[:, j] = np.bincount(cell, terms, cells)
+        terms = terms * residue % _PRIME
+    sums[:, 1:] %= _PRIME
+    return sums.ravel()
 
 
 def value_counts(sums: Array) -> Array | None:

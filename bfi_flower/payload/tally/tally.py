@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from math import prod
 
 import numpy as np
@@ -29,7 +29,7 @@ class Slice:
     by: tuple[str, ...]
     number: str | None
 
-    @property
+    @cached_property
     def name(self) -> str:
         return f"{self.number!r} by {self.by!r}"
 
@@ -40,7 +40,7 @@ class Tally:
     ) -> None:
         """With `start_stop` a patient can have several rows, and so several values of a number."""
         self.study, self.weightings, self._min_cell = study, weightings, min_cell
-        self._start_stop = start_stop
+        self._start_stop, self._most_values = start_stop, dict[str, int]()
         self.values_each = 2 if start_stop else 1  # that a patient adds to a number's checksums
         self.model = model = study.model
         self.classes = Classes(model)
@@ -83,10 +83,12 @@ class Tally:
 
         Where fewer than `min_cell` patients are off the commonest value, theirs are counted too.
         """
-        off = self.values_each * (self._min_cell - 1)
-        return max(most_resolved(sums_of(self.model, number)), off + 1)
+        if number not in self._most_values:
+            off = self.values_each * (self._min_cell - 1)
+            self._most_values[number] = max(most_resolved(sums_of(self.model, number)), off + 1)
+        return self._most_values[number]
 
-    @property
+    @cached_property
     def fields(self) -> list[Field]:
         counts = partial(Field, gate=True, whole=True)
         classes, pieces = self.classes, self.model.family.pieces
