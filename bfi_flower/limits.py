@@ -17,6 +17,7 @@ MAX_SITE_NAME_BYTES = 200
 MAX_PAYLOAD_BYTES = 32 * 2**20
 MAX_SETTINGS_BYTES = 64 * 2**20
 MAX_MODELS = 20
+MAX_SUBGROUP_CELLS = 200  # the levels of all subgroups, times the arms
 MAX_FOLLOW_UPS = 10
 MAX_TIMES = 200
 MAX_MAGNITUDE = 1e100  # of a number that a site sends; past it, sums and products could overflow

@@ -69,7 +69,7 @@ def draft_follow_up(
         raise StudyError("Times are for the baseline of a Cox model. Drop them.")
 
     draft = {key: value for key, value in settings.items() if key not in _FIRST_STUDY_ONLY}
-    if models := _deciding_rows(settings, given):
+    if models := _deciding_rows(given):
         draft["models"] = models
     if given.model.r_bfi:
         draft = _with_log_variance(draft)
@@ -126,7 +126,7 @@ def _anchor(record: Record, given: Definition) -> dict[str, float]:
     return anchor
 
 
-def _deciding_rows(settings: Mapping[str, Any], given: Definition) -> dict[str, Any]:
+def _deciding_rows(given: Definition) -> dict[str, Any]:
     """The further models that had a say in who was analysed, by a column that can be missing.
 
     Without them the follow-up would be of other patients, and the ledgers would refuse it.
@@ -136,7 +136,7 @@ def _deciding_rows(settings: Mapping[str, Any], given: Definition) -> dict[str, 
         further = Definition(**further_settings(given, name))
         if further.include == given.include and not known.issuperset(further.model.columns):
             known.update(further.model.columns)
-            kept[name] = settings["models"][name]
+            kept[name] = given.models[name].model_dump(mode="json", exclude_defaults=True)
     return kept
 
 

@@ -98,6 +98,10 @@ def _check_agreement(document: Document, study: Study, layout: Layout) -> None:
         raise ValueError("the follow-up's figures are missing")
     if sorted([*(document.models or ()), *document.withheld]) != sorted(study.models):
         raise ValueError("the models are not the study's")
+    for name, column in study.subgroup_models.items():
+        sizes = (document.models or {}).get(name, {}).get("subgroup_sizes")
+        if sizes and len(sizes) != len(study.further[name].model.columns[column].levels or ()):
+            raise ValueError("a subgroup's sizes are not those of its levels")
 
 
 def _column(rows: list[Row], name: str, layout: Layout) -> Array:

@@ -64,7 +64,7 @@ def compare(one: Record, other: Record) -> WaldTest:
     smaller, larger = sorted((one, other), key=lambda each: len(each.study.terms))
     if obstacle := _obstacle(smaller, larger):
         raise StudyError(f"These models cannot be compared: {obstacle}.")
-    layout, extra = larger.posterior.layout, _extra_terms(smaller.study.model, larger.study.model)
+    layout, extra = larger.posterior.layout, extra_terms(smaller.study.model, larger.study.model)
     names = [larger.study.terms[j] for j in extra]
     entries = np.flatnonzero(np.isin(layout.terms, names)[layout.term_of])
     return wald_test(larger, larger.posterior.select(entries).toarray(), 0.0)
@@ -81,13 +81,23 @@ def all_nested(record: Record) -> dict[tuple[str | None, str | None], WaldTest]:
     }
 
 
+def nearest_nested(models: Mapping[str, Record]) -> dict[tuple[str, str], WaldTest]:
+    """Each model against the largest of those that are nested in it, by their two names."""
+    tests = {}
+    for name, larger in models.items():
+        inside = {k: len(x.study.terms) for k, x in models.items() if not _obstacle(x, larger)}
+        for smaller in (k for k, size in inside.items() if size == max(inside.values())):
+            tests[smaller, name] = compare(models[smaller], larger)
+    return tests
+
+
 def _meanings(model: Model) -> list[object]:
     """For each term, what is equal where two models have the same column."""
     columns: list[object] = [monomial(parts) for parts in model.design.products]
     return [*columns, *model.terms[len(columns) :]]
 
 
-def _extra_terms(smaller: Model, larger: Model) -> list[int]:
+def extra_terms(smaller: Model, larger: Model) -> list[int]:
     shared = _meanings(smaller)
     return [j for j, each in enumerate(_meanings(larger)) if each not in shared]
 
@@ -106,7 +116,7 @@ def _obstacle(smaller: Record, larger: Record) -> str | None:
     inner, outer = _meanings(a.model), _meanings(b.model)
     if not set(inner) < set(outer):
         return "one must have all the terms of the other, and more"
-    shared, extra = [outer.index(each) for each in inner], _extra_terms(a.model, b.model)
+    shared, extra = [outer.index(each) for each in inner], extra_terms(a.model, b.model)
     if [b.varies_by[j] for j in shared] != list(a.varies_by) or (
         b.random[shared] != a.random
     ).any():

@@ -6,7 +6,14 @@ from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    Field,
+    SerializerFunctionWrapHandler,
+    ValidationInfo,
+    field_serializer,
+    field_validator,
+    model_validator,
+)
 
 from bfi_flower.errors import StudyError
 from bfi_flower.families import FAMILIES
@@ -33,8 +40,9 @@ from bfi_flower.study.sections import (
     Trustee,
 )
 from bfi_flower.study.settings import Section
+from bfi_flower.study.subgroups import model_names, with_subgroup_models
 from bfi_flower.study.treatment import Treatment
-from bfi_flower.text import suggest
+from bfi_flower.text import fold, listing, suggest
 
 RANDOM = "random"
 
@@ -64,7 +72,9 @@ class Definition(Section):
     trustee: Trustee = Trustee()
     include: Include = Field(default_factory=dict)
     describe: Describe = Describe()
-    models: dict[str, FurtherModel] = Field(default_factory=dict, max_length=MAX_MODELS)
+    models: dict[str, FurtherModel] = Field(
+        default_factory=dict, max_length=MAX_MODELS, validate_default=True
+    )
     anchor: dict[str, float] = Field(default_factory=dict)
     apparent: bool | None = None  # whether the anchor was fitted on these rows
     treatment: Treatment | None = None
@@ -91,7 +101,28 @@ class Definition(Section):
     @field_validator("columns")
     @classmethod
     def _with_made_levels(cls, given: dict[str, Column], info: ValidationInfo) -> dict[str, Column]:
-        return with_made_levels(info.data.get("derive", {}), given)
+        columns = with_made_levels(info.data.get("derive", {}), given)
+        for name, column in columns.items():
+            if column.labels and "derive" in info.data:
+                _check_labels(name, column)
+        return columns
+
+    @field_validator("models")
+    @classmethod
+    def _with_subgroups(
+        cls, given: dict[str, FurtherModel], info: ValidationInfo
+    ) -> dict[str, FurtherModel]:
+        return with_subgroup_models(given, info.data)
+
+    @field_serializer("models", mode="wrap")
+    def _as_written(self, models: Any, serialize: SerializerFunctionWrapHandler) -> Any:
+        """The models of `subgroups` are made anew, so that they follow a changed formula."""
+        return {k: x for k, x in serialize(models).items() if k not in self.subgroup_models}
+
+    @property
+    def subgroup_models(self) -> dict[str, str]:
+        """Each entry of `models` that `subgroups` under [describe] has made, with its column."""
+        return model_names(self.describe)
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -159,7 +190,9 @@ class Definition(Section):
             if wanted and len(wanted) == 1:
                 constant.add(name)
             elif len(eligible) > 1:  # a level that nobody eligible has gets no term
-                columns[name] = columns[name].model_copy(update={"levels": eligible})
+                labels = tuple(map(columns[name].shown, eligible)) if columns[name].labels else ()
+                update = {"levels": eligible, "labels": labels}
+                columns[name] = columns[name].model_copy(update=update)
         per_site = tuple(name for name, by in self.heterogeneity.items() if by == PER_SITE)
         return Model(family, formula.without(constant), columns, self.survival, r_bfi, per_site)
 
@@ -238,3 +271,19 @@ class Definition(Section):
         Lambda = precision_matrix(self.prior.precision, self.model, "[prior] precision")
         Lambda.flags.writeable = False
         return Lambda
+
+
+def _check_labels(name: str, column: Column) -> None:
+    """A derived column gets its levels only from [derive], so `Column` cannot check this."""
+    if not column.levels:
+        raise ValueError(
+            f"{name!r} has labels but no levels. Declare its levels, or for the name of the "
+            "column itself write label."
+        )
+    if len(column.labels) != len(column.levels):
+        raise ValueError(
+            f"{name!r} needs one label for each of its levels, in their order: "
+            f"{listing(column.levels, 12)}."
+        )
+    if len(set(map(fold, column.labels)) - {""}) < len(column.labels):
+        raise ValueError(f"a label of {name!r} is blank or stands twice. Give each level its own.")

@@ -21,7 +21,7 @@ _PARTIES = ("coordinator", "trustee", "sites")
 def further_settings(top: Definition, name: str) -> dict[str, Any]:
     """Return the keys of a study that has only the model `name`."""
     inherited, entry = top.model_dump(mode="json", exclude_defaults=True), top.models[name]
-    own = entry.model_dump(mode="json", exclude_defaults=True)
+    own = entry.model_dump(mode="json", exclude_defaults=True, exclude={"rows"})
     settings = {key: inherited[key] for key in _INHERITED + _PARTIES if key in inherited}
     settings |= top.chosen_errors | own
     settings["include"] = both(top.include, entry.include, "Its include")
