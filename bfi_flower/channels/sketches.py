@@ -73,6 +73,11 @@ def sketch_fields(study: Study) -> Iterator[Field]:
         yield Field(name, meaning, width=width, gate=True, whole=True)
 
 
+def in_field(hashes: np.ndarray) -> Index:
+    """Return a number modulo the prime for each hash. None is zero, which would leave no trace."""
+    return (hashes % np.uint64(PRIME - 1)).astype(np.int64) + 1
+
+
 def power_sums(numbers: Index, count: int) -> Index:
     """Σ h^k modulo the prime, for k from 0 to `count` - 1.
 

@@ -13,7 +13,14 @@ from bfi_flower.disclosure.anchors import anchor_mark, is_second_anchor
 from bfi_flower.disclosure.findings import Finding
 from bfi_flower.disclosure.fingerprint import Fingerprint
 from bfi_flower.disclosure.journal import Entry
-from bfi_flower.disclosure.overlap import Overlap, Relation, comparable_ids, evidence, overlap
+from bfi_flower.disclosure.overlap import (
+    Overlap,
+    Relation,
+    comparable_ids,
+    evidence,
+    near_levels,
+    overlap,
+)
 from bfi_flower.disclosure.same_rows import same_rows
 from bfi_flower.recipe import channel_of
 from bfi_flower.study.views import TOP
@@ -38,6 +45,7 @@ class Release:
     hidden: frozenset[str] = frozenset()  # the sets that add nothing because of a failure
     pooled: bool = False  # the site leaves its rules to the trustee
     min_cell: int = 1
+    criteria: Mapping[str, object] = field(default_factory=dict)  # those that choose each set
 
     @property
     def sets(self) -> dict[str, Fingerprint]:
@@ -61,6 +69,16 @@ class Release:
         if (found := channel_of(self.roster.study).summed_with(self.roster)) is None:
             return None
         return {name: _hash(each) if each else None for name, each in found.items()}
+
+    @property
+    def choices(self) -> dict[str, str]:
+        """Under pairwise masks, a mark of each set's criteria.
+
+        Nobody sees the pool there. Other criteria that leave this site's patients as they were may
+        change one site alone, whose numbers the difference of the two sums would then be.
+        """
+        is_pairwise = "roster" in (self.sums or ())
+        return {name: _hash(each) for name, each in self.criteria.items() if is_pairwise}
 
     @property
     def pool(self) -> list[Any] | None:
@@ -169,17 +187,27 @@ class Comparison:
                 weight = max(evidence(now, then), self._same[name].get(label, (False, 0)))
                 self._same[name][label] = weight
                 if now.n:
-                    self._note_same(name, entry, earlier, bool(now.columns.keys() & then.columns))
+                    shares_columns = bool(now.columns.keys() & then.columns)
+                    choice = None if judged else entry.get("choices", {}).get(old_name)
+                    self._note_same(name, entry, earlier, shares_columns, choice)
                     self._note_recuts(name, then, stored[old_name], entry, earlier)
-            elif found.relation is not Relation.APART and not judged:
+            elif judged:
+                continue
+            elif found.relation is not Relation.APART:
                 self._note_near(name, then, entry, _Pair(name, label, _near(name, earlier, found)))
+            elif not self._in_pool(entry) and (levels := near_levels(now, then, few)):
+                self._near.append(_Pair(name, label, _near_at_level(name, earlier, *levels[0])))
+
+    def _in_pool(self, entry: Entry) -> bool:
+        """Whether a trustee compares this release with that one."""
+        return bool(self.release.pool and self.release.pool == entry.get("pool"))
 
     def _note_near(self, name: str, then: Fingerprint, entry: Entry, pair: _Pair) -> None:
         release, now = self.release, self._today[name]
         ids = comparable_ids(now, then)
         by_ids = ids is not None and 0 < ids[0].apart(ids[1]) < release.min_rows
         trustee_can_count = by_ids or not (now.n and then.n)
-        if trustee_can_count and release.pool and release.pool == entry.get("pool"):
+        if trustee_can_count and self._in_pool(entry):
             return
         if ids and by_ids:
             patients = ids[0].differing(ids[1])
@@ -192,7 +220,7 @@ class Comparison:
     ) -> None:
         """For two sets of the same patients: derived columns that differ for only a few of them."""
         release, now = self.release, self._today[name]
-        in_pool = bool(release.pool and release.pool == entry.get("pool"))
+        in_pool = self._in_pool(entry)
         has_ids = comparable_ids(now, then) is not None
         for each in now.traced.recuts(stored, release.min_cell - 1) if now.traced else ():
             if in_pool and (each.is_trivial or (has_ids and each.is_sketched)):
@@ -208,11 +236,19 @@ class Comparison:
             self._found.append(Finding("columns", pair, text, sets=frozenset([name])))
             return
 
-    def _note_same(self, name: str, entry: Entry, earlier: str, shares_columns: bool) -> None:
+    def _note_same(
+        self, name: str, entry: Entry, earlier: str, shares_columns: bool, choice: str | None
+    ) -> None:
+        """For two sets of the same patients. `choice` is the mark of the earlier one's criteria."""
         release = self.release
-        if shares_columns and (how := _other_sum(release.sums, entry["sums"])):
+        how = _other_sum(release.sums, entry["sums"])
+        marks: tuple[object, object] = release.sums, entry["sums"]
+        if not how and choice and choice != release.choices.get(name, choice):
+            how = "masked too, with other criteria that choose the same patients here"
+            marks = release.choices[name], choice
+        if shares_columns and how:
             text = f"{earlier} was {how}, and the difference of the two could reveal one site."
-            pair = frozenset([_both(_hash(release.sums), _hash(entry["sums"]))])
+            pair = frozenset([_both(*map(_hash, marks))])
             self._found.append(Finding("sums", pair, text, sets=frozenset([name])))
         mark = anchor_mark(release.roster.study) if release.has_rare_levels else None
         if mark and is_second_anchor(mark, entry.get("anchor")):
@@ -235,6 +271,14 @@ def _near(name: str, earlier: str, found: Overlap) -> str:
         f"it cannot tell how far {these} overlap with {earlier}. If they are the same but for a "
         'few patients, the two together would reveal those. With id = "COLUMN" in the site file, '
         "later releases are compared exactly."
+    )
+
+
+def _near_at_level(name: str, earlier: str, level: str, patients: int) -> str:
+    these = f"the rows of {name}" if name else "these rows"
+    return (
+        f"{these} differ from {earlier} by only {counted(patients, 'patient')} with {level}, whom "
+        "the two together could reveal."
     )
 
 

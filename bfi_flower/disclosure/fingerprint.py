@@ -7,6 +7,7 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 
+from bfi_flower.disclosure.levels import Levels
 from bfi_flower.disclosure.patients import HashedIds, Patients
 from bfi_flower.disclosure.recut import Traced
 from bfi_flower.disclosure.sketch import BUCKETS, hashed, histogram, packed, stir, unpacked
@@ -47,6 +48,7 @@ class Fingerprint:
     patients: Patients | None = None
     values: Mapping[str, Readable] = field(default_factory=dict)  # of today's rows; never stored
     traced: Traced | None = None  # of today's rows, to compare derived columns by
+    levels: Levels | None = None
 
     @classmethod
     def of(
@@ -54,6 +56,7 @@ class Fingerprint:
         values: Mapping[str, Readable],
         ids: HashedIds | None = None,
         traced: Traced | None = None,
+        levels: Levels | None = None,
     ) -> Self:
         values = dict(sorted(values.items()))
         columns = list(values.values())
@@ -68,6 +71,7 @@ class Fingerprint:
             Patients.of(ids, ((name, x[:]) for name, x in values.items())) if ids else None,
             values,
             traced,
+            levels,
         )
 
     def correlations_of(self, names: list[str]) -> Array | None:
@@ -86,6 +90,7 @@ class Fingerprint:
             "ends": self.ends,
             "correlations": packed(self.correlations, "<f8"),
             "patients": self.patients.to_json() if self.patients else None,
+            "levels": self.levels.to_json() if self.levels else None,
             **(self.traced.to_json() if self.traced else {}),
         }
 
@@ -101,6 +106,7 @@ class Fingerprint:
             stored.get("ends", {}),
             unpacked(correlations, "<f8").reshape(len(columns), -1) if correlations else None,
             Patients.from_json(patients) if patients else None,
+            levels=Levels.from_json(stored["levels"]) if stored.get("levels") else None,
         )
 
 

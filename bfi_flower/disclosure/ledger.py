@@ -38,6 +38,7 @@ class Ledger(WitnessedLedger):
                 sender=release.sender,
                 sums=release.sums,
                 pool=release.pool,
+                choices=release.choices,
                 plan=release.plan,
                 by=study.describe.by,
                 anchor=anchor_mark(study),

@@ -18,6 +18,7 @@ from bfi_flower.disclosure.sketch import gap
 
 _SUSPICIOUS = 0.01  # chances that unrelated patients would agree so well
 _CERTAIN = 1e-6
+_MANY_VALUES = 20  # a column needs so many to show that one set of rows holds another
 
 
 class Relation(Enum):
@@ -42,6 +43,24 @@ def overlap(now: Fingerprint, then: Fingerprint, few: int) -> Overlap:
     if ids := comparable_ids(now, then):
         return _by_ids(now, then, *ids, few)
     return _by_values(now, then, few)
+
+
+def near_levels(now: Fingerprint, then: Fingerprint, few: int) -> list[tuple[str, int]]:
+    """For two sets that are APART: the levels at which they differ by a few patients all the same.
+
+    Without ids the rows are known by their place in the export. A new export may have another
+    order, so the counts at the levels are compared too, where one set all but holds the other.
+    """
+    if not (now.levels and then.levels):
+        return []
+    small, large = sorted((now, then), key=lambda each: each.n)
+    shared = [(small.columns[name], large.columns[name]) for name in _shared(now, then)]
+    is_held = (
+        not comparable_ids(now, then)
+        and any(np.count_nonzero(x) >= _MANY_VALUES for x, _ in shared)
+        and all(np.maximum(x - y, 0).sum() < min(few, small.n / 4) for x, y in shared)
+    )
+    return list(now.levels.few_apart(then.levels, by_counts=is_held))
 
 
 def comparable_ids(now: Fingerprint, then: Fingerprint) -> tuple[Patients, Patients] | None:

@@ -28,13 +28,14 @@ from bfi_flower.models.linalg import Array, Index
 
 _LABEL = b"bfi-flower/1/patient-id\0"
 _MODULUS = 2**24
+_ORDER = "\0the order of the rows"  # in the place of an id column
 
 
 class HashedIds(NamedTuple):
     scheme: str  # equal where the key and the id column are, so that hashes can be compared
     of_rows: Hashes
 
-    def take(self, rows: np.ndarray) -> "HashedIds":
+    def take(self, rows: np.ndarray | slice) -> "HashedIds":
         return HashedIds(self.scheme, self.of_rows[rows])
 
 
@@ -47,6 +48,12 @@ def hash_ids(ids: Iterable[str], column: str, key: SiteKey) -> HashedIds:
     )
     scheme = hashlib.sha256(secret).hexdigest()[:16]
     return HashedIds(scheme, np.frombuffer(digests, "<u8").astype(np.uint64))
+
+
+def hash_places(places: Index, key: SiteKey) -> HashedIds:
+    """Stand-ins for ids, from the rows' places. They hold while the export keeps its order."""
+    start = hash_ids([""], _ORDER, key)
+    return HashedIds(start.scheme, stir(np.add(start.of_rows, places.astype(np.uint64))))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""Which few numbers stand behind a difference of two sketches (payload/sketches.py).
+"""Which few numbers stand behind a difference of two sketches (channels/sketches.py).
 
 A sequence Σ c h^k over m numbers h obeys a linear recurrence of order m, whose characteristic
 polynomial has just those roots. The Berlekamp-Massey algorithm finds it from 2m terms. This is the

@@ -105,7 +105,9 @@ class Decider:
 
     def _attempt(self, rows: Rows, hidden: Hidden) -> None:
         decision = self._decision
-        sets = RowSets(self.study, rows, self.key, self.id_column, self.rename)
+        sets = RowSets(
+            self.study, rows, self.key, self.id_column, self.rename, self.policy.min_cell
+        )
         decision.hidden, decision.answer = hidden, Answer()
         decision.release = self._release(sets, hidden, None)
         if stored := self.ledger.stored(decision.release):
@@ -160,6 +162,7 @@ class Decider:
             hidden=frozenset(hidden),
             pooled=pooled,
             min_cell=policy.min_cell,
+            criteria={each.name: sets.criteria(each) for each in prints},
         )
 
 

@@ -8,15 +8,16 @@ import numpy as np
 
 from bfi_flower.crypto.keys import SiteKey
 from bfi_flower.disclosure.fingerprint import Fingerprint, Labelled, Readable, number_for
-from bfi_flower.disclosure.patients import HashedIds, hash_ids
+from bfi_flower.disclosure.levels import Levels
+from bfi_flower.disclosure.patients import HashedIds, hash_ids, hash_places
 from bfi_flower.disclosure.recut import Traced, Values, source_values
-from bfi_flower.disclosure.sketch import stir
 from bfi_flower.methods.tables.patient_sets import PatientSet, patient_sets
 from bfi_flower.models.by_patient import PATIENT
-from bfi_flower.models.linalg import Array
+from bfi_flower.models.linalg import Array, Mask
+from bfi_flower.site.row_levels import summed_levels
 from bfi_flower.study.anchor import propensity_model
-from bfi_flower.study.derive import sources
-from bfi_flower.study.plan_columns import required_columns
+from bfi_flower.study.derive import needed, sources
+from bfi_flower.study.plan_columns import arms, required_columns
 from bfi_flower.study.sections import Column
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, models_of
@@ -25,8 +26,6 @@ from bfi_flower.tables.derived import Source
 from bfi_flower.tables.eligibility import open_levels
 from bfi_flower.tables.rows import Rows
 from bfi_flower.text import fold
-
-_ORDER = "\0the order of the rows"  # in the place of an id column
 
 
 @dataclass
@@ -41,6 +40,7 @@ class RowSets:
     key: SiteKey
     id_column: str | None
     rename: Mapping[str, str]
+    min_cell: int = 1
 
     @cached_property
     def ids(self) -> HashedIds | None:
@@ -65,7 +65,7 @@ class RowSets:
         study, cohort = self.study, self.rows.cohort
         if cohort is None:
             values = {n: x for n, x in self.rows.values.items() if n != PATIENT}
-            return self._of(values, {}, self.ids)
+            return self._of(values, {}, self.ids, self._at_levels(patients, slice(None)))
         own = required_columns(study, patients.models[0]) if patients.is_subgroup else []
         names = [*required_columns(study, TOP), *own, *filter(None, [patients.column])]
         numbered_here = open_levels(study)  # their numbers differ from one export to the next
@@ -73,10 +73,33 @@ class RowSets:
         values = {name: cohort.values[name][chosen] for name in names if name not in numbered_here}
         behind = sources(study.derive, study.derive.keys() & names)
         read = {name: cohort.sources[name].take(chosen) for name in sorted(behind)}
-        return self._of(values, read, self.ids.take(chosen) if self.ids else None)
+        ids = self.ids.take(chosen) if self.ids else None
+        return self._of(values, read, ids, self._at_levels(patients, chosen))
+
+    def criteria(self, patients: PatientSet) -> list[str]:
+        """Return what chooses these patients, in the same words for a subgroup and for a group."""
+        study = self.study
+        include = dict(models_of(study)[patients.models[0] if patients.models else TOP].include)
+        found = {name: each.describe(name) for name, each in include.items()}
+        if patients.group is not None and (by := study.describe.by):
+            found[by] = f"{by} is {[*arms(study), 'missing'][patients.group]}"
+        made = (f"{name}: {study.derive[name]!r}" for name in needed(study.derive, found))
+        return sorted([*found.values(), *made])
+
+    def _at_levels(self, patients: PatientSet, chosen: Mask | slice) -> Levels | None:
+        """Sketch the levels of the columns that are summed over these patients."""
+        if self.min_cell == 1 or not self.rows.n:
+            return None
+        levels = summed_levels(self.study, self.rows, patients, chosen, self._local_name)
+        keys = self.ids or hash_places(self.rows.in_export, self.key.first)
+        return Levels.of(keys.take(chosen), levels, self.min_cell)
 
     def _of(
-        self, columns: Mapping[str, Array], read: Mapping[str, Source], ids: HashedIds | None
+        self,
+        columns: Mapping[str, Array],
+        read: Mapping[str, Source],
+        ids: HashedIds | None,
+        levels: Levels | None,
     ) -> Fingerprint:
         """`read` holds the sources of the derived ones among the columns."""
         plain = {
@@ -88,7 +111,7 @@ class RowSets:
         for name, source in (plain | {n: x for n, x in read.items() if n not in plain}).items():
             local = self._local_name(name)
             values[name if local in values else local] = _readable(source)
-        return Fingerprint.of(values, ids, self._traced(columns, read, ids))
+        return Fingerprint.of(values, ids, self._traced(columns, read, ids), levels)
 
     def _traced(
         self, columns: Mapping[str, Array], read: Mapping[str, Source], ids: HashedIds | None
@@ -111,9 +134,11 @@ class RowSets:
             as_read[self._local_name(name)] = (
                 source_values(x.positions, x.numbers) if isinstance(x, Labelled) else Values(x)
             )
-        order, n = hash_ids([""], _ORDER, self.key.first), len(next(iter(columns.values())))
+        n, first = len(next(iter(columns.values()))), self.key.first
         keys = {ids.scheme: lambda: ids.of_rows} if ids else {}
-        keys[order.scheme] = lambda: stir(np.add(order.of_rows, np.arange(n, dtype=np.uint64)))
+        keys[hash_places(np.arange(0), first).scheme] = lambda: (
+            hash_places(np.arange(n), first).of_rows
+        )
         return Traced(keys, plain, derived, as_read)
 
     def _levels(self, name: str) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""A site's sketches of its sets of patients, for the trustee (payload/sketches.py)."""
+"""A site's sketches of its sets of patients, for the trustee (channels/sketches.py)."""
 
 import hmac
 from collections.abc import Mapping
@@ -11,11 +11,12 @@ from bfi_flower.channels.sketches import (
     SITE_SUMS,
     SKETCHES,
     Sketched,
+    in_field,
     power_sums,
     sketch_streams,
 )
 from bfi_flower.crypto.keys import SiteKey
-from bfi_flower.disclosure.patients import HashedIds
+from bfi_flower.disclosure.patients import HashedIds, hash_places
 from bfi_flower.disclosure.sketch import Hashes, stir
 from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Index, Mask
@@ -25,7 +26,6 @@ from bfi_flower.site.share import Answer
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import models_of
 from bfi_flower.tables.rows import Rows
-from bfi_flower.text import fold
 
 _LABEL = b"bfi-flower/1/sketch\0"
 
@@ -42,26 +42,26 @@ def sketches(
 
     A site without ids makes up its patients' numbers from the set's label, which its ledger gives
     to all sets of the same patients. Two of its sets then look either equal or disjoint. That is
-    enough, since its own ledger refuses those that are near.
+    enough, since its own ledger refuses those that are near. Within a level it numbers them by
+    their place in the export, so that the trustee can hold `min_cell` in the pool.
     """
     place, patients = (
-        power_sums(_in_field(_secret(key, "site")), SITE_SUMS),
+        power_sums(in_field(_secret(key, "site")), SITE_SUMS),
         by_patient(rows.values),
     )
+    places = None if ids else hash_places(rows.in_export, key.first)
 
     def sketch(each: Sketched) -> Index:
         if not (rows.n and _is_sent(study, each, answer)):
             return np.zeros(each.size, dtype=np.int64)
         chosen = _members(study, each, rows)
-        if ids:
-            hashes = np.unique(ids.of_rows[chosen]) if patients.repeats else ids.of_rows[chosen]
+        if keys := ids or (each.cell and places):
+            hashes = np.unique(keys.of_rows[chosen]) if patients.repeats else keys.of_rows[chosen]
         else:
-            count, cell = patients.count(chosen), each.cell and (fold(each.cell[0]), each.cell[1])
-            start = _secret(
-                key, f"{labels.get(each.within.name)} {cell} {count}{'+' * len(each.below)}"
-            )
+            count = patients.count(chosen)
+            start = _secret(key, f"{labels.get(each.within.name)} None {count}")
             hashes = stir(np.add(start, np.arange(count, dtype=np.uint64)))
-        sums = power_sums(_in_field(hashes), 2 * each.fewest)
+        sums = power_sums(in_field(hashes), 2 * each.fewest)
         return sums if each.cell else np.append(sums, sums[1] * place % PRIME)
 
     found = {name: list(map(sketch, stream)) for name, stream in sketch_streams(study).items()}
@@ -93,8 +93,3 @@ def _members(study: Study, each: Sketched, rows: Rows) -> Mask:
 def _secret(key: SiteKey, what: str) -> Hashes:
     digest = hmac.digest(key.first.raw, _LABEL + what.encode(errors="replace"), "sha256")
     return np.frombuffer(digest[:8], "<u8").astype(np.uint64)
-
-
-def _in_field(hashes: Hashes) -> Index:
-    """Never zero, which would leave no trace in the sums."""
-    return (hashes % np.uint64(PRIME - 1)).astype(np.int64) + 1

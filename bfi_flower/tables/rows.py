@@ -50,6 +50,12 @@ class Rows:
     cohort: Cohort | None = None  # for a plan: the same rows, with all of its columns
     # The subgroups that are left empty here, since a check failed on their few patients.
     unusable: Mapping[str, DataError] = field(default_factory=dict)
+    kept: Mask | None = None  # which rows of the export these are, if not all
+
+    @property
+    def in_export(self) -> Index:
+        """Each row's place in the export, counted from 0."""
+        return np.arange(self.n) if self.kept is None else np.flatnonzero(self.kept)
 
     @property
     def patients(self) -> int:
@@ -202,9 +208,8 @@ def complete_rows(values: dict[str, Array], extents: Extents | None = None) -> R
     for name in values:
         values[name] = values[name][complete]
     counts = {name: int(gap.sum() - blank) for name, gap in gaps.items() if gap.sum() > blank}
-    return Rows(
-        values, int(n - incomplete.sum()), int(incomplete.sum() - blank), counts, int(blank)
-    )
+    dropped = int(incomplete.sum() - blank)
+    return Rows(values, int(complete.sum()), dropped, counts, int(blank), kept=complete)
 
 
 def _event_advice(model: Model, name: str) -> str | None:

@@ -9,6 +9,7 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+import pytest
 from federation import WITH_IDS, Federation, numbered, under_trustee
 from helpers import COLUMNS, patients, study
 
@@ -37,7 +38,7 @@ def draw_study(rng, name, mode, everybody):
     settings = {"include": criteria() if rng.random() < 0.6 else {}}
     if "z" not in settings["include"]:
         if rng.random() < 0.5:
-            settings["describe"] = {"by": "z", "columns": ["x"]}
+            settings["describe"] = {"by": "z", "columns": ["x", "g"]}
         if rng.random() < 0.5:
             own = criteria() | {"z": ["1"]}
             own["age"]["max"] = min(
@@ -58,7 +59,7 @@ def eligible(rows, include):
 
 
 def released(group, asked, roster, everybody):
-    """By name, the patients of each part that the coordinator got."""
+    """By name, the patients of each part that the coordinator got, and its columns with levels."""
     group.publish(asked, roster)
     if asked.has_trustee:
         group.approve()
@@ -81,24 +82,28 @@ def released(group, asked, roster, everybody):
     sets = {"main": patients_of(result, {})}
     if "sub" in result.models:
         sets["sub"] = patients_of(result.models["sub"], asked.models["sub"].include)
-    if asked.describe.by and not any("x in Table 1" in each for each in result.warnings):
-        sets |= {f"group {z}": rows for z, rows in sets["main"].groupby("z")}
+    sets = {name: (rows, {"y", "g"}) for name, rows in sets.items()}
+    shown = {x for x in "xg" if not any(f"{x} in Table 1" in each for each in result.warnings)}
+    if asked.describe.by and shown:
+        sets |= {f"group {z}": (rows, shown - {"x"}) for z, rows in sets["main"][0].groupby("z")}
     return sets
 
 
-def check_difference(first, second, modes, by_cells):
+def check_difference(first, second, modes, columns):
+    """A sealed site's numbers are its own, so there each site's difference must pass."""
     apart = pd.concat([first, second]).drop_duplicates(["site", "mrn"], keep=False)
     if modes == {"sealed"}:
-        for site in set(first.site) & set(second.site):
-            assert not 0 < (apart.site == site).sum() < 10
-        return
-    assert not 0 < len(apart) < 10
-    # Under pairwise masks nobody sees the pool, so nobody can count the sites that differ.
-    assert modes == {"masked"} or not 0 < apart.site.nunique() < 3
-    if by_cells:
-        assert min([*apart.y.value_counts(), *apart.g.value_counts(), 3]) == 3
+        differences = [apart[apart.site == site] for site in set(first.site) & set(second.site)]
+    else:
+        differences = [apart]
+        assert not 0 < apart.site.nunique() < 3
+    for rows in differences:
+        assert not 0 < len(rows) < 10
+        for name in columns:
+            assert (rows[name].value_counts() >= 3).all()
 
 
+@pytest.mark.without_commitments
 def test_no_two_released_sets_differ_by_a_few_patients_or_sites(tmp_path, monkeypatch):
     both_opened = stopped = 0
     for seed in range(count := int(os.getenv("PAIRS", "12"))):
@@ -118,10 +123,9 @@ def test_no_two_released_sets_differ_by_a_few_patients_or_sites(tmp_path, monkey
         )
         both_opened += bool(first and second)
         stopped += bool(first and not second)
-        for (a, then), (b, now) in product(first.items(), second.items()):
-            is_repeat = b in first and first[b].equals(now)  # one plan's own rules judged the two
-            of_models = {a, b} <= {"main", "sub"} and set(modes) == {"trustee"}
+        for (then, before), (b, (now, columns)) in product(first.values(), second.items()):
+            is_repeat = b in first and first[b][0].equals(now)  # one plan's rules judged the two
             if not is_repeat:
-                check_difference(then, now, set(modes), of_models and with_ids.all())
+                check_difference(then, now, set(modes), before & columns)
     print(f"Of {count} pairs, both opened in {both_opened}, and only the first in {stopped}.")
     assert min(both_opened, stopped) >= count / 8
