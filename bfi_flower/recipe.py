@@ -46,6 +46,7 @@ from bfi_flower.methods.robust.release import ScoreProducts, SummedScoreProducts
 from bfi_flower.methods.site_risks.release import SiteRisks
 from bfi_flower.methods.size import EventCount, Size, SummedSize
 from bfi_flower.methods.stand_in.release import ColumnMoments, SummedMoments
+from bfi_flower.methods.subgroup_sizes import SubgroupSizes
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.payload.statistic import Statistic
 from bfi_flower.study.advice import only_refined
@@ -100,6 +101,8 @@ def manifest_for(study: Study) -> Manifest:
         release = recipe_for(each).release
         if each.model.event_levels and (study.is_plan or study.has_trustee):
             release = replace(release, statistics=(*release.statistics, EventCount()))
+        if column := study.subgroup_models.get(name):
+            release = replace(release, statistics=(*release.statistics, SubgroupSizes(column)))
         releases[name] = release
     return Manifest(study, releases, FORMAT)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from bfi_flower.tables.rows import Rows
 
 TALLY = "[tally]"
 SIZES = (TALLY, "[sizes]")
-Events = tuple[str, int] | None  # a column, and the position of a level
+Cell = tuple[tuple[str, int], ...]  # some columns, each with the position of a level
 
 
 class Sets:
@@ -31,21 +32,25 @@ class Sets:
     def __init__(self, study: Study) -> None:
         self.study = study
         self.described = list(range(1 + len(arms(study))))
-        self.members: list[tuple[str, Events]] = []  # a set of rows, or its events of one kind
+        # A set of rows; or of those the events of one kind, or one arm at a level of a subgroup.
+        self.members: list[tuple[str, Cell]] = []
         self.of_model: dict[str, list[int]] = {}
         for name, rows in row_sets(study).items():
             model = models_of(study)[name].model
-            self.of_model[name] = [self._place(rows, None)]
+            self.of_model[name] = [self._place(rows, ())]
             for level in range(1, len(model.outcome_levels)):
-                self.of_model[name].append(self._place(rows, (model.outcome, level)))
+                self.of_model[name].append(self._place(rows, ((model.outcome, level),)))
+            if column := study.subgroup_models.get(name):
+                cells = product(*(_levels(study, x) for x in (column, study.describe.by or "")))
+                self.of_model[name] += [self._place(rows, cell) for cell in cells]
         self.count = len(self.described) + len(self.members)
 
-    def _place(self, rows: str, events: Events) -> int:
-        if (rows, events) == (TOP, None):
+    def _place(self, rows: str, cell: Cell) -> int:
+        if (rows, cell) == (TOP, ()):
             return 0
-        if (rows, events) not in self.members:
-            self.members.append((rows, events))
-        return len(self.described) + self.members.index((rows, events))
+        if (rows, cell) not in self.members:
+            self.members.append((rows, cell))
+        return len(self.described) + self.members.index((rows, cell))
 
     def overlaps(self, rows: Rows) -> Array:
         """How many patients each two of the sets share.
@@ -57,12 +62,16 @@ class Sets:
         assert cohort
         group = group_of(self.study, cohort, rows.n)
         sets = [cohort.members[TOP], *(group == k for k in range(len(self.described) - 1))]
-        for name, events in self.members:
-            chosen = cohort.values[events[0]] == events[1] if events else True
-            sets.append(cohort.members[name] & chosen)
+        for name, cell in self.members:
+            chosen = (cohort.values[column] == level for column, level in cell)
+            sets.append(np.all([cohort.members[name], *chosen], axis=0))
         stays = by_patient(cohort.values).within(*cohort.members.values())
         indicators = np.array([stays.any(each) for each in sets], dtype=float)
         return indicators @ indicators.T
+
+
+def _levels(study: Study, column: str) -> list[tuple[str, int]]:
+    return [(column, k) for k in range(len(study.columns[column].levels or ()))]
 
 
 class Manifest:

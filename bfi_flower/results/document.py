@@ -73,6 +73,7 @@ class Document(BaseModel):
     refused: Count | None = None
     pooled_n: Count | None = None
     binary_events: Count | None = None
+    subgroup_sizes: list[Count] | None = None
     senders: Count | None = None
     exact_gap: Gap | None = None
     confirmation: Confirmation | None = None

@@ -87,6 +87,7 @@ class Record:
     refused: int | None = None  # patients at the sites left out; known only in a simulation
     pooled_n: int | None = None  # patients in the comparison's pooled fit
     binary_events: int | None = None  # of a binomial outcome, which not every payload shows
+    subgroup_sizes: list[int] | None = None  # by level, in a model that `subgroups` made
     exact_gap: Gap | None = None  # beside a linear model's closed forms
     uncertainty: Uncertainty = field(default_factory=Uncertainty)
     step: Step | None = None

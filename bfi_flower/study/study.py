@@ -17,6 +17,7 @@ from bfi_flower.study.formula import Factor
 from bfi_flower.study.further import further_settings
 from bfi_flower.study.plan_checks import check_plan
 from bfi_flower.study.settings import load_toml, validating
+from bfi_flower.study.subgroup_checks import check_subgroups
 from bfi_flower.study.varying_terms import check_varying_terms
 
 
@@ -47,6 +48,7 @@ class Study(Definition):
         check_combination(self)
         check_study(self)
         check_anchor(self)
+        check_subgroups(self)
         check_plan(self, self.further)
 
     @classmethod
