@@ -2,11 +2,12 @@
 
 from collections import Counter
 
+from bfi_flower.results.joint_tests import Joint, curved_columns
 from bfi_flower.results.plan import NO_GROUP, OVERALL, declared
 from bfi_flower.results.record import Record
 from bfi_flower.results.units import takes_scale
 from bfi_flower.study.design import Part, Product
-from bfi_flower.study.model import Model, order_line
+from bfi_flower.study.model import Model
 from bfi_flower.study.plan import Criterion
 from bfi_flower.study.study import Study
 from bfi_flower.text import counted, listing
@@ -24,7 +25,7 @@ def row_labels(record: Record) -> dict[str, str]:
 
 
 def term_label(model: Model, term: str, owner: str = "") -> str:
-    """Such as "Consciousness: D vs F" or "Age, per 10 years (g)", for a `recorded` estimate."""
+    """Such as "Consciousness: Drowsy vs Alert" or "Age, per 10 years (g)", for a `recorded` estimate."""
     j, design = model.terms.index(term), model.design
     at = f"@{owner}" if owner else ""
     if j >= len(design.names):
@@ -34,6 +35,15 @@ def term_label(model: Model, term: str, owner: str = "") -> str:
         label = " * ".join(_part_label(model, part, parts) for part in parts) or term
         unit = outcome_unit(model)
     return f"{label}{at} ({unit})" if unit else label + at
+
+
+def joint_label(model: Model, joint: Joint) -> str:
+    """Such as "Age (spline)" or "Sex * Treatment (interaction)"."""
+    kinds = curved_columns(model)
+    names = [
+        column_label(model, x) + (f" ({kinds[x]})" if x in kinds else "") for x in joint.columns
+    ]
+    return " * ".join(names) + ("" if joint.is_curve else " (interaction)")
 
 
 def column_label(model: Model, name: str) -> str:
@@ -72,8 +82,8 @@ def _part_label(model: Model, part: Part, parts: Product) -> str:
     column, label = model.columns[factor.column], column_label(model, factor.column)
     if column.levels:
         first = tuple(Part(factor) if each == part else each for each in parts)
-        against = "" if first in model.design.products else f" vs {column.levels[0]}"
-        return f"{label}: {column.levels[part.index]}{against}"
+        against = "" if first in model.design.products else f" vs {column.shown(column.levels[0])}"
+        return f"{label}: {column.shown(column.levels[part.index])}{against}"
     if not takes_scale(factor):
         return f"{factor.kind}({label}{f' in {column.unit}' if column.unit else ''})"
     per = amount(model, factor.column, column.scale)
@@ -100,18 +110,37 @@ def event_line(record: Record) -> str:
 
 
 def causes_line(model: Model) -> str:
-    others = [cause for k, cause in enumerate(model.causes, 1) if k != model.event]
+    shown = model.columns[model.outcome].shown
+    others = [shown(cause) for k, cause in enumerate(model.causes, 1) if k != model.event]
     return model.family.describe_causes(listing(others)) if others else ""
+
+
+def order_note(model: Model) -> str:
+    """How to read the odds ratios of an ordinal model."""
+    levels = ", ".join(map(model.columns[model.outcome].shown, model.outcome_levels))
+    return (
+        f"From lowest to highest, {column_label(model, model.outcome)} is {levels}. An odds ratio "
+        "above 1 favours the higher levels."
+    )
+
+
+def outcome_label(model: Model) -> str:
+    """The outcome, with the cause where several compete, or the event where that has a label."""
+    column, label = model.columns[model.outcome], column_label(model, model.outcome)
+    if model.causes or (model.event_levels and column.labels):
+        return f"{label}: {column.shown(model.event_levels[model.event])}"
+    return label
 
 
 def _event(record: Record) -> str:
     model = record.study.model
-    if order := order_line(model):
-        return f"{order} An odds ratio above 1 favours the higher levels."
+    if model.family.is_ordered:
+        return order_note(model)
     if not (levels := model.event_levels):
         return ""
-    text, events = f"The event is {model.outcome} = {levels[model.event]}", record.event_count
-    if label := model.columns[model.outcome].label:
+    column, level, events = model.columns[model.outcome], levels[model.event], record.event_count
+    text = f"The event is {model.outcome} = {level}"
+    if label := ": ".join(filter(None, [column.label, column.labels and column.shown(level)])):
         text += f" ({label})"
     if events is None:
         return f"{text}; these payloads do not hold its count."
@@ -121,8 +150,13 @@ def _event(record: Record) -> str:
 
 
 def named_models(record: Record) -> dict[str, Record]:
-    """The main model, and then each further one that has a result."""
-    return {main_name(record): record, **record.models}
+    """The main model, and then each entry of [models] that has a result."""
+    return {main_name(record): record, **further_models(record)}
+
+
+def further_models(record: Record) -> dict[str, Record]:
+    """Without those that `subgroups` made, which have a section of their own."""
+    return {k: x for k, x in record.models.items() if k not in record.study.subgroup_models}
 
 
 def main_name(record: Record) -> str:
@@ -134,6 +168,10 @@ def study_label(study: Study, name: str) -> str:
     return declared(study, name).label or name
 
 
+def level_label(study: Study, name: str, level: str) -> str:
+    return declared(study, name).shown(level)
+
+
 def with_unit(study: Study, name: str) -> str:
     unit = declared(study, name).unit
     return study_label(study, name) + (f" ({unit})" if unit else "")
@@ -141,6 +179,8 @@ def with_unit(study: Study, name: str) -> str:
 
 def criterion_label(study: Study, name: str, criterion: Criterion) -> str:
     unit = None if criterion.levels else declared(study, name).unit
+    if criterion.levels:
+        criterion = Criterion(levels=tuple(level_label(study, name, x) for x in criterion.levels))
     return criterion.describe(study_label(study, name)) + (f" {unit}" if unit else "")
 
 
@@ -150,10 +190,12 @@ def eligibility(study: Study) -> str:
 
 def group_label(study: Study, group: str) -> str:
     """A heading for one of the groups that [describe] splits its tables by."""
-    if group == OVERALL or not study.describe.by:
+    by = study.describe.by
+    if group == OVERALL or not by:
         return "Overall"
-    level = "unknown" if group == NO_GROUP else group.removeprefix(f"{study.describe.by}=")
-    return f"{study_label(study, study.describe.by)}: {level}"
+    if group == NO_GROUP:
+        return f"{study_label(study, by)}: unknown"
+    return f"{study_label(study, by)}: {level_label(study, by, group.removeprefix(f'{by}='))}"
 
 
 def measure(model: Model) -> str:
