@@ -212,7 +212,7 @@ def test_a_patient_alone_in_a_group_is_not_printed(mode):
 def test_an_id_in_the_site_file_counts_too(consortium):
     rows = split(cohort(8, 6).fillna(0.0), 0, most=20)
     consortium.enrol({"s0": rows}, 'id = "id"\n').publish(study("cox", "Surv(s, t, y) ~ x"))
-    checked = consortium.site("check", "s0")
+    checked = consortium.site("check", "s0", "--details")
     assert len(rows) > 40 and "FAIL  min_rows = 10: 8 patients" in checked.out
 
 

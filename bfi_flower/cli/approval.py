@@ -1,14 +1,87 @@
 """Asking a steward or a trustee for an approval."""
 
-from typing import TYPE_CHECKING
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+from typer import Option
 
-from bfi_flower.cli.output import say
-from bfi_flower.errors import PrivacyError, StudyError
+from bfi_flower.briefing.document import Briefing
+from bfi_flower.briefing.quoting import Quoter, clipped
+from bfi_flower.briefing.terminal import Screen
+from bfi_flower.cli.output import say, show
+from bfi_flower.errors import BFIError, PrivacyError, StudyError
+from bfi_flower.files import write_atomic
 
 if TYPE_CHECKING:
+    from bfi_flower.disclosure.approvals import Approvals
     from bfi_flower.disclosure.findings import Finding
+    from bfi_flower.study.study import Study
+
+Details = Annotated[bool, Option("--details", help="First list every setting and number.")]
+Page = Annotated[
+    Path | None, Option("--out", metavar="PAGE", help="Also write a page to file, as page.html.")
+]
+Override = Annotated[str | None, Option(metavar="REASON", help="Also accept the ledger's finding.")]
+_MOST_LINES, _LONGEST_LINE = 40, 2000  # of an error
+
+
+def quoter_for(study: "Study", approvals: "Approvals") -> Quoter:
+    """A ledger's finding can also name an earlier study."""
+    earlier = [entry["study"]["name"] for entry in approvals if entry["kind"] == "approval"]
+    return Quoter(study.settings(), earlier)
+
+
+def present(
+    briefing: Briefing, details: Mapping[str, Sequence[str]], quoted: Quoter, page: Path | None
+) -> None:
+    screen = Screen.of()
+    if details:
+        safe = {quoted(k, None): [quoted(x, None) for x in lines] for k, lines in details.items()}
+        show(f"{screen.listing(safe)}\n")
+    show(screen.briefing(briefing))
+    sys.stdout.flush()
+    if page:
+        from bfi_flower.briefing.page import as_page  # a serving site must not load jinja2
+
+        write_atomic(page, as_page(briefing))
+        say(f"Wrote {page}.")
+
+
+def tell(message: str, quoted: Quoter) -> None:
+    """Say something that may hold a coordinator's words."""
+    say(_laid_out(message, quoted))
+
+
+@contextmanager
+def careful_errors(study: Path) -> Iterator[None]:
+    """Keep the words of this study file from passing for the product's in an error."""
+    from bfi_flower.study.settings import load_toml
+
+    try:
+        yield
+    except BFIError as error:
+        settings = {}
+        with suppress(BFIError):  # the file may be unreadable, or the request for a follow-up
+            settings = load_toml(study)
+        error.args = (_laid_out(str(error), Quoter(settings)),)
+        raise
+
+
+def _laid_out(message: str, quoted: Quoter) -> str:
+    """All lines but the first are indented. In a log file they stay whole, to be searched."""
+    lines = [clipped(line, _LONGEST_LINE) for line in quoted.lines(message)]
+    if len(lines) > _MOST_LINES:
+        lines[_MOST_LINES:] = [f"And {len(lines) - _MOST_LINES:,} more lines."]
+    if sys.stderr.isatty():
+        screen = Screen.of(sys.stderr)
+        narrower = replace(screen, width=screen.width - len("Error: "))
+        lines = [x for line in lines for x in narrower.wrap(line)]
+    return "\n  ".join(lines)
 
 
 def require_reason(override: str | None) -> None:
@@ -16,10 +89,10 @@ def require_reason(override: str | None) -> None:
         raise StudyError("An override goes on the record with its reason. Give one.")
 
 
-def confirm(yes: bool, override: str | None, finding: "Finding | None" = None) -> None:
+def confirm(yes: bool, override: str | None, finding: "Finding | None", quoted: Quoter) -> None:
     """`finding` is what the override would accept."""
     if override and finding:
-        say(f"The override accepts this finding, and no other: {finding.text}")
+        tell(f"The override accepts this finding, and no other: {finding.text}", quoted)
     question = "Approve this study" + (
         ", and accept that finding?" if override and finding else "?"
     )
@@ -31,10 +104,13 @@ def confirm(yes: bool, override: str | None, finding: "Finding | None" = None) -
         raise PrivacyError("Not approved. Answer y, or pass --yes.")
 
 
-def report_override(accepted: "Finding | None", remaining: "Finding | None") -> None:
+def report_override(
+    accepted: "Finding | None", remaining: "Finding | None", quoted: Quoter
+) -> None:
     if not accepted:
         say("The ledger has no finding, so the override accepts nothing.")
     elif remaining:
-        say(f"The override is recorded. Another finding needs one of its own: {remaining.text}")
+        another = f"Another finding needs one of its own: {remaining.text}"
+        tell(f"The override is recorded. {another}", quoted)
     else:
         say("The override is recorded, and holds for later studies too. The ledger now agrees.")

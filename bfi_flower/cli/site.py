@@ -6,7 +6,18 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
-from bfi_flower.cli.approval import confirm, report_override, require_reason
+from bfi_flower.cli.approval import (
+    Details,
+    Override,
+    Page,
+    careful_errors,
+    confirm,
+    present,
+    quoter_for,
+    report_override,
+    require_reason,
+    tell,
+)
 from bfi_flower.cli.options import (
     JoinAddress,
     NodeKey,
@@ -23,6 +34,7 @@ from bfi_flower.cli.serving import report_init, serve_node
 from bfi_flower.files import write_atomic
 
 if TYPE_CHECKING:
+    from bfi_flower.site.review import Review
     from bfi_flower.site.site import Site
     from bfi_flower.study.study import Study
 
@@ -49,16 +61,36 @@ def init(
     report_init(init_site(name, data, out))
 
 
-@app.command()
-def check(study: StudyFile, config: SiteConfig, data: OtherData = None) -> None:
-    """Show what would leave, to whom, and what the policy says. Sends nothing."""
-    from bfi_flower.site.review import review
+def _own_files(site: "Site") -> tuple[Path | None, ...]:
+    kept = site.config
+    return kept.data, kept.key, kept.ledger, site.ledger.witness.path, kept.approvals
 
-    loaded, site = _load(study, config, data)
-    findings = review(site, loaded)
-    show(f"{findings}\n\nNothing was sent.")
-    if findings.obstacle:
-        raise findings.obstacle
+
+def _show_review(site: "Site", study: "Study", details: bool, page: Path | None) -> "Review":
+    from bfi_flower.site.review import review
+    from bfi_flower.site.summary import summary
+    from bfi_flower.site.values import values
+
+    found, quoted = review(site, study), quoter_for(study, site.approvals)
+    listed = found.sections | values(site, study, found.decision) if details else {}
+    present(summary(site, study, found.decision, quoted), listed, quoted, page)
+    return found
+
+
+@app.command()
+def check(
+    study: StudyFile,
+    config: SiteConfig,
+    data: OtherData = None,
+    details: Details = False,
+    out: Page = None,
+) -> None:
+    """Show who asks, what would leave, who learns it, and what the rules say. Sends nothing."""
+    with careful_errors(study):
+        loaded, site = _load(study, config, data)
+        protect(out, study, config, data, *_own_files(site))
+        if obstacle := _show_review(site, loaded, details, out).obstacle:
+            raise obstacle
 
 
 @app.command()
@@ -66,27 +98,28 @@ def approve(
     study: StudyFile,
     config: SiteConfig,
     yes: Yes = False,
-    override: Annotated[
-        str | None, Option(metavar="REASON", help="Also accept the ledger's finding.")
-    ] = None,
+    override: Override = None,
     data: OtherData = None,
+    details: Details = False,
+    out: Page = None,
 ) -> None:
-    """Record the steward's approval of this study's digest."""
+    """Show the same as `check`, and record the steward's approval of this study."""
     from bfi_flower.site.review import review
 
-    loaded, site = _load(study, config, data)
-    require_reason(override)
-    findings = review(site, loaded)
-    show(f"{findings}\n")
-    finding = findings.decision.finding
-    if findings.obstacle and not (override and finding):
-        say(f"As things stand nothing would be released. {findings.obstacle}")
-    confirm(yes, override, finding)
-    site.approvals.approve(loaded)
-    say(f"Approved; recorded in {site.approvals.path}.")
-    if override:
-        site.ledger.override(loaded.digest, finding, override)
-        report_override(finding, review(site, loaded).decision.finding)
+    with careful_errors(study):
+        loaded, site = _load(study, config, data)
+        require_reason(override)
+        protect(out, study, config, data, *_own_files(site))
+        found = _show_review(site, loaded, details, out)
+        finding, quoted = found.decision.finding, quoter_for(loaded, site.approvals)
+        if found.obstacle and not (override and finding):
+            tell(f"As things stand nothing would be released. {found.obstacle}", quoted)
+        confirm(yes, override, finding, quoted)
+        site.approvals.approve(loaded)
+        say(f"Approved; recorded in {site.approvals.path}.")
+        if override:
+            site.ledger.override(loaded.digest, finding, override)
+            report_override(finding, review(site, loaded).decision.finding, quoted)
 
 
 @app.command()
@@ -110,11 +143,11 @@ def fit(
     from bfi_flower.study.rounds import load_request
     from bfi_flower.study.study import Study
 
-    asked, site = load_request(study), Site(config, (lambda: data) if data else None)
-    kept = site.config
-    records = (kept.ledger, site.ledger.witness.path, kept.approvals)
-    protect(out, study, config, data, kept.data, kept.key, *records)
-    write_atomic(out, site.release(asked) if isinstance(asked, Study) else site.follow_up(asked))
+    with careful_errors(study):
+        asked, site = load_request(study), Site(config, (lambda: data) if data else None)
+        protect(out, study, config, data, *_own_files(site))
+        payload = site.release(asked) if isinstance(asked, Study) else site.follow_up(asked)
+    write_atomic(out, payload)
     say(f"Wrote {out}. Only the coordinator can open it.")
 
 

@@ -1,21 +1,40 @@
 """The trustee's commands."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
 
-from bfi_flower.cli.approval import confirm, report_override, require_reason
+from bfi_flower.cli.approval import (
+    Details,
+    Override,
+    Page,
+    careful_errors,
+    confirm,
+    present,
+    quoter_for,
+    report_override,
+    require_reason,
+    tell,
+)
 from bfi_flower.cli.options import JoinAddress, NodeKey, OutFolder, RootCertificates, StudyFile, Yes
-from bfi_flower.cli.output import protect, say, show
+from bfi_flower.cli.output import protect, say
 from bfi_flower.cli.rotate import rotate_trustee
 from bfi_flower.cli.serving import report_init, serve_node
 from bfi_flower.files import read_bytes, write_atomic
 from bfi_flower.limits import MAX_PAYLOAD_BYTES
 
+if TYPE_CHECKING:
+    from bfi_flower.trustee.trustee import Trustee
+
 app = typer.Typer(help="Approve a study, and open its sum, as its trustee.", no_args_is_help=True)
 Config = Annotated[Path, Option("--config", metavar="TRUSTEE", help="The trustee's file.")]
+
+
+def _own_files(trustee: "Trustee") -> tuple[Path, ...]:
+    kept = trustee.config
+    return kept.key, kept.ledger, trustee.ledger.witness.path, kept.approvals
 
 
 @app.command()
@@ -34,25 +53,32 @@ def approve(
     study: StudyFile,
     config: Config,
     yes: Yes = False,
-    override: Annotated[
-        str | None, Option(metavar="REASON", help="Also accept the ledger's finding.")
-    ] = None,
+    override: Override = None,
+    details: Details = False,
+    out: Page = None,
 ) -> None:
-    """Record the approval of this study, with its roster as it stands."""
+    """Show the study, and record its approval, with its roster as it stands."""
+    from bfi_flower.crypto.roster import Roster
     from bfi_flower.study.study import Study
+    from bfi_flower.trustee import review
+    from bfi_flower.trustee.summary import summary
     from bfi_flower.trustee.trustee import Trustee
 
-    loaded, trustee = Study.load(study), Trustee(config)
-    require_reason(override)
-    show(f"{trustee.review(loaded)}\n")
-    finding = next(iter(trustee.findings(loaded)), None)
-    if finding and not override:
-        say(f"As things stand the ledger would refuse: {finding.text}")
-    confirm(yes, override, finding)
-    trustee.approve(loaded, override, finding)
-    say(f"Approved; recorded in {trustee.approvals.path}.")
-    if override:
-        report_override(finding, next(iter(trustee.findings(loaded)), None))
+    with careful_errors(study):
+        loaded, trustee = Study.load(study), Trustee(config)
+        require_reason(override)
+        protect(out, study, config, *_own_files(trustee))
+        findings, roster = trustee.findings(loaded), Roster(loaded)
+        finding, quoted = next(iter(findings), None), quoter_for(loaded, trustee.approvals)
+        listed = review.details(roster, findings) if details else {}
+        present(summary(roster, findings, quoted), listed, quoted, out)
+        if finding and not override:
+            tell(f"As things stand the ledger would refuse: {finding.text}", quoted)
+        confirm(yes, override, finding, quoted)
+        trustee.approve(loaded, override, finding)
+        say(f"Approved; recorded in {trustee.approvals.path}.")
+        if override:
+            report_override(finding, next(iter(trustee.findings(loaded)), None), quoted)
 
 
 @app.command("open")
@@ -65,10 +91,7 @@ def open_request(
     from bfi_flower.trustee.trustee import Trustee
 
     trustee = Trustee(config)
-    kept = trustee.config
-    protect(
-        out, request, config, kept.key, kept.ledger, trustee.ledger.witness.path, kept.approvals
-    )
+    protect(out, request, config, *_own_files(trustee))
     write_atomic(out, trustee.open(read_bytes(request, MAX_PAYLOAD_BYTES)))
     say(f"Wrote {out}. Only the coordinator can read it.")
 

@@ -1,4 +1,4 @@
-"""`site check`: what would leave a site, written for its privacy officer. Nothing is sent."""
+"""`site check --details`: all that a steward signs and all that would leave. Nothing is sent."""
 
 from dataclasses import dataclass, field
 
@@ -71,7 +71,7 @@ def review(site: Site, study: Study) -> Review:
         sections[f"Rules (from the preset {site.config.policy.preset!r})"] = _rules(
             site, study, decision
         )
-    sections["Before you decide"] = _advice(decision)
+    sections["Before you decide"] = [*map(printable, told(decision.hidden)), *advice(decision)]
     return result
 
 
@@ -88,13 +88,8 @@ def _about_rows(site: Site, study: Study, rows: Rows) -> list[str]:
         notes.insert(0, f"{counted(rows.cohort.ineligible, 'patient')} are not eligible.")
     if rows.blank:
         notes.append(f"Skipped {counted(rows.blank, 'row')} with no value in any column read.")
-    if (model := study.model).event_levels:
-        event = model.event_levels[model.event]
-        count = counted(int(model.response(rows.values).sum()), "event")
-        notes.append(printable(f"The event is {model.outcome} = {event}: {count}."))
-    elif line := order_line(model):
-        at = np.bincount(rows.values[model.outcome].astype(int), None, len(model.outcome_levels))
-        notes.append(printable(f"{line} Their patients: {', '.join(f'{n:,}' for n in at)}."))
+    if line := outcome_line(study, rows):
+        notes.append(printable(line))
     notes += [
         printable(f"{name} is converted: x * {how.multiply:g} / {how.divide:g} + {how.add:g}.")
         for name, how in site.config.convert.items()
@@ -106,6 +101,18 @@ def _about_rows(site: Site, study: Study, rows: Rows) -> list[str]:
         notes.append('With id = "COLUMN" in the site file, the ledger would compare rows exactly.')
     cautions = rows.cautions + variance_notes(study, [rows])
     return notes + [f"Warning: {caution}" for caution in cautions]
+
+
+def outcome_line(study: Study, rows: Rows) -> str:
+    """How the outcome was read, so that a steward can see a wrong code. It may be empty."""
+    if (model := study.model).event_levels:
+        event = model.event_levels[model.event]
+        count = counted(int(model.response(rows.values).sum()), "event")
+        return f"The event is {model.outcome} = {event}: {count}."
+    if line := order_line(model):
+        at = np.bincount(rows.values[model.outcome].astype(int), None, len(model.outcome_levels))
+        return f"{line} Their patients: {', '.join(f'{n:,}' for n in at)}."
+    return ""
 
 
 def _rules(site: Site, study: Study, decision: Decision) -> list[str]:
@@ -125,11 +132,10 @@ def _rules(site: Site, study: Study, decision: Decision) -> list[str]:
     return lines if obstacle else lines + decision.answer.withholdings()
 
 
-def _advice(decision: Decision) -> list[str]:
+def advice(decision: Decision) -> list[str]:
     """A steward who declines because of a failure would give away what the failure hides."""
     if decision.hidden:
         return [
-            *map(printable, told(decision.hidden)),
             "Correct the cause if it is a fault in your export. Otherwise approve and answer as "
             "usual, and do not tell the coordinator of it. To decline for this reason would say "
             "something about your few patients in this study.",

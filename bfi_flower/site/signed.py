@@ -98,20 +98,21 @@ def unusual(study: Study, values: Values) -> list[str]:
 def _unusual_settings(study: Study) -> Iterator[str]:
     priors = [study.combined_prior, *map(study.site_prior, ["", *study.prior.site_precision])]
     if (strongest := max(np.abs(Lambda).max() for Lambda in priors)) >= _STRONG_PRIOR:
-        yield f"The prior is very strong ({strongest:g}), so the study steers what each row weighs."
+        yield f"The study steers what patients weigh (its prior is very strong: {strongest:g})."
     if study.prior.site_precision:
-        yield f"Some sites have a prior of their own: {listing(study.prior.site_precision)}."
+        sites = listing(study.prior.site_precision)
+        yield f"Some hospitals are weighed differently (by a prior of their own): {sites}."
     for factor in study.model.formula.factors:
         if factor.kind == "power" and factor.numbers[0] > _HIGH_POWER:
             yield f"{factor.name} is a high power, which can tell single values apart."
     for factor in study.model.formula.offsets:
         if factor.kind != "log":
-            yield f"offset({factor.name}) is no logarithm of an exposure. It sets rows' weights."
+            yield f"A column sets what each patient weighs: offset({factor.name}) is no logarithm."
     for name, criterion in study.include.items():
         if criterion.min is not None and criterion.min == criterion.max:
             yield f"Only one value of {name} is eligible."
     if steep := [term for term, value in study.anchor.items() if abs(value) > _STEEP]:
-        yield f"The coefficients of {listing(steep)} are extreme, so few rows may carry the weight."
+        yield f"The effects given for {listing(steep)} are extreme, so few patients may count."
 
 
 def _unusual_definitions(study: Study) -> Iterator[str]:
@@ -154,10 +155,10 @@ def _unusual_columns(study: Study, values: Values) -> Iterator[str]:
         if not (sd := sds.get(name)) or not column.rescaled or name in model.times:
             continue
         if column.scale != 1 and not 1 / _FAR_SCALE < column.scale / sd < _FAR_SCALE:
-            yield f"The scale of {name}, {column.scale:g}, is far from its sd here, {sd:.3g}."
+            yield f"The scale of {name}, {column.scale:g}, is far from its spread here, {sd:.3g}."
         if column.center and abs(column.center - values[name].mean()) > _FAR_SCALE * sd:
             yield f"The center of {name}, {column.center:g}, is far from its values here."
     for factor in model.formula.factors:
         spread = sds.get(factor.column, model.columns[factor.column].scale)
         if factor.kind == "rcs" and np.diff(factor.numbers).min() < _CLOSE_KNOTS * spread:
-            yield f"The knots of {factor.name} are close together, which can single out patients."
+            yield f"The bends (knots) of {factor.name} are close, which can single out patients."

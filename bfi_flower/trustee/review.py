@@ -1,5 +1,6 @@
-"""`trustee approve`: what a trustee vouches for, in plain words."""
+"""`trustee approve --details`: all that a trustee vouches for."""
 
+import json
 from collections.abc import Sequence
 from math import ceil
 
@@ -14,8 +15,20 @@ from bfi_flower.study.views import spoken
 from bfi_flower.text import counted, printable
 from bfi_flower.trustee.rounds import about_follow_ups
 
+_SHOWN_ELSEWHERE = ("name", "family", "formula", "derive", "coordinator", "trustee", "sites")
+
 
 def review(roster: Roster, findings: Sequence[Finding]) -> str:
+    found = details(roster, findings).items()
+    return "\n\n".join("\n  ".join(map(printable, [title, *lines])) for title, lines in found)
+
+
+def needs_few_sites(roster: Roster) -> bool:
+    return first_opening_needs(roster) < ceil(len(roster.sites) / 2)
+
+
+def details(roster: Roster, findings: Sequence[Finding]) -> dict[str, list[str]]:
+    """The lines under each heading."""
     study, manifest = roster.study, manifest_for(roster.study)
     count, needed = len(roster.sites), first_opening_needs(roster)
     rules = study.trustee.rules.model_dump(exclude={"preset", "pooled"})
@@ -24,19 +37,24 @@ def review(roster: Roster, findings: Sequence[Finding]) -> str:
         f"The first opening needs {needed} of the {count} sites. Late sites need "
         f"{MIN_MASKED_SITES} together, and a study has at most {MAX_OPENINGS} openings.",
     ]
-    if needed < ceil(count / 2):
+    if needs_few_sites(roster):
         opening.append("Unusual: min_sites is under half of the roster. Ask the coordinator why.")
     if len(roster.groups) > 1:
         sizes = ", ".join(str(len(group)) for group in roster.groups)
         opening.append(f"Each group is a sum of its own, of this many sites: {sizes}.")
     seen = dict.fromkeys(field.meaning for block in manifest.verified for field in block.fields)
-    sections = {
+    return {
         f"Study {study.name!r}": [
             *(
                 f"{spoken(n).capitalize()}: {m.family}, {m.formula}"
                 for n, m in manifest.models.items()
             ),
             *(f"Made at each site: {line}" for line in described(study.derive)),
+            *(
+                f"{key}: {json.dumps(value, ensure_ascii=False)}"
+                for key, value in study.settings().items()
+                if key not in _SHOWN_ELSEWHERE
+            ),
             f"Digest: {study.digest}",
             f"Coordinator's key: {roster.coordinator.fingerprint}",
         ],
@@ -55,9 +73,6 @@ def review(roster: Roster, findings: Sequence[Finding]) -> str:
         ],
         "Your ledger": _about_ledger(findings),
     }
-    return "\n\n".join(
-        "\n  ".join(map(printable, [title, *lines])) for title, lines in sections.items()
-    )
 
 
 def _about_ledger(findings: Sequence[Finding]) -> list[str]:

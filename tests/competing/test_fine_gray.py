@@ -147,7 +147,9 @@ def test_site_check_lists_the_counts_by_cause_and_the_trustees_gate():
     meanings = [f.meaning for block in manifest_for(plan).verified for f in block.fields]
     assert "the patients whose competing event precedes an event" in meanings
     parties = Consortium(Path()).enrol(by_site(cohort()))
-    checked = parties.publish(plan.replace(privacy={}, method="bfi")).site("check", "s0")
+    checked = parties.publish(plan.replace(privacy={}, method="bfi")).site(
+        "check", "s0", "--details"
+    )
     assert "events of each cause" in " ".join(checked.out.split())
     assert "status = stroke" in checked.out
     assert parties.combine(*parties.payloads()).json["life_table"][0]["incidence[other]"] > 0

@@ -9,6 +9,7 @@ from unittest.mock import patch
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from briefing_helpers import details, unwrapped
 from confirm_helpers import Confirmed, in_mode
 from federation import WITH_IDS, numbered
 from flwr.app import Context, RecordDict
@@ -50,10 +51,10 @@ def test_by_file_it_takes_one_approval_and_gives_the_simulated_result(group, mod
 
 def test_the_approval_shows_the_follow_ups_and_what_they_send(group):
     group.publish(in_mode(MODEL, "trustee"))
-    for shown in (group.site("check", "s0").out, group.approve().out):
+    for shown in (details(group, "s0"), unwrapped(group.approve("--details").out)):
         assert "the log-likelihood at the anchor" in shown.partition("up to 2 follow-ups")[2]
     group.publish(group.study.replace(confirm=0))
-    assert "follow-up" not in group.site("check", "s0").out + group.approve().out
+    assert "follow-up" not in details(group, "s0") + group.approve("--details").out
 
 
 def test_a_site_that_is_gone_or_has_another_export_leaves_the_last_result(group):

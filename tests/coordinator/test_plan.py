@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from briefing_helpers import details
 from helpers import hospitals, numbers, study, warned
 from numpy.testing import assert_allclose
 from survival_helpers import against_kaplan_meier
@@ -85,7 +86,7 @@ def test_one_reply_gives_the_flow_the_tables_and_each_model(mode):
 def test_real_sites_approve_once_and_send_one_file(consortium):
     sites = tables()
     consortium.enrol(sites).publish(study(**PLAN))
-    shown = consortium.site("check", "s0").out
+    shown = details(consortium, "s0")
     for phrase in ("the model 'cox'", "w in Table 1", "the life table", "are not eligible"):
         assert phrase in shown
     document = consortium.combine(*consortium.payloads()).json

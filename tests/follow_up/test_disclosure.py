@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from briefing_helpers import details
 from helpers import hospitals, is_refused, study, warned
 from numpy.testing import assert_allclose
 
@@ -160,7 +161,7 @@ def test_site_check_lists_what_a_follow_up_sends(consortium):
         anchor={"Intercept": 0, "x": 0.1},
         columns={},
     )
-    listed = consortium.enrol(hospitals()).publish(weighted).site("check", "s0").out
+    listed = details(consortium.enrol(hospitals()).publish(weighted), "s0")
     assert "Columns read: y, z, x" in listed
     assert all(name in listed for name in ("arm_wy", "propensity_table", "balance_wx"))
     assert "theta_hat" not in listed.split("Who can open it")[0]

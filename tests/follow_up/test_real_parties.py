@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
+from briefing_helpers import details
 from helpers import cli, hospitals, study
 from trustee_helpers import trustee_here
 
@@ -58,7 +59,7 @@ def test_a_cox_model_gets_absolute_risks_with_no_override(consortium, mode):
     survival = result.predict(sites["s0"], times=[0.5]).prediction.mean()
     assert survival == pytest.approx((sites["s0"].t > 0.5).mean(), abs=0.05)
 
-    listed, manifest = consortium.site("check", "s0").out, manifest_for(consortium.study)
+    listed, manifest = details(consortium, "s0"), manifest_for(consortium.study)
     sizes = [int(size.replace(",", "")) for size in re.findall(r"\(([\d,]+) numbers?\)", listed)]
     total = int(re.search(r"with ([\d,]+) numbers", listed)[1].replace(",", ""))
     assert sum(sizes) == total

@@ -2,6 +2,7 @@ import io
 
 import pandas as pd
 import pytest
+from briefing_helpers import details, unwrapped
 from helpers import cli, hospitals, numbers, patients, study
 from numpy.testing import assert_allclose
 
@@ -26,7 +27,7 @@ def test_check_tells_what_leaves_and_writes_nothing(consortium):
     rows.loc[200] = None
     consortium.enrol({"north": rows}).publish(study(method="refined"), approve=False)
     before = set(consortium.root.rglob("*"))
-    done = consortium.site("check", "north")
+    done = consortium.site("check", "north", "--details")
     assert (done.status, set(consortium.root.rglob("*"))) == (0, before)
     for phrase in (
         "theta_hat (5 numbers)",
@@ -38,7 +39,7 @@ def test_check_tells_what_leaves_and_writes_nothing(consortium):
         "Skipped 1 row",
         "(x: 4)",
     ):
-        assert phrase in done.out
+        assert phrase in unwrapped(done.out)
     consortium.site("approve", "north", "--yes")
     assert f"payload of {consortium.payload('north').stat().st_size:,} bytes" in done.out
 
@@ -63,7 +64,7 @@ def test_the_sites_own_policy_decides(consortium):
     consortium.enrol({"a": patients(n=40)}, "[policy]\npreset = 'strict'\nmin_cell = 1").publish(
         study()
     )
-    done = consortium.site("check", "a")
+    done = consortium.site("check", "a", "--details")
     assert (done.status, "FAIL  max_parameters_per_row = 0.1" in done.out) == (3, True)
     assert consortium.fit("a").status == 3
 
@@ -108,8 +109,8 @@ def test_check_shows_all_that_is_signed_and_what_is_unusual(consortium):
         prior={"precision": 1e9, "site_precision": {"a": 7}},
         id="mrn",
     )
-    shown = consortium.publish(hostile, approve=False).site("check", "a").out
-    signed, unusual = shown.split("Unusual")
+    shown = details(consortium.publish(hostile, approve=False), "a")
+    signed, unusual, _ = shown.split("Unusual")
     for phrase in ("0.11, 0.125", "center = 0.25, scale = 0.002, range = [-9, 9]", "a = 7", "mrn"):
         assert phrase in signed
     for phrase in (
@@ -141,7 +142,7 @@ def test_each_table_of_a_study_is_shown(settings, phrase):
 def test_a_site_converts_its_units(consortium):
     rows = patients()
     consortium.enrol({"a": rows.assign(x=rows.x * 18)}, "[convert]\nx = { divide = 18 }")
-    shown = consortium.publish(study()).site("check", "a").out
+    shown = details(consortium.publish(study()), "a")
     assert "x is converted" in shown
     assert f"The event is y = 1: {rows.y.sum()} events" in shown
     found = numbers(consortium.combine(consortium.payload("a")).json)

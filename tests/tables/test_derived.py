@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from briefing_helpers import details
 from federation import Federation, under_trustee
 from helpers import cli, patients, study, warned
 
@@ -132,7 +133,7 @@ def test_real_sites_rename_recode_and_convert_the_sources():
     assert np.allclose(federation.result.params, expected.params, atol=1e-6)
     terms = cli("site", "terms", "result.json", "--config", federation.config("s0"))
     assert "Intercept@s0" in terms.out
-    page = federation.site("check", "s0").out
+    page = details(federation, "s0")
     assert "Made here: band is age in 3 bands (under 60; from 60 to under 75; 75 or more)." in page
     assert "Columns read: " in page and "height is converted" in page and "single out" not in page
 

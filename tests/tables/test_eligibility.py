@@ -7,6 +7,7 @@ import tomllib
 import numpy as np
 import pandas as pd
 import pytest
+from briefing_helpers import details
 from helpers import cli, hospitals, patients, study, warned, write_study
 
 from bfi_flower import DataError, Study, StudyError, fit_site, simulate
@@ -237,7 +238,7 @@ def test_site_check_says_what_a_missing_code_does(consortium):
     models = {"m": {"include": {"w": {"min": 0}}}}
     plan = study(formula="y ~ x", columns=columns, describe={"columns": ["z"]}, models=models)
     consortium.enrol({"a": patients().assign(w=1)}).publish(plan, approve=False)
-    text = consortium.site("check", "a").out
+    text = details(consortium, "a")
     assert "x that drop a row" in text and "w that keep a row out of a subgroup" in text
     assert "z that count as missing in the tables" in text
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from briefing_helpers import details
 from helpers import hospitals, patients, study, warned
 from trustee_helpers import TRUSTEE, Round, trustee_here
 
@@ -223,7 +224,7 @@ def test_site_check_says_who_learns_what(consortium):
     trustee = trustee_here().key.public
     consortium.enrol(hospitals() | {"lone": patients(n=1)})
     consortium.publish(MODEL.replace(method="refined", trustee={"key": trustee.line()}))
-    shown = " ".join(consortium.site("check", "lone").out.split())
+    shown = details(consortium, "lone")
     for phrase in ("do not work together", trustee.fingerprint, "degree 4", "pooled estimate"):
         assert phrase in shown
     assert f"{consortium.payload('lone').stat().st_size:,} bytes" in shown

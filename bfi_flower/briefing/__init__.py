@@ -1,0 +1,1 @@
+"""What a steward or a trustee reads: a study in plain words, and the log of what they did."""

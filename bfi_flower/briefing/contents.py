@@ -1,0 +1,150 @@
+"""What leaves a site, and who learns it, in words for someone who is no statistician.
+
+The words follow from the manifest, which also builds the payload. A field that has no words here
+is listed by its own `meaning`, so a new number cannot be left out.
+"""
+
+from collections.abc import Callable, Iterator
+
+from bfi_flower.channels.channel import Channel
+from bfi_flower.channels.manifest import Manifest
+from bfi_flower.channels.pairwise import PairwiseChannel
+from bfi_flower.channels.sealed import SealedChannel
+from bfi_flower.channels.trustee.send import TrusteeChannel
+from bfi_flower.crypto.roster import Roster
+from bfi_flower.methods.anchored.release.baseline import BaselineHazard
+from bfi_flower.methods.anchored.release.derivatives import Derivatives
+from bfi_flower.methods.anchored.release.ordered import ProportionalOddsTest
+from bfi_flower.methods.anchored.release.prediction import Concordance, Means, RiskTable
+from bfi_flower.methods.anchored.release.proportional import ProportionalHazardsTest
+from bfi_flower.methods.anchored.release.scores import AnchoredScores
+from bfi_flower.methods.anchored.release.steepness import Steepness
+from bfi_flower.methods.anchored.release.treatment import Arms, Balance, WeightedCox
+from bfi_flower.methods.closed_form.release import LocalEstimate, SummedEstimate
+from bfi_flower.methods.exact_linear.release import CrossProducts, WithinProducts
+from bfi_flower.methods.polynomial.release import Polynomials
+from bfi_flower.methods.robust.release import ScoreProducts, SummedScoreProducts
+from bfi_flower.methods.site_risks.release import SiteRisks
+from bfi_flower.methods.size import EventCount, Size, SummedSize
+from bfi_flower.methods.stand_in.release import ColumnMoments, SummedMoments
+from bfi_flower.methods.tables.life_table import LIFE_TABLE
+from bfi_flower.methods.tables.release import ELIGIBILITY, GAPS, SUBGROUP_GAPS, table_block
+from bfi_flower.payload.blocks import PLAN, Block
+from bfi_flower.payload.fields import Field
+from bfi_flower.payload.statistic import Statistic
+from bfi_flower.recipe import channel_of, manifest_for
+from bfi_flower.study.checks import MIN_MASKED_SITES
+from bfi_flower.study.rounds import typical_round
+from bfi_flower.study.rules import Policy
+from bfi_flower.study.study import Study
+
+_SIZE = "numbers of patients and events"
+_FIT = "each analysis's result, with totals of its columns, alone and combined"
+_AVERAGES = "each column's average and spread"
+_PREDICTIONS = "how well the predictions fit"
+_BY_TIME = "counts and totals by period"
+_BY_TREATMENT = "counts and totals by treatment"
+_LEFT_OUT = "how many were left out, and why"
+_TABLES = "the tables' counts and averages"
+
+_OF_STATISTICS: dict[str, tuple[type[Statistic], ...]] = {
+    _SIZE: (Size, SummedSize, EventCount),
+    _FIT: (
+        *(LocalEstimate, SummedEstimate, CrossProducts, WithinProducts, Polynomials, SiteRisks),
+        *(ScoreProducts, SummedScoreProducts, Derivatives, AnchoredScores, Steepness),
+        *(ProportionalHazardsTest, ProportionalOddsTest),
+    ),
+    _AVERAGES: (ColumnMoments, SummedMoments),
+    _PREDICTIONS: (Means, RiskTable, Concordance),
+    _BY_TIME: (BaselineHazard,),
+    _BY_TREATMENT: (Arms, WeightedCox, Balance),
+}
+_OF_BLOCKS = {
+    ELIGIBILITY: _LEFT_OUT,
+    GAPS: _LEFT_OUT,
+    SUBGROUP_GAPS: _LEFT_OUT,
+    LIFE_TABLE: _BY_TIME,
+}
+_WORDS = {kind: words for words, kinds in _OF_STATISTICS.items() for kind in kinds}
+
+
+def in_plain_words(manifest: Manifest) -> Iterator[tuple[Field, str | None]]:
+    """Yield each field that is not only for the rules, with its plain words if it has any."""
+    for part, release in manifest.releases.items():
+        sent = {field.name for block in manifest.of_part(part) for field in _shown(block)}
+        for each in release.statistics:
+            fields = (field for field in each.fields(release.study) if field.name in sent)
+            yield from ((field, _WORDS.get(type(each))) for field in fields)
+    tables = {table_block(column): _TABLES for column in manifest.study.describe.columns}
+    for block in manifest.of_part(PLAN):
+        yield from ((field, (_OF_BLOCKS | tables).get(block.name)) for field in _shown(block))
+
+
+def _shown(block: Block) -> list[Field]:
+    """A block's counter says only whether the block is sent."""
+    return [x for x in block.fields if x.size and not x.gate and x.name != block.counter]
+
+
+def kinds_sent(study: Study) -> list[str]:
+    """The kinds of number that the study has a site send, once each."""
+    found = in_plain_words(manifest_for(study))
+    return list(dict.fromkeys(words or field.meaning for field, words in found))
+
+
+def further_rounds(study: Study) -> tuple[int, list[str]]:
+    """How often an approval lets the coordinator ask again, and the kinds of number that adds."""
+    if not study.confirm:
+        return 0, []
+    first = kinds_sent(study)
+    return study.confirm, [kind for kind in kinds_sent(typical_round(study)) if kind not in first]
+
+
+def rules_in_words(policy: Policy) -> str:
+    """The rules that protect most, as a list to follow a colon."""
+    rules = [f"at least {policy.min_rows:,} patients"] * (policy.min_rows > 1)
+    if policy.min_cell > 1:
+        what = "category or pair of them" if policy.pairs else "single category"
+        rules.append(f"no {what} under {policy.min_cell:,}")
+    rules += ["no patient who stands out"] * bool(policy.leverage_limit)
+    return ", ".join(rules) or "nothing"
+
+
+def who_learns(roster: Roster, site: str) -> list[str]:
+    return _WHO_LEARNS[channel_of(roster.study)](roster, site)
+
+
+def _sealed(roster: Roster, site: str) -> list[str]:
+    return [
+        "The coordinator, who runs the study, sees all of this for your hospital alone. Counts of "
+        "your patients by category can follow from it. Nobody else can read it."
+    ]
+
+
+def _pairwise(roster: Roster, site: str) -> list[str]:
+    group = next(group for group in roster.groups if site in group)
+    return [
+        f"The coordinator, who runs the study, sees only the total over {len(group):,} hospitals, "
+        "and that you took part. Nobody else can read it.",
+        "Your own numbers stay hidden only if the other hospitals are real, and do not all work "
+        "with the coordinator. Confirm their keys too; --details lists them.",
+    ]
+
+
+def _trustee(roster: Roster, site: str) -> list[str]:
+    noise = ", slightly blurred but for the counts" if roster.study.privacy.noise else ""
+    return [
+        "The coordinator, who runs the study: that you took part, and results over at least "
+        f"{MIN_MASKED_SITES} hospitals together{noise}.",
+        "The trustee, who unlocks those results: your number of patients, and all totals over "
+        "those hospitals, with extra ones to check the rules and to tell whether two studies have "
+        "nearly the same patients.",
+        "Neither sees your other numbers, if they do not work together and the other hospitals "
+        "are real. The trustee vouches for that.",
+    ]
+
+
+_WHO_LEARNS: dict[type[Channel], Callable[[Roster, str], list[str]]] = {
+    SealedChannel: _sealed,
+    PairwiseChannel: _pairwise,
+    TrusteeChannel: _trustee,
+}

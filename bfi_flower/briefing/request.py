@@ -1,0 +1,134 @@
+"""What a study asks for, in the coordinator's own words: who, why, which patients and columns."""
+
+from collections.abc import Iterable, Iterator
+from datetime import date
+
+from bfi_flower.briefing.document import Quote, Section
+from bfi_flower.briefing.quoting import LONGEST_NAME, has_hidden_characters, name, plain, texts_in
+from bfi_flower.study.derive import needed
+from bfi_flower.study.plan import Include
+from bfi_flower.study.plan_columns import export_columns, plan_columns
+from bfi_flower.study.study import Study
+from bfi_flower.study.views import models_of
+
+_UNSTATED = "(not stated)"
+_LONG_NAME = 2 * LONGEST_NAME
+_TABLES = {
+    "outcomes": "events of",
+    "medians": "medians of",
+    "subgroups": "the effect in each group of",
+}
+
+
+def request(study: Study) -> Section:
+    about = study.about
+    kept = f"until {about.keep_until}" if about.keep_until else ""
+    stated = {
+        "Study": study.name,
+        "Purpose": about.purpose,
+        "Led by": about.investigator,
+        "Ethics": about.ethics,
+        "Kept": kept,
+    }
+    quotes = [
+        *(Quote(label, [plain(text or "") or _UNSTATED]) for label, text in stated.items()),
+        Quote("Patients", [_criteria(study.include) or "all in the export"], least=3),
+        _columns(study),
+        Quote("Made", [_made(study)], least=1),
+        Quote("Analyses", list(_analyses(study)), least=3),
+        Quote("Tables", [_tables(study)], least=1),
+    ]
+    return Section(
+        "What the coordinator asks, in their own words, which nobody has checked",
+        quotes=[quote for quote in quotes if any(quote.paragraphs)],
+    )
+
+
+def _names(names: Iterable[str]) -> str:
+    return ", ".join(map(name, dict.fromkeys(names)))
+
+
+def _criteria(include: Include) -> str:
+    def levels(each: Iterable[str]) -> str:
+        return " or ".join(map(name, each))
+
+    return "; ".join(
+        f"{name(column)} is {levels(x.levels)}" if x.levels else x.describe(name(column))
+        for column, x in include.items()
+    )
+
+
+def _columns(study: Study) -> Quote:
+    """The names are those that the site reads. A label is no part of the approval, and may lie."""
+    columns = export_columns(study)
+    labelled = (
+        f"{name(column)} ({name(each.label)})" if each.label else name(column)
+        for column, each in columns.items()
+    )
+    count = f"{len(columns):,}: "
+    return Quote("Columns", [count + _names(columns)], 6, [count + ", ".join(labelled)])
+
+
+def _made(study: Study) -> str:
+    made = needed(study.derive, plan_columns(study))
+    return "; ".join(f"{name(new)} from {_names(each.inputs)}" for new, each in made.items())
+
+
+def _analyses(study: Study) -> Iterator[str]:
+    """Says which columns each model relates. Its formula is among the details."""
+    models = models_of(study).values()
+    for number, each in enumerate(models, 1):
+        model = each.model
+        outcome = f"{'time to ' if model.times else ''}{name(model.outcome)}"
+        others = _names(model.formula.covariates)
+        narrower = {x: y for x, y in each.include.items() if study.include.get(x) != y}
+        yield "".join(
+            [
+                f"{number}. " if len(models) > 1 else "",
+                f"{outcome} by {others}" if others else outcome,
+                f", where {_criteria(narrower)}" if narrower else "",
+            ]
+        )
+
+
+def _tables(study: Study) -> str:
+    """Made from the keys of [describe] themselves, so that a new one cannot be left out."""
+    describe = study.describe.model_dump(mode="json", exclude_defaults=True)
+    by, columns = describe.pop("by", None), describe.pop("columns", ())
+    parts = [_names(columns)] if columns else []
+    parts += ["events over time"] if describe.pop("times", None) else []
+    parts += [
+        f"{_TABLES.get(key, key)} {_names(texts_in(value))}" for key, value in describe.items()
+    ]
+    return (f"by {name(by)}: " if by else "") + "; ".join(parts)
+
+
+def unstated(study: Study) -> list[str]:
+    """A step for the reader, where [about] leaves something out."""
+    about = study.about
+    asked = {
+        "the purpose": about.purpose,
+        "who leads it": about.investigator,
+        "its ethics approval": about.ethics,
+        "how long it is kept": about.keep_until,
+    }
+    missing = [what for what, given in asked.items() if not str(given or "").strip()]
+    return [f"Ask for what the study leaves out: {', '.join(missing)}."] if missing else []
+
+
+def unusual_request(study: Study) -> Iterator[str]:
+    """What both a steward and the trustee should ask about."""
+    if study.has_trustee and not study.privacy.noise:
+        yield (
+            "The study has no noise (a small random error in the results), which would keep two "
+            "studies from being compared to reveal a patient. Ask for noise = 1."
+        )
+    if study.about.keep_until and study.about.keep_until < date.today():
+        yield f"The date until which the results are kept, {study.about.keep_until}, has passed."
+    settings = study.settings()
+    if any(map(has_hidden_characters, texts_in(settings))):
+        yield "Its text has hidden characters, as used to disguise words. They are shown as codes."
+    names = [*study.columns, *plan_columns(study)]
+    names += (level for each in study.columns.values() for level in each.levels or ())
+    if any(len(each) > _LONG_NAME for each in names):
+        yield "A column or a category has a very long name, which is cut short here."
