@@ -1,6 +1,7 @@
 """Generated data and timing, shared by the benchmarks."""
 
 import os
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -12,6 +13,7 @@ from scipy.special import expit
 from bfi_flower import Study
 
 os.environ.update(FLWR_TELEMETRY_ENABLED="0", FLWR_DISABLE_UPDATE_CHECK="1")
+COMMAND = [sys.executable, "-m", "bfi_flower"]
 Sites = dict[str, pd.DataFrame]
 IST_COVARIATES = "AGE + SEX + RSBP + RCONSC + RXASP"
 IST_COLUMNS = {

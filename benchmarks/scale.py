@@ -12,13 +12,12 @@ from pathlib import Path
 
 import pyarrow.csv
 import pyarrow.parquet
-from common import federation, heading, row
+from common import COMMAND, federation, heading, row
 
 import bfi_flower
 from bfi_flower import combine, fit_site
 from bfi_flower.crypto.keys import CoordinatorKey, SiteKey, write_pair
 
-COMMAND = [sys.executable, "-m", "bfi_flower"]
 # A child's peak memory starts at its parent's, so a small process stands in between.
 MEASURE = (
     "import resource, subprocess, sys, time; began = time.perf_counter();"

@@ -46,6 +46,10 @@ class BFIError(Exception):
         if code is not None:
             self.code = code
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickles an error whatever its class's own arguments are, for a simulation's workers."""
+        return type(self).__new__, (type(self), *self.args), vars(self)
+
 
 class StudyError(BFIError):
     """The study, a site file or an argument is wrong."""

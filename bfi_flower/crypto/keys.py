@@ -38,6 +38,10 @@ class _Key:
     KIND: ClassVar[tuple[str, str]]
     SIZE: ClassVar[int]
 
+    def __reduce__(self) -> tuple[type[Self], tuple[bytes, tuple[bytes, ...]]]:
+        """A simulation's workers get a key without its cached objects, which cannot be pickled."""
+        return type(self), (self.raw, self.earlier)
+
     @property
     def history(self) -> list[Self]:
         """This key and then each key that it replaced, each with only the keys before it."""

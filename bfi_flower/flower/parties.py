@@ -2,9 +2,9 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cache, partial
+from collections.abc import Iterable, Mapping
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -14,25 +14,17 @@ from bfi_flower.coordinator.inbox import Inbox
 from bfi_flower.coordinator.payload_files import deliver
 from bfi_flower.coordinator.rounds import concluded_rounds
 from bfi_flower.crypto.keys import CoordinatorKey, SiteKey, TrusteeKey, write_pair
-from bfi_flower.crypto.roster import Roster
-from bfi_flower.disclosure.approvals import Approvals
-from bfi_flower.disclosure.findings import LedgerError
 from bfi_flower.disclosure.history import History, KeptSum
-from bfi_flower.disclosure.ledger import Ledger
 from bfi_flower.disclosure.silence import check_no_site_is_silenced
-from bfi_flower.disclosure.witness import Witness
-from bfi_flower.errors import BFIError, PrivacyError
+from bfi_flower.errors import PrivacyError
 from bfi_flower.files import write_atomic
 from bfi_flower.flower.client import answering
 from bfi_flower.flower.grid import LocalGrid
 from bfi_flower.flower.strategy import BFIStrategy
 from bfi_flower.models.row_sums import single_threaded_blas
-from bfi_flower.recipe import manifest_for
+from bfi_flower.progress import track
 from bfi_flower.result import Result
-from bfi_flower.site.decision import Decider
-from bfi_flower.site.discretion import Discretion, Hidden
-from bfi_flower.site.release import SimulatedSite
-from bfi_flower.site.rounds import Evaluation, answer_round, check_aim, rows_again
+from bfi_flower.site.simulated import Node, Question, QuestionWithLedgers, Reply
 from bfi_flower.study.rounds import Round, RoundStudy
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.study import Study
@@ -40,20 +32,24 @@ from bfi_flower.tables.rows import Rows
 from bfi_flower.tables.sites import Sites
 from bfi_flower.trustee.opening import opening_for
 from bfi_flower.trustee.trustee import Trustee
+from bfi_flower.workers import Workers
 
 log = logging.getLogger("bfi_flower.simulation")  # the result names each refusal already
 log.addHandler(logging.NullHandler())
+_LARGE_SITE = 5_000_000  # numbers in its table
 
 
 class Parties:
     """The same keys serve all studies of a simulation. The ledgers lie in `folder`, if any."""
 
-    def __init__(self, policy: str | Mapping[str, Any], seed: int, folder: Path | None) -> None:
+    def __init__(
+        self, policy: str | Mapping[str, Any], seed: int, folder: Path | None, workers: Workers
+    ) -> None:
         self.rules, self._policy = Policy.model_validate(policy), policy
-        self.seed, self.folder = seed, folder
+        self.seed, self.folder, self.workers = seed, folder, workers
         self.coordinator, self.trustee_key = CoordinatorKey.generate(), TrusteeKey.generate()
         self.keys: dict[str, SiteKey] = defaultdict(SiteKey.generate)
-        self.rows: dict[str, Mapping[str, Rows]] = {}  # by the digest of each study
+        self.rows: dict[str, dict[str, Rows]] = defaultdict(dict)  # by site and by digest
         self.trustee: Trustee | None = None
         if folder:
             write_pair(self.trustee_key, folder / "trustee")
@@ -93,11 +89,10 @@ class Play:
 
     def __init__(self, parties: Parties, study: Study, rows: Mapping[str, Rows]) -> None:
         self.parties, self.study = parties, study
-        parties.rows[study.digest] = rows
-        self.roster = Roster(study)  # of the round that is under way
-        self.manifest_of = cache(lambda digest: manifest_for(self.roster.study))
-        kind = _WithLedger if parties.folder else _Node
-        self.nodes = [kind(self, name, each) for name, each in rows.items()]
+        for name, each in rows.items():
+            parties.rows[name][study.digest] = each
+        self.nodes = [Node(name, parties.keys[name], parties.rows[name]) for name in rows]
+        self._rounds: tuple[Round, ...] = ()  # the follow-ups so far
         self._kept: list[KeptSum] = []
 
     def result(self) -> Result:
@@ -117,11 +112,31 @@ class Play:
             inbox.refuse_opening(refusal.code)
 
     def _ask_sites(self, inbox: Inbox) -> None:
-        self.roster = inbox.roster
-        app = answering(lambda context: self.nodes[context.node_id], ClientApp(), log)
-        strategy = BFIStrategy(inbox.study, wait=0, on_answer=partial(deliver, inbox))
+        study = inbox.study
+        nodes = [node for node in self.nodes if node.name in study.sites]
+        replies = {each.name: each for each in self._replies(study, nodes)}
+        if isinstance(study, RoundStudy):
+            self._rounds += (study.round,)
+        else:
+            for node in nodes:
+                node.hidden, node.refusal = replies[node.name].hidden, replies[node.name].error
+        app = answering(lambda context: replies.pop(nodes[context.node_id].name), ClientApp(), log)
+        strategy = BFIStrategy(study, wait=0, on_answer=partial(deliver, inbox))
         with single_threaded_blas():
-            strategy.start(LocalGrid([app] * len(self.nodes)))
+            strategy.start(LocalGrid([app] * len(nodes)))
+
+    def _replies(self, study: Study, nodes: list[Node]) -> Iterable[Reply]:
+        """A large site stays in this process, since it needs much memory and has threads."""
+        parties, large, small = self.parties, list[Node](), list[Node]()
+        asked = self.study, study, self._rounds, parties.rules
+        folder = parties.folder
+        question = QuestionWithLedgers(*asked, folder) if folder else Question(*asked)
+        for node in nodes:
+            cells = sum(rows.n * len(rows.values) for rows in node.rows.values())
+            (large if cells > _LARGE_SITE else small).append(node)
+        replies = chain(map(question, large), parties.workers.share_out(question, small))
+        step = f"Follow-up {study.round.number}" if isinstance(study, RoundStudy) else "Fitting"
+        return track(replies, step, len(nodes))
 
     def _ask_trustee(self, inbox: Inbox) -> None:
         if not (request := inbox.request()):
@@ -135,84 +150,3 @@ class Play:
         opened = opening_for(inbox.roster, request, parties.trustee_key, history, seed=seed)
         self._kept = opened.kept
         inbox.add(opened.sealed)
-
-
-@dataclass
-class _Node:
-    """A site without a ledger. It also notes why it refused, which no real site tells."""
-
-    play: Play
-    name: str
-    rows: Rows
-    hidden: Hidden = field(default_factory=dict)  # why it added nothing to the first round
-    refusal: BFIError | None = None  # of the first round
-    _earlier: list[Evaluation] = field(default_factory=list)
-
-    @property
-    def refused_columns(self) -> list[str]:
-        return [x for verdict in getattr(self.refusal, "verdicts", ()) for x in verdict.columns]
-
-    @property
-    def ledger_finding(self) -> str | None:
-        return self.refusal.finding.text if isinstance(self.refusal, LedgerError) else None
-
-    def answer(self, digest: str) -> bytes:
-        try:
-            return self._answer()
-        except BFIError as error:
-            self.refusal = error
-            raise
-
-    def _answer(self) -> bytes:
-        site = self._site()
-        payload = site.answer(self.play.study.digest)
-        self.hidden = site.hidden
-        return payload
-
-    def follow_up(self, asked: Round) -> bytes:
-        site, approved, study = self._site(), self.play.study, self.play.roster.study
-        self._earlier.append(Evaluation(approved, asked, self.rows))
-        rows = partial(rows_again, approved, self.rows, self.hidden)
-        payload = Discretion(study, site.policy, site.payload).answer(rows)
-        check_aim(self._earlier[-1], self._earlier[:-1], self.name, site.policy)
-        return payload
-
-    def _site(self) -> SimulatedSite:
-        parties, roster = self.play.parties, self.play.roster
-        manifest = self.play.manifest_of(roster.study.digest)
-        key = parties.keys[self.name]
-        return SimulatedSite(self.name, key, self.rows, roster, parties.rules, manifest)
-
-
-class _WithLedger(_Node):
-    """A site that decides as a real one does, and remembers the earlier studies."""
-
-    def _answer(self) -> bytes:
-        if self.play.study.confirm:
-            self._approvals().approve(self.play.study)
-        decider = self._decider(self.play.study)
-        decision = decider.decide(lambda: self.rows)
-        self.hidden = decision.hidden
-        return decider.carry_out(decision)
-
-    def follow_up(self, asked: Round) -> bytes:
-        return answer_round(asked, self._approvals(), self._decider, self._read)
-
-    def _read(self, study: Study) -> Rows:
-        return self.play.parties.rows[study.digest][self.name]
-
-    def _approvals(self) -> Approvals:
-        return Approvals(self._path("approvals"))
-
-    def _decider(self, study: Study) -> Decider:
-        parties = self.play.parties
-        ledger = Ledger(self._path("ledger"), Witness(self._path("witness")))
-        roster = (
-            self.play.roster if study.digest == self.play.roster.study.digest else Roster(study)
-        )
-        return Decider(roster, self.name, parties.keys[self.name], parties.rules, ledger, study.id)
-
-    def _path(self, kind: str) -> Path:
-        parties = self.play.parties
-        assert parties.folder
-        return parties.folder / f"{parties.keys[self.name].public.raw.hex()[:32]}.{kind}"

@@ -32,6 +32,7 @@ from bfi_flower.tables.rows import Rows
 from bfi_flower.tables.sites import Sites, read_tables, split_table
 from bfi_flower.tables.table import ReadOptions
 from bfi_flower.text import counted, listing, some_sites
+from bfi_flower.workers import Workers
 
 
 def simulate(
@@ -49,6 +50,10 @@ def simulate(
     """Play the whole encrypted study on this machine, and return its `Result`.
 
     Each simulated site applies the disclosure rules, and may refuse as a real one would.
+
+    A study that takes more than a few seconds runs on all cores, with the same result as on one.
+    A script needs no `if __name__ == "__main__"` for that. To use fewer cores, set the environment
+    variable OMP_NUM_THREADS.
 
     Args:
         study: The study. Its keys, if it has any, are replaced by throwaway ones.
@@ -80,8 +85,9 @@ def simulate(
     read_sites = partial(_read_sites, data, site_column, ReadOptions.of(read))
     sites = read_sites(study)
     absent = [name for name in study.sites if name not in sites.rows]
-    with TemporaryDirectory(prefix="bfi-flower-") if earlier else nullcontext() as folder:
-        parties = Parties(policy, seed, Path(folder) if folder else None)
+    ledgers = TemporaryDirectory(prefix="bfi-flower-") if earlier else nullcontext()
+    with ledgers as folder, Workers() as workers:
+        parties = Parties(policy, seed, Path(folder) if folder else None, workers)
         notes = [x for each in earlier for x in _play_earlier(parties, each, read_sites)]
         study = parties.enrolled(study, sites)
         play = Play(parties, study, sites.rows)

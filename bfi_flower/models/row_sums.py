@@ -1,6 +1,5 @@
 """Sums over the rows of a tall matrix: in cache-sized blocks, on all cores where it is large."""
 
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
@@ -9,6 +8,8 @@ from functools import cache
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+from bfi_flower.cores import cores
 
 Found = TypeVar("Found")
 
@@ -45,10 +46,6 @@ def _in_shares(work: Callable[[Sequence[slice]], Found], blocks: list[slice]) ->
     with single_threaded_blas(), ThreadPoolExecutor(min(cores(), _SHARES)) as pool:
         shares = [pool.submit(copy_context().run, work, blocks[k::_SHARES]) for k in range(_SHARES)]
         return [share.result() for share in shares]
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def single_threaded_blas() -> AbstractContextManager[Any]:

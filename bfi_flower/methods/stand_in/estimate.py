@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import cast
 
+from bfi_flower.cores import cores
 from bfi_flower.errors import DataError
 from bfi_flower.families.glm import CanonicalGLM
 from bfi_flower.inference.fit import SiteFit
@@ -13,7 +14,7 @@ from bfi_flower.methods.estimate import Estimate
 from bfi_flower.methods.evidence import Evidence
 from bfi_flower.methods.stand_in.cloud import draw_cloud
 from bfi_flower.methods.stand_in.likelihood import StandIn, stand_in
-from bfi_flower.models.row_sums import cores, single_threaded_blas
+from bfi_flower.models.row_sums import single_threaded_blas
 from bfi_flower.progress import track
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.study.advice import TRUSTEE
