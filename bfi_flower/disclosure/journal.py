@@ -50,7 +50,7 @@ class Journal:
             lock.release()
 
     def __iter__(self) -> Iterator[Entry]:
-        for number, entry in enumerate(self._checked(), 1):
+        for number, entry in enumerate(self.checked(), 1):
             if entry is None:
                 raise DamageError(
                     f"{self.path} was changed or damaged at line {number}, so nothing is released. "
@@ -76,20 +76,20 @@ class Journal:
         write_atomic(self.path, chain(self._lines(), [line]), private=True)
 
     def damaged_lines(self) -> list[int]:
-        return [number for number, entry in enumerate(self._checked(), 1) if entry is None]
+        return [number for number, entry in enumerate(self.checked(), 1) if entry is None]
 
     def drop_damaged_lines(self) -> Path:
         """Chain the whole lines anew, under `locked`. Returns a copy of the file as it was."""
 
         def chained() -> Iterator[bytes]:
             head = ""
-            for entry in filter(None, self._checked()):
+            for entry in filter(None, self.checked()):
                 head = _hash(entry, head)
                 yield _line(entry, head)
 
         copy = Path(f"{self.path}.damaged-{datetime.now(UTC):%Y%m%d-%H%M%S}")
         write_atomic(copy, self._lines(), private=True)
-        if any(self._checked()):
+        if any(self.checked()):
             write_atomic(self.path, chained(), private=True)
         else:
             with explained("remove", self.path):
@@ -102,7 +102,7 @@ class Journal:
                 for line in chain([file.readline()], file):  # an emptied file is a damaged line
                     yield line if line.endswith(b"\n") else line + b"\n"
 
-    def _checked(self) -> Iterator[Entry | None]:
+    def checked(self) -> Iterator[Entry | None]:
         """Each line's entry, or None where it is damaged."""
         head = ""
         for line in self._lines():
