@@ -98,7 +98,11 @@ def round_study(approved: Study, asked: Round, sites: Collection[str] | None = N
         raise bad_round("its anchors are not those of the study's models")
     whole = approved.settings()
     settings: dict[str, Any] = {k: x for k, x in whole.items() if k not in _FIRST_ROUND_ONLY}
-    settings["models"] = {k: x for k, x in whole.get("models", {}).items() if k in asked.anchors}
+    settings["models"] = {
+        name: entry.model_dump(mode="json", exclude_defaults=True)
+        for name, entry in approved.models.items()  # with those that `subgroups` makes
+        if name in asked.anchors
+    }
     models = [each for name, each in models_of(approved).items() if name in asked.anchors]
     used = {name for each in models for name in (*each.model.columns, *each.include)}
     settings |= declarations(approved, used)
