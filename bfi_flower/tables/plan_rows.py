@@ -265,6 +265,7 @@ class PlanTable:
             ids=ids,
             cohort=cohort,
             unusable=self.unusable,
+            kept=analysed,
         )
 
 
