@@ -10,8 +10,8 @@ from pydantic import (
     Field,
     SerializerFunctionWrapHandler,
     ValidationInfo,
-    field_serializer,
     field_validator,
+    model_serializer,
     model_validator,
 )
 
@@ -114,10 +114,14 @@ class Definition(Section):
     ) -> dict[str, FurtherModel]:
         return with_subgroup_models(given, info.data)
 
-    @field_serializer("models", mode="wrap")
-    def _as_written(self, models: Any, serialize: SerializerFunctionWrapHandler) -> Any:
+    @model_serializer(mode="wrap")
+    def _as_written(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
         """The models of `subgroups` are made anew, so that they follow a changed formula."""
-        return {k: x for k, x in serialize(models).items() if k not in self.subgroup_models}
+        keys = serialize(self)
+        if made := self.subgroup_models:
+            written = {k: x for k, x in keys.pop("models", {}).items() if k not in made}
+            keys |= {"models": written} if written else {}
+        return keys
 
     @property
     def subgroup_models(self) -> dict[str, str]:
