@@ -40,6 +40,12 @@ def listing(items: Iterable[str], most: int = 6) -> str:
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 
 
+def all_of(items: Iterable[str]) -> str:
+    """Join all the items as prose does: "a, b and c"."""
+    *others, last = map(printable, items)
+    return f"{', '.join(others)} and {last}" if others else last
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 

@@ -15,6 +15,7 @@ from bfi_flower.inference.fit import SiteFit
 from bfi_flower.methods.closed_form.received import check_fit
 from bfi_flower.methods.evidence import Evidence
 from bfi_flower.methods.size import EVENTS
+from bfi_flower.methods.subgroup_sizes import summed_sizes
 from bfi_flower.recipe import for_fits_at_hand, recipe_for
 from bfi_flower.result import Result
 from bfi_flower.results.caution import Caution, Rank
@@ -116,6 +117,7 @@ def concluded(
         cautions=cautions + found.pop("cautions"),
         moments=evidence.moments,
         binary_events=_binary_events(study, evidence),
+        subgroup_sizes=summed_sizes(evidence.sums, evidence.n),
         senders=None if evidence.senders == len(evidence.sites) else evidence.senders,
         **found,
     )

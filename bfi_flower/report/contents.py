@@ -1,50 +1,47 @@
 """The page's sections in the order of a paper, each with its figures."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
 from bfi_flower.report import (
     curve_figures,
     described,
+    effect_curves,
     figures,
     follow_up,
     follow_up_figures,
     models,
     site_figures,
+    subgroup_figure,
+    subgroups,
     variation,
 )
 from bfi_flower.report.accuracy import comparison_lines, comparison_table
 from bfi_flower.report.flow import left_out
 from bfi_flower.report.forest import forests
-from bfi_flower.report.labels import amount, column_label, named_models, with_unit
+from bfi_flower.report.labels import further_models, named_models, trait, with_unit
 from bfi_flower.report.section import Section, sentences
-from bfi_flower.report.table import coefficients, formatted, labelled, site_lines
-from bfi_flower.results import descriptives
+from bfi_flower.report.table import coefficients, described_columns, formatted, labelled, site_lines
 from bfi_flower.results.curves import typical_curves
 from bfi_flower.results.record import Record
-from bfi_flower.study.model import Model
 
 _Drawn = tuple[Section | None, Sequence[Figure]]
 
 
-class Entry(NamedTuple):
-    section: Section
-    figures: list[str]  # <svg> elements
-
-
-def contents(record: Record, sites: bool) -> list[Entry]:
+def contents(record: Record, sites: bool) -> list[tuple[Section, Sequence[Figure]]]:
     """Without `sites`, nothing in them is of a single site."""
     with figures.styled():
         drawn = [
             *_patients(record),
             *_estimates(record),
-            *_curves(record, sites),
+            *_subgroups(record),
+            *_effect_curves(record),
+            *_survival_curves(record, sites),
             *_variation(record, sites),
             *((section, []) for section in _extras(record, sites)),
         ]
-        return [Entry(section, list(map(figures.svg, made))) for section, made in drawn if section]
+    return [(section, made) for section, made in drawn if section]
 
 
 def appendix(record: Record) -> list[Section]:
@@ -78,7 +75,7 @@ def _estimates(record: Record) -> list[_Drawn]:
 
 
 def _models(record: Record) -> Iterator[_Drawn]:
-    if record.models:
+    if further_models(record):
         yield models.side_by_side(record), []
         yield models.comparisons(record), []
         yield (Section("Forest plot") if (plots := forests(record)) else None), plots
@@ -88,33 +85,40 @@ def _models(record: Record) -> Iterator[_Drawn]:
         yield models.side_by_side(record), []  # says why the others have no result
 
 
-def _curves(record: Record, sites: bool) -> Iterator[_Drawn]:
+def _subgroups(record: Record) -> Iterator[_Drawn]:
+    section = subgroups.section(record)
+    yield section, [subgroup_figure.forest(record)] if section and section.grids else []
+
+
+def _effect_curves(record: Record) -> Iterator[_Drawn]:
+    for name, each in named_models(record).items():
+        yield from effect_curves.drawn(each, record, name if further_models(record) else None)
+
+
+def _survival_curves(record: Record, sites: bool) -> Iterator[_Drawn]:
     for name, each in named_models(record).items():
         if not (curves := typical_curves(each, record, sites)):
             continue
         model = each.study.model
-        traits = [_trait(model, column, x) for column, x in curves.patient.items()]
-        prefix = f"{column_label(model, curves.split)} = " if curves.split else ""
-        lines = {prefix + key or "A typical patient": line for key, line in curves.lines.items()}
+        traits = [trait(model, column, x) for column, x in curves.patient.items()]
+        lines = {
+            trait(model, curves.split, k) if curves.split else key or "A typical patient": line
+            for k, (key, line) in enumerate(curves.lines.items())
+        }
         legend = sentences(
             f"With 95% intervals, for {'; '.join(traits) or 'any patient'}.",
             each.uncertainty.random and "The site is an average one.",
             "No site sent event times, so the axis may run past the end of follow-up.",
         )
-        title = "Fitted survival of a typical patient" + (f", in {name}" if record.models else "")
+        title = "Fitted survival of a typical patient" + (
+            f", in {name}" if further_models(record) else ""
+        )
         figure = curve_figures.fitted(lines, with_unit(each.study, model.times[-1]))
         yield Section(title, legend=legend), [figure]
 
 
-def _trait(model: Model, column: str, x: float) -> str:
-    levels = model.columns[column].levels
-    return (
-        f"{column_label(model, column)} = {levels[int(x)] if levels else amount(model, column, x)}"
-    )
-
-
 def _variation(record: Record, sites: bool) -> Iterator[_Drawn]:
-    for name, each in [(None, record), *record.models.items()]:
+    for name, each in [(None, record), *further_models(record).items()]:
         yield variation.random_effects(each, name), site_figures.caterpillars(each) if sites else []
     yield variation.heterogeneity(record), []
     if sites and record.local and len(record.included) > 1:
@@ -133,7 +137,7 @@ def _extras(record: Record, sites: bool) -> Iterator[Section | None]:
     for label, line in site_lines(record).items():
         yield Section(f"Line through the sites' {label}", [formatted(line)])
     if record.study.descriptives and record.moments:
-        yield Section("Pooled descriptives", [formatted(descriptives.descriptives(record))])
+        yield Section("Pooled descriptives", [formatted(described_columns(record))])
     if record.comparison:
         shared = coefficients(record, sites=False).index
         table = labelled(record, comparison_table(record).loc[shared])

@@ -2,14 +2,17 @@
 
 import csv
 import io
+import re
 
 import numpy as np
 import pandas as pd
 
-from bfi_flower.report.labels import fitted_unit, named_models, row_labels
+from bfi_flower.report.labels import fitted_unit, main_name, row_labels
+from bfi_flower.report.section import Grid
 from bfi_flower.report.table import coefficients, recorded, row_terms
 from bfi_flower.results.record import Record
 from bfi_flower.results.units import step
+from bfi_flower.text import printable
 
 
 def as_csv(table: pd.DataFrame, label: str) -> str:
@@ -19,6 +22,24 @@ def as_csv(table: pd.DataFrame, label: str) -> str:
     for name, *values in table.itertuples():
         writer.writerow([_inert(name), *("" if pd.isna(x) else _inert(x) for x in values)])
     return out.getvalue()
+
+
+def grid_csv(grid: Grid) -> str:
+    """A table's cells as the report prints them. The mark at the start tells Excel the encoding."""
+    out = io.StringIO()
+    writer = csv.writer(out, lineterminator="\n")
+    for cells in (grid.headings, *map(grid.padded, grid.rows)):
+        writer.writerow(map(_printed, cells))
+    return f"\N{BYTE ORDER MARK}{out.getvalue()}"
+
+
+def _printed(cell: str) -> object:
+    """A negative number stays one. An interval takes true minus signs, and so is no formula."""
+    if re.fullmatch(r"-[0-9.]+(e[-+][0-9]+)?", cell):
+        return cell
+    if re.fullmatch(r"[-0-9.,e+ ()to∞]+", cell):
+        cell = re.sub(r"(?<![0-9e])-", "\N{MINUS SIGN}", cell)
+    return _inert(printable(cell))
 
 
 def _inert(name: object) -> object:
@@ -32,9 +53,8 @@ def coefficient_csv(record: Record, sites: bool) -> str:
     """A plan's models follow one another, and a last column names each row's."""
     if not record.study.models:
         return as_csv(_with_effects(record, sites), "term")
-    tables = [
-        _with_effects(each, sites).assign(model=name) for name, each in named_models(record).items()
-    ]
+    models = {main_name(record): record, **record.models}
+    tables = [_with_effects(each, sites).assign(model=name) for name, each in models.items()]
     table = pd.concat(tables)
     return as_csv(table[[*table.columns.drop("model"), "model"]], "term")
 

@@ -5,13 +5,13 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from bfi_flower.families.custom import Custom
-from bfi_flower.report import models, variation
+from bfi_flower.report import models, subgroups, variation
 from bfi_flower.report.accuracy import errors_line
 from bfi_flower.report.flow import attendance, flow_note, stages
 from bfi_flower.report.headline import headline
 from bfi_flower.report.labels import eligibility, event_line
 from bfi_flower.report.methods import methods
-from bfi_flower.report.table import coefficients, formatted, labelled, units
+from bfi_flower.report.table import for_reading, formatted, labelled, units
 from bfi_flower.results.record import Record
 from bfi_flower.text import printable
 
@@ -32,11 +32,16 @@ def _common(record: Record) -> dict[str, Any]:
 
 def fragment(record: Record) -> str:
     """For a notebook."""
-    table = labelled(record, coefficients(record)[:_MOST_NOTEBOOK_ROWS])
-    further = [variation.random_effects(record), models.side_by_side(record)]
+    table = labelled(record, for_reading(record)[:_MOST_NOTEBOOK_ROWS])
+    further = [
+        variation.random_effects(record),
+        models.side_by_side(record),
+        subgroups.section(record),
+    ]
     return _TEMPLATES.get_template("notebook.html").render(
         _common(record),
         table=formatted(table, record.study.model.ratio),
+        joint_tests=models.joint_grid(record),
         units=units(record),
         errors_line=errors_line(record),
         sections=filter(None, further),
@@ -45,6 +50,7 @@ def fragment(record: Record) -> str:
 
 def page(record: Record, sites: bool) -> str:
     from bfi_flower.report.contents import appendix, contents  # matplotlib is slow to import
+    from bfi_flower.report.figures import svg
 
     sizes = dict(zip(record.included, record.local.n, strict=True)) if record.local else {}
     return _TEMPLATES.get_template("report.html").render(
@@ -53,7 +59,7 @@ def page(record: Record, sites: bool) -> str:
         eligibility=eligibility(record.study),
         stages=stages(record),
         flow_note=flow_note(record),
-        contents=contents(record, sites),
+        contents=[(each, list(map(svg, drawn))) for each, drawn in contents(record, sites)],
         methods=methods(record),
         attendance=attendance(record),
         sizes=sizes if sites else {},

@@ -1,6 +1,7 @@
 """What a reader is told that a row means: its columns' labels, levels and units."""
 
 from collections import Counter
+from collections.abc import Iterable
 
 from bfi_flower.results.joint_tests import Joint, curved_columns
 from bfi_flower.results.plan import NO_GROUP, OVERALL, declared
@@ -25,7 +26,7 @@ def row_labels(record: Record) -> dict[str, str]:
 
 
 def term_label(model: Model, term: str, owner: str = "") -> str:
-    """Such as "Consciousness: Drowsy vs Alert" or "Age, per 10 years (g)", for a `recorded` estimate."""
+    """Such as "Sex: Male vs Female" or "Age, per 10 years (g)", for a `recorded` estimate."""
     j, design = model.terms.index(term), model.design
     at = f"@{owner}" if owner else ""
     if j >= len(design.names):
@@ -39,11 +40,12 @@ def term_label(model: Model, term: str, owner: str = "") -> str:
 
 def joint_label(model: Model, joint: Joint) -> str:
     """Such as "Age (spline)" or "Sex * Treatment (interaction)"."""
-    kinds = curved_columns(model)
-    names = [
-        column_label(model, x) + (f" ({kinds[x]})" if x in kinds else "") for x in joint.columns
-    ]
-    return " * ".join(names) + ("" if joint.is_curve else " (interaction)")
+    return product_label(model, joint.columns) + ("" if joint.is_curve else " (interaction)")
+
+
+def product_label(model: Model, columns: Iterable[str]) -> str:
+    kinds = {name: f" ({kind})" for name, kind in curved_columns(model).items()}
+    return " * ".join(column_label(model, x) + kinds.get(x, "") for x in dict.fromkeys(columns))
 
 
 def column_label(model: Model, name: str) -> str:
@@ -53,6 +55,13 @@ def column_label(model: Model, name: str) -> str:
 def amount(model: Model, name: str, value: float) -> str:
     """A value of a column, with its unit if it has one."""
     return f"{value:.10g} {model.columns[name].unit or ''}".rstrip()
+
+
+def trait(model: Model, name: str, x: float) -> str:
+    """Such as "Age = 70 years". A level is given by its position."""
+    column = model.columns[name]
+    value = column.shown(column.levels[int(x)]) if column.levels else amount(model, name, x)
+    return f"{column_label(model, name)} = {value}"
 
 
 def outcome_unit(model: Model) -> str:

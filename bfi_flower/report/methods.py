@@ -1,5 +1,7 @@
 """A methods paragraph that says what this run did, and nothing that it did not."""
 
+import re
+
 import numpy as np
 
 from bfi_flower.families.custom import Custom
@@ -8,38 +10,51 @@ from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.recipe import channel_of
 from bfi_flower.report.accuracy import errors_name
 from bfi_flower.report.described import life_model
-from bfi_flower.report.labels import eligibility, term_label
+from bfi_flower.report.labels import (
+    eligibility,
+    further_models,
+    named_models,
+    study_label,
+    term_label,
+)
+from bfi_flower.report.model_words import model_words
 from bfi_flower.report.section import sentences
 from bfi_flower.results.caution import Rank, ranked
 from bfi_flower.results.flow import flow
+from bfi_flower.results.joint_tests import joint_tests
+from bfi_flower.results.nested import nearest_nested
 from bfi_flower.results.record import CLOSED_FORMS, Confirmation, Record
-from bfi_flower.study.derive import described
 from bfi_flower.study.exact_fits import is_least_squares
 from bfi_flower.study.formula import parse_formula
 from bfi_flower.study.study import Study
-from bfi_flower.text import counted, listing
+from bfi_flower.text import all_of, counted
 
 _NO_CHECKS = "No site's own fit was seen, so there are no checks by site or by term."
 _NOT_EXACT = "With an error variance for each site, this approximates the pooled fit."
 
 
-def methods(record: Record) -> list[str]:
-    """Paragraphs: on the patients and their privacy, on the main model, and on a plan's parts."""
-    study = record.study
-    fit = _follow_up(record) if record.follow_up else sentences(_fit(record), _combination(record))
-    paragraphs = [
-        sentences(_opening(record), _route(record), _exclusions(record)),
-        sentences(
-            fit,
-            not study.treatment and _heterogeneity(record),
-            not (record.local or record.follow_up) and _NO_CHECKS,
-            _intervals(record),
-            _noise(record),
-            _doubts(record),
-        ),
-        sentences(*(_further(record, name) for name in record.models), _tables(record)),
-    ]
-    return list(filter(None, paragraphs))
+def methods(record: Record) -> str:
+    """The patients and their privacy, the tables, the models, and last what limits the accuracy."""
+    text = sentences(
+        _opening(record),
+        _route(record),
+        _exclusions(record),
+        _tables(record),
+        _follow_up(record) if record.follow_up else sentences(_fit(record), _combination(record)),
+        not record.study.treatment and _heterogeneity(record),
+        not (record.local or record.follow_up) and _NO_CHECKS,
+        _intervals(record),
+        _further(record),
+        _subgroups(record),
+        _joint_tests(record),
+        _noise(record),
+        _doubts(record),
+    )
+    return " ".join(dict.fromkeys(_split(text)))
+
+
+def _split(text: str) -> list[str]:
+    return re.split(r"(?<=\.) (?=[A-Z])", text)
 
 
 def _opening(record: Record) -> str:
@@ -85,7 +100,7 @@ def _exclusions(record: Record) -> str:
         excluded.append(sites + patients)
     uncounted = not isinstance(study.model.family, Custom) and counts["incomplete"] is None
     return sentences(
-        study.derive and f"Each site derived these columns. {' '.join(described(study.derive))}",
+        study.derive and f"Each site derived {_derived(study)}.",
         study.include and f"Eligibility required that {eligibility(study)}.",
         excluded and f"Excluded were {', and '.join(excluded)}.",
         record.plan and counts["ineligible"] is None and "The number not eligible was withheld.",
@@ -93,17 +108,21 @@ def _exclusions(record: Record) -> str:
     )
 
 
+def _derived(study: Study) -> str:
+    """The definitions keep the names and codes of the sites' exports."""
+    said = (f"{study_label(study, name)} is {x.words()}" for name, x in study.derive.items())
+    return f"{counted(len(study.derive), 'column')}: {'; '.join(said)}"
+
+
 def _fit(record: Record) -> str:
-    study = record.study
+    study, model = record.study, model_words(record.study.model)
     if record.step or record.ladder or study.is_exact:
-        return f"The model was {_model(study)}{_prior(study)}."
-    return f"Each site fitted {_model(study)} by maximum a posteriori estimation{_prior(study)}."
+        return f"{_subject(record)} was {model}{_prior(study)}."
+    return f"Each site fitted {model} by maximum a posteriori estimation{_prior(study)}."
 
 
-def _model(study: Study) -> str:
-    family, cause = study.model.family, study.survival.cause
-    details = [f"for the {family.hazard_name} of {cause}"] if study.model.causes else []
-    return family.describe(study.formula, *details)
+def _subject(record: Record) -> str:
+    return "The main model" if record.models else "The model"
 
 
 def _prior(study: Study) -> str:
@@ -172,7 +191,7 @@ def _doubts(record: Record) -> str:
     """The warnings on the accuracy of the numbers, each without its remedy."""
     grave = (each for each in record.cautions if each.rank in (Rank.FAR_OFF, Rank.DOUBTFUL))
     findings = [text.partition(". ")[0].rstrip(".") + "." for text in ranked(grave)]
-    return sentences("The software warned as follows.", *findings) if findings else ""
+    return sentences("On accuracy, the software warned as follows.", *findings) if findings else ""
 
 
 def _confirmation(confirmation: Confirmation) -> str:
@@ -190,7 +209,7 @@ def _follow_up(record: Record) -> str:
     study, treatment = record.study, record.study.treatment
     if record.confirmation:
         return sentences(
-            f"The model was {_model(study)}{_prior(study)}.",
+            f"{_subject(record)} was {model_words(study.model)}{_prior(study)}.",
             _confirmation(record.confirmation),
             "Predictive performance is apparent, and that of the estimate before the last step.",
         )
@@ -203,9 +222,9 @@ def _follow_up(record: Record) -> str:
             step = f"The pooled estimate was {how} from these sums{_reml(study)}."
         is_apparent = record.follow_up and record.follow_up.apparent
         return (
-            f"Each site evaluated {_model(study)} at public coefficients, the anchor, and returned "
-            f"sums over its rows. {step} Predictive performance is that of the anchor"
-            f"{', and is apparent performance' if is_apparent else ''}."
+            f"Each site evaluated {model_words(study.model)} at public coefficients, the anchor, "
+            f"and returned sums over its rows. {step} Predictive performance is that of the "
+            f"anchor{', and is apparent performance' if is_apparent else ''}."
         )
     source = f"the known probability of treatment, {treatment.probability}"
     if treatment.propensity:
@@ -259,30 +278,72 @@ def _estimation(record: Record) -> str:
     return _combination(record)
 
 
-def _further(main: Record, name: str) -> str:
-    """The model, and whatever of its fitting differs from the main one's."""
-    record = main.models[name]
-    study, varying = record.study, _variation(record.study)
-    whose = (
-        f", in the subgroup whose {eligibility(study)}"
-        if study.include != main.study.include
-        else ""
-    )
-    constant = [x for x in parse_formula(study.formula).covariates if x not in study.model.columns]
+def _further(main: Record) -> str:
+    """The further models, and then once each way in which the fitting of some of them differs."""
+    if not (models := further_models(main)):
+        return ""
+    said, differences = set(_split(_fitting(main))), dict[str, list[str]]()
+    for name, record in models.items():
+        for sentence in _split(_fitting(record)):
+            if sentence not in said:
+                differences.setdefault(sentence, []).append(f'"{name}"')
+    listed = "; ".join(f'"{name}", {_further_model(main, each)}' for name, each in models.items())
     return sentences(
-        f'The model "{name}" was {_model(study)}{whose}'
-        f"{_prior(study) if _prior(study) != _prior(main.study) else ''}.",
-        constant and f"It has no term for {listing(constant)}, which is constant there.",
-        _estimation(record) != _estimation(main) and _estimation(record),
-        varying != _variation(main.study) and _heterogeneity(record),
-        _intervals(record) != _intervals(main) and _intervals(record),
+        f"{'The further models were' if len(models) > 1 else 'A further model was'} {listed}.",
+        all(each.n == main.n for each in models.values())
+        and "All models were fitted to the same complete records.",
+        *(f"For {all_of(names)}, {_continued(text)}" for text, names in differences.items()),
     )
+
+
+def _continued(sentence: str) -> str:
+    return sentence[0].lower() + sentence[1:]
+
+
+def _fitting(record: Record) -> str:
+    return sentences(_estimation(record), _heterogeneity(record), _intervals(record))
+
+
+def _further_model(main: Record, record: Record) -> str:
+    study = record.study
+    text = model_words(study.model, main.study.model)
+    if record.n != main.n:
+        text += f" of {counted(record.n, 'patient')}"
+    if study.include != main.study.include:
+        text += f", in the subgroup whose {eligibility(study)}"
+    if constant := [
+        x for x in parse_formula(study.formula).covariates if x not in study.model.columns
+    ]:
+        text += f", with no term for {all_of(study_label(study, x) for x in constant)}"
+    return text + (_prior(study) if _prior(study) != _prior(main.study) else "")
+
+
+def _subgroups(record: Record) -> str:
+    study = record.study
+    if not (columns := study.subgroup_models.values()):
+        return ""
+    return (
+        f"Subgroups by {all_of(study_label(study, name) for name in columns)} were examined one at "
+        "a time, among the patients who have that value, by adding it and its interaction with "
+        f"{study_label(study, study.describe.by or '')} to the main model, without a correction "
+        "for multiple testing."
+    )
+
+
+def _joint_tests(record: Record) -> str:
+    tests = [test for each in (record, *record.models.values()) for test in joint_tests(each)]
+    tested = [
+        any(test.is_curve for test in tests) and "curves",
+        any(len(test.columns) > 1 for test in tests) and "interactions",
+        nearest_nested(named_models(record)) and "nested models",
+    ]
+    names = [name for name in tested if isinstance(name, str)]
+    return f"Joint Wald tests were used for {all_of(names)}." if names else ""
 
 
 def _tables(record: Record) -> str:
     plan = record.plan
     return sentences(
-        record.models and "Models with the same eligibility use the same complete records.",
         plan and plan.columns and "Table 1 was computed from the sites' counts and sums.",
         plan
         and plan.life

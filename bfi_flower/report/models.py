@@ -1,5 +1,6 @@
 """The models' estimates as a journal prints them: one in full, and several side by side."""
 
+from collections.abc import Iterable
 from itertools import islice
 
 import numpy as np
@@ -8,25 +9,39 @@ import pandas as pd
 from bfi_flower.report.accuracy import closed_form_line, degree_line, errors_line, errors_name
 from bfi_flower.report.labels import (
     criterion_label,
-    main_name,
+    further_models,
+    joint_label,
     measure,
     named_models,
+    order_note,
+    outcome_label,
+    product_label,
     row_labels,
-    study_label,
 )
 from bfi_flower.report.numbers import (
     decimals,
     degrees,
-    interval,
     number,
+    p_equals,
     p_value,
     ratio_interval,
     span,
 )
 from bfi_flower.report.section import Grid, Row, Section, sentences, upper_first
-from bfi_flower.report.table import coefficients, labelled, recorded, units
+from bfi_flower.report.table import (
+    basis_terms,
+    coefficients,
+    effect_cell,
+    for_reading,
+    labelled,
+    recorded,
+    units,
+)
 from bfi_flower.results import nested
+from bfi_flower.results.joint_tests import joint_tests
 from bfi_flower.results.record import Record
+from bfi_flower.results.wald import WaldTest
+from bfi_flower.study.model import Model
 
 _MOST_ABREAST = 4  # more do not fit the width of a page
 
@@ -35,6 +50,7 @@ def effects(record: Record) -> pd.DataFrame:
     """The shared effects of covariates, by label: as ratios where the family has them."""
     table = recorded(record, coefficients(record, sites=False))
     is_effect = table.index.isin(np.array(record.posterior.layout.names)[record.effects])
+    is_effect &= ~table.index.isin(basis_terms(record))
     table = table.loc[is_effect, ["estimate", "lower", "upper"]].rename(index=row_labels(record))
     with np.errstate(over="ignore"):
         return np.exp(table) if record.study.model.ratio else table
@@ -42,18 +58,40 @@ def effects(record: Record) -> pd.DataFrame:
 
 def in_full(record: Record) -> Section | None:
     """The main model's shared and per-group terms."""
-    table, ratio = coefficients(record, sites=False), record.study.model.ratio
+    table, ratio = for_reading(record, sites=False), record.study.model.ratio
     if not len(table):
         return None
     coding = "; ".join(units(record))
     legend = sentences(
         ratio and f"A coefficient is the logarithm of its {ratio}.",
+        basis_terms(record) and "The terms of a curve have one joint Wald test, and no ratios.",
         coding and f"Coding: {coding}.",
         (record.confirmation or not record.follow_up) and record.study.model.family.note,
     )
     note = sentences(errors_line(record), degree_line(record), closed_form_line(record))
-    title = "The main model in full" if record.study.models else "Coefficients"
-    return Section(title, [coefficient_grid(record, table)], legend, note)
+    title = "The main model in full" if _declared(record) else "Coefficients"
+    grid = _with_joint_tests(record, coefficient_grid(record, table), list(table.index))
+    return Section(title, [grid], legend, note)
+
+
+def _declared(record: Record) -> list[str]:
+    """The entries of [models] that the study's author wrote."""
+    return [name for name in record.study.models if name not in record.study.subgroup_models]
+
+
+def _with_joint_tests(record: Record, grid: Grid, terms: list[str]) -> Grid:
+    """Several terms that belong together stand indented under their test."""
+    by_term, rows = dict(zip(terms, grid.rows, strict=True)), []
+    joints = {x.terms[0]: x for x in joint_tests(record) if x.is_curve or len(x.terms) > 1}
+    for term in terms:
+        if joint := joints.get(term):
+            statistic, df, p = _test_cells(joint.test)
+            cells = [joint_label(record.study.model, joint), f"χ² = {statistic} on {df} df"]
+            rows.append(Row([*cells, *[""] * (len(grid.headings) - 3), p]))
+            rows += [Row(by_term.pop(each).cells, "indented") for each in joint.terms]
+        elif term in by_term:
+            rows.append(by_term[term])
+    return Grid(grid.headings, rows)
 
 
 def coefficient_grid(record: Record, table: pd.DataFrame) -> Grid:
@@ -74,16 +112,28 @@ def coefficient_grid(record: Record, table: pd.DataFrame) -> Grid:
 
 
 def side_by_side(record: Record) -> Section | None:
-    if not record.study.models:
+    if not (declared := _declared(record)):
         return None
     models, grids = iter(named_models(record).items()), []
-    while record.models and (some := dict(islice(models, _MOST_ABREAST))):
+    while further_models(record) and (some := dict(islice(models, _MOST_ABREAST))):
         grids.append(_abreast(record, some))
     withheld = [
-        f"{name} has no result: {nested.why_withheld(record, name)}" for name in record.withheld
+        f"{name} has no result: {nested.why_withheld(record, name)}"
+        for name in declared
+        if name in record.withheld
     ]
-    legend = "With 95% intervals. A blank is a term that the model lacks, or fits by site."
+    shown = named_models(record).values()
+    legend = sentences(
+        "With 95% intervals. A blank is a term that the model lacks, or fits by site.",
+        any(map(joint_tests, shown)) and "A p-value is of the joint Wald test of that row's terms.",
+        *order_notes(shown),
+    )
     return Section("The models", grids, legend if grids else "", sentences(*withheld))
+
+
+def order_notes(models: Iterable[Record]) -> list[str]:
+    ordinal = (each.study.model for each in models if each.study.model.family.is_ordered)
+    return list(dict.fromkeys(map(order_note, ordinal)))
 
 
 def _abreast(main: Record, models: dict[str, Record]) -> Grid:
@@ -106,11 +156,12 @@ def _facts(main: Record, record: Record) -> dict[str, str]:
         for name, criterion in study.include.items()
         if criterion != main.study.include.get(name)
     ]
-    has_own_errors = any(errors_name(each) != errors_name(main) for each in main.models.values())
+    has_own_errors = any(
+        errors_name(each) != errors_name(main) for each in further_models(main).values()
+    )
     dispersion = record.uncertainty.dispersion
     return {
-        "Outcome": study_label(main.study, study.model.outcome)
-        + (f" = {study.survival.cause}" if study.model.causes else ""),
+        "Outcome": outcome_label(study.model),
         "Family": study.family,
         "Subgroup": "; ".join(narrower),
         "Patients": f"{record.n:,}",
@@ -123,19 +174,44 @@ def _facts(main: Record, record: Record) -> dict[str, str]:
 
 
 def _effect_cells(record: Record) -> dict[str, str]:
-    shown = ratio_interval if record.study.model.ratio else interval
-    return {label: shown(*each) for label, *each in effects(record).itertuples()}
+    """By label, in the order of the terms. A joint test stands where its first term would."""
+    model, labels, table = record.study.model, row_labels(record), effects(record)
+    joints, cells = {each.terms[0]: each for each in joint_tests(record)}, {}
+    for name, label in labels.items():
+        if joint := joints.get(name):
+            cells[joint_label(model, joint)] = p_equals(joint.test.pvalue)
+        if label in table.index:
+            cells[label] = effect_cell(model, *table.loc[label])
+    return cells
+
+
+def _test_cells(test: WaldTest) -> list[str]:
+    return [f"{test.statistic:.1f}", str(test.df), p_value(test.pvalue)]
+
+
+def joint_grid(record: Record) -> Grid | None:
+    """For a table of coefficients that has no room for these rows."""
+    model = record.study.model
+    rows = [Row([joint_label(model, x), *_test_cells(x.test)]) for x in joint_tests(record)]
+    return Grid(["Joint test", "χ²", "df", "p"], rows) if rows else None
 
 
 def comparisons(record: Record) -> Section | None:
-    main = main_name(record)
-    rows = [
-        Row(
-            [f"{b or main} against {a or main}", f"{x.statistic:.1f}", str(x.df), p_value(x.pvalue)]
-        )
-        for (a, b), x in nested.all_nested(record).items()
-    ]
+    models, rows = named_models(record), []
+    for (a, b), test in nested.nearest_nested(models).items():
+        added = _added(models[a].study.model, models[b].study.model)
+        rows.append(Row([f"{b} against {a}", *_test_cells(test), added]))
     if not rows:
         return None
-    legend = "Wald tests that the larger model's further terms are all zero, on the same patients."
-    return Section("Nested models", [Grid(["", "χ²", "df", "p"], rows)], legend)
+    legend = (
+        "Each model against the nearest smaller one, on the same patients: a Wald test that all "
+        "the terms that it adds are zero."
+    )
+    return Section("Nested models", [Grid(["", "χ²", "df", "p", "Terms added"], rows)], legend)
+
+
+def _added(smaller: Model, larger: Model) -> str:
+    """The columns behind the further terms."""
+    products, extra = larger.design.products, nested.extra_terms(smaller, larger)
+    added = ([part.factor.column for part in products[j]] for j in extra if j < len(products))
+    return "; ".join(dict.fromkeys(product_label(larger, x) or "Intercept" for x in added))

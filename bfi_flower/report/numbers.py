@@ -17,6 +17,10 @@ def p_value(p: float) -> str:
     return "<0.001" if p < 0.001 else f"{p:.3f}"
 
 
+def p_equals(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {p_value(p)}"
+
+
 def degrees(df: float) -> str:
     """Of freedom for Student's t, which past a thousand is the normal distribution."""
     return ">999" if df > 999 else f"{df:.0f}"

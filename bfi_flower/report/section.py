@@ -38,7 +38,8 @@ class Section:
     grids: Sequence[Grid] = ()
     legend: str = ""  # how to read it; only the page has room for this
     note: str = ""  # what it rests on, and what it lacks; always shown
-    key: str = ""  # a follow-up's figure of this name goes with it
+    key: str = ""  # the figures of this name go with it
+    is_drawn: bool = False  # its figure has all that its grids have, so the page shows only that
 
 
 def sentences(*parts: object) -> str:

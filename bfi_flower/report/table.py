@@ -1,19 +1,25 @@
 """The coefficient table in recorded units, which the terminal, the CSV and the page all show."""
 
 from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
+from bfi_flower.models.linalg import Array
 from bfi_flower.report.labels import amount, column_label, row_labels, term_label
-from bfi_flower.report.numbers import degrees, number, p_value
+from bfi_flower.report.numbers import degrees, interval, number, p_value, ratio_interval
 from bfi_flower.report.section import Grid, Row
-from bfi_flower.results import by_site, estimates
+from bfi_flower.results import by_site, descriptives, estimates
 from bfi_flower.results.intervals import two_sided
+from bfi_flower.results.joint_tests import joint_tests
 from bfi_flower.results.record import Record
 from bfi_flower.results.units import takes_scale, to_recorded
+from bfi_flower.study.model import Model
 
-_HEADINGS = {"lower": "2.5%", "upper": "97.5%", "I2": "I²", "degrees": "df"}
+_HEADINGS = {"sd": "SE", "pooled_sd": "pooled SE", "lower": "2.5%", "upper": "97.5%"}
+_HEADINGS |= {"I2": "I²", "degrees": "df"}
+Ends = TypeVar("Ends", pd.DataFrame, Array)
 _SPREADS = ("sd", "pooled_sd", "pooled_included_sd")
 _LOCATIONS = (
     *("estimate", "lower", "upper", "closed_form"),
@@ -35,6 +41,34 @@ def coefficients(record: Record, sites: bool = True) -> pd.DataFrame:
         table["closed_form"] = record.closed_form
     own = layout.own[layout.term_of]
     return pd.concat([table[~own], table[own]]) if sites and own.any() else table[~own]
+
+
+def basis_terms(record: Record) -> list[str]:
+    """The terms of splines and powers, none of which is an effect by itself."""
+    return [term for each in joint_tests(record) if each.is_curve for term in each.terms]
+
+
+def for_reading(record: Record, sites: bool = True) -> pd.DataFrame:
+    """`coefficients`, without the ratios and tests of basis terms. They have a joint test."""
+    table = coefficients(record, sites)
+    meaningless = table.columns.intersection(["ratio", "ratio_lower", "ratio_upper", "z", "p"])
+    table.loc[basis_terms(record), meaningless] = np.nan
+    return table
+
+
+def as_effects(model: Model, differences: Ends) -> Ends:
+    """Differences in the linear predictor as ratios, or else in the outcome's recorded units."""
+    with np.errstate(over="ignore"):
+        return np.exp(differences) if model.ratio else differences * model.outcome_units[1]
+
+
+def effect_cell(model: Model, estimate: float, lower: float, upper: float) -> str:
+    return (ratio_interval if model.ratio else interval)(estimate, lower, upper)
+
+
+def described_columns(record: Record) -> pd.DataFrame:
+    """`descriptives`, whose sd is no standard error."""
+    return descriptives.descriptives(record).rename(columns={"sd": "SD"})
 
 
 def recorded(

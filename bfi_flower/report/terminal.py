@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import pandas as pd
 
 from bfi_flower.errors import StudyError
-from bfi_flower.report import described, follow_up, models, variation
+from bfi_flower.report import described, follow_up, models, subgroups, variation
 from bfi_flower.report.accuracy import (
     closed_form_line,
     comparison_lines,
@@ -15,10 +15,17 @@ from bfi_flower.report.accuracy import (
 )
 from bfi_flower.report.flow import MOST_NAMED, flow_note, left_out, stages
 from bfi_flower.report.headline import headline
-from bfi_flower.report.labels import eligibility, event_line, row_labels
+from bfi_flower.report.labels import eligibility, event_line, further_models, row_labels
 from bfi_flower.report.section import Section
-from bfi_flower.report.table import coefficients, formatted, recorded, site_lines, units
-from bfi_flower.results import by_site, descriptives
+from bfi_flower.report.table import (
+    described_columns,
+    for_reading,
+    formatted,
+    recorded,
+    site_lines,
+    units,
+)
+from bfi_flower.results import by_site
 from bfi_flower.results.record import Record
 from bfi_flower.results.standardized import standardized
 from bfi_flower.text import listing, printable
@@ -59,7 +66,7 @@ def reference_table(record: Record, reference: str) -> str:
 
 
 def summary(record: Record, warnings: bool = True) -> str:
-    study, further = record.study, record.models.items()
+    study, further = record.study, further_models(record).items()
     title = [f"{study.name}: {headline(record)}", " ".join(study.formula.split())]
     title += filter(None, [event_line(record)])
     if study.include and not record.plan:
@@ -73,6 +80,7 @@ def summary(record: Record, warnings: bool = True) -> str:
         _text(variation.random_effects(record)),
         _text(models.side_by_side(record)),
         _text(models.comparisons(record)),
+        _text(subgroups.section(record)),
         *(_text(variation.random_effects(each, name)) for name, each in further),
         *map(_text, follow_up.sections(record)),
         _text(follow_up.by_site(record), _MOST_PER_SITE_ROWS),
@@ -110,7 +118,7 @@ def _rows_shown(record: Record) -> int:
 
 
 def _coefficients(record: Record) -> list[str]:
-    table, shown = recorded(record, coefficients(record)), _rows_shown(record)
+    table, shown = recorded(record, for_reading(record)), _rows_shown(record)
     text = text_table(table[:shown], record.study.model.ratio, row_labels(record))
     if record.plan:
         text = f"The main model\n{text}"
@@ -120,6 +128,7 @@ def _coefficients(record: Record) -> list[str]:
     notes = [errors_line(record), degree_line(record), closed_form_line(record)]
     return [
         text,
+        "\n".join(joint.lines()) if (joint := models.joint_grid(record)) else "",
         coding and f"Coding: {printable(coding)}.",
         "\n".join(printable(note) for note in notes if note),
     ]
@@ -131,7 +140,7 @@ def _extras(record: Record) -> list[str]:
         for label, line in site_lines(record).items()
     ]
     if record.study.descriptives and record.moments:
-        parts.append(f"Pooled descriptives\n{text_table(descriptives.descriptives(record))}")
+        parts.append(f"Pooled descriptives\n{text_table(described_columns(record))}")
         parts.append(_standardized(record))
     if record.comparison:
         table = recorded(record, comparison_table(record)[: _rows_shown(record)])

@@ -29,15 +29,15 @@ def test_pooling_passes_each_kind_of_warning_on_once():
 
 def test_the_methods_hold_the_warning_on_accuracy():
     doubtful = methods(record_of(combined(study(), hospitals(count=12, n=30))))
-    assert "half a standard error or far more from the pooled fit" in doubtful[1]
-    assert "warned" not in methods(record_of(combined(study(), hospitals(n=2000))))[1]
+    assert "half a standard error or far more from the pooled fit" in doubtful
+    assert "warned" not in methods(record_of(combined(study(), hospitals(n=2000))))
 
 
 def test_the_methods_say_where_a_linear_fit_is_exact_and_what_noise_it_has():
     def said(privacy, **settings):
         model = study("gaussian", "y ~ x", method="refined", privacy=privacy, **settings)
         result = simulate(model, hospitals("gaussian"))
-        return " ".join(methods(record_of(result)) + result.warnings)
+        return " ".join([methods(record_of(result)), *result.warnings])
 
     assert "computed exactly" in said({"mode": "trustee"})
     by_site = said({"mode": "trustee"}, heterogeneity={"log_sigma2": "site"})
