@@ -1,6 +1,7 @@
 """`Result`, through which users read a fitted model. Names follow statsmodels where it has one."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from bfi_flower.inference.fit import SiteFit
 from bfi_flower.report.csv_file import coefficient_csv
 from bfi_flower.report.terminal import summary
 from bfi_flower.results import by_site, descriptives, estimates, file, nested, predictions, wald
+from bfi_flower.results.effect_curve import curve
 from bfi_flower.results.flow import flow
 from bfi_flower.results.follow_up import tables as follow_up
 from bfi_flower.results.follow_up_draft import draft_follow_up
@@ -19,6 +21,7 @@ from bfi_flower.results.load import load_record
 from bfi_flower.results.patients import read_patients
 from bfi_flower.results.record import Record
 from bfi_flower.results.standardized import standardized
+from bfi_flower.results.subgroups import subgroups
 from bfi_flower.results.table_one import table_one
 from bfi_flower.study.study import Study
 from bfi_flower.tables.read import Data
@@ -213,6 +216,47 @@ class Result:
         `incidence[cause]` and `incidence_sd[cause]`.
         """
         return life_table(self._record, alpha)
+
+    def subgroups(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the effect of `by` in each level of the `subgroups` under [describe].
+
+        Rows are (column, level). estimate, sd, lower and upper are on the scale of `params`, such
+        as the log odds ratio, and adjusted as in the main model. group names the arm that is set
+        against the first; with three arms or more a level has a row for each. n counts the level's
+        patients, and p_interaction is the Wald test of one effect in all levels of the column.
+        A subgroup whose model is among `withheld` has no rows.
+        """
+        return subgroups(self._record, alpha)
+
+    def curve(
+        self,
+        column: str,
+        values: Sequence[float] | None = None,
+        *,
+        reference: float | None = None,
+        at: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Return the effect of a numeric column over a grid, such as that of a spline.
+
+        Rows are the column's values. estimate, sd, lower and upper are the difference from the
+        reference value, on the scale of `params`. If the family has ratios, ratio, ratio_lower and
+        ratio_upper follow.
+
+        Args:
+            column: A numeric covariate of this model.
+            values: The grid, in recorded units. By default it spans a spline's knots, and about two
+                SDs to each side of the mean where the result tells those.
+            reference: By default the column's center, or else its middle knot or the middle of the
+                grid. The table's `attrs["reference"]` holds it.
+            at: The values of the columns that interact with this one. By default each is at its
+                first level, or at its center.
+            alpha: The intervals cover 1 - alpha.
+
+        >>> result.curve("age", [50, 60, 80], reference=60)["ratio"].round(2).tolist()
+        [0.53, 1.0, 3.6]
+        """
+        return curve(self._record, column, values, reference, at, alpha)
 
     def compare_models(self, name: str, other: str | None = None) -> wald.WaldTest:
         """Test the terms that the larger of two nested models has beyond the smaller.
@@ -416,6 +460,25 @@ class Result:
         from bfi_flower.report.html import page
 
         write_atomic(path, page(self._record, sites))
+
+    def export(
+        self, path: StrPath, part: str | None = None, *, figures: str = "svg", sites: bool = True
+    ) -> list[Path]:
+        """Save each table and figure of the report as a file of its own, and return their paths.
+
+        Args:
+            path: The folder. It gets each table as CSV, each figure, methods.txt and captions.txt.
+                With `part`, the one file to write, which ends in .csv, .svg, .pdf or .txt.
+            part: The name of one of those files, without its ending.
+            figures: "svg" or "pdf", for the figures in a folder.
+            sites: False leaves out every estimate of a single site.
+
+        >>> [path.name for path in result.export("paper", figures="pdf", sites=False)][:2]
+        ['coefficients.csv', 'coefficients.pdf']
+        """
+        from bfi_flower.report.export import export
+
+        return export(self._record, Path(path), part, figures, sites)
 
     def _repr_html_(self) -> str:
         from bfi_flower.report.html import fragment
