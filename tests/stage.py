@@ -1,7 +1,6 @@
 """A folder in which a page's commands run. What it takes for granted is made when named."""
 
 import shlex
-from contextlib import chdir
 from itertools import pairwise
 from pathlib import Path
 from unittest.mock import patch
@@ -14,7 +13,8 @@ SITES = ("north", "east", "south")
 OUTPUTS = ("--out", "--json", "--request")
 # The command by which its owner makes each file. It may name further files of this table.
 MAKES = {
-    "study.toml": 'init patients.csv --formula "died ~ age + sex" --family binomial --out {}',
+    "study.toml": 'init patients.csv --formula "died ~ age + sex" --family binomial '
+    "--mode trustee --out {}",
     "result.json": "simulate study.toml patients.csv --site-column hospital --json {}",
     "link": "link init --host 127.0.0.1 --out {}",
     "sum.request": "combine study.toml north.bfi east.bfi south.bfi --key coordinator.key "
@@ -28,30 +28,31 @@ MAKES = {
 
 
 def table(name):
+    if name == "export":  # with a hospital's own names and codes too, for the steward's guide
+        rows = table("north")
+        gender = rows.sex.map({"F": "woman", "M": "man"})
+        return rows.assign(record_no=rows.patient, age_years=rows.age, gender=gender)
     if name not in SITES:
         return pd.concat(table(site).assign(hospital=site) for site in SITES)
     rows, rng = patients("cox", 400, SITES.index(name)), np.random.default_rng(SITES.index(name))
     return pd.DataFrame(
         {
+            "patient": [f"{name}-{k}" for k in range(len(rows))],
             "died": rows.y,
             "days": (100 * rows.t).round() + 1,
             "age": (70 + 10 * rows.x).round(),
             "sex": rows.z.map({0: "F", 1: "M"}),
             "conscious": rows.g.map({"a": "alert", "b": "drowsy", "c": "unconscious"}),
-            "aspirin": rng.integers(2, size=len(rows)),
+            "aspirin": rng.choice(["no", "yes"], size=len(rows)),
         }
     )
 
 
 class Stage:
-    """All parties share the folder. With `trustee`, study.toml is in trustee mode."""
-
-    def __init__(self, folder, trustee=False):
-        self.folder, self.trustee = folder.absolute(), trustee
+    """All parties share the current folder. The study is in trustee mode."""
 
     def play(self, words):
-        self.folder.mkdir(exist_ok=True)
-        with chdir(self.folder), patch("typer.confirm", return_value=True):
+        with patch("typer.confirm", return_value=True):
             self._prepare(words)
             done = cli(*words)
             assert done.status == (4 if "--request" in words else 0), (words, done.err)
@@ -63,22 +64,15 @@ class Stage:
             if Path(name).exists():
                 continue
             if name.endswith(".csv"):
-                table("north" if name == "export.csv" else Path(name).stem).to_csv(
-                    name, index=False
-                )
+                table(Path(name).stem).to_csv(name, index=False)
             elif name in MAKES:
                 self.play(shlex.split(MAKES[name].format(name)))
-            if name == "study.toml" and self.trustee:
-                with open(name, "a", encoding="utf-8") as study:
-                    study.write('\n[privacy]\nmode = "trustee"\n')
 
     def _prepare(self, words):
         """The other parties' steps: they are enrolled, and whoever answers has approved."""
-        if words[0] == "combine" or (
-            words[0] in ("site", "trustee") and words[1] not in ("init", "rotate")
-        ):
-            parties = ["coordinator", *SITES] + ["trustee"] * self.trustee
-            self.play(["enrol", "study.toml", *(f"{party}.pub" for party in parties)])
+        if words[0] == "combine" or (words[0] in ("site", "trustee") and words[1] != "init"):
+            parties = ["coordinator", "trustee", *SITES]
+            self.play(["enrol", "study.toml", "--replace", *(f"{party}.pub" for party in parties)])
         self.provide(*(name for flag, name in pairwise(words) if flag not in OUTPUTS))
         if words[:2] in (["site", "fit"], ["trustee", "open"]):
             self.play(

@@ -94,7 +94,7 @@ def trustee():
 
 
 def test_by_file_as_the_docs_have_it_and_then_a_late_batch(group):
-    (lines,) = steps("With a trustee", "guides/coordinator.md")
+    lines, _ = steps("5. Combine the answers", "guides/coordinator.md")
     ask, answer, combine = (shlex.split(line)[1:] for line in lines)
     early = [group.payload(name) for name in EARLY]
     assert group.combine(*early).status == group.combine(*early[:2], "--request", "r").status == 4
