@@ -3,7 +3,7 @@
 A site turns each patient into a secret number h modulo a prime. The sketch of a set of patients is
 the power sums Σ h^k, for k from 0. Sketches add up over sites, and subtract between studies. If
 two sets differ by fewer than m patients, 2m power sums show by which; if by more, they show only
-that. `disclosure/power_sums.py` does the decoding.
+that.
 
 The same serves for sites. Each has a secret number x, and adds (Σ h) x^k for each set. So the
 difference of two sets shows whether it comes from only one or two sites.
@@ -18,6 +18,7 @@ import numpy as np
 from bfi_flower.methods.tables.patient_sets import PatientSet, patient_sets
 from bfi_flower.methods.tables.release import table_block
 from bfi_flower.models.linalg import Index
+from bfi_flower.models.power_sums import recurrence, roots
 from bfi_flower.payload.fields import Field
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.derive import sources
@@ -92,6 +93,18 @@ def power_sums(numbers: Index, count: int) -> Index:
     return sums
 
 
+def few_numbers(difference: Index) -> frozenset[int] | None:
+    """The numbers behind a difference of 2m power sums, or None if there are m or more.
+
+    Two sums are to spare, so many numbers pass for few with a chance of about 1e-12.
+
+    >>> sorted(few_numbers(np.array([0, -1, -5, -19, -65, -211])))
+    [2, 3]
+    """
+    sums = (difference % PRIME).tolist()
+    return roots(recurrence(sums, PRIME, most=len(sums) // 2 - 1), PRIME)
+
+
 def _of_adding_sites(study: Study, whole: Sketched) -> Iterator[Sketched]:
     """A Cox site without events adds nothing, nor does a site that its own terms fit."""
     for name in whole.models:
@@ -122,9 +135,10 @@ def _cells(study: Study, base: Sketched) -> Iterator[Sketched]:
         model = models_of(study)[name].model
         if model.outcome_levels:
             add(model.outcome, UNWEIGHTED, (name,), ())
-        kind = (
-            f"weighted by {origin(study, model.outcome)}" if model.family.steepness else UNWEIGHTED
-        )
+        # Weights hide the counts at the levels, unless all patients of a cell weigh the same.
+        has_numbers = not all(columns[x].levels for x in model.formula.covariates)
+        is_weighted = model.family.steepness and has_numbers
+        kind = f"weighted by {origin(study, model.outcome)}" if is_weighted else UNWEIGHTED
         for column in () if study.privacy.noise else model.formula.covariates:
             add(column, kind, (name,), ())
     if base.within.group is not None or not study.describe.by:

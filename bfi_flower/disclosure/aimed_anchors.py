@@ -11,6 +11,7 @@ from itertools import combinations
 
 import numpy as np
 
+from bfi_flower.disclosure.anchors import rare_cells
 from bfi_flower.errors import PrivacyError
 from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Array, Index, Mask
@@ -52,19 +53,13 @@ def _rare_cells(
     study: Study, values: Values, min_cell: int
 ) -> Iterator[tuple[Index, Mask, Mask, float]]:
     """Each row's cell, the rows of a rare one, and those that share all its levels but one."""
-    model, patients = study.model, by_patient(values)
-    covariates = model.formula.covariates
-    coded = {name: np.unique(values[name], return_inverse=True)[1] for name in covariates}
-    codes = [x for name, x in coded.items() if model.columns[name].levels or x.max(initial=0) < 2]
+    patients = by_patient(values)
     for size, least in _LEAST_SCATTER.items():
-        # With no further covariate, the difference shows nothing but the cell's count.
-        for chosen in combinations(codes, size) if len(covariates) > size else ():
-            cell = np.ravel_multi_index(chosen, [x.max(initial=0) + 1 for x in chosen])
-            counts = patients.counts(cell)
-            for rare in np.flatnonzero((counts > 0) & (counts < min_cell)):
-                few = cell == rare
-                alike = [x == x[few][0] for x in chosen]
-                for shared in combinations(alike, size - 1):
+        if len(study.model.formula.covariates) <= size:
+            continue  # with no further covariate, the difference shows nothing but the cell's count
+        for chosen, cell, cells in rare_cells(study, values, size, min_cell):
+            for few in (cell == rare for rare in cells):
+                for shared in combinations([x == x[few][0] for x in chosen], size - 1):
                     others = np.all(shared, axis=0) & ~few
                     if patients.count(others) >= min_cell:
                         yield cell, few, others, least

@@ -8,12 +8,14 @@ patients in each pair and triple of levels.
 
 import hashlib
 import json
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 from typing import TypedDict
 
 import numpy as np
 
 from bfi_flower.models.by_patient import by_patient
+from bfi_flower.models.linalg import Index
 from bfi_flower.study.design import Values
 from bfi_flower.study.rounds import RoundStudy
 from bfi_flower.study.study import Study
@@ -55,18 +57,19 @@ def has_unchecked_triples(study: Study) -> bool:
 
 def has_rare_levels(study: Study, values: Values, min_cell: int) -> bool:
     """Whether a pair or a triple of the covariates' levels is rare in a site's own rows."""
+    return any(
+        len(rare) for size in (2, 3) for *_, rare in rare_cells(study, values, size, min_cell)
+    )
+
+
+def rare_cells(
+    study: Study, values: Values, size: int, min_cell: int
+) -> Iterator[tuple[Sequence[Index], Index, Index]]:
+    """For each `size` covariates with levels: their codes, each row's cell, and the rare cells."""
     model, patients = study.model, by_patient(values)
-    coded = {
-        name: np.unique(values[name], return_inverse=True) for name in model.formula.covariates
-    }
-    levels = [
-        (len(distinct), code)
-        for name, (distinct, code) in coded.items()
-        if model.columns[name].levels or len(distinct) <= 2
-    ]
-    for chosen in (*combinations(levels, 2), *combinations(levels, 3)):
-        sizes, codes = zip(*chosen, strict=True)
-        counts = patients.counts(np.asarray(np.ravel_multi_index(codes, sizes)))
-        if ((counts > 0) & (counts < min_cell)).any():
-            return True
-    return False
+    coded = {x: np.unique(values[x], return_inverse=True)[1] for x in model.formula.covariates}
+    codes = [x for name, x in coded.items() if model.columns[name].levels or x.max(initial=0) < 2]
+    for chosen in combinations(codes, size):
+        cell = np.asarray(np.ravel_multi_index(chosen, [x.max(initial=0) + 1 for x in chosen]))
+        counts = patients.counts(cell)
+        yield chosen, cell, np.flatnonzero((counts > 0) & (counts < min_cell))

@@ -18,12 +18,12 @@ from bfi_flower.channels.sketches import (
     SKETCHES,
     Sketched,
     are_alike,
+    few_numbers,
     origin,
     sketch_streams,
 )
 from bfi_flower.disclosure.findings import Finding
 from bfi_flower.disclosure.journal import Entry
-from bfi_flower.disclosure.power_sums import few_numbers
 from bfi_flower.methods.tables.patient_sets import PatientSet
 from bfi_flower.models.linalg import Array, Index
 from bfi_flower.study.checks import MIN_MASKED_SITES

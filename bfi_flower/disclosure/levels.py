@@ -11,9 +11,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from bfi_flower.channels.sketches import PRIME, in_field
+from bfi_flower.channels.sketches import PRIME, few_numbers, in_field
 from bfi_flower.disclosure.patients import HashedIds
-from bfi_flower.disclosure.power_sums import few_numbers
 from bfi_flower.models.linalg import Array, Index
 from bfi_flower.models.row_sums import map_blocks
 

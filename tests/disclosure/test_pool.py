@@ -10,9 +10,8 @@ from federation import WITH_IDS, Federation, numbered, under_trustee
 from helpers import COLUMNS, ROOT, hospitals, patients, study, warned
 
 from bfi_flower import PrivacyError, Study
-from bfi_flower.channels.sketches import PRIME, power_sums
+from bfi_flower.channels.sketches import PRIME, few_numbers, power_sums
 from bfi_flower.crypto.keys import SiteKey
-from bfi_flower.disclosure.power_sums import few_numbers
 from bfi_flower.trustee.trustee import Trustee
 from bfi_flower.trustee.verified import VerifiedSums
 
