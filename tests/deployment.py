@@ -1,5 +1,9 @@
-"""docs/guides/engineer.md, followed on 127.0.0.1 with only the host and ports changed."""
+"""docs/guides/engineer.md, followed on 127.0.0.1 with only the host and ports changed.
 
+Every party has a proxy in its environment, through which alone the link's host can be reached.
+"""
+
+import os
 import shlex
 import shutil
 import signal
@@ -11,6 +15,7 @@ from unittest.mock import patch
 from helpers import ROOT, cli, hospitals, write_study
 from loopback import Machines, free_ports
 from manual import blocks, lines, sections
+from proxy import HOST, Proxy
 
 from bfi_flower import Study
 
@@ -45,6 +50,22 @@ class Deployment(Machines):
         self.home, self.link = self.folder("coordinator"), root / "coordinator/link"
         self.typed, self.serving = [], {}
         self.init_site, self.set_up, self.join, (self.run_line,) = steps("From nothing to a result")
+        self.public_port = self.port if NGINX else self.control_port
+        self.proxy = Proxy(self.public_port)
+        self.proxy.inspected.append("east")
+
+    def __exit__(self, *_):
+        with self.proxy:
+            super().__exit__()
+
+    def settings(self, party):
+        """No party exempts loopback, and Flower's own HTTP client could not read this no_proxy."""
+        exempt = "fd00::/8,[2001:db8::1]"
+        return {"https_proxy": self.proxy.url(party), "no_proxy": exempt, "NO_PROXY": exempt}
+
+    def start(self, name, *command):
+        with patch.dict(os.environ, self.settings(name)):
+            super().start(name, *command)
 
     def follow_the_page(self):
         for site in THREE:
@@ -64,17 +85,19 @@ class Deployment(Machines):
     def send_out(self, party):
         for file in (self.home / "study.toml", self.link / "ca.crt"):
             shutil.copy(file, self.folder(party))
+        if party in self.proxy.inspected:
+            self.proxy.trusted_by(self.folder(party) / "ca.crt")
 
     def words(self, party, line):
         line = line.replace(":8000", f":{self.control_port}").replace(
-            "link.example.org", f"127.0.0.1 --port {self.port} --control-port {self.control_port}"
+            "link.example.org", f"{HOST} --port {self.port} --control-port {self.control_port}"
         )
         if party in TABLES:
             line = line.replace("north", party)
         if not NGINX and "link serve" in line:
             line += " --no-proxy"
         elif not NGINX and " serve" in line:
-            line += f" --superlink 127.0.0.1:{self.control_port} --root-certificates ca.crt"
+            line += f" --superlink {HOST}:{self.control_port} --root-certificates ca.crt"
         return shlex.split(line)
 
     def type(self, party, *lines):
@@ -82,6 +105,8 @@ class Deployment(Machines):
             self.typed.append(line)
             words = self.words(party, line)
             if words[1:3] == ["link", "serve"]:
+                settings = self.link / "link.toml"  # so that nginx listens on loopback alone
+                settings.write_text(settings.read_text().replace(HOST, "127.0.0.1"))
                 self.serving["link"] = [*words[:3], self.home / words[3], *words[4:]]
                 self.restart("link")
             elif words[2] == "serve":
@@ -92,7 +117,11 @@ class Deployment(Machines):
                 assert done.status == 0, (line, done.err)
 
     def command(self, party, *args):
-        with chdir(self.folder(party)), patch("typer.confirm", return_value=True):
+        with (
+            chdir(self.folder(party)),
+            patch("typer.confirm", return_value=True),
+            patch.dict(os.environ, self.settings(party)),
+        ):
             return cli(*args)
 
     def restart(self, party):

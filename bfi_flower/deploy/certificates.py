@@ -16,6 +16,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 from bfi_flower.errors import DataError
 from bfi_flower.files import read_bytes, write_atomic
 
+AUTHORITY_NAME = "bfi-flower CA"  # how the name of each link's CA begins
 AUTHORITY_LIFE = timedelta(days=3650)
 SERVER_LIFE = timedelta(days=825)  # the longest that all TLS clients accept from a private CA
 _SLOW_CLOCK = timedelta(days=1)
@@ -32,7 +33,7 @@ class Authority:
 
         Its certificate names that address, so a hospital needs only this one file to connect.
         """
-        key, name = generate_key(), _name(f"bfi-flower CA {secrets.token_hex(4)}")
+        key, name = generate_key(), _name(f"{AUTHORITY_NAME} {secrets.token_hex(4)}")
         url = x509.UniformResourceIdentifier(f"https://{address}")
         signs_certificates = x509.KeyUsage(
             digital_signature=False,

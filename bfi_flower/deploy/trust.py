@@ -1,12 +1,15 @@
 """Reads the CA certificate that a client trusts, and explains why a TLS connection was refused."""
 
 import ssl
+from collections.abc import Callable
 from pathlib import Path
 
 from cryptography import x509
 
+from bfi_flower.deploy.certificates import AUTHORITY_NAME
 from bfi_flower.errors import StudyError
 from bfi_flower.files import read_text
+from bfi_flower.text import printable
 
 # OpenSSL's verification codes.
 _NOT_YET_VALID, _EXPIRED, _OTHER_NAME = 9, 10, (62, 64)
@@ -38,12 +41,24 @@ def address_in(path: Path) -> str:
     return url.removeprefix("https://")
 
 
-def certificate_fault(error: BaseException | None, address: str) -> str | None:
-    """Return the cause and the fix if a certificate caused this error, and otherwise None."""
+def failed_verification(error: BaseException | None) -> ssl.SSLCertVerificationError | None:
+    """Return the failed check of a certificate that caused this error, if one did."""
     while error and not isinstance(error, ssl.SSLCertVerificationError):
         error = error.__cause__ or error.__context__
-    if not isinstance(error, ssl.SSLCertVerificationError):
-        return None
+    return error if isinstance(error, ssl.SSLCertVerificationError) else None
+
+
+def certificate_fault(
+    error: ssl.SSLCertVerificationError,
+    address: str,
+    find_issuer: Callable[[], x509.Name | None],
+    has_proxy: bool,
+) -> str:
+    """Return the cause and the fix.
+
+    Who signed the certificate tells another link's CA from a proxy that inspects TLS, which
+    offers certificates of its own making.
+    """
     subject = f"The certificate of the SuperLink at {address}"
     if error.verify_code == _EXPIRED:
         return (
@@ -56,8 +71,17 @@ def certificate_fault(error: BaseException | None, address: str) -> str | None:
         return (
             f"{subject} is for another host name. Use the name that the certificate was made for."
         )
-    return (
-        f"{subject} is not signed by a CA that is trusted here ({error.verify_message}): this is "
-        "the wrong CA certificate, or none was given. Use that SuperLink's own ca.crt, as "
+    wrong_ca = (
+        "this is the wrong CA certificate, or none was given. Use that SuperLink's own ca.crt, as "
         "--root-certificates."
+    )
+    issuer = find_issuer()
+    signer = printable(issuer.rfc4514_string()[:120]) if issuer else "a CA"
+    untrusted = f"{subject} is signed by {signer}, which is not trusted here"
+    if AUTHORITY_NAME in signer:
+        return f"{untrusted}: {wrong_ca}"
+    proxy = "That proxy" if has_proxy else "A proxy or firewall on the way"
+    return (
+        f"{untrusted} ({error.verify_message}). {proxy} probably inspects TLS: ask IT to exempt "
+        f"this address from inspection. If that CA is the SuperLink's own, {wrong_ca}"
     )

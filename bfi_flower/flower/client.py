@@ -97,7 +97,7 @@ def _site_reply(
             return wire.reply(message, name, wire.PRESENT)
         asked = wire.requested_round(message)
         payload = site.follow_up(asked) if asked else site.answer(wire.requested_digest(message))
-        log.info("Sent a sealed payload of %d bytes.", len(payload))
+        log.info("Made a sealed payload of %d bytes.", len(payload))
         return wire.reply(message, name, payload)
     except (Exception, SystemExit) as error:
         return wire.reply(message, name, _reason_code(error, log))
@@ -112,7 +112,7 @@ def _trustee_reply(
         if request is None:
             return wire.reply(message, None, wire.PRESENT)
         opening = trustee_of(context).open(request)
-        log.info("Sent a sealed opening of %d bytes.", len(opening))
+        log.info("Made a sealed opening of %d bytes.", len(opening))
         return wire.reply(message, None, opening)
     except (Exception, SystemExit) as error:
         return wire.reply(message, None, _reason_code(error, log))
@@ -121,7 +121,7 @@ def _trustee_reply(
 def _reason_code(error: BaseException, log: logging.Logger) -> str:
     """Flower would send an exception's text to the server, so none may escape a handler."""
     if isinstance(error, BFIError):
-        log.warning("Sent only the reason code %r. %s", error.code, error)
+        log.warning("The answer is only the reason code %r. %s", error.code, error)
         return error.code
-    log.error("Sent only the reason code 'internal'.", exc_info=error)
+    log.error("The answer is only the reason code 'internal'.", exc_info=error)
     return "internal"

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 
 from flwr.app import Message
@@ -14,6 +15,8 @@ NO_BFI_ANSWER = "A node gave no BFI answer"
 _POLL_SECONDS = 0.5
 _PAUSE_SECONDS = (3, 60)  # the least and the most before a node that refused is asked again
 _LOST = (3, 4, 5)  # Flower's codes for a message, a reply and a node that are unavailable
+_NODE_LOST = 5
+_LATE_TRIES = 2  # once `wait` is over, the most requests in a row that a node may leave unanswered
 _TTL_MARGIN_SECONDS = 60
 _LONGEST_TTL_SECONDS = 365 * 24 * 3600
 
@@ -32,6 +35,7 @@ class Courier:
         self._connected: dict[int, str] = {}  # with the time at which each node signed on
         self._asked: dict[int, str] = {}  # with that time, as it was when the node was asked
         self._replied: set[int] = set()
+        self._tries: Counter[int] = Counter()  # those before `wait` is over count as one
         self._pending: dict[str, int] = {}  # the node, by the id of the message to it
         self._outdated: set[str] = set()
         self._later: dict[int, float] = {}  # the elapsed seconds at which to ask each node again
@@ -56,6 +60,10 @@ class Courier:
             node: since for node, since in self._asked.items() if self._connected.get(node) == since
         }
         due = [n for n in self._connected if n not in self._asked and n not in self._replied]
+        if self._elapsed < self._wait:
+            self._tries -= Counter(due)
+        due = [node for node in due if self._tries[node] < _LATE_TRIES]
+        self._tries.update(due)
         self._asked |= {node: self._connected[node] for node in due}
         return due
 
@@ -92,14 +100,14 @@ class Courier:
                 ):
                     if message_id:
                         self._pending[message_id] = message.metadata.dst_node_id
-            news = False
-            for node, reply in self._pull(grid):
-                news = True
-                yield node, reply
+            awaited = len(self._pending)
+            yield from self._pull(grid)
             if self._elapsed >= self._timeout:
                 return
-            if not news:
-                owing = self._connected.keys() & self._pending.values()
+            # After a reply or a loss the nodes are looked at again before the wait can end. Flower
+            # may have spent minutes on an unfinished upload, and its node be back by now.
+            if len(self._pending) == awaited:
+                owing = self._asked.keys() & self._pending.values()
                 is_over = self._elapsed >= self._wait and not self._later
                 if not owing and (heard() or is_over):
                     return
@@ -112,10 +120,12 @@ class Courier:
             if about.reply_to_message_id in self._outdated:
                 continue
             if reply.has_error() and reply.error.code in _LOST:
-                if self._elapsed < self._wait and node not in self._pending.values():
+                may_answer = self._elapsed < self._wait or reply.error.code != _NODE_LOST
+                if may_answer and node not in self._pending.values():
                     self._asked.pop(node, None)
             elif node not in self._replied:
                 self._replied.add(node)
+                del self._tries[node]
                 yield node, reply
         self._pending = {key: n for key, n in self._pending.items() if n not in self._replied}
 

@@ -125,8 +125,9 @@ def _child(name: str, command: list[str | Path], link: LinkFolder) -> Iterator[C
     # nginx gets SIGTERM, so that it stops its workers too. The SuperLink gets SIGKILL: it has
     # nothing to save, and after SIGTERM it would wait for its open log streams.
     ending = signal.SIGTERM if name == "nginx" else getattr(signal, "SIGKILL", signal.SIGTERM)
-    direct = ",".join(filter(None, [os.getenv("no_proxy", os.getenv("NO_PROXY")), "127.0.0.1"]))
-    settings = {"PATH": _search_path(), "FLWR_HOME": str(link.state), "no_proxy": direct}
+    # The SuperLink and its helpers talk only to each other, on loopback.
+    direct = dict.fromkeys(["no_proxy", "NO_PROXY"], "*")
+    settings = {"PATH": _search_path(), "FLWR_HOME": str(link.state), **direct}
     with explained("write", log):
         link.state.mkdir(exist_ok=True)
         with open(log, "wb") as output:

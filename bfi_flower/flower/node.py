@@ -16,15 +16,17 @@ from flwr.app import Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
 
 from bfi_flower.deploy import node_keys
-from bfi_flower.deploy.trust import certificate_fault, read_authority
-from bfi_flower.errors import BFIError, StudyError
+from bfi_flower.errors import BFIError
 from bfi_flower.files import read_text, write_atomic
 from bfi_flower.flower import wire
 from bfi_flower.flower.app_check import is_our_app
 from bfi_flower.flower.private.fleet import Fleet
+from bfi_flower.flower.route import Route, is_from_superlink
 
 NOT_OUR_APP = 7  # Flower's ErrorCode.INVALID_FAB
 _RETRY_SECONDS = 2
+# A SuperLink keeps an unfinished upload for 180 seconds, and one attempt can hang for 30.
+_UPLOAD_SECONDS, _LONGEST_UPLOAD_PAUSE = 140, 10
 # An idle node polls at Flower's own pace, and faster for a minute after joining or a message.
 _IDLE_SECONDS, _BRISK_SECONDS, _BRISK_SPELL = 3, 1, 60
 
@@ -38,9 +40,10 @@ class Node:
         key_file: Path | None,
         log: logging.Logger,
     ) -> None:
-        self._app, self._address, self._key_file, self._log = app, address, key_file, log
+        self._app, self._key_file, self._log = app, key_file, log
         key = node_keys.load(key_file) if key_file else node_keys.generate()
-        self._fleet = Fleet(address, read_authority(root_certificates), key)
+        self._route = Route(address, root_certificates)
+        self._fleet = Fleet(self._route, key)
         self._has_joined = False
         self._last_fault = ""
 
@@ -53,8 +56,6 @@ class Node:
             while True:
                 try:
                     self._join_and_answer()
-                except httpx.InvalidURL:
-                    raise StudyError(f"{self._address!r} is no address. Give HOST:PORT.") from None
                 except httpx.HTTPError as error:
                     self._report(error)
                 time.sleep(_RETRY_SECONDS)
@@ -69,7 +70,7 @@ class Node:
             if self._key_file:
                 self._remember_id(self._key_file, node_id)
             self._has_joined, self._last_fault = True, ""
-            self._log.info("Joined the SuperLink at %s. Stop with Ctrl-C.", self._address)
+            self._log.info("Joined the SuperLink at %s. Stop with Ctrl-C.", self._route)
             active = time.monotonic()
             while True:
                 if self._answer_one(node_id):
@@ -83,17 +84,40 @@ class Node:
         try:
             received = self._fleet.receive()
             if received:
-                self._fleet.send(self._reply(*received, node_id))
+                self._send(self._reply(*received, node_id))
             return received is not None
         except httpx.HTTPStatusError as error:
-            if error.response.status_code != HTTPStatus.FORBIDDEN:
+            if error.response.status_code != HTTPStatus.FORBIDDEN or not is_from_superlink(error):
                 raise
-            self._log.info("The run ended before this node's reply arrived.")
+            self._log.info("The run has ended.")
         except httpx.HTTPError:
             raise
         except Exception:
             self._log.exception("A message from the SuperLink could not be handled.")
         return False
+
+    def _send(self, reply: Message) -> None:
+        """Upload the reply, despite interruptions. It is logged as sent once it has arrived."""
+        upload, began, pause = self._fleet.upload(reply), time.monotonic(), _RETRY_SECONDS / 2
+        while True:
+            try:
+                taken = upload.resume()
+                break
+            except httpx.HTTPError as error:
+                if is_from_superlink(error) or time.monotonic() - began > _UPLOAD_SECONDS:
+                    self._log.warning("The reply did not arrive.")
+                    raise
+                self._report(error, "The reply has not arrived yet. ")
+            time.sleep(pause)
+            pause = min(2 * pause, _LONGEST_UPLOAD_PAUSE)
+        self._last_fault, content = "", wire.read_reply(reply)
+        if not taken:
+            self._log.warning("The SuperLink no longer waited for the reply, and did not take it.")
+        elif content and isinstance(content.answer, bytes):
+            kind = "opening" if content.site is None else "payload"
+            self._log.info("Sent a sealed %s of %d bytes.", kind, len(content.answer))
+        elif content and content.answer != wire.PRESENT:
+            self._log.info("Sent only the reason code %r.", content.answer)
 
     def _reply(self, message: Message, fab: bytes, node_id: int) -> Message:
         if is_our_app(fab) and message.metadata.message_type == wire.MESSAGE_TYPE:
@@ -106,16 +130,15 @@ class Node:
         refusal = Error(NOT_OUR_APP, "This site runs only its installed bfi_flower.")
         return Message(refusal, reply_to=message)
 
-    def _report(self, error: httpx.HTTPError) -> None:
+    def _report(self, error: httpx.HTTPError, preface: str = "") -> None:
         """Log a fault of the connection, or raise it if it shows that the set-up is wrong.
 
         It raises only in a node that has never joined. A node that has joined keeps trying.
         """
-        fault = certificate_fault(error, self._address) or self._refusal(error)
+        fault = self._route.obstacle(error) or self._refusal(error)
         if fault and not self._has_joined:
             raise BFIError(fault) from None
-        cause = str(error).partition("\n")[0]
-        fault = fault or f"No contact with the SuperLink at {self._address} ({cause})."
+        fault = preface + (fault or self._route.outage(error))
         if fault != self._last_fault:
             self._log.warning("%s Trying again.", fault)
         self._last_fault = fault
@@ -125,7 +148,7 @@ class Node:
             return None
         if not error.request.url.path.endswith(("/register-node", "/activate-node")):
             return None  # the SuperLink has restarted, or the like; signing on anew will tell
-        link, status = f"The SuperLink at {self._address}", error.response.status_code
+        link, status = f"The SuperLink at {self._route}", error.response.status_code
         if status == HTTPStatus.UNAUTHORIZED:
             return (
                 f"{link} does not accept this node's signed time. Set the clocks right: this one "
@@ -136,9 +159,9 @@ class Node:
         if self._key_file is None:
             return f"{link} admits only enrolled nodes. Give this node's key with --node-key."
         return (
-            f"This node is not enrolled at the SuperLink at {self._address}. Send your .pub file "
-            "to the coordinator, who enrols it with `bfi-flower enrol --link`. If that was done, "
-            f"another node is online with the key {self._key_file.name}, or was a moment ago."
+            f"This node is not enrolled at the SuperLink at {self._route.address}. Send your .pub "
+            "file to the coordinator, who enrols it with `bfi-flower enrol --link`. If that was "
+            f"done, another node is online with the key {self._key_file.name}, or was a moment ago."
         )
 
     # A killed node counts as online for a while, and cannot sign on again. With its id, which is

@@ -16,6 +16,7 @@ import pytest
 from deployment import NGINX, TABLES, THREE, Deployment, eventually, steps
 from helpers import ROOT, numbers, study
 from numpy.testing import assert_allclose
+from proxy import HOST
 
 from bfi_flower import fit_site, simulate
 from bfi_flower.flower.private.control import SuperLink
@@ -108,6 +109,8 @@ def test_the_page_gives_the_result_in_15_commands_and_the_link_sees_no_number(ne
     done = net.round()
     assert (done.status, "[3/3]" in done.err) == (0, True), done.err
     assert_equals_simulate(result(net), net.study)
+    assert {target for _, target in net.proxy.asked} == {f"{HOST}:{net.public_port}"}
+    assert {user for user, _ in net.proxy.asked} == set(THREE)
 
     seen, payloads = seen_by_the_link(net, done), list(net.home.glob("payloads/*/*.bfi"))
     assert len(payloads) == 3
@@ -131,7 +134,7 @@ def test_the_proxy_passes_only_the_fleet_routes(net):
             url, target = f"https://127.0.0.1:{port}", {"target": path.encode()}
             return client.post(url, content=content, extensions=target).status_code
 
-    assert f"127.0.0.1:{net.port}" in net.log("north")
+    assert f"{HOST}:{net.port}" in net.log("north")
     assert post(net.control_port, "/v1/control/list-runs") not in (403, 404)
     for path in (
         "/v1/control/list-runs",
@@ -150,7 +153,7 @@ def test_a_wrong_ca_and_an_unenrolled_node_are_told_so(net):
         assert done.status == 2
         return done.err
 
-    flags = ["--superlink", f"127.0.0.1:{net.port if NGINX else net.control_port}"]
+    flags = ["--superlink", f"{HOST}:{net.public_port}"]
     net.command("guest", "site", "init", "guest", "--data", net.home / "sample.csv")
     net.command("guest", "link", "init", "--host", "127.0.0.1", "--out", "other")
     other = net.folder("guest") / "other/ca.crt"
@@ -211,6 +214,25 @@ def test_a_site_that_is_killed_mid_round_rejoins_at_once_and_is_asked_again(net)
     assert "Trying again" not in net.log("south")
     assert_equals_simulate(result(net), study())
     assert_one_release_each(net)
+
+
+def test_a_site_whose_upload_is_interrupted_in_every_way_is_in_the_result(net):
+    publish_in_any_mode(net, study(name="upload"))
+    before = len(net.log("east"))
+    # The link gets the announcement, but east never hears so. Then the proxy refuses an object.
+    # Of the three objects the last arrives, and again east does not hear it.
+    net.proxy.faults = {
+        "push-messages": ["mute"],
+        "push-object": ["403 Forbidden", None, None, "mute"],
+    }
+    done = net.round("--wait", 0, "--timeout", 100)
+    assert (done.status, "[3/3]" in done.err) == (0, True), done.err
+    assert not any(net.proxy.faults.values())
+    assert_equals_simulate(result(net), study())
+    assert_one_release_each(net)
+    early, refusal, _ = net.log("east")[before:].partition("was refused (403 Forbidden)")
+    assert refusal and "Sent" not in early and f"proxy http://{net.proxy.address}" in early
+    assert "s3cret" not in net.log("east")
 
 
 def test_after_ctrl_c_the_next_run_goes_on_from_the_saved_payloads(net):

@@ -14,8 +14,10 @@ from flwr.proto.fab_pb2 import Fab
 from flwr.supercore.control import ControlHttpClient
 from flwr.supercore.primitives.asymmetric import public_key_to_bytes
 
-from bfi_flower.deploy.trust import certificate_fault, read_authority
+from bfi_flower.deploy.trust import failed_verification
 from bfi_flower.errors import BFIError
+from bfi_flower.flower.private.connection import connect
+from bfi_flower.flower.route import Route, cause
 
 
 def build_fab(pyproject: str) -> bytes:
@@ -24,10 +26,8 @@ def build_fab(pyproject: str) -> bytes:
 
 class SuperLink:
     def __init__(self, address: str, root_certificates: Path | None) -> None:
-        self.address = address
-        self._client = ControlHttpClient.from_server_address(
-            address, False, read_authority(root_certificates), []
-        )
+        self._route = Route(address, root_certificates)
+        self._client: ControlHttpClient = connect(ControlHttpClient, self._route)
 
     def close(self) -> None:
         self._client.close()
@@ -36,12 +36,13 @@ class SuperLink:
     def _talking(self) -> Iterator[None]:
         try:
             yield
-        except (httpx.HTTPError, httpx.InvalidURL, ValueError) as error:
-            cause = str(error).partition("\n")[0]
+        except (httpx.HTTPError, ValueError) as error:
+            was_answered = isinstance(error, httpx.HTTPStatusError)  # as by the link's own nginx
             raise BFIError(
-                certificate_fault(error, self.address)
-                or f"The SuperLink at {self.address} did not serve the request ({cause}). Check "
-                "that it runs, and that this is its own host:port and not the hospitals' proxy."
+                (None if was_answered else self._route.obstacle(error))
+                or f"The SuperLink at {self._route} did not serve the request ({cause(error)}). "
+                "Check that it runs, and that this is its own host:port and not the hospitals' "
+                "proxy."
             ) from None
 
     def is_up(self) -> bool:
@@ -49,7 +50,7 @@ class SuperLink:
             try:
                 self._client.ListNodes(control.ListNodesRequest())
             except httpx.TransportError as error:
-                if certificate_fault(error, self.address):
+                if failed_verification(error):
                     raise
                 return False
         return True

@@ -7,35 +7,31 @@ from contextlib import contextmanager, suppress
 import httpx
 from cryptography.hazmat.primitives.asymmetric import ec
 from flwr.app import Message
-from flwr.app.message import remove_content_from_message
-from flwr.common.serde import message_from_proto, message_to_proto
+from flwr.common.serde import message_from_proto
 from flwr.proto import fleet_pb2 as fleet
 from flwr.proto.fab_pb2 import GetFabRequest
 from flwr.proto.heartbeat_pb2 import SendNodeHeartbeatRequest
 from flwr.proto.node_pb2 import Node
 from flwr.proto.run_pb2 import GetRunRequest
 from flwr.supercore.inflatable import inflatable_protobuf_utils as transfer
-from flwr.supercore.inflatable.inflatable_object import get_all_nested_objects, get_object_tree
-from flwr.supercore.inflatable.inflatable_utils import (
-    pull_and_inflate_object_from_tree,
-    push_objects,
-)
+from flwr.supercore.inflatable.inflatable_utils import pull_and_inflate_object_from_tree
 from flwr.supercore.primitives.asymmetric import public_key_to_bytes
 from flwr.supernode.fleet_http_client import FleetHttpClient
 from flwr.supernode.node_auth_http_interceptor import NodeAuthHttpInterceptor
 
+from bfi_flower.flower.private.connection import connect
 from bfi_flower.flower.private.messages import set_message_id
+from bfi_flower.flower.private.upload import Upload
+from bfi_flower.flower.route import Route
 
 # The shortest that Flower allows. A SuperLink gives a node up after two such intervals of silence.
 _HEARTBEAT_SECONDS = 10
 
 
 class Fleet:
-    def __init__(
-        self, address: str, authority: bytes | None, key: ec.EllipticCurvePrivateKey
-    ) -> None:
+    def __init__(self, route: Route, key: ec.EllipticCurvePrivateKey) -> None:
         signer = NodeAuthHttpInterceptor(key, key.public_key())
-        self._client = FleetHttpClient.from_server_address(address, False, authority, [signer])
+        self._client: FleetHttpClient = connect(FleetHttpClient, route, signer)
         self._public_key = public_key_to_bytes(key.public_key())
         self._node = Node()
 
@@ -101,19 +97,5 @@ class Fleet:
         set_message_id(message, tree.object_id)
         return message, fab.content
 
-    def send(self, reply: Message) -> None:
-        set_message_id(reply, reply.object_id)
-        outline = remove_content_from_message(reply) if reply.has_content() else reply
-        accepted = self._client.PushMessages(
-            fleet.PushMessagesRequest(
-                node=self._node,
-                messages_list=[message_to_proto(outline)],
-                message_object_trees=[get_object_tree(reply)],
-            )
-        )
-        push = transfer.make_push_object_fn_protobuf(
-            self._client.PushObject, self._node, reply.metadata.run_id, accepted.session_id
-        )
-        push_objects(
-            get_all_nested_objects(reply), push, object_ids_to_push=set(accepted.objects_to_push)
-        )
+    def upload(self, reply: Message) -> Upload:
+        return Upload(self._client, self._node, reply)
