@@ -7,7 +7,7 @@ import typer
 from typer import Argument, Option
 
 from bfi_flower.cli.output import say
-from bfi_flower.cli.serving import stop_on_terminate
+from bfi_flower.cli.serving import report_service, stop_on_terminate
 
 app = typer.Typer(help="Set up and run the SuperLink that hospitals join.", no_args_is_help=True)
 Folder = Annotated[Path, Argument(metavar="DIR", help="The folder that `link init` wrote.")]
@@ -26,6 +26,7 @@ def init(
     link = LinkFolder.create(out, host, port, control_port)
     say(f"Wrote {out}, for a link at {link.settings.address}. Keep its .key files private.")
     say(f"Send {out / link.authority.name} to each hospital. Fingerprint: {link.fingerprint}")
+    report_service(link.service)
 
 
 @app.command()

@@ -21,6 +21,13 @@ def report_init(files: "PartyFiles") -> None:
     say(f"Keep {files.key} and {files.node_key} private.")
     fingerprint = PublicFile.load(files.public).key.fingerprint
     say(f"Send {files.public} to the coordinator. Fingerprint: {fingerprint}")
+    report_service(files.service)
+
+
+def report_service(path: Path) -> None:
+    from bfi_flower.deploy.services import installation
+
+    say("\n  ".join(["Once `serve` works, this keeps it running:", *installation(path)]))
 
 
 class _Terminated(BaseException):

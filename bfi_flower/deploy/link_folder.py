@@ -12,9 +12,9 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 from pydantic import Field, model_validator
 
-from bfi_flower.deploy import certificates, node_keys, templates
+from bfi_flower.deploy import certificates, node_keys, services, templates
 from bfi_flower.errors import BFIError, StudyError
-from bfi_flower.files import explained, read_text, write_atomic
+from bfi_flower.files import explained, portable, read_text, write_atomic
 from bfi_flower.study.settings import Section, load_toml, validating
 
 Port = Annotated[int, Field(ge=1, le=65535)]
@@ -70,6 +70,7 @@ class LinkFolder:
         self.authority, self.certificate = self.path / "ca.crt", self.path / "server.pem"
         self.key, self.nodes = self.path / "server.key", self.path / "nodes"
         self.proxy, self.state = self.path / "nginx-main.conf", self.path / "state"
+        self.service = services.service_file(self.path, "link")
         if not (path / "link.toml").is_file():
             raise StudyError(f"{path} is no link's folder. Make one with `bfi-flower link init`.")
         with validating(str(path / "link.toml")):
@@ -98,7 +99,7 @@ class LinkFolder:
         flower = {"superlink": {"default": "link", "link": connection}}
         write_atomic(path / "config.toml", tomlkit.dumps(flower))
         low_port = port < _FIRST_UNPRIVILEGED_PORT
-        templates.write_service(path / "bfi-link.service", "link", link.path, low_port=low_port)
+        services.write_service(link.service, "link", link.path, low_port=low_port)
         return link
 
     def write_proxy(self) -> None:
@@ -137,7 +138,9 @@ class LinkFolder:
         return f"The link's certificate expires on {day}. {fix}" if left < _RENEW_WITHIN else None
 
     def admit(self, stem: str, key: ec.EllipticCurvePublicKey) -> None:
-        write_atomic(self.nodes / f"{stem}.pub", node_keys.public_line(key) + "\n")
+        write_atomic(self.nodes / f"{portable(stem)}.pub", node_keys.public_line(key) + "\n")
+        if portable(stem) != stem and (earlier := self.nodes / f"{stem}.pub").is_file():
+            earlier.unlink()  # as an earlier release named it
 
     def admitted(self) -> dict[Path, str]:
         """The text of each file in nodes/."""

@@ -10,12 +10,14 @@ import tomlkit
 from bfi_flower.crypto.keys import SiteKey, TrusteeKey
 from bfi_flower.deploy import node_keys
 from bfi_flower.deploy.public_file import PublicFile
-from bfi_flower.deploy.templates import write_service
+from bfi_flower.deploy.services import service_file, write_service
 from bfi_flower.errors import BFIError, DataError
-from bfi_flower.files import explained, write_atomic
+from bfi_flower.files import explained, portable, write_atomic
 from bfi_flower.study.checks import check_site_name
 from bfi_flower.study.settings import load_toml
 from bfi_flower.text import file_stem
+
+_RECORDS = "ledger", "approvals"
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,10 @@ def init_site(name: str, data: Path, folder: Path) -> PartyFiles:
     _refuse_known_site(name, data, folder)
     data, home = data.expanduser().absolute(), folder.absolute()
     table = data.relative_to(home) if data.is_relative_to(home) else data
-    return _init(name, SiteKey.generate(), folder, {"name": name, "data": table.as_posix()})
+    settings, stem = {"name": name, "data": table.as_posix()}, file_stem(name)
+    if portable(stem) != stem:  # so the default names will not do on Windows
+        settings |= {kind: f"{portable(stem)}.{kind}.jsonl" for kind in _RECORDS}
+    return _init(name, SiteKey.generate(), folder, settings)
 
 
 def init_trustee(name: str, folder: Path) -> PartyFiles:
@@ -44,13 +49,13 @@ def _init(
     name: str, key: SiteKey | TrusteeKey, folder: Path, settings: dict[str, str]
 ) -> PartyFiles:
     check_site_name(name)
-    role, stem = key.KIND[0], file_stem(name)
+    role, stem = key.KIND[0], portable(file_stem(name))
     files = PartyFiles(
         config=folder / f"{stem}.toml",
         key=folder / f"{stem}.key",
         node_key=node_keys.beside(folder / f"{stem}.key"),
         public=folder / f"{stem}.pub",
-        service=folder / f"bfi-{stem}.service",
+        service=service_file(folder, stem),
     )
     _refuse_second_start(files, role, stem)
     node_key = node_keys.generate()
@@ -69,7 +74,7 @@ def _refuse_second_start(files: PartyFiles, role: str, stem: str) -> None:
     It would start with an empty ledger, and so could release what its old ledger forbids.
     """
     owner = stem if role == "site" else role
-    records = [files.config.with_name(f"{owner}.{kind}.jsonl") for kind in ("ledger", "approvals")]
+    records = [files.config.with_name(f"{owner}.{kind}.jsonl") for kind in _RECORDS]
     for path in (*vars(files).values(), *records, Path(f"{files.key}.witness")):
         if os.path.lexists(path):
             settings = f'key = "{files.key.name}"' + " and the site's name" * (role == "site")

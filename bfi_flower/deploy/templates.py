@@ -1,14 +1,19 @@
-"""Makes the nginx configuration and the systemd units. strategies/ and clients/ hold samples."""
+"""The text of nginx's configuration, of a systemd unit and of a scheduled task for Windows.
 
-import getpass
+strategies/ and clients/ hold samples.
+"""
+
+import os
 import re
-import sys
-from collections.abc import Iterable
-from pathlib import Path, PurePath
+import subprocess
+from collections.abc import Mapping, Sequence
+from pathlib import PurePath
+from xml.sax.saxutils import escape
 
-from bfi_flower.files import write_atomic
 from bfi_flower.limits import MAX_PAYLOAD_BYTES
 
+Command = Sequence[str | PurePath]
+_NO_PROXY_YET = "https_proxy=http://proxy.example.org:3128"
 _BODY_MIB = MAX_PAYLOAD_BYTES // 2**20 + 8
 
 
@@ -62,46 +67,97 @@ http {
 
 
 def service(
-    description: str, command: Iterable[str | PurePath], user: str, low_port: bool = False
+    description: str,
+    command: Command,
+    user: str,
+    low_port: bool = False,
+    environment: Mapping[str, str] | PurePath | None = None,
 ) -> str:
-    """A systemd unit that keeps a command running."""
-    capability = "AmbientCapabilities=CAP_NET_BIND_SERVICE\n" if low_port else ""
+    """Return a systemd unit that keeps a command running. `environment` may be a file's path."""
+    words = [str(word) for word in command]
+    mounts = " ".join(_unit_word(word) for word in words if os.path.isabs(word))
+    if re.search(r"""['"\\$\x00-\x1f]""", words[0]):  # systemd takes these only in an argument
+        words = ["/bin/sh", "-c", 'exec "$0" "$@"', *words]
+    if isinstance(environment, PurePath):
+        lines = ["# It sets https_proxy, with the password.", f"EnvironmentFile={environment}"]
+    else:
+        pairs = (environment or {}).items()
+        lines = [f"Environment={_unit_word(f'{name}={value}')}" for name, value in pairs]
+    lines += ["AmbientCapabilities=CAP_NET_BIND_SERVICE"] * low_port
+    more = "".join(f"{line}\n" for line in lines)
     return f"""\
-# To install: sudo systemctl enable --now FULL_PATH_OF_THIS_FILE
+# Copy this file to /etc/systemd/system/, and run `sudo systemctl enable --now` with its name.
 [Unit]
 Description={description}
 Wants=network-online.target
 After=network-online.target
+RequiresMountsFor={mounts}
 
 [Service]
-User={user}
-ExecStart={" ".join(_unit_word(str(word)) for word in command)}
+User={user.replace("%", "%%")}
+ExecStart={" ".join(_unit_word(word.replace("$", "$$")) for word in words)}
 Restart=always
 RestartSec=10
 NoNewPrivileges=true
-{capability}
+{more}
 [Install]
 WantedBy=multi-user.target
 """
 
 
 def _unit_word(word: str) -> str:
-    """One argument, in systemd's own quoting."""
-    if re.fullmatch(r"[\w/.:=-]+", word):
+    """One value, in systemd's own quoting."""
+    if re.fullmatch(r"[\w/.:=,-]+", word):
         return word
-    for special, escaped in {"\\": "\\\\", '"': '\\"', "\n": "\\n", "%": "%%", "$": "$$"}.items():
+    for special, escaped in {"\\": "\\\\", '"': '\\"', "\n": "\\n", "%": "%%"}.items():
         word = word.replace(special, escaped)
     return f'"{word}"'
 
 
-def write_service(path: Path, role: str, *arguments: str | Path, low_port: bool = False) -> None:
-    """Write a systemd unit that runs `bfi-flower ROLE serve`, as this user and with this Python."""
-    command = [sys.executable, "-m", "bfi_flower", role, "serve", *arguments]
-    write_atomic(path, service(f"bfi-flower {role}", command, _user(), low_port))
+def environment_file(variables: Mapping[str, str]) -> str:
+    lines = [f"{name}={value}" for name, value in variables.items()] or [f"# {_NO_PROXY_YET}"]
+    return "".join(f"{line}\n" for line in ["# The variables of the `serve` command.", *lines])
 
 
-def _user() -> str:
-    try:
-        return getpass.getuser()
-    except (KeyError, OSError):  # a container's user may have no name
-        return "bfi-flower"
+def scheduled_task(description: str, command: Command, user: str) -> str:
+    """Return a task for Windows that starts a command each minute, unless it still runs.
+
+    By default Windows would stop a task after three days, and on battery power.
+    """
+    program, *arguments = map(str, command)
+    return f"""\
+<?xml version="1.0" encoding="UTF-16"?>
+<Task version="1.2" xmlns="http://schemas.microsoft.com/windows/2004/02/mit/task">
+  <RegistrationInfo>
+    <Description>{escape(description)}</Description>
+  </RegistrationInfo>
+  <Triggers>
+    <TimeTrigger>
+      <Repetition>
+        <Interval>PT1M</Interval>
+      </Repetition>
+      <StartBoundary>2020-01-01T00:00:00</StartBoundary>
+    </TimeTrigger>
+  </Triggers>
+  <Principals>
+    <Principal id="Author">
+      <UserId>{escape(user)}</UserId>
+      <LogonType>InteractiveToken</LogonType>
+      <RunLevel>LeastPrivilege</RunLevel>
+    </Principal>
+  </Principals>
+  <Settings>
+    <MultipleInstancesPolicy>IgnoreNew</MultipleInstancesPolicy>
+    <DisallowStartIfOnBatteries>false</DisallowStartIfOnBatteries>
+    <StopIfGoingOnBatteries>false</StopIfGoingOnBatteries>
+    <StartWhenAvailable>true</StartWhenAvailable>
+    <ExecutionTimeLimit>PT0S</ExecutionTimeLimit>
+  </Settings>
+  <Actions Context="Author">
+    <Exec>
+      <Command>"{escape(program)}"</Command>
+      <Arguments>{escape(subprocess.list2cmdline(arguments))}</Arguments>
+    </Exec>
+  </Actions>
+</Task>
+"""
