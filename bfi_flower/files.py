@@ -138,13 +138,12 @@ def write_atomic(
     """
     data = content.encode() if isinstance(content, str) else content
     pieces = [data] if isinstance(data, bytes) else data
-    if Path(path).is_char_device() or Path(path).is_fifo():  # /dev/null must not be replaced
-        with explained("write", path):
-            Path(path).write_bytes(b"".join(pieces))
-        return
-    target = Path(os.path.realpath(path))
-    draft = _draft_for(target)
     with explained("write", path):
+        if Path(path).is_char_device() or Path(path).is_fifo():  # /dev/null must not be replaced
+            Path(path).write_bytes(b"".join(pieces))
+            return
+        target = Path(os.path.realpath(path))
+        draft = _draft_for(target)
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
             with open(_create(draft, private), "wb") as file:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bfi_flower.errors import StudyError
-from bfi_flower.files import write_atomic
+from bfi_flower.files import explained, write_atomic
 from bfi_flower.text import printable
 
 if TYPE_CHECKING:
@@ -22,7 +22,11 @@ def show(text: str) -> None:
 
 def protect(out: Path | str | None, *inputs: Path | None) -> None:
     """Refuse, before any work, to write over a file that the command reads."""
-    if out and any(path and Path(out).resolve() == path.resolve() for path in inputs):
+    if not out:
+        return
+    with explained("write", out):
+        target = Path(out).resolve()
+    if any(path and target == path.resolve() for path in inputs):
         raise StudyError(f"{out} is also an input, and would be lost. Write to another file.")
 
 

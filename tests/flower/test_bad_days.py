@@ -91,6 +91,44 @@ def test_a_node_that_was_given_up_does_not_hold_the_round_past_wait(group):
     assert strategy.result.left_out == {"s2": "no answer"}
 
 
+class UploadBreaks(Slow):
+    """What Flower reports once it has waited in vain for the rest of a reply."""
+
+    def at_last(self, held):
+        return [Message(Error(3, "objects are unavailable"), reply_to=self.held)]
+
+
+class KilledInItsUpload(UploadBreaks, SignsOnAnew):
+    pass
+
+
+@pytest.mark.parametrize("kind", [UploadBreaks, KilledInItsUpload])
+def test_a_reply_that_is_lost_after_the_wait_is_asked_for_again(group, kind):
+    grid, strategy = kind(group.apps), BFIStrategy(group.study, group.key, wait=0)
+    strategy.start(grid, timeout=20)
+    assert (grid.asked, strategy.result.n) == ([0, 1, 2, 2], 600)
+
+
+@pytest.mark.parametrize("is_reported", [False, True])
+def test_a_node_whose_every_upload_fails_does_not_hold_the_round(group, is_reported):
+    class NeverArrives(Slow):
+        def pull_messages(self, message_ids):
+            self.polls += 1
+            for key in message_ids:
+                if self._queue[key].metadata.dst_node_id != 2:
+                    yield from LocalGrid.pull_messages(self, [key])
+                elif is_reported:
+                    yield Message(Error(3, "unavailable"), reply_to=self._queue[key])
+
+        def get_nodes(self):
+            return [SimpleNamespace(node_id=n, last_activated_at=self.polls) for n in range(3)]
+
+    grid, strategy = NeverArrives(group.apps), BFIStrategy(group.study, group.key, wait=0)
+    strategy.start(grid, timeout=20)
+    assert (grid.asked, strategy.result.left_out) == ([0, 1, 2, 2], {"s2": "no answer"})
+    assert grid.polls < 5
+
+
 @pytest.mark.parametrize("key", [False, True])
 @pytest.mark.parametrize("forgery", ["any bytes", "a true header"])
 def test_bytes_in_a_sites_name_do_not_end_the_wait_for_its_reply(group, forgery, key):

@@ -5,17 +5,21 @@ import socket
 import sys
 import threading
 from contextlib import closing, suppress
+from unittest.mock import Mock
 
 import httpx
 import pytest
+from flwr.app import Context, RecordDict
 from helpers import cli, hospitals, study
 from loopback import free_ports
 from proxy import HOST, PASSWORD, Proxy, inspecting_authority, offering
 
+from bfi_flower import client_app
 from bfi_flower.deploy.certificates import Authority
 from bfi_flower.deploy.proxy import proxy_for
-from bfi_flower.flower import node
+from bfi_flower.flower import node, wire
 from bfi_flower.flower.private.control import SuperLink
+from bfi_flower.flower.private.messages import set_message_id
 from bfi_flower.flower.route import Route
 
 
@@ -180,6 +184,26 @@ def test_a_node_outwaits_a_proxy_that_is_down(proxy, server, settings, monkeypat
         node.Node(None, f"{HOST}:{server.port}", None, None, log).serve()
     (text,) = said
     assert f"through the proxy http://{address}" in text and text.endswith("Trying again.")
+
+
+@pytest.mark.parametrize("fate", ["refused", "not taken"])
+def test_a_reply_that_never_arrives_is_never_logged_as_sent(consortium, monkeypatch, fate):
+    consortium.enrol(hospitals()).publish(study())
+    said, log = [], logging.getLogger("bfi_flower.site")
+    monkeypatch.setattr(log, "handle", lambda record: said.append(record.getMessage()))
+    monkeypatch.setattr(node, "_UPLOAD_SECONDS", 0)
+    request = wire.request(1, consortium.study.digest)
+    set_message_id(request, "1")
+    reply = client_app(consortium.config("s0"))(request, Context(0, 1, {}, RecordDict(), {}))
+    site = node.Node(None, "127.0.0.1:1", None, None, log)
+    site._fleet._client = link = Mock()
+    link.PushMessages.return_value.objects_to_push = []
+    link.PushObject.return_value.stored = False
+    link.PushObject.side_effect = httpx.ProxyError("403 Forbidden") if fate == "refused" else None
+    with suppress(httpx.ProxyError):
+        site._send(reply)
+    assert "Made a sealed payload" in said[-2] and "did not" in said[-1]
+    assert "Sent" not in "".join(said)
 
 
 @pytest.mark.parametrize("status", ["200 OK", "302 Found", "403 Forbidden", "413 Too Large"])
