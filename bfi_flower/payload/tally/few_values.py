@@ -14,6 +14,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bfi_flower.models.linalg import Array, Index
+from bfi_flower.models.power_sums import recurrence, roots
 
 _PRIME = 65521
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
@@ -53,16 +54,10 @@ def checksums(residue: Index, cell: Index, cells: int, most: int) -> Array:
 def value_counts(sums: Array) -> Array | None:
     """From one cell's checksums, the patients with each value; None if the values are too many."""
     moments = [round(each) % _PRIME for each in sums.tolist()]
-    polynomial = _shortest_recurrence(moments)
-    if len(polynomial) - 1 > len(moments) // 2:
+    polynomial = recurrence(moments, _PRIME, most=len(moments) // 2)
+    if polynomial is None or (found := roots(polynomial, _PRIME)) is None:
         return None
-    everywhere, heights = np.arange(_PRIME), np.zeros(_PRIME, dtype=np.int64)
-    for coefficient in polynomial:
-        heights = (heights * everywhere + coefficient) % _PRIME
-    roots = np.flatnonzero(heights == 0).tolist()
-    if len(roots) < len(polynomial) - 1:
-        return None
-    counts = np.array([_count_at(root, polynomial, moments) for root in roots], dtype=float)
+    counts = np.array([_count_at(x, polynomial, moments) for x in sorted(found)], dtype=float)
     if len(counts):  # a count is known only modulo the prime
         counts[counts.argmax()] += sums[0] - counts.sum()
     return counts
@@ -81,22 +76,6 @@ def exposed(sums: Array, most: int, resolved: int) -> Array:
             found.append(cell[0] - counts.max(initial=0))
             found += counts.tolist() if len(counts) <= resolved else []
     return np.array(found)
-
-
-def _shortest_recurrence(sequence: Sequence[int]) -> list[int]:
-    """By Berlekamp and Massey: the polynomial whose roots are the residues, highest power first."""
-    current = previous = [1] + [0] * len(sequence)
-    degree, gap, previous_error = 0, 1, 1
-    for n in range(len(sequence)):
-        error = sum(current[i] * sequence[n - i] for i in range(degree + 1)) % _PRIME
-        if error:
-            factor, before = error * pow(previous_error, -1, _PRIME), current
-            shifted = [0] * gap + previous
-            current = [(a - factor * b) % _PRIME for a, b in zip(current, shifted, strict=False)]
-            if 2 * degree <= n:
-                degree, previous, previous_error, gap = n + 1 - degree, before, error, 0
-        gap += 1
-    return current[: degree + 1]
 
 
 def _count_at(root: int, polynomial: Sequence[int], moments: Sequence[int]) -> int:
