@@ -9,12 +9,13 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from bfi_flower.disclosure.journal import Entry, Journal
+from bfi_flower.files import can_write_in
 
 
 def default_witness(key: Path, ledger: Path) -> Path:
     """Beside the key, unless that is kept where nothing can be written."""
     beside_key = Path(f"{os.path.realpath(key)}.witness")
-    if beside_key.exists() or os.access(beside_key.parent, os.W_OK):
+    if beside_key.exists() or can_write_in(beside_key.parent):
         return beside_key
     return Path(os.path.realpath(ledger)).with_name(beside_key.name)
 
