@@ -45,7 +45,8 @@ def draw_study(rng, name, mode, everybody):
                 own["age"]["max"], settings["include"].get("age", own["age"])["max"]
             )
             settings["models"] = {"sub": {"include": own}}
-    drawn = study(name=name, formula="y ~ x + g", columns=columns, **settings)
+    family = str(rng.choice(["binomial", "gaussian"]))
+    drawn = study(family, "y ~ x + g", name=name, columns=columns, **settings)
     if mode != "trustee":
         return drawn.replace(privacy={"mode": mode}), LARGE
     absent = [[], [], [], ["a"], ["a", "b", "c"], ["s3"], ["s3", "a", "b"]][rng.integers(7)]
@@ -56,6 +57,15 @@ def eligible(rows, include):
     for name, criterion in include.items():
         rows = rows[rows.z == 1] if name == "z" else rows[rows.age <= criterion.max]
     return rows
+
+
+def counted_by(asked):
+    """The columns whose levels a model counts. Where a trustee opens a logistic fit, the sums of g
+    are under that fit's weights, and can be subtracted only from other such sums.
+    """
+    if asked.family == "gaussian":
+        return {"g"}
+    return {"y", "weighted g" if asked.has_trustee else "g"}
 
 
 def released(group, asked, roster, everybody):
@@ -82,7 +92,7 @@ def released(group, asked, roster, everybody):
     sets = {"main": patients_of(result, {})}
     if "sub" in result.models:
         sets["sub"] = patients_of(result.models["sub"], asked.models["sub"].include)
-    sets = {name: (rows, {"y", "g"}) for name, rows in sets.items()}
+    sets = {name: (rows, counted_by(asked)) for name, rows in sets.items()}
     shown = {x for x in "xg" if not any(f"{x} in Table 1" in each for each in result.warnings)}
     if asked.describe.by and shown:
         sets |= {f"group {z}": (rows, shown - {"x"}) for z, rows in sets["main"][0].groupby("z")}
@@ -100,7 +110,7 @@ def check_difference(first, second, modes, columns):
     for rows in differences:
         assert not 0 < len(rows) < 10
         for name in columns:
-            assert (rows[name].value_counts() >= 3).all()
+            assert (rows[name.split()[-1]].value_counts() >= 3).all()
 
 
 @pytest.mark.without_commitments
