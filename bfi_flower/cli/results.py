@@ -13,20 +13,39 @@ from bfi_flower.files import write_atomic
 
 def report(
     result: ResultFile,
-    out: Annotated[Path, Option(help="FILE.html for the report, FILE.csv for coefficients.")],
+    out: Annotated[
+        Path,
+        Option(
+            help="FILE.html for the report, FILE.csv for the coefficients, or a folder for each "
+            "table and figure as a file of its own."
+        ),
+    ],
     sites: Annotated[bool, Option(help="Show single sites' estimates.")] = True,
     model: Annotated[str | None, Option(help="Only this further model, by its name.")] = None,
+    part: Annotated[
+        str | None,
+        Option(help="Only this table or figure, such as subgroups, to a .csv, .svg or .pdf file."),
+    ] = None,
+    figures: Annotated[str, Option(help="svg or pdf, for the figures in a folder.")] = "svg",
 ) -> None:
-    """Write a self-contained HTML report, or the coefficients of every model as CSV."""
+    """Write a self-contained HTML report, its tables and figures, or the coefficients as CSV."""
     from bfi_flower import Result
 
     protect(out, result)
-    if out.suffix.lower() not in (".html", ".htm", ".csv"):
-        raise StudyError("--out must end in .html or .csv. For a PDF, print the HTML page.")
+    suffix = "" if out.is_dir() else out.suffix.lower()
+    if part is None and suffix not in ("", ".html", ".htm", ".csv"):
+        raise StudyError(
+            "--out must end in .html or .csv, or be a folder. For one figure add --part, and for "
+            "the whole report as a PDF print the HTML page."
+        )
     loaded = Result.load(result)
     loaded = loaded if model is None else loaded.models[model]
-    (loaded.to_csv if out.suffix.lower() == ".csv" else loaded.to_html)(out, sites=sites)
-    say(f"Wrote {out}.")
+    if part is not None or not suffix:
+        written = loaded.export(out, part, figures=figures, sites=sites)
+    else:
+        (loaded.to_csv if suffix == ".csv" else loaded.to_html)(out, sites=sites)
+        written = [out]
+    say("\n".join(f"Wrote {path}." for path in written))
 
 
 def predict(

@@ -55,15 +55,19 @@ def _curve(record: Record, main: Record, column: str, title: str) -> tuple[Secti
         [x for x in ticks if grid[0] <= x <= grid[-1] and not np.isclose(x, reference)]
     )
     marks = np.sort([*marks, reference])
-    rows, heading = [], f"{upper_first(measure(model))} (95% CI)"
-    for label, table in curves(marks).items():
-        cells = [
-            "reference" if x == reference else effect_cell(model, *effect)
-            for x, *effect in table.itertuples()
+    heading = f"{upper_first(measure(model))} (95% CI)"
+    headings = [
+        with_unit(record.study, column),
+        *(f"{heading}, {x}" if x else heading for x in lines),
+    ]
+    cells = [
+        [
+            "reference" if x == reference else effect_cell(model, *ends)
+            for x, *ends in table.itertuples()
         ]
-        rows.append(Row([f"{heading}, {label}" if label else heading, *cells]))
-    across = [with_unit(record.study, column), *(f"{x:.10g}" for x in marks)]
-    first, *others = zip(across, *(row.cells for row in rows), strict=True)
+        for table in curves(marks).values()
+    ]
+    rows = zip((f"{x:.10g}" for x in marks), *cells, strict=True)
     others_held = [trait(model, name, x) for name, x in held.items() if name != split]
     knots, test = effect_curve.knots(model, column), nonlinearity(record, column)
     legend = sentences(
@@ -74,7 +78,7 @@ def _curve(record: Record, main: Record, column: str, title: str) -> tuple[Secti
         test and f"The Wald test of a straight line gives {p_equals(test.pvalue)}.",
         "No site sent its lowest or highest value, so the axis may not be the patients' range.",
     )
-    section = Section(title, [Grid(first, [Row(cells) for cells in others])], legend)
+    section = Section(title, [Grid(headings, list(map(Row, rows)))], legend, is_drawn=True)
     return section, [_figure(record, column, curves(grid), reference)]
 
 

@@ -18,6 +18,7 @@ INK, PALE, ACCENT = "#1f4e79", "#8fa9c2", "#b8452a"
 COLOURS = (INK, ACCENT, "#2e8b6a", "#c99700", "#7b5aa6", "#606060")
 MARKERS = "so^Dv*"  # so that series stay apart in black and white
 WIDTH = 6.8  # inches: the text of an A4 page
+_ROUND_RATIOS = (1, 1.5, 2, 3, 5, 7), (1, 2, 3, 5), (1, 2, 5), (1, 3)
 _METADATA = {"svg": ["Date", "Creator", "Format", "Type"], "pdf": ["CreationDate"]}
 _STYLE: Any = {
     "font.size": 8,
@@ -54,11 +55,11 @@ def ratio_axis(ax: Axes, most_ticks: int = 7, along: str = "x") -> None:
 
 def _ratio_ticks(low: float, high: float, most: int) -> list[float]:
     """The finest of some round series that has no more than `most` ticks in the range."""
-    if high / low < most + 1:  # so short a range is nearly linear
+    if high / low < 2.5:  # so short a range is nearly linear
         even = MaxNLocator(most, steps=[1, 2, 5, 10]).tick_values(low, high)
         return [x for x in even if low <= x <= high]
     powers = range(floor(log10(low)), ceil(log10(high)) + 1)
-    series = [[m * 10.0**k for k in powers for m in steps] for steps in ((1, 2, 5), (1, 3))]
+    series = [[m * 10.0**k for k in powers for m in steps] for steps in _ROUND_RATIOS]
     series += [[10.0**k for k in powers if k % step == 0] for step in range(1, len(powers) + 1)]
     within = ([x for x in each if low <= x <= high] for each in series)
     return next((ticks for ticks in within if len(ticks) <= most), [])

@@ -1,5 +1,9 @@
 """The forest plot of the subgroups, with the cells of their table beside it."""
 
+from collections.abc import Sequence
+from itertools import zip_longest
+from textwrap import wrap
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -14,7 +18,7 @@ from bfi_flower.results.record import Record
 _LINE = 0.135  # inches of one line of text
 _GAP = 0.04  # and between two rows
 # In inches from the left: where the plot lies, and where each column of numbers ends.
-_PLOT, _RIGHT_EDGES = (2.65, 4.55), (2.5, 6.0, WIDTH - 0.05)
+_PLOT, _RIGHT_EDGES = (2.6, 4.45), (2.45, 5.9, WIDTH - 0.05)
 
 
 def forest(record: Record) -> Figure:
@@ -32,15 +36,17 @@ def forest(record: Record) -> Figure:
     ax.set(ylim=(body, 0), yticks=[], xlabel=axis)
     ax.spines["left"].set_visible(False)
 
-    def write(cells: list[str], y: float, *, indent: float = 0, bold: bool = False) -> None:
+    def write(cells: Sequence[str], y: float, *, indent: float = 0, bold: bool = False) -> None:
         places = zip((0.05 + indent, *_RIGHT_EDGES), cells, strict=False)
         for k, (x, text) in enumerate(places):
             style = {"ha": "right" if k else "left", "va": "center"}
             weight = "bold" if bold else "normal"
             figure.text(x / WIDTH, 1 - (top + y) / height, text, style, weight=weight)
 
-    first, *others = subgroups.headings(record)
-    write([first, others[0], *wrapped(others[1:2], 22), *wrapped(others[2:], 11)], -0.2, bold=True)
+    columns = zip(subgroups.headings(record), (30, 10, 21, 11), strict=True)
+    broken = [wrap(heading, width)[::-1] for heading, width in columns]
+    for k, cells in enumerate(zip_longest(*broken, fillvalue="")):  # from the lowest line up
+        write(cells, -(k + 0.8) * _LINE, bold=True)
     for line, name, y in zip(lines, names, below_top, strict=True):
         is_level = line.row.style == "indented"
         write([name], y, indent=0.12 * is_level, bold=not is_level)
