@@ -3,29 +3,27 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from bfi_flower.channels.manifest import Manifest
 from bfi_flower.coordinator.combine import Attendance, concluded
 from bfi_flower.coordinator.evidence import evidence_of
 from bfi_flower.errors import BFIError
 from bfi_flower.methods.evidence import Evidence
-from bfi_flower.methods.tables.estimate import about_life_table, summed_life_table
-from bfi_flower.methods.tables.release import (
-    ELIGIBILITY,
-    GAPS,
-    SUBGROUP_GAPS,
-    is_possible,
-    table_block,
+from bfi_flower.methods.tables.estimate import about_life_table
+from bfi_flower.methods.tables.release import SUBGROUP_GAPS, is_of_flow, is_possible
+from bfi_flower.methods.tables.sums import (
+    about_tables,
+    of_main_model,
+    summed_tables,
+    with_fallbacks,
 )
 from bfi_flower.payload.blocks import PLAN, Key, Sum
 from bfi_flower.payload.fields import FIT
 from bfi_flower.payload.reasons import why_shut
 from bfi_flower.result import Result
 from bfi_flower.results.caution import Caution, Rank
-from bfi_flower.results.plan import PlanTables, Summed
 from bfi_flower.results.record import Record
-from bfi_flower.study.plan_columns import arms, required_columns, subgroup_columns
+from bfi_flower.study.plan_columns import required_columns, subgroup_columns
+from bfi_flower.study.plan_tables import fallbacks
 from bfi_flower.study.rounds import RoundStudy
 from bfi_flower.study.views import TOP
 from bfi_flower.text import counted, listing, some_sites
@@ -52,8 +50,10 @@ def conclude_sums(
     if isinstance(manifest.study, RoundStudy):  # the first round has told of the plan
         return Result(replace(record, models=models, withheld=withheld))
     cautions = [*record.cautions, *about_models(record, models, withheld)]
+    sums, replaced = with_fallbacks(manifest.study, sums)
     cautions += _about_subgroups(manifest, sums, record.n) + _about_tables(manifest, sums)
-    plan = _tables(manifest, sums, record.senders)
+    plan = summed_tables(manifest.study, sums, record.senders, replaced)
+    cautions += about_tables(manifest.study, plan, replaced)
     cautions += about_life_table(replace(record, plan=plan), sums)
     return Result(replace(record, cautions=cautions, plan=plan, models=models, withheld=withheld))
 
@@ -124,7 +124,7 @@ def about_models(
 
 def _about_subgroups(manifest: Manifest, sums: Sequence[Sum], analysed: int) -> list[Caution]:
     """The flow counts those who lack a column of the main model. This counts a subgroup's."""
-    key, asked, cautions = (PLAN, SUBGROUP_GAPS), _of_flow(sums), []
+    key, asked, cautions = (PLAN, SUBGROUP_GAPS), of_main_model(sums), []
     sent = [each.share[key]["by column"] for each in asked if key in each.share]
     for k, column in enumerate(subgroup_columns(manifest.study)):
         if lacking := round(sum(counts[k] for counts in sent)):
@@ -144,10 +144,12 @@ def _about_subgroups(manifest: Manifest, sums: Sequence[Sum], analysed: int) -> 
 def _about_tables(manifest: Manifest, sums: Sequence[Sum]) -> list[Caution]:
     by_cause: dict[tuple[bool, str], list[str]] = {}
     for block in manifest.of_part(PLAN):
-        asked = _of_flow(sums) if block.name in (ELIGIBILITY, GAPS) else sums
+        if block.name in fallbacks(manifest.study):
+            continue
+        asked = of_main_model(sums) if is_of_flow(block.name) else sums
         sent = [block.key in each.share for each in asked]
         if not all(sent):
-            partly = any(sent) and block.name not in (ELIGIBILITY, GAPS)
+            partly = any(sent) and not is_of_flow(block.name)
             by_cause.setdefault((partly, _why(asked, block.key)), []).append(block.name)
     return [
         Caution(
@@ -155,44 +157,3 @@ def _about_tables(manifest: Manifest, sums: Sequence[Sum]) -> list[Caution]:
         )
         for (partly, why), names in by_cause.items()
     ]
-
-
-def _of_flow(sums: Sequence[Sum]) -> list[Sum]:
-    return [each for each in sums if (TOP, FIT) in each.share]
-
-
-def _tables(manifest: Manifest, sums: Sequence[Sum], with_rows: int | None) -> PlanTables:
-    """`with_rows` counts the sites that have any, where others answered for the flow alone."""
-    study, groups = manifest.study, len(arms(manifest.study)) + 1
-
-    def summed(block: str) -> dict[str, np.ndarray]:
-        sent = [each.share[PLAN, block] for each in sums if (PLAN, block) in each.share]
-        return {name: np.sum([x[name] for x in sent], axis=0) for name in sent[0]} if sent else {}
-
-    def whole(block: str) -> dict[str, np.ndarray]:
-        return summed(block) if all((PLAN, block) in x.share for x in _of_flow(sums)) else {}
-
-    def table(block: str, rows: int) -> Summed | None:
-        """`rows` is the number of kinds of sum; a table of counts has the groups first already."""
-        found = summed(block)
-        if not found:
-            return None
-        numbers = found.get("sums", found.get("counts", np.empty(0)))
-        numbers = numbers.reshape(rows, groups, -1).swapaxes(0, 1).reshape(groups, -1)
-        sites = round(found[f"sites of {block}"][0])
-        return Summed(min(sites, with_rows or sites), numbers)
-
-    columns = {}
-    for name in study.describe.columns:
-        has_levels = name in study.columns and study.columns[name].levels
-        if column := table(table_block(name), 1 if has_levels else 4):
-            columns[name] = column
-    tables = PlanTables(columns=columns, life=summed_life_table(study, sums, with_rows))
-    if gaps := whole(GAPS):
-        counts = zip(required_columns(study), gaps["by column"].tolist(), strict=True)
-        by_column = {name: round(count) for name, count in counts if count}
-        incomplete = round(gaps["incomplete"][0])
-        tables = replace(tables, incomplete=incomplete, incomplete_by_column=by_column)
-    if eligibility := whole(ELIGIBILITY):
-        tables = replace(tables, ineligible=round(eligibility["ineligible"][0]))
-    return tables

@@ -27,6 +27,7 @@ SHUT = {
     "other_rows": "the follow-up is not of the patients of the first round",
     "little_noise": "the study has less noise than the rules ask (min_noise). Raise `noise`",
     "overlap": "with another part of the plan it would single out a few patients. Drop one",
+    "not_needed": "the same table of more patients is open",
     "withheld": "one or two sites withheld it, and the difference would show their numbers",
     "many_numbers": "too many numbers would be opened for its patients. Drop terms or models",
     "much_noise": (

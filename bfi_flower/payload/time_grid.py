@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bfi_flower.models.linalg import Array, Index
-from bfi_flower.study.plan_checks import life_table_source
-from bfi_flower.study.plan_columns import arms, required_columns
+from bfi_flower.study.plan_checks import has_trial_tables, life_table_source
+from bfi_flower.study.plan_columns import group_count
 from bfi_flower.study.study import Study
 
 EIGHTHS = 8  # a place within a cell is counted in these
@@ -60,29 +60,33 @@ class TimeGrid:
     study's last time. The round times are 64 to 128 multiples of a power of two, so that whole
     days fall on them where possible, and a few more near 0, where a hazard can be steep. With
     late entry they stand four times as close.
+
+    `times` are those at which the curve may be told exactly: the study's own, or for trial tables
+    the end of every cell. An interval lies between two of them.
     """
 
     def __init__(self, study: Study) -> None:
         source = life_table_source(study, study.further)
         assert source
-        self.model, self.times = source.model, np.array(study.describe.times)
+        self.model, self.asked = source.model, np.array(study.describe.times)
         self.is_pooled = study.has_trustee  # whether cells are merged in the sum, or at each site
         self.causes = max(len(self.model.causes), 1)
-        by = study.describe.by
-        self.groups = len(arms(study)) + (not by or by not in required_columns(study))
+        self.groups = group_count(study)
+        self.times = self.ends[1:] if has_trial_tables(study) else self.asked
+        self.is_asked = np.isin(self.times, self.asked)
 
     @cached_property
     def _round_times(self) -> Array:
         bits = 7 if len(self.model.times) == 1 else 9  # with late entry, few are at risk at first
-        step = 2.0 ** (frexp(self.times[-1])[1] - bits)
+        step = 2.0 ** (frexp(self.asked[-1])[1] - bits)
         near_zero = np.outer(2.0 ** -np.arange(1, 7), [4, 5, 6, 7]).ravel()
         round_times = step * np.append(near_zero, np.arange(2**bits))
-        return np.union1d(round_times[round_times < self.times[-1]], self.times[-1:])
+        return np.union1d(round_times[round_times < self.asked[-1]], self.asked[-1:])
 
     @cached_property
     def ends(self) -> Array:
         """Where each cell but the last ends."""
-        return np.union1d(self._round_times, self.times)
+        return np.union1d(self._round_times, self.asked)
 
     @cached_property
     def middles(self) -> Array:
@@ -97,7 +101,7 @@ class TimeGrid:
 
     @cached_property
     def closing(self) -> Index:
-        """For each of the study's times, the cell that ends with it."""
+        """For each of the `times`, the cell that ends with it."""
         return np.searchsorted(self.ends, self.times)
 
     @property

@@ -103,7 +103,7 @@ def _add_sites(document: Document, record: Record) -> None:
 def _add_plan(document: Document, record: Record) -> None:
     if record.moments:
         document.descriptives = _rows(descriptives.descriptives(record), "name")
-    if record.plan and record.plan.columns:
+    if record.plan and (record.plan.columns or record.plan.medians):
         document.table_one = _rows(table_one(record), "column", "statistic")
     if record.plan and record.plan.life:
         document.life_table = _rows(life_table(record), "group", "time")

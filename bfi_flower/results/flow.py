@@ -2,8 +2,12 @@
 
 from typing import Any
 
-from bfi_flower.results.plan import PlanTables
+import numpy as np
+
+from bfi_flower.models.linalg import Array
+from bfi_flower.results.plan import OVERALL, PlanTables, Summed, by_group, declared
 from bfi_flower.results.record import Record
+from bfi_flower.study.study import Study
 
 
 def flow(record: Record) -> dict[str, Any]:
@@ -23,4 +27,29 @@ def flow(record: Record) -> dict[str, Any]:
         "events": record.event_count,
         "sites": record.site_count,
         "incomplete_by_column": None if by_column is None else dict(by_column),
+        **({"groups": groups} if (groups := plan.groups and flow_by_group(record)) else {}),
     }
+
+
+def flow_by_group(record: Record) -> dict[str, dict[str, int | None]]:
+    """Return the eligible and the analysed patients of each group, as far as they are known.
+
+    Where the study has no count of its own for that, Table 1 can tell the analysed.
+    """
+    study, plan = record.study, record.plan or PlanTables()
+    if plan.groups:
+        sizes = by_group(study, plan.groups)
+    else:
+        tables = (_sizes(study, name, summed) for name, summed in plan.columns.items())
+        sizes = next((x for x in tables if x[OVERALL][1] == record.n), {})
+    return {
+        group: {"eligible": round(eligible) or None, "analysed": round(analysed)}
+        for group, (eligible, analysed) in sizes.items()
+        if group != OVERALL
+    }
+
+
+def _sizes(study: Study, name: str, summed: Summed) -> dict[str, Array]:
+    counts = summed.numbers if declared(study, name).levels else summed.numbers[:, :2]
+    patients = counts.round().sum(axis=1)
+    return by_group(study, Summed(summed.sites, np.column_stack([0 * patients, patients])))

@@ -8,40 +8,47 @@ import numpy as np
 import pandas as pd
 
 from bfi_flower.errors import PrivacyError, StudyError
-from bfi_flower.models.linalg import Array
+from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.payload.time_grid import EVENT, Counts, TimeGrid, hazard_and_variance
 from bfi_flower.results.incidence import incidence_sd
 from bfi_flower.results.intervals import quantile
-from bfi_flower.results.plan import OVERALL, by_group
+from bfi_flower.results.plan import OVERALL, Summed, by_group
 from bfi_flower.results.record import Record
 
 TOLERANCE = 0.2  # in standard errors. A time is left out if merging may have moved survival more
 
 
-def life_table(record: Record, alpha: float = 0.05) -> pd.DataFrame:
-    return with_merging_errors(record, alpha).drop(columns="merging_error")
+def life_table(record: Record, alpha: float = 0.05, fine: bool = False) -> pd.DataFrame:
+    """With `fine`, it has a row for every time of the grid at which the curve can be told."""
+    return with_merging_errors(record, alpha, fine).drop(columns="merging_error")
 
 
-def with_merging_errors(record: Record, alpha: float = 0.05) -> pd.DataFrame:
-    """The life table, and how many standard errors the merging of cells may have moved each row."""
-    study, summed = record.study, record.plan and record.plan.life
-    if not study.describe.times:
+def summed_life(record: Record) -> Summed:
+    """Return the life table's counts, or raise the reason why the result has none."""
+    if not record.study.describe.times:
         raise StudyError(
             "The study asks for no life table. Give times under [describe], and run it again."
         )
-    if not summed:
+    if not (summed := record.plan and record.plan.life):
         raise PrivacyError(
             "The disclosure rules withheld the life table, as some group has too few patients with "
             "an event (of some cause), or too few without. Drop `by`, merge rare causes, or hold "
             'the rules against the sum with mode = "trustee".'
         )
+    return summed
+
+
+def with_merging_errors(record: Record, alpha: float = 0.05, fine: bool = False) -> pd.DataFrame:
+    """The life table, and how many standard errors the merging of cells may have moved each row."""
+    study, summed = record.study, summed_life(record)
     grid, groups = TimeGrid(study), by_group(study, summed)
     if summed.numbers.ndim == 3:
         parts = {name: _actuarial(grid.times, np.round(x)) for name, x in groups.items()}
         patients = groups[OVERALL][1:].sum()
     else:
         parts = {
-            name: _kaplan_meier(grid, grid.counts(x), name == OVERALL) for name, x in groups.items()
+            name: _kaplan_meier(grid, grid.counts(x), name == OVERALL, grid.is_asked | fine)
+            for name, x in groups.items()
         }
         patients = grid.counts(groups[OVERALL]).patients[0]
     table = pd.concat(parts, names=["group", "time"])
@@ -51,7 +58,7 @@ def with_merging_errors(record: Record, alpha: float = 0.05) -> pd.DataFrame:
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def _kaplan_meier(grid: TimeGrid, counts: Counts, is_overall: bool) -> pd.DataFrame:
+def _kaplan_meier(grid: TimeGrid, counts: Counts, is_overall: bool, wanted: Mask) -> pd.DataFrame:
     entered = counts.entered[0] if counts.entered.size else np.zeros(grid.cells)
     events, censored, exposed = counts.events, counts.censored[0], counts.exposed()
     in_intervals = grid.by_interval(np.array([entered, events, censored]))
@@ -66,7 +73,7 @@ def _kaplan_meier(grid: TimeGrid, counts: Counts, is_overall: bool) -> pd.DataFr
         survival[grid.closing >= last], of_log[grid.closing >= last] = 0, np.inf
 
     error = _merging_error(grid, counts, greenwood, of_log, slice(None))
-    shown = error <= TOLERANCE
+    shown = wanted & (error <= TOLERANCE)
     shown[-1] |= not shown.any() and in_intervals[1].any()  # with a warning, rather than nothing
     from_zero = events.sum() + censored.sum() - entered.sum()
     merged = np.diff(np.cumsum(in_intervals, axis=1)[:, shown], prepend=0)

@@ -1,4 +1,4 @@
-"""Table 1: the analysed patients, overall and by group, with standardised differences."""
+"""Table 1: the patients, overall and by group, with standardised differences."""
 
 from collections.abc import Mapping
 from itertools import combinations
@@ -8,7 +8,8 @@ import pandas as pd
 
 from bfi_flower.errors import PrivacyError, StudyError
 from bfi_flower.models.linalg import Array
-from bfi_flower.results.plan import NO_GROUP, OVERALL, Summed, by_group, declared
+from bfi_flower.results.medians import QUANTILES, medians
+from bfi_flower.results.plan import NO_GROUP, OVERALL, PlanTables, Summed, by_group, declared
 from bfi_flower.results.record import Record
 from bfi_flower.study.study import Study
 
@@ -16,24 +17,33 @@ _ROUNDING = 1e-4  # of a sum under masks, and far below what one patient adds
 
 
 def table_one(record: Record) -> pd.DataFrame:
-    study, sent = record.study, record.plan.columns if record.plan else {}
-    if not study.describe.columns:
+    study, plan = record.study, record.plan or PlanTables()
+    if not study.describe.in_table_one:
         raise StudyError(
             "The study asks for no Table 1. List columns under [describe], and ask the sites again."
         )
-    if not sent:
+    if not (plan.columns or plan.medians):
         raise PrivacyError(
             "The disclosure rules withheld every column of Table 1. Merge rare levels, drop `by`, "
             'or hold the rules against the sum with mode = "trustee".'
         )
-    withheld = pd.DataFrame({"sites": 0, "patients": 0}, ["n"])
-    parts = {
-        name: described(study, name, sent[name]) if name in sent else withheld
-        for name in study.describe.columns
-    }
+    parts = {name: _rows_of(study, plan, name) for name in study.describe.in_table_one}
     table = pd.concat(parts, names=["column", "statistic"])
     last = [name for name in (NO_GROUP, "smd", "sites", "patients") if name in table]
     return table[[*table.columns.drop(last), *last]]
+
+
+def _rows_of(study: Study, plan: PlanTables, name: str) -> pd.DataFrame:
+    """Beside a mean, the quantiles go before its gaps, and say how many patients they rest on."""
+    table = described(study, name, plan.columns[name]) if name in plan.columns else None
+    if name not in plan.medians:
+        return pd.DataFrame({"sites": 0, "patients": 0}, ["n"]) if table is None else table
+    found = medians(study, name, plan.medians[name])
+    patients = round(found.loc[["n", "missing"], OVERALL].sum())
+    found = found.assign(sites=plan.medians[name].sites, patients=patients)
+    if table is None:
+        return found
+    return pd.concat([table.iloc[:-1], found.loc[list(QUANTILES)], table.iloc[-1:]])
 
 
 def described(study: Study, name: str, summed: Summed) -> pd.DataFrame:

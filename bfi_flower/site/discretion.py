@@ -22,6 +22,7 @@ from bfi_flower.site.share import leaves_rules_to_trustee
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, spoken
+from bfi_flower.tables.plan_rows import cohort_rows
 from bfi_flower.tables.rows import Rows
 
 T = TypeVar("T")
@@ -77,7 +78,7 @@ class Discretion(Generic[T]):
 
     def is_small(self, rows: Rows, patients: PatientSet) -> bool:
         members = patients.members(self.study, rows)
-        return by_patient(rows.values).count(members) < self.policy.min_rows
+        return by_patient(cohort_rows(rows).values).count(members) < self.policy.min_rows
 
     def _small_subgroups(self, rows: Rows, error: Exception) -> list[PatientSet]:
         """Those that could be the cause. Only the ledger says which is."""
@@ -100,7 +101,8 @@ class Discretion(Generic[T]):
 
 def _without(rows: Rows, subgroups: list[PatientSet]) -> Rows:
     assert rows.cohort
-    nobody = {name: np.zeros(rows.n, dtype=bool) for each in subgroups for name in each.models}
+    size = rows.cohort.size
+    nobody = {name: np.zeros(size, dtype=bool) for each in subgroups for name in each.models}
     return replace(rows, cohort=replace(rows.cohort, members={**rows.cohort.members, **nobody}))
 
 

@@ -9,7 +9,6 @@ from bfi_flower.models.by_patient import PATIENT, by_patient
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.study.anchor import propensity_model
 from bfi_flower.study.derive import sources
-from bfi_flower.study.plan_columns import required_columns
 from bfi_flower.study.sections import Column
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, models_of
@@ -53,8 +52,7 @@ def _summed_columns(study: Study, patients: PatientSet) -> list[str]:
     if TOP in patients.models and (treated := propensity_model(study)):
         models.append(treated)
     names = [name for model in models for name in model.formula.columns]
-    if patients.tables:
-        names += [name for name in study.describe.columns if name in required_columns(study)]
+    names += [table.column for table in patients.summed]
     return list(dict.fromkeys(names))
 
 

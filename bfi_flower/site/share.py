@@ -11,10 +11,11 @@ from bfi_flower.disclosure.verdict import Verdict, enforce, failed, judge_rows
 from bfi_flower.errors import FitError
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.methods.release import design_matrix
-from bfi_flower.methods.tables.release import ELIGIBILITY, GAPS, plan_numbers
+from bfi_flower.methods.tables.release import is_of_flow, plan_numbers
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.payload.blocks import PLAN, Block, Key, Share, block_name
 from bfi_flower.payload.fields import FIT, Numbers, numbers_of
+from bfi_flower.study.plan_tables import fallbacks
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, View
@@ -90,7 +91,21 @@ class Answerer:
                 answer.withheld[block.key] = found
             elif numbers is not None:
                 answer.share[block.key] = self._protected(block, numbers)
+        if not self.study.has_trustee:
+            self._drop_needless_fallbacks()
         return answer
+
+    def _drop_needless_fallbacks(self) -> None:
+        """A table and its fallback must never both be seen. A trustee sees to that itself.
+
+        The table takes the fallback's place too, so that a masked sum of the fallbacks opens even
+        where only some sites need theirs.
+        """
+        answer = self._answer
+        for fallback, table in fallbacks(self.study).items():
+            if (PLAN, table) in answer.share:
+                answer.share[PLAN, fallback] = answer.share[PLAN, table]
+                answer.withheld.pop((PLAN, fallback), None)
 
     def _judge_view(self, view: View) -> list[Verdict]:
         if self.defers and not view.is_own:
@@ -138,7 +153,7 @@ class Answerer:
         """The flow belongs to the main model. The other tables need rows enough, and no more."""
         if block.part != PLAN or self.defers:
             return []
-        if block.name in (ELIGIBILITY, GAPS):
+        if is_of_flow(block.name):
             return of_main
         return failed([judge_rows(self.policy, self.rows.patients)])
 

@@ -105,16 +105,30 @@ class Describe(Section):
     columns: tuple[str, ...] = Field(default=(), max_length=200)
     times: tuple[float, ...] = Field(default=(), max_length=MAX_TIMES)
     subgroups: tuple[str, ...] = Field(default=(), max_length=10)
+    outcomes: tuple[str, ...] = Field(default=(), max_length=50)
+    medians: tuple[str, ...] = Field(default=(), max_length=30)
+    patients: Literal["eligible", "analysed"] | None = None
 
     @model_validator(mode="after")
     def _coherent(self) -> Self:
         if any(a >= b for a, b in pairwise((0.0, *self.times))):
             raise ValueError("times must be above zero and rising. Sort them.")
-        if any(len(set(names)) < len(names) for names in (self.columns, self.subgroups)):
+        lists = self.columns, self.subgroups, self.outcomes, self.medians
+        if any(len(set(names)) < len(names) for names in lists):
             raise ValueError("a column stands twice. Remove one.")
-        if self.by and not (self.columns or self.times or self.subgroups):
-            raise ValueError("by splits a table, but there is none. Add columns or times.")
+        if not (self.times or any(lists)) and (self.by or self.patients):
+            what = "by splits a table" if self.by else "patients says whom a table is of"
+            raise ValueError(f"{what}, but there is none. Add columns or times.")
         return self
+
+    @property
+    def described(self) -> tuple[str, ...]:
+        """The columns that stand in Table 1 or among the outcomes."""
+        return tuple(dict.fromkeys([*self.columns, *self.outcomes, *self.medians]))
+
+    @property
+    def in_table_one(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*self.columns, *self.medians]))
 
 
 class FurtherModel(Section):
@@ -128,3 +142,4 @@ class FurtherModel(Section):
     heterogeneity: dict[str, str] | None = None
     survival: Survival | None = None
     prior: Prior | None = None
+    rows: Literal["shared", "analysed", "own"] = "shared"  # see model_rows.py

@@ -7,6 +7,7 @@ from bfi_flower.errors import StudyError
 from bfi_flower.study.anchor import propensity_model
 from bfi_flower.study.definition import Definition
 from bfi_flower.study.derive import behind
+from bfi_flower.study.model_rows import check_rows
 from bfi_flower.study.sections import Column
 from bfi_flower.text import near_match, suggest
 
@@ -25,6 +26,28 @@ def check_plan(study: Definition, further: Mapping[str, Definition]) -> None:
     _check_include(study)
     _check_dates(study, models)
     _check_describe(study, models)
+    _check_tables(study)
+    check_rows(study)
+    if has_trial_tables(study):
+        raise StudyError("This release has no outcomes, medians, patients or rows. Remove them.")
+
+
+def has_trial_tables(study: Definition) -> bool:
+    """Whether the study has a key that asks for the tables as a trial reports them.
+
+    Those are guarded against each other's gaps, and have finer curves. A study without such a key
+    keeps the layout of its stored payloads.
+    """
+    describe = study.describe
+    if describe.outcomes or describe.medians or describe.patients:
+        return True
+    return any(entry.rows != "shared" for entry in study.models.values())
+
+
+def is_of_all_eligible(study: Definition) -> bool:
+    """Whether the tables also take in the eligible patients whom the main model leaves out."""
+    by_choice = study.describe.patients != "analysed" and not study.model.is_start_stop
+    return by_choice and has_trial_tables(study)
 
 
 def life_table_source(study: Definition, further: Mapping[str, Definition]) -> Definition | None:
@@ -42,7 +65,7 @@ def _check_columns(study: Definition, models: list[Definition]) -> None:
     An entry that nothing uses is otherwise harmless.
     """
     used = {name for each in models for name in (*each.model.columns, *each.include)}
-    used |= {*study.describe.columns, study.describe.by or ""} - {""}
+    used |= {*study.describe.described, study.describe.by or ""} - {""}
     if treated := propensity_model(study):
         used.update(treated.columns)
     if study.id in used:
@@ -79,7 +102,7 @@ def _check_dates(study: Definition, models: list[Definition]) -> None:
     as_numbers |= {name for name, column in study.columns.items() if column.range}
     as_numbers |= study.derive.keys()
     for name, criterion in criteria:
-        if criterion.is_dated and name in (*as_numbers, *study.describe.columns):
+        if criterion.is_dated and name in (*as_numbers, *study.describe.described):
             raise StudyError(
                 f"{name!r} is compared with a date, so it serves only such criteria, and takes no "
                 "range. For a model or a table, export the year or a number of days beside it."
@@ -98,4 +121,27 @@ def _check_describe(study: Definition, models: list[Definition]) -> None:
         raise StudyError(
             "[describe] times asks for a life table, which needs a survival model of all eligible "
             "patients. Add one under [models], or remove times."
+        )
+
+
+def _check_tables(study: Definition) -> None:
+    describe = study.describe
+    for name in describe.outcomes:
+        if len(levels := study.columns.get(name, Column()).levels or ()) > 2:
+            raise StudyError(
+                f"[describe] outcomes counts an event, but {name!r} has {len(levels)} levels. Make "
+                f'one under [derive], as in event = {{ any = {{ {name} = ["{levels[-1]}"] }} }}, '
+                "or list it under columns."
+            )
+        if name == describe.by:
+            raise StudyError(f"[describe] has {name!r} both as by and as an outcome. Remove one.")
+    for name in describe.medians:
+        if study.columns.get(name, Column()).levels:
+            raise StudyError(
+                f"[describe] medians is for numbers, but {name!r} has levels. Move it to columns."
+            )
+    if describe.patients == "eligible" and study.model.is_start_stop:
+        raise StudyError(
+            "Under Surv(start, stop, event) the tables are of the analysed patients, since a gap "
+            "can hide a part of a patient's follow-up. Remove patients from [describe]."
         )

@@ -1,7 +1,9 @@
 """Which columns a plan reads, and which of them decide who is analysed."""
 
 from bfi_flower.study.anchor import propensity_model
-from bfi_flower.study.derive import sources
+from bfi_flower.study.derive import behind, sources
+from bfi_flower.study.model_rows import own_models
+from bfi_flower.study.plan_checks import is_of_all_eligible
 from bfi_flower.study.sections import Column
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, models_of, row_sets
@@ -22,7 +24,7 @@ def required_columns(study: Study, rows: str = TOP) -> list[str]:
 
 def plan_columns(study: Study) -> dict[str, Column]:
     names = [name for rows in row_sets(study).values() for name in required_columns(study, rows)]
-    names += filter(None, [study.describe.by, *study.describe.columns])
+    names += filter(None, [study.describe.by, *study.describe.described])
     return {name: study.columns.get(name, Column()) for name in names}
 
 
@@ -30,6 +32,30 @@ def export_columns(study: Study) -> dict[str, Column]:
     """The columns that are read from a site's export: for a derived column, its sources."""
     names = sources(study.derive, plan_columns(study))
     return {name: study.columns.get(name, Column()) for name in names}
+
+
+def optional_columns(study: Study) -> frozenset[str]:
+    """Return the columns of the export that only Table 1 or the outcomes use.
+
+    A site that lacks one still answers, and its patients count as missing there.
+    """
+    names = [name for rows in row_sets(study).values() for name in required_columns(study, rows)]
+    needed = sources(study.derive, [*names, *filter(None, [study.describe.by])])
+    return frozenset(export_columns(study)).difference(needed)
+
+
+def keeps_all_eligible(study: Study) -> bool:
+    """Whether a table or a model can have eligible patients whom the main model leaves out."""
+    return is_of_all_eligible(study) or bool(own_models(study))
+
+
+def can_be_coded(study: Study, name: str) -> bool:
+    """Whether the study itself can make gaps in a column: by codes for missing, or arithmetic."""
+    return any(
+        study.columns.get(each, Column()).missing
+        or (each in study.derive and study.derive[each].arithmetic)
+        for each in behind(study.derive, [name])
+    )
 
 
 def date_columns(study: Study) -> set[str]:
@@ -49,3 +75,14 @@ def arms(study: Study) -> tuple[str, ...]:
     """The levels by which [describe] splits its tables."""
     by = study.describe.by
     return (study.columns.get(by, Column()).levels or ("0", "1")) if by else ()
+
+
+def group_count(study: Study) -> int:
+    """Return how many groups can have patients: the `arms`, and one for those without an arm."""
+    by = study.describe.by
+    return len(arms(study)) + (not by or by not in required_columns(study))
+
+
+def split_by(study: Study) -> str:
+    """Return the words that say how the tables are split, as in " by aspirin"."""
+    return f" by {study.describe.by}" if study.describe.by else ""

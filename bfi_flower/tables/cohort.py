@@ -1,7 +1,7 @@
-"""A plan's patients at one site: those analysed, with all the columns that the plan uses."""
+"""A plan's patients at one site: those in any of its sums, with all the columns that it uses."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,12 +15,13 @@ from bfi_flower.tables.derived import Source
 
 @dataclass(frozen=True)
 class Cohort:
-    """The analysed rows of one site, and the counts of the patients who were left out.
+    """The rows of one site that a plan sums over, and the counts of those who were left out.
 
-    A subgroup's rows are always among the analysed ones, so the rows outside it are known too.
+    They are the analysed rows, or all eligible ones if `keeps_all_eligible`. A subgroup's rows are
+    always among the analysed ones, so the rows outside it are known too.
     """
 
-    values: Mapping[str, Array]  # with gaps only in the columns of a table or a subgroup
+    values: Mapping[str, Array]  # a model's columns have no gap in that model's rows
     levels: Mapping[str, tuple[str, ...]]  # as the study declares them, which `values` count in
     members: Mapping[str, Mask]  # for each model, its rows
     ineligible: int  # patients, as are the next two
@@ -28,14 +29,38 @@ class Cohort:
     gaps: Mapping[str, int] = field(default_factory=dict)  # those, by the column that they lack
     partly_dropped: int = 0  # the analysed patients who also have an incomplete row
     start: str | None = None  # the column that orders the rows of a patient who has several
-    outcomes: frozenset[str] = frozenset()  # the stop times and events of the survival models
+    outcomes: frozenset[str] = frozenset()  # those of [describe], and the survival models' ends
     sources: Mapping[str, Source] = field(default_factory=dict)  # of the derived columns
     # By derived column, the gaps that the study made: in these rows, and among the incomplete.
     chosen: Mapping[str, Mask] = field(default_factory=dict)
     chosen_gaps: Mapping[str, int] = field(default_factory=dict)
+    lacking: frozenset[str] = frozenset()  # the columns that the export does not have
+    ids: np.ndarray | None = None  # as in `Rows`, but for these rows
+    kept: Mask | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+        return len(next(iter(self.members.values())))
+
+    def take(self, rows: Mask) -> "Cohort":
+        """Return the cohort of some of these rows, for a table. It has no ids and no sources."""
+        if rows.all():
+            return self
+        return replace(
+            self,
+            values={name: x[rows] for name, x in self.values.items()},
+            members={name: x[rows] for name, x in self.members.items()},
+            chosen={name: x[rows] for name, x in self.chosen.items()},
+            sources={},
+            ids=None,
+            kept=None,
+        )
 
     def coded(self, name: str, column: Column) -> Mask:
         """The gaps that may tell of a value: a code for missing, or undefined arithmetic."""
+        if name in self.lacking:
+            return np.zeros(self.size, dtype=bool)
         return self.chosen.get(name, np.isnan(self.values[name]) & bool(column.missing))
 
     def described(self, name: str) -> Array:

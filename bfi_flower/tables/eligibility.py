@@ -43,7 +43,7 @@ def open_levels(study: Study) -> dict[str, list[str]]:
     These are columns that only criteria use, such as diagnosis codes, and they may hold any value.
     """
     models = models_of(study).values()
-    numbers = {name for each in models for name in each.model.columns} | {*study.describe.columns}
+    numbers = {name for each in models for name in each.model.columns} | {*study.describe.described}
     named: dict[str, list[str]] = {}
     for each in models:
         for name, criterion in each.include.items():

@@ -10,19 +10,22 @@ from bfi_flower.errors import DataError
 from bfi_flower.models.by_patient import ByPatient, by_patient
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.study.anchor import propensity_model
-from bfi_flower.study.derive import needed
+from bfi_flower.study.derive import needed, sources
 from bfi_flower.study.model import Model
+from bfi_flower.study.model_rows import own_models
 from bfi_flower.study.plan import Include
 from bfi_flower.study.plan_columns import (
     date_columns,
     export_columns,
+    keeps_all_eligible,
+    optional_columns,
     plan_columns,
     required_columns,
 )
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, models_of, row_sets
 from bfi_flower.tables.cautions import column_cautions, recurrence_caution, table_cautions
-from bfi_flower.tables.cells import Recode
+from bfi_flower.tables.cells import Recode, complain
 from bfi_flower.tables.cohort import Cohort
 from bfi_flower.tables.convert import Convert
 from bfi_flower.tables.date_cells import placeholder_caution
@@ -32,7 +35,7 @@ from bfi_flower.tables.ids import all_ids, checking, numbered, patient_numbers, 
 from bfi_flower.tables.read import Data, read_table
 from bfi_flower.tables.rows import Rows, interpret, load_rows, nothing_complete
 from bfi_flower.tables.table import ReadOptions, Request, Table, refuse
-from bfi_flower.text import counted
+from bfi_flower.text import counted, listing
 
 
 def reads_more(study: Study) -> bool:
@@ -74,6 +77,7 @@ def study_rows(
         return replace(rows, cautions=rows.cautions + patient_cautions(study, [rows]))
     request = plan_request(study, [id_column] if id_column else [], options)
     request = replace(request, text=request.text.union(recode or ()), rename=rename or {})
+    request = replace(request, optional=optional_columns(study).difference(rename or ()))
     reader = ColumnReader(study, recode or {}, convert or {})
     table = PlanTable.of(
         reader, read_table(data, request, "The table"), id_column, None, min_patients
@@ -89,12 +93,25 @@ def study_rows(
 
 
 def criteria_cautions(study: Study, sites: Mapping[str, "PlanTable"]) -> list[str]:
-    """What suggests that the criteria lose patients, or let in the wrong ones."""
-    cautions = unseen_cautions(study, {site: table.values for site, table in sites.items()})
+    """What suggests that the criteria or the tables lose patients, or let in the wrong ones."""
+    cautions = _lacking_cautions(study, sites)
+    cautions += unseen_cautions(study, {site: table.values for site, table in sites.items()})
     cautions += unseen_code_cautions(study, {site: table.made for site, table in sites.items()})
     for name in sorted(date_columns(study)):
         days = np.concatenate([table.values[name] for table in sites.values()])
         cautions += placeholder_caution(name, days)
+    return cautions
+
+
+def _lacking_cautions(study: Study, sites: Mapping[str, "PlanTable"]) -> list[str]:
+    cautions = []
+    for name in export_columns(study):
+        if where := [site for site, table in sites.items() if name in table.lacking]:
+            cautions.append(
+                f"There is no column {name!r}{f' at {listing(where)}' if any(where) else ''}. No "
+                "model needs it, so those patients count as missing in its table. If it has "
+                "another name, map it under [rename] in the site file."
+            )
     return cautions
 
 
@@ -122,6 +139,14 @@ def model_rows(study: Study, name: str, rows: Rows) -> Rows:
     return Rows(rows.cohort.values_for(study.further[name].model, chosen), int(chosen.sum()))
 
 
+def cohort_rows(rows: Rows) -> Rows:
+    """Return all rows that stand in any of the sums, which can be more than are analysed."""
+    if not (cohort := rows.cohort) or cohort.size == rows.n:
+        return rows
+    values = dict(cohort.values)
+    return replace(rows, values=values, n=cohort.size, ids=cohort.ids, kept=cohort.kept)
+
+
 def main_values(study: Study, rows: Rows) -> dict[str, Array]:
     return {name: rows.values[name] for name in study.model.columns}
 
@@ -136,6 +161,7 @@ class PlanTable:
     ids: np.ndarray | None
     made: Made
     unusable: dict[str, DataError] = field(default_factory=dict)  # why a subgroup was emptied
+    lacking: frozenset[str] = frozenset()  # the columns that the export lacks, and those they make
 
     @classmethod
     def of(
@@ -150,6 +176,7 @@ class PlanTable:
         study, n = reader.study, len(table.rows)
         refuse(table.source, table.problems)
         models, sets = models_of(study), row_sets(study)
+        lacking = _fill_absent_columns(study, table)
         with checking(table, id_column):
             made = make_derived(reader, table, needed(study.derive, reader.columns))
         values = {name: reader.read(table, name) for name in study.include}
@@ -165,10 +192,12 @@ class PlanTable:
         within = _taken(table, eligible)
         for name in (name for name in reader.columns if name not in study.include):
             values[name] = np.full(n, np.nan)
-            values[name][eligible] = reader.read(within, name)
+            if name not in lacking:
+                values[name][eligible] = reader.read(within, name)
+        _check_outcomes(study, within, values, eligible)
 
         fails = {rows: failing(models[rows].include) for rows in sets.values()}
-        found = cls(study, values, fails, ids, made)
+        found = cls(study, values, fails, ids, made, lacking=lacking)
         checked = [(each.model, each.include, sets[name]) for name, each in models.items()]
         if treated := propensity_model(study):
             checked.append((treated, study.include, TOP))
@@ -190,6 +219,10 @@ class PlanTable:
                 chosen = {x: np.where(own, values[x], np.nan) for x in each.model.columns}
                 with found._emptying(sets[name], min_patients):
                     read_ids(each.model, table, id_column, chosen, site_of)
+        if id_column and keeps_all_eligible(study):  # nor may a table, whatever gaps they have
+            present = np.where(found._eligible(), 0.0, np.nan)
+            chosen = dict.fromkeys(study.model.columns, present)
+            read_ids(study.model, table, id_column, chosen, site_of)
         return found
 
     @contextmanager
@@ -206,11 +239,20 @@ class PlanTable:
         known = [~np.isnan(self.values[name]) for name in required_columns(self.study, rows)]
         return np.all([~self.fails[rows], *known], axis=0)
 
+    def _blank(self) -> Mask:
+        """The rows with no value at all, such as a file's empty lines."""
+        return np.all([np.isnan(x) for x in self.values.values()], axis=0) & (len(self.values) > 1)
+
+    def _eligible(self) -> Mask:
+        """The rows that are known to meet the study's criteria."""
+        known = [~np.isnan(self.values[name]) for name in self.study.include]
+        return np.all([~self.fails[TOP], ~self._blank(), *known], axis=0)
+
     def take(self, rows: np.ndarray) -> "PlanTable":
         values = {name: x[rows] for name, x in self.values.items()}
         fails = {name: x[rows] for name, x in self.fails.items()}
         ids = None if self.ids is None else self.ids[rows]
-        return PlanTable(self.study, values, fails, ids, self.made.take(rows))
+        return PlanTable(self.study, values, fails, ids, self.made.take(rows), lacking=self.lacking)
 
     def numbers(self) -> dict[str, Array]:
         """The known values of each column of numbers, as far as they were read, to be checked."""
@@ -225,21 +267,23 @@ class PlanTable:
         return {name: x[~np.isnan(x)] if np.isnan(x).any() else x for name, x in known.items()}
 
     def rows(self) -> Rows:
-        study, analysed = self.study, self._members(TOP)
-        blank = np.all([np.isnan(x) for x in self.values.values()], axis=0) & (len(self.values) > 1)
+        study, analysed, blank = self.study, self._members(TOP), self._blank()
+        kept = self._eligible() if keeps_all_eligible(study) else analysed
         dropped = ~self.fails[TOP] & ~analysed & ~blank
         gaps = {name: dropped & np.isnan(self.values[name]) for name in required_columns(study)}
         # A patient stands in the flow once, at the furthest stage that any of their rows reaches.
         patients = ByPatient(len(analysed), None if self.ids is None else numbered(self.ids))
         not_analysed = ~patients.to_rows(patients.any(analysed))
         not_eligible = not_analysed & ~patients.to_rows(patients.any(dropped))
-        ids = None if self.ids is None else self.ids[analysed]
-        members = {rows: self._members(rows)[analysed] for rows in self.fails}
+        ids = None if self.ids is None else self.ids[kept]
+        own = {row_sets(study)[name] for name in own_models(study)}
+        members = {x: (self._members(x) & (analysed | (x in own)))[kept] for x in self.fails}
         survival = [each.model for each in models_of(study).values() if each.model.times]
-        made = self.made.take(analysed)
+        made = self.made.take(kept)
         chosen = {name: x & dropped & not_analysed for name, x in self.made.chosen.items()}
+        ends = (name for model in survival for name in (model.times[-1], model.outcome))
         cohort = Cohort(
-            values={name: x[analysed] for name, x in self.values.items()}
+            values={name: x[kept] for name, x in self.values.items()}
             | patient_numbers(study.model, ids),
             levels={name: column.levels for name, column in study.columns.items() if column.levels},
             members={name: members[rows] for name, rows in row_sets(study).items()},
@@ -248,10 +292,13 @@ class PlanTable:
             gaps={name: patients.count(gap & not_analysed) for name, gap in gaps.items()},
             partly_dropped=patients.count(dropped & ~not_analysed),
             start=study.model.times[0] if study.model.is_start_stop else None,
-            outcomes=frozenset(x for model in survival for x in (model.times[-1], model.outcome)),
+            outcomes=frozenset([*ends, *study.describe.outcomes]),
             sources=made.sources,
             chosen=made.chosen,
             chosen_gaps={name: patients.count(x) for name, x in chosen.items()},
+            lacking=self.lacking,
+            ids=ids,
+            kept=kept,
         )
         values: dict[str, np.ndarray] = {}
         for model in filter(None, [propensity_model(study), study.model]):
@@ -262,11 +309,34 @@ class PlanTable:
             int(dropped.sum()),
             {name: int(gap.sum()) for name, gap in gaps.items() if gap.any()},
             int(blank.sum()),
-            ids=ids,
+            ids=None if ids is None else ids[members[TOP]],
             cohort=cohort,
             unusable=self.unusable,
             kept=analysed,
         )
+
+
+def _fill_absent_columns(study: Study, table: Table) -> frozenset[str]:
+    """Add an empty column for each optional one that the table lacks.
+
+    Return those, with the columns that are made from them. A composite counts as missing too,
+    since its other criteria could only ever settle it one way.
+    """
+    absent = {name for name in export_columns(study) if name not in table.cells}
+    table.cells.update({name: np.full(len(table.rows), np.nan) for name in absent})
+    made = (name for name in study.derive if absent.intersection(sources(study.derive, [name])))
+    return frozenset(absent.union(made))
+
+
+def _check_outcomes(study: Study, eligible: Table, values: Mapping[str, Array], rows: Mask) -> None:
+    """Note a problem for each outcome that has no levels, and holds other numbers than 0 and 1."""
+    for name in study.describe.outcomes:
+        x = values[name][rows]
+        problem = (
+            "an outcome must be 0 or 1. For other codes declare its two levels under [columns], "
+            "the event second, or make the event under [derive]."
+        )
+        complain(eligible, name, (x != 0) & (x != 1) & ~np.isnan(x), x, problem)
 
 
 def _whole_follow_up(

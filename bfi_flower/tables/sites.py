@@ -9,7 +9,7 @@ from bfi_flower.errors import DataError, StudyError
 from bfi_flower.models.linalg import Array
 from bfi_flower.progress import track
 from bfi_flower.study.definition import RANDOM
-from bfi_flower.study.plan_columns import export_columns
+from bfi_flower.study.plan_columns import export_columns, optional_columns
 from bfi_flower.study.study import Study
 from bfi_flower.tables.cells import distinct, spelling
 from bfi_flower.tables.eligibility import ColumnReader, criteria_text
@@ -149,7 +149,7 @@ def read_tables(study: Study, tables: Mapping[str, Data], options: ReadOptions |
     sites, faults, plans, reader = Sites(), [], {}, ColumnReader(study)
     for name, data in track(tables.items(), "Reading"):
         try:
-            table = _read(study, data, [], options, f"The table of site {name!r}")
+            table = _read(study, data, [], options, f"The table of site {name!r}", may_lack=True)
             sites.attributes |= _attributes(study, table, np.zeros(len(table.rows)), [name])
             if reads_more(study):
                 plans[name] = PlanTable.of(reader, table, study.id)
@@ -166,8 +166,14 @@ def read_tables(study: Study, tables: Mapping[str, Data], options: ReadOptions |
 
 
 def _read(
-    study: Study, data: Data, labels: list[str], options: ReadOptions | None, source: str
+    study: Study,
+    data: Data,
+    labels: list[str],
+    options: ReadOptions | None,
+    source: str,
+    may_lack: bool = False,
 ) -> Table:
+    """`may_lack` is for one site's table. In that of all sites, an absent column is a mistake."""
     attributes = _attribute_names(study)
     if study.random.any():
         attributes.append(RANDOM)
@@ -181,6 +187,8 @@ def _read(
             plan_request(study, labels + attributes, options),
         )
     optional = frozenset(attributes).difference(columns, labels)
+    if may_lack:
+        optional |= optional_columns(study).difference(labels)
     return read_table(data, replace(request, optional=optional), source)
 
 

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bfi_flower.methods.tables.life_table import LIFE_TABLE
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.blocks import PLAN, Sum
 from bfi_flower.payload.time_grid import BY_INTERVAL, EIGHTHS, EVENT, ON_GRID, Counts, TimeGrid
@@ -14,6 +13,7 @@ from bfi_flower.results.plan import OVERALL, Summed, by_group
 from bfi_flower.results.record import Record
 from bfi_flower.study.advice import with_a_trustee
 from bfi_flower.study.plan_columns import arms
+from bfi_flower.study.plan_tables import LIFE_TABLE
 from bfi_flower.study.study import Study
 from bfi_flower.text import listing
 

@@ -6,23 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bfi_flower.methods.tables.columns import group_of
 from bfi_flower.methods.tables.sparse_times import merge_sparse_times
 from bfi_flower.models.by_patient import ByPatient, by_patient
 from bfi_flower.models.linalg import Array, Index, Mask
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.time_grid import BY_INTERVAL, EIGHTHS, ON_GRID, TimeGrid
-from bfi_flower.study.plan_columns import arms
+from bfi_flower.study.plan_columns import arms, split_by
+from bfi_flower.study.plan_tables import LIFE_TABLE, Table
 from bfi_flower.study.study import Study
-from bfi_flower.tables.rows import Rows
+from bfi_flower.tables.cohort import Cohort
 
-LIFE_TABLE = "the life table"
+__all__ = ["LIFE_TABLE"]
 
 
-def life_table_fields(study: Study) -> Iterator[Field]:
-    if not (times := study.describe.times):
-        return
-    grid, field = TimeGrid(study), partial(Field, block=LIFE_TABLE, whole=True)
-    by = f" by {study.describe.by}" if study.describe.by else ""
+def life_table_fields(study: Study, table: Table) -> Iterator[Field]:
+    grid, field = TimeGrid(study), partial(Field, block=table.block, whole=True)
+    times, by = study.describe.times, split_by(study)
     kind = " of each cause" if grid.causes > 1 else ""
     meaning = (
         f"the patients, entries, events{kind} and censorings{by} in {grid.cells - 2} short "
@@ -47,10 +47,9 @@ class _Spells(NamedTuple):
     group: Index
 
 
-def life_table_numbers(study: Study, rows: Rows, group: Index) -> Numbers:
-    """`group` is each row's level of `by`."""
-    assert rows.cohort
-    grid, values = TimeGrid(study), rows.cohort.values
+def life_table_numbers(study: Study, cohort: Cohort) -> Numbers:
+    """`cohort` holds only the patients who have a time and a status."""
+    grid, values, group = TimeGrid(study), cohort.values, group_of(study, cohort)
     *entry, stop = (values[name] for name in grid.model.times)
     start = entry[0] if entry else np.zeros(len(stop))
     status = values[grid.model.outcome].astype(np.intp)

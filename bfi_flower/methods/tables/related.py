@@ -53,15 +53,17 @@ def _related(study: Study, name: str) -> list[str]:
         return set(map(fold, sources(study.derive, [column])))
 
     in_models = (column for each in models_of(study).values() for column in each.model.columns)
-    earlier = study.describe.columns[: study.describe.columns.index(name)]
+    earlier = study.describe.described[: study.describe.described.index(name)]
     others = dict.fromkeys([*in_models, *filter(None, [study.describe.by]), *earlier])
     return [x for x in others if x != name and _classes(study, x) and origin(x) & origin(name)]
 
 
 def _classes(study: Study, name: str) -> int:
-    """A column's levels; two for a composite, or a number whose codes one names; else none."""
+    """A column's levels. An outcome or composite has two, as has a number whose codes one names."""
     if levels := plan_columns(study)[name].levels:
         return len(levels)
+    if name in study.describe.outcomes:
+        return 2
     is_composite = name in study.derive and bool(study.derive[name].criteria)
     criteria = (each.criteria.get(name) for each in study.derive.values())
     return 2 * (is_composite or any(each and each.levels for each in criteria))

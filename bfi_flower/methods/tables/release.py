@@ -1,64 +1,65 @@
-"""A plan's tables: the flow of patients, Table 1 and the life table. All of them add up.
+"""A plan's tables: the flow of patients, Table 1, the outcomes and the life table. All add up.
 
 Each is a block that can be withheld whole, so that a withheld count follows from no other.
 """
 
 from collections.abc import Iterator
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
-from bfi_flower.methods.tables.life_table import LIFE_TABLE, life_table_fields, life_table_numbers
-from bfi_flower.methods.tables.related import related_fields, related_numbers
+from bfi_flower.methods.tables.columns import Described, column_fields, column_numbers, group_of
+from bfi_flower.methods.tables.life_table import life_table_fields, life_table_numbers
+from bfi_flower.methods.tables.medians import median_fields, median_numbers
+from bfi_flower.methods.tables.rivals import patients_in, rival_fields, rival_numbers
 from bfi_flower.models.by_patient import by_patient
-from bfi_flower.models.linalg import Index
 from bfi_flower.payload.fields import Field, Numbers
-from bfi_flower.payload.tally import few_values
-from bfi_flower.study.plan_columns import arms, plan_columns, required_columns, subgroup_columns
+from bfi_flower.study.plan_columns import (
+    arms,
+    plan_columns,
+    required_columns,
+    split_by,
+    subgroup_columns,
+)
+from bfi_flower.study.plan_tables import (
+    FLOW_BY_GROUP,
+    Kind,
+    Patients,
+    Table,
+    table_block,
+    tables_of,
+)
 from bfi_flower.study.study import Study
+from bfi_flower.study.views import TOP
 from bfi_flower.tables.cohort import Cohort
 from bfi_flower.tables.rows import Rows
 from bfi_flower.text import listing
 
+__all__ = ["group_of", "table_block"]
+
 ELIGIBILITY, GAPS = "the count of ineligible rows", "the incomplete rows"
 SUBGROUP_GAPS = "the gaps in the subgroups' columns"
-_VALUES_RESOLVED = 3  # by a count, a sum and a sum of squares
 
 
-def table_block(column: str) -> str:
-    return f"{column} in Table 1"
+def is_of_flow(block: str) -> bool:
+    """Whether a block belongs to the flow of patients, which goes with the main model."""
+    return block in (ELIGIBILITY, GAPS) or block.startswith(FLOW_BY_GROUP)
 
 
 def plan_fields(study: Study) -> Iterator[Field]:
     yield from _flow_fields(study)
-    by = f" by {study.describe.by}" if study.describe.by else ""
-    groups, columns = len(arms(study)) + 1, plan_columns(study)
-    for name in study.describe.columns:
-        field = partial(Field, block=table_block(name), whole=True)
-        if levels := columns[name].levels:
-            meaning = f"the patients at each level of {name}{by}, and those without one"
-            yield field("counts", meaning, width=groups * (len(levels) + 1))
-            yield field("cells", f"a level of {name}{by}", width=groups * len(levels), gate=True)
-        else:
-            meaning = f"the number, gaps, sum and sum of squares of {name}{by}"
-            yield field("sums", meaning, width=4 * groups, whole=False)
-            most = _most_values(study)
-            exposed = partial(few_values.exposed, most=most, resolved=_VALUES_RESOLVED)
-            width = groups * few_values.width(most)
-            yield field("values", f"a value of {name}{by}", width=width, gate=True, exposed=exposed)
-        yield field("groups", f"a group{by}, or a code for missing", width=2 * groups, gate=True)
-        yield from related_fields(study, name, groups, table_block(name))
-    yield from life_table_fields(study)
+    for table in tables_of(study):
+        for field in (*_FIELDS[table.kind](study, table), *rival_fields(study, table)):
+            if table.replaces and not field.gate:
+                meaning = f"in the place of {table.replaces}, if that is withheld: {field.meaning}"
+                field = replace(field, meaning=meaning)
+            yield field
     if names := subgroup_columns(study):
         # These are counted among all patients, so that no choice of subgroup can aim them at one.
-        field = partial(Field, width=len(names), block=SUBGROUP_GAPS, since=3, whole=True)
-        yield field("by column", f"the number of patients who lack {listing(names, 50)}")
-        yield field("coded", "a code for missing", gate=True)
-
-
-def _most_values(study: Study) -> int:
-    """Enough to count the patients off the commonest value, up to any `min_cell` in use."""
-    return max(_VALUES_RESOLVED, study.trustee.rules.min_cell if study.has_trustee else 60)
+        of_gaps = partial(Field, width=len(names), block=SUBGROUP_GAPS, since=3, whole=True)
+        yield of_gaps("by column", f"the number of patients who lack {listing(names, 50)}")
+        yield of_gaps("coded", "a code for missing", gate=True)
 
 
 def _flow_fields(study: Study) -> Iterator[Field]:
@@ -74,11 +75,48 @@ def _flow_fields(study: Study) -> Iterator[Field]:
     yield coded(block=ELIGIBILITY)
 
 
+def _group_fields(study: Study, table: Table) -> Iterator[Field]:
+    field = partial(Field, width=2 * (len(arms(study)) + 1), block=table.block, whole=True)
+    yield field("counts", f"the number of patients{split_by(study)}, and of those analysed")
+    yield field("cells", f"a group{split_by(study)}", gate=True)
+
+
+_FIELDS = {
+    Kind.COLUMN: column_fields,
+    Kind.OUTCOME: column_fields,
+    Kind.MEDIAN: median_fields,
+    Kind.LIFE: life_table_fields,
+    Kind.FLOW: _group_fields,
+}
+
+
 def plan_numbers(study: Study, rows: Rows) -> dict[str, Numbers]:
     """By block."""
-    cohort, columns = rows.cohort, plan_columns(study)
+    cohort = rows.cohort
     assert cohort
-    required = required_columns(study)
+    among = cache(lambda patients: cohort.take(patients_in(study, cohort, patients)))
+    numbers = _flow_numbers(study, cohort)
+    for table in tables_of(study):
+        # The life table has no place for gaps, while the other tables count them.
+        whom = table.patients if table.kind is Kind.LIFE else Patients(table.patients.rows)
+        numbers[table.block] = _numbers(study, table, among(whom))
+        numbers[table.block] |= rival_numbers(study, table, cohort)
+    return numbers
+
+
+def _numbers(study: Study, table: Table, cohort: Cohort) -> Numbers:
+    if table.kind is Kind.LIFE:
+        return life_table_numbers(study, cohort)
+    if table.kind is Kind.FLOW:
+        group, groups = group_of(study, cohort), len(arms(study)) + 1
+        sizes = [np.bincount(k, None, groups) for k in (group, group[cohort.members[TOP]])]
+        return dict.fromkeys(["counts", "cells"], np.column_stack(sizes))
+    count = median_numbers if table.kind is Kind.MEDIAN else column_numbers
+    return count(study, table, Described(study, table, cohort))
+
+
+def _flow_numbers(study: Study, cohort: Cohort) -> dict[str, Numbers]:
+    columns, required = plan_columns(study), required_columns(study)
     gaps = np.array([cohort.gaps.get(name, 0) for name in required], dtype=float)
     coded = gaps * [bool(columns[name].missing) for name in required]
     coded += [cohort.chosen_gaps.get(name, 0) for name in required]
@@ -88,33 +126,11 @@ def plan_numbers(study: Study, rows: Rows) -> dict[str, Numbers]:
         ELIGIBILITY: {"ineligible": ineligible, "few": ineligible, "coded": coded},
     }
     if names := subgroup_columns(study):
-        patients = by_patient(cohort.values)
-        gaps = np.array([float(patients.count(np.isnan(cohort.values[name]))) for name in names])
-        coded = np.array(
-            [float(patients.count(cohort.coded(name, columns[name]))) for name in names]
-        )
+        analysed = cohort.take(cohort.members[TOP])
+        count = by_patient(analysed.values).count
+        gaps = np.array([float(count(np.isnan(analysed.values[name]))) for name in names])
+        coded = np.array([float(count(analysed.coded(name, columns[name]))) for name in names])
         numbers[SUBGROUP_GAPS] = {"by column": gaps, "coded": coded}
-    of_row, once = group_of(study, cohort, rows.n), by_patient(cohort.values).first()
-    group, groups = of_row[once], len(arms(study)) + 1
-    for name in study.describe.columns:
-        x, column = cohort.described(name)[once], columns[name]
-        known = ~np.isnan(x)
-        absent = np.bincount(group[~known], minlength=groups)
-        at, x = group[known], x[known]
-        if column.levels:
-            size = len(column.levels)
-            cells = np.bincount(at * size + x.astype(np.intp), minlength=groups * size)
-            table = {"counts": np.column_stack([cells.reshape(-1, size), absent]), "cells": cells}
-        else:
-            n, first, second = (np.bincount(at, (x - column.center) ** k, groups) for k in range(3))
-            values = few_values.checksums(few_values.residues(x), at, groups, _most_values(study))
-            table = {"sums": np.array([n, absent, first, second]), "values": values}
-        is_coded = ~known & cohort.coded(name, column)[once]
-        table["groups"] = np.array([np.bincount(k, None, groups) for k in (group, group[is_coded])])
-        table |= related_numbers(study, name, cohort, once, group, groups)
-        numbers[table_block(name)] = table
-    if study.describe.times:
-        numbers[LIFE_TABLE] = life_table_numbers(study, rows, of_row)
     return numbers
 
 
@@ -124,10 +140,3 @@ def is_possible(numbers: Numbers) -> bool:
     if "sums" in numbers:
         counts = np.append(counts, numbers["sums"].reshape(4, -1)[:2])
     return bool(((counts >= 0) & (counts <= 1e12) & (counts % 1 == 0)).all())
-
-
-def group_of(study: Study, cohort: Cohort, n: int) -> Index:
-    """For each row, its patient's level of `by`. A last group is for those without one."""
-    if not study.describe.by:
-        return np.zeros(n, dtype=np.intp)
-    return np.nan_to_num(cohort.described(study.describe.by), nan=len(arms(study))).astype(np.intp)

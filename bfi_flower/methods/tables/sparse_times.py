@@ -6,12 +6,16 @@ are merged each by itself. Nothing else is released, so no difference between gr
 show less.
 
 1. An interval of the study with fewer than `min_cell` patients is merged with its neighbour. An
-   empty one is merged too: otherwise two times around one patient's would confirm it.
+   empty one is merged too: otherwise two times around one patient's would confirm it. For
+   trial tables, an interval is then halved as long as both halves keep `min_cell` patients.
 2. Within a merged interval, the patients of the sparse cells are taken `min_cell` at a time, and
    counted at their mean time. If there are too few for that, they join the nearest full cell.
    A mean of theirs and a heap's, as at the end of follow-up, would give their own times back.
 3. A rounded factor for each merged interval undoes what that did to the curve up to its end.
 """
+
+from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,6 +23,7 @@ from bfi_flower.models.linalg import Array, Index, Mask
 from bfi_flower.payload.time_grid import EIGHTHS, EVENT, Counts, TimeGrid
 
 _ROUNDING = 0.1  # of the correction, in standard errors
+_LONG = 16  # an interval of so many cells is split at a quarter, if it cannot be in the middle
 _Both = tuple[Counts, Counts]  # before the merging, and after
 
 
@@ -35,7 +40,7 @@ def merge_sparse_times(grid: TimeGrid, table: Array, min_cell: int) -> Array:
 
 
 def _merge_group(grid: TimeGrid, counts: Counts, fewest: int) -> Mask:
-    """In place. For each cause, it returns the study's times at which its hazard can be told."""
+    """In place. For each cause, it returns the grid's times at which its hazard can be told."""
     for pair in (counts.censored, counts.entered):
         if pair.size:
             pair[:] = _merged(grid, pair, _kept_times(grid, pair[0], fewest), fewest)
@@ -89,16 +94,39 @@ def _at_risk_elsewhere(site: Counts) -> Array:
 
 
 def _kept_times(grid: TimeGrid, counts: Array, fewest: int) -> Mask:
-    """The study's times across which no patient is moved.
+    """The grid's times across which no patient is moved.
 
-    A sparse interval joins the next, and those at the end join the last full one. What follows the
-    last time is an interval too, which may be empty since it has no end.
+    Among the study's own, a sparse interval joins the next, and those at the end join the last full
+    one. What follows the last time is an interval too, which may be empty since it has no end.
     """
-    kept = grid.by_interval(counts) >= fewest
+    so_far, asked = np.cumsum(counts)[grid.closing], np.flatnonzero(grid.is_asked)
+    kept = np.zeros(len(grid.times), dtype=bool)
+    kept[asked] = np.diff(so_far[asked], prepend=0) >= fewest
     if kept.any():
         kept[np.flatnonzero(kept)[-1]] = False
     kept[-1] = counts[:-1].sum() >= fewest and not 0 < counts[-1] < fewest
+    if not grid.is_asked.all():
+        bounds = [-1, *np.flatnonzero(kept[:-1]), len(kept) - 1]
+        for start, end in pairwise(bounds):
+            kept[list(_halvings(np.append(so_far, 0), start, end, fewest))] = True
     return kept
+
+
+def _halvings(so_far: Array, start: int, end: int, fewest: int) -> Iterator[int]:
+    """Yield the times that split an interval, again and again, into parts of `fewest` patients.
+
+    `so_far` counts the patients up to each time, and ends with a 0 for the `start` -1. Only the
+    middle is tried, and in a long interval its quarters. The earliest time that would do is never
+    sought, since that is one patient's.
+    """
+    length = end - start
+    quarters = [length // 4, length - length // 4] if length >= _LONG else []
+    for time in (start + step for step in (length // 2, *quarters) if step):
+        if min(so_far[time] - so_far[start], so_far[end] - so_far[time]) >= fewest:
+            yield time
+            yield from _halvings(so_far, start, time, fewest)
+            yield from _halvings(so_far, time, end, fewest)
+            return
 
 
 def _merged(grid: TimeGrid, pair: Array, kept: Mask, fewest: int) -> Array:

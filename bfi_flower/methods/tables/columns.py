@@ -1,0 +1,108 @@
+"""The numbers that a site sends for a column of Table 1, or for an outcome: counts or sums."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from bfi_flower.methods.tables.related import related_fields, related_numbers
+from bfi_flower.models.by_patient import by_patient
+from bfi_flower.models.linalg import Index
+from bfi_flower.payload.fields import Field, Numbers
+from bfi_flower.payload.tally import few_values
+from bfi_flower.study.plan_columns import arms, split_by
+from bfi_flower.study.plan_tables import Kind, Table
+from bfi_flower.study.sections import Column
+from bfi_flower.study.study import Study
+from bfi_flower.tables.cohort import Cohort
+
+_VALUES_RESOLVED = 3  # by a count, a sum and a sum of squares
+
+
+def group_of(study: Study, cohort: Cohort, n: int = 0) -> Index:
+    """For each row, its patient's level of `by`. A last group is for those without one."""
+    if not study.describe.by:
+        return np.zeros(cohort.size, dtype=np.intp)
+    return np.nan_to_num(cohort.described(study.describe.by), nan=len(arms(study))).astype(np.intp)
+
+
+def level_count(study: Study, table: Table) -> int:
+    """Return how many levels a table counts, or 0 for a number. An event has two."""
+    if table.kind is Kind.FLOW:
+        return 0
+    levels = study.columns.get(table.column, Column()).levels
+    return len(levels) if levels else 2 * (table.kind in (Kind.OUTCOME, Kind.LIFE))
+
+
+class Described:
+    """A table's column at one site, with one value for each patient of the `cohort`."""
+
+    def __init__(self, study: Study, table: Table, cohort: Cohort) -> None:
+        self.study, self.name, self.cohort = study, table.column, cohort
+        self.column, self.groups = study.columns.get(self.name, Column()), len(arms(study)) + 1
+        self.once = by_patient(cohort.values).first()
+        self.group, x = group_of(study, cohort)[self.once], cohort.described(self.name)[self.once]
+        self.known = ~np.isnan(x)
+        self.at, self.x = self.group[self.known], x[self.known]  # of those who have a value
+        self.absent = np.bincount(self.group[~self.known], minlength=self.groups)
+
+    def group_gates(self) -> Numbers:
+        is_coded = ~self.known & self.cohort.coded(self.name, self.column)[self.once]
+        sizes = [np.bincount(k, None, self.groups) for k in (self.group, self.group[is_coded])]
+        related = related_numbers(
+            self.study, self.name, self.cohort, self.once, self.group, self.groups
+        )
+        return {"groups": np.array(sizes), **related}
+
+    def value_gates(self) -> Numbers:
+        residues, most = few_values.residues(self.x), _most_values(self.study)
+        values = few_values.checksums(residues, self.at, self.groups, most)
+        return {"values": values, **self.group_gates()}
+
+
+def column_fields(study: Study, table: Table) -> Iterator[Field]:
+    name, by, groups = table.column, split_by(study), len(arms(study)) + 1
+    field = partial(Field, block=table.block, whole=True)
+    if not (levels := level_count(study, table)):
+        meaning = f"the number, gaps, sum and sum of squares of {name}{by}"
+        yield field("sums", meaning, width=4 * groups, whole=False)
+        yield from value_gates(study, table)
+        return
+    meaning = f"the patients at each level of {name}{by}, and those without one"
+    if table.kind is Kind.OUTCOME:
+        meaning = f"the patients with and without the outcome {name}{by}, and those who lack it"
+    yield field("counts", meaning, width=groups * (levels + 1))
+    yield field("cells", f"a level of {name}{by}", width=groups * levels, gate=True)
+    yield from _group_gates(study, table)
+
+
+def value_gates(study: Study, table: Table) -> Iterator[Field]:
+    """Yield the gates of a number: for its rare values if it has only a few, and for its groups."""
+    most, meaning = _most_values(study), f"a value of {table.column}{split_by(study)}"
+    exposed = partial(few_values.exposed, most=most, resolved=_VALUES_RESOLVED)
+    width = (len(arms(study)) + 1) * few_values.width(most)
+    yield Field(
+        "values", meaning, width=width, block=table.block, gate=True, exposed=exposed, whole=True
+    )
+    yield from _group_gates(study, table)
+
+
+def _group_gates(study: Study, table: Table) -> Iterator[Field]:
+    groups, meaning = len(arms(study)) + 1, f"a group{split_by(study)}, or a code for missing"
+    yield Field("groups", meaning, width=2 * groups, block=table.block, gate=True, whole=True)
+    yield from related_fields(study, table.column, groups, table.block)
+
+
+def _most_values(study: Study) -> int:
+    """Enough to count the patients off the commonest value, up to any `min_cell` in use."""
+    return max(_VALUES_RESOLVED, study.trustee.rules.min_cell if study.has_trustee else 60)
+
+
+def column_numbers(study: Study, table: Table, found: Described) -> Numbers:
+    at, x, groups = found.at, found.x, found.groups
+    if levels := level_count(study, table):
+        cells = np.bincount(at * levels + x.astype(np.intp), minlength=groups * levels)
+        counts = np.column_stack([cells.reshape(-1, levels), found.absent])
+        return {"counts": counts, "cells": cells, **found.group_gates()}
+    n, first, second = (np.bincount(at, (x - found.column.center) ** k, groups) for k in range(3))
+    return {"sums": np.array([n, found.absent, first, second]), **found.value_gates()}
