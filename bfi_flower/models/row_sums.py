@@ -1,6 +1,6 @@
 """Sums over the rows of a tall matrix: in cache-sized blocks, on all cores where it is large."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from contextvars import copy_context
@@ -11,6 +11,7 @@ from threadpoolctl import ThreadpoolController
 
 from bfi_flower.cores import cores
 
+Item = TypeVar("Item")
 Found = TypeVar("Found")
 
 FOLD = 100  # NumPy is slow along short rows, so this many are laid end to end where that helps
@@ -29,7 +30,7 @@ def sum_blocks(work: Callable[[Sequence[slice]], tuple[Any, ...]], rows: int, wi
     blocks = row_blocks(rows, width)
     if len(blocks) < _THREADED_BLOCKS:
         return work(blocks)
-    return tuple(sum(column) for column in zip(*_in_shares(work, blocks), strict=True))
+    return sum_in_threads(work, blocks)
 
 
 def map_blocks(work: Callable[[slice], Found], rows: int, width: int) -> list[Found]:
@@ -37,15 +38,24 @@ def map_blocks(work: Callable[[slice], Found], rows: int, width: int) -> list[Fo
     blocks = row_blocks(rows, width)
     if len(blocks) < _THREADED_BLOCKS:
         return [work(block) for block in blocks]
-    shares = _in_shares(lambda share: [work(block) for block in share], blocks)
-    return [shares[k % _SHARES][k // _SHARES] for k in range(len(blocks))]
+    return in_threads(work, blocks)
 
 
-def _in_shares(work: Callable[[Sequence[slice]], Found], blocks: list[slice]) -> list[Found]:
-    """Each thread gets the caller's context, which holds its `np.errstate`."""
-    with single_threaded_blas(), ThreadPoolExecutor(min(cores(), _SHARES)) as pool:
-        shares = [pool.submit(copy_context().run, work, blocks[k::_SHARES]) for k in range(_SHARES)]
-        return [share.result() for share in shares]
+def sum_in_threads(work: Callable[[Sequence[slice]], tuple[Any, ...]], blocks: list[slice]) -> Any:
+    """Add up the tuples that `work` gives for each share of the blocks."""
+    found = in_threads(work, [blocks[k::_SHARES] for k in range(_SHARES)])
+    return tuple(sum(column) for column in zip(*found, strict=True))
+
+
+def in_threads(work: Callable[[Item], Found], items: Iterable[Item]) -> list[Found]:
+    """What `work` gives for each item, in order. It runs under the caller's `np.errstate`."""
+    with single_threaded_blas():
+        pool = ThreadPoolExecutor(min(cores(), _SHARES))
+        try:
+            jobs = [pool.submit(copy_context().run, work, item) for item in items]
+            return [job.result() for job in jobs]
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def single_threaded_blas() -> AbstractContextManager[Any]:

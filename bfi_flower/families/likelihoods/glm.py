@@ -22,7 +22,7 @@ from bfi_flower.models.solver import (
     fit_map,
 )
 from bfi_flower.models.subsample import draw
-from bfi_flower.models.surfaces import blocks, grams, square
+from bfi_flower.models.surfaces import grams, square, summed
 
 _SAMPLE_ROWS_PER_TERM = 60
 _MOST_STRIDE = 10
@@ -167,25 +167,41 @@ class CanonicalLikelihood(GLMLikelihood):
         return float(np.clip(_VARIANCE_ERROR**2 / worst, TOLERANCE, 3e-7))
 
     def surface(self) -> Surface:
-        if self.weights is not None:
-            return super().surface()
-        n, d = self.X.shape
-        observed = self.y @ self.X
+        return super().surface() if self.weights is not None else _CanonicalSurface(self)
 
-        def surface(points: Array) -> Stack:
-            count = len(points)
-            values, gradients = -points @ observed, np.tile(-observed, (count, 1))
-            triangles = np.zeros((count, d * (d + 1) // 2))
-            for rows in blocks(n, max(count, d)):
-                X = self.X[rows]
-                eta = points @ X.T
-                if self.offset is not None:
-                    eta += self.offset[rows]
-                    values -= self.y[rows] @ self.offset[rows]
-                b, mean, variance = self.cumulant(eta)
-                values += b.sum(axis=1)
-                gradients += mean @ X
-                triangles += grams(X, variance)
-            return values, gradients, square(triangles, d)
 
-        return surface
+class _CanonicalSurface:
+    """The surface of rows without weights."""
+
+    def __init__(self, rows: CanonicalLikelihood) -> None:
+        self._rows, self._observed = rows, rows.y @ rows.X
+
+    def __call__(self, points: Array) -> Stack:
+        return self.smoothed(points, None)
+
+    def smoothed(self, points: Array, basis: Array | None) -> Stack:
+        """The Hessians are projected onto the orthonormal columns of `basis`, a row a point.
+
+        They are linear in the rows' weights, so that takes one product X'WX for each column.
+        """
+        n, d = self._rows.X.shape
+        work = partial(self._over, points, basis)
+        values, gradients, triangles = summed(work, n, max(len(points), d))
+        hessians = square(triangles if basis is None else basis @ triangles, d)
+        return values - points @ self._observed, gradients - self._observed, hessians
+
+    def _over(self, points: Array, basis: Array | None, runs: Sequence[slice]) -> Stack:
+        rows, (count, d) = self._rows, points.shape
+        values, gradients = np.zeros(count), np.zeros((count, d))
+        triangles = np.zeros((count if basis is None else basis.shape[1], d * (d + 1) // 2))
+        for run in runs:
+            X = rows.X[run]
+            eta = points @ X.T
+            if rows.offset is not None:
+                eta += rows.offset[run]
+                values -= rows.y[run] @ rows.offset[run]
+            b, mean, variance = rows.cumulant(eta)
+            values += b.sum(axis=1)
+            gradients += mean @ X
+            triangles += grams(X, variance if basis is None else basis.T @ variance)
+        return values, gradients, triangles

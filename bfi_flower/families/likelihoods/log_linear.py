@@ -6,7 +6,9 @@ The inner sum is the cumulative baseline of row i: exact for pieces and for the 
 has the term that its `Coordinates` leave out), and a quadrature otherwise.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -14,7 +16,7 @@ import numpy as np
 from bfi_flower.families.likelihoods.hazard import HazardLikelihood
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.solver import Stack
-from bfi_flower.models.surfaces import blocks, grams, square
+from bfi_flower.models.surfaces import grams, square, summed
 
 _NODES_A_TERM = 5  # of Gauss-Legendre; ten integrate a hazard that grows e^10-fold to 1e-9
 
@@ -46,15 +48,20 @@ class LogLinearSurface:
 
     def __call__(self, points: Array) -> Stack:
         model, (count, d) = self.model, points.shape
-        n, p = model.X.shape
-        beta, omega = points[:, :p], points[:, p:]
+        width = max(count, d) * len(self.form.nodes)
+        values, gradients, H = summed(partial(self._over, points), len(model.X), width)
         observed = np.append(model.event @ model.X, self.form.at_events)
-        values, gradients = -points @ observed, np.tile(-observed, (count, 1))
         if model.offset is not None:
             values -= model.event @ model.offset
+        return values - points @ observed, gradients - observed, H
+
+    def _over(self, points: Array, runs: Sequence[slice]) -> Stack:
+        """The part that these rows' expected events make."""
+        model, (count, d), p = self.model, points.shape, self.model.X.shape[1]
+        beta, omega, nodes = points[:, :p], points[:, p:], len(self.form.nodes)
+        values, gradients = np.zeros(count), np.zeros((count, d))
         triangles, H = np.zeros((count, p * (p + 1) // 2)), np.zeros((count, d, d))
-        nodes = len(self.form.nodes)
-        for rows in blocks(n, max(count, d) * nodes):
+        for rows in runs:
             X = model.X[rows]
             w, B = (np.array([node[k][rows] for node in self.form.nodes]) for k in (0, 1))
             eta = beta @ X.T + (0.0 if model.offset is None else model.offset[rows])

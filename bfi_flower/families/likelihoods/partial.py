@@ -6,17 +6,21 @@ With row weights, each of the tied events takes their mean weight, as in R's cox
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
-from scipy.sparse import csc_array
 
+from bfi_flower.families.likelihoods.span import Layout, Span, from_end
 from bfi_flower.families.likelihoods.strata import centred, set_apart
 from bfi_flower.models.linalg import Array, Index, gram
+from bfi_flower.models.row_sums import in_threads
 from bfi_flower.models.solver import Derivatives, Likelihood, Scores, Stack, Surface
-from bfi_flower.models.surfaces import grams, square
+from bfi_flower.models.surfaces import blocks, grams, square
 
 _SMALL = 40_000  # rows times events, up to which a surface holds the risk sets as a matrix
+_BATCH = 32  # points
+_THREADED = 50_000  # numbers in X, from which the batches run on all cores
 
 
 class PartialLikelihood(Likelihood):
@@ -45,7 +49,7 @@ class PartialLikelihood(Likelihood):
             if entry is None
             else np.searchsorted(times, entry, "right")
         )
-        self._event = event
+        self._event, self._observed = event, event if weights is None else event * weights
         self._X = np.subtract(X, X.mean(axis=0), order="C")  # a shift of x changes nothing
         self._offset = 0.0 if offset is None else offset
 
@@ -53,17 +57,28 @@ class PartialLikelihood(Likelihood):
         return np.zeros(len(Lambda))
 
     def derivatives(self, theta: Array) -> Derivatives:
-        d, eta = len(theta), self._X @ theta + self._offset
-        value, gradient, hessian = 0.0, np.zeros(d), np.zeros((d, d))
-        if len(self._ties) and not np.isfinite(eta).all():
-            return np.inf, gradient, hessian
-        for span in self._spans(eta, np.arange(len(eta)), 0, len(self._ties)):
-            expected, means = span.expected(), span.means()
-            value -= float(span.mass @ np.log(span.share) + span.observed @ span.eta)
-            gradient += (expected - span.observed) @ span.X
-            of_means = means.T @ means if self._weights is None else gram(means, span.mass)
-            hessian += gram(span.X, expected) - of_means
-        return value, gradient, hessian
+        values, gradients, hessians = self._at(theta[None])
+        return float(values[0]), gradients[0], hessians[0]
+
+    def _at(self, points: Array) -> Stack:
+        """The derivatives at a few points, which share their passes over X."""
+        X, d = self._X, points.shape[1]
+        values, of_means = np.zeros(len(points)), np.zeros((len(points), d, d))
+        predictors = points @ X.T
+        predictors += self._offset
+        expected = np.zeros(predictors.shape)
+        for k, eta in enumerate(predictors):
+            if len(self._ties) and not np.isfinite(eta).all():
+                values[k] = np.inf
+                continue
+            for span in self._spans(eta):
+                values[k] -= span.mass @ np.log(span.share) + span.observed @ span.eta
+                expected[k][span.rows] += span.expected()
+                of_means[k] += span.mean_products()
+        runs = blocks(len(X), max(len(points), d))
+        triangles = sum(grams(X[rows], expected[:, rows]) for rows in runs)
+        expected -= self._observed
+        return values, expected @ X, square(triangles, d) - of_means
 
     def scores(self, theta: Array) -> Scores:
         """Returns minus the score residuals (Therneau and Grambsch, 4.5) and the expected events.
@@ -72,7 +87,7 @@ class PartialLikelihood(Likelihood):
         """
         eta = self._X @ theta + self._offset
         gradients, weights = np.zeros(self._X.shape), np.zeros(len(eta))
-        for span in self._spans(eta, np.arange(len(eta)), 0, len(self._ties)):
+        for span in self._spans(eta):
             expected, means = span.expected(), span.means()
             weights[span.rows] += expected
             gradients[span.rows] += (
@@ -103,7 +118,7 @@ class PartialLikelihood(Likelihood):
         """
         X, event, d = self._X, self._event, self._X.shape[1]
         if self._weights is not None or len(X) * event.sum() > _SMALL:
-            return super().surface()
+            return self._in_batches
         time, f = self._by_event(self._ties)
         R = self._membership(time) - f[:, None] * (self._last == time[:, None]) * event
         RX = (R.T[:, :, None] * X[:, None, :]).reshape(len(X), -1)
@@ -120,6 +135,13 @@ class PartialLikelihood(Likelihood):
 
         return surface
 
+    def _in_batches(self, points: Array) -> Stack:
+        batches = np.split(points, range(_BATCH, len(points), _BATCH))
+        is_large = len(batches) > 1 and self._X.size > _THREADED
+        found = in_threads(self._at, batches) if is_large else list(map(self._at, batches))
+        values, gradients, hessians = map(np.concatenate, zip(*found, strict=True))
+        return values, gradients, hessians
+
     def extended(self, theta: Array) -> tuple[Array, Array]:
         """Returns the gradient and Hessian for the terms x and then x t, at (θ, 0).
 
@@ -129,7 +151,7 @@ class PartialLikelihood(Likelihood):
         """
         p, eta = len(theta), self._X @ theta + self._offset
         gradients, blocks = np.zeros((2, p)), np.zeros((3, p, p))
-        for span in self._spans(eta, np.arange(len(eta)), 0, len(self._ties)):
+        for span in self._spans(eta):
             times = self._times[span.low :]
             powers = times[span.time, None] ** np.arange(3)
             expected, means = np.maximum(span.expected_sum(powers), 0), span.means()
@@ -149,107 +171,53 @@ class PartialLikelihood(Likelihood):
         place = np.arange(len(time)) - (np.cumsum(ties) - ties)[time]
         return time, place / ties[time] * self._efron
 
-    def _spans(self, eta: Array, rows: Index, low: int, high: int) -> Iterator["Span"]:
-        """The event times low..high-1, in spans within which running sums over rows are accurate.
+    def _spans(self, eta: Array, within: Layout | None = None) -> Iterator[Span]:
+        """The event times, in spans within which running sums over rows are accurate.
 
         Running sums lose a risk set that is tiny beside the others, as under separation. The
         span is then halved, and each half scaled by its own rows; a single time is exact.
         """
-        count = high - low
-        if not count:
+        if not (layout := within or self._whole):
             return
+        shifted = eta[layout.rows]
+        shifted -= shifted.max()
+        if span := self._span(layout, shifted, np.exp(shifted) * layout.weights):
+            yield span
+            return
+        low, high = layout.low, layout.low + len(layout.ties)
+        for half in pairwise([low, (low + high) // 2, high]):
+            yield from self._spans(eta, self._layout(layout.rows, *half))
+
+    def _span(self, layout: Layout, eta: Array, risk: Array) -> Span | None:
+        """None if the sums of some risk set would not be accurate."""
+        count = len(layout.ties)
+        R = stayed = from_end(np.bincount(layout.last, risk, count))
+        if layout.has_late_entry:
+            R = stayed - from_end(np.bincount(layout.first, risk, count + 1))[1:]
+        if count > 1 and not (np.maximum(1e-5 * stayed, 1e-150) < R).all():
+            return None
+        return Span(**vars(layout), eta=eta, risk=risk, share=layout.shares(R, risk))
+
+    @cached_property
+    def _whole(self) -> Layout | None:
+        """Of all event times, which nearly always make one span. None without events."""
+        count = len(self._ties)
+        return self._layout(np.argsort(self._last, kind="stable"), 0, count) if count else None
+
+    def _layout(self, rows: Index, low: int, high: int) -> Layout:
+        """Of the event times low..high-1, and those of `rows` that are at risk at any of them."""
+        rows, first, last = self._at_risk(rows, low, high)
+        w = 1.0 if self._weights is None else self._weights[rows]
+        died, ties = self._event[rows] * (self._last[rows] < high), self._ties[low:high]
+        (time, f), observed = self._by_event(ties), died * w
+        mass = (np.bincount(last, observed, len(ties)) / ties)[time]
+        tied = np.flatnonzero(died * (ties[last] > 1) * self._efron)
+        by_row = rows, self._X[rows], w, died, observed, first, last
+        return Layout(low, *by_row, bool(first.any()), tied, ties, time, f, mass)
+
+    def _at_risk(self, rows: Index, low: int, high: int) -> tuple[Index, Index, Index]:
+        """The rows, and the first and last time of each, counted from `low`."""
         first = np.maximum(self._first[rows], low) - low
         last = np.minimum(self._last[rows], high - 1) - low
         at_risk = first <= last
-        rows, first, last = rows[at_risk], first[at_risk], last[at_risk]
-        shifted = eta[rows] - eta[rows].max()
-        w = 1.0 if self._weights is None else self._weights[rows]
-        risk = np.exp(shifted) * w
-        stayed = from_end(np.bincount(last, risk, count))
-        R = stayed - from_end(np.bincount(first, risk, count + 1))[1:]
-        if count > 1 and not (np.maximum(1e-5 * stayed, 1e-150) < R).all():
-            middle = (low + high) // 2
-            yield from self._spans(eta, rows, low, middle)
-            yield from self._spans(eta, rows, middle, high)
-            return
-        yield self._span(rows, shifted, risk, first, last, R, low)
-
-    def _span(
-        self, rows: Index, eta: Array, risk: Array, first: Index, last: Index, R: Array, low: int
-    ) -> "Span":
-        """The span that begins with the time `low`, and whose risk sets have the sums R."""
-        count, high = len(R), low + len(R)
-        w = 1.0 if self._weights is None else self._weights[rows]
-        X = self._X if len(rows) == len(self._X) else self._X[rows]
-        died = self._event[rows] * (self._last[rows] < high)
-        ties = self._ties[low:high]
-        (time, f), observed = self._by_event(ties), died * w
-        mass = (np.bincount(last, observed, count) / ties)[time]
-        share = 1 / (R[time] - f * np.bincount(last, risk * died, count)[time])
-        return Span(
-            low, rows, X, eta, risk, died, observed, first, last, ties, time, f, share, mass
-        )
-
-
-@dataclass
-class Span:
-    """A run of event times, with the rows that are at risk at any of them."""
-
-    low: int  # the number of its first time, from which its own numbers count
-    rows: Index
-    X: Array
-    eta: Array  # less its largest value
-    risk: Array  # exp η, times the row's weight
-    died: Array  # within the span
-    observed: Array  # died, times the row's weight
-    first: Index
-    last: Index
-    ties: Index  # by time: how many events
-    time: Index  # by event j, as are f, share and mass
-    f: Array
-    share: Array  # 1 / (R_j - f_j D_j)
-    mass: Array  # the mean weight of the events tied with it
-
-    def expected(self) -> Array:
-        """Each row's expected number of events."""
-        step = self.mass * self.share
-        hazard = np.append(0.0, np.cumsum(np.bincount(self.time, step)))
-        tied = self.died * np.bincount(self.time, self.f * step)[self.last]
-        return self.risk * np.maximum(hazard[self.last + 1] - hazard[self.first] - tied, 0)
-
-    def means(self) -> Array:
-        """For each event, the mean x of those at risk, weighted by their risk."""
-        count = len(self.ties)
-        sums = from_end(sum_by(self.last, self.risk, self.X, count))
-        if self.first.any():
-            sums -= from_end(sum_by(self.first, self.risk, self.X, count + 1))[1:]
-        means = sums[self.time]
-        if self.f.any():
-            tied = sum_by(self.last, self.risk * self.died, self.X, count)
-            means -= self.f[:, None] * tied[self.time]
-        means *= self.share[:, None]
-        return means
-
-    def expected_sum(self, by_event: Array) -> Array:
-        """For each row, the sum of `by_event`, weighted by the row's chance of being that event."""
-        count, step = len(self.ties), self.mass * self.share
-        steps = sum_by(self.time, step, by_event, count)
-        running = np.vstack([np.zeros(steps.shape[1]), np.cumsum(steps, axis=0)])
-        tied = sum_by(self.time, self.f * step, by_event, count)[self.last]
-        at_risk = running[self.last + 1] - running[self.first] - self.died[:, None] * tied
-        return self.risk[:, None] * at_risk
-
-    def observed_sum(self, by_event: Array) -> Array:
-        """For each row that died, the mean of `by_event` over the events tied with it."""
-        means = sum_by(self.time, 1 / self.ties[self.time], by_event, len(self.ties))
-        return self.observed[:, None] * means[self.last]
-
-
-def from_end(values: np.ndarray) -> Array:
-    return np.cumsum(values[::-1], axis=0)[::-1]
-
-
-def sum_by(group: Index, weights: Array, X: Array, count: int) -> Array:
-    if X.shape[1] == 1:  # not worth a sparse matrix
-        return np.bincount(group, weights * X[:, 0], count).astype(float)[:, None]
-    return csc_array((weights, group, np.arange(len(group) + 1)), (count, len(group))) @ X
+        return rows[at_risk], first[at_risk], last[at_risk]

@@ -5,12 +5,12 @@ their weight is G(t-) / G(T-), the chance that they would still be followed. G i
 estimate for censoring, in which events come before the censorings that they are tied with.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from bfi_flower.families.likelihoods.partial import PartialLikelihood, Span, from_end, sum_by
+from bfi_flower.families.likelihoods.partial import PartialLikelihood
+from bfi_flower.families.likelihoods.span import Layout, Span, accumulated, from_end, sum_by
 from bfi_flower.models.linalg import Array, Index, Mask
 from bfi_flower.models.solver import Scores
 
@@ -82,10 +82,11 @@ class SubdistributionLikelihood(PartialLikelihood):
         gradients, expected = super().scores(theta)
         censorings = self._staying.times
         size, slopes = len(censorings) + 1, np.zeros((len(censorings), len(theta)))
-        for span in self._staying_spans(self._X @ theta + self._offset, 0, len(self._ties)):
+        for span in self._spans(self._X @ theta + self._offset):
+            assert isinstance(span, _StayingSpan)
             row_place = np.searchsorted(censorings, self._stop[span.rows])
             event_place = np.searchsorted(censorings, self._times[span.low + span.time])
-            step = span.mass * span.share * span.G
+            step = span.mass * span.share * span.G[span.time]
             risks = np.cumsum(np.bincount(row_place, span.staying, size))[:-1, None]
             columns = np.cumsum(sum_by(row_place, span.staying, span.X, size), axis=0)[:-1]
             hazard = from_end(np.bincount(event_place, step, size))[1:, None]
@@ -97,27 +98,24 @@ class SubdistributionLikelihood(PartialLikelihood):
         stays = (self._last < time[:, None]) * np.outer(self._G[time], self._staying.scale)
         return super()._membership(time) + stays
 
-    def _spans(self, eta: Array, rows: Index, low: int, high: int) -> Iterator[Span]:
-        return self._staying_spans(eta, low, high)
+    def _at_risk(self, rows: Index, low: int, high: int) -> tuple[Index, Index, Index]:
+        last = self._last[rows]
+        kept = (last >= low) | ((self._staying.scale[rows] > 0) & (last + 1 < high))
+        last = np.clip(last[kept] - low, 0, high - low - 1)
+        return rows[kept], np.zeros_like(last), last
 
-    def _staying_spans(self, eta: Array, low: int, high: int) -> Iterator["_StayingSpan"]:
+    def _span(self, layout: Layout, eta: Array, risk: Array) -> Span | None:
         """Nobody enters late, so no sum cancels. A span is halved only if a risk set underflows."""
-        if not (count := high - low):
-            return
-        scale = self._staying.scale * (self._last + 1 < high)
-        rows = np.flatnonzero((self._last >= low) | (scale > 0))
-        shifted, since = eta[rows] - eta[rows].max(), np.clip(self._last[rows] + 1 - low, 0, count)
-        w = 1.0 if self._weights is None else self._weights[rows]
-        risk, last, G = np.exp(shifted) * w, np.maximum(since - 1, 0), self._G[low:high]
-        risk, staying = risk * (since > 0), risk * scale[rows]
-        R = from_end(np.bincount(last, risk, count))
+        low, count = layout.low, len(layout.ties)
+        since = np.clip(self._last[layout.rows] + 1 - low, 0, count)
+        staying = risk * self._staying.scale[layout.rows] * (since < count)
+        risk, G = risk * (since > 0), self._G[low : low + count]
+        R = from_end(np.bincount(layout.last, risk, count))
         R = R + G * np.cumsum(np.bincount(since, staying, count + 1))[:-1]
         if count > 1 and not (R > 1e-150).all():
-            yield from self._staying_spans(eta, low, (low + high) // 2)
-            yield from self._staying_spans(eta, (low + high) // 2, high)
-            return
-        span = self._span(rows, shifted, risk, np.zeros_like(last), last, R, low)
-        yield _StayingSpan(**vars(span), staying=staying, since=since, G=G[span.time])
+            return None
+        span = Span(**vars(layout), eta=eta, risk=risk, share=layout.shares(R, risk))
+        return _StayingSpan(**vars(span), staying=staying, since=since, G=G)
 
 
 @dataclass
@@ -126,20 +124,23 @@ class _StayingSpan(Span):
 
     staying: Array  # by row: its risk over G(T-), or 0
     since: Index  # the first time at which it stays
-    G: Array  # by event
+    G: Array  # by time
 
     def expected(self) -> Array:
         return super().expected() + self._while_staying(np.ones((len(self.time), 1)))[:, 0]
 
-    def means(self) -> Array:
-        sums = np.cumsum(sum_by(self.since, self.staying, self.X, len(self.ties) + 1), axis=0)
-        return super().means() + (self.G * self.share)[:, None] * sums[self.time]
+    def sums(self) -> Array:
+        sums = super().sums()
+        joining = sum_by(self.since, self.staying, self.X, len(self.ties) + 1)[:-1]
+        sums += self.G[:, None] * accumulated(joining)
+        return sums
 
     def expected_sum(self, by_event: Array) -> Array:
         return super().expected_sum(by_event) + self._while_staying(by_event)
 
     def _while_staying(self, by_event: Array) -> Array:
-        steps = sum_by(self.time, self.mass * self.share * self.G, by_event, len(self.ties) + 1)
+        step = self.mass * self.share * self.G[self.time]
+        steps = sum_by(self.time, step, by_event, len(self.ties) + 1)
         return self.staying[:, None] * from_end(steps)[self.since]
 
 

@@ -1,0 +1,130 @@
+"""Running sums over the risk sets of a run of event times, for the likelihood of `partial.py`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from bfi_flower.models.linalg import Array, Index, gram
+
+_CACHED_CELLS = 20_000
+
+
+@dataclass
+class Layout:
+    """A run of event times, with the rows that are at risk at any of them, in order of exit."""
+
+    low: int  # the number of its first time, from which its own numbers count
+    rows: Index
+    X: Array
+    weights: Array | float
+    died: Array  # within the span
+    observed: Array  # died, times the row's weight
+    first: Index
+    last: Index
+    has_late_entry: bool
+    tied: Index  # the places of the rows that Efron's rule takes out of their own risk set
+    ties: Index  # by time: how many events
+    time: Index  # by event j, as are f and mass
+    f: Array
+    mass: Array  # the mean weight of the events tied with it
+
+    def shares(self, R: Array, risk: Array) -> Array:
+        """For each event 1 / (R_j - f_j D_j), from R by time and the risk by row."""
+        D = np.bincount(self.last[self.tied], risk[self.tied], len(R))
+        return 1 / (R[self.time] - self.f * D[self.time])
+
+
+@dataclass
+class Span(Layout):
+    """The same at some coefficients."""
+
+    eta: Array  # less its largest value
+    risk: Array  # exp η, times the row's weight
+    share: Array  # by event
+
+    def expected(self) -> Array:
+        """Each row's expected number of events."""
+        step = self.mass * self.share
+        hazard = np.append(0.0, np.cumsum(np.bincount(self.time, step)))
+        own = hazard[1:][self.last]
+        if self.has_late_entry:
+            own -= hazard[self.first]
+        own[self.tied] -= np.bincount(self.time, self.f * step)[self.last[self.tied]]
+        return self.risk * np.maximum(own, 0)
+
+    def sums(self) -> Array:
+        """For each time, the sum of risk times x over those at risk."""
+        count = len(self.ties)
+        sums = sum_by(count - 1 - self.last, self.risk, self.X, count)  # the last time first
+        if self.has_late_entry:
+            sums -= sum_by(count - self.first, self.risk, self.X, count + 1)[:-1]
+        return accumulated(sums)[::-1]
+
+    def means(self) -> Array:
+        """For each event, the mean x of those at risk, weighted by their risk."""
+        means = self.sums()[self.time]
+        if len(self.tied):
+            times, D = self._tied_sums()
+            later = np.flatnonzero(self.f)
+            means[later] -= self.f[later, None] * D[np.searchsorted(times, self.time[later])]
+        means *= self.share[:, None]
+        return means
+
+    def mean_products(self) -> Array:
+        """Σ mass m m' over the events' `means` m, with one term for all events of a time.
+
+        At one time, m is share (S - f D). So with the weights mass share², the events add up to
+        one square at the mean f, and D D' times the sum of squares of f about that mean.
+        """
+        S, unit = self.sums(), self.share[np.cumsum(self.ties) - self.ties]
+        weights = self.mass * (self.share / unit[self.time]) ** 2
+        total, products = np.bincount(self.time, weights), 0.0
+        if len(self.tied):
+            times, D = self._tied_sums()
+            mean = np.bincount(self.time, weights * self.f) / total
+            squares = np.bincount(self.time, weights * (self.f - mean[self.time]) ** 2)
+            S[times] -= mean[times, None] * D
+            products = gram(D * unit[times, None], squares[times])
+        S *= (unit * np.sqrt(total))[:, None]
+        S = S[::-1]  # as it lies in memory
+        return S.T @ S + products
+
+    def _tied_sums(self) -> tuple[Index, Array]:
+        """The times that have ties, and for each the sum of risk times x over its events."""
+        rows, has_ties = self.tied, self.ties > 1
+        times, place = np.flatnonzero(has_ties), np.cumsum(has_ties) - 1
+        return times, sum_by(place[self.last[rows]], self.risk[rows], self.X[rows], len(times))
+
+    def expected_sum(self, by_event: Array) -> Array:
+        """For each row, the sum of `by_event`, weighted by the row's chance of being that event."""
+        count, step = len(self.ties), self.mass * self.share
+        steps = sum_by(self.time, step, by_event, count)
+        running = np.vstack([np.zeros(steps.shape[1]), np.cumsum(steps, axis=0)])
+        tied = sum_by(self.time, self.f * step, by_event, count)[self.last]
+        at_risk = running[self.last + 1] - running[self.first] - self.died[:, None] * tied
+        return self.risk[:, None] * at_risk
+
+    def observed_sum(self, by_event: Array) -> Array:
+        """For each row that died, the mean of `by_event` over the events tied with it."""
+        means = sum_by(self.time, 1 / self.ties[self.time], by_event, len(self.ties))
+        return self.observed[:, None] * means[self.last]
+
+
+def from_end(values: np.ndarray) -> Array:
+    return np.cumsum(values[::-1], axis=0)[::-1]
+
+
+def accumulated(rows: Array) -> Array:
+    """Running sums of the rows, in place. NumPy goes down each column, so it is given few rows."""
+    size = max(_CACHED_CELLS // max(rows.shape[1], 1), 1)
+    for first in range(0, len(rows), size):
+        block = rows[max(first - 1, 0) : first + size]  # with the last sum of the block before
+        np.cumsum(block, axis=0, out=block)
+    return rows
+
+
+def sum_by(group: Index, weights: Array, X: Array, count: int) -> Array:
+    if X.shape[1] == 1:  # not worth a sparse matrix
+        return np.bincount(group, weights * X[:, 0], count).astype(float)[:, None]
+    return csc_array((weights, group, np.arange(len(group) + 1)), (count, len(group))) @ X
