@@ -13,6 +13,7 @@ from itertools import combinations
 
 from bfi_flower.errors import StudyError
 from bfi_flower.study.formula import Factor, Term
+from bfi_flower.study.model_rows import choice_of_rows, is_set_apart_by_noise
 from bfi_flower.study.study import Study
 
 TOP = ""  # the name of the top-level model, and of its set of rows
@@ -27,12 +28,12 @@ def models_of(study: Study) -> dict[str, Study]:
 def row_sets(study: Study) -> dict[str, str]:
     """Map each model's name to the name of the set of rows that it is fitted to.
 
-    Models with the same eligibility share a set, which is named after the first of them.
+    Models that choose their rows alike share a set, which is named after the first of them.
     """
-    models = models_of(study)
+    choices = {name: choice_of_rows(study, name, each) for name, each in models_of(study).items()}
     return {
-        name: next(first for first, other in models.items() if other.include == each.include)
-        for name, each in models.items()
+        name: next(first for first, other in choices.items() if other == choice)
+        for name, choice in choices.items()
     }
 
 
@@ -84,7 +85,8 @@ def views_of(study: Study) -> list[View]:
                     designs[union] = _together(union, [models[name] for name in names])
                 views.append(View(designs[union], names))
         for name, each in models.items():
-            if rows not in (TOP, sets[name]):
+            by_noise = is_set_apart_by_noise(study, name) or is_set_apart_by_noise(study, rows)
+            if rows not in (TOP, sets[name]) and not by_noise:
                 views.append(View(each, (name,), rows))
                 if sets[name] == TOP:
                     views.append(View(each, (name,), rows, inside=True))
