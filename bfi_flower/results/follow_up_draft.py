@@ -134,7 +134,8 @@ def _deciding_rows(given: Definition) -> dict[str, Any]:
     known, kept = {*given.model.columns, *given.include}, {}
     for name in given.models:
         further = Definition(**further_settings(given, name))
-        if further.include == given.include and not known.issuperset(further.model.columns):
+        is_shared = further.include == given.include and given.models[name].rows == "shared"
+        if is_shared and not known.issuperset(further.model.columns):
             known.update(further.model.columns)
             kept[name] = given.models[name].model_dump(mode="json", exclude_defaults=True)
     return kept

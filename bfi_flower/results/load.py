@@ -1,7 +1,6 @@
 """Reads a result file of any release back into a record."""
 
 import json
-from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -11,13 +10,11 @@ from bfi_flower.files import StrPath, read_text
 from bfi_flower.inference.layout import Layout
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.models.linalg import Array
-from bfi_flower.payload.time_grid import TimeGrid
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.document import COPIED, FORMAT, Document, Row
 from bfi_flower.results.follow_up.findings import FollowUp
-from bfi_flower.results.plan import PlanTables, Summed, declared
+from bfi_flower.results.plan import checked
 from bfi_flower.results.record import Record
-from bfi_flower.study.plan_columns import arms
 from bfi_flower.study.study import Study
 
 
@@ -46,7 +43,7 @@ def _record(study: Study, stored: Row) -> Record:
         stored["plan"] = {"columns": tables["columns"], "life": tables["life"]}
         stored["plan"] |= {x: flow[x] for x in ("ineligible", "incomplete", "incomplete_by_column")}
     document = Document.model_validate(stored, context=axes)
-    document.plan = document.plan and _shaped(study, document.plan)
+    document.plan = document.plan and checked(study, document.plan)
     further = document.models or {}
     _check_agreement(document, study, layout)
     theta = _column(document.terms, "estimate", layout)
@@ -126,25 +123,3 @@ def _cautions(document: Document) -> list[Caution]:
         last = max((k for k, text in enumerate(texts) if "standard error" in text), default=-1)
         ranks = [Rank.DOUBTFUL if k <= last else Rank.NOTE for k in range(len(texts))]
     return [Caution(*each) for each in zip(ranks, texts, strict=True)]
-
-
-def _shaped(study: Study, stored: PlanTables) -> PlanTables:
-    """Check a plan's tables, whose shapes depend on the study's columns and times."""
-
-    def summed(table: Summed, *shape: int, counts: int | None = None) -> Summed:
-        numbers = table.numbers.reshape(len(arms(study)) + 1, *shape)
-        if (numbers[:, :counts].round() < 0).any():
-            raise ValueError("a count is negative")
-        return Summed(table.sites, numbers)
-
-    columns, life = {}, None
-    for name, table in stored.columns.items():
-        if name not in study.describe.columns:
-            raise ValueError("a column of Table 1 is not the study's")
-        levels = declared(study, name).levels
-        columns[name] = summed(table, len(levels) + 1) if levels else summed(table, 4, counts=2)
-    if stored.life:
-        by_interval = stored.life.numbers.ndim == 3  # as format 2 counted it
-        shape = (3, len(study.describe.times) + 1) if by_interval else (TimeGrid(study).width,)
-        life = summed(stored.life, *shape)
-    return replace(stored, columns=columns, life=life)
