@@ -74,7 +74,8 @@ def rows_again(approved: Study, rows: Rows | None, hidden: Hidden) -> Rows:
     emptied = [
         name for each in patient_sets(approved) if each.name in hidden for name in each.models
     ]
-    members = {**rows.cohort.members, **dict.fromkeys(emptied, np.zeros(rows.n, dtype=bool))}
+    nobody = np.zeros(rows.cohort.size, dtype=bool)
+    members = {**rows.cohort.members, **dict.fromkeys(emptied, nobody)}
     return replace(rows, cohort=replace(rows.cohort, members=members))
 
 
