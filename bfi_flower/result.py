@@ -18,6 +18,8 @@ from bfi_flower.results.follow_up import tables as follow_up
 from bfi_flower.results.follow_up_draft import draft_follow_up
 from bfi_flower.results.life_table import life_table
 from bfi_flower.results.load import load_record
+from bfi_flower.results.log_rank import log_rank
+from bfi_flower.results.outcomes import outcomes
 from bfi_flower.results.patients import read_patients
 from bfi_flower.results.record import Record
 from bfi_flower.results.standardized import standardized
@@ -196,6 +198,7 @@ class Result:
 
         The keys are rows, ineligible, incomplete, incomplete_by_column, analysed, events and sites,
         and in a simulation also refused. None stands for a count that the sites did not send.
+        Where the tables are of all eligible patients, `groups` has the counts of each arm.
         """
         return flow(self._record)
 
@@ -203,19 +206,39 @@ class Result:
         """Return Table 1: the columns listed under [describe], overall and by group.
 
         Rows are (column, statistic). With groups, the column smd holds the standardised difference
-        between them. The last two columns say how many sites and patients a row rests on.
+        between them. The last two columns say how many sites and patients a row rests on. A column
+        listed under `medians` has the statistics median, q1 and q3.
         """
         return table_one(self._record)
 
-    def life_table(self, alpha: float = 0.05) -> pd.DataFrame:
+    def outcomes(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the events and patients of each outcome listed under [describe], by group.
+
+        Rows are (outcome, group), with "overall" last. `n` counts the patients whose outcome is
+        known, and `missing` the others. `risk_difference` and `risk_ratio` are against the first
+        group, each with a 1 - alpha interval in `..._lower` and `..._upper`: Newcombe's for the
+        difference, and Katz's for the ratio. They are not adjusted for site or covariates.
+        """
+        return outcomes(self._record, alpha)
+
+    def life_table(self, alpha: float = 0.05, *, fine: bool = False) -> pd.DataFrame:
         """Return the Kaplan-Meier survival at the times listed under [describe].
 
         Rows are (group, time). The columns count the patients at risk, the events and the
         censorings, and give the survival with its standard error and 1 - alpha interval. With
         competing causes that is the survival free of them all, and each cause has its cumulative
-        `incidence[cause]` and `incidence_sd[cause]`.
+        `incidence[cause]` and `incidence_sd[cause]`. With `fine`, the table has every time of the
+        public grid at which the disclosure rules let the curve be told, as for a figure.
         """
-        return life_table(self._record, alpha)
+        return life_table(self._record, alpha, fine)
+
+    def log_rank(self) -> pd.DataFrame:
+        """Return the log-rank test between the life table's groups, up to its last time.
+
+        The columns are `statistic`, `df`, `p` and `until`. The first row is for any event. With
+        competing causes, a row for each tests its cause-specific hazard, not its incidence.
+        """
+        return log_rank(self._record)
 
     def subgroups(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the effect of `by` in each level of the `subgroups` under [describe].

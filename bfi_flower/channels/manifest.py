@@ -2,76 +2,21 @@
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property, partial
-from itertools import product
-
-import numpy as np
 
 from bfi_flower.channels.sketches import sketch_fields
 from bfi_flower.methods.polynomial.release import PARABOLA, POLYNOMIAL
 from bfi_flower.methods.release import Release
 from bfi_flower.methods.size import SITES
-from bfi_flower.methods.tables.release import group_of, plan_fields
-from bfi_flower.models.by_patient import by_patient
-from bfi_flower.models.linalg import Array
+from bfi_flower.methods.tables.model_sets import Sets
+from bfi_flower.methods.tables.release import plan_fields
 from bfi_flower.payload.blocks import PLAN, Block, Key, Share
 from bfi_flower.payload.fields import FIT, Field, Numbers
 from bfi_flower.payload.tally.tally import CURVATURE, RESIDUALS, Tally
-from bfi_flower.study.plan_columns import arms
 from bfi_flower.study.study import Study
-from bfi_flower.study.views import TOP, View, models_of, row_sets, views_of
-from bfi_flower.tables.rows import Rows
+from bfi_flower.study.views import View, models_of, row_sets, views_of
 
 TALLY = "[tally]"
 SIZES = (TALLY, "[sizes]")
-Cell = tuple[tuple[str, int], ...]  # some columns, each with the position of a level
-
-
-class Sets:
-    """The sets of rows that a plan sums over: all, Table 1's groups, subgroups, and events."""
-
-    def __init__(self, study: Study) -> None:
-        self.study = study
-        self.described = list(range(1 + len(arms(study))))
-        # A set of rows; or of those the events of one kind, or one arm at a level of a subgroup.
-        self.members: list[tuple[str, Cell]] = []
-        self.of_model: dict[str, list[int]] = {}
-        for name, rows in row_sets(study).items():
-            model = models_of(study)[name].model
-            self.of_model[name] = [self._place(rows, ())]
-            for level in range(1, len(model.outcome_levels)):
-                self.of_model[name].append(self._place(rows, ((model.outcome, level),)))
-            if column := study.subgroup_models.get(name):
-                cells = product(*(_levels(study, x) for x in (column, study.describe.by or "")))
-                self.of_model[name] += [self._place(rows, cell) for cell in cells]
-        self.count = len(self.described) + len(self.members)
-
-    def _place(self, rows: str, cell: Cell) -> int:
-        if (rows, cell) == (TOP, ()):
-            return 0
-        if (rows, cell) not in self.members:
-            self.members.append((rows, cell))
-        return len(self.described) + self.members.index((rows, cell))
-
-    def overlaps(self, rows: Rows) -> Array:
-        """How many patients each two of the sets share.
-
-        A patient who moves in or out of a subgroup counts on each side, so that a set which
-        differs from the others by a part of one patient's follow-up is still seen to differ.
-        """
-        cohort = rows.cohort
-        assert cohort
-        group = group_of(self.study, cohort, rows.n)
-        sets = [cohort.members[TOP], *(group == k for k in range(len(self.described) - 1))]
-        for name, cell in self.members:
-            chosen = (cohort.values[column] == level for column, level in cell)
-            sets.append(np.all([cohort.members[name], *chosen], axis=0))
-        stays = by_patient(cohort.values).within(*cohort.members.values())
-        indicators = np.array([stays.any(each) for each in sets], dtype=float)
-        return indicators @ indicators.T
-
-
-def _levels(study: Study, column: str) -> list[tuple[str, int]]:
-    return [(column, k) for k in range(len(study.columns[column].levels or ()))]
 
 
 class Manifest:

@@ -16,13 +16,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bfi_flower.methods.tables.patient_sets import PatientSet, patient_sets
-from bfi_flower.methods.tables.release import table_block
 from bfi_flower.models.linalg import Index
 from bfi_flower.models.power_sums import recurrence, roots
 from bfi_flower.payload.fields import Field
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.derive import sources
-from bfi_flower.study.plan_columns import plan_columns, required_columns
+from bfi_flower.study.plan_columns import plan_columns
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, models_of, spoken
 from bfi_flower.text import fold
@@ -142,10 +141,8 @@ def _cells(study: Study, base: Sketched) -> Iterator[Sketched]:
         for column in () if study.privacy.noise else model.formula.covariates:
             add(column, kind, (name,), ())
     if base.within.group is not None or not study.describe.by:
-        complete = [x for x in study.describe.columns if x in required_columns(study)]
-        for column in [base.within.column] if base.within.column else complete:
-            if columns[column].levels and table_block(column) in base.within.tables:
-                add(column, UNWEIGHTED, (), (table_block(column),))
+        for table in base.within.counted(study):
+            add(table.column, UNWEIGHTED, (), (table.block,))
     for (column, _), each in cells.items():
         for k, level in enumerate(columns[column].levels or ("0", "1")):
             yield replace(each, name=f"{column} = {level} in {base.name}", cell=(column, k))

@@ -16,6 +16,7 @@ from scipy.special import ndtri
 
 from bfi_flower.errors import FitError
 from bfi_flower.models.linalg import Array, solve
+from bfi_flower.payload import value_grid
 from bfi_flower.payload.blocks import Block
 from bfi_flower.payload.fields import NOISE_IN_ERRORS, NOISE_SHARE, Numbers
 
@@ -164,6 +165,18 @@ def _columns(sums: Numbers, noise: Noise, Lambda: Array) -> Numbers:
     return {"sums": np.concatenate([n, gaps, *noise.moments(n, first, second)])}
 
 
+def _counts_by_value(sums: Numbers, noise: Noise, Lambda: Array) -> Numbers:
+    """A median's counts stand for a column's values, so about one patient crosses each value."""
+    table = sums[value_grid.COUNTS].reshape(len(sums[value_grid.GAPS]), -1).copy()
+    for counts in table:
+        points = np.flatnonzero(counts)
+        below = np.cumsum(counts[points])[:-1]
+        moved = np.sort(below + np.round(noise.size * noise.normals(len(below))))
+        if len(points):
+            counts[points] = np.diff([0, *moved.clip(0, counts.sum()), counts.sum()])
+    return {value_grid.COUNTS: table.ravel()}
+
+
 def _derivatives(name: str) -> Callable[[Numbers, Noise, Array], Numbers]:
     """A follow-up's gradient and Hessian at the anchor, whose names begin with `name`."""
 
@@ -242,6 +255,7 @@ _RULES: dict[str, Callable[[Numbers, Noise, Array], Numbers]] = {
     "products": _cross_products,
     "summed_meat": _meat,
     "sums": _columns,
+    value_grid.COUNTS: _counts_by_value,
     "gradient": _derivatives(""),
     "trend_gradient": _derivatives("trend_"),
     "log_likelihood": _log_likelihood,

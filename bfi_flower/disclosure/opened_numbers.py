@@ -11,8 +11,8 @@ from bfi_flower.channels.manifest import Manifest
 from bfi_flower.disclosure.verdict import Verdict
 from bfi_flower.methods.polynomial.sizes import shared_terms
 from bfi_flower.methods.polynomial.vector import grid
-from bfi_flower.methods.tables.release import table_block
 from bfi_flower.payload.blocks import PLAN, Block
+from bfi_flower.study.plan_tables import tables_of
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.views import TOP
 
@@ -68,4 +68,5 @@ def _rows_of(manifest: Manifest, block: Block) -> str:
 def _columns(manifest: Manifest, block: Block) -> set[str]:
     if block.part != PLAN:
         return set(manifest.models[block.part].model.columns)
-    return {name for name in manifest.study.describe.columns if table_block(name) == block.name}
+    own = (table for table in tables_of(manifest.study) if table.block == block.name)
+    return {name for table in own for name in table.patients.having}

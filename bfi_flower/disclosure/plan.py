@@ -10,10 +10,10 @@ from functools import cache
 import numpy as np
 
 from bfi_flower.channels.manifest import Manifest
-from bfi_flower.disclosure.overlaps import novelty
 from bfi_flower.disclosure.pooled import judge_cells
 from bfi_flower.disclosure.verdict import Verdict, failed
 from bfi_flower.models.linalg import Array
+from bfi_flower.models.overlaps import novelty
 from bfi_flower.payload.blocks import Block
 from bfi_flower.payload.fields import Numbers
 from bfi_flower.study.rules import Policy
@@ -65,13 +65,14 @@ def _judge_overlaps(
     if overlaps is None or name == TOP:
         return []
     sets = manifest.sets
-    known = list(dict.fromkeys([*sets.described, *(k for m in earlier for k in sets.of_model[m])]))
-    new = [k for k in sets.of_model[name] if k not in known]
-    order = [*known, *new]
-    left = novelty(overlaps[np.ix_(order, order)])[len(known) :]
-    if ((left > 0) & (left <= policy.min_cell - 1 + 1e-9)).any():
-        finding = f"the patients or events of {spoken(name)} nearly follow from the other parts'"
-        return [Verdict(f"min_cell = {policy.min_cell}", False, finding, "overlap")]
+    for known, new in sets.comparisons(name, earlier):
+        order = [*known, *new]
+        left = novelty(overlaps[np.ix_(order, order)])[len(known) :]
+        if ((left > 0) & (left <= policy.min_cell - 1 + 1e-9)).any():
+            finding = f"the patients or events of {spoken(name)} nearly follow from other parts'"
+            return [Verdict(f"min_cell = {policy.min_cell}", False, finding, "overlap")]
+    if name in sets.own:
+        return []
     everyone, own = sets.of_model[TOP][0], sets.of_model[name][0]
     if 0 < (rest := round(overlaps[everyone, everyone] - overlaps[own, own])) < policy.min_rows:
         finding = f"{spoken(name)} leaves out only {rest} of the analysed patients"

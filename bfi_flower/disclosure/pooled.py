@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from bfi_flower.disclosure.overlaps import novelty
 from bfi_flower.disclosure.verdict import Verdict, judge_parameters, judge_rows
 from bfi_flower.families.cox import Cox
 from bfi_flower.models.linalg import Array
+from bfi_flower.models.overlaps import novelty
 from bfi_flower.payload.cells import most_resolved, sums_of
 from bfi_flower.payload.fields import Numbers
 from bfi_flower.payload.statistic import Count

@@ -90,7 +90,9 @@ class Document(BaseModel):
     site_lines: Derived = None
     validation: Annotated[FollowUp, WrapSerializer(with_figures)] | None = None
     table_one: Derived = None
+    outcomes: Derived = None
     life_table: Derived = None
+    log_rank: Derived = None
     plan: PlanTables | None = None
     models: dict[str, Row] | None = None  # each is a Document, with axes of its own lengths
     withheld: dict[str, str] = Field(default_factory=dict)

@@ -109,7 +109,7 @@ class Decider:
             self.study, rows, self.key, self.id_column, self.rename, self.policy.min_cell
         )
         decision.hidden, decision.answer = hidden, Answer()
-        decision.release = self._release(sets, hidden, None)
+        decision.release = self._release(rows, sets, hidden, None)
         if stored := self.ledger.stored(decision.release):
             decision.payload, decision.is_repeat = stored, True
             return
@@ -117,7 +117,7 @@ class Decider:
             self._check_hidden_failures(rows)
             decision.answer = Answerer(self._manifest, self.name, rows, self.policy).answer()
             decision.answer.require(self.study)
-            decision.release = self._release(sets, hidden, decision.answer)
+            decision.release = self._release(rows, sets, hidden, decision.answer)
         labels = {name: x.likely for name, x in self.ledger.permit(decision.release).items()}
         decision.payload = sealed_payload(
             self.roster,
@@ -142,7 +142,9 @@ class Decider:
         if small:
             self.ledger.check_failures(self.study, hiding=frozenset(small))
 
-    def _release(self, sets: RowSets, hidden: Hidden, answer: Answer | None) -> Release:
+    def _release(
+        self, analysed: Rows, sets: RowSets, hidden: Hidden, answer: Answer | None
+    ) -> Release:
         study, policy = self.study, self.policy
         sender = f"{self.name} {self.key.public.fingerprint}"
         if TOP in hidden:
@@ -156,7 +158,7 @@ class Decider:
             next(iter(prints.values())),
             policy.min_rows,
             {each.name: x for each, x in prints.items() if each.name and each.group is None},
-            judges_anchor and has_rare_levels(study, sets.rows.values, policy.min_cell),
+            judges_anchor and has_rare_levels(study, analysed.values, policy.min_cell),
             groups={each.name: x for each, x in prints.items() if each.group is not None},
             unsent=frozenset(each.name for each in prints if answer and _is_withheld(each, answer)),
             hidden=frozenset(hidden),

@@ -24,6 +24,7 @@ from bfi_flower.study.views import TOP, models_of
 from bfi_flower.tables.cells import meaning
 from bfi_flower.tables.derived import Source
 from bfi_flower.tables.eligibility import open_levels
+from bfi_flower.tables.plan_rows import cohort_rows
 from bfi_flower.tables.rows import Rows
 from bfi_flower.text import fold
 
@@ -41,6 +42,9 @@ class RowSets:
     id_column: str | None
     rename: Mapping[str, str]
     min_cell: int = 1
+
+    def __post_init__(self) -> None:
+        self.rows = cohort_rows(self.rows)
 
     @cached_property
     def ids(self) -> HashedIds | None:
@@ -119,7 +123,7 @@ class RowSets:
         """A column that only decides eligibility is in no sum, so it needs no trace."""
         study, plain, derived = self.study, {}, {}
         summed = {name for each in models_of(study).values() for name in each.model.columns}
-        summed.update(study.describe.columns, filter(None, [study.describe.by]))
+        summed.update(study.describe.described, filter(None, [study.describe.by]))
         summed.update(treated.columns if (treated := propensity_model(study)) else ())
         for name in sorted(summed & columns.keys()):
             column = Values(columns[name], len(self._levels(name)))

@@ -25,6 +25,7 @@ from bfi_flower.payload.fields import FIT
 from bfi_flower.site.share import Answer
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import models_of
+from bfi_flower.tables.plan_rows import cohort_rows
 from bfi_flower.tables.rows import Rows
 
 _LABEL = b"bfi-flower/1/sketch\0"
@@ -45,6 +46,7 @@ def sketches(
     enough, since its own ledger refuses those that are near. Within a level it numbers them by
     their place in the export, so that the trustee can hold `min_cell` in the pool.
     """
+    has_analysed, rows = bool(rows.n), cohort_rows(rows)
     place, patients = (
         power_sums(in_field(_secret(key, "site")), SITE_SUMS),
         by_patient(rows.values),
@@ -65,7 +67,7 @@ def sketches(
         return sums if each.cell else np.append(sums, sums[1] * place % PRIME)
 
     found = {name: list(map(sketch, stream)) for name, stream in sketch_streams(study).items()}
-    found[SKETCHES].append(place * bool(rows.n))
+    found[SKETCHES].append(place * has_analysed)
     return {(TALLY, name): {name: np.concatenate(x).astype(float)} for name, x in found.items()}
 
 

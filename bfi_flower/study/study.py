@@ -137,6 +137,7 @@ class Study(Definition):
                 about=settings.get("about"),
                 describe=settings.get("describe"),
                 models=[[name, each._digest_as_further] for name, each in self.further.items()],
+                rows={name: x.rows for name, x in self.models.items() if x.rows != "shared"},
                 anchor=self.anchor,
                 anchored=anchor_digest_part(self),
                 treatment=settings.get("treatment"),

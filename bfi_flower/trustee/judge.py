@@ -12,14 +12,15 @@ import numpy as np
 from bfi_flower.channels.manifest import TALLY, Manifest
 from bfi_flower.disclosure.history import History, Looked, judge_size
 from bfi_flower.disclosure.opened_numbers import judge_numbers
-from bfi_flower.disclosure.overlaps import novelty
 from bfi_flower.disclosure.plan import judge_gates, judge_models
 from bfi_flower.disclosure.pooled import Pooled, judge_cells, judge_pooled
 from bfi_flower.disclosure.verdict import Verdict, failed, judge_noise
 from bfi_flower.methods.exact_linear.release import OWN_PRIOR
+from bfi_flower.models.overlaps import novelty
 from bfi_flower.payload.blocks import PLAN, Block, Key
 from bfi_flower.payload.fields import FIT, Numbers
 from bfi_flower.study.checks import MIN_MASKED_SITES
+from bfi_flower.study.plan_tables import fallbacks
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.views import TOP, View
 from bfi_flower.trustee.near_sets import NEAR, near_models
@@ -70,6 +71,7 @@ class SumJudge:
             faults[block.key] = (
                 of_models.get(block.part)
                 or faults.get((block.part, FIT))
+                or self._judge_fallback(opened, block)
                 or self._judge_senders(opened, block)
                 or self._judge_block(block, opened)
             )
@@ -112,6 +114,12 @@ class SumJudge:
         self._pooled[view] = pooled = Pooled(tally, self.sums.of(counts))
         verdicts = judge_pooled(self.policy, pooled, partial(self.sums.of, rest))
         return failed(verdicts) if pooled.rows or view.is_own else []
+
+    def _judge_fallback(self, opened: list[Block], new: Block) -> list[Verdict]:
+        """A table and its fallback differ by just the patients whom the fallback is to hide."""
+        table = fallbacks(self.manifest.study).get(new.name)
+        is_needless = any(block.key == (PLAN, table) for block in opened)
+        return [Verdict("one of each table", False, f"{table} is open", "not_needed")] * is_needless
 
     def _judge_senders(self, opened: list[Block], new: Block) -> list[Verdict]:
         """Two blocks that nearly the same sites sent could be subtracted."""
