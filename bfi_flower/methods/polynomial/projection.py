@@ -20,6 +20,7 @@ from bfi_flower.methods.polynomial.tensor import (
 )
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.solver import Surface
+from bfi_flower.models.surfaces import with_linear_hessians
 
 _FLAT = 1e-9  # a slope below this share of the steepest is rounding error
 
@@ -39,6 +40,8 @@ def project(
     """
     d = len(belief.mean)
     z = cloud(d, count)
+    if rough or 4 not in degrees:
+        surface = with_linear_hessians(surface, z)
     exact = _in_z(surface, belief, z)
     powers = [np.zeros((d,) * j) for j in range(max(degrees) + 1)]
     if max(degrees) > 2:
