@@ -6,28 +6,58 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bfi_flower.report import described
 from bfi_flower.report.figures import COLOURS, MARKERS, WIDTH, short
+from bfi_flower.report.labels import level_label, with_unit
+from bfi_flower.report.section import upper_first
 from bfi_flower.results.incidence import with_interval
+from bfi_flower.results.log_rank import ANY_EVENT
+from bfi_flower.results.record import Record
 from bfi_flower.text import printable
 
 _CLOSEST = 0.06  # of the time axis: numbers at risk that stand nearer would overlap
 
 
-def life_table(tables: Mapping[str, pd.DataFrame], time: str, cause: str | None = None) -> Figure:
+def drawn(record: Record) -> dict[str, list[Figure]]:
+    """Return the figures of `described.sections`, by their section's key."""
+    if not (tables := described.life_tables(record)):
+        return {}
+    study, model = record.study, described.life_model(record.study)
+    time, fine = with_unit(study, model.times[-1]), described.life_tables(record, fine=True)
+    tests, figures = described.log_rank_texts(record), []
+    for cause in model.causes or [None]:
+        figures.append(figure := life_table(tables, time, cause, fine))
+        if cause:
+            title = upper_first(printable(level_label(study, model.outcome, cause)))
+            figure.axes[0].set_title(title, loc="left", fontsize=8, fontweight="bold")
+        if text := tests.get(cause or ANY_EVENT):
+            test = "Cause-specific log-rank" if cause else "Log-rank"
+            figure.axes[0].set_title(f"{test} {text}", loc="right", fontsize=8)
+    return {described.LIFE: figures}
+
+
+def life_table(
+    tables: Mapping[str, pd.DataFrame],
+    time: str,
+    cause: str | None = None,
+    fine: Mapping[str, pd.DataFrame] | None = None,
+) -> Figure:
     """Draws the survival, or the cumulative incidence of one of several competing causes.
 
-    `tables` are parts of `life_table`, by the heading of their group.
+    `tables` are parts of `life_table`, by the heading of their group. They give the markers and
+    the numbers at risk, while the lines go through all times of the `fine` ones.
     """
     below = 0.2 + 0.15 * len(tables)
-    figure = Figure(figsize=(WIDTH, 2.3 + below), layout="constrained")
+    figure = Figure(figsize=(WIDTH, 2.5 + below), layout="constrained")
     ax, numbers = figure.subplots(2, sharex=True, height_ratios=[1.8, below])
     every_time = sorted({0.0}.union(*(table.index for table in tables.values())))
     ticks, lines = _spaced(every_time), []
-    for k, table in enumerate(tables.values()):
+    for k, (heading, table) in enumerate(tables.items()):
         colour, marker = COLOURS[k % len(COLOURS)], MARKERS[k % len(MARKERS)]
         times = [0.0, *table.index]  # a group's sparse intervals are merged
-        x, estimate, lower, upper = _points(table, cause)
-        lines += ax.plot(x, estimate, color=colour, marker=marker, ms=3, lw=1.1)
+        x, estimate, lower, upper = _points((fine or {}).get(heading, table), cause)
+        marked = [j for j, each in enumerate(x) if each in times]
+        lines += ax.plot(x, estimate, color=colour, marker=marker, markevery=marked, ms=3, lw=1.1)
         ax.fill_between(x, lower, upper, color=colour, alpha=0.15, lw=0)
         at_risk = dict(zip(times, [table["at_risk"].iloc[0], *table["remaining"]], strict=True))
         for tick in filter(at_risk.__contains__, ticks):
@@ -36,7 +66,6 @@ def life_table(tables: Mapping[str, pd.DataFrame], time: str, cause: str | None 
         ax.legend(lines, short(tables), frameon=False, loc="best")
     if cause:
         ax.set(xlabel=printable(time), ylabel="Cumulative incidence, %", ylim=(0, None))
-        ax.set_title(printable(cause), loc="left", fontsize=8, fontweight="bold")
     else:
         _label(ax, time)
     ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])

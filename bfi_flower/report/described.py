@@ -1,35 +1,80 @@
-"""The tables of [describe] as a journal prints them: Table 1 and the life table."""
+"""The tables of [describe] as a journal prints them: Table 1, the outcomes and the life table."""
 
 import pandas as pd
 
-from bfi_flower.report.labels import group_label, study_label, with_unit
-from bfi_flower.report.numbers import decimals, percent_interval
-from bfi_flower.report.section import Grid, Row, Section, sentences
+from bfi_flower.report.labels import group_label, level_label, study_label, with_unit
+from bfi_flower.report.numbers import decimals, p_value, percent_interval
+from bfi_flower.report.outcomes import outcome_table
+from bfi_flower.report.section import Grid, Row, Section, sentences, upper_first
 from bfi_flower.results import life_table, table_one
 from bfi_flower.results.incidence import with_interval
-from bfi_flower.results.plan import NO_GROUP, OVERALL, by_group, declared
+from bfi_flower.results.log_rank import ANY_EVENT, has_log_rank, log_rank
+from bfi_flower.results.plan import NO_GROUP, OVERALL, PlanTables, by_group, declared
 from bfi_flower.results.record import Record
 from bfi_flower.study.model import Model
-from bfi_flower.study.plan_checks import life_table_source
+from bfi_flower.study.plan_checks import is_of_all_eligible, life_table_source
 from bfi_flower.study.study import Study
 from bfi_flower.text import counted, listing
 
+LIFE = "life table"  # the key of its section, and of its figures
 _WITHHELD = "The disclosure rules withheld this table."
 
 
+def sections(record: Record) -> list[Section]:
+    """Return the tables that the study asks for, in the order of a paper."""
+    found = first_table(record), outcome_table(record), life(record)
+    return [section for section in found if section]
+
+
+def methods(record: Record) -> list[str]:
+    """Return the sentences on these tables for the paragraph of methods."""
+    plan, said = record.plan or PlanTables(), []
+    if plan.columns or plan.medians:
+        quartiles = ", and its quartiles from counts on a grid of values" * bool(plan.medians)
+        said.append(f"Table 1 was computed from the sites' counts and sums{quartiles}.")
+    if plan.outcomes:
+        intervals = "; risk differences have Newcombe's intervals, and risk ratios Katz's"
+        said.append(
+            "Each outcome was counted among the patients in whom it is known"
+            f"{intervals * bool(record.study.describe.by)}."
+        )
+    if plan.life:
+        how = "Kaplan-Meier estimate from counts on a fine grid of times, with sparse counts merged"
+        if plan.life.numbers.ndim == 3:  # from payloads of format 2
+            how = "actuarial estimate from counts between the study's times"
+        said.append(
+            f"Survival is the {how}; errors are Greenwood's, and intervals are on the log-log "
+            "scale."
+        )
+        if causes := life_model(record.study).causes:
+            said.append(
+                "That survival is free of all competing causes, and the cumulative incidence of "
+                "each is the Aalen-Johansen estimate, with errors by the delta method."
+            )
+        if has_log_rank(record):
+            of_causes = ", for each cause on its cause-specific hazard" * bool(causes)
+            said.append(f"Groups were compared by the unstratified log-rank test{of_causes}.")
+    return said
+
+
 def first_table(record: Record) -> Section | None:
-    study, title = record.study, "Table 1. The patients analysed"
-    if not study.describe.columns:
+    study, plan = record.study, record.plan or PlanTables()
+    if not study.describe.in_table_one:
         return None
-    if not (record.plan and record.plan.columns):
+    analysed = "Table 1. The patients analysed"
+    title = "Table 1. The eligible patients" if is_of_all_eligible(study) else analysed
+    if not (plan.columns or plan.medians):
         return Section(title, note=_WITHHELD)
     table = table_one.table_one(record)
     groups = list(table.columns.drop(["smd", "sites", "patients"], errors="ignore"))
-    parts = {name: table.loc[name] for name in record.plan.columns}
+    sent = (x for x in study.describe.in_table_one if x in plan.columns or x in plan.medians)
+    parts = {name: table.loc[name] for name in sent}
     fullest = max(parts.values(), key=lambda part: part["patients"].iloc[0])
+    if fullest["patients"].iloc[0] == record.n and plan.incomplete:  # all columns fell back
+        title = analysed
     sizes = fullest.loc[["n", "missing"], groups].sum()
     rows = [Row(["Patients", *(f"{size:,.0f}" for size in sizes)])]
-    for name in study.describe.columns:
+    for name in study.describe.in_table_one:
         if name in parts:
             rows += _column_rows(study, name, parts[name], groups)
         else:
@@ -37,7 +82,7 @@ def first_table(record: Record) -> Section | None:
     headings = ["", *(group_label(study, group) for group in groups)]
     arms = [group_label(study, group) for group in groups if group not in (OVERALL, NO_GROUP)]
     legend = "Percentages are of those with a value."
-    if len(arms) > 1:
+    if len(arms) > 1 and plan.columns:
         headings.append("SMD")
         which = f"{arms[1]} minus {arms[0]}" if len(arms) == 2 else "the largest of any two groups"
         legend += f" SMD is the standardised mean difference, {which}."
@@ -56,21 +101,36 @@ def _column_rows(study: Study, name: str, part: pd.DataFrame, groups: list[str])
         smd = part.loc[statistic].get("smd")
         return "" if pd.isna(smd) else f"{smd:z.2f}"
 
-    label = study_label(study, name)
+    label, rows = study_label(study, name), []
     if levels := declared(study, name).levels:
-        rows = [Row([f"{label}, n (%)"])]
-        rows += [Row([level, *shares(level)], "indented") for level in levels]
+        rows += [Row([f"{label}, n (%)"])]
+        rows += [Row([level_label(study, name, x), *shares(x)], "indented") for x in levels]
     elif "n[1]" in part.index:
-        rows = [Row([f"{label}, n (%)", *shares("1")])]
-    else:
+        rows += [Row([f"{label}, n (%)", *shares("1")])]
+    elif "mean" in part.index:
         digits = decimals(part.loc["sd", OVERALL] / 5)
         pairs = zip(part.loc["mean", groups], part.loc["sd", groups], strict=True)
         cells = [_mean_and_sd(mean, sd, digits) for mean, sd in pairs]
-        rows = [Row([f"{with_unit(study, name)}, mean (SD)", *cells, difference("mean")])]
+        rows += [Row([f"{with_unit(study, name)}, mean (SD)", *cells, difference("mean")])]
+    if "median" in part.index:
+        cells = _medians(part.loc[["median", "q1", "q3"], groups])
+        heading = "median (IQR)" if rows else f"{with_unit(study, name)}, median (IQR)"
+        rows += [Row([heading, *cells], "indented" if rows else "plain")]
     gaps = part.loc["missing", groups].fillna(0)
     if gaps.any():
         rows.append(Row(["missing, n", *(f"{gap:,.0f}" for gap in gaps)], "indented"))
     return rows
+
+
+def _medians(quantiles: pd.DataFrame) -> list[str]:
+    """Whole numbers stay whole, and others get the decimals that the quartiles' span calls for."""
+    is_whole = not (quantiles % 1 > 0).any(axis=None)
+    digits = 0 if is_whole else decimals((quantiles.loc["q3"] - quantiles.loc["q1"]).max() / 5)
+    texts = quantiles.map(lambda x: f"{x:z,.{digits}f}")
+    return [
+        "" if quantiles[group].isna().any() else "{} ({} to {})".format(*texts[group])
+        for group in quantiles
+    ]
 
 
 def _mean_and_sd(mean: float, sd: float, digits: int) -> str:
@@ -84,7 +144,7 @@ def _basis_of_columns(record: Record, parts: dict[str, pd.DataFrame]) -> str:
     for name, part in parts.items():
         by_basis.setdefault(_basis(record, part), []).append(study_label(study, name))
     said = [f"For {listing(names, 20)}: {basis}." for basis, names in by_basis.items()]
-    withheld = [study_label(study, name) for name in study.describe.columns if name not in parts]
+    withheld = [study_label(study, x) for x in study.describe.in_table_one if x not in parts]
     return sentences(
         *(said if len(said) > 1 else [f"Based on {next(iter(by_basis))}."]),
         withheld and f"Withheld under the disclosure rules: {listing(withheld, 20)}.",
@@ -105,11 +165,11 @@ def life_model(study: Study) -> Model:
     return source.model
 
 
-def life_tables(record: Record) -> dict[str, pd.DataFrame]:
+def life_tables(record: Record, fine: bool = False) -> dict[str, pd.DataFrame]:
     """By heading: that of each group, and that of all patients unless several groups show all."""
     if not (record.plan and record.plan.life):
         return {}
-    study, table = record.study, life_table.life_table(record)
+    study, table = record.study, life_table.life_table(record, fine=fine)
     overall, *groups = by_group(study, record.plan.life)
     with_rows = table.index.unique("group")
     shown = [group for group in groups if group in with_rows]
@@ -141,14 +201,31 @@ def life(record: Record) -> Section | None:
             ]
             rows.append(Row(cells, "indented" if len(tables) > 1 else "plain"))
     headings = [name.replace("_", " ").capitalize() for name in counts]
-    estimates = ["Event-free", *model.causes] if model.causes else ["Survival"]
+    causes = [upper_first(level_label(study, model.outcome, x)) for x in model.causes]
+    estimates = ["Event-free", *causes] if causes else ["Survival"]
     headings += [f"{name}, % (95% CI)" for name in estimates]
     grid = Grid([with_unit(study, model.times[-1]), *headings], rows)
     legend = (
         "At risk is at the start of an interval, and survival at its end. No patient's time left "
-        "a site, so the curve is drawn through the dots only. Where an interval has very few "
-        "events, entries or censorings, they may be counted in a neighbouring one."
+        "a site, so a curve joins the times at which it can be told. Where an interval has very "
+        "few events, entries or censorings, they may be counted in a neighbouring one."
     )
     if model.causes:
         legend += " Events are of any cause, and each cause's column is its cumulative incidence."
-    return Section(title, [grid], legend, f"Based on {_basis(record, whole)}.")
+    note = sentences(f"Based on {_basis(record, whole)}.", _log_rank_note(record))
+    return Section(title, [grid], legend, note, LIFE)
+
+
+def log_rank_texts(record: Record) -> dict[str, str]:
+    """Return the log-rank test's p-value in words, for any event and for each cause."""
+    found = log_rank(record)["p"].dropna() if has_log_rank(record) else pd.Series()
+    texts = {str(event): p_value(p) for event, p in found.items()}
+    return {event: f"p < {p[1:]}" if p[0] == "<" else f"p = {p}" for event, p in texts.items()}
+
+
+def _log_rank_note(record: Record) -> str:
+    study, texts = record.study, log_rank_texts(record)
+    if ANY_EVENT not in texts:
+        return ""
+    test = f"Log-rank test up to time {study.describe.times[-1]:g}: {texts[ANY_EVENT]}"
+    return f"{test} for any event." if life_model(study).causes else f"{test}."

@@ -3,9 +3,9 @@
 from collections import Counter
 from typing import NamedTuple
 
-from bfi_flower.report.labels import eligibility, study_label
+from bfi_flower.report.labels import eligibility, group_label, study_label
 from bfi_flower.report.section import Grid, Row, Section, sentences, upper_first
-from bfi_flower.results.flow import flow
+from bfi_flower.results.flow import flow, flow_by_group
 from bfi_flower.results.record import Record
 from bfi_flower.text import counted, listing
 
@@ -41,6 +41,17 @@ def stages(record: Record) -> list[Stage]:
     events = "" if record.event_count is None else f", with {counted(record.event_count, 'event')}"
     last = f"Analysed: {record.n:,} at {counted(record.site_count, 'site')}{events}"
     return [Stage(first, exclusions), Stage(last, [])]
+
+
+def arms(record: Record) -> list[list[str]]:
+    """Return the lines of one box for each arm, into which the last stage splits."""
+    boxes = []
+    for group, counts in flow_by_group(record).items():
+        eligible, analysed = counts["eligible"], f"Analysed: {counts['analysed']:,}"
+        if eligible and eligible != counts["analysed"]:
+            analysed += f" of {eligible:,} eligible"
+        boxes.append([group_label(record.study, group), analysed])
+    return boxes
 
 
 def _count(count: int | None) -> str:

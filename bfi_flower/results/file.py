@@ -21,6 +21,8 @@ from bfi_flower.results.document import (
 )
 from bfi_flower.results.flow import flow
 from bfi_flower.results.life_table import life_table
+from bfi_flower.results.log_rank import has_log_rank, log_rank
+from bfi_flower.results.outcomes import outcomes
 from bfi_flower.results.record import Record
 from bfi_flower.results.table_one import table_one
 from bfi_flower.study.study import Study
@@ -107,6 +109,10 @@ def _add_plan(document: Document, record: Record) -> None:
         document.table_one = _rows(table_one(record), "column", "statistic")
     if record.plan and record.plan.life:
         document.life_table = _rows(life_table(record), "group", "time")
+    if has_log_rank(record):
+        document.log_rank = _rows(log_rank(record), "event")
+    if record.plan and record.plan.outcomes:
+        document.outcomes = _rows(outcomes(record), "outcome", "group")
     if record.study.models:
         document.models = {name: _document(each) for name, each in record.models.items()}
         document.nested = [

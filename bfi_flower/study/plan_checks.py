@@ -28,8 +28,6 @@ def check_plan(study: Definition, further: Mapping[str, Definition]) -> None:
     _check_describe(study, models)
     _check_tables(study)
     check_rows(study)
-    if has_trial_tables(study):
-        raise StudyError("This release has no outcomes, medians, patients or rows. Remove them.")
 
 
 def has_trial_tables(study: Definition) -> bool:
@@ -39,7 +37,7 @@ def has_trial_tables(study: Definition) -> bool:
     keeps the layout of its stored payloads.
     """
     describe = study.describe
-    if describe.outcomes or describe.medians or describe.patients:
+    if describe.outcomes or describe.medians or describe.subgroups or describe.patients:
         return True
     return any(entry.rows != "shared" for entry in study.models.values())
 

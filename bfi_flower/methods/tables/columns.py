@@ -19,7 +19,7 @@ from bfi_flower.tables.cohort import Cohort
 _VALUES_RESOLVED = 3  # by a count, a sum and a sum of squares
 
 
-def group_of(study: Study, cohort: Cohort, n: int = 0) -> Index:
+def group_of(study: Study, cohort: Cohort) -> Index:
     """For each row, its patient's level of `by`. A last group is for those without one."""
     if not study.describe.by:
         return np.zeros(cohort.size, dtype=np.intp)
