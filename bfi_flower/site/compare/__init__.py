@@ -1,0 +1,1 @@
+"""`site compare`: one hospital against a result, worked out at that hospital. Nothing leaves."""
