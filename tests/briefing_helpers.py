@@ -1,6 +1,27 @@
-"""What the steward's and the trustee's commands print, with the line breaks taken out."""
+"""A study as a steward gets one, and what the commands print with its line breaks taken out."""
 
 import re
+
+ABOUT = {
+    "purpose": "To estimate whether the treatment lowers the risk of death within 14 days, "
+    "and whether that differs between groups of patients.",
+    "investigator": "Dr A. de Vries, Zürich",
+    "ethics": "METC 2026-0412",
+    "keep_until": "2999-12-31",
+}
+PLAN = {
+    "method": "refined",
+    "about": ABOUT,
+    "confirm": 2,
+    "formula": "y ~ x + z + merged",
+    "derive": {"merged": {"from": "g", "levels": {"a": ["a"], "other": ["b", "c"]}}},
+    "include": {"x": {"min": -1.5}},
+    "describe": {"by": "merged", "columns": ["x", "z"]},
+    "models": {
+        "crude": {"formula": "y ~ z"},
+        "treated": {"formula": "y ~ x", "include": {"z": [1]}},
+    },
+}
 
 
 def unwrapped(text):

@@ -139,7 +139,7 @@ def _trustee(roster: Roster, site: str) -> list[str]:
         "those hospitals, with extra ones to check the rules and to tell whether two studies have "
         "nearly the same patients.",
         "Neither sees your other numbers, if they do not work together and the other hospitals "
-        "are real. The trustee vouches for that.",
+        "are real, which the trustee must check.",
     ]
 
 

@@ -9,6 +9,7 @@ from bfi_flower.briefing.quoting import clipped
 CUT = "Some of this is cut short. Read it whole with --details before you approve."
 _MOST_NOTES = 4
 _LONGEST_NOTE = 330
+Outcome = Literal["pass", "caution", "fail"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,7 @@ class Section:
     items: Sequence[str] = ()
     quotes: Sequence[Quote] = ()
     keys: Sequence[tuple[str, str]] = ()  # whose key it is, and its fingerprint
-    on_screen: Sequence[str] = ()  # further items that can hold a patient's value, so are not filed
+    on_screen: Sequence[str] = ()  # further items, which a filed page must not or need not hold
     is_warning: bool = False
 
     def __bool__(self) -> bool:
@@ -45,7 +46,7 @@ class Briefing:
 
     reader: str  # whom it is for
     digest: str
-    outcome: Literal["pass", "caution", "fail"]
+    outcome: Outcome
     verdict: Section
     sections: list[Section] = field(default_factory=list)
     next_steps: Section = field(default_factory=lambda: Section(""))

@@ -85,11 +85,13 @@ class Screen:
             yield from shown
         if any(lines[quote] < self._needs(quote) for quote in section.quotes):
             yield from self.wrap(CUT, "  ", "  ")
-        for item in (*section.items, *section.on_screen):
+        for item in section.items:
             yield from self.wrap(item, "  - ", "    ")
         column = max((cells(owner) for owner, _ in section.keys), default=0)
         for owner, fingerprint in section.keys:
             yield from self.wrap(f"{owner:{column}}  {fingerprint}", "      ", "        ")
+        for item in section.on_screen:
+            yield from self.wrap(item, "  - ", "    ")
 
     def _needs(self, quote: Quote) -> int:
         return sum(1 for _ in islice(self._quote(quote), SCREEN_LINES + quote.least))

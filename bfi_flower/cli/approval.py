@@ -1,5 +1,6 @@
 """Asking a steward or a trustee for an approval."""
 
+import json
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -15,7 +16,7 @@ from bfi_flower.briefing.quoting import Quoter, clipped
 from bfi_flower.briefing.terminal import Screen
 from bfi_flower.cli.output import say, show
 from bfi_flower.errors import BFIError, PrivacyError, StudyError
-from bfi_flower.files import write_atomic
+from bfi_flower.files import read_text, write_atomic
 
 if TYPE_CHECKING:
     from bfi_flower.disclosure.approvals import Approvals
@@ -39,11 +40,10 @@ def quoter_for(study: "Study", approvals: "Approvals") -> Quoter:
 def present(
     briefing: Briefing, details: Mapping[str, Sequence[str]], quoted: Quoter, page: Path | None
 ) -> None:
-    screen = Screen.of()
     if details:
-        safe = {quoted(k, None): [quoted(x, None) for x in lines] for k, lines in details.items()}
-        show(f"{screen.listing(safe)}\n")
-    show(screen.briefing(briefing))
+        show_listing(details, quoted)
+        show("")
+    show(Screen.of().briefing(briefing))
     sys.stdout.flush()
     if page:
         from bfi_flower.briefing.page import as_page  # a serving site must not load jinja2
@@ -52,22 +52,30 @@ def present(
         say(f"Wrote {page}.")
 
 
+def show_listing(sections: Mapping[str, Sequence[str]], quoted: Quoter) -> None:
+    """Show lines under their headings, with a coordinator's words marked but not cut."""
+    safe = {quoted(key): [quoted(x, None) for x in lines] for key, lines in sections.items()}
+    show(Screen.of().listing(safe))
+
+
 def tell(message: str, quoted: Quoter) -> None:
     """Say something that may hold a coordinator's words."""
     say(_laid_out(message, quoted))
 
 
 @contextmanager
-def careful_errors(study: Path) -> Iterator[None]:
-    """Keep the words of this study file from passing for the product's in an error."""
+def careful_errors(source: Path) -> Iterator[None]:
+    """Keep a study's words, from its file or a result's, from passing for ours in an error."""
     from bfi_flower.study.settings import load_toml
 
     try:
         yield
     except BFIError as error:
-        settings = {}
-        with suppress(BFIError):  # the file may be unreadable, or the request for a follow-up
-            settings = load_toml(study)
+        settings = {}  # the file may be unreadable, or the request for a follow-up
+        with suppress(BFIError):
+            settings = load_toml(source)
+        with suppress(BFIError, ValueError, LookupError, TypeError, RecursionError):
+            settings = json.loads(read_text(source))["study"]
         error.args = (_laid_out(str(error), Quoter(settings)),)
         raise
 
@@ -101,7 +109,9 @@ def confirm(yes: bool, override: str | None, finding: "Finding | None", quoted: 
     except (typer.Abort, OSError, RuntimeError):  # or no input to read, as under nohup or cron
         agreed = False
     if not agreed:
-        raise PrivacyError("Not approved. Answer y, or pass --yes.")
+        from bfi_flower.briefing.refusals import DECLINED
+
+        raise PrivacyError("Not approved. Answer y, or pass --yes.", code=DECLINED)
 
 
 def report_override(

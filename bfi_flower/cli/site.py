@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
+from bfi_flower.briefing.quoting import Quoter
 from bfi_flower.cli.approval import (
     Details,
     Override,
@@ -16,8 +17,10 @@ from bfi_flower.cli.approval import (
     quoter_for,
     report_override,
     require_reason,
+    show_listing,
     tell,
 )
+from bfi_flower.cli.log import AsCsv, CsvFile, show_log
 from bfi_flower.cli.options import (
     JoinAddress,
     NodeKey,
@@ -63,7 +66,8 @@ def init(
 
 def _own_files(site: "Site") -> tuple[Path | None, ...]:
     kept = site.config
-    return kept.data, kept.key, kept.ledger, site.ledger.witness.path, kept.approvals
+    records = site.ledger, site.ledger.witness, site.approvals, site.refusals
+    return kept.data, kept.key, *(each.path for each in records)
 
 
 def _show_review(site: "Site", study: "Study", details: bool, page: Path | None) -> "Review":
@@ -114,7 +118,8 @@ def approve(
         finding, quoted = found.decision.finding, quoter_for(loaded, site.approvals)
         if found.obstacle and not (override and finding):
             tell(f"As things stand nothing would be released. {found.obstacle}", quoted)
-        confirm(yes, override, finding, quoted)
+        with site.refusals.noting(loaded.digest, loaded.name):
+            confirm(yes, override, finding, quoted)
         site.approvals.approve(loaded)
         say(f"Approved; recorded in {site.approvals.path}.")
         if override:
@@ -175,6 +180,54 @@ def terms(result: ResultFile, config: SiteConfig, data: OtherData = None) -> Non
 
     loaded, site = Result.load(result), Site(config, (lambda: data) if data else None)
     show(text_table(site_terms(site, loaded)))
+
+
+@app.command()
+def compare(
+    result: ResultFile,
+    config: SiteConfig,
+    data: OtherData = None,
+    model: Annotated[str | None, Option(help="A further model, by its name.")] = None,
+    json: Annotated[
+        str | None, Option(metavar="FILE", help="Save the figures; - for standard output.")
+    ] = None,
+) -> None:
+    """Compare this site's outcomes with what a result expects of its patients. Sends nothing."""
+    from dataclasses import asdict
+    from json import dumps
+
+    from bfi_flower.result import Result, record_of
+    from bfi_flower.site.compare import comparison, words
+    from bfi_flower.site.site import Site
+    from bfi_flower.study.views import TOP
+    from bfi_flower.tables.plan_rows import model_rows
+
+    with careful_errors(result):
+        whole, site = Result.load(result), Site(config, (lambda: data) if data else None)
+        protect(json, result, config, data, *_own_files(site))
+        record = record_of(whole if model is None else whole.models[model])
+        comparison.check_comparable(record)
+        rows = site.rows(whole.study)
+        found = comparison.compare(record, site.name, model_rows(whole.study, model or TOP, rows))
+    quoted, document = Quoter(whole.study.settings()), dumps(asdict(found), indent=1)
+    if json == "-":
+        show(document)
+    else:
+        if json:
+            write_atomic(json, document)
+        show_listing(words.sections(found, record), quoted)
+    for caution in rows.cautions:
+        tell(f"Warning: {caution}", quoted)
+
+
+@app.command()
+def log(config: SiteConfig, csv: AsCsv = False, out: CsvFile = None) -> None:
+    """List all that this site approved, released, refused and overrode."""
+    from bfi_flower.site.site import Site
+
+    site = Site(config)
+    protect(out, config, *_own_files(site))
+    show_log(site, csv, out)
 
 
 app.command("rotate")(rotate_site)

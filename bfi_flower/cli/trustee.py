@@ -18,6 +18,7 @@ from bfi_flower.cli.approval import (
     require_reason,
     tell,
 )
+from bfi_flower.cli.log import AsCsv, CsvFile, show_log
 from bfi_flower.cli.options import JoinAddress, NodeKey, OutFolder, RootCertificates, StudyFile, Yes
 from bfi_flower.cli.output import protect, say
 from bfi_flower.cli.rotate import rotate_trustee
@@ -33,8 +34,8 @@ Config = Annotated[Path, Option("--config", metavar="TRUSTEE", help="The trustee
 
 
 def _own_files(trustee: "Trustee") -> tuple[Path, ...]:
-    kept = trustee.config
-    return kept.key, kept.ledger, trustee.ledger.witness.path, kept.approvals
+    records = trustee.ledger, trustee.ledger.witness, trustee.approvals, trustee.refusals
+    return trustee.config.key, *(each.path for each in records)
 
 
 @app.command()
@@ -74,7 +75,8 @@ def approve(
         present(summary(roster, findings, quoted), listed, quoted, out)
         if finding and not override:
             tell(f"As things stand the ledger would refuse: {finding.text}", quoted)
-        confirm(yes, override, finding, quoted)
+        with trustee.refusals.noting(loaded.digest, loaded.name):
+            confirm(yes, override, finding, quoted)
         trustee.approve(loaded, override, finding)
         say(f"Approved; recorded in {trustee.approvals.path}.")
         if override:
@@ -108,6 +110,16 @@ def serve(
 
     key = Trustee(config).config.key
     serve_node("trustee", config, key, superlink, root_certificates, node_key)
+
+
+@app.command()
+def log(config: Config, csv: AsCsv = False, out: CsvFile = None) -> None:
+    """List all that this trustee approved, opened, refused and overrode."""
+    from bfi_flower.trustee.trustee import Trustee
+
+    trustee = Trustee(config)
+    protect(out, config, *_own_files(trustee))
+    show_log(trustee, csv, out)
 
 
 app.command("rotate")(rotate_trustee)

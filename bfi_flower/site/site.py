@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 from typing import Protocol
 
+from bfi_flower.briefing.refusals import Refusals
 from bfi_flower.crypto.keys import SiteKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.approvals import Approvals
@@ -50,20 +51,27 @@ class Site:
         witness = self.config.witness or default_witness(self.config.key, self.config.ledger)
         self.ledger = Ledger(self.config.ledger, Witness(witness))
         self.approvals = Approvals(self.config.approvals)
+        self.refusals = Refusals(self.config.ledger)
 
     @property
     def has_data(self) -> bool:
         return bool(self._data or self.config.data)
 
     def answer(self, digest: str) -> bytes:
-        return self.release(self.approvals.require(digest))
+        with self.refusals.noting(digest):
+            return self._release(self.approvals.require(digest))
 
     def follow_up(self, asked: Round) -> bytes:
         """One of the follow-ups that an approved study has declared."""
-        return answer_round(asked, self.approvals, self._decider, self.rows)
+        with self.refusals.noting(asked.of):
+            return answer_round(asked, self.approvals, self._decider, self.rows)
 
     def release(self, study: Study) -> bytes:
-        self.approvals.require(study.digest)
+        with self.refusals.noting(study.digest, study.name):
+            self.approvals.require(study.digest)
+            return self._release(study)
+
+    def _release(self, study: Study) -> bytes:
         decider = self._decider(study)
         decision = decider.decide(lambda: self.rows(study))
         if decision.rows and decision.payload and not decision.is_repeat:

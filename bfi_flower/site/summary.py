@@ -1,10 +1,9 @@
 """The short `site check`: a review in plain words, from which a steward can decide."""
 
 from collections.abc import Iterator
-from typing import Literal
 
 from bfi_flower.briefing.contents import further_rounds, kinds_sent, rules_in_words, who_learns
-from bfi_flower.briefing.document import Briefing, Section, few
+from bfi_flower.briefing.document import Briefing, Outcome, Section, few
 from bfi_flower.briefing.quoting import Quoter, name
 from bfi_flower.briefing.request import request, unstated, unusual_request
 from bfi_flower.disclosure.verdict import Verdict
@@ -35,7 +34,6 @@ _CAUSES = {
     "bad_setup": "Your settings do not fit this study.",
 }
 _NO_RESULT = "An analysis gives no usable result on your patients."
-Outcome = Literal["pass", "caution", "fail"]
 
 
 def summary(site: Site, study: Study, decision: Decision, quoted: Quoter) -> Briefing:
@@ -55,7 +53,9 @@ def summary(site: Site, study: Study, decision: Decision, quoted: Quoter) -> Bri
         outcome, verdict.title = "caution", f"{verdict.title} But read the warnings."
     keys = [("coordinator", roster.coordinator.fingerprint)]
     keys += [("trustee", roster.trustee.fingerprint)] if study.has_trustee else []
-    steps = Section("What to do next", list(_next_steps(site, study, decision)), keys=keys)
+    more = "Nothing was sent. --details lists every number; --out writes a page."
+    to_do = list(_next_steps(site, study, decision))
+    steps = Section("What to do next", to_do, keys=keys, on_screen=[more])
     reader = f"the hospital {name(site.name)}"
     return Briefing(reader, study.digest, outcome, verdict, sections, steps)
 
@@ -126,12 +126,11 @@ def _held_back(withheld: dict[tuple[str, str], list[Verdict]]) -> Iterator[str]:
 def _next_steps(site: Site, study: Study, decision: Decision) -> Iterator[str]:
     yield from advice(decision)
     yield from unstated(study)
-    yield "Nothing was sent. --details lists every number; --out writes a page."
     if decision.finding:
-        yield "To accept the risk, on the record: `site approve --override REASON`."
+        yield "To accept the risk, on the record: site approve --override REASON"
     elif decision.obstacle:
-        yield "`site check` ends with the exact cause, and what would mend it."
+        yield "The command's last message gives the exact cause, and what would mend it."
     if site.approvals.find(study.digest):
-        yield "You have approved it, for these keys. `site revoke` withdraws that."
+        yield "You have approved it, for these keys. To withdraw: site revoke"
     else:
-        yield "Confirm these keys with their owners by phone. To agree: `site approve`."
+        yield "Confirm these keys with their owners by phone. To agree: site approve"

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from bfi_flower.briefing.contents import further_rounds, kinds_sent, rules_in_words
-from bfi_flower.briefing.document import Briefing, Quote, Section, few
+from bfi_flower.briefing.document import Briefing, Outcome, Quote, Section, few
 from bfi_flower.briefing.quoting import Quoter, name
 from bfi_flower.briefing.request import request, unstated, unusual_request
 from bfi_flower.channels.trustee.messages import first_opening_needs
@@ -31,14 +31,16 @@ def summary(roster: Roster, findings: Sequence[Finding], quoted: Quoter) -> Brie
     ]
     steps = [
         *unstated(study),
-        "--details lists every setting and key; --out writes a page to file.",
         "Confirm each hospital's key with that hospital by phone: made-up hospitals would expose "
         "a real one. Confirm this key too, and then approve.",
     ]
     if findings:
         steps.insert(0, "To accept that risk, on the record, add --override REASON.")
     next_steps = Section(
-        "What to do next", steps, keys=[("coordinator", roster.coordinator.fingerprint)]
+        "What to do next",
+        steps,
+        keys=[("coordinator", roster.coordinator.fingerprint)],
+        on_screen=["--details lists every setting and key; --out writes a page."],
     )
     rules = f"You check each total for: {rules_in_words(study.trustee.rules)}."
     if findings:
@@ -50,7 +52,7 @@ def summary(roster: Roster, findings: Sequence[Finding], quoted: Quoter) -> Brie
     )
     later = "Whether its patients are nearly those of an earlier study shows only when you unlock."
     verdict = Section(title, [rules, later])
-    outcome = "caution" if odd else "pass"
+    outcome: Outcome = "caution" if odd else "pass"
     return Briefing("the trustee", study.digest, outcome, verdict, sections, next_steps)
 
 

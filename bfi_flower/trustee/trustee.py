@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Self
 
+from bfi_flower.briefing.refusals import Refusals
 from bfi_flower.channels.trustee.messages import requested_digest, requested_round
 from bfi_flower.crypto.keys import TrusteeKey
 from bfi_flower.crypto.roster import Roster
@@ -15,7 +16,7 @@ from bfi_flower.disclosure.verdict import failed, judge_noise
 from bfi_flower.disclosure.witness import Witness, default_witness
 from bfi_flower.errors import PrivacyError, StudyError
 from bfi_flower.files import StrPath
-from bfi_flower.study.rounds import round_study
+from bfi_flower.study.rounds import Round, round_study
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.settings import Section, load_toml, validating
 from bfi_flower.study.study import Study
@@ -50,6 +51,7 @@ class Trustee:
         self.key = TrusteeKey.load(config.key)
         witness = Witness(config.witness or default_witness(config.key, config.ledger))
         self.ledger, self.approvals = Openings(config.ledger, witness), Approvals(config.approvals)
+        self.refusals = Refusals(config.ledger)
 
     def review(self, study: Study) -> str:
         """What the trustee vouches for by approving. Raises if it cannot serve this study."""
@@ -76,8 +78,13 @@ class Trustee:
 
         `seed` settles the noise, for a simulation only.
         """
-        digest, asked = requested_digest(request), requested_round(request)
+        with self.refusals.noting(""):
+            digest, asked = requested_digest(request), requested_round(request)
         digest = asked.of if asked else digest
+        with self.refusals.noting(digest):
+            return self._open(request, digest, asked, seed)
+
+    def _open(self, request: bytes, digest: str, asked: Round | None, seed: int | None) -> bytes:
         study = self.approvals.find(digest)
         if study is None:
             raise PrivacyError(
