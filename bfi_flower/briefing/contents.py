@@ -27,6 +27,7 @@ from bfi_flower.methods.robust.release import ScoreProducts, SummedScoreProducts
 from bfi_flower.methods.site_risks.release import SiteRisks
 from bfi_flower.methods.size import EventCount, Size, SummedSize
 from bfi_flower.methods.stand_in.release import ColumnMoments, SummedMoments
+from bfi_flower.methods.subgroup_sizes import SubgroupSizes
 from bfi_flower.methods.tables.life_table import LIFE_TABLE
 from bfi_flower.methods.tables.release import ELIGIBILITY, GAPS, SUBGROUP_GAPS, table_block
 from bfi_flower.payload.blocks import PLAN, Block
@@ -48,7 +49,7 @@ _LEFT_OUT = "how many were left out, and why"
 _TABLES = "the tables' counts and averages"
 
 _OF_STATISTICS: dict[str, tuple[type[Statistic], ...]] = {
-    _SIZE: (Size, SummedSize, EventCount),
+    _SIZE: (Size, SummedSize, EventCount, SubgroupSizes),
     _FIT: (
         *(LocalEstimate, SummedEstimate, CrossProducts, WithinProducts, Polynomials, SiteRisks),
         *(ScoreProducts, SummedScoreProducts, Derivatives, AnchoredScores, Steepness),
