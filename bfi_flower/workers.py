@@ -6,6 +6,7 @@ file, and talks to its parent through its standard streams. Only those two unpic
 wrote. The parent works too, and takes over whatever a worker fails to do.
 """
 
+import gc
 import os
 import pickle
 import subprocess
@@ -161,6 +162,7 @@ def _serve() -> None:
     """Each message is the work to do from now on, or a list of items for it."""
     replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # so that no print lands among the replies
+    gc.set_threshold(20_000)  # as in a command, so that the libraries load faster
     work: Any = None
     while True:  # until the parent ends this process, or its pipe
         message, found = pickle.load(sys.stdin.buffer), None  # noqa: S301

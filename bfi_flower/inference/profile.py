@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq, minimize
 from scipy.special import chdtri
 
 from bfi_flower.errors import FitError
@@ -39,6 +38,8 @@ class Profile:
 
     def bound(self, best: Marginal, j: int, upper: bool) -> float:
         """An end of the interval for the sd of term j. Ask for the lower only if it is not 0."""
+        from scipy.optimize import brentq  # slow to import
+
         centre = self._x(best)[j]
 
         def step(parabolas: Parabolas, x: Array) -> Array:
@@ -79,6 +80,8 @@ class Profile:
         self, parabolas: Parabolas, x: Array, held: tuple[int, float] | None = None
     ) -> tuple[Array, float]:
         """The minimum within reach of x and its value, with one entry `held` at a value."""
+        from scipy.optimize import minimize  # slow to import
+
         low, high = np.maximum(x - _REACH, 0), np.minimum(x + _REACH, _LARGEST)
         if held:
             low[held[0]] = high[held[0]] = held[1]

@@ -23,6 +23,11 @@ def by_patient(values: Mapping[str, np.ndarray]) -> "ByPatient":
     return ByPatient(len(next(iter(values.values()))), values.get(PATIENT))
 
 
+def distinct_integers(x: np.ndarray) -> np.ndarray:
+    """As `np.unique`, which for many integers takes 100 times as long unless it also counts."""
+    return np.unique(x, return_counts=True)[0]
+
+
 class ByPatient:
     """Rows grouped by patient.
 
@@ -70,7 +75,7 @@ class ByPatient:
         if self._index is None:
             return np.bincount(cell if among is None else cell[among], minlength=size)
         pairs = cell.astype(np.int64) * self.n + self._index
-        distinct = np.unique(pairs if among is None else pairs[among])
+        distinct = distinct_integers(pairs if among is None else pairs[among])
         return np.bincount(distinct // self.n, minlength=size)
 
     def portions(self, *columns: np.ndarray) -> Array:

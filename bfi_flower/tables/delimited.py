@@ -32,6 +32,7 @@ from bfi_flower.tables.totals import TAIL, labelled_totals
 
 _HEAD_ROWS = 200
 _CHUNK = 2**20
+_MOST_CATEGORIES = 1000
 _PARSERS = 2  # each holds a block's tokens, so more would cost memory
 
 # Every number is read as the nearest double, whatever the version of pandas. Before 3.1 its quick
@@ -133,7 +134,7 @@ def _find_header(dialect: Dialect, request: Request) -> tuple[list[str], list[li
 
 
 def _parse(dialect: Dialect, used: set[int], numeric: set[int], decimal: str) -> dict[int, Any]:
-    """Parse the `used` columns: the `numeric` ones as arrays, and the others as categoricals.
+    """Parse the `used` columns: the `numeric` ones as arrays of numbers, and the others as text.
 
     A numeric column that holds anything but plain numbers is left out of the result. Numbers go
     block by block into their final arrays, so that the file is in memory only once.
@@ -174,10 +175,22 @@ def _parse(dialect: Dialect, used: set[int], numeric: set[int], decimal: str) ->
             else:
                 del numbers[i]
         for i, parts in texts.items():
-            codes, cells = pd.factorize(frame[str(i)].to_numpy())
-            parts.append(pd.Categorical.from_codes(codes, pd.Index(cells, dtype=object)))
-    categories = {i: union_categoricals(parts) for i, parts in texts.items()}
-    return {i: np.asarray(values) for i, values in numbers.items()} | categories
+            parts.append(_as_text(frame[str(i)].to_numpy(), parts))
+    joined = {
+        i: np.concatenate(parts) if isinstance(parts[0], np.ndarray) else union_categoricals(parts)
+        for i, parts in texts.items()
+    }
+    return {i: np.asarray(values) for i, values in numbers.items()} | joined
+
+
+def _as_text(cells: np.ndarray, earlier: list[Any]) -> np.ndarray | pd.Categorical:
+    """One block of a column, as a categorical unless its first block looks like ids."""
+    if earlier and isinstance(earlier[0], np.ndarray):
+        return cells.copy()
+    codes, distinct = pd.factorize(cells)
+    if not earlier and len(distinct) > max(_MOST_CATEGORIES, len(cells) / 2):
+        return cells.copy()  # so that it keeps no other column of the block in memory
+    return pd.Categorical.from_codes(codes, pd.Index(distinct, dtype=object))
 
 
 def _only_numbers(block: bytes, separator: str, numeric: set[int]) -> pd.DataFrame | None:

@@ -18,10 +18,17 @@ from bfi_flower.text import counted
 
 def all_ids(table: Table, name: str) -> np.ndarray:
     """The id of each row of the table as text, or None where it has none. Nothing is checked."""
-    codes, cells = distinct(table.cells[name])
-    texts = [(cell if isinstance(cell, str) else spelling(cell)).strip() for cell in cells]
-    known = [None if text.casefold() in MISSING else text for text in texts]
-    return np.array([*known, None], dtype=object)[codes]
+    cells = table.cells[name]
+    if isinstance(cells, np.ndarray) and pd.api.types.infer_dtype(cells, skipna=False) == "string":
+        return _known(cells.tolist())
+    codes, uniques = distinct(cells)
+    texts = [cell if isinstance(cell, str) else spelling(cell) for cell in uniques]
+    return _known([*texts, ""])[codes]
+
+
+def _known(texts: list[str]) -> np.ndarray:
+    known = [None if text.casefold() in MISSING else text for text in map(str.strip, texts)]
+    return np.array(known, dtype=object)
 
 
 def numbered(ids: np.ndarray) -> Array:
