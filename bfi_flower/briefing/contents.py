@@ -28,13 +28,13 @@ from bfi_flower.methods.site_risks.release import SiteRisks
 from bfi_flower.methods.size import EventCount, Size, SummedSize
 from bfi_flower.methods.stand_in.release import ColumnMoments, SummedMoments
 from bfi_flower.methods.subgroup_sizes import SubgroupSizes
-from bfi_flower.methods.tables.life_table import LIFE_TABLE
-from bfi_flower.methods.tables.release import ELIGIBILITY, GAPS, SUBGROUP_GAPS, table_block
+from bfi_flower.methods.tables.release import ELIGIBILITY, GAPS, SUBGROUP_GAPS
 from bfi_flower.payload.blocks import PLAN, Block
 from bfi_flower.payload.fields import Field
 from bfi_flower.payload.statistic import Statistic
 from bfi_flower.recipe import channel_of, manifest_for
 from bfi_flower.study.checks import MIN_MASKED_SITES
+from bfi_flower.study.plan_tables import Kind, tables_of
 from bfi_flower.study.rounds import typical_round
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.study import Study
@@ -64,7 +64,13 @@ _OF_BLOCKS = {
     ELIGIBILITY: _LEFT_OUT,
     GAPS: _LEFT_OUT,
     SUBGROUP_GAPS: _LEFT_OUT,
-    LIFE_TABLE: _BY_TIME,
+}
+_OF_TABLES = {
+    Kind.COLUMN: _TABLES,
+    Kind.OUTCOME: _TABLES,
+    Kind.MEDIAN: "counts by value, for medians",
+    Kind.LIFE: _BY_TIME,
+    Kind.FLOW: _LEFT_OUT,
 }
 _WORDS = {kind: words for words, kinds in _OF_STATISTICS.items() for kind in kinds}
 
@@ -76,7 +82,7 @@ def in_plain_words(manifest: Manifest) -> Iterator[tuple[Field, str | None]]:
         for each in release.statistics:
             fields = (field for field in each.fields(release.study) if field.name in sent)
             yield from ((field, _WORDS.get(type(each))) for field in fields)
-    tables = {table_block(column): _TABLES for column in manifest.study.describe.columns}
+    tables = {table.block: _OF_TABLES[table.kind] for table in tables_of(manifest.study)}
     for block in manifest.of_part(PLAN):
         yield from ((field, (_OF_BLOCKS | tables).get(block.name)) for field in _shown(block))
 

@@ -7,12 +7,18 @@ from bfi_flower.briefing.document import Quote, Section
 from bfi_flower.briefing.quoting import LONGEST_NAME, has_hidden_characters, name, plain, texts_in
 from bfi_flower.study.derive import needed
 from bfi_flower.study.plan import Include
-from bfi_flower.study.plan_columns import export_columns, plan_columns
+from bfi_flower.study.plan_columns import export_columns, plan_columns, required_columns
 from bfi_flower.study.study import Study
-from bfi_flower.study.views import models_of
 
 _UNSTATED = "(not stated)"
 _LONG_NAME = 2 * LONGEST_NAME
+# The keys that a briefing puts in words, or that only tune a fit. Any other is listed by its name.
+_TOLD = (
+    *("name", "about", "family", "formula", "models", "columns", "derive", "include", "describe"),
+    *("privacy", "coordinator", "trustee", "sites", "site_covariates", "min_sites", "id"),
+    *("confirm", "anchor", "apparent", "treatment", "descriptives"),
+    *("format", "method", "errors", "prior", "survival", "heterogeneity"),
+)
 _TABLES = {
     "outcomes": "events of",
     "medians": "medians of",
@@ -36,7 +42,8 @@ def request(study: Study) -> Section:
         _columns(study),
         Quote("Made", [_made(study)], least=1),
         Quote("Analyses", list(_analyses(study)), least=3),
-        Quote("Tables", [_tables(study)], least=1),
+        Quote("Tables", [_tables(study)]),
+        Quote("Also", [_names(key for key in study.settings() if key not in _TOLD)], least=1),
     ]
     return Section(
         "What the coordinator asks, in their own words, which nobody has checked",
@@ -76,16 +83,21 @@ def _made(study: Study) -> str:
 
 def _analyses(study: Study) -> Iterator[str]:
     """Says which columns each model relates. Its formula is among the details."""
-    models = models_of(study).values()
+    written = (name for name in study.models if name not in study.subgroup_models)
+    models = [study, *(study.further[name] for name in written)]
     for number, each in enumerate(models, 1):
         model = each.model
         outcome = f"{'time to ' if model.times else ''}{name(model.outcome)}"
         others = _names(model.formula.covariates)
         narrower = {x: y for x, y in each.include.items() if study.include.get(x) != y}
+        if each.treatment:  # the formula has that column alone, and the weights have the others
+            weighed = _names(x for x in required_columns(each) if x not in model.columns)
+            others += f", allowing for {weighed}" if weighed else ""
         yield "".join(
             [
                 f"{number}. " if len(models) > 1 else "",
                 f"{outcome} by {others}" if others else outcome,
+                ", at effects that the study gives" if each.anchor and not each.treatment else "",
                 f", where {_criteria(narrower)}" if narrower else "",
             ]
         )
@@ -94,6 +106,7 @@ def _analyses(study: Study) -> Iterator[str]:
 def _tables(study: Study) -> str:
     """Made from the keys of [describe] themselves, so that a new one cannot be left out."""
     describe = study.describe.model_dump(mode="json", exclude_defaults=True)
+    describe.pop("patients", None)  # their number is given with what leaves
     by, columns = describe.pop("by", None), describe.pop("columns", ())
     parts = [_names(columns)] if columns else []
     parts += ["events over time"] if describe.pop("times", None) else []

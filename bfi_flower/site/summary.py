@@ -15,6 +15,8 @@ from bfi_flower.site.share import leaves_rules_to_trustee
 from bfi_flower.site.signed import unusual
 from bfi_flower.site.site import Site
 from bfi_flower.study.study import Study
+from bfi_flower.tables.plan_rows import cohort_rows
+from bfi_flower.tables.rows import Rows
 from bfi_flower.text import counted, listing
 
 _CAUSES = {
@@ -62,12 +64,7 @@ def summary(site: Site, study: Study, decision: Decision, quoted: Quoter) -> Bri
 
 def _what_leaves(study: Study, decision: Decision, quoted: Quoter) -> Iterator[str]:
     if rows := decision.rows:
-        ineligible = rows.cohort.ineligible if rows.cohort else 0
-        left_out = [f"{ineligible:,} not eligible"] * bool(ineligible)
-        left_out += [f"{counted(rows.dropped, 'row')} with a gap"] * bool(rows.dropped)
-        others = f" (left out: {', '.join(left_out)})" if left_out else ""
-        used = f"It covers {rows.patients:,} of your patients{others}."
-        yield from few([quoted(f"{used} {outcome_line(study, rows)}")])
+        yield from few([quoted(f"{_patients(rows)} {outcome_line(study, rows)}")])
     kinds = "; ".join(map(quoted, kinds_sent(study)))
     yield f"No patient's record or id, only: {kinds}."
     count, more = further_rounds(study)
@@ -77,6 +74,17 @@ def _what_leaves(study: Study, decision: Decision, quoted: Quoter) -> Iterator[s
             f"Without asking you again, up to {counted(count, 'more answer')} on the same "
             f"patients, with such numbers{added}. Keep the export as it is."
         )
+
+
+def _patients(rows: Rows) -> str:
+    """Tables can also take in the patients whom a gap keeps out of the main model."""
+    covered, ineligible = cohort_rows(rows).patients, rows.cohort.ineligible if rows.cohort else 0
+    notes = [f"{ineligible:,} others are not eligible"] * bool(ineligible)
+    if covered > rows.patients:
+        notes.insert(0, f"{rows.patients:,} in the first analysis")
+    elif rows.dropped:
+        notes.append(f"{counted(rows.dropped, 'row')} with a gap left out")
+    return f"It covers {covered:,} of your patients" + (f" ({'; '.join(notes)})." if notes else ".")
 
 
 def _verdict(
