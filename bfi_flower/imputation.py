@@ -1,4 +1,4 @@
-"""Multiple imputation of a covariate that one site never recorded (docs/heterogeneity.md)."""
+"""Multiple imputation by hand, one study at a time. [impute] does it all under one approval."""
 
 import re
 import warnings
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bfi_flower.errors import StudyError
+from bfi_flower.inference.rubin import drawn_parameters, pooled
 from bfi_flower.result import Result, record_of
 from bfi_flower.results.intervals import wald_table
 from bfi_flower.results.patients import read_patients
@@ -40,8 +41,8 @@ def impute(
     rng = np.random.default_rng(seed)
     patients = read_patients(record, data, site, None, None)
     theta, entries = record.posterior.theta.copy(), np.unique(patients.index)
-    root = np.linalg.cholesky(record.posterior.covariance(record.posterior.select(entries)))
-    theta[entries] += root @ rng.standard_normal(len(entries))
+    cov = record.posterior.covariance(record.posterior.select(entries))
+    theta[entries] = drawn_parameters(theta[entries], cov, rng, 1)[0]
     eta = linear_predictor(record, patients, theta)
     drawn = spec.family.draw(rng, eta, spec.family.scatter(theta[patients.index]))
     if levels := spec.columns[spec.outcome].levels:
@@ -70,17 +71,12 @@ def pool_imputations(results: Sequence[Result], alpha: float = 0.05) -> pd.DataF
     _check_alike(results)
     estimates = np.array([each.params for each in results])
     within = np.mean([each.bse**2 for each in results], axis=0)
-    between = (1 + 1 / m) * estimates.var(axis=0, ddof=1)
-    missing_information = between / (within + between)
-    df = (m - 1) / np.maximum(missing_information, 1e-6) ** 2
-    if "df" in results[0].table():  # Barnard and Rubin's, where each result has few of its own
-        complete = np.mean([each.table()["df"] for each in results], axis=0)
-        observed = complete * (complete + 1) / (complete + 3) * (1 - missing_information)
-        df = 1 / (1 / df + 1 / observed)
-    table = wald_table(
-        results[0].params.index, estimates.mean(axis=0), np.sqrt(within + between), alpha, df
-    )
-    table = table.rename(columns={"z": "t"}).assign(df=df, missing_information=missing_information)
+    tables = [each.table() for each in results]
+    complete_df = np.mean([each["df"] for each in tables], axis=0) if "df" in tables[0] else None
+    variance, share, df, _ = pooled(within, estimates.var(axis=0, ddof=1), m, complete_df)
+    names = results[0].params.index
+    table = wald_table(names, estimates.mean(axis=0), np.sqrt(variance), alpha, df)
+    table = table.rename(columns={"z": "t"}).assign(df=df, missing_information=share)
     table.attrs["warnings"] = _warnings(results)
     for text in table.attrs["warnings"]:
         warnings.warn(text, stacklevel=2)

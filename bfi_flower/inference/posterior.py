@@ -45,6 +45,11 @@ class Posterior:
         U = (R @ F).toarray()
         return U @ self.cov @ U.T + (R @ W @ R.T).toarray()
 
+    def times(self, x: Array) -> Array:
+        """The whole covariance times the matrix x."""
+        F, W = self._factors
+        return np.asarray(F @ (self.cov @ (F.T @ x)) + W @ x)
+
     def select(self, entries: Index) -> csr_array:
         """The R that picks these entries of θ."""
         count = len(entries)

@@ -79,6 +79,16 @@ class Factor:
 Term = tuple[Factor, ...]
 
 
+def spelled(factor: Factor) -> str:
+    """Return the factor as a formula would have it."""
+    column = f"`{factor.column}`"
+    if factor.kind == "power":
+        return f"I({column}^{factor.numbers[0]:g})"
+    if factor.kind == "plain":
+        return column
+    return f"{factor.kind}({', '.join([column, *map(repr, factor.numbers)])})"
+
+
 @dataclass(frozen=True)
 class Formula:
     outcome: tuple[Factor, ...]  # one column, or the two or three of Surv(...)
