@@ -96,8 +96,9 @@ def concluded(
     posterior, cautions = with_noise_in_errors(found.pop("posterior"), evidence)
     study.model.check_pooled(posterior.layout, posterior.theta)
     found["provisional"] = [*found.get("provisional", ()), *cautions]
-    if study.confirm and attendance.route == "plain":
-        text = "Fits that are combined by hand take one round, so `confirm` had no effect."
+    if study.follow_ups and attendance.route == "plain":
+        key = "[impute]" if study.impute else "`confirm`"
+        text = f"Fits that are combined by hand take one round, so {key} had no effect."
         cautions.append(Caution(Rank.DOUBTFUL, text + " Use `simulate`, or run the study."))
     cautions += absences(study, attendance.left_out) + turned_away(attendance.rejections)
     if study.model.is_start_stop and not study.id:

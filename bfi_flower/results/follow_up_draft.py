@@ -30,6 +30,7 @@ _FIRST_STUDY_ONLY = (
     "anchor",
     "apparent",
     "confirm",
+    "impute",
 )
 _VARIANCE = "sigma2"
 _SUFFIX = " follow-up"

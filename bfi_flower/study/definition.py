@@ -26,6 +26,7 @@ from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.study.about import About
 from bfi_flower.study.derive import Derive, with_made_levels
 from bfi_flower.study.formula import parse_formula
+from bfi_flower.study.impute import Impute, following
 from bfi_flower.study.model import Model
 from bfi_flower.study.moment_columns import MomentColumns
 from bfi_flower.study.plan import Describe, FurtherModel, Include
@@ -72,6 +73,7 @@ class Definition(Section):
     trustee: Trustee = Trustee()
     include: Include = Field(default_factory=dict)
     describe: Describe = Describe()
+    impute: Impute | None = None
     models: dict[str, FurtherModel] = Field(
         default_factory=dict, max_length=MAX_MODELS, validate_default=True
     )
@@ -177,11 +179,36 @@ class Definition(Section):
     @property
     def is_plan(self) -> bool:
         """Whether sites also send the flow of patients, and the further tables and models."""
-        return bool(self.include or self.models or self.describe != Describe())
+        return bool(self.include or self.models or self.impute or self.describe != Describe())
 
     @property
     def is_follow_up(self) -> bool:
         return bool(self.anchor or self.treatment)
+
+    @property
+    def follow_ups(self) -> int:
+        """The most further rounds that an approval of the study covers."""
+        return 1 if self.impute else self.confirm
+
+    @property
+    def filled(self) -> list[str]:
+        """The columns that [impute] lists, and those that are derived from them."""
+        return following(self.derive, self.impute.columns if self.impute else ())
+
+    @property
+    def awaits_imputation(self) -> bool:
+        """Whether this is the first round of [impute], which is of the complete rows."""
+        return bool(self.impute)
+
+    @property
+    def imputations(self) -> int:
+        """How many imputations the sites answer for. Only the second round of [impute] has any."""
+        return 0
+
+    @property
+    def judged_with(self) -> str | None:
+        """The digest of an earlier round whose difference from this one the rules judge."""
+        return None
 
     @cached_property
     def model(self) -> Model:
