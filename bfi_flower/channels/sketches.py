@@ -12,6 +12,7 @@ difference of two sets shows whether it comes from only one or two sites.
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -31,11 +32,13 @@ SKETCHES = "sketches"
 SITE_SUMS = 2 * MIN_MASKED_SITES
 UNWEIGHTED = "unweighted"
 AND = "\n"  # between the sources of a derived column; `fold` leaves it in no name
+# Some columns, each with the positions of the levels that count, or with a 0 or a 1.
+Cell = tuple[tuple[str, tuple[int, ...]], ...]
 
 
 @dataclass(frozen=True)
 class Sketched:
-    """A set of patients with a sketch: a whole `PatientSet`, or those in it at one level."""
+    """A set of patients with a sketch: a whole `PatientSet`, or those in it in one cell."""
 
     name: str
     within: PatientSet
@@ -43,9 +46,8 @@ class Sketched:
     models: tuple[str, ...]  # it is released with any of these models
     tables: tuple[str, ...]  # or of these tables
     kind: str = UNWEIGHTED  # sums of different kinds cannot be subtracted
-    cell: tuple[str, int] | None = None  # a column, and the position of a level or a 0 or 1
+    cell: Cell = ()
     if_adding: bool = False  # only at the sites that add to its model's fit
-    below: tuple[int, ...] = ()  # the positions of lower bands that the cell takes in too
 
     @property
     def size(self) -> int:
@@ -122,35 +124,47 @@ def _of_adding_sites(study: Study, whole: Sketched) -> Iterator[Sketched]:
 
 def _cells(study: Study, base: Sketched) -> Iterator[Sketched]:
     """The counts that `min_cell` guards. Noise hides a model's levels, but never a count."""
-    columns, cells = plan_columns(study), dict[tuple[str, str], Sketched]()
+    columns, found = plan_columns(study), dict[tuple[tuple[str, ...], str], Sketched]()
 
-    def add(column: str, kind: str, models: tuple[str, ...], tables: tuple[str, ...]) -> None:
-        known = cells.get((column, kind), replace(base, kind=kind))
-        cells[column, kind] = replace(
-            known, models=known.models + models, tables=known.tables + tables
+    def add(by: tuple[str, ...], kind: str, model: str | None = None, table: str = "") -> None:
+        known = found.get((by, kind), replace(base, kind=kind))
+        models = known.models if model is None else (*known.models, model)
+        found[by, kind] = replace(
+            known, models=models, tables=known.tables + (table,) * bool(table)
         )
 
     for name in base.within.models:
         model = models_of(study)[name].model
         if model.outcome_levels:
-            add(model.outcome, UNWEIGHTED, (name,), ())
+            add((model.outcome,), UNWEIGHTED, name)
+        if column := study.subgroup_models.get(name):  # its patients by level are sent exactly
+            add((column,), UNWEIGHTED, name)
         # Weights hide the counts at the levels, unless all patients of a cell weigh the same.
         has_numbers = not all(columns[x].levels for x in model.formula.covariates)
         is_weighted = model.family.steepness and has_numbers
         kind = f"weighted by {origin(study, model.outcome)}" if is_weighted else UNWEIGHTED
-        for column in () if study.privacy.noise else model.formula.covariates:
-            add(column, kind, (name,), ())
+        singles = [(column,) for column in model.formula.covariates]
+        crossed = [tuple(sorted({x.column for x in term})) for term in model.formula.crossed]
+        for by in () if study.privacy.noise else dict.fromkeys([*singles, *crossed]):
+            add(by, kind, name)
     if base.within.group is not None or not study.describe.by:
         for table in base.within.counted(study):
-            add(table.column, UNWEIGHTED, (), (table.block,))
-    for (column, _), each in cells.items():
-        for k, level in enumerate(columns[column].levels or ("0", "1")):
-            yield replace(each, name=f"{column} = {level} in {base.name}", cell=(column, k))
-        if (made := study.derive.get(column)) and made.cuts:  # each cut parts the patients in two
-            places = [(columns[column].levels or ()).index(x) for x in made.made_levels or ()]
-            for k in range(1, len(made.cuts)):
-                name = f"{made.source} under {made.cuts[k]!r} ({column}) in {base.name}"
-                yield replace(each, name=name, cell=(column, places[k]), below=tuple(places[:k]))
+            add((table.column,), UNWEIGHTED, table=table.block)
+    for (by, _), each in found.items():
+        for parts in product(*(_parts(study, column) for column in by)):
+            names, positions = zip(*parts, strict=True)
+            cell = tuple(zip(by, positions, strict=True))
+            yield replace(each, name=f"{' and '.join(names)} in {base.name}", cell=cell)
+
+
+def _parts(study: Study, column: str) -> Iterator[tuple[str, tuple[int, ...]]]:
+    """Each level of a column, and for bands all that lies under each cut, with their positions."""
+    levels = plan_columns(study)[column].levels or ("0", "1")
+    yield from ((f"{column} = {level}", (k,)) for k, level in enumerate(levels))
+    if (made := study.derive.get(column)) and made.cuts:
+        places = tuple(levels.index(x) for x in made.made_levels or ())
+        for k in range(1, len(made.cuts)):
+            yield f"{made.source} under {made.cuts[k]!r} ({column})", places[: k + 1]
 
 
 def origin(study: Study, column: str) -> str:

@@ -4,6 +4,7 @@ Which sites stand in a sum is known from their notes, before anything is unmaske
 do is known from the pooled sketches.
 """
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import product
@@ -113,11 +114,8 @@ class PooledSum:
                 patients, sites, rest = np.split(rest, [2 * each.fewest, each.size])
                 of_set = of_sites.setdefault(each.within, sites)
                 found[each] = Sketch.of(study, each, patients, of_set if each.cell else sites)
-        kept = (
-            x
-            for x in found
-            if is_kept(x) and found[x].patients.any() and _is_level(study, x, found)
-        )
+        has_levels = _two_valued(study, found)
+        kept = (x for x in found if is_kept(x) and found[x].patients.any() and has_levels(x))
         presence = np.rint(numbers[SKETCHES][-SITE_SUMS:]).astype(np.int64) % PRIME
         return replace(self, presence=presence, sketches={key_of(x): found[x] for x in kept})
 
@@ -140,13 +138,22 @@ def key_of(sketched: Sketched) -> str:
     return f"{sketched.name}\t{sketched.kind}"
 
 
-def _is_level(study: Study, each: Sketched, found: dict[Sketched, Sketch]) -> bool:
+def _two_valued(study: Study, found: Mapping[Sketched, Sketch]) -> Callable[[Sketched], bool]:
     """The values 0 and 1 of a number count as levels only if it has no others."""
-    if not each.cell or plan_columns(study)[each.cell[0]].levels:
-        return True
-    in_set = [x for x in found if x.within == each.within]
-    cells = [x for x in in_set if x.cell and (x.cell[0], x.kind) == (each.cell[0], each.kind)]
-    return (sum(found[x].size for x in cells) - found[in_set[0]].size) % PRIME == 0
+    columns, sizes = plan_columns(study), Counter[tuple[PatientSet, str, str]]()
+    everyone: dict[PatientSet, int] = {}
+    for each, sketch in found.items():
+        everyone.setdefault(each.within, sketch.size)
+        if len(each.cell) == 1:
+            sizes[each.within, each.kind, each.cell[0][0]] += sketch.size
+
+    def has_levels(each: Sketched) -> bool:
+        numbers = (column for column, _ in each.cell if not columns[column].levels)
+        return all(
+            (sizes[each.within, each.kind, x] - everyone[each.within]) % PRIME == 0 for x in numbers
+        )
+
+    return has_levels
 
 
 @dataclass

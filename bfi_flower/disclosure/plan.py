@@ -16,6 +16,7 @@ from bfi_flower.models.linalg import Array
 from bfi_flower.models.overlaps import novelty
 from bfi_flower.payload.blocks import Block
 from bfi_flower.payload.fields import Numbers
+from bfi_flower.study.model_rows import ONE_PATIENT
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.views import TOP, View, columns_of, spoken
 
@@ -43,6 +44,7 @@ def judge_models(
             or _judge_overlaps(manifest, policy, overlaps, earlier, name)
             or _judge_differences(manifest, faults, earlier, name)
             or _judge_together(manifest, faults, earlier, name)
+            or _judge_same_patients(manifest, faults, overlaps, earlier, name)
         )
     return outcome
 
@@ -85,7 +87,7 @@ def _judge_differences(
 ) -> list[Verdict]:
     rows = manifest.row_sets
     pairs = {(name, rows[other]) for other in earlier} | {(other, rows[name]) for other in earlier}
-    views = (view for view in manifest.views if (view.models[0], view.other) in pairs)
+    views = (view for view in manifest.views if (*view.models, view.other) in pairs)
     return next(filter(None, map(faults, views)), [])
 
 
@@ -99,10 +101,36 @@ def _judge_together(
         return frozenset().union(*(columns_of(models[each]) for each in names))
 
     needed = columns([other for other in (*earlier, name) if rows[other] == rows[name]])
-    finding = f"the columns of {spoken(name)} and of the other models are too many to be judged"
-    found = [Verdict("the plan as a whole", False, finding, "overlap")]
+    found = _too_many(name)
     for view in manifest.views:
         covers = view.other is None and needed <= columns(view.models)
         if covers and rows[view.models[0]] == rows[name] and not (found := faults(view)):
             break
     return found
+
+
+def _judge_same_patients(
+    manifest: Manifest, faults: Judge, overlaps: Array | None, earlier: list[str], name: str
+) -> list[Verdict]:
+    """Models whose rows are chosen differently, but are the same here, are judged together too."""
+    if overlaps is None or manifest.study.privacy.noise >= ONE_PATIENT:
+        return []
+    own = manifest.sets.of_model[name][0]
+    for other in earlier:
+        k, held = (
+            manifest.sets.of_model[other][0],
+            [columns_of(manifest.models[x]) for x in (other, name)],
+        )
+        if k == own or overlaps[k, k] + overlaps[own, own] > 2 * overlaps[k, own] + 0.5:
+            continue
+        views = [view for view in manifest.views if view.models == (other, name)]
+        if frozenset.union(*held) not in held and (
+            found := faults(views[0]) if views else _too_many(name)
+        ):
+            return found
+    return []
+
+
+def _too_many(name: str) -> list[Verdict]:
+    finding = f"the columns of {spoken(name)} and of the other models are too many to be judged"
+    return [Verdict("the plan as a whole", False, finding, "overlap")]

@@ -14,7 +14,7 @@ from bfi_flower.payload.cells import most_resolved, sums_of
 from bfi_flower.payload.fields import Numbers
 from bfi_flower.payload.statistic import Count
 from bfi_flower.payload.tally import few_values, spread
-from bfi_flower.payload.tally.tally import RESIDUALS, Slice, Tally
+from bfi_flower.payload.tally.tally import CROSSED, RESIDUALS, Slice, Tally
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.exact_fits import is_mixed_linear
 from bfi_flower.study.merging import rare_level_advice
@@ -148,6 +148,27 @@ class Pooled:
         for (name, _), rows in zip(owned, new, strict=True):
             if 0 < rows <= few + 1e-9:
                 yield f"{name} follows from the other levels for all patients but one or two"
+        if self.tally.crossed:
+            yield from self._isolating_cells(kept, few)
+
+    def _isolating_cells(self, levels: list[int], few: int) -> Iterator[str]:
+        """A cell of an interaction may be small, but not nearly follow from other terms."""
+        tally, width = self.tally, self.tally.classes.width
+        of_cells = self.sums[CROSSED].reshape(len(tally.crossed), -1)
+        table = np.vstack([np.hstack([self.sums["pairs"], of_cells[:, :width].T]), of_cells])
+        cells = [(tally.sources[j], width + k) for k, j in enumerate(tally.crossed)]
+
+        def news(places: list[int]) -> dict[int, float]:
+            return dict(zip(places, novelty(table[np.ix_(places, places)]), strict=True))
+
+        beside_all = news([*levels, *(place for _, place in cells)])
+        for j, (sources, place) in zip(tally.crossed, cells, strict=True):
+            if 0 < beside_all[place] <= few + 1e-9:
+                own = [0, *(x for name in sources for x in tally.classes.places[name])]
+                alone = news([*own, *(x for within, x in cells if within <= sources)])[place]
+                if beside_all[place] < alone / 2:
+                    name = tally.numbers[j]
+                    yield f"{name} follows from the other terms for all patients but one or two"
 
     def _twins(self, few: int) -> Iterator[str]:
         """Unlike `_isolating_numbers`, this sees into the smallest sites."""

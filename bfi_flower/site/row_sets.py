@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
@@ -132,6 +133,7 @@ class RowSets:
                 derived[name] = column._replace(sources=origin, is_band=bool(made.cuts))
             else:
                 plain[self._local_name(name)] = column
+        derived |= self._crossed(columns, derived)
         as_read = {}
         for name, source in read.items():
             x = _readable(source)
@@ -144,6 +146,22 @@ class RowSets:
             hash_places(np.arange(n), first).of_rows
         )
         return Traced(keys, plain, derived, as_read)
+
+    def _crossed(
+        self, columns: Mapping[str, Array], derived: dict[str, Values]
+    ) -> dict[str, Values]:
+        """An interaction sums over each cell of its columns, so a moved cut must show there too."""
+        models, found = models_of(self.study).values(), {}
+        for term in (term for each in models for term in each.model.formula.crossed):
+            names = sorted(factor.column for factor in term)
+            sizes = [len(self._levels(name)) if name in columns else 0 for name in names]
+            made = [derived[name] for name in names if name in derived]
+            if len(names) > 1 and all(sizes) and made:
+                cell = np.ravel_multi_index([columns[x].astype(np.intp) for x in names], sizes)
+                origin = frozenset().union(*(each.sources for each in made))
+                is_band = all(each.is_band or each.levels == 2 for each in made)
+                found[" by ".join(names)] = Values(cell.astype(float), prod(sizes), origin, is_band)
+        return found
 
     def _levels(self, name: str) -> tuple[str, ...]:
         return self.study.columns.get(name, Column()).levels or ()

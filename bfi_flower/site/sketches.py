@@ -83,13 +83,12 @@ def _is_sent(study: Study, each: Sketched, answer: Answer) -> bool:
 
 def _members(study: Study, each: Sketched, rows: Rows) -> Mask:
     chosen = each.within.members(study, rows)
-    if not each.cell:
-        return chosen
-    column, level = each.cell
-    x = (rows.cohort.values if rows.cohort else rows.values)[column]
-    if rows.cohort and not each.models:
-        x = rows.cohort.described(column)
-    return chosen & np.isin(x, [level, *each.below])
+    for column, positions in each.cell:
+        x = (rows.cohort.values if rows.cohort else rows.values)[column]
+        if rows.cohort and not each.models:
+            x = rows.cohort.described(column)
+        chosen = chosen & np.isin(x, positions)
+    return chosen
 
 
 def _secret(key: SiteKey, what: str) -> Hashes:

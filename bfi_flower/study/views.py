@@ -13,7 +13,7 @@ from itertools import combinations
 
 from bfi_flower.errors import StudyError
 from bfi_flower.study.formula import Factor, Term
-from bfi_flower.study.model_rows import choice_of_rows, is_set_apart_by_noise
+from bfi_flower.study.model_rows import ONE_PATIENT, choice_of_rows, is_set_apart_by_noise
 from bfi_flower.study.study import Study
 
 TOP = ""  # the name of the top-level model, and of its set of rows
@@ -61,7 +61,7 @@ class View:
     @property
     def name(self) -> str:
         first = spoken(self.models[0])
-        if self.other is not None:
+        if self.other is not None and len(self.models) == 1:
             return f"the rows of {first} {'in' if self.inside else 'outside'} {spoken(self.other)}"
         if self.is_own:
             return first
@@ -90,7 +90,21 @@ def views_of(study: Study) -> list[View]:
                 views.append(View(each, (name,), rows))
                 if sets[name] == TOP:
                     views.append(View(each, (name,), rows, inside=True))
-    return views
+    return views + list(_across_sets(study, columns))
+
+
+def _across_sets(study: Study, columns: dict[str, Columns]) -> Iterator[View]:
+    """Two sets of rows that are chosen differently can hold the same patients all the same.
+
+    Their models can then be read together. Noise hides what that would show.
+    """
+    models, sets = models_of(study), row_sets(study)
+    for names in combinations(models, 2) if study.privacy.noise < ONE_PATIENT else ():
+        union = frozenset().union(*(held := [columns[name] for name in names]))
+        if sets[names[0]] != sets[names[1]] and union not in held:
+            with suppress(StudyError):  # too many terms to be judged, so never sent together
+                design = _together(union, [models[name] for name in names])
+                yield View(design, names, sets[names[1]], inside=True)
 
 
 def columns_of(study: Study) -> Columns:

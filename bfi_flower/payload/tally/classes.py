@@ -66,7 +66,7 @@ class Classes:
         """The patients at each two places. One whose class changes is shared out among them."""
         if (patients := by_patient(values)).repeats:
             return (Z.T * patients.portions(*Z.T)) @ Z
-        table = np.zeros((self.width, self.width))
+        table = np.zeros((Z.shape[1],) * 2)
         for rows in row_blocks(*Z.shape):
             block = Z[rows].astype(np.float32)  # which counts a block's rows exactly
             table += block.T @ block

@@ -18,6 +18,7 @@ from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 
 CURVATURE, RESIDUALS = "A_hat", "theta_hat"  # the weightings of a site's own fit
+CROSSED = "crossed"  # the patients that each cell of an interaction shares with each level and cell
 ADDS = "adds"  # whether the site adds to a sum. It is sent among the sizes, not in the tally
 SMALL_SITES = 9  # sites of up to this many patients are counted by size
 
@@ -63,6 +64,9 @@ class Tally:
             self.numbers.append(model.outcome)
         # A product of levels alone is judged by its counts.
         self.judged = [j for j, sources in enumerate(self.sources) if sources & set(self.plain)]
+        self.crossed = [
+            j for j, x in enumerate(self.sources) if len(x) > 1 and j not in self.judged
+        ]
 
     def _slices(self) -> list[Slice]:
         groups: list[tuple[str, ...]] = [(name,) for name in self.classes.sizes]
@@ -111,6 +115,9 @@ class Tally:
             sums("independence", width=4 * len(self.judged)),
             counts("untold", sites),
         ]
+        if self.crossed:
+            width = len(self.crossed) * (classes.width + len(self.crossed))
+            fields.append(counts(CROSSED, levels, width=width, whole=not self._start_stop))
         for each in self.slices:
             width = few_values.width(self.most_values(each.number)) if each.number else 1
             width *= prod(self.shape(each))
@@ -131,7 +138,12 @@ class Tally:
         The trustee unmasks the second only if the first show no level of just a few patients.
         """
         by_level = {each.name for each in self.slices if each.number and each.by}
-        fine = by_level | {"powers", "independence", *(f"weights {x}" for x in self.weightings)}
+        fine = by_level | {
+            CROSSED,
+            "powers",
+            "independence",
+            *(f"weights {x}" for x in self.weightings),
+        }
         fields = self.fields
         return [f for f in fields if f.name not in fine], [f for f in fields if f.name in fine]
 
@@ -159,6 +171,9 @@ class Tally:
             "unlike": spread.unlike_patients([values[name] for name in self.plain], patients),
             **self._spread(values, X, patients),
         }
+        if self.crossed:
+            with_cells = np.hstack([Z, X[:, self.crossed] != 0])
+            numbers[CROSSED] = classes.pairs(values, with_cells)[classes.width :].ravel()
         for each in self.slices:
             cell, cells = classes.cells(found, each.by, n), prod(self.shape(each))
             if each.number is None:
