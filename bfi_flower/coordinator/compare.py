@@ -11,9 +11,10 @@ from bfi_flower.families.likelihoods.least_squares import LeastSquares
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.joint import joint_map
 from bfi_flower.inference.random_fit import fit_random
+from bfi_flower.methods.anchored.release.evaluation import counted_likelihood
+from bfi_flower.methods.exact_linear.estimate import FLAT_OWN_PRIOR
 from bfi_flower.methods.exact_linear.least_squares import linear_fit
 from bfi_flower.methods.release import design_matrix
-from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.solver import Likelihood
 from bfi_flower.progress import track
@@ -22,13 +23,15 @@ from bfi_flower.results.record import Record
 from bfi_flower.study.study import Study
 from bfi_flower.tables.rows import Rows
 
+_NEARLY_FLAT = 1e-6  # the factor on the root of a precision
+
 
 def comparators(record: Record, sites: Mapping[str, Rows]) -> tuple[dict[str, Array], int]:
     """For the record's terms, with the number of patients that `pooled` rests on.
 
     `pooled` is the fit on all of `sites`, and `pooled_included` that on the sites in the result.
     Like the federated Cox fit, both are stratified by site. They have the study's random effects,
-    and the model's own errors.
+    the prior that the result has, and the model's own errors.
     """
     study, included = record.study, set(record.included)
     plain = study.replace(privacy={}, trustee={}, method="bfi", errors="model", heterogeneity={})
@@ -38,7 +41,7 @@ def comparators(record: Record, sites: Mapping[str, Rows]) -> tuple[dict[str, Ar
             continue
         X = design_matrix(study, rows)
         with suppress(FitError):
-            likelihoods[site] = _likelihood(study, rows, X)
+            likelihoods[site] = counted_likelihood(study, rows.values, X)
         if site in included and not study.is_follow_up:
             with suppress(DataError):  # a site whose sums count need not have a fit of its own
                 fits.append(fit_rows(plain, site, rows, X))
@@ -59,17 +62,11 @@ def comparators(record: Record, sites: Mapping[str, Rows]) -> tuple[dict[str, Ar
     return by_term, sum(sites[site].patients for site in likelihoods)
 
 
-def _likelihood(study: Study, rows: Rows, X: Matrix) -> Likelihood:
-    """Of any rows, even one. Only a site's own error variance needs more: then a FitError."""
-    model = study.model
-    if study.own[-1]:
-        return model.likelihood(rows.values, X)
-    return model.likelihood_of_any_rows(rows.values, X)
-
-
 def _pooled(record: Record, sites: Mapping[str, Likelihood]) -> pd.DataFrame:
     study, likelihoods = record.study, list(sites.values())
     layout, Lambda = study.layout(sites), study.combined_prior
+    if FLAT_OWN_PRIOR in record.cautions:
+        Lambda = Lambda * np.outer(*[np.where(study.own, _NEARLY_FLAT, 1.0)] * 2)
     if linear := [each for each in likelihoods if isinstance(each, LeastSquares)]:
         pooled = linear_fit(layout, linear, Lambda, study.model.r_bfi).posterior
     else:

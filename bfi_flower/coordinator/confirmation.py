@@ -1,13 +1,15 @@
 """`confirm`: the anchors of a study's follow-ups, when to stop, and the result that they give."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import ndtri, wrightomega
+from scipy.special import ndtri
 
 from bfi_flower.coordinator.plan import about_models
+from bfi_flower.inference.posterior import Posterior
 from bfi_flower.methods.anchored.estimate.conclusion import is_about_step
+from bfi_flower.methods.exact_linear.estimate import FLAT_OWN_PRIOR
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.follow_up_draft import log_posterior_at_anchor
 from bfi_flower.results.record import Confirmation, Record
@@ -17,9 +19,8 @@ from bfi_flower.study.views import TOP
 from bfi_flower.text import counted
 
 _SMALL_STEP = 0.1  # in standard errors
-# A level's standard error changes by about half of its coefficient's move, however vague it is.
-_SMALL_MOVE = 0.06
-_LONGEST_LEAP = 3.0
+_SMALL_CHANGE = 0.025  # of a standard error
+_BLUR = 0.04  # standard errors, by which a trustee's blur can move a level between two rounds
 _CLEARLY = 0.5  # of log-likelihood, which is what a move of one standard error costs
 _BY_CHANCE = 0.02  # that noise alone makes a step look too long
 _DIGITS = 3  # of an anchor, beyond those that the data determine
@@ -34,10 +35,13 @@ class _Model:
     anchor: Anchor = field(init=False)  # of the next follow-up, or of the last once it has ended
     follow_ups: int = 0
     converged: bool = False
+    is_between: bool = False  # whether the anchor lies between two estimates that only blur parts
     obstacle: str | None = None
 
     def __post_init__(self) -> None:
-        self.anchor = _as_anchor(self.first)
+        self.anchor = _as_anchor(self.first.posterior)
+        # This fit is exact, and a follow-up would bring back the prior that spoils it.
+        self.converged = FLAT_OWN_PRIOR in self.first.cautions
 
     @property
     def goes_on(self) -> bool:
@@ -52,12 +56,21 @@ class _Model:
         margin = _CLEARLY + 4 * noise  # the noise of a log-likelihood has about that size
         best = self.best
         if best and log_posterior_at_anchor(found) < log_posterior_at_anchor(best) - margin:
-            self.best = _halfway(best, found.study.anchor)
-        else:
-            self.best, self.converged = found, _has_converged(found, noise_share)
+            assert best.follow_up
+            half, cut = _between(best, found.study.anchor), replace(best.follow_up, cut_short=True)
+            self.best, self.is_between = replace(best, posterior=half, follow_up=cut), False
+            self.anchor = _as_anchor(half)
+            return
+        # A step that the blur alone could give shows the optimum no better than its anchor does.
+        # The point between them shows it better than either, so that is asked about once more.
+        is_near = _has_converged(found, noise_share, _BLUR * found.study.has_trustee)
+        self.converged = is_near and (self.is_between or _has_converged(found, noise_share, 0.0))
+        self.best, self.is_between = found, is_near
         if not self.converged:
-            assert self.best
-            self.anchor = _as_anchor(_ahead_in_empty_levels(self.best))
+            assert found.follow_up and found.follow_up.outlook
+            self.anchor = _as_anchor(_moved(found.posterior, found.follow_up.outlook.anchor))
+            if is_near:
+                self.anchor = _as_anchor(_between(found, self.anchor))
 
     def record(self, obstacle: str | None) -> Record:
         first, best = self.first, self.best
@@ -151,58 +164,23 @@ def _is_exact_with_own_variances(first: Record) -> bool:
     return bool(is_exact and study.model.measured and study.own[-1])
 
 
-def _has_converged(found: Record, noise_share: float) -> bool:
-    assert found.follow_up
-    study, posterior, layout = found.study, found.posterior, found.posterior.layout
-    if is_exact_from_any_anchor(study):
+def _has_converged(found: Record, noise_share: float, blur: float) -> bool:
+    """Whether the step is short, and leaves the standard errors as they are at the anchor."""
+    follow_up = found.follow_up
+    assert follow_up and follow_up.outlook
+    if is_exact_from_any_anchor(found.study):
         return True
-    # The anchor and the step each have their own noise.
-    chance = -ndtri(_BY_CHANCE / 2 / len(layout.border)) * np.sqrt(2 * noise_share)
-    if found.follow_up.cut_short or found.follow_up.fit["distance"] >= max(_SMALL_STEP, chance):
+    noise = np.sqrt(2 * noise_share)  # the anchor and the step each have their own
+    chance = -ndtri(_BY_CHANCE / 2 / len(found.posterior.layout.border)) * noise
+    if follow_up.cut_short or follow_up.fit["distance"] >= max(_SMALL_STEP, chance):
         return False
-    return all(
-        abs(posterior.theta[i] - study.anchor[layout.names[i]])
-        < max(_SMALL_MOVE, chance * posterior.sd[i])
-        for i in _levels(found)
-    )
+    by_noise = max(2 * noise, blur) * np.array(follow_up.outlook.per_error)
+    return bool((follow_up.outlook.error_change < np.maximum(_SMALL_CHANGE, by_noise)).all())
 
 
-def _levels(found: Record) -> list[int]:
-    """The places of the levels' coefficients, where those set the weights of the rows."""
-    design, layout = found.study.model.design, found.posterior.layout
-    names = {
-        name
-        for name, parts in zip(design.names, design.products, strict=True)
-        if parts and all(design.levels(part.factor) for part in parts)
-    }
-    places = [int(i) for i in layout.border if layout.terms[layout.term_of[i]] in names]
-    return places if found.study.model.family.steepness else []
-
-
-def _ahead_in_empty_levels(found: Record) -> Record:
-    """The estimate, with each level that has no events, or only events, taken to its maximum.
-
-    Newton's method moves such a coefficient by about 1 a round. But its part of the likelihood is
-    exp(-m exp(-t)) after a move of t away from zero, where m is the count that the anchor expects.
-    """
-    study, posterior, layout = found.study, found.posterior, found.posterior.layout
-    theta = posterior.theta.copy()
-    for i in _levels(found):
-        j = study.terms.index(layout.terms[layout.term_of[i]])
-        prior, anchor = study.combined_prior[j, j], study.anchor[layout.names[i]]
-        precision, outward = posterior.sd[i] ** -2, (theta[i] - anchor) * np.sign(anchor)
-        expected = precision - prior
-        observed = expected - precision * outward - prior * abs(anchor)
-        if prior > 0 and outward > 2 * _SMALL_MOVE and abs(observed) < expected / 4:
-            # This solves expected * exp(-further) = prior * (|anchor| + further).
-            further = wrightomega(np.log(expected / prior) + abs(anchor)).real - abs(anchor)
-            theta[i] = anchor + np.sign(anchor) * np.clip(further, outward, outward + _LONGEST_LEAP)
-    return replace(found, posterior=replace(posterior, theta=theta))
-
-
-def _as_anchor(record: Record) -> Anchor:
+def _as_anchor(posterior: Posterior) -> Anchor:
     """The estimate, rounded so that every machine makes the same request of the same payloads."""
-    posterior, layout = record.posterior, record.posterior.layout
+    layout = posterior.layout
     # Each term's sd with the others held fixed, since rounding moves one term at a time.
     sd = np.sqrt(np.diag(posterior.cov))
     sd /= np.sqrt(np.abs(np.diag(np.linalg.pinv(posterior.cov / np.outer(sd, sd)))))
@@ -213,11 +191,15 @@ def _as_anchor(record: Record) -> Anchor:
     }
 
 
-def _halfway(best: Record, worse: Anchor) -> Record:
-    """The best follow-up with half of the step that led to a worse anchor."""
-    assert best.follow_up
-    layout, theta = best.posterior.layout, best.posterior.theta.copy()
+def _between(found: Record, other: Anchor) -> Posterior:
+    """A follow-up's posterior, moved to halfway between its anchor and another."""
+    layout = found.posterior.layout
     names = [layout.names[i] for i in layout.border]
-    theta[layout.border] = [(best.study.anchor[name] + worse[name]) / 2 for name in names]
-    follow_up = replace(best.follow_up, cut_short=True)
-    return replace(best, posterior=replace(best.posterior, theta=theta), follow_up=follow_up)
+    return _moved(found.posterior, [(found.study.anchor[x] + other[x]) / 2 for x in names])
+
+
+def _moved(posterior: Posterior, to: Sequence[float]) -> Posterior:
+    """The posterior with other estimates of the parameters that are not per site."""
+    theta = posterior.theta.copy()
+    theta[posterior.layout.border] = to
+    return replace(posterior, theta=theta)

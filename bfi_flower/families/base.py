@@ -63,9 +63,10 @@ class Family(ABC):
 
     # How its likelihood bends.
     steepness = 1.0  # about how much the log of a row's curvature changes if η does by 1
+    is_log_linear = False  # whether that curvature is exactly in proportion to exp η
     usual_weight = 1.0  # in the curvature, of a row that tells much
     bias_margin = 1.0  # the factor on the index of the closed forms' bias
-    overshoot = 0.45  # how far a few patients can throw a small site's fit, in the one step's doubt
+    overshoot = 0.9  # how far a few patients can throw a small site's fit, in the one step's doubt
     pulled_terms: tuple[str, ...] = ()  # which small sites all expect near 0, and so err alike in
     coordinates = Coordinates()  # of its `terms` in the polynomial
 
@@ -109,6 +110,10 @@ class Family(ABC):
     def fit(self, rows: Observations, Lambda: Array) -> tuple[Array, Array]:
         """Returns theta_hat and A_hat under the prior precision `Lambda`, or raises FitError."""
         return fit_map(self.likelihood(rows).estimable(), Lambda)
+
+    def curvature_slope(self, eta: Array) -> Array:
+        """Returns the derivative in η of the log of a row's curvature, or 0 if η does not tell."""
+        return np.full(len(eta), float(self.is_log_linear))
 
     def trusted_share(self, further: Array, step: Array) -> float:
         """Returns the share of a Newton step that its `terms` can be trusted with, from there."""

@@ -16,11 +16,15 @@ class Binary(GLM):
     mean_name, size_name = "risk", "event"
     event_levels, rare_outcomes = ("0", "1"), (0, 1)
     usual_weight = 0.25
-    overshoot = 0.0  # a risk has a ceiling
+    overshoot = 0.12  # a risk has a ceiling
 
     def log_odds(self, eta: Array) -> Array:
         """Returns the log odds of an event for each η, also where the risk rounds to 0 or 1."""
         return self.loss(eta, np.zeros_like(eta))[0] - self.loss(eta, np.ones_like(eta))[0]
+
+    def curvature_slope(self, eta: Array) -> Array:
+        """It is 1 - 2 p for the logit link, and about that for another."""
+        return 1 - 2 * self.mean(eta)
 
     def adapt_prior(self, problem: Problem, rows: Observations) -> None:
         """A risk has a ceiling, so effects can be large together, but no larger for being rare."""

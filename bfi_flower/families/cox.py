@@ -15,7 +15,7 @@ from bfi_flower.models.linalg import Array
 class Cox(Survival):
     name, title, setting = "cox", "a Cox model stratified by site", "ties"
     note = "Each site keeps its baseline hazard, so the model gives no survival curve."
-    least_events, overshoot = 1, 0.25
+    least_events, overshoot = 1, 0.54
     takes_strata = True
 
     @property

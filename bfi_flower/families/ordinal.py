@@ -32,7 +32,7 @@ class Ordinal(Family):
     name, title, ratio = "ordinal", "a proportional odds model", "odds ratio"
     is_ordered = has_baseline = True
     together = "cut"
-    usual_weight, overshoot = 0.3, 0.0
+    usual_weight, overshoot = 0.3, 0.54
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)

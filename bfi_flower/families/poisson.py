@@ -22,6 +22,7 @@ _LEAST_RATIO = 0.01
 class Poisson(CanonicalGLM, Counts):
     name, title = "poisson", "a Poisson regression"
     assumption = "the variance of a count equals its mean"
+    is_log_linear = True
 
     def cumulant(self, eta: Array) -> tuple[Array, Array, Array]:
         mean = np.exp(eta)

@@ -22,7 +22,7 @@ _RESTORED_SHARE = 0.5
 class Survival(Family):
     """A model of the time to an event. Its outcome is Surv(time, event), or has a start too."""
 
-    has_baseline = True
+    has_baseline = is_log_linear = True
     ratio, size_name, event_levels = "hazard ratio", "event", ("0", "1")
 
     @abstractmethod

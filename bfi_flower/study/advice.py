@@ -89,7 +89,8 @@ def mode_notes(study: Study) -> list[str]:
     if study.is_exact and study.own[-1]:
         notes.append(
             "With an error variance for each site, a linear fit in trustee mode is not exact, and "
-            "its errors rest on RSS / n. For the exact fit, share the variance, or use "
+            "its errors rest on RSS / n. A site with no more patients than terms has no variance "
+            "of its own, and counts for less. For the exact fit, share the variance, or use "
             'mode = "sealed".'
         )
     return notes

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from helpers import FLAT, combined, hospitals, patients, study, warned
 from numpy.testing import assert_allclose
@@ -157,3 +158,51 @@ def test_the_digest_holds_confirm_only_when_set_and_then_all_that_shapes_a_follo
     assert study().digest == study(confirm=0).digest == study(**own).digest
     studies = study(), study(confirm=1), study(confirm=2), study(confirm=2, **own)
     assert len({each.digest for each in studies}) == 4
+
+
+def test_a_site_with_fewer_patients_than_terms_counts_as_in_the_first_round():
+    sites = hospitals("gaussian", 6, 90) | {"few": patients("gaussian", 3, 7)}
+    settings = {"privacy": TRUSTEE, "method": "refined", "prior": FLAT}
+    model = study("gaussian", heterogeneity={"log_sigma2": "site"}, confirm=3, **settings)
+    result = simulate(model, sites, compare=True)
+    assert result.converged and result.n == 543 and warned(result, "counts for less")
+
+    rows = pd.concat(sites, names=["site", None]).reset_index("site").reset_index(drop=True)
+    raised, weights = (rows.site == "few") * sites["few"].y.var(ddof=0), np.ones(len(rows))
+    for _ in range(20):
+        fit = smf.wls("y ~ x + z + g", rows, weights=weights).fit()
+        weights = 1 / (fit.resid**2 + raised).groupby(rows.site).transform("mean")
+    assert_allclose(result.params[["x", "z"]], fit.params[["x", "z"]], atol=1e-3)
+    assert result.comparison()["distance"].max() < 0.02
+
+
+def test_a_linear_fit_without_the_prior_that_would_spoil_it_is_exact_as_it_stands():
+    sites = hospitals("gaussian", count=8, n=30)
+    sites = {name: rows.assign(y=40 * (rows.y + 4)) for name, rows in sites.items()}
+    settings = {"privacy": TRUSTEE, "method": "refined", "heterogeneity": {"Intercept": "site"}}
+    result = simulate(study("gaussian", "y ~ x", confirm=3, **settings), sites, compare=True)
+    assert (result.rounds, result.converged) == (1, True) and warned(result, "flat one here")
+    fit = smf.ols("y ~ x + site", pd.concat(sites, names=["site", None]).reset_index("site")).fit()
+    for estimate in (result.params["x"], result.comparison()["pooled"]["x"]):
+        assert abs(estimate - fit.params["x"]) < 0.6 * fit.bse["x"]  # the slope keeps its prior
+    assert result.comparison()["distance"].max() < 0.01
+    result.save("result.json")
+    Result.load("result.json").to_html("report.html")
+    assert "0 rounds" not in Path("report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(("family", "anchor"), [("binomial", -14.0), ("poisson", 3.0)])
+def test_a_rare_level_that_is_far_off_is_nearly_right_after_one_follow_up(family, anchor):
+    sites = hospitals(family)
+    for rows in sites.values():
+        rows["g"] = rows.g.replace("c", "b")
+        rows.loc[:2, "g"], rows.loc[:2, "y"] = "c", [1, 0, 0]
+    model = study(family, formula="y ~ g")
+    glm = smf.glm("y ~ g", pd.concat(sites), family=getattr(sm.families, family.title())()).fit()
+    best = dict(zip(model.terms, glm.params, strict=True))
+    rows = pd.concat(sites)
+    confirming = Confirming(record_of(combined(model, {"all": rows})))
+    found = combined(model.replace(anchor=best | {"g[c]": anchor}), {"all": rows})
+    confirming.take(record_of(found), {})
+    assert abs(found.params["g[c]"] - best["g[c]"]) > 2  # Newton's step, as far as it is safe
+    assert abs(confirming.anchors()[""]["g[c]"] - best["g[c]"]) < 0.7

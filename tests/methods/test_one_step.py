@@ -18,7 +18,7 @@ from bfi_flower.methods.polynomial.step import one_step
 from bfi_flower.methods.polynomial.summary import site_summary
 from bfi_flower.tables.rows import load_rows
 
-SIZE = Size(sites=12, events=200)  # only the warning depends on it
+SIZE = Size(sites=12, events=200, patients=1000)  # only the warning depends on it
 RANDOM = {"Intercept": "random"}
 
 

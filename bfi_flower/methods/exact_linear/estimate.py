@@ -10,6 +10,13 @@ from bfi_flower.methods.exact_linear.within import WithinSites, set_by_prior
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.study.study import Study
 
+FLAT_OWN_PRIOR = Caution(
+    Rank.NOTE,
+    "The prior would pull the per-site terms strongly, so they have a flat one here, as in lm. A "
+    "fit with that prior, such as a follow-up study's, can differ widely. To have them agree, "
+    "centre and scale the outcome, or lower the precision.",
+)
+
 
 def estimate(study: Study, evidence: Evidence) -> Estimate:
     closed, exact = evidence.closed_form(), exact_fit(study, evidence)
@@ -20,14 +27,8 @@ def estimate(study: Study, evidence: Evidence) -> Estimate:
 
 def _without_own_prior(evidence: Evidence) -> list[Caution]:
     pairs = zip(evidence.sums, evidence.linear, strict=True)
-    if not any("penalty" in sums and not isinstance(each, WithinSites) for sums, each in pairs):
-        return []
-    text = (
-        "The prior would pull the per-site terms strongly, so they have a flat one here, as in lm. "
-        "A fit with that prior, such as a comparison or a follow-up, can differ widely. To have "
-        "them agree, centre and scale the outcome, or lower the precision."
-    )
-    return [Caution(Rank.NOTE, text)]
+    is_flat = any("penalty" in sums and not isinstance(each, WithinSites) for sums, each in pairs)
+    return [FLAT_OWN_PRIOR] * is_flat
 
 
 def exact_fit(study: Study, evidence: Evidence) -> LinearFit:

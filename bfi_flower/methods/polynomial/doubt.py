@@ -29,6 +29,7 @@ class Signs(NamedTuple):
 class Size(NamedTuple):
     sites: int
     events: float  # as `methods.size.information` counts them
+    patients: int
 
 
 def doubts(study: Study, posterior: Posterior, signs: Signs, size: Size) -> tuple[Array, Array]:
@@ -36,18 +37,20 @@ def doubts(study: Study, posterior: Posterior, signs: Signs, size: Size) -> tupl
     step, change, curvature, strength = signs
     layout, family = posterior.layout, study.model.family
     events = max(size.events, 1.0)
-    smallness = min(len(layout.terms) * size.sites / events, 1.0)  # a site's terms per event
+    # A site's terms per event. Counts mostly vary too much for a patient to be worth more than one.
+    smallness = len(layout.terms) * size.sites / np.clip(size.patients, 1.0, events)
 
     distances = [0.19 * np.sqrt(step), np.abs(change) * (0.3 + 0.5 * np.minimum(step, 2.0))]
     error_share = 0.55 * np.abs(change)
     if not family.steepness:
         # A site with few patients for each term nearly fits them, and says little of its variance.
-        return np.maximum(np.max(distances, axis=0), 1.1 * smallness), error_share
+        distances += [1.7 * np.abs(change), np.full(len(step), 1.1 * min(smallness, 1.0))]
+        return np.max(distances, axis=0), error_share
 
     # Under strong effects the rows' weights change quickly along the step.
     distances.append(0.9 * step * strength / events**1.5)
-    # A rate has no ceiling, so a few patients can throw a small site's own fit far out.
-    distances.append(family.overshoot * np.sqrt(smallness) * step)
+    # Small sites' own fits lie far apart. A long step shows that their errors did not cancel.
+    distances.append(FAR * np.cbrt(family.overshoot * step * np.sqrt(min(smallness, 4.0))))
     # A site with few events expects a Weibull shape near 1, and all such sites err the same way.
     from_one = posterior.theta / posterior.sd * _among(posterior, list(family.pulled_terms))
     distances.append(np.maximum(1.5 * from_one, -from_one) / max(events / size.sites, 4) ** 2)

@@ -43,7 +43,7 @@ class TrusteeEvidence(SummedEvidence):
 
 
 def estimate(study: Study, evidence: Evidence) -> Estimate:
-    size = Size(len(evidence.sites), evidence.information)
+    size = Size(len(evidence.sites), evidence.information, evidence.n)
     fit = refined_fit(study, evidence.layout, evidence.Lambda, evidence.sums, size)
     random = None
     if fit.random:

@@ -9,10 +9,14 @@ from bfi_flower.inference.joint import joint_map
 from bfi_flower.inference.layout import Layout
 from bfi_flower.methods.polynomial.chart import Chart
 from bfi_flower.methods.polynomial.site_sd import Minimum
+from bfi_flower.methods.typical_patients import TypicalPatients
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.solver import Derivatives, Likelihood
 
 _MOST_STEPS = 100
+# A level with so many events is bent by half. With fewer, the polynomial is too rough a guide to
+# the level's gradient, and a full bend would send its estimate far out.
+_FEW_EVENTS = 10.0
 
 
 @dataclass
@@ -25,15 +29,22 @@ class Quadratic(Likelihood):
     value: float
     gradient: Array
     hessian: Array
+    patients: TypicalPatients | None = None  # of a log-linear model, by which the parabola bends
 
     def in_chart(self, phi: Array) -> Derivatives:
         shift = phi - self.centre
         bend = self.hessian @ shift
         rise = float(shift @ (self.gradient + bend / 2))
-        return self.value + rise, self.gradient + bend, self.hessian
+        if not self.patients:
+            return self.value + rise, self.gradient + bend, self.hessian
+        weights = self.patients.weights
+        more = self.patients.beyond_parabola(shift, weights / (weights + _FEW_EVENTS))
+        return self.value + rise + more[0], self.gradient + bend + more[1], self.hessian + more[2]
 
     def about(self, phi: Array) -> "Quadratic":
-        """The same parabola, written about another point."""
+        """The same parabola, written about another point. A bent one is kept as it is."""
+        if self.patients:
+            return self
         value, gradient, _ = self.in_chart(phi)
         return replace(self, centre=phi, value=value, gradient=gradient)
 

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 from scipy.special import chdtrc, chdtri
 
 from bfi_flower.inference.posterior import Posterior
@@ -104,6 +103,8 @@ def _profile(knots: Array, values: Array, at: Array) -> Array:
 
 def _spline(knots: Array, values: Array, at: Array) -> Array:
     """A cubic spline, flat at an sd of zero, since all depends on the sd through its square."""
+    from scipy.interpolate import CubicSpline  # slow to import
+
     first = "not-a-knot" if knots[0] else "clamped"
     spline = CubicSpline(np.arcsinh(knots / _LINEAR_BELOW), values, bc_type=(first, "not-a-knot"))
     return spline(np.arcsinh(at / _LINEAR_BELOW))

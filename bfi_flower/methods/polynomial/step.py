@@ -17,6 +17,7 @@ from bfi_flower.methods.polynomial.sizes import RESCALE, degree
 from bfi_flower.methods.polynomial.start import Start
 from bfi_flower.methods.polynomial.tensor import RESOLUTION
 from bfi_flower.methods.polynomial.vector import grid
+from bfi_flower.methods.typical_patients import TypicalPatients, level_terms
 from bfi_flower.models.linalg import Array
 from bfi_flower.study.study import Study
 
@@ -123,6 +124,7 @@ def _at_knots(study: Study, start: Start, opened: Opened) -> list[Quadratic]:
     """
     chart, level, parabolas = Chart.of(study), study.model.level[~study.own], []
     pull, factors = opened.hessian @ level, start.level_curvatures
+    patients = _typical_patients(study, start, opened.hessian)
     for knot, (point, value) in enumerate(zip(start.points, opened.values, strict=True)):
         nearest = np.abs(start.knots - knot).argmin()
         gradient, hessian = opened.gradients[nearest], opened.hessian
@@ -130,8 +132,20 @@ def _at_knots(study: Study, start: Start, opened: Opened) -> list[Quadratic]:
             along, relative = pull / (pull @ level), factors[knot] / factors[start.knots[nearest]]
             gradient = gradient + (np.sqrt(relative) - 1) * (gradient @ level) * along
             hessian = hessian + (factors[knot] - 1) * np.outer(pull, along)
-        parabolas.append(Quadratic(chart, start.events, point, value, gradient, hessian))
+        parabolas.append(Quadratic(chart, start.events, point, value, gradient, hessian, patients))
     return parabolas
+
+
+def _typical_patients(study: Study, start: Start, hessian: Array) -> TypicalPatients | None:
+    """Those of a log-linear model with a shared intercept, unless its start is the estimate.
+
+    In other models, a plain step cancels a part of the polynomial's own error, and so ends nearer.
+    """
+    level = study.model.level
+    is_shared = level.any() and not (study.own | study.random)[level != 0].any()
+    if not (study.model.family.is_log_linear and is_shared and start.errors.size):
+        return None
+    return TypicalPatients.of(hessian, level_terms(study)[~study.own], level[~study.own])
 
 
 def _signs(

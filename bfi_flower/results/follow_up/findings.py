@@ -70,6 +70,15 @@ class TreatmentEffect(_Checked):
 
 
 @dataclass(frozen=True)
+class Outlook:
+    """What `confirm` needs of a follow-up, for each parameter that is not per site."""
+
+    anchor: tuple[float, ...]  # for the next follow-up
+    error_change: tuple[float, ...]  # the most share by which its step changes the standard error
+    per_error: tuple[float, ...]  # the same for a step of one standard error in each level
+
+
+@dataclass(frozen=True)
 class FollowUp:
     # Other keys are ignored in reading, since the file also has each of `figures` as a key.
     __pydantic_config__: ClassVar = ConfigDict(allow_inf_nan=False, extra="ignore")
@@ -79,6 +88,7 @@ class FollowUp:
     cut_short: bool = False  # whether the estimate stops short of the full step
     robust_sd: dict[str, Size] = field(default_factory=dict)
     df: tuple[Size, ...] | None = None  # of Student's t by parameter, if intervals are not normal
+    outlook: Annotated[Outlook | None, Field(exclude=True)] = field(default=None, compare=False)
     # Of the anchor's predictions.
     apparent: bool = False
     performance: dict[str, Figure] = field(default_factory=dict)

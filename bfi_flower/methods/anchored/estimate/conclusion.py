@@ -9,6 +9,7 @@ from bfi_flower.families.cox import Cox
 from bfi_flower.inference.cluster import clustered
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.methods.anchored.estimate.cox import baseline
+from bfi_flower.methods.anchored.estimate.outlook import outlook
 from bfi_flower.methods.anchored.estimate.performance import (
     Figures,
     by_site,
@@ -68,6 +69,7 @@ def conclude_follow_up(
             "aic": 2 * parameters - 2 * at_estimate,
         },
         cut_short=step.is_cut_short,
+        outlook=outlook(step, evidence.events),
         apparent=_is_apparent(step),
         performance=overall,
         calibration=risk_groups(units) if has_risks else (),

@@ -17,6 +17,7 @@ import numpy as np
 from bfi_flower.inference.layout import Layout
 from bfi_flower.methods.anchored.estimate.sums import Sums, rows_of, total
 from bfi_flower.methods.anchored.release.risk_grid import BINS, LOG_ODDS
+from bfi_flower.methods.typical_patients import level_terms
 from bfi_flower.models.linalg import Array
 from bfi_flower.study.study import Study
 
@@ -32,7 +33,7 @@ def safe_step(
     `events` counts those of a survival model.
     """
     H = layout.add_to_border(np.array([sums["hessian"] for sums in units]))
-    level = _level(study, layout)
+    level = intercept_of(study, layout)
     weight = float(level @ H @ level) or _total_weight(study, units, events)
     if not weight > 0:
         return step
@@ -63,7 +64,7 @@ def _limit(shift: float | Array) -> Array:
     return np.asarray(np.maximum(np.log1p(np.abs(shift)), _FREE_SHIFT))
 
 
-def _level(study: Study, layout: Layout) -> Array:
+def intercept_of(study: Study, layout: Layout) -> Array:
     """The direction that raises everybody's linear predictor by 1; zero if the sites fit that."""
     level = study.model.level
     if not study.model.family.steepness or study.own[level != 0].any():
@@ -96,9 +97,7 @@ def _groups(
     """
     model = study.model
     design, position = model.design, np.flatnonzero(~study.own)[layout.term_of]
-    of_levels = [all(design.levels(part.factor) for part in each) for each in design.products]
-    of_levels += [group == "log_rate" for group in model.term_groups[len(of_levels) :]]
-    is_group, is_column = np.array(of_levels)[position], position < len(design.products)
+    is_group, is_column = level_terms(study)[position], position < len(design.products)
     is_group |= is_column & np.isclose(level @ H, np.diag(H), rtol=1e-9, atol=0)
     cannot_tell = bool(study.privacy.noise) or not level.any()
     doubtful = is_column & ~is_group & (np.diag(H) <= 0.25) & cannot_tell

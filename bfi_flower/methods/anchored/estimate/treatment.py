@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Chebyshev
-from scipy.optimize import brentq
 
 from bfi_flower.errors import FitError, StudyError
 from bfi_flower.inference.cluster import FEWEST_SITES, clustered
@@ -134,6 +133,7 @@ def _from_means(study: Study, layout: Layout, units: Sequence[Sums]) -> _Estimat
 
 def _hazard_ratio(study: Study, layout: Layout, units: Sequence[Sums]) -> _Estimate:
     """The root of the weighted Cox score, with a baseline for each site."""
+    from scipy.optimize import brentq  # slow to import
 
     def curve(values: Array) -> Chebyshev:
         return Chebyshev.fit(LOG_HAZARD_RATIOS, values, len(values) - 1)

@@ -13,6 +13,7 @@ from bfi_flower.inference.blocks import eliminate
 from bfi_flower.methods.anchored.release.evaluation import (
     AnchoredStatistic,
     AnchoredWeights,
+    counted_likelihood,
 )
 from bfi_flower.methods.exact_linear.own_coefficients import own_fields, own_numbers
 from bfi_flower.models.linalg import Array
@@ -50,7 +51,7 @@ class Derivatives(AnchoredStatistic):
         ]
 
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
-        loss, gradient, H = study.model.likelihood_of_any_rows(values, X).derivatives(theta)
+        loss, gradient, H = counted_likelihood(study, values, X).derivatives(theta)
         own_cov, gain, profiled = eliminate(H + own_prior(study), study.own)
         return {
             "log_likelihood": np.array(

@@ -6,7 +6,7 @@ from bfi_flower.errors import FitError
 from bfi_flower.inference.blocks import part
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.methods.anchored.release.derivatives import residuals
-from bfi_flower.methods.anchored.release.evaluation import linear_predictor
+from bfi_flower.methods.anchored.release.evaluation import counted_likelihood, linear_predictor
 from bfi_flower.methods.anchored.release.steepness import WIDEST_SPREAD, verdict
 from bfi_flower.methods.anchored.release.treatment import Weights
 from bfi_flower.methods.release import Release
@@ -69,10 +69,8 @@ def _evaluation_point(study: Study, site: str, values: Values, X: Array) -> Arra
     spread = np.ptp(linear_predictor(model, values, X, theta))
     if not model.family.steepness * spread <= WIDEST_SPREAD:
         return None
-    likelihood = model.likelihood_of_any_rows(values, X)
+    likelihood = counted_likelihood(study, values, X)
     if own.any():
-        if own[-1]:
-            likelihood.estimable()  # refuses rows that leave no variance to fit
         prior = part(study.combined_prior, own, own)
         try:
             theta[own] = fit_map(_OwnTerms(likelihood, theta, own), prior)[0]

@@ -12,6 +12,7 @@ from bfi_flower.methods.anchored.release.evaluation import (
     AnchoredStatistic,
     cell_counts,
     cell_width,
+    counted_likelihood,
     outcome_groups,
 )
 from bfi_flower.methods.anchored.release.spread import (
@@ -68,7 +69,7 @@ class AnchoredScores(AnchoredStatistic):
 
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
         model, own = study.model, study.own
-        likelihood = model.likelihood_of_any_rows(values, X)
+        likelihood = counted_likelihood(study, values, X)
         patients, spells = by_patient(values), model.spells(values)
         scores = patients.sums(likelihood.scores(theta).gradients)
         if own.any():
