@@ -6,6 +6,7 @@ is listed by its own `meaning`, so a new number cannot be left out.
 
 from collections.abc import Callable, Iterator
 
+from bfi_flower.briefing.quoting import Quoter
 from bfi_flower.channels.channel import Channel
 from bfi_flower.channels.manifest import Manifest
 from bfi_flower.channels.pairwise import PairwiseChannel
@@ -38,6 +39,7 @@ from bfi_flower.study.plan_tables import Kind, tables_of
 from bfi_flower.study.rounds import typical_round
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.study import Study
+from bfi_flower.text import counted
 
 _SIZE = "numbers of patients and events"
 _FIT = "each analysis's result, with totals of its columns, alone and combined"
@@ -46,6 +48,7 @@ _PREDICTIONS = "how well the predictions fit"
 _BY_TIME = "counts and totals by period"
 _BY_TREATMENT = "counts and totals by treatment"
 _LEFT_OUT = "how many were left out, and why"
+_FOR_THE_RULES = "totals to check the rules"  # a trustee gets the gates and the tally too
 _TABLES = "the tables' counts and averages"
 
 _OF_STATISTICS: dict[str, tuple[type[Statistic], ...]] = {
@@ -92,18 +95,21 @@ def _shown(block: Block) -> list[Field]:
     return [x for x in block.fields if x.size and not x.gate and x.name != block.counter]
 
 
-def kinds_sent(study: Study) -> list[str]:
+def kinds_sent(study: Study, quoted: Quoter) -> list[str]:
     """The kinds of number that the study has a site send, once each."""
     found = in_plain_words(manifest_for(study))
-    return list(dict.fromkeys(words or field.meaning for field, words in found))
+    kinds = list(dict.fromkeys(words or quoted(field.meaning) for field, words in found))
+    return kinds + [_FOR_THE_RULES] * study.has_trustee
 
 
-def further_rounds(study: Study) -> tuple[int, list[str]]:
-    """How often an approval lets the coordinator ask again, and the kinds of number that adds."""
+def further_answers(study: Study, quoted: Quoter) -> str:
+    """What else an approval lets the coordinator ask for, as part of a sentence, if any."""
     if not study.confirm:
-        return 0, []
-    first = kinds_sent(study)
-    return study.confirm, [kind for kind in kinds_sent(typical_round(study)) if kind not in first]
+        return ""
+    first = kinds_sent(study, quoted)
+    more = "; ".join(x for x in kinds_sent(typical_round(study), quoted) if x not in first)
+    answers = f"up to {counted(study.confirm, 'more answer')} on the same patients"
+    return f"{answers}, with such numbers{f', and {more}' if more else ''}"
 
 
 def rules_in_words(policy: Policy) -> str:
@@ -142,9 +148,8 @@ def _trustee(roster: Roster, site: str) -> list[str]:
     return [
         "The coordinator, who runs the study: that you took part, and results over at least "
         f"{MIN_MASKED_SITES} hospitals together{noise}.",
-        "The trustee, who unlocks those results: your number of patients, and all totals over "
-        "those hospitals, with extra ones to check the rules and to tell whether two studies have "
-        "nearly the same patients.",
+        "The trustee, who unlocks them: your number of patients, all totals over those hospitals, "
+        "and whether two studies have nearly the same patients.",
         "Neither sees your other numbers, if they do not work together and the other hospitals "
         "are real, which the trustee must check.",
     ]

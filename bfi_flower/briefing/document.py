@@ -7,8 +7,6 @@ from typing import Literal
 from bfi_flower.briefing.quoting import clipped
 
 CUT = "Some of this is cut short. Read it whole with --details before you approve."
-_MOST_NOTES = 4
-_LONGEST_NOTE = 330
 Outcome = Literal["pass", "caution", "fail"]
 
 
@@ -35,6 +33,7 @@ class Section:
     keys: Sequence[tuple[str, str]] = ()  # whose key it is, and its fingerprint
     on_screen: Sequence[str] = ()  # further items, which a filed page must not or need not hold
     is_warning: bool = False
+    shorter: "Section | None" = None  # what a screen shows where it has no room for this one
 
     def __bool__(self) -> bool:
         return bool(self.items or self.quotes or self.keys or self.on_screen)
@@ -52,12 +51,12 @@ class Briefing:
     next_steps: Section = field(default_factory=lambda: Section(""))
 
 
-def few(notes: Sequence[str]) -> list[str]:
+def few(notes: Sequence[str], most: int = 3, width: int = 330) -> list[str]:
     """Bound the number and the length of notes, which a hostile study could make endless."""
     notes = list(dict.fromkeys(notes))
-    shown = [_closed(clipped(note, _LONGEST_NOTE)) for note in notes[:_MOST_NOTES]]
-    if len(notes) > _MOST_NOTES:
-        shown.append(f"And {len(notes) - _MOST_NOTES:,} more. Read them all with --details.")
+    shown = [_closed(clipped(note, width)) for note in notes[:most]]
+    if len(notes) > most:
+        shown.append(f"And {len(notes) - most:,} more. Read them all with --details.")
     return shown
 
 

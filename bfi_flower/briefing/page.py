@@ -10,8 +10,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from bfi_flower.briefing.document import CUT, Briefing, Quote, share_out
 from bfi_flower.briefing.quoting import cells, clipped, plain
 
-_LINE = 80  # characters in a printed line of the coordinator's words, less what wrapping wastes
-_ROOM = 34  # lines, for all of those words
+_LINE = 74  # characters in a printed line of the coordinator's words, less what wrapping wastes
+_ROOM = 32  # lines, for all of those words
 
 
 def as_page(briefing: Briefing) -> str:

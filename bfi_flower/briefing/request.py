@@ -133,8 +133,8 @@ def unusual_request(study: Study) -> Iterator[str]:
     """What both a steward and the trustee should ask about."""
     if study.has_trustee and not study.privacy.noise:
         yield (
-            "The study has no noise (a small random error in the results), which would keep two "
-            "studies from being compared to reveal a patient. Ask for noise = 1."
+            "The study has no noise (small random errors), which would keep two studies from being "
+            "compared to reveal a patient. Ask for noise = 1."
         )
     if study.about.keep_until and study.about.keep_until < date.today():
         yield f"The date until which the results are kept, {study.about.keep_until}, has passed."

@@ -52,16 +52,15 @@ class Screen:
         sections = [x for x in (*briefing.sections, briefing.verdict, briefing.next_steps) if x]
         quotes = [quote for section in sections for quote in section.quotes]
         needs = {quote: self._needs(quote) for quote in quotes}
-        whole = [list(self._section(section, needs)) for section in sections]
-        length = sum(map(len, whole))
-        if length + len(sections) - 1 <= SCREEN_LINES:
-            return "\n\n".join("\n".join(lines) for lines in whole)
+        if self._length(sections, needs) + len(sections) - 1 <= SCREEN_LINES:
+            return "\n\n".join("\n".join(self._section(each, needs)) for each in sections)
+        if self._length(sections, needs) > SCREEN_LINES:
+            sections = [each.shorter or each for each in sections]
         lines = needs
-        if length > SCREEN_LINES:
-            notices = sum(bool(x.quotes) for x in sections) * len(list(self.wrap(CUT, "  ", "  ")))
-            room = SCREEN_LINES - notices - (length - sum(needs.values()))
-            lines = share_out(quotes, needs.__getitem__, room)
-        return "\n".join(line for section in sections for line in self._section(section, lines))
+        if (excess := self._length(sections, needs) - SCREEN_LINES) > 0:
+            excess += sum(bool(x.quotes) for x in sections) * len(list(self.wrap(CUT, "  ", "  ")))
+            lines = share_out(quotes, needs.__getitem__, sum(needs.values()) - excess)
+        return "\n".join(line for each in sections for line in self._section(each, lines))
 
     def listing(self, sections: Mapping[str, Sequence[str]]) -> str:
         """Lay out lines that are already safe, under their headings."""
@@ -71,6 +70,9 @@ class Screen:
             if lines
         )
         return "\n\n".join("\n".join(block) for block in blocks)
+
+    def _length(self, sections: Sequence[Section], lines: Mapping[Quote, int]) -> int:
+        return sum(1 for each in sections for _ in self._section(each, lines))
 
     def _indented(self, line: str) -> Iterator[str]:
         """A rule's mark stands two spaces from its text, which no coordinator's text can."""

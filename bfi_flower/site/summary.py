@@ -1,8 +1,9 @@
 """The short `site check`: a review in plain words, from which a steward can decide."""
 
+import re
 from collections.abc import Iterator
 
-from bfi_flower.briefing.contents import further_rounds, kinds_sent, rules_in_words, who_learns
+from bfi_flower.briefing.contents import further_answers, kinds_sent, rules_in_words, who_learns
 from bfi_flower.briefing.document import Briefing, Outcome, Section, few
 from bfi_flower.briefing.quoting import Quoter, name
 from bfi_flower.briefing.request import request, unstated, unusual_request
@@ -41,14 +42,17 @@ _NO_RESULT = "An analysis gives no usable result on your patients."
 def summary(site: Site, study: Study, decision: Decision, quoted: Quoter) -> Briefing:
     """`decision` is that of the review."""
     rows, roster = decision.rows, site.roster(study)
-    odd = [*unusual_request(study), *map(quoted, unusual(study, rows.values if rows else {}))]
+    odd = [
+        *unusual_request(study),
+        *few([*map(quoted, unusual(study, rows.values if rows else {}))]),
+    ]
     cautions = list(map(quoted, rows.cautions if rows else ()))
     sections = [
         request(study),
         Section("What would leave, encrypted", list(_what_leaves(study, decision, quoted))),
         Section("Who learns what", who_learns(roster, site.name)),
-        Section("Check your export", few(cautions), is_warning=True),
-        Section("Unusual: ask the coordinator why, before you approve", few(odd), is_warning=True),
+        _about_export(cautions),
+        Section("Unusual: ask the coordinator why, before you approve", odd, is_warning=True),
     ]
     outcome, verdict = _verdict(site, study, decision, quoted)
     if outcome == "pass" and (odd or cautions):
@@ -62,18 +66,19 @@ def summary(site: Site, study: Study, decision: Decision, quoted: Quoter) -> Bri
     return Briefing(reader, study.digest, outcome, verdict, sections, steps)
 
 
+def _about_export(cautions: list[str]) -> Section:
+    """A caution's first sentence says what is amiss, and the rest what to do about it."""
+    firsts = [re.split(r"(?<=[a-z)])\. (?=[A-Z])", each)[0].rstrip(".") + "." for each in cautions]
+    shorter = Section("Check your export; --details says how", few(firsts, 2, 140))
+    return Section("Check your export", few(cautions), is_warning=True, shorter=shorter)
+
+
 def _what_leaves(study: Study, decision: Decision, quoted: Quoter) -> Iterator[str]:
     if rows := decision.rows:
-        yield from few([quoted(f"{_patients(rows)} {outcome_line(study, rows)}")])
-    kinds = "; ".join(map(quoted, kinds_sent(study)))
-    yield f"No patient's record or id, only: {kinds}."
-    count, more = further_rounds(study)
-    if count:
-        added = f", and {'; '.join(map(quoted, more))}" if more else ""
-        yield (
-            f"Without asking you again, up to {counted(count, 'more answer')} on the same "
-            f"patients, with such numbers{added}. Keep the export as it is."
-        )
+        yield from few([f"{_patients(rows)} {quoted(outcome_line(study, rows))}".rstrip()])
+    yield f"No patient's record or id, only: {'; '.join(kinds_sent(study, quoted))}."
+    if more := further_answers(study, quoted):
+        yield f"Without asking you again, {more}. Keep the export as it is."
 
 
 def _patients(rows: Rows) -> str:
@@ -106,12 +111,12 @@ def _verdict(
     if leaves_rules_to_trustee(study, policy):
         title = "Verdict: nothing here stands in the way."
         rules = (
-            "Rules at least as strict as yours apply to the total, and not to your patients "
-            f"alone. The trustee checks for: {rules_in_words(study.trustee.rules)}."
+            "The trustee checks the total, and not your patients alone, for: "
+            f"{rules_in_words(study.trustee.rules)}. That is at least as strict as your rules."
         )
     else:
         title, rules = "Verdict: your rules pass.", f"They ask for: {rules_in_words(policy)}."
-    items = [rules, "No conflict was found with your earlier answers."]
+    items = [f"{rules} No conflict with your earlier answers."]
     if decision.hidden:
         parts = listing(each or "the study" for each in decision.hidden)
         nothing = f"Your hospital adds nothing to {parts}. The coordinator is not told so, or why."

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from bfi_flower.briefing.contents import further_rounds, kinds_sent, rules_in_words
+from bfi_flower.briefing.contents import further_answers, kinds_sent, rules_in_words
 from bfi_flower.briefing.document import Briefing, Outcome, Quote, Section, few
 from bfi_flower.briefing.quoting import Quoter, name
 from bfi_flower.briefing.request import request, unstated, unusual_request
@@ -27,7 +27,7 @@ def summary(roster: Roster, findings: Sequence[Finding], quoted: Quoter) -> Brie
             quotes=[Quote("", keys, least=3)],
         ),
         Section("What you unlock, and who learns what", _unlocked(roster, quoted)),
-        Section("Unusual: ask the coordinator why, before you approve", few(odd), is_warning=True),
+        Section("Unusual: ask the coordinator why, before you approve", odd, is_warning=True),
     ]
     steps = [
         *unstated(study),
@@ -64,14 +64,9 @@ def _unlocked(roster: Roster, quoted: Quoter) -> list[str]:
         f"The coordinator gets results{blurred}{apart}, once {first_opening_needs(roster):,} "
         f"hospitals have answered. Late ones need {MIN_MASKED_SITES} together.",
         "You learn each hospital's number of patients, and over all of them: "
-        f"{'; '.join(map(quoted, kinds_sent(study)))}; and extra totals to check the rules. Never "
-        "give these or your key to the coordinator.",
+        f"{'; '.join(kinds_sent(study, quoted))}. Never give these or your key to the "
+        "coordinator.",
     ]
-    count, more = further_rounds(study)
-    if count:
-        added = f", and {'; '.join(map(quoted, more))}" if more else ""
-        items.append(
-            f"Without being asked again, you unlock up to {counted(count, 'more answer')} on the "
-            f"same patients, with such numbers{added}."
-        )
+    if more := further_answers(study, quoted):
+        items.append(f"Without being asked again, you unlock {more}.")
     return items

@@ -15,6 +15,7 @@ from vector_helpers import COLUMNS, STUDIES
 
 from bfi_flower import Study, StudyError
 from bfi_flower.briefing import contents
+from bfi_flower.briefing.quoting import Quoter
 from bfi_flower.crypto.envelope import unseal
 from bfi_flower.crypto.keys import CoordinatorKey
 from bfi_flower.crypto.roster import Roster
@@ -58,6 +59,26 @@ def test_a_plan_of_three_models_fits_one_screen_in_plain_words(noise):
         assert ("blurred" in words, "has no noise" in words) == (bool(noise), not noise)
     assert roster.trustee.fingerprint in checked.out
     assert group.site("approve", "s0", "--yes").out == checked.out
+
+
+def test_warnings_and_all_kinds_of_table_still_fit():
+    rows = patients().assign(
+        w=lambda each: each.x.where(each.index > 8, 999), v=lambda each: each.z
+    )
+    tables = {"outcomes": ["v"], "medians": ["w"], "subgroups": ["g"], "columns": ["x", "absent"]}
+    asked = study(
+        formula="y ~ x + z + g",
+        columns={**study().columns, "z": {"levels": [0, 1]}, "x": {"center": 0.1, "scale": 200}},
+        describe={"by": "z", **tables},
+        **{key: PLAN[key] for key in ("about", "method", "confirm", "models")},
+    )
+    group = Federation(hospitals() | {"s0": rows}).publish(under_trustee(asked), approve=False)
+    shown = group.site("check", "s0").out
+    assert len(shown.splitlines()) <= 50
+    words = " ".join(shown.replace("|", " ").split())
+    for phrase in ("Check your export", "no column 'absent'", "has no noise", "for medians"):
+        assert phrase in words
+    assert "the effect in each group of g; events of v; medians of w" in words
 
 
 @pytest.mark.parametrize(
@@ -116,7 +137,7 @@ def test_a_number_without_plain_words_is_listed_by_its_meaning(monkeypatch):
         return type(manifest)(study, {"": release}, manifest.format)
 
     monkeypatch.setattr(contents, "manifest_for", with_oldest)
-    assert "the age of the oldest patient" in contents.kinds_sent(study())
+    assert "the age of the oldest patient" in contents.kinds_sent(study(), Quoter())
 
 
 def test_the_details_hold_the_review_and_the_very_numbers_that_leave():
