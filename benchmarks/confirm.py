@@ -2,20 +2,18 @@
 
 All goes through `simulate` under the default rules and without noise. With STEP only each STEP-th
 model of the survey is run. A model with a random intercept cannot be confirmed, and is left out.
-The sites' commitments are switched off here: they change no number, and take most of the time.
 """
 
 import argparse
 import time
 from pathlib import Path
-from unittest.mock import patch
 
 import pandas as pd
 from common import heading, row
+from survey import without_commitments, worst_error
 from survey_models import MODELS, draw
 
 from bfi_flower import BFIError, simulate
-from bfi_flower.crypto import commitments
 
 NEAR, ERROR_NEAR = 0.1, 0.05
 
@@ -26,16 +24,15 @@ def measure(seed: int, shared: Path) -> dict[str, object]:
     if study.random.any():
         return found | {"outcome": "has a random intercept"}
     try:
-        with patch.object(commitments, "commit", lambda *_: commitments.add_commitments([])):
+        with without_commitments():
             result = simulate(study.replace(confirm=3), sites, compare=True)
     except BFIError as error:
         return found | {"outcome": "has no first result", "why": str(error)}
-    table = result.comparison()
     return found | {
         "outcome": "converged" if result.converged else "says that it has not converged",
         "follow-ups": result.rounds - 1,
-        "distance": table["distance"].max(),
-        "error": (result.bse / table["pooled_sd"] - 1).abs().max(),
+        "distance": result.comparison()["distance"].max(),
+        "error": worst_error(study, sites, result),
         "why": "" if result.converged else next(x for x in result.warnings if "The fit " in x),
     }
 

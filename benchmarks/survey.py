@@ -2,26 +2,32 @@
 
 All goes through `simulate` under the default rules. A distance is the largest over the terms, in
 the pooled fit's standard errors. The parts are `stroke`, which has the named models of the stroke
-trial, and the survey's two halves, `tuning` and `reported`. A family with seeds of its own has
-two halves too, such as `ordinal-tuning` and `ordinal`.
+trial; the survey's two halves, `tuning` and `reported`; and `fresh`, which has further seeds.
+Beside each result stands that of a two-stage meta-analysis.
 """
 
 import argparse
+import os
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 from common import Sites, heading, row
 from stroke_trial import Case, stroke_cases
-from survey_models import FURTHER, REPORTED, TUNING, draw
+from survey_models import FRESH, REPORTED, TUNING, draw
+from two_stage import two_stage
 
-from bfi_flower import BFIError, PrivacyError, Study, combine, fit_site, simulate
+from bfi_flower import BFIError, PrivacyError, Result, Study, combine, fit_site, simulate
+from bfi_flower.crypto import commitments
 
 WARNINGS = (
     "may lie off the pooled fit",
     "than this mode can measure",
+    "only the trustee's start",
     "hardly more than in a Poisson",
 )
 FAR, ERROR_FAR, NEAR = 0.5, 0.25, 0.15
@@ -33,33 +39,47 @@ def survey_cases(seeds: Iterable[int], shared: Path) -> Iterator[Case]:
         yield f"{seed} {table}", study, sites
 
 
-def measure(cases: Iterable[Case], noise: float) -> pd.DataFrame:
-    """A row for each model. One with no result has its reason under `refused` or `failed`."""
-    found = []
-    for name, study, sites in cases:
-        each = {"model": name, "family": study.family, "sites": len(sites)}
-        each |= {"terms": len(study.terms), "refused": None, "failed": None}
-        if noise:
-            study = study.replace(privacy={"mode": "trustee", "noise": noise})
-        try:
-            result = simulate(study, sites, compare=True)
-        except BFIError as error:
-            each["refused" if isinstance(error, PrivacyError) else "failed"] = str(error)
-        else:
-            table = result.comparison()
-            each["distance"] = table["distance"].max()
-            each["error"] = (result.bse / _pooled_errors(study, sites, table) - 1).abs().max()
-            each["warned"] = any(words in text for text in result.warnings for words in WARNINGS)
-        found.append(each)
-    return pd.DataFrame(found)
+@contextmanager
+def without_commitments() -> Iterator[None]:
+    """They change no number, and take most of the time. A patch reaches no worker process."""
+    with (
+        patch.object(commitments, "commit", lambda *_: commitments.add_commitments([])),
+        patch.dict(os.environ, OMP_NUM_THREADS="1"),
+    ):
+        yield
 
 
-def _pooled_errors(study: Study, sites: Sites, table: pd.DataFrame) -> pd.Series:
-    """The comparison has the model's own errors. Robust ones are taken at its pooled estimate."""
-    if study.errors == "model":
-        return table["pooled_sd"]
-    at = study.replace(anchor=table["pooled"].to_dict(), privacy={}, method="bfi")
-    return combine(at, [fit_site(at, rows, name) for name, rows in sites.items()]).bse
+def measure(name: str, study: Study, sites: Sites, noise: float) -> dict[str, object]:
+    """One model's figures. If it has no result, the reason is under `refused` or `failed`."""
+    found = {"model": name, "family": study.family, "sites": len(sites)}
+    found |= {"terms": len(study.terms), "refused": None, "failed": None}
+    if noise:
+        study = study.replace(privacy={"mode": "trustee", "noise": noise})
+    try:
+        result = simulate(study, sites, compare=True)
+    except BFIError as error:
+        return found | {"refused" if isinstance(error, PrivacyError) else "failed": str(error)}
+    table, (effects, lost) = result.comparison(), two_stage(study, sites)
+    pooled = table.loc[effects.index]
+    return found | {
+        "distance": table["distance"].max(),
+        "error": worst_error(study, sites, result),
+        "warned": any(words in text for text in result.warnings for words in WARNINGS),
+        "effects": pooled["distance"].max(),
+        "two_stage": ((effects - pooled["pooled"]) / pooled["pooled_sd"]).abs().max(),
+        "lost": lost,
+        "stratified": not study.model.level[~study.own].any(),
+    }
+
+
+def worst_error(study: Study, sites: Sites, result: Result) -> float:
+    """The largest share by which a standard error is off the pooled fit's."""
+    table = result.comparison()
+    errors = table["pooled_sd"]
+    if study.errors != "model":  # the comparison has the model's own
+        at = study.replace(anchor=table["pooled"].to_dict(), privacy={}, method="bfi")
+        errors = combine(at, [fit_site(at, rows, name) for name, rows in sites.items()]).bse
+    return (result.bse / errors - 1).abs().max()
 
 
 def show_each(found: pd.DataFrame) -> None:
@@ -84,8 +104,7 @@ def show_summary(found: pd.DataFrame) -> None:
         *((f"{size} sites", rows) for size, rows in found.groupby(by_size, observed=True)),
     ]
     for label, rows in groups:
-        figures = (f"{x:.2f}" for x in rows["distance"].quantile([0.5, 0.9, 1]))
-        row(label, len(rows), *figures, rows["warned"].sum())
+        row(label, len(rows), *_spread(rows["distance"]), rows["warned"].sum())
 
     far = (found["distance"] > FAR) | (found["error"] > ERROR_FAR)
     near = found["distance"] < NEAR
@@ -98,11 +117,23 @@ def show_summary(found: pd.DataFrame) -> None:
     ):
         row(label, f"{found['warned'][among].sum()} of {among.sum()}")
 
+    # Only where each site has its own intercept or baseline do both methods aim at the same fit.
+    heading("The covariates' effects", "Number", "Median", "90th percentile", "Worst")
+    for label, rows in (("all", found), ("stratified", found[found["stratified"].astype(bool)])):
+        row(f"One round, {label} models", len(rows), *_spread(rows["effects"]))
+        row(f"Two stages, {label} models", len(rows), *_spread(rows["two_stage"]))
+    row("Share of patients that two stages lose", len(found), *_spread(found["lost"]))
+
+
+def _spread(figures: pd.Series) -> list[str]:
+    return [f"{x:.2f}" for x in figures.quantile([0.5, 0.9, 1])]
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["stroke", "reported"])
     parser.add_argument("--shared", type=Path, default=Path(__file__).parents[2] / "shared")
+    parser.add_argument("--family", help="only the models of this family")
     parser.add_argument("--noise", type=float, default=0, help="as under [privacy]")
     parser.add_argument("--csv", type=Path, help="a file for each model's figures")
     args = parser.parse_args()
@@ -110,14 +141,14 @@ def main() -> None:
         "stroke": (stroke_cases(args.shared), show_each),
         "tuning": (survey_cases(TUNING, args.shared), show_summary),
         "reported": (survey_cases(REPORTED, args.shared), show_summary),
+        "fresh": (survey_cases(FRESH, args.shared), show_summary),
     }
-    for family, seeds in FURTHER.items():
-        parts[f"{family}-tuning"] = survey_cases(seeds[::2], args.shared), show_summary
-        parts[family] = survey_cases(seeds[1::2], args.shared), show_summary
     tables = []
     for name in args.parts:
         (cases, show), began = parts[name], time.process_time()
-        tables.append(measure(cases, args.noise))
+        chosen = (case for case in cases if args.family in (None, case[1].family))
+        with without_commitments():
+            tables.append(pd.DataFrame(measure(*case, args.noise) for case in chosen))
         show(tables[-1])
         print(f"\nThat took {time.process_time() - began:.0f} s of CPU.")
     if args.csv:

@@ -1,7 +1,8 @@
 """The survey's models, each drawn by its seed from a real table.
 
 `draw(seed, shared)` gives a study in trustee mode and its sites' tables. Even seeds are the tuning
-half, on which the method's constants were set. Odd seeds are the reported half.
+half, on which the method's constants were set. Odd seeds are the reported half, whose results were
+known when the method was last changed. The fresh seeds were first run after that.
 """
 
 from dataclasses import dataclass, field
@@ -16,8 +17,8 @@ from statsmodels.datasets import anes96, fair, randhie
 
 from bfi_flower import Study
 
-MODELS = 400
-TUNING, REPORTED = range(0, MODELS, 2), range(1, MODELS, 2)
+MODELS = 700
+TUNING, REPORTED, FRESH = range(0, MODELS, 2), range(1, MODELS, 2), range(1000, 1150)
 # Each of these families has a hundred seeds of its own, and its outcomes by table.
 FURTHER = {
     "ordinal": range(400, 500),

@@ -61,16 +61,16 @@ class _Model:
             self.best, self.is_between = replace(best, posterior=half, follow_up=cut), False
             self.anchor = _as_anchor(half)
             return
-        # A step that the blur alone could give shows the optimum no better than its anchor does.
-        # The point between them shows it better than either, so that is asked about once more.
-        is_near = _has_converged(found, noise_share, _BLUR * found.study.has_trustee)
+        blur = _BLUR if best and found.study.has_trustee else 0.0
+        is_near = _has_converged(found, noise_share, blur)
         self.converged = is_near and (self.is_between or _has_converged(found, noise_share, 0.0))
         self.best, self.is_between = found, is_near
-        if not self.converged:
-            assert found.follow_up and found.follow_up.outlook
-            self.anchor = _as_anchor(_moved(found.posterior, found.follow_up.outlook.anchor))
-            if is_near:
-                self.anchor = _as_anchor(_between(found, self.anchor))
+        if self.converged:
+            return
+        assert found.follow_up and found.follow_up.outlook
+        self.anchor = _as_anchor(_moved(found.posterior, found.follow_up.outlook.anchor))
+        if is_near:  # only blur parts two follow-ups' estimates, so their mean is the best anchor
+            self.anchor = _as_anchor(_between(found, self.anchor))
 
     def record(self, obstacle: str | None) -> Record:
         first, best = self.first, self.best
