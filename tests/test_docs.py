@@ -137,6 +137,8 @@ def test_the_reference_names_every_key_of_a_result_file():
 def test_the_reference_shows_every_public_name():
     text = (REFERENCE / "python.md").read_text(encoding="utf-8")
     assert sorted(re.findall(r"^::: bfi_flower\.(\w+)", text, re.M)) == sorted(bfi_flower.__all__)
+    members = {name for name in vars(bfi_flower.Result) if not name.startswith("_")}
+    assert members - code_words(text) == set()
 
 
 def test_the_pages_that_the_code_names_are_there():
