@@ -3,7 +3,7 @@
 The commitment to the integers x with the blinding factor r is the point r B + Σ x_i G_i. B is the
 curve's base point, and each G_i is hashed onto the curve, so nobody knows a relation between them.
 It shows nothing of x, and nobody can find other integers with the same commitment, except by
-adding multiples of the group's order. docs/formats.md has the details.
+adding multiples of the group's order. docs/reference/formats.md has the details.
 """
 
 import hashlib

@@ -1,4 +1,4 @@
-"""A body, signed by its sender and sealed to its recipient (docs/formats.md).
+"""A body, signed by its sender and sealed to its recipient (docs/reference/formats.md).
 
 HPKE (RFC 9180) with ML-KEM-768 + X25519. The clear header is bound twice: as HPKE's `info`, and
 under the Ed25519 signature inside. It begins with the kind of message, so none passes for another.

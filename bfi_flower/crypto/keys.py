@@ -1,4 +1,4 @@
-"""Key pairs and their one-line files (docs/formats.md).
+"""Key pairs and their one-line files (docs/reference/formats.md).
 
 A site's or trustee's key that was rotated carries the keys that it replaced. A ledger knows a party
 by the `first` of them, so a rotation changes nothing in what the ledger allows.
