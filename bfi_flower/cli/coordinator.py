@@ -161,9 +161,9 @@ def combine(
     for out in (json, request):
         protect(out, study, key, *files)
     inbox, _ = _open(study, key, method, partial(add_files, paths=files), asks_sites=False)
-    if request and not (inbox.study.has_trustee or inbox.study.confirm):
+    if request and not (inbox.study.has_trustee or inbox.study.follow_ups):
         raise StudyError(
-            '--request is for a study with mode = "trustee", or with confirm. Drop the option.'
+            '--request is for a study with mode = "trustee", confirm or [impute]. Drop the option.'
         )
     add_files(inbox, files)
     if request:
@@ -182,8 +182,9 @@ def _follow_up_by_file(request: Path | None, inbox: "Inbox") -> None:
             say(f"Follow-up {asked.number} is due. --request FILE writes the request for it.")
     elif inbox.missing:
         _write_request(request, asked.to_bytes())
+        state = "Nothing is imputed yet" if asked.draws else "The fit is not confirmed yet"
         raise TooFewSitesError(
-            f"The fit is not confirmed yet. Wrote {request}, the request for follow-up "
+            f"{state}. Wrote {request}, the request for follow-up "
             f"{asked.number}. Send it to {listing(list(inbox.missing), 20)}, where `site fit` "
             "takes it in the place of the study. Combine again with their payloads and all the "
             "earlier files. Without --request you get the result as it stands."

@@ -43,7 +43,7 @@ class Inbox:
         self._rejections: list[str] = []
         # What came for another digest, and may be of a later round: payload, source and sender.
         self._others: list[tuple[bytes, str, str | None]] = []
-        self._keeps_others = bool(study.confirm) or isinstance(study, RoundStudy)
+        self._keeps_others = bool(study.follow_ups) or isinstance(study, RoundStudy)
 
     def next(self, study: RoundStudy) -> "Inbox":
         """The inbox of a follow-up, with what this one was given of it and of later ones."""

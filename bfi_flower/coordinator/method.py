@@ -15,6 +15,7 @@ from bfi_flower.methods.closed_form import estimate as closed_form
 from bfi_flower.methods.estimate import Estimate
 from bfi_flower.methods.evidence import Evidence
 from bfi_flower.methods.exact_linear import estimate as exact_linear
+from bfi_flower.methods.imputed import estimate as imputed
 from bfi_flower.methods.polynomial import estimate as polynomial
 from bfi_flower.methods.stand_in import estimate as stand_in
 from bfi_flower.recipe import Method
@@ -44,6 +45,12 @@ def _first_study(
     local = evidence.local_estimates(estimate.closed)
     local = uncertainty.widen(local) if local else None
     general = for_any_method(study, evidence, estimate.closed, local, uncertainty)
+    if study.imputations:
+        within, fit = posterior, estimate.posterior
+        posterior, uncertainty, found = imputed.pool(study, evidence, fit, within, uncertainty)
+        estimate.recorded["imputation"] = found
+        if "closed_form" in estimate.recorded:
+            estimate.recorded["closed_form"] += posterior.theta - within.theta
     general += about_further_terms(study, evidence, posterior)
     return {
         **estimate.recorded,

@@ -6,7 +6,7 @@ from bfi_flower.study.study import Study
 
 
 def admit(approvals: Approvals, approved: Study, asked: Round) -> list[Round]:
-    """Count this request against `confirm`, and return those before it, of any study.
+    """Count this request against the study's follow-ups, and return those before it, of any study.
 
     It is counted before it is judged, since a refusal also tells the coordinator something. The
     same request again is not counted twice, and approving the study again resets nothing.
@@ -15,9 +15,11 @@ def admit(approvals: Approvals, approved: Study, asked: Round) -> list[Round]:
         rounds = [Round(**entry["request"]) for entry in approvals if entry["kind"] == "round"]
         if asked in rounds:
             return rounds[: rounds.index(asked)]
-        if sum(each.of == asked.of for each in rounds) >= approved.confirm:
+        if sum(each.of == asked.of for each in rounds) >= approved.follow_ups:
             raise too_many_rounds(approved)
-        approvals.append("round", digest=asked.digest, request=asked.model_dump())
+        approvals.append(
+            "round", digest=asked.digest, request=asked.model_dump(exclude_defaults=True)
+        )
         return rounds
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bfi_flower.channels.manifest import Manifest
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.aimed_anchors import check_moves
 from bfi_flower.disclosure.approvals import Approvals
@@ -16,9 +17,10 @@ from bfi_flower.families.custom import Custom
 from bfi_flower.methods.release import design_matrix
 from bfi_flower.methods.tables.patient_sets import patient_sets
 from bfi_flower.models.linalg import Array
-from bfi_flower.recipe import fit_rows
+from bfi_flower.recipe import fit_rows, manifest_for
 from bfi_flower.site.decision import Decider
 from bfi_flower.site.discretion import Hidden
+from bfi_flower.site.imputation import completed_rows
 from bfi_flower.site.share import leaves_rules_to_trustee
 from bfi_flower.site.what_leaves import what_leaves
 from bfi_flower.study.anchor import anchor_at
@@ -29,7 +31,7 @@ from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, models_of
 from bfi_flower.tables.plan_rows import model_rows
 from bfi_flower.tables.rows import Rows
-from bfi_flower.text import counted, fold
+from bfi_flower.text import counted, fold, listing
 
 
 def answer_round(
@@ -37,8 +39,12 @@ def answer_round(
     approvals: Approvals,
     decider_for: Callable[[Study], Decider],
     read: Callable[[Study], Rows],
+    secret: bytes | None = None,
 ) -> bytes:
-    """The payload for a follow-up of an approved study, on the record in the ledger."""
+    """The payload for a follow-up of an approved study, on the record in the ledger.
+
+    The imputations follow from the site's key. Only a simulation gives another `secret`.
+    """
     approved = approvals.require(asked.of)
     study = round_study(approved, asked)
     first = decider_for(approved).decide(lambda: read(approved))
@@ -54,7 +60,9 @@ def answer_round(
     earlier, decider = admit(approvals, approved, asked), decider_for(study)
 
     def rows() -> Rows:
-        return rows_again(approved, first.rows, first.hidden)
+        again = rows_again(approved, first.rows, first.hidden)
+        seed = secret or decider.key.first.raw
+        return rows_for(manifest_for(study), decider.name, again, decider.policy, seed)
 
     decision = decider.decide(rows)
     if decision.rows and decision.payload and not decision.is_repeat:
@@ -79,6 +87,13 @@ def rows_again(approved: Study, rows: Rows | None, hidden: Hidden) -> Rows:
     return replace(rows, cohort=replace(rows.cohort, members=members))
 
 
+def rows_for(manifest: Manifest, site: str, rows: Rows, policy: Policy, secret: bytes) -> Rows:
+    """The rows of a follow-up, from those of the first answer. [impute] adds the incomplete."""
+    if manifest.study.imputations:
+        return completed_rows(manifest, site, rows, policy, secret)
+    return rows
+
+
 class Evaluation(NamedTuple):
     """A follow-up, with its approved study and that study's rows at this site."""
 
@@ -91,7 +106,7 @@ def _earlier(
     study: Study, rounds: Sequence[Round], approvals: Approvals, read: Callable[[Study], Rows]
 ) -> Iterator[Evaluation]:
     """Those whose study shares two columns with this one, and can still be read."""
-    for digest in dict.fromkeys(each.of for each in rounds):
+    for digest in dict.fromkeys(each.of for each in rounds if not each.draws):
         other = once_approved(approvals, digest)
         if len({*map(fold, export_columns(other))} & {*map(fold, export_columns(study))}) > 1:
             with suppress(DataError):
@@ -105,7 +120,7 @@ def check_aim(now: Evaluation, earlier: Iterable[Evaluation], site: str, policy:
     Those are the anchors of the other models and of earlier follow-ups, and in sealed mode the
     site's own estimates. A site that leaves its rules to the trustee leaves this too.
     """
-    if leaves_rules_to_trustee(now.approved, policy) or policy.min_cell < 2:
+    if leaves_rules_to_trustee(now.approved, policy) or policy.min_cell < 2 or now.asked.draws:
         return
     anchored = list(_predictors(now, site))
     known = [eta for each in earlier for _, _, eta in _predictors(each, site)]
@@ -131,8 +146,29 @@ def _predictors(each: Evaluation, site: str) -> Iterator[tuple[Study, Rows, Arra
             yield model, own, X @ anchor_at(model, site)[: X.shape[1]]
 
 
+def about_imputation(study: Study, policy: Policy) -> list[str]:
+    """What [impute] means for a steward, in plain sentences."""
+    if not study.impute:
+        return []
+    if leaves_rules_to_trustee(study, policy):
+        rules = "The trustee holds the rules against those patients of all sites together."
+    else:
+        rules = "Your rules apply to those patients as a group. If they fail, they stay out."
+    return [
+        f"Patients who lack {listing(study.impute.columns, 50)} are included. The first reply is "
+        f"of the patients with complete data. For the second, the site fills the gaps at random "
+        f"{study.impute.m} times, and sends the same kind of sums for all patients. The filled-in "
+        "values never leave, and are not stored.",
+        "You are not asked again, so keep the export as it is until the study is over.",
+        f"The two replies differ by the patients with gaps. {rules}",
+    ]
+
+
 def about_follow_ups(study: Study, policy: Policy) -> dict[str, list[str]]:
-    """The section of `site check` on what `confirm` adds to an approval."""
+    """The section of `site check` on what `confirm` or [impute] adds to an approval."""
+    if study.impute:
+        sent = ["The second reply holds this:", *what_leaves(Roster(typical_round(study)))]
+        return {"Your approval also covers a second reply": about_imputation(study, policy) + sent}
     if not study.confirm:
         return {}
     if leaves_rules_to_trustee(study, policy):

@@ -1,6 +1,6 @@
 """[anchor]: the public coefficients at which the sites of a follow-up study evaluate a model."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -38,19 +38,20 @@ def propensity_model(study: Definition) -> Model | None:
         raise StudyError(f"[treatment]: {error}") from None
 
 
-def anchor_at(study: Definition, site: str) -> Array:
+def anchor_at(study: Definition, site: str, anchor: Mapping[str, float] | None = None) -> Array:
     """The anchor in the order of a site's terms. Its per-site terms are left at zero.
 
     A per-group term is `term@group`, or else `term` itself, which then serves every such group.
+    `anchor` stands in the place of the study's own.
     """
-    theta = np.zeros(len(study.terms))
+    theta, anchor = np.zeros(len(study.terms)), anchor or study.anchor
     for j, (term, by) in enumerate(zip(study.terms, study.varies_by, strict=True)):
         if by == PER_SITE:
             continue
         name = term if by is None else f"{term}@{study.attribute(site, by)}"
-        if name not in study.anchor and term not in study.anchor:
+        if name not in anchor and term not in anchor:
             raise StudyError(f"[anchor] lacks {name!r}, which site {site!r} needs. Add it.")
-        theta[j] = study.anchor[name if name in study.anchor else term]
+        theta[j] = anchor[name if name in anchor else term]
     return theta
 
 
@@ -61,7 +62,7 @@ def anchor_digest_part(study: Definition) -> dict[str, Any] | None:
 
 def confirm_digest_part(study: Definition, further: Iterable[Definition]) -> list[Any] | None:
     """The number of follow-ups that an approval covers, and what shapes their sums."""
-    return [study.confirm, *map(_shaping, [study, *further])] if study.confirm else None
+    return [study.follow_ups, *map(_shaping, [study, *further])] if study.follow_ups else None
 
 
 def _shaping(study: Definition) -> dict[str, Any] | None:

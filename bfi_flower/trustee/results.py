@@ -29,6 +29,7 @@ from bfi_flower.payload.blocks import PLAN, Block, Key
 from bfi_flower.payload.fields import FIT, Numbers, flatten
 from bfi_flower.study.rounds import RoundStudy
 from bfi_flower.study.study import Study
+from bfi_flower.trustee.imputation import check_imputation, opened_gradients
 from bfi_flower.trustee.judge import SumJudge
 from bfi_flower.trustee.rounds import blur, check_anchor, is_blurred, to_keep
 
@@ -69,14 +70,17 @@ class PassedSum:
 
     def kept(self) -> KeptSum:
         manifest, models = self.judge.manifest, dict[str, FlatNumbers]()
-        has_rounds = manifest.study.confirm or isinstance(manifest.study, RoundStudy)
+        has_rounds = manifest.study.follow_ups or isinstance(manifest.study, RoundStudy)
         for block in self.blocks:
             if block.key in manifest.fitted_by_trustee:
                 sums = self.sums(block.part)
                 needed = (f.name for f in block.fields if f.trustee_only or f.name == "n")
                 models[block.part] = {x: sums[x].tolist() for x in needed if x in sums}
             if block.name == FIT and block.part != PLAN and has_rounds:
-                more = to_keep(manifest.models[block.part], self.site, self.sums(block.part))
+                events = self.judge.pooled(block.part).informative_rows()
+                more = to_keep(
+                    manifest.models[block.part], self.site, self.sums(block.part), events
+                )
                 models[block.part] = models.get(block.part, {}) | more
         return {"site": self.site, "models": models}
 
@@ -91,7 +95,15 @@ def opened_part(
     manifest = passed[0].judge.manifest
     study = manifest.models.get(part, manifest.study)
     Lambda = shared_prior(study.combined_prior, study.own)
-    if isinstance(manifest.study, RoundStudy) and part != PLAN:
+    imputed: list[Numbers] = [{}] * len(passed)
+    if study.imputations:
+        if part != PLAN:
+            noises = [each.noise(part, "imputations") for each in passed]
+            check_imputation(part, [each.judge for each in passed], noises[0], earlier)
+            sums = [(each.site, each.sums(part)) for each in passed]
+            imputed = opened_gradients(study, sums, noises)
+        earlier = ()  # they are of the first round, and no late batch
+    elif isinstance(manifest.study, RoundStudy) and part != PLAN:
         noises = [each.noise(part, "anchor") for each in passed]
         in_errors = max(each.size / np.sqrt(each.events) for each in noises)
         check_anchor(study, part, [(x.site, x.sums(part)) for x in passed], earlier, in_errors)
@@ -110,6 +122,7 @@ def opened_part(
             numbers, share = _with_protection(each, sent, noise, Lambda), b""
             if sent.name == FIT and noise.size:
                 numbers |= noise.effect(len(Lambda))
+            numbers |= imputed[k] if sent.name == FIT else {}
             if sent.name == FIT and fits:
                 numbers, share = numbers | fits[k][0], fits[k][1]
             if not all(np.isfinite(x).all() for x in numbers.values()):

@@ -1,4 +1,4 @@
-"""The trustee's part in a study's own follow-ups, whose anchors nobody reviews (docs/confirm.md).
+"""The trustee's part in follow-ups whose anchors nobody reviews (docs/methods/disclosure.md).
 
 A follow-up must be over the patients of the first round, at an anchor near the trustee's own
 estimate. Where a pair or a triple of levels is rare, its sums are also blurred a little, so that
@@ -72,9 +72,10 @@ def check_round(
     history.kept = [x for entry in openings[[asked.of, *before][-1]] for x in entry["kept"]]
 
 
-def to_keep(study: Study, site: str, sums: Numbers) -> FlatNumbers:
-    """Of one model's sum, what the check of the next anchor needs besides a parabola."""
-    kept = {name: sums[name].tolist() for name in ("n", _QUADRATIC) if name in sums}
+def to_keep(study: Study, site: str, sums: Numbers, informative: float) -> FlatNumbers:
+    """Of one model's sum, what the check of the next request needs besides a parabola."""
+    kept = {name: sums[name].tolist() for name in ("n", _QUADRATIC, "products") if name in sums}
+    kept["informative"] = [informative]
     if study.is_follow_up:
         kept[_ANCHOR] = anchor_at(study, site)[~study.own].tolist()
     return kept
@@ -150,7 +151,8 @@ def _last_point(
 
 def is_blurred(judge: SumJudge, block: Block) -> bool:
     """A linear model's own sums tell the same at any anchor, so they need no blur."""
-    if not isinstance(judge.manifest.study, RoundStudy) or block.part == PLAN:
+    study = judge.manifest.study
+    if not (isinstance(study, RoundStudy) and study.is_follow_up) or block.part == PLAN:
         return False
     if block.name == FIT and is_exact_from_any_anchor(judge.manifest.models[block.part]):
         return False
@@ -164,11 +166,20 @@ def blur(noise: Noise, terms: int) -> Noise:
 
 
 def about_follow_ups(study: Study) -> dict[str, list[str]]:
-    """The section of `trustee approve` on what `confirm` adds to an approval."""
-    if not study.confirm:
+    """The section of `trustee approve` on what `confirm` or [impute] adds to an approval."""
+    if not study.follow_ups:
         return {}
     blocks = manifest_for(typical_round(study)).verified
     seen = dict.fromkeys(field.meaning for block in blocks for field in block.fields)
+    if study.impute:
+        return {
+            "Your approval also covers a second round, with the gaps filled": [
+                "You open it without being asked again, if it is over the same sites, the patients "
+                "with gaps pass the rules as a group, and they were imputed from fits near your "
+                "own. Summed over the sites, it holds:",
+                *(f"- {meaning}" for meaning in seen),
+            ]
+        }
     return {
         f"Your approval also covers up to {counted(study.confirm, 'follow-up')}": [
             "You open each without being asked again, if it is over the same sites and patients, "

@@ -1,0 +1,130 @@
+"""The trustee's part in the second round of [impute], whose request nobody reviews.
+
+The judge has held the rules against the incomplete patients. Here the trustee checks that the
+request is near its own fits of the first round. Of the m gradients it opens only their mean and
+their covariance, which is all that Rubin's rules need.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bfi_flower.channels.trustee.messages import FlatNumbers
+from bfi_flower.disclosure.history import KeptSum
+from bfi_flower.disclosure.noise import Noise
+from bfi_flower.errors import FitError
+from bfi_flower.inference.closed_form import closed_form, shared_prior
+from bfi_flower.inference.rubin import Scatter
+from bfi_flower.methods.exact_linear.within import linear_sums, parabolas
+from bfi_flower.methods.imputed.release import (
+    CHANGING,
+    MEAN_GRADIENT,
+    SCATTER_OF_GRADIENTS,
+    gradients_at,
+)
+from bfi_flower.methods.polynomial import trustee_fit
+from bfi_flower.methods.polynomial.chart import Chart
+from bfi_flower.methods.polynomial.linear_result import LinearResult
+from bfi_flower.methods.polynomial.release import PARABOLA
+from bfi_flower.methods.polynomial.start import Start, parabola_hessian
+from bfi_flower.models.linalg import Array
+from bfi_flower.payload.fields import Numbers
+from bfi_flower.study.anchor import anchor_at
+from bfi_flower.study.imputation_models import imputation_models
+from bfi_flower.study.rounds import RoundStudy
+from bfi_flower.study.study import Study
+from bfi_flower.study.views import TOP
+from bfi_flower.trustee.judge import SumJudge
+
+Kept = Sequence[tuple[str, FlatNumbers]]  # a site and the numbers of each sum of the first round
+
+# How far a point may lie from the trustee's fit, in squared standard errors: for each term, and
+# for each event. The latter allows for the trustee's start, which is rough where sites are small.
+_FOR_TERM, _FOR_EVENT = 10.0, 0.25
+
+
+def check_imputation(
+    part: str, judges: Sequence[SumJudge], noise: Noise, before: Sequence[KeptSum]
+) -> None:
+    """Raise FitError unless this model's sums are the first round's and its incomplete patients'.
+
+    Its anchor must also be near the first round's fit, and with the main model so must the
+    parameters of each imputation model. A site keeps the m draws near to those.
+    """
+    manifest = judges[0].manifest
+    top, study = manifest.study, manifest.models[part]
+    assert isinstance(top, RoundStudy) and isinstance(study, RoundStudy)
+    kept = _kept(before, part)
+    if not kept or sum(x.complete_rows(part) for x in judges) != sum(x["n"][0] for _, x in kept):
+        raise FitError("These are not the patients of the first round.", code="other_rows")
+    if study.model.family.steepness:  # a linear model weighs its rows alike at any anchor
+        anchors = [anchor_at(study, site, study.first_estimate)[~study.own] for site, _ in kept]
+        _check_near(study, kept, anchors, noise)
+    for name in imputation_models(top.approved) if part == TOP else ():
+        model, point = top.approved.further[name], np.array(top.round.draws[name][0])
+        kept = _kept(before, name)
+        _check_near(model, kept, [point[~model.own]] * len(kept), noise)
+
+
+def _kept(before: Sequence[KeptSum], part: str) -> Kept:
+    return [(each["site"], each["models"][part]) for each in before if part in each["models"]]
+
+
+def _check_near(study: Study, kept: Kept, points: Sequence[Array], noise: Noise) -> None:
+    distance = _squared_distance(study, kept, points) if kept else np.inf
+    events = sum(numbers["informative"][0] for _, numbers in kept)
+    allowed = len(study.terms) * (_FOR_TERM + 4 * noise.size**2 / max(events, 1))
+    if not distance <= allowed + _FOR_EVENT * study.model.family.steepness * events:
+        raise FitError("The request lies far from the trustee's own fit.", code="far_draws")
+
+
+def _squared_distance(study: Study, kept: Kept, points: Sequence[Array]) -> float:
+    """In standard errors, from the fit that the trustee has of the first round."""
+    sums = [(site, {name: np.array(x) for name, x in numbers.items()}) for site, numbers in kept]
+    chart, Lambda = Chart.of(study), shared_prior(study.combined_prior, study.own)
+    distance = 0.0
+    for point, (theta, H), (_, numbers) in zip(points, _own_fit(study, sums), sums, strict=True):
+        gap = chart.phi(point) - chart.phi(theta) if PARABOLA in numbers else point - theta
+        distance += float(gap @ (H + Lambda) @ gap)
+    return distance
+
+
+def _own_fit(study: Study, sums: Sequence[tuple[str, Numbers]]) -> list[tuple[Array, Array]]:
+    """For each sum, the trustee's estimate and the sum's Hessian: in the chart, for a parabola."""
+    layout = study.layout(site for site, _ in sums).without_own()
+    Lambda, numbers = shared_prior(study.combined_prior, study.own), [x for _, x in sums]
+    if PARABOLA not in numbers[0]:
+        if "products" in numbers[0]:
+            M = parabolas(linear_sums(numbers), with_variance=True)
+        else:
+            M = np.array([each["quadratic"] for each in numbers])
+        return list(
+            zip(closed_form(layout, M, Lambda).theta[layout.index], M[:, :-1, :-1], strict=True)
+        )
+    found, choices = [], trustee_fit.chosen(study, layout, numbers, from_counts=False)
+    for choice, each, index in zip(choices, numbers, layout.index, strict=True):
+        if isinstance(choice, LinearResult):
+            found.append((choice.estimate[index], choice.hessian[np.ix_(index, index)]))
+        else:
+            assert isinstance(choice, Start)
+            theta = Chart.of(study).theta(choice.weights @ choice.points)
+            found.append((theta, parabola_hessian(study, choice, each[PARABOLA])))
+    return found
+
+
+def opened_gradients(
+    study: Study, sums: Sequence[tuple[str, Numbers]], noises: Sequence[Noise]
+) -> list[Numbers]:
+    """For each sum, what the coordinator gets of its m gradients at the trustee's own estimate.
+
+    Their noise is the part that one patient has in their scatter.
+    """
+    gradients = []
+    for (_, numbers), (theta, _), noise in zip(sums, _own_fit(study, sums), noises, strict=True):
+        found = gradients_at(study, numbers, theta)
+        noise = replace(noise, events=max(float(numbers[CHANGING][0]), 1.0))
+        cov = np.atleast_2d(np.cov(found.T))
+        shift = noise.in_gradient(cov)
+        gradients.append(found + shift + np.array([noise.in_gradient(cov) for _ in found]))
+    return [{MEAN_GRADIENT: x.mean, SCATTER_OF_GRADIENTS: x.root} for x in Scatter.of(gradients)]
