@@ -1,6 +1,8 @@
 """The command's entry point: its tree of commands, and errors as sentences with a true status."""
 
+import atexit
 import errno
+import gc
 import logging
 import os
 import sys
@@ -80,6 +82,9 @@ def main(args: list[str] | None = None) -> None:
     # Set before Flower is imported, and inherited by every process that a command starts.
     os.environ["FLWR_TELEMETRY_ENABLED"] = "0"
     os.environ["FLWR_DISABLE_UPDATE_CHECK"] = "1"
+    # Looking for garbage among the libraries' objects would take a third of a short command.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")

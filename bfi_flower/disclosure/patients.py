@@ -24,6 +24,7 @@ from bfi_flower.disclosure.sketch import (
     stir,
     unpacked,
 )
+from bfi_flower.models.by_patient import distinct_integers
 from bfi_flower.models.linalg import Array, Index
 
 _LABEL = b"bfi-flower/1/patient-id\0"
@@ -42,10 +43,11 @@ class HashedIds(NamedTuple):
 def hash_ids(ids: Iterable[str], column: str, key: SiteKey) -> HashedIds:
     """Without the site's private key, nobody can test whether an id is among them."""
     secret = hmac.digest(key.raw, _LABEL + column.encode(errors="replace"), "sha256")
-    digests = b"".join(
-        hashlib.blake2b(each.encode(errors="replace"), key=secret, digest_size=8).digest()
-        for each in ids
-    )
+    keyed, digests = hashlib.blake2b(key=secret, digest_size=8), bytearray()
+    for each in ids:
+        state = keyed.copy()
+        state.update(each.encode(errors="replace"))
+        digests += state.digest()
     scheme = hashlib.sha256(secret).hexdigest()[:16]
     return HashedIds(scheme, np.frombuffer(digests, "<u8").astype(np.uint64))
 
@@ -70,7 +72,7 @@ class Patients:
             name: _checksums(bucket, stir(hashed(x) + ids.of_rows) >> np.uint64(40))
             for name, x in columns
         }
-        return cls(ids.scheme, *_bucketed(np.unique(ids.of_rows)), checksums)
+        return cls(ids.scheme, *_bucketed(distinct_integers(ids.of_rows)), checksums)
 
     def apart(self, other: "Patients") -> int:
         """The patients removed or added, whichever is more.

@@ -18,7 +18,7 @@ from bfi_flower.channels.sketches import (
 from bfi_flower.crypto.keys import SiteKey
 from bfi_flower.disclosure.patients import HashedIds, hash_places
 from bfi_flower.disclosure.sketch import Hashes, stir
-from bfi_flower.models.by_patient import by_patient
+from bfi_flower.models.by_patient import by_patient, distinct_integers
 from bfi_flower.models.linalg import Index, Mask
 from bfi_flower.payload.blocks import PLAN, Share
 from bfi_flower.payload.fields import FIT
@@ -58,7 +58,8 @@ def sketches(
             return np.zeros(each.size, dtype=np.int64)
         chosen = _members(study, each, rows)
         if keys := ids or (each.cell and places):
-            hashes = np.unique(keys.of_rows[chosen]) if patients.repeats else keys.of_rows[chosen]
+            hashes = keys.of_rows[chosen]
+            hashes = distinct_integers(hashes) if patients.repeats else hashes
         else:
             count = patients.count(chosen)
             start = _secret(key, f"{labels.get(each.within.name)} None {count}")
