@@ -37,6 +37,7 @@ from bfi_flower.methods.anchored.release.steepness import Steepness
 from bfi_flower.methods.anchored.release.treatment import Arms, Balance, WeightedCox
 from bfi_flower.methods.closed_form.release import LocalEstimate, SummedEstimate
 from bfi_flower.methods.exact_linear.release import CrossProducts, WithinProducts
+from bfi_flower.methods.imputed.release import ImputedGradients
 from bfi_flower.methods.local_fit import LocalRelease
 from bfi_flower.methods.polynomial.release import Polynomials
 from bfi_flower.methods.polynomial.sizes import parabola_size
@@ -149,6 +150,7 @@ def _first_study(study: Study, method: Method) -> Release:
             (ColumnMoments(), study.moment_columns.any),
             (ScoreProducts(), study.sends_scores),
             *_risk_sets(study),
+            (ImputedGradients(), study.imputations),
         )
         return LocalRelease(study, statistics)
 
@@ -166,6 +168,7 @@ def _first_study(study: Study, method: Method) -> Release:
         (Polynomials(), polynomial),
         (SiteRisks(), trustee and isinstance(study.model.family, Binary) and shares_a_risk),
         *_risk_sets(study),
+        (ImputedGradients(trustee_only=True), study.imputations),
     )
     if not trustee:
         return LocalRelease(study, statistics)

@@ -16,6 +16,7 @@ from bfi_flower.results.effect_curve import curve
 from bfi_flower.results.flow import flow
 from bfi_flower.results.follow_up import tables as follow_up
 from bfi_flower.results.follow_up_draft import draft_follow_up
+from bfi_flower.results.imputation import imputation_table
 from bfi_flower.results.life_table import life_table
 from bfi_flower.results.load import load_record
 from bfi_flower.results.log_rank import log_rank
@@ -53,7 +54,8 @@ class Result:
         models: A Result for each entry of [models] that has one.
         withheld: Each other entry of [models], with the reason.
         dispersion: Pearson's χ² over its degrees of freedom, for counts under robust errors.
-        rounds: How many rounds the result rests on. It is 1 unless the study sets `confirm`.
+        rounds: How many rounds the result rests on. It is 1 unless the study sets `confirm` or
+            [impute].
         converged: Under `confirm`, whether the last follow-up confirmed the fit. Otherwise None.
 
     >>> result.n, result.included, result.left_out
@@ -72,6 +74,7 @@ class Result:
         self.withheld: dict[str, str] = dict(record.withheld)
         self.dispersion: float | None = record.uncertainty.dispersion
         self.rounds: int = record.confirmation.rounds if record.confirmation else 1
+        self.rounds += record.imputation is not None
         self.converged: bool | None = record.confirmation.converged if record.confirmation else None
 
     @classmethod
@@ -288,6 +291,16 @@ class Result:
         Returns a Wald test's `statistic`, `df` and `pvalue`.
         """
         return nested.compare(*(nested.further(self._record, each) for each in (name, other)))
+
+    def imputation(self) -> pd.DataFrame:
+        """Return what [impute] has done, with one row for each parameter.
+
+        Beside the pooled estimate and sd stand missing_information, the share of the variance that
+        is due to the gaps, and monte_carlo_error, by which another run would move the estimate.
+        complete_case_estimate and complete_case_sd are of the patients without a gap. The table's
+        `attrs` hold m, the number of complete_cases, and the gaps by column.
+        """
+        return imputation_table(self.study, self._record.imputation, self.table())
 
     # A follow-up study
 

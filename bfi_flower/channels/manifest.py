@@ -1,9 +1,11 @@
 """All that a study has a site send: its blocks, in order, and what a trustee judges them by."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 
 from bfi_flower.channels.sketches import sketch_fields
+from bfi_flower.methods.imputed.tables import imputation_fields
 from bfi_flower.methods.polynomial.release import PARABOLA, POLYNOMIAL
 from bfi_flower.methods.release import Release
 from bfi_flower.methods.size import SITES
@@ -12,6 +14,7 @@ from bfi_flower.methods.tables.release import plan_fields
 from bfi_flower.payload.blocks import PLAN, Block, Key, Share
 from bfi_flower.payload.fields import FIT, Field, Numbers
 from bfi_flower.payload.tally.tally import CURVATURE, RESIDUALS, Tally
+from bfi_flower.study.imputation_views import incomplete_views
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import View, models_of, row_sets, views_of
 
@@ -26,6 +29,8 @@ class Manifest:
         self.study, self.releases, self.format = study, releases, format
         self.models, self.row_sets = models_of(study), row_sets(study)
         self.views, self.sets = views_of(study), Sets(study)
+        self.incomplete = incomplete_views(study, self.views)
+        self.views += self.incomplete.values()
         self.blocks = list(self._blocks())
 
     def in_format(self, format: int) -> "Manifest":
@@ -36,7 +41,9 @@ class Manifest:
         for part, release in self.releases.items():
             yield from self._grouped(part, release.fields)
         if self.study.is_plan:
-            yield from self._grouped(PLAN, list(plan_fields(self.study)))
+            yield from self._grouped(
+                PLAN, [*plan_fields(self.study), *imputation_fields(self.study)]
+            )
 
     def _grouped(self, part: str, fields: list[Field]) -> Iterator[Block]:
         fields = [field for field in fields if field.since <= self.format <= field.until]
@@ -90,9 +97,11 @@ class Manifest:
             counts("adding", behind, width=len(self.of_some_sites)),
             counts("withheld", "which parts the site withholds", width=blocks, symmetric=True),
         ]
-        if self.study.models:
+        if self.study.further:
             shared = "the patients and events that each two parts of the plan share"
             fields.append(counts("overlaps", shared, width=self.sets.count, symmetric=True))
+            if self.incomplete:
+                fields.append(replace(fields[-1], name="overlaps of incomplete"))
         return Block(*SIZES, tuple(fields))
 
     @cached_property

@@ -162,14 +162,17 @@ class Comparison:
             overlap(release.rows, before[TOP], few).relation is Relation.SAME
         )
         same_plan = entry.get("plan") == release.plan and release.has_rows_of(entry)
+        is_first_round = entry["digest"] == release.roster.study.judged_with
         same_table = same_main and entry.get("by") == release.roster.study.describe.by
 
         def judged_by_the_rules(name: str, old_name: str) -> bool:
             """A plan's own rules judge its main rows against its other sets, and Table 1's groups.
 
             Two subgroups are another matter: a first plan may have withheld the one, and a
-            second the other.
+            second the other. The rules also judge how the two rounds of [impute] differ.
             """
+            if is_first_round:
+                return True
             if TOP in (name, old_name):
                 return same_main and name != old_name
             in_tables = name in release.groups and old_name in groups

@@ -48,7 +48,7 @@ class EarlierSums:
         self._seen: list[tuple[PooledSum, str]] = []  # unmasked by the trustee, and then refused
         so_far: dict[str, list[PooledSum]] = {}
         for entry in self.entries:
-            if not (sums := sums_in(entry)):
+            if not (sums := sums_in(entry)) or entry["digest"] == self.roster.study.judged_with:
                 continue
             study = f"the study {entry['study']!r}"
             if entry["kind"] == "opening":

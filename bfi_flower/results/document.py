@@ -15,6 +15,7 @@ from bfi_flower.inference.uncertainty import Uncertainty
 from bfi_flower.models.linalg import Array
 from bfi_flower.results.caution import Rank
 from bfi_flower.results.follow_up.findings import FollowUp, with_figures
+from bfi_flower.results.imputation import Imputation
 from bfi_flower.results.plan import PlanTables
 from bfi_flower.results.record import Confirmation, Gap, Ladder, Record, Route, Step
 
@@ -77,6 +78,7 @@ class Document(BaseModel):
     senders: Count | None = None
     exact_gap: Gap | None = None
     confirmation: Confirmation | None = None
+    imputation: Imputation | None = None
     step: Step | None = None
     ladder: Ladder | None = None
     closed_form: ClosedForm | None = None

@@ -16,6 +16,7 @@ from bfi_flower.inference.uncertainty import Uncertainty
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.results.caution import Caution, ranked
 from bfi_flower.results.follow_up.findings import FollowUp
+from bfi_flower.results.imputation import Imputation
 from bfi_flower.results.plan import PlanTables
 from bfi_flower.study.study import Study
 
@@ -93,6 +94,7 @@ class Record:
     step: Step | None = None
     ladder: Ladder | None = None
     confirmation: Confirmation | None = None  # under `confirm`
+    imputation: Imputation | None = None  # under [impute]
     provisional: Sequence[Caution] = ()  # those of the cautions that a further round outdates
     senders: int | None = None  # where only so many of the included sites add to its masked sum
     plan: PlanTables | None = None

@@ -15,6 +15,8 @@ from bfi_flower.study.definition import Definition
 from bfi_flower.study.derive import check_derive, drop_made_levels
 from bfi_flower.study.formula import Factor
 from bfi_flower.study.further import further_settings
+from bfi_flower.study.imputation_models import imputation_settings
+from bfi_flower.study.impute import all_indicators
 from bfi_flower.study.plan_checks import check_plan
 from bfi_flower.study.settings import load_toml, validating
 from bfi_flower.study.subgroup_checks import check_subgroups
@@ -44,6 +46,7 @@ class Study(Definition):
         with validating("The study"):
             super().__init__(**settings)
         check_derive(self.derive, self.columns, self.id)
+        self.derive.update(all_indicators(self.impute, self.columns))
         check_varying_terms(self)
         check_combination(self)
         check_study(self)
@@ -82,7 +85,9 @@ class Study(Definition):
         )
         settings.update(self.chosen_errors)
         drop_made_levels(self.derive, settings.get("columns", {}))
-        return {key: x for key, x in settings.items() if x or key != "columns"}
+        for name in all_indicators(self.impute, self.columns):
+            del settings["derive"][name]
+        return {key: x for key, x in settings.items() if x or key not in ("columns", "derive")}
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Study) and self.settings() == other.settings()
@@ -142,6 +147,7 @@ class Study(Definition):
                 anchored=anchor_digest_part(self),
                 treatment=settings.get("treatment"),
                 confirm=confirm_digest_part(self, self.further.values()),
+                impute=settings.get("impute"),
             ),
         )
 
@@ -162,13 +168,18 @@ class Study(Definition):
 
     @cached_property
     def further(self) -> dict[str, Self]:
-        """Each entry of [models] as a study of its own."""
+        """Each entry of [models] as a study of its own, and then the models of [impute]."""
         studies = {}
         for name in self.models:
             try:
                 studies[name] = type(self)(**further_settings(self, name))
             except StudyError as error:
                 raise StudyError(f"[models.{name}]: {error}") from None
+        for name, settings in imputation_settings(self, dict(studies)).items():
+            try:
+                studies[name] = type(self)(**settings)
+            except StudyError as error:
+                raise StudyError(f"[impute] cannot make the {name}: {error}") from None
         return studies
 
 

@@ -50,6 +50,7 @@ class Rows:
     cohort: Cohort | None = None  # for a plan: the same rows, with all of its columns
     # The subgroups that are left empty here, since a check failed on their few patients.
     unusable: Mapping[str, DataError] = field(default_factory=dict)
+    table: object = None  # under [impute], the `PlanTable` that they are from
     kept: Mask | None = None  # which rows of the export these are, if not all
 
     @property

@@ -4,7 +4,7 @@ The sums are unmasked from the coarsest to the finest, and no further than the r
 trustee never sees the numbers of a subgroup that is too small.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -65,6 +65,9 @@ class SumJudge:
         of_models = judge_models(
             manifest, self.policy, self._judge_view, self.sizes.get("overlaps")
         )
+        if (overlaps := self.sizes.get("overlaps of incomplete")) is not None:
+            further = judge_models(manifest, self.policy, self._judge_view, overlaps)
+            of_models = {name: found or further[name] for name, found in of_models.items()}
         faults: dict[Key, list[Verdict]] = {main.key: []}
         opened = [main]
         for block in manifest.blocks[1:]:
@@ -86,9 +89,26 @@ class SumJudge:
     def _judge_view(self, view: View) -> list[Verdict]:
         if view not in self._of_views:
             self._of_views[view] = (
-                self._judge_size(view) or self._judge_earlier(view) or self._judge_tally(view)
+                self._judge_size(view)
+                or self._judge_earlier(view)
+                or self._judge_incomplete(view)
+                or self._judge_tally(view)
             )
         return self._of_views[view]
+
+    def _judge_incomplete(self, view: View) -> list[Verdict]:
+        """Before the view's own sums, from which the trustee could subtract the first round's."""
+        if not (few := self.manifest.incomplete.get(view)):
+            return []
+        found = self._judge_view(few)
+        return [replace(x, finding=f"{few.name}: {x.finding}", code="incomplete") for x in found]
+
+    def complete_rows(self, model: str) -> int:
+        """The patients of a model, less those whom the second round of [impute] has added."""
+        views = self.manifest.views
+        view = next(each for each in views if each.is_own and each.models == (model,))
+        rows = self.sizes["views"][::2]
+        return round(rows[views.index(view)] - rows[views.index(self.manifest.incomplete[view])])
 
     def _judge_size(self, view: View) -> list[Verdict]:
         place = self.manifest.views.index(view)
