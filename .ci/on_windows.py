@@ -32,6 +32,7 @@ formula = "{formula}"
 columns.sex.levels = ["F", "M"]
 privacy.mode = "trustee"
 """
+PRIVATE = ".key", ".jsonl", ".witness", ".refusals", ".env", ".log"
 INTERNET_SETTINGS = r"HKCU\Software\Microsoft\Windows\CurrentVersion\Internet Settings"
 # With sharing 3 others may write to the file, and with 1, as in Excel, they may only read it.
 READER = """import _winapi, sys
@@ -47,6 +48,9 @@ for name in os.listdir():
     api.ConvertSecurityDescriptorToStringSecurityDescriptorW(found, 1, 4, ctypes.byref(text), None)
     lists[name] = text.value
 print(json.dumps(lists))"""
+FOLDERS = """from pathlib import Path
+from bfi_flower.files import can_write_in
+print(can_write_in(Path()), can_write_in(Path("page.html")))  # os.access says yes to both"""
 START = "import subprocess, sys; subprocess.run(sys.argv[1])"  # a command line as Windows reads it
 
 
@@ -211,6 +215,19 @@ def over_the_link(parties, proxy, port):
     compare_with_simulate(parties)
 
 
+def keep_house(parties):
+    """The steward's other commands. The page is written over one that a browser still shows."""
+    page = parties.folder(SITE) / "page.html"
+    page.write_text("an older page")
+    with parties.reading(SITE, page.name, 3):
+        parties.windows(SITE, f"site check study.toml --out {page.name}")
+    assert "over the link" in page.read_text()
+    assert "by file" in parties.windows(SITE, "site log")
+    parties.windows(SITE, "site rotate")
+    assert parties.finish(SITE, "python", "-c", FOLDERS).split() == ["True", "False"]
+    passed("a folder is tried before a witness is put there")
+
+
 def await_text(path, text, seconds=300):
     deadline = time.monotonic() + seconds
     while not (path.exists() and text in path.read_text()):
@@ -224,7 +241,7 @@ def check_access(parties):
         lists = json.loads(parties.finish(folder, "python", "-c", ACCESS_LISTS))
         owner = {lists.pop("user"), "SY"}
         closed = {n for n, text in lists.items() if set(re.findall(r"([\w-]+)\)", text)) <= owner}
-        secret = {n for n in lists if n.endswith((".key", ".jsonl", ".witness", ".env", ".log"))}
+        secret = {name for name in lists if name.endswith(PRIVATE)}
         assert len(secret) >= 6 and closed == secret, lists
     passed("keys, ledger, witness, approvals, proxy settings and log are their owner's alone")
 
@@ -237,6 +254,7 @@ def main(root):
         set_up(parties, proxy, port)
         by_file(parties)
         over_the_link(parties, proxy, port)
+        keep_house(parties)
         check_access(parties)
 
 

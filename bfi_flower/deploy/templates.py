@@ -75,7 +75,7 @@ def service(
 ) -> str:
     """Return a systemd unit that keeps a command running. `environment` may be a file's path."""
     words = [str(word) for word in command]
-    mounts = " ".join(_unit_word(word) for word in words if os.path.isabs(word))
+    mounts = " ".join(_unit_word(os.path.normpath(word)) for word in words if os.path.isabs(word))
     if re.search(r"""['"\\$\x00-\x1f]""", words[0]):  # systemd takes these only in an argument
         words = ["/bin/sh", "-c", 'exec "$0" "$@"', *words]
     if isinstance(environment, PurePath):

@@ -99,18 +99,19 @@ class Node:
     def _send(self, reply: Message) -> None:
         """Upload the reply, despite interruptions. It is logged as sent once it has arrived."""
         upload, began, pause = self._fleet.upload(reply), time.monotonic(), _RETRY_SECONDS / 2
+        self._last_fault = ""
         while True:
             try:
                 taken = upload.resume()
                 break
             except httpx.HTTPError as error:
                 if is_from_superlink(error) or time.monotonic() - began > _UPLOAD_SECONDS:
-                    self._log.warning("The reply did not arrive.")
+                    self._log.warning("The SuperLink did not confirm that the reply arrived.")
                     raise
-                self._report(error, "The reply has not arrived yet. ")
+                self._report(error, "The upload is not finished. ")
             time.sleep(pause)
             pause = min(2 * pause, _LONGEST_UPLOAD_PAUSE)
-        self._last_fault, content = "", wire.read_reply(reply)
+        content = wire.read_reply(reply)
         if not taken:
             self._log.warning("The SuperLink no longer waited for the reply, and did not take it.")
         elif content and isinstance(content.answer, bytes):

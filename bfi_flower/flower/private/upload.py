@@ -22,12 +22,12 @@ class Upload:
         self._client, self._node, self._reply = client, node, reply
         self._objects = get_all_nested_objects(reply)  # those still to go; the reply's own is last
         self._session: str | None = None
-        self._under_way = False  # whether the latest request is without its answer
+        self._under_way = False  # whether the latest object went out without an answer
 
     def resume(self) -> bool:
         """Send what is left, and return whether the SuperLink took it. Raises httpx's errors."""
         if self._session is None:
-            self._announce()
+            self._session = self._announce()
         taken = False
         for object_id in list(self._objects):
             request = PushObjectRequest(
@@ -44,7 +44,8 @@ class Upload:
             del self._objects[object_id]
         return taken
 
-    def _announce(self) -> None:
+    def _announce(self) -> str:
+        """Return the session under which the objects are to follow."""
         reply = self._reply
         outline = remove_content_from_message(reply) if reply.has_content() else reply
         accepted = self._client.PushMessages(
@@ -55,9 +56,8 @@ class Upload:
             )
         )
         if wanted := set(accepted.objects_to_push):
-            self._session = accepted.session_id
             self._objects = {key: each for key, each in self._objects.items() if key in wanted}
-        else:
-            # It may have had an announcement whose answer was lost. For an object that names no
-            # session, the SuperLink looks for the session that waits for it.
-            self._session = ""
+            return accepted.session_id
+        # It may have had an announcement whose answer was lost. For an object that names no
+        # session, the SuperLink looks for the session that waits for it.
+        return ""
