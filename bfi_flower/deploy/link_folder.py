@@ -1,4 +1,4 @@
-"""The folder that `link init` writes, and from which `link serve` runs (docs/deploy.md)."""
+"""The folder that `link init` writes, and `link serve` runs from (docs/reference/deployment.md)."""
 
 import ipaddress
 import os

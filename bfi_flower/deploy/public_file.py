@@ -1,4 +1,4 @@
-"""The one file that a party sends to the coordinator (docs/deploy.md). It holds no secret."""
+"""The file, with no secret, that a party sends the coordinator (docs/reference/deployment.md)."""
 
 import re
 from dataclasses import dataclass

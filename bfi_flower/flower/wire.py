@@ -1,4 +1,4 @@
-"""The messages of a round. docs/flower.md lists their fields."""
+"""The messages of a round. docs/reference/flower.md lists their fields."""
 
 from collections.abc import Collection
 from typing import Any, NamedTuple
