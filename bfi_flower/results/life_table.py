@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bfi_flower.errors import PrivacyError, StudyError
-from bfi_flower.models.linalg import Array, Mask
+from bfi_flower.models.linalg import Array
 from bfi_flower.payload.time_grid import EVENT, Counts, TimeGrid, hazard_and_variance
 from bfi_flower.results.incidence import incidence_sd
 from bfi_flower.results.intervals import quantile
@@ -16,10 +16,11 @@ from bfi_flower.results.plan import OVERALL, Summed, by_group
 from bfi_flower.results.record import Record
 
 TOLERANCE = 0.2  # in standard errors. A time is left out if merging may have moved survival more
+_OF_MANY = 0.7  # the share of that for the grid's other times, of which there are many more
 
 
 def life_table(record: Record, alpha: float = 0.05, fine: bool = False) -> pd.DataFrame:
-    """With `fine`, it has a row for every time of the grid at which the curve can be told."""
+    """With `fine`, it has a row for every time of the grid at which any curve can be told."""
     return with_merging_errors(record, alpha, fine).drop(columns="merging_error")
 
 
@@ -47,7 +48,7 @@ def with_merging_errors(record: Record, alpha: float = 0.05, fine: bool = False)
         patients = groups[OVERALL][1:].sum()
     else:
         parts = {
-            name: _kaplan_meier(grid, grid.counts(x), name == OVERALL, grid.is_asked | fine)
+            name: _kaplan_meier(grid, grid.counts(x), name == OVERALL, fine)
             for name, x in groups.items()
         }
         patients = grid.counts(groups[OVERALL]).patients[0]
@@ -58,11 +59,11 @@ def with_merging_errors(record: Record, alpha: float = 0.05, fine: bool = False)
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def _kaplan_meier(grid: TimeGrid, counts: Counts, is_overall: bool, wanted: Mask) -> pd.DataFrame:
+def _kaplan_meier(grid: TimeGrid, counts: Counts, is_overall: bool, fine: bool) -> pd.DataFrame:
     entered = counts.entered[0] if counts.entered.size else np.zeros(grid.cells)
     events, censored, exposed = counts.events, counts.censored[0], counts.exposed()
     in_intervals = grid.by_interval(np.array([entered, events, censored]))
-    shares = _effective_events(grid, counts, is_overall) / np.where(events > 0, events, 1)
+    shares = effective_events(grid, counts, is_overall) / np.where(events > 0, events, 1)
     hazard, greenwood = hazard_and_variance(events, exposed)
     factor = shares.sum(axis=0)
     by_cause = np.cumsum(grid.by_interval(shares * grid.steps(events, exposed)[0]), axis=1)
@@ -73,25 +74,28 @@ def _kaplan_meier(grid: TimeGrid, counts: Counts, is_overall: bool, wanted: Mask
         survival[grid.closing >= last], of_log[grid.closing >= last] = 0, np.inf
 
     error = _merging_error(grid, counts, greenwood, of_log, slice(None))
-    shown = wanted & (error <= TOLERANCE)
+    tolerance = np.where(grid.is_asked, TOLERANCE, _OF_MANY * TOLERANCE)
+    further = fine & (exposed[grid.closing] > 0) & (survival > 0)  # else no error can be told
+    shown = (grid.is_asked | further) & (error <= tolerance)
     shown[-1] |= not shown.any() and in_intervals[1].any()  # with a warning, rather than nothing
-    from_zero = events.sum() + censored.sum() - entered.sum()
-    merged = np.diff(np.cumsum(in_intervals, axis=1)[:, shown], prepend=0)
-    table = _intervals(grid.times[shown], from_zero, merged)
-    table = table.assign(survival=survival[shown], of_log=of_log[shown], merging_error=error[shown])
+    estimates = {"survival": np.where(shown, survival, np.nan), "of_log": of_log}
+    estimates["merging_error"] = np.where(shown, error, 0)
     for k, cause in enumerate(grid.model.causes):
         by_cell = np.exp(-np.cumsum(factor * hazard)), np.nan_to_num(shares[k] / factor)
         sd = incidence_sd(*by_cell, exposed, grid.closing)
         # An event that is moved changes the incidence as it does the survival.
         error = _merging_error(grid, counts, shares[k] * greenwood, sd / survival, slice(k, k + 1))
-        known = np.where(error <= TOLERANCE, 1, np.nan)
-        table[f"incidence[{cause}]"], table[f"incidence_sd[{cause}]"] = (
-            known * [by_cause[k].clip(max=1), sd]
-        )[:, shown]
-    return table
+        known = np.where(error <= tolerance, 1, np.nan)
+        estimates[f"incidence[{cause}]"] = known * by_cause[k].clip(max=1)
+        estimates[f"incidence_sd[{cause}]"] = known * sd
+        shown = shown | (further & (error <= tolerance) & (sd > 0))
+    from_zero = events.sum() + censored.sum() - entered.sum()
+    merged = np.diff(np.cumsum(in_intervals, axis=1)[:, shown], prepend=0)
+    table = _intervals(grid.times[shown], from_zero, merged)
+    return table.assign(**{name: x[shown] for name, x in estimates.items()})
 
 
-def _effective_events(grid: TimeGrid, counts: Counts, is_overall: bool) -> Array:
+def effective_events(grid: TimeGrid, counts: Counts, is_overall: bool) -> Array:
     """By cause and cell, what the events count for once the merging is corrected for."""
     events, effective = grid.by_interval(counts.by_cause), counts.effective[:, int(is_overall)]
     factor = np.divide(effective / EVENT, events, out=np.ones(events.shape), where=events > 0)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bfi_flower.models.linalg import Array
+from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.payload.value_grid import value_grid
 from bfi_flower.results.plan import OVERALL, Summed, by_group, declared
 from bfi_flower.study.study import Study
@@ -34,7 +34,23 @@ def is_coarse(study: Study, name: str, summed: Summed) -> bool:
     return bool((_is_wide(grid, counts)[point] | (point % (len(grid) - 1) == 0)).any())
 
 
-def _quantiles(grid: Array, counts: Array, is_rounded: bool) -> Array:
+def turns_on_few(study: Study, name: str, summed: Summed, moved: float) -> bool:
+    """Whether a quantile would change by a tenth of an sd if so many patients were `moved` past it.
+
+    That is so in a small group, and where a quantile lies between two heaps of equal values.
+    """
+    grid = value_grid(declared(study, name))
+    groups = by_group(study, Summed(summed.sites, summed.numbers[:, :-2]))
+    for group, counts in groups.items():
+        if counts.any():
+            shift = moved * np.sqrt(max(len(groups) - 1, 1) if group == OVERALL else 1)
+            below, found, above = (_quantiles(grid, counts, True, k * shift) for k in (-1, 0, 1))
+            if np.max([found - below, above - found]) > _WIDEST / 2 * _sd(grid, groups[OVERALL]):
+                return True
+    return False
+
+
+def _quantiles(grid: Array, counts: Array, is_rounded: bool, shift: float = 0) -> Array:
     """Return them as R and NumPy define them by default, between two patients' values.
 
     A patient stands at their point of the grid. But where values were rounded to points that lie
@@ -42,7 +58,8 @@ def _quantiles(grid: Array, counts: Array, is_rounded: bool) -> Array:
     """
     if not (n := counts.sum()):
         return np.full(len(QUANTILES), np.nan)
-    place, so_far = (n - 1) * np.array(list(QUANTILES.values())), np.cumsum(counts)
+    place = np.clip((n - 1) * np.array(list(QUANTILES.values())) + shift, 0, n - 1)
+    so_far = np.cumsum(counts)
     ranks = np.array([np.floor(place), np.ceil(place)])
     point, edges = np.searchsorted(so_far, ranks, "right"), _edges(grid)
     passed = (ranks + 0.5 - (so_far - counts)[point]) / counts[point]
@@ -55,7 +72,10 @@ def _edges(grid: Array) -> Array:
     return np.concatenate([grid[:1], (grid[1:] + grid[:-1]) / 2, grid[-1:]])
 
 
-def _is_wide(grid: Array, counts: Array) -> np.ndarray:
+def _is_wide(grid: Array, counts: Array) -> Mask:
+    return np.diff(_edges(grid)) > _WIDEST * _sd(grid, counts)
+
+
+def _sd(grid: Array, counts: Array) -> float:
     mean = np.average(grid, weights=counts)
-    sd = np.sqrt(np.average((grid - mean) ** 2, weights=counts))
-    return np.diff(_edges(grid)) > _WIDEST * sd
+    return float(np.sqrt(np.average((grid - mean) ** 2, weights=counts)))

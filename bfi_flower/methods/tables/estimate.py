@@ -3,12 +3,14 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.blocks import PLAN, Sum
 from bfi_flower.payload.time_grid import BY_INTERVAL, EIGHTHS, EVENT, ON_GRID, Counts, TimeGrid
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.life_table import TOLERANCE, with_merging_errors
+from bfi_flower.results.log_rank import may_be_off
 from bfi_flower.results.plan import OVERALL, Summed, by_group
 from bfi_flower.results.record import Record
 from bfi_flower.study.advice import with_a_trustee
@@ -19,6 +21,7 @@ from bfi_flower.text import listing
 
 _KEY = PLAN, LIFE_TABLE
 _MANY_AT_RISK = 25
+_FEW_AT_RISK = 15  # with more, merging moved no standard error by a tenth in simulations
 _EVENTS = 50  # in a group at a site. With fewer, the site's own merging can matter
 
 
@@ -106,6 +109,18 @@ def about_life_table(record: Record, sums: Sequence[Sum]) -> Iterator[Caution]:
             "Sparse times are merged, which matters where few patients are at risk, as at a "
             f"small site or with late entry.{remedy}",
         )
+    if sparse := _with_few_at_risk(TimeGrid(study), groups, table):
+        yield Caution(
+            Rank.NOTE,
+            f"Fewer than {_FEW_AT_RISK} patients are at risk from {'; '.join(sparse)}. A standard "
+            "error there turns on the last few events, whose times are merged, and can be 30% off.",
+        )
+    if may_be_off(record):
+        yield Caution(
+            Rank.NOTE,
+            "The log-rank test is approximate. With so few events, the merging of sparse times can "
+            f"move its z by a few tenths.{remedy}",
+        )
     is_followed = (counts.events + counts.censored[0])[-2:].any()
     if not is_followed and table["survival"].get((OVERALL, times[-1]), 0) > 0:
         yield Caution(
@@ -113,6 +128,23 @@ def about_life_table(record: Record, sums: Sequence[Sum]) -> Iterator[Caution]:
             f"Hardly anybody is followed until {times[-1]:g}, so the life table's survival there "
             "is that at the end of follow-up. End the times of [describe] earlier.",
         )
+
+
+def _with_few_at_risk(grid: TimeGrid, groups: dict[str, Array], table: pd.DataFrame) -> list[str]:
+    """Name, for each group that has one, the first time from which few patients stay at risk.
+
+    Where follow-up has ended for all, those count who were at risk last.
+    """
+    found = []
+    for group in table.index.unique("group"):
+        counts, times = grid.counts(groups[group]), table.loc[group].index.to_numpy()
+        exposed = counts.exposed()[:-1]
+        last = np.flatnonzero(np.append(1, exposed[1:]))[-1]
+        most_later = np.maximum.accumulate(exposed[::-1])[::-1]
+        is_sparse = most_later[np.searchsorted(grid.ends, times).clip(max=last)] < _FEW_AT_RISK
+        if is_sparse.any() and counts.blur.any() and counts.events.any():
+            found.append(f"{times[is_sparse][0]:g} ({group})")
+    return found
 
 
 def _starts_within_a_cell(counts: Counts) -> bool:

@@ -10,18 +10,18 @@ from bfi_flower.payload import value_grid
 from bfi_flower.payload.blocks import PLAN, Sum
 from bfi_flower.payload.fields import FIT, Numbers
 from bfi_flower.results.caution import Caution, Rank
-from bfi_flower.results.medians import is_coarse
+from bfi_flower.results.medians import is_coarse, turns_on_few
 from bfi_flower.results.plan import PlanTables, Summed, declared
 from bfi_flower.study.advice import with_a_trustee
 from bfi_flower.study.plan_checks import is_of_all_eligible
 from bfi_flower.study.plan_columns import arms, group_count, required_columns
 from bfi_flower.study.plan_tables import FLOW_BY_GROUP, Kind, Table, fallbacks, tables_of
+from bfi_flower.study.rules import Policy
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP
 from bfi_flower.text import listing
 
-_FEW_IN_A_GROUP = 60  # with fewer patients, merging and noise can move a quartile by 0.1 sd
-_FEW_AT_A_SITE = 10  # likewise, for a group's patients at each site that merges its own counts
+_FEW_AT_A_SITE = 10  # with fewer of a group, hiding a site's extremes pulls the quartiles inward
 
 
 def with_fallbacks(study: Study, sums: Sequence[Sum]) -> tuple[list[Sum], list[str]]:
@@ -128,11 +128,12 @@ def about_tables(study: Study, plan: PlanTables, replaced: Collection[str]) -> I
             "since their grid is coarse there. Give such a column a center and a scale, near its "
             "mean and sd, under [columns].",
         )
-    if small := [name for name, x in plan.medians.items() if _is_small(study, x)]:
+    if small := [name for name, x in plan.medians.items() if _is_unsure(study, name, x)]:
         yield Caution(
             Rank.NOTE,
             f"The median and quartiles of {listing(small, 20)} may be over a tenth of an sd off. "
-            "Rare values are merged, which matters in a small group."
+            "A few patients are counted at a neighbouring value, which matters in a small group, "
+            "or between two common values."
             + with_a_trustee(study, 'With mode = "trustee" only the sum is merged.'),
         )
 
@@ -145,7 +146,12 @@ def _without_values(study: Study, plan: PlanTables) -> Iterator[str]:
     yield from (name for name, x in plan.medians.items() if not x.numbers[:, :-2].any())
 
 
-def _is_small(study: Study, summed: Summed) -> bool:
-    sizes = summed.numbers[:, :-2].sum(axis=1)
-    at_sites = 0 if study.has_trustee else _FEW_AT_A_SITE * summed.sites
-    return bool(((sizes > 0) & (sizes < max(_FEW_IN_A_GROUP, at_sites))).any())
+def _is_unsure(study: Study, name: str, summed: Summed) -> bool:
+    """Whether merging or the noise may have moved a quantile by a tenth of an sd."""
+    if study.has_trustee:
+        moved = np.hypot(study.trustee.rules.min_cell - 1, 2.5 * study.privacy.noise)
+        return turns_on_few(study, name, summed, moved)
+    sizes = summed.numbers[:, :-2].sum(axis=1)  # each site has merged its own
+    is_small = ((sizes > 0) & (sizes < _FEW_AT_A_SITE * summed.sites)).any()
+    moved = (Policy().min_cell - 1) * np.sqrt(summed.sites)
+    return bool(is_small) or turns_on_few(study, name, summed, moved)
