@@ -42,6 +42,13 @@ _TEMPLATE = """\
 # with every site: check that they reveal nothing, and add any level that only other sites have.
 {head}
 
+# Each hospital reads this before it approves:
+# [about]
+# purpose = "..."
+# investigator = "..."
+# ethics = "..."  # the committee, and its reference
+# keep_until = 2035-12-31
+
 [columns]  # to guard against codes and slips, move a range into the braces; also: missing = [-99]
 {columns}
 {survival}
