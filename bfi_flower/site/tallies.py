@@ -27,10 +27,9 @@ def tallies(manifest: Manifest, rows: Rows, answer: Answer) -> Share:
             continue
         if view.is_own:
             fitted = answer.fitted[view.models[0]]
-            weights, audible = _weights(manifest.releases[view.models[0]], fitted)
-            found[TALLY, view.name] = tally.of(
-                fitted.rows.values, np.asarray(fitted.X), weights, audible
-            )
+            X = np.asarray(fitted.X)
+            weights, audible = _weights(manifest.releases[view.models[0]], fitted, X)
+            found[TALLY, view.name] = tally.of(fitted.rows.values, X, weights, audible)
         elif cohort and (members := cohort.rows_in(view)).any():
             if (key := (id(view.study), np.packbits(members).tobytes())) not in alike:
                 chosen = rows_in(view, rows)
@@ -60,10 +59,10 @@ def _sizes(manifest: Manifest, rows: Rows, answer: Answer, found: Share) -> Numb
 
 
 @np.errstate(all="ignore")
-def _weights(release: Release, fitted: Fitted) -> tuple[dict[str, Array], bool]:
+def _weights(release: Release, fitted: Fitted, X: Array) -> tuple[dict[str, Array], bool]:
     """Each weighting of the rows, and whether the site's own fit counts for anything in the sum."""
     study = release.study
-    model, values, X, fit = study.model, fitted.rows.values, np.asarray(fitted.X), fitted.fit
+    model, values, fit = study.model, fitted.rows.values, fitted.fit
     weights = {name: weighting(values, X, fit) for name, weighting in release.weightings.items()}
     if not release.rests_on_local_fit:
         return weights, True

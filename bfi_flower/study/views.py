@@ -14,6 +14,7 @@ from itertools import combinations
 from bfi_flower.errors import StudyError
 from bfi_flower.study.formula import Factor, Term
 from bfi_flower.study.model_rows import ONE_PATIENT, choice_of_rows, is_set_apart_by_noise
+from bfi_flower.study.once import once_per_study
 from bfi_flower.study.study import Study
 
 TOP = ""  # the name of the top-level model, and of its set of rows
@@ -25,6 +26,7 @@ def models_of(study: Study) -> dict[str, Study]:
     return {TOP: study, **study.further}
 
 
+@once_per_study
 def row_sets(study: Study) -> dict[str, str]:
     """Map each model's name to the name of the set of rows that it is fitted to.
 
@@ -68,6 +70,7 @@ class View:
         return f"the columns of {' and '.join(map(spoken, self.models))} together"
 
 
+@once_per_study
 def views_of(study: Study) -> list[View]:
     models, sets = models_of(study), row_sets(study)
     columns = {name: columns_of(each) for name, each in models.items()}
@@ -80,6 +83,8 @@ def views_of(study: Study) -> list[View]:
             union = frozenset().union(*(held := [columns[name] for name in names]))
             if union in held:  # that model's own view covers the others
                 continue
+            if study.has_trustee and rows == TOP and not columns[TOP] <= union:
+                continue  # no model is opened without the main one, so this view could cover none
             with suppress(StudyError):  # too many terms to be judged, so never sent together
                 if union not in designs:
                     designs[union] = _together(union, [models[name] for name in names])
@@ -107,6 +112,7 @@ def _across_sets(study: Study, columns: dict[str, Columns]) -> Iterator[View]:
                 yield View(design, names, sets[names[1]], inside=True)
 
 
+@once_per_study
 def columns_of(study: Study) -> Columns:
     """Return the terms over which a model sums: its covariates, its offsets and its outcome.
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from bfi_flower.models.by_patient import ByPatient
 from bfi_flower.models.linalg import Array, Mask
-from bfi_flower.models.row_sums import row_blocks
+from bfi_flower.models.row_sums import map_blocks
 
 UNIT = 1024.0  # numbers are counted in these, so that their fourth powers fit the masks
 _RIDGE = 1e-10
@@ -20,12 +20,13 @@ _PLENTY = 100
 
 def power_sums(X: Array, columns: list[int]) -> Array:
     """For each of these columns, the sums of its first four powers."""
-    sums = np.zeros((4, len(columns)))
-    for rows in row_blocks(*X.shape):
+
+    def of_block(rows: slice) -> Array:
         x = X[rows, columns] / UNIT
         squares = x * x
-        sums += [each.sum(axis=0) for each in (x, squares, squares * x, squares * squares)]
-    return sums
+        return np.array([each.sum(axis=0) for each in (x, squares, squares * x, squares * squares)])
+
+    return sum(map_blocks(of_block, *X.shape), np.zeros((4, len(columns))))
 
 
 def unlike_patients(columns: Sequence[Array], patients: ByPatient) -> Array:
@@ -62,20 +63,24 @@ def independence(X: Array, usable: Mask) -> Array | None:
     used = np.flatnonzero(usable & (X.max(axis=0) > X.min(axis=0)))
     if n < max(_FEWEST_ROWS, 2 * len(used) + 2):
         return None
-    mean, products = X.mean(axis=0)[used], np.zeros((len(used), len(used)))
-    for rows in row_blocks(n, p):
+    mean = X.mean(axis=0)[used]
+
+    def products_of(rows: slice) -> Array:
         centred = X[rows, used] - mean
-        products += centred.T @ centred
+        return centred.T @ centred
+
+    products = sum(map_blocks(products_of, n, p), np.zeros((len(used), len(used))))
     squares = np.diag(products)
     norms = np.sqrt(squares)
     C = np.linalg.inv(products / np.outer(norms, norms) + _RIDGE * np.eye(len(used)))
-    extreme, pull = np.zeros((2, len(used)))
-    for rows in row_blocks(n, p):
+
+    def extremes_of(rows: slice) -> tuple[Array, Array]:
         Z = (X[rows, used] - mean) / norms
         U = Z @ C
         room = np.maximum(1 - 1 / n - (U * Z).sum(axis=1), _RIDGE / 10)  # one less the leverage
-        extreme = np.maximum(extreme, (Z * Z).max(axis=0))
-        pull = np.maximum(pull, (U * U / room[:, None]).max(axis=0))
+        return (Z * Z).max(axis=0), (U * U / room[:, None]).max(axis=0)
+
+    extreme, pull = np.max(map_blocks(extremes_of, n, p), axis=0)
     unexplained = 1 / np.diag(C)
     without_row = 1 / (np.diag(C) + pull)
     shares = np.maximum(1 - extreme * n / (n - 1), 0), unexplained, unexplained - without_row

@@ -9,7 +9,7 @@ import numpy as np
 
 from bfi_flower.models.by_patient import ByPatient, by_patient
 from bfi_flower.models.linalg import Array, Index
-from bfi_flower.models.row_sums import row_blocks
+from bfi_flower.models.row_sums import in_threads, row_blocks
 from bfi_flower.payload.cells import most_resolved, piece_counts, sums_of
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.tally import few_values, spread
@@ -21,6 +21,7 @@ CURVATURE, RESIDUALS = "A_hat", "theta_hat"  # the weightings of a site's own fi
 CROSSED = "crossed"  # the patients that each cell of an interaction shares with each level and cell
 ADDS = "adds"  # whether the site adds to a sum. It is sent among the sizes, not in the tally
 SMALL_SITES = 9  # sites of up to this many patients are counted by size
+_MANY_ROWS = 50_000
 
 
 @dataclass(frozen=True)
@@ -174,13 +175,15 @@ class Tally:
         if self.crossed:
             with_cells = np.hstack([Z, X[:, self.crossed] != 0])
             numbers[CROSSED] = classes.pairs(values, with_cells)[classes.width :].ravel()
-        for each in self.slices:
-            cell, cells = classes.cells(found, each.by, n), prod(self.shape(each))
-            if each.number is None:
-                among = telling if model.outcome in each.by else None
-                numbers[each.name] = patients.counts(cell, cells, among).astype(float)
-            else:
-                numbers[each.name] = self._checksums(each, values[each.number], cell, patients)
+
+        def table(of: Slice) -> tuple[str, Array]:
+            cell = classes.cells(found, of.by, n)
+            if of.number:
+                return of.name, self._checksums(of, values[of.number], cell, patients)
+            among = telling if model.outcome in of.by else None
+            return of.name, patients.counts(cell, prod(self.shape(of)), among).astype(float)
+
+        numbers.update((in_threads if n > _MANY_ROWS else map)(table, self.slices))
         for name, knots in self.knots.items():
             between = np.searchsorted(knots, values[name])
             numbers[f"knots {name}"] = patients.counts(between, len(knots) + 1).astype(float)
