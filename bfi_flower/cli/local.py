@@ -94,7 +94,7 @@ def simulate(
     ] = "default",
     method: Method = None,
     compare: Annotated[bool, Option("--compare", help="Show the pooled fit beside it.")] = False,
-    seed: Annotated[int, Option(min=0, help="The seed of the trustee's noise.")] = 0,
+    seed: Annotated[int, Option(min=0, help="The seed of noise and imputation.")] = 0,
     after: Annotated[
         list[Path] | None,
         Option(

@@ -101,7 +101,7 @@ class Play:
         inbox = Inbox(self.study, self.parties.coordinator)
         self._ask_sites(inbox)
         self._ask_trustee(inbox)
-        return concluded_rounds(inbox, self._follow_up)
+        return concluded_rounds(inbox, self._follow_up, seed=self.parties.seed)
 
     def _follow_up(self, inbox: Inbox) -> None:
         self._ask_sites(inbox)
@@ -128,7 +128,7 @@ class Play:
     def _replies(self, study: Study, nodes: list[Node]) -> Iterable[Reply]:
         """A large site stays in this process, since it needs much memory and has threads."""
         parties, large, small = self.parties, list[Node](), list[Node]()
-        asked = self.study, study, self._rounds, parties.rules
+        asked = self.study, study, self._rounds, parties.rules, parties.seed
         folder = parties.folder
         question = QuestionWithLedgers(*asked, folder) if folder else Question(*asked)
         for node in nodes:

@@ -18,7 +18,7 @@ from bfi_flower.recipe import manifest_for
 from bfi_flower.site.decision import Decider
 from bfi_flower.site.discretion import Discretion, Hidden
 from bfi_flower.site.release import SimulatedSite
-from bfi_flower.site.rounds import Evaluation, answer_round, check_aim, rows_again
+from bfi_flower.site.rounds import Evaluation, answer_round, check_aim, rows_again, rows_for
 from bfi_flower.study.rounds import Round, RoundStudy
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.study import Study
@@ -69,6 +69,7 @@ class Question:
     study: Study  # the same, or one of its follow-ups
     earlier: tuple[Round, ...]  # the follow-ups before this one
     rules: Policy
+    seed: int  # of the imputations
 
     def __call__(self, node: Node) -> Reply:
         try:
@@ -97,11 +98,18 @@ class Question:
 
     def _follow_up(self, node: Node, asked: Round) -> bytes:
         site = self._site(node)
-        rows = partial(rows_again, self.approved, site.rows, node.hidden)
+
+        def rows() -> Rows:
+            again = rows_again(self.approved, site.rows, node.hidden)
+            return rows_for(self._manifest, node.name, again, self.rules, self._secret(node))
+
         payload = Discretion(self.study, self.rules, site.payload).answer(rows)
         *earlier, now = (Evaluation(self.approved, x, site.rows) for x in (*self.earlier, asked))
         check_aim(now, earlier, node.name, self.rules)
         return payload
+
+    def _secret(self, node: Node) -> bytes:
+        return repr((self.seed, node.name)).encode()
 
     def _site(self, node: Node) -> SimulatedSite:
         rows = node.rows[self.approved.digest]
@@ -115,7 +123,7 @@ class QuestionWithLedgers(Question):
     folder: Path
 
     def _answer(self, node: Node) -> Reply:
-        if self.study.confirm:
+        if self.study.follow_ups:
             Approvals(self._path(node, "approvals")).approve(self.study)
         decider = self._decider(node, self.study)
         decision = decider.decide(lambda: node.rows[self.study.digest])
@@ -123,7 +131,8 @@ class QuestionWithLedgers(Question):
 
     def _follow_up(self, node: Node, asked: Round) -> bytes:
         approvals, decider = Approvals(self._path(node, "approvals")), partial(self._decider, node)
-        return answer_round(asked, approvals, decider, lambda study: node.rows[study.digest])
+        secret = self._secret(node)
+        return answer_round(asked, approvals, decider, lambda x: node.rows[x.digest], secret)
 
     def _decider(self, node: Node, study: Study) -> Decider:
         ledger = Ledger(self._path(node, "ledger"), Witness(self._path(node, "witness")))

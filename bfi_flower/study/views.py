@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 
 from bfi_flower.errors import StudyError
-from bfi_flower.study.formula import Factor, Term
+from bfi_flower.study.formula import Factor, Term, spelled
 from bfi_flower.study.model_rows import ONE_PATIENT, choice_of_rows, is_set_apart_by_noise
 from bfi_flower.study.once import once_per_study
 from bfi_flower.study.study import Study
@@ -79,7 +79,9 @@ def views_of(study: Study) -> list[View]:
         sharing = [name for name in models if sets[name] == rows]
         whole = [tuple(sharing)] if len(sharing) > 2 else []
         designs: dict[Columns, Study] = {}  # views with the same columns share one
-        for names in (*combinations(sharing, 2), *whole):
+        # No imputation model is of use without the others, so those are judged only as a whole.
+        paired = [name for name in sharing if name in (TOP, *study.models) or not whole]
+        for names in (*combinations(paired, 2), *whole):
             union = frozenset().union(*(held := [columns[name] for name in names]))
             if union in held:  # that model's own view covers the others
                 continue
@@ -125,7 +127,7 @@ def columns_of(study: Study) -> Columns:
 
 def _together(union: Columns, studies: Sequence[Study]) -> Study:
     terms = list(_merged(union))
-    right = " + ".join(sorted(":".join(sorted(map(_spelled, term))) for term in terms))
+    right = " + ".join(sorted(":".join(sorted(map(spelled, term))) for term in terms))
     used = {factor.column for term in terms for factor in term}
     columns = {
         name: x for each in studies for name, x in each.model.columns.items() if name in used
@@ -153,12 +155,3 @@ def _merged(terms: Columns) -> Iterator[Term]:
         wider = frozenset(widened(factor, ("rcs", "plain")) for factor in term)
         if wider == term or wider not in merged:
             yield tuple(term)
-
-
-def _spelled(factor: Factor) -> str:
-    column = f"`{factor.column}`"
-    if factor.kind == "power":
-        return f"I({column}^{factor.numbers[0]:g})"
-    if factor.kind == "plain":
-        return column
-    return f"{factor.kind}({', '.join([column, *map(repr, factor.numbers)])})"
