@@ -149,7 +149,7 @@ def advice(decision: Decision) -> list[str]:
         return [
             "Whether a study fails here tells the coordinator something of your patients, and so "
             "does declining it for that reason. If the study differs from one that failed before "
-            "only in a range, a level or who is eligible, ask your privacy officer."
+            "only in a range, a category or who is eligible, ask your privacy officer."
         ]
     return []
 
