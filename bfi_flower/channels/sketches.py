@@ -22,6 +22,7 @@ from bfi_flower.models.power_sums import recurrence, roots
 from bfi_flower.payload.fields import Field
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.derive import sources
+from bfi_flower.study.once import once_per_study
 from bfi_flower.study.plan_columns import plan_columns
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, models_of, spoken
@@ -55,6 +56,7 @@ class Sketched:
         return 2 * self.fewest + (0 if self.cell else SITE_SUMS)
 
 
+@once_per_study
 def sketch_streams(study: Study) -> dict[str, list[Sketched]]:
     """The sketches, in parts that a trustee unmasks one by one: all sets, then each set's cells."""
     rules, streams = study.trustee.rules, {SKETCHES: list[Sketched]()}
