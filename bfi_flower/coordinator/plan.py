@@ -41,13 +41,14 @@ def conclude_sums(
     sums = [_without_impossible_tables(each) for each in sums]
     models, withheld = {}, {}
     for name in manifest.study.further:
-        inherits = manifest.study.models[name].method is None
+        inherits = name in manifest.study.models and manifest.study.models[name].method is None
         try:
             models[name] = _model(manifest, name, sums, attendance, method if inherits else None)
         except BFIError as error:
             sent = any((name, FIT) in each.share for each in sums)
             withheld[name] = str(error).splitlines()[0] if sent else _why(sums, (name, FIT))
-    if isinstance(manifest.study, RoundStudy):  # the first round has told of the plan
+    if isinstance(manifest.study, RoundStudy) and manifest.study.is_follow_up:
+        # the first round has told of the plan
         return Result(replace(record, models=models, withheld=withheld))
     cautions = [*record.cautions, *about_models(record, models, withheld)]
     sums, replaced = with_fallbacks(manifest.study, sums)

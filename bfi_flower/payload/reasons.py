@@ -24,6 +24,12 @@ SHUT = {
         "same patients as then, or ask the trustee, whose `approve` shows the finding"
     ),
     "far_anchor": "the anchor of the follow-up lies far from the trustee's own estimate",
+    "incomplete": (
+        "the patients with gaps, by whom the two rounds differ, fail the rules as a group: they "
+        "are too few, at fewer than 3 sites, or one or two of them have a level. Merge rare "
+        "levels, drop terms, or remove [impute]"
+    ),
+    "far_draws": "the request for the imputation lies far from the trustee's own fits",
     "other_rows": "the follow-up is not of the patients of the first round",
     "little_noise": "the study has less noise than the rules ask (min_noise). Raise `noise`",
     "overlap": "with another part of the plan it would single out a few patients. Drop one",

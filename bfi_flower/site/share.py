@@ -10,6 +10,7 @@ from bfi_flower.disclosure.silence import check_no_site_is_silenced
 from bfi_flower.disclosure.verdict import Verdict, enforce, failed, judge_rows
 from bfi_flower.errors import FitError
 from bfi_flower.inference.fit import SiteFit
+from bfi_flower.methods.imputed.tables import with_filled_gaps
 from bfi_flower.methods.release import design_matrix
 from bfi_flower.methods.tables.release import is_of_flow, plan_numbers
 from bfi_flower.models.lazy_matrix import Matrix
@@ -79,7 +80,7 @@ class Answerer:
     def answer(self) -> Answer:
         manifest, answer = self.manifest, self._answer
         check_no_site_is_silenced(self.study)
-        judged_together = self.study.models and not self.defers
+        judged_together = self.study.further and not self.defers
         overlaps = manifest.sets.overlaps(self.rows) if judged_together else None
         faults = judge_models(manifest, self.policy, self._judge_view, overlaps)
         answer.fitted = {name: each for name, each in answer.fitted.items() if not faults[name]}
@@ -114,6 +115,8 @@ class Answerer:
         is_main = view.is_own and view.models == (TOP,)
         if not rows.n and (not view.is_own or (self.defers and self.study.is_plan)):
             return []  # nobody is in the difference; or only the flow has anything to add
+        if self.study.impute and not self.rows.n and self.rows.dropped >= self._min_rows:
+            return []  # it answers all the same, and so is asked for its incomplete patients
         if not rows.n and not is_main:
             return [Verdict(f"min_rows = {self.policy.min_rows}", False, "no rows", "no_rows")]
         X = design_matrix(study, rows)
@@ -142,6 +145,7 @@ class Answerer:
 
     def _numbers(self) -> Iterator[tuple[Block, Numbers | None]]:
         tables = plan_numbers(self.study, self.rows) if self.study.is_plan else {}
+        tables = with_filled_gaps(self.study, self.rows, tables)
         for block in self.manifest.blocks:
             if block.part == PLAN:
                 yield block, tables[block.name]

@@ -22,6 +22,11 @@ def required_columns(study: Study, rows: str = TOP) -> list[str]:
     return list(dict.fromkeys(names))
 
 
+def complete_columns(study: Study, rows: str = TOP) -> list[str]:
+    """Return the columns in which no patient of the set `rows` has a gap, not even a filled one."""
+    return [name for name in required_columns(study, rows) if name not in study.filled]
+
+
 def plan_columns(study: Study) -> dict[str, Column]:
     names = [name for rows in row_sets(study).values() for name in required_columns(study, rows)]
     names += filter(None, [study.describe.by, *study.describe.described])
@@ -35,13 +40,15 @@ def export_columns(study: Study) -> dict[str, Column]:
 
 
 def optional_columns(study: Study) -> frozenset[str]:
-    """Return the columns of the export that only Table 1 or the outcomes use.
+    """Return the columns of the export that only Table 1, the outcomes or [impute] use.
 
     A site that lacks one still answers, and its patients count as missing there.
     """
     names = [name for rows in row_sets(study).values() for name in required_columns(study, rows)]
     needed = sources(study.derive, [*names, *filter(None, [study.describe.by])])
-    return frozenset(export_columns(study)).difference(needed)
+    listed = sources(study.derive, study.impute.columns if study.impute else ())
+    imputed = {*listed} - {*sources(study.derive, (x for x in names if x not in study.filled))}
+    return frozenset(export_columns(study)).difference(needed) | imputed
 
 
 def keeps_all_eligible(study: Study) -> bool:
@@ -80,7 +87,7 @@ def arms(study: Study) -> tuple[str, ...]:
 def group_count(study: Study) -> int:
     """Return how many groups can have patients: the `arms`, and one for those without an arm."""
     by = study.describe.by
-    return len(arms(study)) + (not by or by not in required_columns(study))
+    return len(arms(study)) + (not by or by not in complete_columns(study))
 
 
 def split_by(study: Study) -> str:

@@ -62,6 +62,8 @@ def table_block(column: str) -> str:
 
 def tables_of(study: Study) -> list[Table]:
     """Return the tables in the order of the payload, in which the fallbacks come last."""
+    if study.awaits_imputation:  # they leave in the second round, with all patients
+        return []
     if _KEPT not in vars(study):  # each site of a simulation asks several times
         asked = _asked(study)
         vars(study)[_KEPT] = _with_rivals(study, asked) if has_trial_tables(study) else asked

@@ -9,7 +9,7 @@ from bfi_flower.methods.tables.columns import group_of, level_count
 from bfi_flower.methods.tables.rivals import patients_in
 from bfi_flower.models.linalg import Mask
 from bfi_flower.study.plan_checks import has_trial_tables
-from bfi_flower.study.plan_columns import arms, required_columns
+from bfi_flower.study.plan_columns import arms, complete_columns
 from bfi_flower.study.plan_tables import ELIGIBLE, Kind, Patients, Table, tables_of
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, row_sets, spoken
@@ -98,5 +98,5 @@ def _is_summed(study: Study, table: Table) -> bool:
 
 def _has_gaps(study: Study, table: Table) -> bool:
     rows = table.patients.rows
-    complete = [*study.include] if rows == ELIGIBLE else required_columns(study, rows)
+    complete = [*study.include] if rows == ELIGIBLE else complete_columns(study, rows)
     return not {*table.patients.having} <= {*complete}
