@@ -1,4 +1,4 @@
-"""A trial's tables with real parties: what the steward is shown, and what the ledgers make of it."""
+"""A trial's tables with real parties: what the steward is shown, and what the ledgers do."""
 
 import pytest
 from federation import WITH_IDS, Federation, under_trustee

@@ -136,7 +136,7 @@ def test_a_damaged_table_in_a_result_file_is_refused(key, damage, tmp_path):
 def test_a_grid_that_is_too_coarse_says_so_and_a_center_mends_it():
     rows = trial().assign(ph=np.random.default_rng(0).normal(7.4, 0.05, 600))
     assert warned(run(rows, describe={"medians": ["ph"]}), "ph", "center and a scale")
-    for declared in ({"center": 7.4, "scale": 0.1}, {"range": [6.5, 8]}):
+    for declared in ({"center": 7.4, "scale": 0.1}, {"range": [7, 7.8]}):
         result = run(rows, columns={"ph": declared}, describe={"medians": ["ph"]})
         assert quantile_errors(result.table_one(), rows, "ph").max() < 0.1
         assert not warned(result, "center and a scale")

@@ -13,11 +13,9 @@ from bfi_flower.models.linalg import Array, Index, Mask
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.time_grid import BY_INTERVAL, EIGHTHS, ON_GRID, TimeGrid
 from bfi_flower.study.plan_columns import arms, split_by
-from bfi_flower.study.plan_tables import LIFE_TABLE, Table
+from bfi_flower.study.plan_tables import Table
 from bfi_flower.study.study import Study
 from bfi_flower.tables.cohort import Cohort
-
-__all__ = ["LIFE_TABLE"]
 
 
 def life_table_fields(study: Study, table: Table) -> Iterator[Field]:

@@ -27,7 +27,6 @@ from bfi_flower.study.plan_tables import (
     Kind,
     Patients,
     Table,
-    table_block,
     tables_of,
 )
 from bfi_flower.study.study import Study
@@ -35,8 +34,6 @@ from bfi_flower.study.views import TOP
 from bfi_flower.tables.cohort import Cohort
 from bfi_flower.tables.rows import Rows
 from bfi_flower.text import listing
-
-__all__ = ["group_of", "table_block"]
 
 ELIGIBILITY, GAPS = "the count of ineligible rows", "the incomplete rows"
 SUBGROUP_GAPS = "the gaps in the subgroups' columns"
