@@ -32,6 +32,7 @@ from bfi_flower.tables.date_cells import placeholder_caution
 from bfi_flower.tables.derived import Made, make_derived, unseen_code_cautions, with_sources
 from bfi_flower.tables.eligibility import ColumnReader, open_levels, unseen_cautions
 from bfi_flower.tables.ids import all_ids, checking, numbered, patient_numbers, read_ids
+from bfi_flower.tables.never_recorded import never_recorded, never_recorded_caution
 from bfi_flower.tables.read import Data, read_table
 from bfi_flower.tables.rows import Rows, interpret, load_rows, nothing_complete
 from bfi_flower.tables.table import ReadOptions, Request, Table, refuse
@@ -87,7 +88,9 @@ def study_rows(
     cautions += column_cautions(reader.columns | export_columns(study), table.numbers())
     cautions += table_cautions(study.model, main_values(study, rows), bool(id_column))
     cautions += patient_cautions(study, [rows])
-    if rows.dropped and not rows.n:
+    if lacking := never_recorded(study, table.values):
+        cautions.insert(0, never_recorded_caution(study, lacking))
+    elif rows.dropped and not rows.n:
         cautions.insert(0, nothing_complete([rows]))
     return replace(rows, cautions=cautions)
 
@@ -219,7 +222,7 @@ class PlanTable:
                 chosen = {x: np.where(own, values[x], np.nan) for x in each.model.columns}
                 with found._emptying(sets[name], min_patients):
                     read_ids(each.model, table, id_column, chosen, site_of)
-        if id_column and keeps_all_eligible(study):  # nor may a table, whatever gaps they have
+        if id_column and (keeps_all_eligible(study) or study.impute):  # whatever gaps they have
             present = np.where(found._eligible(), 0.0, np.nan)
             chosen = dict.fromkeys(study.model.columns, present)
             read_ids(study.model, table, id_column, chosen, site_of)
@@ -312,6 +315,7 @@ class PlanTable:
             ids=None if ids is None else ids[members[TOP]],
             cohort=cohort,
             unusable=self.unusable,
+            table=self if study.impute else None,
             kept=analysed,
         )
 
