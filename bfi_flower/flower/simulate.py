@@ -11,6 +11,7 @@ from typing import Any
 
 from bfi_flower.coordinator.absence import Loss, absences, added_nothing, hidden_failures
 from bfi_flower.coordinator.compare import comparators
+from bfi_flower.coordinator.imputing import with_advice
 from bfi_flower.errors import BFIError, PrivacyError, StudyError, TooFewSitesError
 from bfi_flower.families.binary import Binary
 from bfi_flower.flower.parties import Parties, Play
@@ -64,7 +65,7 @@ def simulate(
         method: "bfi" or "refined", in the place of the study's own method.
         compare: Also fit all patients pooled, refused or not, for `result.comparison()`.
         read: How to read the files, as under [read] in a site file.
-        seed: The seed of the trustee's noise, so that the same call gives the same result.
+        seed: The seed of the trustee's noise and of the imputations, so that a call repeats.
         after: Studies to play first on the same tables, with the ledgers of the sites and the
             trustee. This shows what a real federation would then refuse.
 
@@ -78,6 +79,11 @@ def simulate(
     if compare and study.treatment:
         raise StudyError(
             "A weighted treatment effect has no pooled fit to compare. Drop --compare."
+        )
+    if compare and study.impute:
+        raise StudyError(
+            "An imputed result has no pooled fit to compare, and stands beside the complete cases "
+            "already. Drop --compare."
         )
     earlier = [after] if isinstance(after, Study) else list(after)
     if not all(isinstance(each, Study) for each in earlier):
@@ -100,7 +106,7 @@ def simulate(
         except PrivacyError as error:
             if error.code == "small_cell":
                 error.args = ("\n  ".join([str(error), *_merging(play, sites)]),)
-            raise
+            raise with_advice(study, error) from None
 
     columns = {node.name: node.refused_columns for node in play.nodes if node.refused_columns}
     record = _with_hindsight(record_of(result), sites, columns, absent)
@@ -192,8 +198,8 @@ def _with_hindsight(
     if found := variance_notes(study, sites.rows.values()):  # in the place of what it assumes
         cautions = [each for each in cautions if not each.text.endswith(poisson_remedy(study))]
         cautions += [Caution(Rank.FAR_OFF, text) for text in found]
-    events = None
-    if isinstance(model.family, Binary):
+    events = record.binary_events  # of an imputed result, which has more patients than these rows
+    if isinstance(model.family, Binary) and not record.imputation:
         events = sum(int(sites.rows[name].values[model.outcome].sum()) for name in record.included)
     return replace(
         record,

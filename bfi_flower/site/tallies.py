@@ -11,7 +11,9 @@ from bfi_flower.models.linalg import Array
 from bfi_flower.payload.blocks import Share
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.tally.tally import ADDS, CURVATURE, RESIDUALS
+from bfi_flower.site.imputation import as_counted
 from bfi_flower.site.share import Answer, Fitted, rows_in
+from bfi_flower.tables.gaps import of_incomplete
 from bfi_flower.tables.rows import Rows
 
 
@@ -35,7 +37,7 @@ def tallies(manifest: Manifest, rows: Rows, answer: Answer) -> Share:
                 chosen = rows_in(view, rows)
                 X = view.study.model.design.matrix(chosen.values, chosen.n)
                 alike[key] = tally.of(chosen.values, X, {}, audible=True)
-            found[TALLY, view.name] = alike[key]
+            found[TALLY, view.name] = as_counted(view, cohort, alike[key])
     return found | {SIZES: _sizes(manifest, rows, answer, found)}
 
 
@@ -50,11 +52,16 @@ def _sizes(manifest: Manifest, rows: Rows, answer: Answer, found: Share) -> Numb
         ),
         "withheld": np.outer(withheld, withheld),
     }
-    if manifest.study.models:
+    if manifest.study.further:
         count = manifest.sets.count
         sizes["overlaps"] = (
             manifest.sets.overlaps(rows) if answer.fitted else np.zeros((count, count))
         )
+        if manifest.incomplete:
+            few = (
+                manifest.sets.overlaps(of_incomplete(rows)) if answer.fitted else sizes["overlaps"]
+            )
+            sizes["overlaps of incomplete"] = few
     return sizes
 
 
