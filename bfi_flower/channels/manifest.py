@@ -30,7 +30,7 @@ class Manifest:
         self.models, self.row_sets = models_of(study), row_sets(study)
         self.views, self.sets = views_of(study), Sets(study)
         self.incomplete = incomplete_views(study, self.views)
-        self.views += self.incomplete.values()
+        self.views = [*self.views, *self.incomplete.values()]
         self.blocks = list(self._blocks())
 
     def in_format(self, format: int) -> "Manifest":
