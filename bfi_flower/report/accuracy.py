@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from bfi_flower.report.section import sentences, split
 from bfi_flower.results import estimates
 from bfi_flower.results.record import CLOSED_FORMS, Record
 from bfi_flower.text import counted
@@ -59,6 +60,15 @@ def closed_form_line(record: Record) -> str:
             'the exact fit, which method = "refined" gives.'
         )
     return ""
+
+
+def merged_warnings(record: Record) -> list[str]:
+    """Warnings that share their remedy stand together, so that it is said once."""
+    by_remedy: dict[tuple[str, str], list[str]] = {}
+    for text in record.warnings:
+        finding, *remedy = split(text)
+        by_remedy.setdefault((sentences(*remedy), "" if remedy else text), []).append(finding)
+    return [sentences(*findings, remedy) for (remedy, _), findings in by_remedy.items()]
 
 
 def comparison_table(record: Record) -> pd.DataFrame:

@@ -9,6 +9,8 @@ from bfi_flower.report import (
     described,
     effect_curves,
     figures,
+    flow,
+    flow_figure,
     follow_up,
     follow_up_figures,
     models,
@@ -18,7 +20,6 @@ from bfi_flower.report import (
     variation,
 )
 from bfi_flower.report.accuracy import comparison_lines, comparison_table
-from bfi_flower.report.flow import left_out
 from bfi_flower.report.forest import forests
 from bfi_flower.report.labels import further_models, named_models, trait, with_unit
 from bfi_flower.report.section import Section, sentences
@@ -54,13 +55,14 @@ def appendix(record: Record) -> list[Section]:
 
 
 def _patients(record: Record) -> Iterator[_Drawn]:
-    yield described.first_table(record), []
-    curves = []
-    if tables := described.life_tables(record):
-        model = described.life_model(record.study)
-        time = with_unit(record.study, model.times[-1])
-        curves = [curve_figures.life_table(tables, time, x) for x in model.causes or [None]]
-    yield described.life(record), curves
+    if stages := flow.stages(record):
+        arms = flow.arms(record)
+        grid, diagram = flow_figure.as_grid(stages, arms), flow_figure.diagram(stages, arms)
+        note = flow.flow_note(record)
+        yield Section("Flow of patients", [grid], note=note, is_drawn=True), [diagram]
+    drawn = curve_figures.drawn(record)
+    for section in described.sections(record):
+        yield section, drawn.get(section.key, [])
 
 
 def _estimates(record: Record) -> list[_Drawn]:
@@ -143,4 +145,4 @@ def _extras(record: Record, sites: bool) -> Iterator[Section | None]:
         table = labelled(record, comparison_table(record).loc[shared])
         grid = formatted(table if sites else table.drop(columns="largest_site"))
         yield Section("Beside the pooled fit", [grid], note=sentences(*comparison_lines(record)))
-    yield left_out(record)
+    yield flow.left_out(record)

@@ -6,8 +6,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from bfi_flower.families.custom import Custom
 from bfi_flower.report import models, subgroups, variation
-from bfi_flower.report.accuracy import errors_line
-from bfi_flower.report.flow import attendance, flow_note, stages
+from bfi_flower.report.accuracy import errors_line, merged_warnings
+from bfi_flower.report.flow import attendance, stages
 from bfi_flower.report.headline import headline
 from bfi_flower.report.labels import eligibility, event_line
 from bfi_flower.report.methods import methods
@@ -56,10 +56,9 @@ def page(record: Record, sites: bool) -> str:
     return _TEMPLATES.get_template("report.html").render(
         _common(record),
         formula="" if isinstance(record.study.model.family, Custom) else record.study.formula,
-        eligibility=eligibility(record.study),
-        stages=stages(record),
-        flow_note=flow_note(record),
+        eligibility="" if stages(record) else eligibility(record.study),  # or the flow says it
         contents=[(each, list(map(svg, drawn))) for each, drawn in contents(record, sites)],
+        warnings=merged_warnings(record),
         methods=methods(record),
         attendance=attendance(record),
         sizes=sizes if sites else {},

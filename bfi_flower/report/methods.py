@@ -1,15 +1,13 @@
 """A methods paragraph that says what this run did, and nothing that it did not."""
 
-import re
-
 import numpy as np
 
 from bfi_flower.families.custom import Custom
 from bfi_flower.families.gaussian import Gaussian
 from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.recipe import channel_of
+from bfi_flower.report import described
 from bfi_flower.report.accuracy import errors_name
-from bfi_flower.report.described import life_model
 from bfi_flower.report.labels import (
     eligibility,
     further_models,
@@ -18,7 +16,7 @@ from bfi_flower.report.labels import (
     term_label,
 )
 from bfi_flower.report.model_words import model_words
-from bfi_flower.report.section import sentences
+from bfi_flower.report.section import sentences, split
 from bfi_flower.results.caution import Rank, ranked
 from bfi_flower.results.flow import flow
 from bfi_flower.results.joint_tests import joint_tests
@@ -39,7 +37,7 @@ def methods(record: Record) -> str:
         _opening(record),
         _route(record),
         _exclusions(record),
-        _tables(record),
+        *described.methods(record),
         _follow_up(record) if record.follow_up else sentences(_fit(record), _combination(record)),
         not record.study.treatment and _heterogeneity(record),
         not (record.local or record.follow_up) and _NO_CHECKS,
@@ -50,11 +48,7 @@ def methods(record: Record) -> str:
         _noise(record),
         _doubts(record),
     )
-    return " ".join(dict.fromkeys(_split(text)))
-
-
-def _split(text: str) -> list[str]:
-    return re.split(r"(?<=\.) (?=[A-Z])", text)
+    return " ".join(dict.fromkeys(split(text)))
 
 
 def _opening(record: Record) -> str:
@@ -126,17 +120,17 @@ def _subject(record: Record) -> str:
 
 
 def _prior(study: Study) -> str:
-    def described(precision: object) -> str:
+    def said(precision: object) -> str:
         return f"precision {precision:g}" if isinstance(precision, float) else "precisions by term"
 
     if isinstance(study.model.family, Custom):
         return ""
     prior = study.prior
-    text = f", under a zero-mean Gaussian prior with {described(prior.precision)}"
+    text = f", under a zero-mean Gaussian prior with {said(prior.precision)}"
     if prior.site_precision:
         text += f" (another at {counted(len(prior.site_precision), 'site')})"
     if prior.combined_precision is not None:
-        text += f", and {described(prior.combined_precision)} in the combined model"
+        text += f", and {said(prior.combined_precision)} in the combined model"
     return text + study.model.family.prior_note
 
 
@@ -190,7 +184,7 @@ def _noise(record: Record) -> str:
 def _doubts(record: Record) -> str:
     """The warnings on the accuracy of the numbers, each without its remedy."""
     grave = (each for each in record.cautions if each.rank in (Rank.FAR_OFF, Rank.DOUBTFUL))
-    findings = [text.partition(". ")[0].rstrip(".") + "." for text in ranked(grave)]
+    findings = [split(text)[0].rstrip(".") + "." for text in ranked(grave)]
     return sentences("On accuracy, the software warned as follows.", *findings) if findings else ""
 
 
@@ -282,9 +276,9 @@ def _further(main: Record) -> str:
     """The further models, and then once each way in which the fitting of some of them differs."""
     if not (models := further_models(main)):
         return ""
-    said, differences = set(_split(_fitting(main))), dict[str, list[str]]()
+    said, differences = set(split(_fitting(main))), dict[str, list[str]]()
     for name, record in models.items():
-        for sentence in _split(_fitting(record)):
+        for sentence in split(_fitting(record)):
             if sentence not in said:
                 differences.setdefault(sentence, []).append(f'"{name}"')
     listed = "; ".join(f'"{name}", {_further_model(main, each)}' for name, each in models.items())
@@ -339,24 +333,3 @@ def _joint_tests(record: Record) -> str:
     ]
     names = [name for name in tested if isinstance(name, str)]
     return f"Joint Wald tests were used for {all_of(names)}." if names else ""
-
-
-def _tables(record: Record) -> str:
-    plan = record.plan
-    return sentences(
-        plan and plan.columns and "Table 1 was computed from the sites' counts and sums.",
-        plan
-        and plan.life
-        and (
-            "Survival is the actuarial estimate from counts between the study's times"
-            if plan.life.numbers.ndim == 3  # from payloads of format 2
-            else "Survival is the Kaplan-Meier estimate from counts on a fine grid of times, with "
-            "sparse counts merged"
-        )
-        + "; errors are Greenwood's, and intervals are on the log-log scale.",
-        plan
-        and plan.life
-        and life_model(record.study).causes
-        and "That survival is free of all competing causes. The cumulative incidence of each is "
-        "the Aalen-Johansen estimate, with errors by the delta method.",
-    )

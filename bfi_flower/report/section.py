@@ -1,5 +1,6 @@
 """The parts of a report, as words and cells that the terminal and the page both lay out."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -45,6 +46,11 @@ class Section:
 def sentences(*parts: object) -> str:
     """Those that are not empty, as one paragraph."""
     return " ".join(str(part) for part in parts if part)
+
+
+def split(text: str) -> list[str]:
+    """The sentences of a paragraph."""
+    return re.split(r"(?<=\.) (?=[A-Z])", text)
 
 
 def upper_first(text: str) -> str:

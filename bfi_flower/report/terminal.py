@@ -13,7 +13,7 @@ from bfi_flower.report.accuracy import (
     degree_line,
     errors_line,
 )
-from bfi_flower.report.flow import MOST_NAMED, flow_note, left_out, stages
+from bfi_flower.report.flow import MOST_NAMED, arms, flow_note, left_out, stages
 from bfi_flower.report.headline import headline
 from bfi_flower.report.labels import eligibility, event_line, further_models, row_labels
 from bfi_flower.report.section import Section
@@ -74,8 +74,7 @@ def summary(record: Record, warnings: bool = True) -> str:
     parts = [
         "\n".join(map(printable, title)),
         _flow(record),
-        _text(described.first_table(record)),
-        _text(described.life(record)),
+        *map(_text, described.sections(record)),
         *_coefficients(record),
         _text(variation.random_effects(record)),
         _text(models.side_by_side(record)),
@@ -110,6 +109,7 @@ def _flow(record: Record) -> str:
     lines = ["Flow of patients"]
     for stage in stages(record):
         lines += [stage.text, *(f"  {each}" for each in stage.exclusions)]
+    lines += [f"  {arm}. {'. '.join(counts)}" for arm, *counts in arms(record)]
     return "\n".join(printable(line) for line in [*lines, flow_note(record)] if line)
 
 

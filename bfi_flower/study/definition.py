@@ -114,7 +114,9 @@ class Definition(Section):
     def _with_subgroups(
         cls, given: dict[str, FurtherModel], info: ValidationInfo
     ) -> dict[str, FurtherModel]:
-        return with_subgroup_models(given, info.data)
+        if not {"formula", "describe"} <= info.data.keys():
+            return given  # one of them is faulty, and has its own message
+        return with_subgroup_models(given, info.data["formula"], info.data["describe"])
 
     @model_serializer(mode="wrap")
     def _as_written(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:

@@ -6,13 +6,9 @@ an entry of [models] like any other, so the rules, the ledgers, the noise and `c
 
 import re
 from collections.abc import Mapping
-from typing import Any
 
-from bfi_flower.errors import StudyError
-from bfi_flower.study.derive import Derive
 from bfi_flower.study.formula import Factor, parse_formula
-from bfi_flower.study.plan import Criterion, Describe, FurtherModel
-from bfi_flower.study.sections import Column
+from bfi_flower.study.plan import Describe, FurtherModel
 
 
 def model_names(describe: Describe) -> dict[str, str]:
@@ -26,46 +22,23 @@ def model_names(describe: Describe) -> dict[str, str]:
 
 
 def with_subgroup_models(
-    given: Mapping[str, FurtherModel], keys: Mapping[str, Any]
+    given: Mapping[str, FurtherModel], formula: str, describe: Describe
 ) -> dict[str, FurtherModel]:
-    """Return [models], followed by those of `subgroups`. `keys` are the study's other keys.
-
-    A column for which no model can be written gets none, and `check_subgroups` then says why.
-    """
+    """Return [models], followed by those of `subgroups`. `check_subgroups` finds their faults."""
     models = dict(given)
-    if not {"formula", "derive", "columns", "include", "describe"} <= keys.keys():
-        return models  # one of them is faulty, and has its own message
-    for name, column in model_names(keys["describe"]).items():
-        try:
-            entry = _entry(keys, column)
-        except StudyError:
-            continue
+    for name, column in model_names(describe).items():
+        entry = _entry(formula, describe.by or "", column)
         if models.setdefault(name, entry) != entry:
             raise ValueError(f"{name!r} is the name of a model that subgroups makes. Rename yours.")
     return models
 
 
-def _entry(keys: Mapping[str, Any], column: str) -> FurtherModel:
-    """A column that can be missing gets rows of its own, so its gaps cost no other model any."""
-    main, by = parse_formula(keys["formula"]), keys["describe"].by
-    sign = ":" if Factor(column) in main.strata else " * "  # a stratum has no effect of its own
-    formula = f"{keys['formula'].rstrip()} + {_spelled(by or '')}{sign}{_spelled(column)}"
-    levels = keys["columns"].get(column, Column()).levels
-    if not levels or _follows_from({*main.columns, *keys["include"]}, column, keys["derive"]):
-        return FurtherModel(formula=formula)
-    return FurtherModel(formula=formula, include={column: Criterion(levels=levels)})
+def _entry(formula: str, by: str, column: str) -> FurtherModel:
+    """It has rows of its own, so that gaps in the column cost no other model a patient."""
+    is_stratum = Factor(column) in parse_formula(formula).strata  # and so has no effect to estimate
+    added = f"{_spelled(by)}{':' if is_stratum else ' * '}{_spelled(column)}"
+    return FurtherModel(formula=f"{formula.rstrip()} + {added}", rows="analysed")
 
 
 def _spelled(column: str) -> str:
     return column if re.fullmatch(r"[A-Za-z]\w*", column) else f"`{column}`"
-
-
-def _follows_from(known: set[str], column: str, derive: Derive) -> bool:
-    """Whether a patient who has the `known` columns has this one too."""
-    seen = set()
-    while column not in known and column not in seen and column in derive:
-        seen.add(column)
-        if not (source := derive[column].source):
-            return set(derive[column].criteria or [column]) <= known
-        column = source
-    return column in known

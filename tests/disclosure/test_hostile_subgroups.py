@@ -14,7 +14,7 @@ TWO = {"levels": [0, 1]}
 
 
 def sites():
-    """Six patients of s0 are 48, and only the first of them is treated. Nobody is 60."""
+    """Six patients of s0 are 48, and only the first of them is treated. One is 60, and one 99."""
     rng, tables = np.random.default_rng(0), hospitals("gaussian", count=3, n=160)
     for rows in tables.values():
         rows["age"] = rng.choice([*range(20, 48), *range(49, 60), *range(61, 80)], len(rows))
@@ -22,17 +22,21 @@ def sites():
     first = tables["s0"]
     first.loc[:5, "age"], first.loc[:5, "z"] = 48, [1, 0, 0, 0, 0, 0]
     first.loc[7, "gender"] = 1 - first.sex[7]
-    first.loc[8, "age"] = 99
+    first.loc[8:9, "age"] = 99, 60
     return tables
 
 
-def opened(privacy, subgroups, formula="y ~ z + x", cuts=(), tables=None, **settings):
-    """For each subgroup, whether the patients of s0 are in its result."""
+def plan(privacy, subgroups, formula="y ~ z + x", cuts=(), **settings):
     derive = {name: {"from": "age", "cuts": each} for name, each in dict(cuts).items()}
     columns = {name: TWO for name in ("z", "sex", "gender") if name in ("z", *subgroups)}
     describe = {"by": "z", "subgroups": subgroups}
     settings |= {"derive": derive, "columns": columns, "describe": describe, "privacy": privacy}
-    result = simulate(study("gaussian", formula, **settings), tables or sites())
+    return study("gaussian", formula, **settings)
+
+
+def opened(privacy, subgroups, *more, tables=None, after=(), **settings):
+    """For each subgroup, whether the patients of s0 are in its result."""
+    result = simulate(plan(privacy, subgroups, *more, **settings), tables or sites(), after=after)
     found = (result.models.get(f"subgroup {name}") for name in subgroups)
     return [each is not None and "s0" in each.included for each in found]
 
@@ -61,3 +65,19 @@ def test_a_column_that_one_patient_lacks(privacy):
 def test_a_subgroup_beside_a_model_of_nearly_one_of_its_levels(privacy):
     models = {"women": {"include": {"gender": [0]}}}
     assert opened(privacy, ["sex"], models=models) == [False]
+
+
+@pytest.mark.parametrize("formula", ["y ~ z + x", "y ~ z + age"])
+def test_a_later_study_that_moves_a_cut(privacy, formula):
+    """Noise hides the sums of one arm, but not the exact number of patients at a level."""
+
+    def after_a_cut_at(first, second):
+        tables = {k: x.assign(id=[f"{k} {i}" for i in x.index]) for k, x in sites().items()}
+        earlier = plan(privacy, ["b"], formula, {"b": [first]}, name="first", id="id")
+        return opened(
+            privacy, ["b"], formula, {"b": [second]}, id="id", tables=tables, after=earlier
+        )
+
+    assert after_a_cut_at(60, 61) == [False]
+    assert after_a_cut_at(48, 49) == ["noise" in privacy]
+    assert after_a_cut_at(40, 60) == [True]
