@@ -40,7 +40,7 @@ def _record(study: Study, stored: Row) -> Record:
         axes["moments"] = len(study.moment_columns.products)
     if "plan" in stored:
         tables, flow = stored["plan"], stored["flow"]
-        stored["plan"] = {"columns": tables["columns"], "life": tables["life"]}
+        stored["plan"] = {**tables, "columns": tables["columns"], "life": tables["life"]}
         stored["plan"] |= {x: flow[x] for x in ("ineligible", "incomplete", "incomplete_by_column")}
     document = Document.model_validate(stored, context=axes)
     document.plan = document.plan and checked(study, document.plan)
