@@ -117,8 +117,11 @@ def about_models(
     cautions = [Caution(Rank.DOUBTFUL, text) for text in texts]
     said, further = {each.text for each in main.cautions}, dict[Caution, list[str]]()
     for name, record in models.items():
+        untold = [Rank.LEFT_OUT, Rank.NOTE]
+        if name in main.study.subgroup_models:  # it follows the main model, which has that advice
+            untold.append(Rank.MODEL)
         for caution in record.cautions:
-            if caution.text not in said and caution.rank not in (Rank.LEFT_OUT, Rank.NOTE):
+            if caution.text not in said and caution.rank not in untold:
                 further.setdefault(caution, []).append(repr(name))
     return cautions + [Caution(c.rank, f"In {listing(n)}: {c.text}") for c, n in further.items()]
 
