@@ -107,9 +107,9 @@ def _with_rivals(study: Study, asked: list[Table]) -> list[Table]:
     One may fall back while the other does not, so a table must also be far from the other's
     fallback.
     """
-    exact = {name: _summed_exactly(study, name) for name in models_of(study)}
+    exact = {name: summed_exactly(study, name) for name in models_of(study)}
     of_models = [_model_rivals(study, exact, table) for table in asked]
-    origins = [_origin_if_exact(study, table) for table in asked]
+    origins = [origin_if_exact(study, table) for table in asked]
     if not is_of_all_eligible(study):
         narrow = [table.patients for table in asked]
     else:
@@ -147,7 +147,8 @@ def _fallback(study: Study, table: Table, of_models: dict[str, bool]) -> Patient
     return replace(table.patients, rows=next(whole, TOP))
 
 
-def _origin_if_exact(study: Study, table: Table) -> set[str]:
+def origin_if_exact(study: Study, table: Table) -> set[str]:
+    """Return the columns of the export that a table counts or sums, unless noise hides them."""
     is_noisy = table.kind is Kind.MEDIAN and study.privacy.noise >= ONE_PATIENT
     return set() if is_noisy else origin_of(study, *table.patients.having)
 
@@ -157,7 +158,7 @@ def _model_rivals(study: Study, exact: dict[str, dict[str, bool]], table: Table)
 
     With each comes whether the model's sums show how many of those patients have each level.
     """
-    origin, rivals = _origin_if_exact(study, table), dict[str, bool]()
+    origin, rivals = origin_if_exact(study, table), dict[str, bool]()
     for name, rows in row_sets(study).items():
         if shared := [exact[name][source] for source in origin & exact[name].keys()]:
             if rows_setting(study, name) != "own":  # subgroups can add up to the main model's rows
@@ -166,7 +167,7 @@ def _model_rivals(study: Study, exact: dict[str, dict[str, bool]], table: Table)
     return rivals
 
 
-def _summed_exactly(study: Study, name: str) -> dict[str, bool]:
+def summed_exactly(study: Study, name: str) -> dict[str, bool]:
     """Return the columns of the export whose sums over a model's patients can be worked out.
 
     With each comes whether the counts of its levels are among those sums. Noise hides a model's
@@ -178,7 +179,7 @@ def _summed_exactly(study: Study, name: str) -> dict[str, bool]:
     every_pair = not study.has_trustee or study.trustee.rules.pairs
     is_noisy = study.privacy.noise >= ONE_PATIENT
     is_contrast = study.has_trustee and isinstance(model.family, Cox)
-    has_counts = each.moment_columns.any or each.is_follow_up
+    has_counts = each.moment_columns.any or bool(each.treatment)
 
     def add(columns: list[str], by_level: bool) -> None:
         for source in origin_of(study, *columns):

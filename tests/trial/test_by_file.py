@@ -1,6 +1,7 @@
 """A trial's tables with real parties: what the steward is shown, and what the ledgers do."""
 
 import pytest
+from confirm_helpers import Confirmed, in_mode
 from federation import WITH_IDS, Federation, under_trustee
 from trial_helpers import plan, trial, without
 
@@ -51,14 +52,26 @@ def test_a_second_study_cannot_take_away_one_patient_whom_no_model_has(key, sett
     assert done.status or not getattr(parties.result._record.plan, key)
 
 
-@pytest.mark.parametrize("settings", ["", WITH_IDS])
+@pytest.mark.parametrize(
+    ("mode", "settings"), [("sealed", ""), ("trustee", ""), ("trustee", WITH_IDS)]
+)
 @pytest.mark.parametrize("order", [1, -1])
-def test_a_table_and_a_model_one_patient_apart_cannot_come_from_two_studies(order, settings):
-    """Both studies have the same two sets of patients, but sum age over different ones."""
+def test_a_table_and_a_model_one_patient_apart_cannot_come_from_two_studies(order, mode, settings):
+    """Both studies have the same main patients, and each by itself passes the rules."""
     parties, linear = federation(without(trial(450), crp=[0]), settings), {"family": "gaussian"}
     table = plan(formula="t ~ crp", describe={"columns": ["age"], "patients": "eligible"}, **linear)
-    model = table.replace(formula="t ~ crp + age", describe={"by": "arm", "outcomes": ["bleed"]})
-    first, second = [under_trustee(table), under_trustee(model).replace(name="model")][::order]
+    model = table.replace(formula="t ~ crp + age", describe={}, name="model")
+    first, second = [in_mode(table, mode), in_mode(model, mode)][::order]
     assert parties.play(first).status == 0
     done = parties.play(second)
     assert done.status or (order < 0 and "age" not in parties.result._record.plan.columns)
+
+
+def test_follow_ups_confirm_a_model_on_its_own_rows_that_is_near_to_the_tables():
+    sites = {f"s{k}": part for k, part in without(ROWS, bleed=[102]).groupby("site")}
+    models = {"time": SURVIVAL, "bleed": {"formula": "bleed ~ arm + crp", "rows": "own"}}
+    parties = Confirmed(sites).begin(whole(models=models, confirm=2))
+    result = parties.finish()
+    assert len(parties.entries("s1", "release")) > 1
+    assert [each.n for each in result.models.values()] == [448, 449]
+    assert result.outcomes().loc[("bleed", "overall"), "n"] == 449

@@ -1,6 +1,6 @@
 """The sets of patients that a study's numbers are sums over. Both ledgers keep track of each."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,9 +8,18 @@ import numpy as np
 from bfi_flower.methods.tables.columns import group_of, level_count
 from bfi_flower.methods.tables.rivals import patients_in
 from bfi_flower.models.linalg import Mask
+from bfi_flower.study.model_rows import rows_setting
 from bfi_flower.study.plan_checks import has_trial_tables
 from bfi_flower.study.plan_columns import arms, complete_columns
-from bfi_flower.study.plan_tables import ELIGIBLE, Kind, Patients, Table, tables_of
+from bfi_flower.study.plan_tables import (
+    ELIGIBLE,
+    Kind,
+    Patients,
+    Table,
+    origin_if_exact,
+    summed_exactly,
+    tables_of,
+)
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, row_sets, spoken
 from bfi_flower.tables.rows import Rows
@@ -47,6 +56,27 @@ class PatientSet:
             return cohort.members[self.models[0]]
         chosen = patients_in(study, cohort, self.patients)
         return chosen if self.group is None else chosen & (group_of(study, cohort) == self.group)
+
+    def exact_columns(self, study: Study, released: Collection[str] | None = None) -> set[str]:
+        """Return the columns of the export that are summed over just these patients, unblurred.
+
+        `released` names the models and the tables' blocks that count, if not all do.
+        """
+        found = [summed_exactly(study, x) for x in self.models if released is None or x in released]
+        tables = (x for x in self.summed if released is None or x.block in released)
+        return set().union(*found, *(origin_if_exact(study, table) for table in tables))
+
+    def unguarded_columns(self, study: Study) -> set[str]:
+        """Return the columns that another study must not sum over the main model's patients too.
+
+        A set that reaches beyond those may be near to them, and the rules compare the two only in
+        the columns that the main model has. For that model's own set, these are all its columns.
+        """
+        if self.name == TOP:
+            return self.exact_columns(study)
+        if self.patients.rows == ELIGIBLE or rows_setting(study, self.patients.rows) == "own":
+            return self.exact_columns(study).difference(summed_exactly(study, TOP))
+        return set()
 
     def counted(self, study: Study) -> list[Table]:
         """Return the tables that give the count of each level among these patients."""
