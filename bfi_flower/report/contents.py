@@ -13,6 +13,7 @@ from bfi_flower.report import (
     flow_figure,
     follow_up,
     follow_up_figures,
+    imputation,
     models,
     site_figures,
     subgroup_figure,
@@ -36,6 +37,7 @@ def contents(record: Record, sites: bool) -> list[tuple[Section, Sequence[Figure
         drawn = [
             *_patients(record),
             *_estimates(record),
+            *((section, []) for section in imputation.sections(record)),
             *_subgroups(record),
             *_effect_curves(record),
             *_survival_curves(record, sites),

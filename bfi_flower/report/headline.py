@@ -14,6 +14,7 @@ def headline(record: Record) -> str:
         counted(record.site_count, "site"),
         record.n and counted(record.n, "patient" if study.id else "row"),
         record.event_count and counted(record.event_count, "event"),
+        record.imputation and counted(record.imputation.m, "imputation"),
         channel_of(study).in_headline,
     ]
     return ", ".join(str(fact) for fact in facts if fact)

@@ -6,7 +6,7 @@ from bfi_flower.families.custom import Custom
 from bfi_flower.families.gaussian import Gaussian
 from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.recipe import channel_of
-from bfi_flower.report import described
+from bfi_flower.report import described, imputation
 from bfi_flower.report.accuracy import errors_name
 from bfi_flower.report.labels import (
     eligibility,
@@ -38,6 +38,7 @@ def methods(record: Record) -> str:
         _route(record),
         _exclusions(record),
         *described.methods(record),
+        imputation.methods(record),
         _follow_up(record) if record.follow_up else sentences(_fit(record), _combination(record)),
         not record.study.treatment and _heterogeneity(record),
         not (record.local or record.follow_up) and _NO_CHECKS,
@@ -53,11 +54,11 @@ def methods(record: Record) -> str:
 
 def _opening(record: Record) -> str:
     counts = [
-        record.n and counted(record.n, "complete record"),
+        record.n and counted(record.n, "record" if record.imputation else "complete record"),
         record.event_count and counted(record.event_count, "event"),
     ]
     size = ", ".join(str(count) for count in counts if count)
-    rounds = record.confirmation.rounds if record.confirmation else 1
+    rounds = record.confirmation.rounds if record.confirmation else 1 + bool(record.imputation)
     version = f" {record.version}" if record.version else ""
     return (
         f"Results from {counted(record.site_count, 'site')}{f' ({size})' if size else ''} were "
@@ -72,7 +73,7 @@ def _route(record: Record) -> str:
     if record.route == "plain":
         return "The local fits were combined directly, without encryption or disclosure rules."
     summary = "one signed and encrypted summary"
-    if record.confirmation and record.follow_up:
+    if record.imputation or (record.confirmation and record.follow_up):
         summary += " a round"
     summary += channel_of(study).in_methods
     if record.route == "encrypted":
@@ -94,7 +95,7 @@ def _exclusions(record: Record) -> str:
         excluded.append(sites + patients)
     uncounted = not isinstance(study.model.family, Custom) and counts["incomplete"] is None
     return sentences(
-        study.derive and f"Each site derived {_derived(study)}.",
+        "derive" in study.settings() and f"Each site derived {_derived(study)}.",
         study.include and f"Eligibility required that {eligibility(study)}.",
         excluded and f"Excluded were {', and '.join(excluded)}.",
         record.plan and counts["ineligible"] is None and "The number not eligible was withheld.",
@@ -104,8 +105,9 @@ def _exclusions(record: Record) -> str:
 
 def _derived(study: Study) -> str:
     """The definitions keep the names and codes of the sites' exports."""
-    said = (f"{study_label(study, name)} is {x.words()}" for name, x in study.derive.items())
-    return f"{counted(len(study.derive), 'column')}: {'; '.join(said)}"
+    names = study.settings()["derive"]  # without those that [impute] adds
+    said = (f"{study_label(study, name)} is {study.derive[name].words()}" for name in names)
+    return f"{counted(len(names), 'column')}: {'; '.join(said)}"
 
 
 def _fit(record: Record) -> str:

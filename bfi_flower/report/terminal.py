@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import pandas as pd
 
 from bfi_flower.errors import StudyError
-from bfi_flower.report import described, follow_up, models, subgroups, variation
+from bfi_flower.report import described, follow_up, imputation, models, subgroups, variation
 from bfi_flower.report.accuracy import (
     closed_form_line,
     comparison_lines,
@@ -80,6 +80,7 @@ def summary(record: Record, warnings: bool = True) -> str:
         _text(models.side_by_side(record)),
         _text(models.comparisons(record)),
         _text(subgroups.section(record)),
+        *map(_text, imputation.sections(record)),
         *(_text(variation.random_effects(each, name)) for name, each in further),
         *map(_text, follow_up.sections(record)),
         _text(follow_up.by_site(record), _MOST_PER_SITE_ROWS),
