@@ -23,6 +23,8 @@ from bfi_flower.disclosure.overlap import (
 )
 from bfi_flower.disclosure.same_rows import same_rows
 from bfi_flower.recipe import channel_of
+from bfi_flower.study.plan_checks import has_trial_tables
+from bfi_flower.study.rounds import RoundStudy
 from bfi_flower.study.views import TOP
 from bfi_flower.text import counted
 
@@ -46,6 +48,14 @@ class Release:
     pooled: bool = False  # the site leaves its rules to the trustee
     min_cell: int = 1
     criteria: Mapping[str, object] = field(default_factory=dict)  # those that choose each set
+    # For each set, as `PatientSet.unguarded_columns` has them, but under the site's own names.
+    unguarded: Mapping[str, list[str]] = field(default_factory=dict)
+
+    @property
+    def approved(self) -> str:
+        """The digest of the study, or for one of its follow-ups that of the study itself."""
+        study = self.roster.study
+        return study.round.of if isinstance(study, RoundStudy) else study.digest
 
     @property
     def sets(self) -> dict[str, Fingerprint]:
@@ -60,7 +70,9 @@ class Release:
     def plan(self) -> str:
         """Equal where the rules withhold the same models of the same rows."""
         study = self.roster.study
-        settings = {**study.settings(), "describe": study.describe.by}
+        settings = study.settings()
+        if not has_trial_tables(study):  # where one table can make another fall back
+            settings["describe"] = study.describe.by
         return _hash({key: x for key, x in settings.items() if key not in ("name", "sites")})
 
     @cached_property
@@ -120,7 +132,7 @@ class Comparison:
         self._today = {n: x for n, x in release.sets.items() if n not in release.unsent}
         self._found: list[Finding] = []
         self._near: list[_Pair] = []
-        self._same: dict[str, dict[Label, tuple[bool, int]]] = {name: {} for name in release.sets}
+        self._same: dict[str, dict[Label, tuple[int, ...]]] = {name: {} for name in release.sets}
         for entry in earlier:
             self._compare(entry)
 
@@ -165,6 +177,9 @@ class Comparison:
         is_first_round = entry["digest"] == release.roster.study.judged_with
         same_table = same_main and entry.get("by") == release.roster.study.describe.by
 
+        is_of_one_study = entry.get("approved") == release.approved
+        unguarded = entry.get("unguarded") or {TOP: list(before[TOP].columns if same_main else ())}
+
         def judged_by_the_rules(name: str, old_name: str) -> bool:
             """A plan's own rules judge its main rows against its other sets, and Table 1's groups.
 
@@ -173,8 +188,11 @@ class Comparison:
             """
             if is_first_round:
                 return True
+            if is_of_one_study and same_main and name != old_name and name in before:
+                return True  # a follow-up has only sets that its first round had
             if TOP in (name, old_name):
-                return same_main and name != old_name
+                shared = {*release.unguarded.get(name, ())} & {*unguarded.get(old_name, ())}
+                return same_main and name != old_name and (same_plan or not shared)
             in_tables = name in release.groups and old_name in groups
             return same_plan or (same_table and in_tables and name != old_name)
 
@@ -187,8 +205,8 @@ class Comparison:
             earlier = f"the release of {entry['time']} (study {entry['study']!r})"
             earlier = f"{old_name} in {earlier}" if old_name else earlier
             if found.relation is Relation.SAME:
-                weight = max(evidence(now, then), self._same[name].get(label, (False, 0)))
-                self._same[name][label] = weight
+                weight = (*evidence(now, then), name == old_name)
+                self._same[name][label] = max(weight, self._same[name].get(label, ()))
                 if now.n:
                     shares_columns = bool(now.columns.keys() & then.columns)
                     choice = None if judged else entry.get("choices", {}).get(old_name)

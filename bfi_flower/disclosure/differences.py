@@ -45,6 +45,7 @@ class Sketch:
     is_cell: bool
     columns: frozenset[str]  # those that are summed over it
     only: str | None  # the column of Table 1 whose gaps make it a set of its own
+    exact: frozenset[str] = frozenset()  # the columns whose opened sums over it have no noise
 
     @classmethod
     def of(cls, study: Study, each: Sketched, patients: Index, sites: Index) -> Self:
@@ -75,12 +76,14 @@ class Sketch:
 
     def to_json(self) -> Entry:
         numbers = {"patients": self.patients.tolist(), "sites": self.sites.tolist()}
-        return {**vars(self), **numbers, "columns": sorted(self.columns)}
+        names = {"columns": sorted(self.columns), "exact": sorted(self.exact)}
+        return {**vars(self), **numbers, **names}
 
     @classmethod
     def from_json(cls, stored: Entry) -> Self:
         numbers = {name: np.array(stored[name]) for name in ("patients", "sites")}
-        return cls(**{**stored, **numbers, "columns": frozenset(stored["columns"])})
+        names = {x: frozenset(stored.get(x, stored["columns"])) for x in ("columns", "exact")}
+        return cls(**{**stored, **numbers, **names})
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +120,8 @@ class PooledSum:
         has_levels = _two_valued(study, found)
         kept = (x for x in found if is_kept(x) and found[x].patients.any() and has_levels(x))
         presence = np.rint(numbers[SKETCHES][-SITE_SUMS:]).astype(np.int64) % PRIME
-        return replace(self, presence=presence, sketches={key_of(x): found[x] for x in kept})
+        sketches = {key_of(x): replace(found[x], exact=_exact(study, x, is_kept)) for x in kept}
+        return replace(self, presence=presence, sketches=sketches)
 
     def to_json(self) -> Entry:
         return {
@@ -131,6 +135,15 @@ class PooledSum:
         presence = None if stored["presence"] is None else np.array(stored["presence"])
         sketches = {name: Sketch.from_json(each) for name, each in stored["sketches"].items()}
         return cls(stored["names"], stored["rows"], presence, sketches)
+
+
+def _exact(study: Study, each: Sketched, is_kept: Callable[[Sketched], bool]) -> frozenset[str]:
+    if each.cell or each.if_adding:
+        return frozenset()
+    alone = replace(each, models=(), tables=())
+    released = [x for x in each.models if is_kept(replace(alone, models=(x,)))]
+    released += [x for x in each.tables if is_kept(replace(alone, tables=(x,)))]
+    return frozenset(each.within.exact_columns(study, released))
 
 
 def key_of(sketched: Sketched) -> str:
@@ -201,8 +214,13 @@ class Difference:
         new, old = self.new.sketches, self.old.sketches
         sites, patients = self._explained()
         # A set that the earlier sum had too was judged with that sum's other sets, by its rules.
-        fresh = {name: x for name, x in new.items() if name not in old or x.minus(old[name]).any()}
+        # They let two sets be near if no column is summed over both, which a further one can undo.
+        further = {x: new[x].exact - old[x].exact for x in new.keys() & old.keys()}
+        further = {x: columns for x, columns in further.items() if not new[x].minus(old[x]).any()}
+        fresh = {name: x for name, x in new.items() if further.get(name, True)}
         for (name, now), (old_name, then) in product(fresh.items(), old.items()):
+            if name in further and further[name].isdisjoint(then.exact):
+                continue
             of_cell = now.is_cell or then.is_cell
             difference = now.minus(then)
             may_be_near = min(difference[0], PRIME - difference[0]) < len(difference) // 2

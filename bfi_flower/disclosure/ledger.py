@@ -40,6 +40,8 @@ class Ledger(WitnessedLedger):
                 pool=release.pool,
                 choices=release.choices,
                 plan=release.plan,
+                approved=release.approved,
+                unguarded=release.unguarded,
                 by=study.describe.by,
                 anchor=anchor_mark(study),
                 rows=release.rows.to_json(),

@@ -165,6 +165,7 @@ class Decider:
             pooled=pooled,
             min_cell=policy.min_cell,
             criteria={each.name: sets.criteria(each) for each in prints},
+            unguarded={x.name: names for x in prints if (names := sets.unguarded(x))},
         )
 
 

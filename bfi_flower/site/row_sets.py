@@ -91,6 +91,10 @@ class RowSets:
         made = (f"{name}: {study.derive[name]!r}" for name in needed(study.derive, found))
         return sorted([*found.values(), *made])
 
+    def unguarded(self, patients: PatientSet) -> list[str]:
+        local = {fold(name): self._local_name(name) for name in self.rename}
+        return sorted(local.get(x, x) for x in patients.unguarded_columns(self.study))
+
     def _at_levels(self, patients: PatientSet, chosen: Mask | slice) -> Levels | None:
         """Sketch the levels of the columns that are summed over these patients."""
         if self.min_cell == 1 or not self.rows.n:
