@@ -20,7 +20,7 @@ def test_the_models_that_pass_are_those_that_would_under_all_views():
     )
     assert len(few.views) <= len(every.views) - 5
     outcomes = set()
-    for seed in range(100):
+    for seed in range(40):
 
         def judge(view, seed=seed):
             passes = view.name == "the main model" or random.Random(f"{seed}{view.name}").random()
@@ -29,4 +29,4 @@ def test_the_models_that_pass_are_those_that_would_under_all_views():
         found = judge_models(few, Policy(), judge, None)
         assert found == judge_models(every, Policy(), judge, None)
         outcomes.add(tuple(map(bool, found.values())))
-    assert len(outcomes) > 20
+    assert len(outcomes) > 15

@@ -39,11 +39,14 @@ class PartialLikelihood(Likelihood):
         self._weights, self._strata = weights, strata
         if weights is not None:
             event = event * (weights > 0)
-        recorded, (stop, entry) = stop[event > 0], set_apart(stop, entry, strata)
-        times, first, self._ties = np.unique(stop[event > 0], return_index=True, return_counts=True)
-        self._times, self._efron = recorded[first], efron
+        recorded, (stop, entry) = stop, set_apart(stop, entry, strata)
+        self._by_exit = order = np.argsort(stop)
+        events = order[event[order] > 0]
+        times, first, self._ties = np.unique(stop[events], return_index=True, return_counts=True)
+        self._times, self._efron = recorded[events[first]], efron
         # Row i is at risk at the event times numbered first[i] to last[i].
-        self._last = np.searchsorted(times, stop, "right") - 1
+        self._last = np.empty(len(stop), np.intp)
+        self._last[order] = np.searchsorted(times, stop[order], "right") - 1
         self._first = (
             np.zeros(len(stop), np.intp)
             if entry is None
@@ -89,12 +92,12 @@ class PartialLikelihood(Likelihood):
         gradients, weights = np.zeros(self._X.shape), np.zeros(len(eta))
         for span in self._spans(eta):
             expected, means = span.expected(), span.means()
-            weights[span.rows] += expected
-            gradients[span.rows] += (
-                span.X * (expected - span.observed)[:, None]
-                - span.expected_sum(means)
-                + span.observed_sum(means)
-            )
+            part = span.X * (expected - span.observed)[:, None]
+            part -= span.expected_sum(means)
+            part += span.observed_sum(means)
+            if span.low:  # the earlier spans may have added to these rows
+                expected, part = expected + weights[span.rows], part + gradients[span.rows]
+            weights[span.rows], gradients[span.rows] = expected, part
         return Scores(gradients, weights)
 
     def directions(self, theta: Array) -> Array:
@@ -202,7 +205,7 @@ class PartialLikelihood(Likelihood):
     def _whole(self) -> Layout | None:
         """Of all event times, which nearly always make one span. None without events."""
         count = len(self._ties)
-        return self._layout(np.argsort(self._last, kind="stable"), 0, count) if count else None
+        return self._layout(self._by_exit, 0, count) if count else None
 
     def _layout(self, rows: Index, low: int, high: int) -> Layout:
         """Of the event times low..high-1, and those of `rows` that are at risk at any of them."""
@@ -212,7 +215,7 @@ class PartialLikelihood(Likelihood):
         (time, f), observed = self._by_event(ties), died * w
         mass = (np.bincount(last, observed, len(ties)) / ties)[time]
         tied = np.flatnonzero(died * (ties[last] > 1) * self._efron)
-        by_row = rows, self._X[rows], w, died, observed, first, last
+        by_row = rows, self._X.take(rows, axis=0), w, died, observed, first, last
         return Layout(low, *by_row, bool(first.any()), tied, ties, time, f, mass)
 
     def _at_risk(self, rows: Index, low: int, high: int) -> tuple[Index, Index, Index]:

@@ -63,11 +63,11 @@ class Span(Layout):
 
     def means(self) -> Array:
         """For each event, the mean x of those at risk, weighted by their risk."""
-        means = self.sums()[self.time]
+        means = self.sums().take(self.time, axis=0)
         if len(self.tied):
-            times, D = self._tied_sums()
-            later = np.flatnonzero(self.f)
-            means[later] -= self.f[later, None] * D[np.searchsorted(times, self.time[later])]
+            gone = self._tied_sums(np.arange(len(self.ties))).take(self.time, axis=0)
+            gone *= self.f[:, None]
+            means -= gone
         means *= self.share[:, None]
         return means
 
@@ -81,7 +81,8 @@ class Span(Layout):
         weights = self.mass * (self.share / unit[self.time]) ** 2
         total, products = np.bincount(self.time, weights), 0.0
         if len(self.tied):
-            times, D = self._tied_sums()
+            times = np.flatnonzero(self.ties > 1)
+            D = self._tied_sums(times)
             mean = np.bincount(self.time, weights * self.f) / total
             squares = np.bincount(self.time, weights * (self.f - mean[self.time]) ** 2)
             S[times] -= mean[times, None] * D
@@ -90,25 +91,29 @@ class Span(Layout):
         S = S[::-1]  # as it lies in memory
         return S.T @ S + products
 
-    def _tied_sums(self) -> tuple[Index, Array]:
-        """The times that have ties, and for each the sum of risk times x over its events."""
-        rows, has_ties = self.tied, self.ties > 1
-        times, place = np.flatnonzero(has_ties), np.cumsum(has_ties) - 1
-        return times, sum_by(place[self.last[rows]], self.risk[rows], self.X[rows], len(times))
+    def _tied_sums(self, times: Index) -> Array:
+        """D: the sum of risk times x over the tied events, at times that include all with ties."""
+        ties, rows = self.ties[times], self.tied
+        place = np.repeat(np.arange(len(times)), ties * (ties > 1))  # the rows are in order of exit
+        return sum_by(place, self.risk[rows], self.X.take(rows, axis=0), len(times))
 
     def expected_sum(self, by_event: Array) -> Array:
         """For each row, the sum of `by_event`, weighted by the row's chance of being that event."""
         count, step = len(self.ties), self.mass * self.share
-        steps = sum_by(self.time, step, by_event, count)
-        running = np.vstack([np.zeros(steps.shape[1]), np.cumsum(steps, axis=0)])
-        tied = sum_by(self.time, self.f * step, by_event, count)[self.last]
-        at_risk = running[self.last + 1] - running[self.first] - self.died[:, None] * tied
-        return self.risk[:, None] * at_risk
+        running = accumulated(sum_by(self.time + 1, step, by_event, count + 1))
+        sums = running[1:].take(self.last, axis=0)
+        if self.has_late_entry:
+            sums -= running.take(self.first, axis=0)
+        if len(self.tied):
+            gone = sum_by(self.time, self.f * step, by_event, count)
+            sums -= self.died[:, None] * gone.take(self.last, axis=0)
+        sums *= self.risk[:, None]
+        return sums
 
     def observed_sum(self, by_event: Array) -> Array:
         """For each row that died, the mean of `by_event` over the events tied with it."""
         means = sum_by(self.time, 1 / self.ties[self.time], by_event, len(self.ties))
-        return self.observed[:, None] * means[self.last]
+        return self.observed[:, None] * means.take(self.last, axis=0)
 
 
 def from_end(values: np.ndarray) -> Array:
