@@ -15,9 +15,11 @@ from bfi_flower.study.definition import Definition
 from bfi_flower.study.exact_fits import is_least_squares
 from bfi_flower.study.formula import Factor
 from bfi_flower.study.model import Model
+from bfi_flower.study.once import once_per_study
 from bfi_flower.text import listing, suggest
 
 
+@once_per_study
 def propensity_model(study: Definition) -> Model | None:
     """The model of who is treated; in a trial it has no covariates. None without [treatment].
 
