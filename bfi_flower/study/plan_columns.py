@@ -19,6 +19,8 @@ def required_columns(study: Study, rows: str = TOP) -> list[str]:
     names = [name for each in sharing for name in (*each.model.columns, *each.include)]
     if rows == TOP and (treated := propensity_model(study)):
         names += treated.columns
+    if rows == TOP and study.impute:  # also one of which the models have only a derived column
+        names += study.impute.columns
     return list(dict.fromkeys(names))
 
 
