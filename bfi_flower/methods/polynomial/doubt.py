@@ -50,7 +50,9 @@ def doubts(study: Study, posterior: Posterior, signs: Signs, size: Size) -> tupl
     # Under strong effects the rows' weights change quickly along the step.
     distances.append(0.9 * step * strength / events**1.5)
     # Small sites' own fits lie far apart. A long step shows that their errors did not cancel.
-    distances.append(FAR * np.cbrt(family.overshoot * step * np.sqrt(min(smallness, 4.0))))
+    # The step corrects most of that, so past the warning's limit the doubt grows only slowly.
+    length = family.overshoot * step * np.sqrt(min(smallness, 4.0))
+    distances.append(FAR * np.minimum(length, np.cbrt(length)))
     # A site with few events expects a Weibull shape near 1, and all such sites err the same way.
     from_one = posterior.theta / posterior.sd * _among(posterior, list(family.pulled_terms))
     distances.append(np.maximum(1.5 * from_one, -from_one) / max(events / size.sites, 4) ** 2)
