@@ -18,13 +18,14 @@ from bfi_flower.result import record_of
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.imputation import CompleteCases
 from bfi_flower.results.record import Record
-from bfi_flower.study.imputation_models import imputation_models, left_out_of_imputation
+from bfi_flower.study.imputation_models import FLAT, imputation_models, left_out_of_imputation
 from bfi_flower.study.rounds import Anchor, Round, sd_name
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP
 from bfi_flower.text import counted, listing
 
 _DIGITS = 3  # of a number in the request, beyond those that the data determine
+_MOST_PRIOR = 0.005  # of a linear imputation model's curvature
 _TOO_FEW = ("too_few_rows", "too_many_parameters", "many_numbers")
 _ADVICE = (
     "Imputation starts from the patients who have every column. If they are too few, drop the "
@@ -142,7 +143,14 @@ class Imputing:
             )
             yield Caution(Rank.NOTE, text)
         for name in self._names:
-            for caution in self._own.models[name].cautions:
+            fit = self._own.models[name]
+            if FLAT * fit.study.model.family.dispersion(fit.posterior.theta) > _MOST_PRIOR * fit.n:
+                text = (
+                    f"The values of {fit.study.model.outcome} are so large that the prior weakens "
+                    "their imputation. Give the column a scale near its sd under [columns]."
+                )
+                yield Caution(Rank.FAR_OFF, text)
+            for caution in fit.cautions:
                 if caution.rank == Rank.FAR_OFF:
                     yield Caution(Rank.DOUBTFUL, f"In the {name}: {caution.text}")
         if bent := _not_linear(self.study):

@@ -42,7 +42,7 @@ def completed_rows(
     assert isinstance(study, RoundStudy)
     unasked = manifest.models.keys() - study.round.anchors.keys()
     # A subgroup that added nothing to the first round for a hidden failure adds nothing now.
-    unasked |= gaps.emptied
+    unasked |= gaps.emptied()
     if not gaps.count:
         return _without(gaps.completed(None), unasked)
     seed = hmac.digest(secret, _LABEL + _what_is_asked(study), "sha256")

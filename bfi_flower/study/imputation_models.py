@@ -22,8 +22,10 @@ from bfi_flower.study.plan import FurtherModel
 from bfi_flower.study.sections import Column, Prior
 from bfi_flower.text import suggest
 
-# A linear model's prior is flat, since nobody has chosen units that would suit another.
-_FLAT = 1e-14
+# A linear model's prior is nearly flat, since nobody has chosen units that would suit another. What
+# is left of it settles the slopes of columns that follow from each other.
+FLAT = 1e-8
+_PRIOR_OF_LINEAR = {"default": FLAT, "Intercept": FLAT**2}
 # In a logistic model a level's log odds ratio has a prior sd of 2.5. Without that, a level in which
 # all complete patients are alike would get draws of either sign and of any size.
 _OF_A_LEVEL = 0.16
@@ -118,12 +120,14 @@ def _entry(
     """The model of `outcome`, which is the listed column `name` or one of its indicators."""
     models, known = [study, *further.values()], _known(study, further)
     own = following(study.derive, [name])
-    terms: list[Term] = [(Factor(x),) for x in _partners_in_arithmetic(study, name, known)]
+    terms: list[Term] = [
+        (Factor(x),) for x in _partners_in_arithmetic(study, name, known) if x not in own
+    ]
     for each in models:
         terms += _terms_from(study, each, own, known)
-    used = {factor.column for term in terms for factor in term}
+    used = behind(study.derive, (factor.column for term in terms for factor in term))
     terms += [(Factor(x),) for x in _listed(study) if x not in (name, *used)]
-    usable = {frozenset(term): term for term in terms if not any(f.column in own for f in term)}
+    usable = {frozenset(term): term for term in _with_one_spline_each(terms)}
     right = " + ".join(":".join(map(spelled, term)) for term in usable.values())
     settings: dict[str, Any] = {"method": "refined", "errors": "model", "heterogeneity": {}}
     if _compares_within_sites(study, further):
@@ -131,7 +135,7 @@ def _entry(
     if not study.columns.get(name, Column()).levels:
         formula = f"{spelled(_scale_of(study, models, name))} ~ {right}"
         return FurtherModel(
-            family="gaussian", formula=formula, prior=Prior(precision=_FLAT), **settings
+            family="gaussian", formula=formula, prior=Prior(precision=_PRIOR_OF_LINEAR), **settings
         )
     of_levels = {
         ":".join(factor.name for factor in term): _OF_A_LEVEL
@@ -142,6 +146,14 @@ def _entry(
     return FurtherModel(
         family="binomial", formula=f"`{outcome}` ~ {right}", prior=prior, **settings
     )
+
+
+def _with_one_spline_each(terms: Sequence[Term]) -> Iterator[Term]:
+    """Where models differ in a column's spline, the first one stands for all, and for the line."""
+    splines = {f.column: f for term in reversed(terms) for f in term if f.kind == "rcs"}
+    for term in terms:
+        kinds = ("rcs", "plain") if len(term) == 1 else ("rcs",)
+        yield tuple(splines.get(f.column, f) if f.kind in kinds else f for f in term)
 
 
 def _terms_from(
@@ -185,7 +197,8 @@ def _partners_in_arithmetic(study: Definition, name: str, known: set[str]) -> It
 
 def _scale_of(study: Definition, models: Sequence[Definition], name: str) -> Factor:
     """A column of which a model takes the logarithm or the root is imputed on that scale."""
-    kinds = {f.kind for each in models for f in each.model.formula.factors if f.column == name}
+    factors = (factor for each in models for factor in each.model.formula.factors)
+    kinds: set[str] = {factor.kind for factor in factors if factor.column == name}
     for tree in filter(None, (each.arithmetic for each in study.derive.values())):
         kinds |= {x.operation for x in tree.walk() if [part.column for part in x.parts] == [name]}
     return Factor(name, "log" if "log" in kinds else "sqrt" if "sqrt" in kinds else "plain")

@@ -10,16 +10,18 @@ from bfi_flower.study.plan import Criterion
 from bfi_flower.study.sections import Column
 from bfi_flower.study.settings import Section
 
+_MOST_COLUMNS, _MOST_IMPUTATIONS = 20, 100
+
 
 class Impute(Section):
-    columns: tuple[str, ...] = Field(min_length=1, max_length=20)
-    m: int = Field(default=20, ge=2, le=100, strict=True)
+    columns: tuple[str, ...] = Field(min_length=1, max_length=_MOST_COLUMNS)
+    m: int = Field(default=20, ge=2, le=_MOST_IMPUTATIONS, strict=True)
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:
         if len(set(self.columns)) < len(self.columns):
             raise ValueError("a column stands twice. Remove one.")
-        raise ValueError("this release cannot impute yet. Remove [impute].")
+        return self
 
 
 def following(derive: Derive, names: Iterable[str]) -> list[str]:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import log_expit, ndtr, ndtri, softmax
 
 from bfi_flower.errors import DataError
-from bfi_flower.models.linalg import Array, Index
+from bfi_flower.models.linalg import Array, Index, apply
 from bfi_flower.study.design import Part
 from bfi_flower.study.imputation_models import imputation_models, outcomes_for
 from bfi_flower.study.model import Model
@@ -68,15 +68,24 @@ class _Equation:
     """One imputation model at this site, with its parameters for each completed table."""
 
     def __init__(self, study: Study, theta: Array, gaps: Gaps, rng: np.random.Generator) -> None:
-        self.model, self.theta, model = study.model, theta, study.model
-        self.coefficients = theta[:, : len(model.design.names)]
+        self.model = model = study.model
+        self._coefficients = theta[:, : len(model.design.names)]
+        sd = np.sqrt(model.family.dispersion(theta))  # 1 in a logistic model
+        self._usual = min(sd[0], np.ptp(_bounds(model))) if model.measured else 1.0
+        self.sd = np.clip(sd, self._usual / _MOST_SD_RATIO, self._usual * _MOST_SD_RATIO)
         self.has_own_intercept = bool(study.own.any())
         if self.has_own_intercept:
             complete = gaps.complete(model)
             self._y = model.response(complete)
-            self._eta = self.coefficients @ model.design.matrix(complete, len(self._y)).T
+            self._eta = self.predictor(model.design.matrix(complete, len(self._y)))
             self._chance = np.append(0.0, rng.standard_normal(len(theta) - 1))
             self._shift = np.zeros(len(theta))
+
+    def predictor(self, X: Array) -> Array:
+        """Tables by patients, from a design for each table or from one for all."""
+        drawn, first = apply(X, self._coefficients), X @ self._coefficients[0]
+        most = _MOST_SHIFT * self._usual
+        return np.asarray(first + np.clip(drawn - first, -most, most))
 
     def own_shift(self, X: Array, y: Array) -> Array:
         """For each table, a draw of how far the site's own intercept lies from the request's.
@@ -86,7 +95,7 @@ class _Equation:
         """
         if not len(self._y) + len(y):  # a shift by chance alone would only blur the effects
             return self._shift
-        eta = np.hstack([self._eta, np.einsum("kij,kj->ki", X, self.coefficients)])
+        eta = np.hstack([self._eta, self.predictor(X)])
         y, prior, family = np.append(self._y, y), 1 / _SITE_SD**2, self.model.family
         for _ in range(_STEPS):
             means = family.mean(eta + self._shift[:, None])
@@ -94,9 +103,9 @@ class _Equation:
             precision = weights.sum(axis=1) + prior
             step = ((y - means).sum(axis=1) - prior * self._shift) / precision
             self._shift += step if self.model.measured else np.clip(step, -1, 1)
-            if (step**2 * precision / family.dispersion(self.theta) < _SETTLED).all():
+            if (step**2 * precision / self.sd**2 < _SETTLED).all():
                 break
-        return self._shift + self._chance * np.sqrt(family.dispersion(self.theta) / precision)
+        return self._shift + self._chance * self.sd / np.sqrt(precision)
 
 
 class _Chain:
@@ -110,7 +119,7 @@ class _Chain:
         }
         self.equations = {x: [by_outcome[y] for y in outcomes_for(study, x)] for x in gaps.listed}
         self.has_own_intercepts = any(each.has_own_intercept for each in by_outcome.values())
-        self.values = gaps.values(len(next(iter(draws.values()))))
+        self.values = gaps.values()
         self.lacking = {name: np.isnan(self.values[name][0]) for name in gaps.listed}
         self._levels = {name: x.levels for name, x in study.columns.items() if x.levels}
         for name, lacking in self.lacking.items():
@@ -131,16 +140,10 @@ class _Chain:
             return
         equations = self.equations[name]
         X = self._design(equations[0].model, patients)
-        etas = np.array([np.einsum("kij,kj->ki", X, each.coefficients) for each in equations])
-        # The first set of parameters, on each table's own values of the other columns.
-        firsts = np.array([X @ each.coefficients[0] for each in equations])
+        etas = np.array([each.predictor(X) for each in equations])
         if self.has_own_intercepts:
-            shifts = self._own_shifts(name)[:, :, None]
-            etas, firsts = etas + shifts, firsts + shifts
-        if name in self._levels:
-            drawn = self._level(firsts + np.clip(etas - firsts, -_MOST_SHIFT, _MOST_SHIFT))
-        else:
-            drawn = self._number(equations[0].model, equations[0].theta, etas[0], firsts[0])
+            etas += self._own_shifts(name)[:, :, None]
+        drawn = self._level(etas) if name in self._levels else self._number(equations[0], etas[0])
         self.values[name][:, patients] = np.where(np.isfinite(etas).all(axis=0), drawn, np.nan)
         self.gaps.remake(self.values)
 
@@ -171,16 +174,12 @@ class _Chain:
         below = np.cumsum(softmax(log_expit(log_odds), axis=0), axis=0)[:-1]
         return (self.rng.random(log_odds.shape[1:]) > below).sum(axis=0).astype(float)
 
-    def _number(self, model: Model, theta: Array, eta: Array, first: Array) -> Array:
+    def _number(self, equation: _Equation, eta: Array) -> Array:
         """From a normal distribution that is cut off at the ends of the column's range."""
+        model, sd = equation.model, equation.sd[:, None]
         low, high = _bounds(model)
-        sd = np.sqrt(model.family.dispersion(theta))[:, None]
-        usual = min(sd[0, 0], high - low)
-        sd = np.clip(sd, usual / _MOST_SD_RATIO, usual * _MOST_SD_RATIO)
-        mean = first + np.clip(eta - first, -_MOST_SHIFT * usual, _MOST_SHIFT * usual)
-        mean = np.clip(mean, low - sd, high + sd)  # or else the range would leave nothing to chance
-        ends = (np.clip(ndtr((x - mean) / sd), _TAIL, 1 - _TAIL) for x in (low, high))
-        lower, upper = ends
+        mean = np.clip(eta, low - sd, high + sd)  # or else the range would leave nothing to chance
+        lower, upper = (np.clip(ndtr((x - mean) / sd), _TAIL, 1 - _TAIL) for x in (low, high))
         z = ndtri(lower + (upper - lower) * self.rng.random(mean.shape))
         limits = model.columns[model.outcome].range or (-np.inf, np.inf)
         return np.clip(model.recorded(mean + sd * z), *limits)  # which only mends the rounding
