@@ -22,6 +22,7 @@ from bfi_flower.payload.reasons import why_shut
 from bfi_flower.result import Result
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.record import Record
+from bfi_flower.study.model_rows import own_models
 from bfi_flower.study.plan_columns import required_columns, subgroup_columns
 from bfi_flower.study.plan_tables import fallbacks
 from bfi_flower.study.rounds import RoundStudy
@@ -30,6 +31,7 @@ from bfi_flower.text import counted, listing, some_sites
 
 WITHHELD = "withheld this model, under its rules or since it could not be fitted there"
 _IMPOSSIBLE = "impossible"
+_SHARE_ROWS = ' If it differs from another model by a few gaps, remove its rows = "own".'
 
 
 def conclude_sums(
@@ -108,7 +110,10 @@ def _why(sums: Sequence[Sum], key: Key) -> str:
 def about_models(
     main: Record, models: Mapping[str, Record], withheld: Mapping[str, str]
 ) -> list[Caution]:
-    texts = [f"The model {name!r} has no result. {why}" for name, why in withheld.items()]
+    texts = [
+        f"The model {name!r} has no result. {why}{_SHARE_ROWS * (name in own_models(main.study))}"
+        for name, why in withheld.items()
+    ]
     if unlike := [name for name, each in models.items() if each.included != main.included]:
         texts.append(
             f"Other sites stand in {listing(map(repr, unlike))} than in the main model, as some "

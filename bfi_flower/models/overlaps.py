@@ -18,3 +18,8 @@ def novelty(overlaps: Array) -> Array:
             found[j] = rest[j, j]
             rest -= np.outer(rest[j], rest[j]) / rest[j, j]
     return found
+
+
+def left_of_last(overlaps: Array) -> int:
+    """Return the last set's novelty as a count, rounded up, to be held against `min_cell`."""
+    return int(np.ceil(novelty(overlaps)[-1] - 1e-6))

@@ -8,6 +8,7 @@ from math import floor, log10
 
 import numpy as np
 
+from bfi_flower.limits import MAX_MAGNITUDE
 from bfi_flower.models.linalg import Array, Index
 from bfi_flower.study.sections import Column
 
@@ -26,12 +27,13 @@ def value_grid(column: Column) -> Array:
     """
     points = [[0.0], _sizes(_POSITIVE, 5000, 9), -_sizes(_NEGATIVE, 1000, 3)]
     if column.rescaled:
-        points.append(_even(*column.center + column.scale * np.array([-_SCALES, _SCALES])))
+        reach = _SCALES * column.scale
+        points.append(_even(column.center - reach, column.center + reach))
     grid = np.concatenate(points)
     if column.range:
         low, high = column.range
         grid = np.concatenate([grid, _even(low, high), column.range]).clip(low, high)
-    return np.unique([float(f"{x:.12g}") for x in grid])
+    return np.unique([float(f"{x:.12g}") for x in grid.clip(-MAX_MAGNITUDE, MAX_MAGNITUDE)])
 
 
 def nearest(grid: Array, x: Array) -> Index:

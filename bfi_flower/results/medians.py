@@ -31,7 +31,7 @@ def is_coarse(study: Study, name: str, summed: Summed) -> bool:
         return False
     found = medians(study, name, summed)[OVERALL][list(QUANTILES)].to_numpy()
     point = np.searchsorted(_edges(grid)[1:-1], found)
-    return bool((_is_wide(grid, counts)[point] | (point % (len(grid) - 1) == 0)).any())
+    return bool((_is_wide(grid, counts)[point] | (point % max(len(grid) - 1, 1) == 0)).any())
 
 
 def turns_on_few(study: Study, name: str, summed: Summed, moved: float) -> bool:
@@ -39,13 +39,13 @@ def turns_on_few(study: Study, name: str, summed: Summed, moved: float) -> bool:
 
     That is so in a small group, and where a quantile lies between two heaps of equal values.
     """
-    grid = value_grid(declared(study, name))
+    grid, is_rounded = value_grid(declared(study, name)), bool(summed.numbers[:, -1].any())
     groups = by_group(study, Summed(summed.sites, summed.numbers[:, :-2]))
     for group, counts in groups.items():
         if counts.any():
             shift = moved * np.sqrt(max(len(groups) - 1, 1) if group == OVERALL else 1)
-            below, found, above = (_quantiles(grid, counts, True, k * shift) for k in (-1, 0, 1))
-            if np.max([found - below, above - found]) > _WIDEST / 2 * _sd(grid, groups[OVERALL]):
+            found = [_quantiles(grid, counts, is_rounded, k * shift) for k in (-1, 0, 1)]
+            if np.diff(found, axis=0).max() > _WIDEST / 2 * _sd(grid, groups[OVERALL]):
                 return True
     return False
 

@@ -5,6 +5,8 @@
 patients who have them. Neither of the last two costs another model a patient.
 """
 
+from typing import Any
+
 from bfi_flower.errors import StudyError
 from bfi_flower.study.definition import Definition
 
@@ -18,6 +20,12 @@ def rows_setting(study: Definition, name: str) -> str:
 def own_models(study: Definition) -> list[str]:
     """Return the models that can have patients whom the main model lacks."""
     return [name for name, entry in study.models.items() if entry.rows == "own"]
+
+
+def models_without_noise(study: Definition) -> dict[str, Any]:
+    """Return [models] for a copy of the study that has no noise, and the same main patients."""
+    models = study.model_dump(mode="json", exclude_defaults=True).get("models", {})
+    return models | {name: models[name] | {"rows": "analysed"} for name in own_models(study)}
 
 
 def choice_of_rows(study: Definition, name: str, model: Definition) -> tuple[object, ...]:

@@ -124,8 +124,9 @@ def _with_rivals(study: Study, asked: list[Table]) -> list[Table]:
         if not is_of_all_eligible(study):
             first.append(on_narrow)
             continue
-        others = [*(wide[j] for j in earlier), *(narrow[j] for j in related)]
-        first.append(_against(table, wide[k], of_models[k], others))
+        on_wide = _against(table, wide[k], of_models[k], [wide[j] for j in earlier])
+        rivals = dict.fromkeys([*on_wide.rivals, *(narrow[j] for j in related)])
+        first.append(replace(on_wide, rivals=tuple(rivals)))
         block = f"{table.block}, of the patients of {spoken(narrow[k].rows)}"
         second.append(replace(on_narrow, block=block, replaces=table.block))
     return first + second
@@ -135,7 +136,7 @@ def _against(
     table: Table, patients: Patients, of_models: dict[str, bool], of_tables: list[Patients]
 ) -> Table:
     rivals = dict.fromkeys([*map(Patients, of_models), *of_tables])
-    by_level = (Patients(rows) for rows, has_levels in of_models.items() if has_levels)
+    by_level = (x for x in rivals if x in of_tables or of_models[x.rows])
     return Table(table.kind, table.block, patients, tuple(rivals), tuple(by_level))
 
 

@@ -68,10 +68,10 @@ def test_a_twin_column_that_lacks_one_patient_is_withheld(key):
 def test_three_twins_whose_gaps_leave_one_patient_are_not_all_released():
     gaps = {"a": slice(1, 40), "b": slice(40, 80), "c": slice(0, 80)}
     rows = without(ROWS.assign(a=1, b=1, c=1), **gaps)
-    derive = {f"twin_{name}": {"value": f"bleed * {name}"} for name in gaps}
-    result = run(rows, derive=derive, describe={"outcomes": ["bleed", *derive]})
+    derive = {f"twin_{name}": {"value": f"late * {name}"} for name in gaps}
+    result = run(rows, derive=derive, describe={"outcomes": ["late", *derive]})
     sizes = result.outcomes().xs("overall", level="group")[["n", "missing"]].sum(axis=1)
-    assert sizes.index.tolist() == ["bleed", "twin_a", "twin_b"]
+    assert sizes.index.tolist() == ["late", "twin_a", "twin_b"]
 
 
 @pytest.mark.parametrize(
@@ -84,6 +84,23 @@ def test_three_twins_whose_gaps_leave_one_patient_are_not_all_released():
 def test_an_outcome_of_one_patient_or_of_all_but_one_is_withheld(derive):
     result = run(ROWS, derive=derive, describe={"outcomes": ["bleed", "aimed"]})
     assert result.outcomes().index.unique("outcome").tolist() == ["bleed"]
+
+
+def test_an_outcome_that_is_a_models_events_but_for_one_patient_is_withheld():
+    derive = {"aimed": {"value": "died * (1 - target)"}}
+    rows, describe = ROWS.assign(target=(ROWS.age == 103) * 1), {"outcomes": ["late", "aimed"]}
+    result = run(rows, noise=1, derive=derive, describe=describe)
+    assert result.outcomes().index.unique("outcome").tolist() == ["late"]
+
+
+@pytest.mark.parametrize(("oldest", "is_open"), [(103, False), (75, True)])
+def test_an_outcome_that_is_two_others_and_one_patient_is_withheld(oldest, is_open):
+    rows = ROWS.assign(late=ROWS.late * (1 - ROWS.bleed) * (ROWS.age < 103))
+    rows.loc[0, "bleed"] = 0
+    derive = {"aimed": {"any": {"bleed": [1], "late": [1], "age": {"min": oldest}}}}
+    describe = {"outcomes": ["bleed", "late", "aimed"]}
+    result = run(rows, formula="died ~ arm", derive=derive, describe=describe)
+    assert ("aimed" in result.outcomes().index) == is_open
 
 
 def test_an_arm_of_one_patient_has_no_flow_and_no_outcome():

@@ -20,7 +20,7 @@ from trial_helpers import (
     without,
 )
 
-from bfi_flower import DataError, Result, StudyError, simulate
+from bfi_flower import DataError, Result, StudyError, combine, fit_site, simulate
 
 pytestmark = pytest.mark.without_commitments
 MODES = pytest.mark.parametrize("mode", ["sealed", "masked", "trustee"])
@@ -157,6 +157,10 @@ def test_one_outcomes_gaps_cost_no_other_model_a_patient():
         "sd"
     ]
     assert distance.abs().max() < 0.3
+    compared = simulate(result.study, rows, site_column="site", compare=True)
+    assert compared.models["bleed"].n == 600
+    fits = [fit_site(result.study, part, str(k)) for k, part in rows.groupby("site")]
+    assert combine(result.study, fits).n == 540
 
 
 @MODES

@@ -30,7 +30,7 @@ def median_fields(study: Study, table: Table) -> Iterator[Field]:
     yield field(COUNTS, meaning, width=groups * points, protect=partial(_merged, groups))
     yield field(GAPS, f"the patients{by} who lack {name}", width=groups)
     meaning = f"whether at least min_cell values of {name} lie between those round values"
-    yield field(OFF_GRID, meaning, protect=lambda count, fewest: 1.0 * (count >= fewest))
+    yield field(OFF_GRID, meaning, protect=_as_flag)
     yield from value_gates(study, table)
 
 
@@ -44,6 +44,10 @@ def median_numbers(study: Study, table: Table, found: Described) -> Numbers:
         OFF_GRID: np.array([float(is_off.sum())]),
         **found.value_gates(),
     }
+
+
+def _as_flag(count: Array, min_cell: int) -> Array:
+    return (count >= min_cell).astype(float)
 
 
 def _merged(groups: int, table: Array, min_cell: int) -> Array:
@@ -63,7 +67,7 @@ def merge_sparse_values(counts: Index, fewest: int) -> Index:
     """
     n, so_far, positions = counts.sum(), np.cumsum(counts), np.arange(len(counts))
     if n < 2 * fewest:
-        return n * (positions == round(counts @ positions / max(n, 1)))
+        return n * (positions == np.round(counts @ positions / max(n, 1)))
     lowest, highest = np.searchsorted(so_far, [fewest, n - fewest + 1])
     counts = np.bincount(positions.clip(lowest, highest), counts, len(counts)).astype(np.intp)
     full = np.flatnonzero(counts >= fewest)

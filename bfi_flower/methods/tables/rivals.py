@@ -12,7 +12,7 @@ import numpy as np
 from bfi_flower.methods.tables.columns import group_of, level_count
 from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Array, Mask
-from bfi_flower.models.overlaps import novelty
+from bfi_flower.models.overlaps import left_of_last
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.study.plan_checks import has_trial_tables
 from bfi_flower.study.plan_columns import (
@@ -115,5 +115,5 @@ def _differences(sets: int, shared: Array) -> Array:
     found = []
     for table in shared.reshape(-1, sets, sets):
         found += [*(table[-1, -1] - table[-1]), *(np.diag(table) - table[-1])]
-        found.append(np.ceil(novelty(table)[-1] - 1e-6))
+        found.append(left_of_last(table))
     return np.array(found)

@@ -128,7 +128,8 @@ def about_tables(study: Study, plan: PlanTables, replaced: Collection[str]) -> I
             "since their grid is coarse there. Give such a column a center and a scale, near its "
             "mean and sd, under [columns].",
         )
-    if small := [name for name, x in plan.medians.items() if _is_unsure(study, name, x)]:
+    others = (name for name in plan.medians if name not in coarse)
+    if small := [name for name in others if _is_unsure(study, name, plan.medians[name])]:
         yield Caution(
             Rank.NOTE,
             f"The median and quartiles of {listing(small, 20)} may be over a tenth of an sd off. "
