@@ -9,6 +9,7 @@ statistic goes last. `channels/manifest.py` adds a plan's tables, and what only 
 
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from functools import partial
 
 from bfi_flower.channels.channel import Channel
 from bfi_flower.channels.manifest import Manifest
@@ -51,6 +52,7 @@ from bfi_flower.methods.subgroup_sizes import SubgroupSizes
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.payload.statistic import Statistic
 from bfi_flower.study.advice import only_refined
+from bfi_flower.study.model_rows import models_without_noise
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import models_of
 from bfi_flower.tables.rows import Rows
@@ -127,9 +129,10 @@ def for_fits_at_hand(study: Study) -> Study:
 
     Trustee mode stays, without noise, where its sums give another result than the sites' fits.
     """
+    copy = partial(study.replace, models=models_without_noise(study))
     if study.has_trustee and (study.method == "refined" or study.is_follow_up):
-        return study.replace(privacy={"mode": "trustee"}) if study.privacy.noise else study
-    return study.replace(privacy={}, trustee={}) if study.hides_sites else study
+        return copy(privacy={"mode": "trustee"}) if study.privacy.noise else study
+    return copy(privacy={}, trustee={}) if study.hides_sites else study
 
 
 def _method(study: Study, asked: str) -> Method:

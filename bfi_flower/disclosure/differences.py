@@ -82,7 +82,7 @@ class Sketch:
     @classmethod
     def from_json(cls, stored: Entry) -> Self:
         numbers = {name: np.array(stored[name]) for name in ("patients", "sites")}
-        names = {x: frozenset(stored.get(x, stored["columns"])) for x in ("columns", "exact")}
+        names = {x: frozenset(stored.get(x, stored["columns"]) or ()) for x in ("columns", "exact")}
         return cls(**{**stored, **numbers, **names})
 
 
