@@ -49,7 +49,8 @@ class Deployment(Machines):
         self.port, self.control_port = free_ports(2)
         self.home, self.link = self.folder("coordinator"), root / "coordinator/link"
         self.typed, self.serving = [], {}
-        self.init_site, self.set_up, self.join, (self.run_line,) = steps("From nothing to a result")
+        *parties, (self.run_line,) = steps("From keys to a result")
+        self.init_site, self.init_trustee, self.set_up, self.join, self.join_trustee = parties
         self.public_port = self.port if NGINX else self.control_port
         self.proxy = Proxy(self.public_port)
         self.proxy.inspected.append("east")
@@ -70,12 +71,16 @@ class Deployment(Machines):
     def follow_the_page(self):
         for site in THREE:
             self.new_site(site)
+        self.type("trustee", *self.init_trustee)
+        shutil.copy(self.folder("trustee") / "trustee.pub", self.home)
         TABLES["north"].to_csv(self.home / "sample.csv", index=False)
         self.type("coordinator", *self.set_up)
         self.await_log("link", "The link is up")
         for site in THREE:
             self.send_out(site)
             self.type(site, *self.join)
+        self.send_out("trustee")
+        self.type("trustee", *self.join_trustee)
 
     def new_site(self, site):
         TABLES[site].to_csv(self.folder(site) / "export.csv", index=False)

@@ -48,8 +48,8 @@ def net(tmp_path_factory):
     with Deployment(tmp_path_factory.mktemp("federation")) as net:
         net.follow_the_page()
         net.pages_study, net.pages_commands = net.study, len(net.typed)
-        for site in THREE:
-            net.await_log(site, "Joined")
+        for party in [*THREE, "trustee"]:
+            net.await_log(party, "Joined")
         yield net
 
 
@@ -104,13 +104,24 @@ def seen_by_the_link(net, done):
     return log + b"".join(path.read_bytes() for path in net.link.rglob("*") if path.is_file())
 
 
-def test_the_page_gives_the_result_in_15_commands_and_the_link_sees_no_number(net):
-    assert net.study == net.pages_study and net.pages_commands + 1 <= 15
+def test_the_page_gives_the_result_of_the_main_road_in_18_commands(net):
+    assert net.study == net.pages_study and net.pages_commands + 1 <= 18
+    assert (net.study.method, net.study.privacy.noise) == ("refined", 1)
+    done = net.round("--payloads", "main-road")
+    assert (done.status, "[3/3]" in done.err) == (0, True), done.err
+    plain = net.study.replace(sites={}, privacy={"mode": "trustee"})
+    expected = simulate(plain, {name: TABLES[name] for name in THREE})
+    estimates = [estimate for estimate, _ in numbers(result(net)).values()]
+    assert 0 < max(abs(estimates - expected.params) / expected.bse) < 0.5  # the trustee's noise
+
+
+def test_the_link_sees_no_number_of_a_sealed_study(net):
+    publish_in_any_mode(net, study(name="sealed"))
     done = net.round()
     assert (done.status, "[3/3]" in done.err) == (0, True), done.err
     assert_equals_simulate(result(net), net.study)
     assert {target for _, target in net.proxy.asked} == {f"{HOST}:{net.public_port}"}
-    assert {user for user, _ in net.proxy.asked} == set(THREE)
+    assert {user for user, _ in net.proxy.asked} >= {*THREE, "trustee"}
 
     seen, payloads = seen_by_the_link(net, done), list(net.home.glob("payloads/*/*.bfi"))
     assert len(payloads) == 3
@@ -173,7 +184,7 @@ def test_another_app_is_refused_without_being_imported(net):
         'components = { serverapp = "harmless:server", clientapp = "harmless:client" }'
     )
     command = ["flwr", "run", Path("other").resolve(), "--stream"]
-    assert "CODES [7, 7, 7]" in net.run("coordinator", *command, home="coordinator/link")
+    assert "CODES [7, 7, 7, 7]" in net.run("coordinator", *command, home="coordinator/link")
     assert [path.parent for path in net.root.rglob("imported")] == [net.link]
     assert not [path for name in THREE for path in net.folder(name).rglob("harmless*")]
 
@@ -263,18 +274,10 @@ def test_after_a_kill_of_the_link_the_nodes_rejoin_and_one_more_run_completes(ne
 
 
 def add_the_trustee(net):
-    """To the present study. It is set up and started only once."""
-    init, enrol, (approve, serve) = steps("With a trustee")
-    is_new = "trustee" not in net.serving
-    if is_new:
-        net.type("trustee", *init)
-        shutil.copy(net.folder("trustee") / "trustee.pub", net.home)
-    net.type("coordinator", *enrol)
+    """To the present study."""
+    net.type("coordinator", "bfi-flower enrol study.toml trustee.pub")
     net.send_out("trustee")
-    net.type("trustee", approve)
-    if is_new:
-        net.await_log("link", "Enrolled trustee")
-        net.type("trustee", serve)
+    net.type("trustee", net.join_trustee[0])
 
 
 def test_trustee_mode_with_a_site_down_and_a_kill_of_the_trustee_and_the_coordinator(net):
@@ -289,12 +292,12 @@ def test_trustee_mode_with_a_site_down_and_a_kill_of_the_trustee_and_the_coordin
     net.await_log("west", "Joined")
     net.kill("west")  # the SuperLink still counts it as online
     approve_in_any_mode(net, THREE)
-    net.await_log("trustee", "Joined")
 
+    requests = net.log("trustee").count("has a request")
     with Trustee(net.folder("trustee") / "trustee.toml").ledger.locked():
         net.start_round("--wait", 0, "--timeout", 200)
         net.await_log("coordinator", "Asking the trustee")  # which is sooner than --timeout
-        eventually(lambda: net.log("trustee").count("has a request") == 2)
+        eventually(lambda: net.log("trustee").count("has a request") == requests + 2)
         net.kill("coordinator")
         net.kill("trustee")
     net.restart("trustee")
@@ -305,7 +308,8 @@ def test_trustee_mode_with_a_site_down_and_a_kill_of_the_trustee_and_the_coordin
     assert_equals_simulate(result(net), model)
     assert_one_release_each(net)
     entries = Trustee(net.folder("trustee") / "trustee.toml").ledger.entries()
-    assert [entry["kind"] for entry in entries].count("opening") == 1
+    openings = [entry["digest"] for entry in entries if entry["kind"] == "opening"]
+    assert openings.count(net.study.digest) == 1
     assert not list(net.home.glob("payloads/*/*.request"))
 
 
