@@ -25,5 +25,5 @@ def never_recorded_caution(study: Study, names: Sequence[str]) -> str:
         return text
     return (
         f"{text} If no other hospital has gaps, the difference of the study's two results shows "
-        "sums over this hospital's patients, as sealed mode would."
+        "sums over this hospital's patients."
     )
