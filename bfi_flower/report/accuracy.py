@@ -1,12 +1,16 @@
 """What a result says about its own errors, and about its distance from the pooled fit."""
 
+import re
+
 import pandas as pd
 
 from bfi_flower.report.section import sentences, split
 from bfi_flower.results import estimates
+from bfi_flower.results.caution import Rank
 from bfi_flower.results.record import CLOSED_FORMS, Record
 from bfi_flower.text import counted
 
+_IN_MODELS = re.compile(r"^In ('[^:]*): ")
 _ERRORS = {"model": "model-based", "robust": "robust (sandwich)", "cluster": "clustered by site"}
 
 
@@ -63,12 +67,24 @@ def closed_form_line(record: Record) -> str:
 
 
 def merged_warnings(record: Record) -> list[str]:
-    """Warnings that share their remedy stand together, so that it is said once."""
+    """Warnings that share their remedy stand together, so that it is said once.
+
+    Advice on a further model that only repeats the same advice with its own figures is cut short.
+    """
+    advice = {each.text for each in record.cautions if each.rank is Rank.MODEL}
     by_remedy: dict[tuple[str, str], list[str]] = {}
     for text in record.warnings:
         finding, *remedy = split(text)
-        by_remedy.setdefault((sentences(*remedy), "" if remedy else text), []).append(finding)
+        findings = by_remedy.setdefault((sentences(*remedy), "" if remedy else text), [])
+        models = _IN_MODELS.match(finding)
+        if models and text in advice and _gist(finding) in map(_gist, findings):
+            finding = f"Likewise in {models[1]}."
+        findings.append(finding)
     return [sentences(*findings, remedy) for (remedy, _), findings in by_remedy.items()]
+
+
+def _gist(finding: str) -> str:
+    return re.sub(r"\b[0-9][-0-9.,e]*", "", _IN_MODELS.sub("", finding))
 
 
 def comparison_table(record: Record) -> pd.DataFrame:

@@ -22,11 +22,12 @@ from bfi_flower.report import (
 )
 from bfi_flower.report.accuracy import comparison_lines, comparison_table
 from bfi_flower.report.forest import forests
-from bfi_flower.report.labels import further_models, named_models, trait, with_unit
-from bfi_flower.report.section import Section, sentences
+from bfi_flower.report.labels import further_models, named_models, study_label, trait, with_unit
+from bfi_flower.report.section import Grid, Row, Section, sentences
 from bfi_flower.report.table import coefficients, described_columns, formatted, labelled, site_lines
 from bfi_flower.results.curves import typical_curves
 from bfi_flower.results.record import Record
+from bfi_flower.study.study import Study
 
 _Drawn = tuple[Section | None, Sequence[Figure]]
 
@@ -39,7 +40,7 @@ def contents(record: Record, sites: bool) -> list[tuple[Section, Sequence[Figure
             *_estimates(record),
             *((section, []) for section in imputation.sections(record)),
             *_subgroups(record),
-            *_effect_curves(record),
+            *effect_curves.drawn(record),
             *_survival_curves(record, sites),
             *_variation(record, sites),
             *((section, []) for section in _extras(record, sites)),
@@ -94,11 +95,6 @@ def _subgroups(record: Record) -> Iterator[_Drawn]:
     yield section, [subgroup_figure.forest(record)] if section and section.grids else []
 
 
-def _effect_curves(record: Record) -> Iterator[_Drawn]:
-    for name, each in named_models(record).items():
-        yield from effect_curves.drawn(each, record, name if further_models(record) else None)
-
-
 def _survival_curves(record: Record, sites: bool) -> Iterator[_Drawn]:
     for name, each in named_models(record).items():
         if not (curves := typical_curves(each, record, sites)):
@@ -147,4 +143,14 @@ def _extras(record: Record, sites: bool) -> Iterator[Section | None]:
         table = labelled(record, comparison_table(record).loc[shared])
         grid = formatted(table if sites else table.drop(columns="largest_site"))
         yield Section("Beside the pooled fit", [grid], note=sentences(*comparison_lines(record)))
+    yield _definitions(record.study)
     yield flow.left_out(record)
+
+
+def _definitions(study: Study) -> Section | None:
+    """They keep the names and codes of the sites' exports, and so are no part of Methods."""
+    rows = [
+        Row([study_label(study, name), f"{name} is {study.derive[name].words()}"])
+        for name in study.settings().get("derive", ())  # without those that [impute] adds
+    ]
+    return Section("Derived columns", [Grid(["Column", "Definition"], rows)]) if rows else None

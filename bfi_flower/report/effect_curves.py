@@ -1,6 +1,7 @@
 """The curve of each spline or power: a table at a few round values, and its figure."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,31 +10,44 @@ from matplotlib.ticker import MaxNLocator
 
 from bfi_flower.errors import StudyError
 from bfi_flower.report.figures import COLOURS, WIDTH, ratio_axis, short, wrapped
-from bfi_flower.report.labels import amount, column_label, measure, outcome_label, trait, with_unit
+from bfi_flower.report.labels import (
+    amount,
+    column_label,
+    further_models,
+    measure,
+    named_models,
+    outcome_label,
+    trait,
+    with_unit,
+)
 from bfi_flower.report.numbers import p_equals
 from bfi_flower.report.section import Grid, Row, Section, sentences, upper_first
 from bfi_flower.report.table import as_effects, effect_cell
 from bfi_flower.results import effect_curve
 from bfi_flower.results.joint_tests import curved_columns, nonlinearity
 from bfi_flower.results.record import Record
-from bfi_flower.text import all_of
 
 _MOST_LINES = 4
 _ENDS = ["estimate", "lower", "upper"]
 
 
-def drawn(record: Record, main: Record, name: str | None) -> Iterator[tuple[Section, list[Figure]]]:
-    """`name` is that of the model `record`, where there are several."""
-    for column in curved_columns(record.study.model):
-        title = f"Effect of {column_label(record.study.model, column)}"
-        title += f", in {name}" if name else ""
-        try:
-            yield _curve(record, main, column, title)
-        except StudyError as why:
-            yield Section(title, note=f"No curve is drawn. {why}"), []
+def drawn(main: Record) -> Iterator[tuple[Section, list[Figure]]]:
+    """The curves of all models. Only the first says what holds for all their axes."""
+    caveat = "No site sent its lowest or highest value, so an axis need not be the patients' range."
+    for name, record in named_models(main).items():
+        for column in curved_columns(record.study.model):
+            title = f"Effect of {column_label(record.study.model, column)}"
+            title += f", in the {name} model" if further_models(main) else ""
+            try:
+                section, figure = _curve(record, main, column, title)
+            except StudyError as why:
+                yield Section(title, note=f"No curve is drawn. {why}"), []
+            else:
+                yield replace(section, note=caveat), [figure]
+                caveat = ""
 
 
-def _curve(record: Record, main: Record, column: str, title: str) -> tuple[Section, list[Figure]]:
+def _curve(record: Record, main: Record, column: str, title: str) -> tuple[Section, Figure]:
     """There is a line for each level of the first column with levels that interacts with it."""
     model, grid = record.study.model, effect_curve.default_grid(record, column, main)
     reference = effect_curve.default_reference(model, column, grid)
@@ -69,17 +83,15 @@ def _curve(record: Record, main: Record, column: str, title: str) -> tuple[Secti
     ]
     rows = zip((f"{x:.10g}" for x in marks), *cells, strict=True)
     others_held = [trait(model, name, x) for name, x in held.items() if name != split]
-    knots, test = effect_curve.knots(model, column), nonlinearity(record, column)
+    test = nonlinearity(record, column)
     legend = sentences(
         f"The effect on {outcome_label(model)}, against {amount(model, column, reference)}, with a "
         "pointwise 95% band.",
-        knots and f"The spline's knots are at {all_of(f'{x:.10g}' for x in knots)}.",
         others_held and f"It holds for {'; '.join(others_held)}.",
         test and f"The Wald test of a straight line gives {p_equals(test.pvalue)}.",
-        "No site sent its lowest or highest value, so the axis may not be the patients' range.",
     )
     section = Section(title, [Grid(headings, list(map(Row, rows)))], legend, is_drawn=True)
-    return section, [_figure(record, column, curves(grid), reference)]
+    return section, _figure(record, column, curves(grid), reference)
 
 
 def _figure(

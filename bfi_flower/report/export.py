@@ -57,7 +57,7 @@ def _files(record: Record, sites: bool, formats: tuple[str, ...]) -> Files:
         for name, grid in zip(_names(stem, [""] * len(section.grids)), section.grids, strict=True):
             names.append(f"{name}.csv")
             files[names[-1]] = partial(grid_csv, grid)
-        labels = [str(each.get_label()) or each.axes[0].get_title("left") for each in drawn]
+        labels = [str(each.get_label()) for each in drawn]
         for name, figure in zip(_names(stem, labels), drawn, strict=True):
             for each in formats:
                 names.append(f"{name}.{each}")

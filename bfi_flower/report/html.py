@@ -24,6 +24,7 @@ _TEMPLATES = Environment(
     lstrip_blocks=True,
     finalize=lambda value: printable(value, "\n") if type(value) is str else value,
 )
+_TEMPLATES.filters["printable"] = printable
 
 
 def _common(record: Record) -> dict[str, Any]:

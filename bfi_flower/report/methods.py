@@ -53,15 +53,18 @@ def methods(record: Record) -> str:
 
 
 def _opening(record: Record) -> str:
+    sites = len(record.included)
+    where = f" at {record.site_count:,} of them" if record.site_count < sites else ""
     counts = [
-        record.n and counted(record.n, "record" if record.imputation else "complete record"),
+        record.n
+        and counted(record.n, "record" if record.imputation else "complete record") + where,
         record.event_count and counted(record.event_count, "event"),
     ]
     size = ", ".join(str(count) for count in counts if count)
     rounds = record.confirmation.rounds if record.confirmation else 1 + bool(record.imputation)
     version = f" {record.version}" if record.version else ""
     return (
-        f"Results from {counted(record.site_count, 'site')}{f' ({size})' if size else ''} were "
+        f"Results from {counted(sites, 'site')}{f' ({size})' if size else ''} were "
         f"combined in {f'{rounds} rounds' if rounds > 1 else 'one round'} by Bayesian Federated "
         "Inference (Jonker, Pazira and Coolen, "
         f"doi:10.1017/rsm.2025.6) with bfi_flower{version}."
@@ -95,19 +98,12 @@ def _exclusions(record: Record) -> str:
         excluded.append(sites + patients)
     uncounted = not isinstance(study.model.family, Custom) and counts["incomplete"] is None
     return sentences(
-        "derive" in study.settings() and f"Each site derived {_derived(study)}.",
+        "derive" in study.settings() and "Each site made the derived variables by the same rules.",
         study.include and f"Eligibility required that {eligibility(study)}.",
         excluded and f"Excluded were {', and '.join(excluded)}.",
         record.plan and counts["ineligible"] is None and "The number not eligible was withheld.",
         uncounted and "Patients with a missing value were excluded; their number was not sent.",
     )
-
-
-def _derived(study: Study) -> str:
-    """The definitions keep the names and codes of the sites' exports."""
-    names = study.settings()["derive"]  # without those that [impute] adds
-    said = (f"{study_label(study, name)} is {study.derive[name].words()}" for name in names)
-    return f"{counted(len(names), 'column')}: {'; '.join(said)}"
 
 
 def _fit(record: Record) -> str:
@@ -149,7 +145,7 @@ def _combination(record: Record) -> str:
             linear and study.own[-1] and _NOT_EXACT,
         )
     if step and not linear:
-        return "The pooled estimate was computed exactly from the pooled counts."
+        return f"The pooled estimate was {_computed(study)} from the pooled counts."
     if ladder and ladder.degree > CLOSED_FORMS:
         return sentences(
             f"Each site summarised its log-likelihood by a polynomial of degree {ladder.degree}, "
@@ -161,12 +157,16 @@ def _combination(record: Record) -> str:
     if record.method == "bfi" or ladder:
         return "The local estimates and curvatures were combined once, by the BFI closed forms."
     if linear:
-        how = "computed" if study.privacy.noise else "computed exactly"
-        return f"The pooled estimate was {how} from the sites' sufficient statistics{_reml(study)}."
+        source = f"the sites' sufficient statistics{_reml(study)}"
+        return f"The pooled estimate was {_computed(study)} from {source}."
     return (
         "The combined estimate was refined by maximising a sum of stand-ins for the local "
         "likelihoods, each matched to that site's curvature and covariate moments."
     )
+
+
+def _computed(study: Study) -> str:
+    return "computed" if study.privacy.noise else "computed exactly"
 
 
 def _reml(study: Study) -> str:
@@ -214,8 +214,7 @@ def _follow_up(record: Record) -> str:
         if record.follow_up and record.follow_up.cut_short:
             step = "The estimate is a Newton step from the anchor that was cut short, and no fit."
         if is_least_squares(study):
-            how = "computed" if study.privacy.noise else "computed exactly"
-            step = f"The pooled estimate was {how} from these sums{_reml(study)}."
+            step = f"The pooled estimate was {_computed(study)} from these sums{_reml(study)}."
         is_apparent = record.follow_up and record.follow_up.apparent
         return (
             f"Each site evaluated {model_words(study.model)} at public coefficients, the anchor, "

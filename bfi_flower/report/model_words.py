@@ -45,7 +45,7 @@ def _factor(model: Model, factor: Factor) -> str:
     label = column_label(model, factor.column)
     if factor.kind == "rcs":
         knots = ", ".join(f"{knot:.10g}" for knot in factor.numbers)
-        return f"{label} [restricted cubic spline, knots {knots}]"
+        return f"{label} [restricted cubic spline with knots at {knots}]"
     if factor.kind == "power":
         return f"{label}^{factor.numbers[0]:g}"
     return label if factor.kind == "plain" else f"{factor.kind}({label})"

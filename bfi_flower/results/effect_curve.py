@@ -87,7 +87,7 @@ def _factors(model: Model, column: str) -> list[Factor]:
     return [factor for term in model.formula.terms for factor in term if factor.column == column]
 
 
-def knots(model: Model, column: str) -> list[float]:
+def _knots(model: Model, column: str) -> list[float]:
     return sorted({x for f in _factors(model, column) if f.kind == "rcs" for x in f.numbers})
 
 
@@ -115,8 +115,8 @@ def default_reference(model: Model, column: str, grid: Array) -> float:
     is_allowed = center > 0 or all(map(takes_scale, _factors(model, column)))
     if is_allowed and (low < center < high or (center and low <= center <= high)):
         return center
-    middle = float(np.median(knots(model, column) or grid))
-    return middle if low == high or knots(model, column) else _rounded(middle, high - low)
+    middle = float(np.median(_knots(model, column) or grid))
+    return middle if low == high or _knots(model, column) else _rounded(middle, high - low)
 
 
 def default_grid(record: Record, column: str, main: Record | None = None) -> Array:
@@ -125,7 +125,7 @@ def default_grid(record: Record, column: str, main: Record | None = None) -> Arr
     `main` is the main model, if this is a further one, for its Table 1.
     """
     model = record.study.model
-    declared, ends = model.columns[column], knots(model, column)
+    declared, ends = model.columns[column], _knots(model, column)
     is_positive = not all(map(takes_scale, _factors(model, column))) or bool(ends and ends[0] >= 0)
     moments = _sent_moments(record, column, main or record)
     if not (moments or ends):

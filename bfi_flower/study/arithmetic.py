@@ -12,12 +12,13 @@ never handed to Python.
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from math import isfinite
 from typing import NoReturn
 
 import numpy as np
 
-from bfi_flower.limits import MAX_VALUE_DEPTH, MAX_VALUE_LENGTH
+from bfi_flower.limits import MAX_DERIVED, MAX_VALUE_DEPTH, MAX_VALUE_LENGTH
 from bfi_flower.models.linalg import Array
 from bfi_flower.text import printable
 
@@ -94,6 +95,7 @@ class Node:
         return np.where(is_known, x, np.nan)
 
 
+@lru_cache(MAX_DERIVED)  # a site asks for the columns behind a definition thousands of times
 def parse_value(text: str) -> Node:
     """Return the tree of this arithmetic. Raises ValueError, which points at the fault."""
     if len(text) > MAX_VALUE_LENGTH:

@@ -192,7 +192,7 @@ class Definition(Section):
         """The most further rounds that an approval of the study covers."""
         return 1 if self.impute else self.confirm
 
-    @property
+    @cached_property
     def filled(self) -> list[str]:
         """The columns that [impute] lists, and those that are derived from them."""
         return following(self.derive, self.impute.columns if self.impute else ())
