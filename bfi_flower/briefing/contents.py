@@ -23,6 +23,8 @@ from bfi_flower.methods.anchored.release.steepness import Steepness
 from bfi_flower.methods.anchored.release.treatment import Arms, Balance, WeightedCox
 from bfi_flower.methods.closed_form.release import LocalEstimate, SummedEstimate
 from bfi_flower.methods.exact_linear.release import CrossProducts, WithinProducts
+from bfi_flower.methods.imputed.release import ImputedGradients
+from bfi_flower.methods.imputed.tables import FILLED, NOT_FILLED
 from bfi_flower.methods.polynomial.release import Polynomials
 from bfi_flower.methods.robust.release import ScoreProducts, SummedScoreProducts
 from bfi_flower.methods.site_risks.release import SiteRisks
@@ -41,6 +43,7 @@ from bfi_flower.study.rules import Policy
 from bfi_flower.study.study import Study
 from bfi_flower.text import counted
 
+NO_RULES = "nothing"
 _SIZE = "numbers of patients and events"
 _FIT = "each analysis's result, with totals of its columns, alone and combined"
 _AVERAGES = "each column's average and spread"
@@ -49,6 +52,7 @@ _BY_TIME = "counts and totals by period"
 _BY_TREATMENT = "counts and totals by treatment"
 _LEFT_OUT = "how many were left out, and why"
 _FOR_THE_RULES = "totals to check the rules"  # a trustee gets the gates and the tally too
+_FILLING = "how many gaps were filled, and what that changes"
 _TABLES = "the tables' counts and averages"
 
 _OF_STATISTICS: dict[str, tuple[type[Statistic], ...]] = {
@@ -58,6 +62,7 @@ _OF_STATISTICS: dict[str, tuple[type[Statistic], ...]] = {
         *(ScoreProducts, SummedScoreProducts, Derivatives, AnchoredScores, Steepness),
         *(ProportionalHazardsTest, ProportionalOddsTest),
     ),
+    _FILLING: (ImputedGradients,),
     _AVERAGES: (ColumnMoments, SummedMoments),
     _PREDICTIONS: (Means, RiskTable, Concordance),
     _BY_TIME: (BaselineHazard,),
@@ -66,6 +71,8 @@ _OF_STATISTICS: dict[str, tuple[type[Statistic], ...]] = {
 _OF_BLOCKS = {
     ELIGIBILITY: _LEFT_OUT,
     GAPS: _LEFT_OUT,
+    FILLED: _FILLING,
+    NOT_FILLED: _FILLING,
     SUBGROUP_GAPS: _LEFT_OUT,
 }
 _OF_TABLES = {
@@ -104,12 +111,14 @@ def kinds_sent(study: Study, quoted: Quoter) -> list[str]:
 
 def further_answers(study: Study, quoted: Quoter) -> str:
     """What else an approval lets the coordinator ask for, as part of a sentence, if any."""
-    if not study.confirm:
+    if not study.follow_ups:
         return ""
     first = kinds_sent(study, quoted)
     more = "; ".join(x for x in kinds_sent(typical_round(study), quoted) if x not in first)
-    answers = f"up to {counted(study.confirm, 'more answer')} on the same patients"
-    return f"{answers}, with such numbers{f', and {more}' if more else ''}"
+    answers = f"up to {counted(study.follow_ups, 'more answer')} on the same patients"
+    if study.impute:
+        answers = "a second answer, which adds the patients with gaps, filled in at random"
+    return f"{answers}, with such numbers{f'; and {more}' if more else ''}"
 
 
 def rules_in_words(policy: Policy) -> str:
@@ -119,7 +128,7 @@ def rules_in_words(policy: Policy) -> str:
         what = "category or pair of them" if policy.pairs else "single category"
         rules.append(f"no {what} under {policy.min_cell:,}")
     rules += ["no patient who stands out"] * bool(policy.leverage_limit)
-    return ", ".join(rules) or "nothing"
+    return ", ".join(rules) or NO_RULES
 
 
 def who_learns(roster: Roster, site: str) -> list[str]:

@@ -16,7 +16,7 @@ _LONG_NAME = 2 * LONGEST_NAME
 _TOLD = (
     *("name", "about", "family", "formula", "models", "columns", "derive", "include", "describe"),
     *("privacy", "coordinator", "trustee", "sites", "site_covariates", "min_sites", "id"),
-    *("confirm", "anchor", "apparent", "treatment", "descriptives"),
+    *("confirm", "impute", "anchor", "apparent", "treatment", "descriptives"),
     *("format", "method", "errors", "prior", "survival", "heterogeneity"),
 )
 _TABLES = {
@@ -41,6 +41,7 @@ def request(study: Study) -> Section:
         Quote("Patients", [_criteria(study.include) or "all in the export"], least=3),
         _columns(study),
         Quote("Made", [_made(study)], least=1),
+        Quote("Filled in", [_names(study.impute.columns) if study.impute else ""], least=1),
         Quote("Analyses", list(_analyses(study)), least=3),
         Quote("Tables", [_tables(study)]),
         Quote("Also", [_names(key for key in study.settings() if key not in _TOLD)], least=1),
@@ -78,7 +79,8 @@ def _columns(study: Study) -> Quote:
 
 def _made(study: Study) -> str:
     made = needed(study.derive, plan_columns(study))
-    return "; ".join(f"{name(new)} from {_names(each.inputs)}" for new, each in made.items())
+    written = study.settings().get("derive", ())  # [impute] makes further columns for itself
+    return "; ".join(f"{name(x)} from {_names(made[x].inputs)}" for x in made if x in written)
 
 
 def _analyses(study: Study) -> Iterator[str]:

@@ -40,6 +40,8 @@ def quoter_for(study: "Study", approvals: "Approvals") -> Quoter:
 def present(
     briefing: Briefing, details: Mapping[str, Sequence[str]], quoted: Quoter, page: Path | None
 ) -> None:
+    if page and page.suffix.lower() not in (".html", ".htm"):
+        raise StudyError("--out must end in .html. For a PDF, print that page from a browser.")
     if details:
         show_listing(details, quoted)
         show("")

@@ -3,7 +3,13 @@
 import re
 from collections.abc import Iterator
 
-from bfi_flower.briefing.contents import further_answers, kinds_sent, rules_in_words, who_learns
+from bfi_flower.briefing.contents import (
+    NO_RULES,
+    further_answers,
+    kinds_sent,
+    rules_in_words,
+    who_learns,
+)
 from bfi_flower.briefing.document import Briefing, Outcome, Section, few
 from bfi_flower.briefing.quoting import Quoter, name
 from bfi_flower.briefing.request import request, unstated, unusual_request
@@ -16,7 +22,8 @@ from bfi_flower.site.share import leaves_rules_to_trustee
 from bfi_flower.site.signed import unusual
 from bfi_flower.site.site import Site
 from bfi_flower.study.study import Study
-from bfi_flower.tables.plan_rows import cohort_rows
+from bfi_flower.tables.never_recorded import never_recorded
+from bfi_flower.tables.plan_rows import PlanTable, cohort_rows
 from bfi_flower.tables.rows import Rows
 from bfi_flower.text import counted, listing
 
@@ -50,7 +57,7 @@ def summary(site: Site, study: Study, decision: Decision, quoted: Quoter) -> Bri
     sections = [
         request(study),
         Section("What would leave, encrypted", list(_what_leaves(study, decision, quoted))),
-        Section("Who learns what", who_learns(roster, site.name)),
+        Section("Who learns what", [*who_learns(roster, site.name), *_exposure(study, rows)]),
         _about_export(cautions),
         Section("Unusual: ask the coordinator why, before you approve", odd, is_warning=True),
     ]
@@ -66,6 +73,15 @@ def summary(site: Site, study: Study, decision: Decision, quoted: Quoter) -> Bri
     return Briefing(reader, study.digest, outcome, verdict, sections, steps)
 
 
+def _exposure(study: Study, rows: Rows | None) -> Iterator[str]:
+    table = rows.table if rows and study.has_trustee else None
+    if isinstance(table, PlanTable) and never_recorded(study, table.values):
+        yield (
+            "But all your patients have a gap. If no other hospital has gaps, the two results "
+            "together show the coordinator your own totals."
+        )
+
+
 def _about_export(cautions: list[str]) -> Section:
     """A caution's first sentence says what is amiss, and the rest what to do about it."""
     firsts = [re.split(r"(?<=[a-z)])\. (?=[A-Z])", each)[0].rstrip(".") + "." for each in cautions]
@@ -75,17 +91,21 @@ def _about_export(cautions: list[str]) -> Section:
 
 def _what_leaves(study: Study, decision: Decision, quoted: Quoter) -> Iterator[str]:
     if rows := decision.rows:
-        yield from few([f"{_patients(rows)} {quoted(outcome_line(study, rows))}".rstrip()])
+        outcome = quoted(outcome_line(study, rows)) if rows.n else ""
+        yield from few([f"{_patients(study, rows)} {outcome}".rstrip()])
     yield f"No patient's record or id, only: {'; '.join(kinds_sent(study, quoted))}."
     if more := further_answers(study, quoted):
         yield f"Without asking you again, {more}. Keep the export as it is."
 
 
-def _patients(rows: Rows) -> str:
+def _patients(study: Study, rows: Rows) -> str:
     """Tables can also take in the patients whom a gap keeps out of the main model."""
     covered, ineligible = cohort_rows(rows).patients, rows.cohort.ineligible if rows.cohort else 0
     notes = [f"{ineligible:,} others are not eligible"] * bool(ineligible)
-    if covered > rows.patients:
+    if study.impute and rows.cohort:
+        covered = rows.patients + rows.cohort.incomplete
+        notes.insert(0, f"{rows.patients:,} have no gap")
+    elif covered > rows.patients:
         notes.insert(0, f"{rows.patients:,} in the first analysis")
     elif rows.dropped:
         notes.append(f"{counted(rows.dropped, 'row')} with a gap left out")
@@ -126,6 +146,9 @@ def _verdict(
     if withheld := decision.answer.withheld:
         title = "Verdict: your rules pass a part, and hold back the rest."
         return "caution", Section(title, items + few([*map(quoted, _held_back(withheld))]))
+    applied = study.trustee.rules if leaves_rules_to_trustee(study, policy) else policy
+    if rules_in_words(applied) == NO_RULES:
+        return "caution", Section("Verdict: no rules are set, so none protects a patient.", items)
     return "pass", Section(title, items)
 
 

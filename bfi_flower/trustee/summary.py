@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from bfi_flower.briefing.contents import further_answers, kinds_sent, rules_in_words
+from bfi_flower.briefing.contents import NO_RULES, further_answers, kinds_sent, rules_in_words
 from bfi_flower.briefing.document import Briefing, Outcome, Quote, Section, few
 from bfi_flower.briefing.quoting import Quoter, name
 from bfi_flower.briefing.request import request, unstated, unusual_request
@@ -17,6 +17,8 @@ from bfi_flower.trustee.review import needs_few_sites
 def summary(roster: Roster, findings: Sequence[Finding], quoted: Quoter) -> Briefing:
     study, count = roster.study, len(roster.sites)
     odd = list(unusual_request(study))
+    if rules_in_words(study.trustee.rules) == NO_RULES:
+        odd.append("The study sets no rules, so none protects a patient.")
     if needs_few_sites(roster):
         odd.append("Results can be unlocked with fewer than half of the hospitals.")
     keys = [f"{key.fingerprint} {name(site, 30)}" for site, key in roster.sites.items()]

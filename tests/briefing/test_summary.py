@@ -24,6 +24,7 @@ from bfi_flower.payload.fields import Field
 from bfi_flower.recipe import manifest_for
 from bfi_flower.site.review import review
 from bfi_flower.site.site import Site
+from bfi_flower.study.rounds import typical_round
 
 pytestmark = pytest.mark.without_commitments
 JARGON = re.compile(
@@ -81,6 +82,21 @@ def test_warnings_and_all_kinds_of_table_still_fit():
     assert "the effect in each group of g; events of v; medians of w" in words
 
 
+def test_imputation_is_told_with_its_second_answer():
+    tables = hospitals()
+    tables["s0"].loc[:19, "g"], tables["s1"]["g"] = None, None
+    keys = {key: PLAN[key] for key in ("about", "method", "models")}
+    asked = study(impute={"columns": ["g"]}, describe={"columns": ["x"]}, **keys)
+    group = Federation(tables).publish(under_trustee(asked, noise=1), approve=False)
+    some, never = (group.site("check", site).out for site in ("s0", "s1"))
+    for shown in (some, never, group.approve().out):
+        assert len(shown.splitlines()) <= 50 and not JARGON.search(shown), shown
+        assert "| Filled in g\n" in shown and "a second answer" in unwrapped(shown)
+        assert "the tables' counts" in unwrapped(shown) and "4. " not in shown
+    assert "It covers 200 of your patients (180 have no gap)" in some
+    assert ["your own totals" in unwrapped(each) for each in (some, never)] == [False, True]
+
+
 @pytest.mark.parametrize(
     ("mode", "phrase"),
     [("sealed", "for your hospital alone"), ("masked", "only the total over 3 hospitals")],
@@ -114,15 +130,22 @@ def test_the_verdict_follows_the_decision():
     assert "answered this study before" in verdict("s0")[1]
     group.export("s0", rare[1:])
     assert "earlier answer of yours" in verdict("s0")[1] and "--override" in verdict("s0")[1]
+    group.config("few").write_text(group.config("few").read_text() + '[policy]\npreset = "none"')
+    group.publish(study(formula="y ~ x"))
+    assert verdict("few")[1].startswith("no rules are set")
     group.config("s0").write_text('name = "s0"\nkey = "site.key"')
     assert verdict("s0")[1].startswith("not yet checked")
 
 
 def test_every_number_has_plain_words():
     """Give a new statistic or table its words in briefing/contents.py."""
-    for name, settings in STUDIES.items():
-        manifest = manifest_for(Study(name=name, **{"columns": COLUMNS} | settings))
-        assert not [each.name for each, words in contents.in_plain_words(manifest) if not words]
+    imputing = {"family": "binomial", "formula": "ill ~ age + arm", "impute": {"columns": ["age"]}}
+    imputing |= {"method": "refined", "privacy": {"mode": "trustee"}}
+    for name, settings in {**STUDIES, "imputing": imputing}.items():
+        asked = Study(name=name, **{"columns": COLUMNS} | settings)
+        for each in (asked, typical_round(asked)) if asked.follow_ups else (asked,):
+            found = contents.in_plain_words(manifest_for(each))
+            assert not [field.name for field, words in found if not words]
 
 
 def test_a_number_without_plain_words_is_listed_by_its_meaning(monkeypatch):
@@ -160,3 +183,4 @@ def test_the_page_does_not_replace_an_input():
     group = Federation(hospitals(count=1)).publish(study())
     for kept in ("s0/a.csv", "s0/site.key", "s0/s0.approvals.jsonl", "study.toml"):
         assert "would be lost" in group.site("check", "s0", "--out", kept).err
+    assert "must end in .html" in group.site("check", "s0", "--out", "page.pdf").err

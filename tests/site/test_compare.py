@@ -185,3 +185,13 @@ def test_a_treatments_effect_is_refused(compared):
     asked = study(formula="y ~ z", treatment={"column": "z", "probability": 0.5})
     done = compared(asked, hospitals())
     assert done.status == 2 and "predicts no patient's outcome" in done.err
+
+
+def test_an_imputed_result_is_held_against_the_complete_rows(compared):
+    sites = hospitals()
+    sites["s0"].loc[:19, "x"] = None
+    asked, own = study(formula="y ~ x + z", impute={"columns": ["x"], "m": 3}), sites["s0"][20:]
+    result = simulate(asked.replace(**POOLED), sites)
+    found = figures(compared, None, sites, result=result)
+    assert found["patients"] == 180 and "without a gap" in found["notes"][0]
+    assert_allclose(found["totals"][0]["expected"], result.predict(own).prediction.sum())

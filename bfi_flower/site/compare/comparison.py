@@ -88,7 +88,7 @@ class _Comparer:
             if model.level.any() and not model.measured:  # else it is the difference in means
                 found.calibration_intercept = self._fitted([model.level], 0.0)
         found.calibration_slope, found.groups = self._slope(), self._groups(y, expected)
-        self._note_varying_terms()
+        self._add_notes()
         return found
 
     def _in_recorded_units(self, y: Array) -> Array:
@@ -164,8 +164,10 @@ class _Comparer:
         ]
         return found if len(found) > 1 else []
 
-    def _note_varying_terms(self) -> None:
+    def _add_notes(self) -> None:
         study, notes = self.study, self.found.notes
+        if study.impute:
+            notes.append("Only the patients without a gap are compared. Nothing is imputed here.")
         if study.groupings:
             notes.append("Terms that differ by group of sites are those of this site's group.")
         if (study.own & (self.model.level == 0))[: self.X.shape[1]].any():
