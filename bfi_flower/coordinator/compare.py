@@ -20,6 +20,7 @@ from bfi_flower.models.solver import Likelihood
 from bfi_flower.progress import track
 from bfi_flower.recipe import fit_rows
 from bfi_flower.results.record import Record
+from bfi_flower.study.model_rows import models_without_noise
 from bfi_flower.study.study import Study
 from bfi_flower.tables.rows import Rows
 
@@ -34,7 +35,8 @@ def comparators(record: Record, sites: Mapping[str, Rows]) -> tuple[dict[str, Ar
     the prior that the result has, and the model's own errors.
     """
     study, included = record.study, set(record.included)
-    plain = study.replace(privacy={}, trustee={}, method="bfi", errors="model", heterogeneity={})
+    unmasked = {"privacy": {}, "trustee": {}, "models": models_without_noise(study)}
+    plain = study.replace(**unmasked, method="bfi", errors="model", heterogeneity={})
     likelihoods, fits = {}, []
     for site, rows in track(sites.items(), "Pooling"):
         if not rows.n:
