@@ -11,14 +11,7 @@ GUIDES = [page for page in PAGES if page.parent.name == "guides"]
 def sections(page):
     """The text under each second-level heading, and under "" what stands before the first."""
     parts = ["", *re.split(r"^## (.*)\n", page.read_text(encoding="utf-8"), flags=re.M)]
-    found = dict(zip(parts[::2], parts[1::2], strict=True))
-    if "From keys to a result" in found:  # tests/deployment.py begins without the trustee
-        steps = [f"```sh\n{block}```" for block in blocks(found["From keys to a result"], "sh")]
-        sealed = steps[2].replace(" --mode trustee", "").replace(" trustee.pub", "")
-        enrol = "```sh\nbfi-flower enrol study.toml trustee.pub --link link\n```"
-        found["From nothing to a result"] = steps[0] + sealed + steps[3] + steps[5]
-        found["With a trustee"] = steps[1] + enrol + steps[4]
-    return found
+    return dict(zip(parts[::2], parts[1::2], strict=True))
 
 
 def blocks(text, language):
