@@ -42,7 +42,7 @@ def impute(
     patients = read_patients(record, data, site, None, None)
     theta, entries = record.posterior.theta.copy(), np.unique(patients.index)
     cov = record.posterior.covariance(record.posterior.select(entries))
-    theta[entries] = drawn_parameters(theta[entries], cov, rng, 1)[0]
+    theta[entries] = drawn_parameters(theta[entries], cov, rng.standard_normal(len(entries)))
     eta = linear_predictor(record, patients, theta)
     drawn = spec.family.draw(rng, eta, spec.family.scatter(theta[patients.index]))
     if levels := spec.columns[spec.outcome].levels:

@@ -8,6 +8,7 @@ import numpy as np
 from bfi_flower.coordinator.absence import absences
 from bfi_flower.coordinator.inbox import Inbox
 from bfi_flower.coordinator.plan import about_models
+from bfi_flower.disclosure.noise import Noise
 from bfi_flower.errors import BFIError, FitError
 from bfi_flower.inference.rubin import drawn_parameters
 from bfi_flower.methods.imputed.tables import FILLED, FROZEN, HELD_BACK, NOT_FILLED
@@ -74,12 +75,12 @@ class Imputing:
         if self._obstacle:
             return None
         assert self.study.impute
-        rng = np.random.default_rng(
-            int(self.study.digest, 16) if self._seed is None else self._seed
-        )
+        seed = self.study.digest if self._seed is None else str(self._seed)
+        # Its stream is the same in every release of NumPy, so stored payloads keep their request.
+        chance = Noise(1.0, 1.0, 1.0, seed.encode())
         draws, records = {}, {TOP: self._own, **self._own.models}
         for name in self._names:
-            draws[name] = _draws(records.pop(name), rng, self.study.impute.m).tolist()
+            draws[name] = _draws(records.pop(name), chance, self.study.impute.m).tolist()
         anchors = {name: _anchor(each) for name, each in records.items()}
         return Round(of=self.study.digest, number=number, anchors=anchors, draws=draws)
 
@@ -155,8 +156,8 @@ class Imputing:
                     yield Caution(Rank.DOUBTFUL, f"In the {name}: {caution.text}")
         if bent := _not_linear(self.study):
             text = (
-                f"The imputation takes the outcome to be linear in {listing(bent)}, so a bend or "
-                "an interaction of it comes out somewhat too weak. Compare the complete cases."
+                f"The imputation only approximates a bend or an interaction of {listing(bent)}, "
+                "which therefore comes out somewhat too weak. Compare the complete cases."
             )
             yield Caution(Rank.NOTE, text)
         further = {name: self.study.further[name] for name in self.study.models}
@@ -204,16 +205,15 @@ def _with_models(
     return replace(main, models=models, withheld=withheld, cautions=cautions)
 
 
-def _draws(record: Record, rng: np.random.Generator, m: int) -> Array:
+def _draws(record: Record, chance: Noise, m: int) -> Array:
     """An imputation model's estimate, and then m draws from its posterior.
 
     Where each site has an intercept of its own, they hold one that suits the average patient.
     """
     posterior, model = record.posterior, record.study.model
     theta = _rounded(posterior.theta[posterior.layout.border], posterior.cov)
-    drawn = _rounded(
-        np.vstack([theta, drawn_parameters(theta, posterior.cov, rng, m)]), posterior.cov
-    )
+    drawn = drawn_parameters(theta, posterior.cov, chance.normals(m, len(theta)))
+    drawn = _rounded(np.vstack([theta, drawn]), posterior.cov)
     if not record.study.own.any():
         return drawn
     assert record.moments

@@ -12,9 +12,9 @@ from bfi_flower.models.linalg import Array, inverse
 _LEAST_SHARE = 1e-6  # of missing information; it keeps the degrees of freedom finite
 
 
-def drawn_parameters(theta: Array, cov: Array, rng: np.random.Generator, count: int) -> Array:
-    """Return `count` draws from a normal posterior, one in each row."""
-    return theta + rng.standard_normal((count, len(theta))) @ np.linalg.cholesky(cov).T
+def drawn_parameters(theta: Array, cov: Array, normals: Array) -> Array:
+    """Return a draw from a normal posterior for each row of standard normal numbers."""
+    return theta + normals @ np.linalg.cholesky(cov).T
 
 
 class Scatter(NamedTuple):

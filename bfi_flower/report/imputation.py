@@ -32,8 +32,13 @@ def sections(record: Record) -> list[Section]:
         not rows and "The rules withheld the gaps by column.",
     )
     gaps = Section("Imputed values", [Grid(["", "Gaps", "Share"], rows)] if rows else [], note=note)
-    models = named_models(record).items()
-    return [gaps, *(_beside(x, name if further_models(record) else None) for name, x in models)]
+    models = {name: x for name, x in further_models(record).items() if _has_gaps(x)}
+    return [gaps, _beside(record, None), *(_beside(x, name) for name, x in models.items())]
+
+
+def _has_gaps(record: Record) -> bool:
+    found = record.imputation
+    return bool(found and found.complete and found.complete.n < record.n)
 
 
 def _beside(record: Record, name: str | None) -> Section:

@@ -120,9 +120,7 @@ def _entry(
     """The model of `outcome`, which is the listed column `name` or one of its indicators."""
     models, known = [study, *further.values()], _known(study, further)
     own = following(study.derive, [name])
-    terms: list[Term] = [
-        (Factor(x),) for x in _partners_in_arithmetic(study, name, known) if x not in own
-    ]
+    terms: list[Term] = [(Factor(x),) for x in _partners_in_arithmetic(study, name, known)]
     for each in models:
         terms += _terms_from(study, each, own, known)
     used = behind(study.derive, (factor.column for term in terms for factor in term))
@@ -189,10 +187,12 @@ def _measures_of_outcome(source: Definition) -> list[Factor]:
 
 def _partners_in_arithmetic(study: Definition, name: str, known: set[str]) -> Iterator[str]:
     """The other columns of the sums and products that a model makes of this one, such as height."""
-    for made in (x for x in behind(study.derive, known) if x in study.derive):
-        tree = study.derive[made].arithmetic
-        if tree and name in behind(study.derive, [made]):
-            yield from (x for x in tree.columns if x not in known)
+    own, imputed = following(study.derive, [name]), behind(study.derive, _listed(study))
+    for made in (x for x in behind(study.derive, known) if x in own[1:]):
+        if tree := study.derive[made].arithmetic:
+            pairs = (node.pair for node in tree.walk() if node.pair)
+            maybe_dates = [x for pair in pairs if {*own}.isdisjoint(pair) for x in pair]
+            yield from (x for x in tree.columns if x not in (*known, *own, *imputed, *maybe_dates))
 
 
 def _scale_of(study: Definition, models: Sequence[Definition], name: str) -> Factor:

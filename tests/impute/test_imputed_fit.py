@@ -51,11 +51,11 @@ def test_it_is_what_statsmodels_gives_by_rubins_rules(monkeypatch, family, outco
     "keys",
     [
         {"formula": SURVIVAL, "family": "cox"},
-        {"formula": SURVIVAL, "family": "weibull", "method": "bfi"},
+        {"formula": SURVIVAL, "family": "weibull"},
         {"formula": f"grade ~ {RIGHT}", "family": "ordinal", "errors": "robust"},
         {"formula": f"visits ~ {RIGHT}", "family": "negative-binomial"},
         {"formula": "died ~ rcs(pressure, -1, 0, 1) + smoker * sex + age"},
-        {"heterogeneity": {"Intercept": "site"}, **SEALED},
+        {"heterogeneity": {"Intercept": "site"}, "method": "bfi", **SEALED},
         {"formula": f"score ~ {RIGHT}", "family": "gaussian", **SEALED}
         | {"heterogeneity": {"Intercept": "random"}},
     ],
@@ -136,6 +136,16 @@ def test_a_column_in_huge_units_is_pointed_out():
     for columns, warns in (({}, True), ({"pressure": {"scale": 1e6}}, False)):
         result = played(imputing(f"score ~ {RIGHT}", "gaussian", columns=columns), table)
         assert any("weakens their imputation" in text for text in result.warnings) == warns
+
+
+@pytest.mark.parametrize("listed", ["doubled", "pressure"])
+def test_a_hospital_may_lack_the_source_of_a_derived_column(listed):
+    derive = {"doubled": {"value": "2 * pressure"}}
+    study = imputing("score ~ age + doubled", "gaussian", listed=[listed], derive=derive)
+    tables = dict(list(patients().groupby("site")))
+    result = simulate(study, tables | {"s0": tables["s0"].drop(columns="pressure")})
+    assert result.n == 600 and result.imputation().attrs["gaps"] == {listed: 150}
+    assert any("'pressure' at s0. Its values are imputed" in text for text in result.warnings)
 
 
 def test_a_column_whose_logarithm_is_taken_stays_positive():

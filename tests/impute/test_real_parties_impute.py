@@ -3,16 +3,17 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from confirm_helpers import Confirmed, in_mode
 from federation import WITH_IDS
-from helpers import cli
+from helpers import cli, mutations, refusals
 from impute_helpers import imputing, patients, watch_imputations, with_gaps
 
-from bfi_flower import PrivacyError, simulate
+from bfi_flower import PrivacyError, Result, simulate
 from bfi_flower.coordinator.inbox import Inbox
 from bfi_flower.crypto.keys import CoordinatorKey
-from bfi_flower.study.rounds import Round, round_study
+from bfi_flower.study.rounds import Round, round_study, typical_round
 from bfi_flower.trustee.trustee import Trustee
 
 pytestmark = pytest.mark.without_commitments
@@ -187,16 +188,25 @@ def test_a_trustee_holds_the_rules_against_the_incomplete_patients(lacking):
     assert "gap" in result.warnings[0].partition("[describe]")[2]
 
 
-def test_table_one_does_not_show_the_one_incomplete_patient_who_has_a_column():
-    table = with_gaps(patients(), ["pressure"], "score")
-    table.loc[table["pressure"].notna().argmax(), "smoker"] = None
-    study = linear(describe={"columns": ["age", "pressure"]})
+@pytest.mark.parametrize(
+    ("many", "one", "describe", "sites"),
+    [
+        ("pressure", "smoker", {"columns": ["age", "pressure"]}, {"age": 4, "pressure": 0}),
+        ("smoker", "pressure", {"columns": ["age"], "by": "smoker"}, {}),
+    ],
+)
+def test_table_one_does_not_show_the_one_incomplete_patient_who_has_a_column(
+    many, one, describe, sites
+):
+    table = with_gaps(patients(), [many], "score")
+    table.loc[table[many].notna().argmax(), one] = None
+    study = linear(describe=describe)
     result = simulate(study, table, site_column="site")
     assert result.n == len(table)
-    assert result.table_one()["sites"].groupby("column").max().to_dict() == {
-        "age": 4,
-        "pressure": 0,
-    }
+    if sites:
+        assert result.table_one()["sites"].groupby("column").max().to_dict() == sites
+    else:
+        assert any(x.startswith("Not given: age in Table 1") for x in result.warnings)
 
 
 @pytest.mark.parametrize(
@@ -217,3 +227,18 @@ def test_a_request_of_another_shape_is_refused(change):
     assert round_study(study, Round(**keys)).imputations == 5
     with pytest.raises(PrivacyError):
         round_study(study, Round(**keys | change))
+
+
+def test_a_damaged_request_is_refused_or_is_still_a_request():
+    study = linear(m=2)
+    damaged = mutations(typical_round(study).round.to_bytes(), 60)
+    assert refusals(lambda content: round_study(study, Round.parse(content)), damaged) > 40
+
+
+@pytest.mark.parametrize("mode", ["sealed", "trustee"])
+def test_stored_payloads_give_the_stored_result(mode):
+    folder = Path(__file__).parent / "stored" / mode
+    files = folder / "study.toml", folder / "inbox", "--key", folder / "coordinator.key"
+    assert cli("combine", *files, "--json", "result.json").status == 0
+    now, then = (Result.load(x).imputation() for x in ("result.json", folder / "result.json"))
+    pd.testing.assert_frame_equal(now, then, rtol=1e-6)

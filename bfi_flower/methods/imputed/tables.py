@@ -53,17 +53,21 @@ def with_filled_gaps(study: Study, rows: Rows, tables: dict[str, Numbers]) -> di
     tables[NOT_FILLED] = {HELD_BACK: flags[0], FROZEN: flags[1]}
     for table in _of_filled_columns(study):
         chosen = patients_in(study, cohort, table.patients) & cohort.added[TOP]
-        has_levels = level_count(study, table)
-        cells = cohort.values[table.column] if has_levels else group_of(study, cohort)
-        found = np.bincount(cells[chosen].astype(np.intp), minlength=_cells(study, table))
+        cells = group_of(study, cohort)[chosen]
+        if level_count(study, table):
+            levels = cohort.values[table.column][chosen].astype(np.intp)
+            cells = np.append(cells, len(arms(study)) + 1 + levels)
+        found = np.bincount(cells, minlength=_cells(study, table))
         tables[table.block][_WITH_VALUE] = found.astype(float)
     return tables
 
 
 def _of_filled_columns(study: Study) -> list[Table]:
-    return [x for x in tables_of(study) if x.kind is not Kind.FLOW and x.column in study.filled]
+    """The tables of a filled column, or all where their groups are those of one."""
+    tables = (each for each in tables_of(study) if each.kind is not Kind.FLOW)
+    return [x for x in tables if not {x.column, study.describe.by}.isdisjoint(study.filled)]
 
 
 def _cells(study: Study, table: Table) -> int:
-    """A column's levels are counted; for a number, the groups in which it is summed."""
-    return level_count(study, table) or len(arms(study)) + 1
+    """One for each group, and then one for each level."""
+    return len(arms(study)) + 1 + level_count(study, table)
