@@ -51,14 +51,17 @@ class TypicalPatients(NamedTuple):
             rest, k = rest - weights[k] * rows[k] ** 2, k + 1
         return cls(places[:k], rows[:k], weights[:k])
 
-    def beyond_parabola(self, step: Array, slopes: Array) -> Derivatives:
+    def beyond_parabola(self, step: Array, slopes: Array, least: float = 1e-300) -> Derivatives:
         """Returns what -log L gains over its parabola after a step, with the derivatives of that.
 
-        Each patient's weight grows as exp(slope times the move of their linear predictor).
+        Each patient's weight grows as exp(slope times the move of their linear predictor), but
+        keeps the share `least` of what it was.
         """
         bends = np.abs(slopes) > 1e-3
         rows, weights, slopes = self.rows[bends], self.weights[bends], slopes[bends]
-        x = slopes * (rows @ step)
-        growth = np.expm1(x)
-        value = float(weights / slopes**2 @ (growth - x - x**2 / 2))
-        return value, weights * (growth - x) / slopes @ rows, rows.T * (weights * growth) @ rows
+        whole = slopes * (rows @ step)
+        x = np.maximum(whole, np.log(least))
+        growth, further = np.expm1(x), whole - x
+        rise = growth - x - x**2 / 2 + further * (growth - x + growth * further / 2)
+        gradient = weights * (growth - x + growth * further) / slopes @ rows
+        return float(weights / slopes**2 @ rise), gradient, rows.T * (weights * growth) @ rows

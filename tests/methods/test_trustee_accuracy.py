@@ -154,3 +154,16 @@ def test_terms_for_each_group_of_sites():
     assert {"x@a", "x@b", "z"} <= set(result.params.index)
     assert distance < 0.2
     assert sd_error < 0.1
+
+
+def test_a_hazard_that_falls_steeply_at_many_small_sites():
+    """A plain Newton step from the trustee's start ends 0.7 standard errors off."""
+    rng, n = np.random.default_rng(0), 2400
+    x, z = rng.normal(size=n), rng.random(n) < 0.2
+    death = (rng.exponential(size=n) / np.exp(-1.6 + 0.5 * x + z)) ** 3
+    rows = pd.DataFrame({"x": x, "z": z * 1, "t": np.minimum(death, 3), "y": (death < 3) * 1})
+    model = study("piecewise", "Surv(t, y) ~ x + z", columns={}, **TRUSTEE)
+    result = simulate(model, {str(k): rows[k::80] for k in range(80)}, compare=True)
+    distance, sd_error = from_pooled(result)
+    assert distance < 0.4
+    assert sd_error < 0.1

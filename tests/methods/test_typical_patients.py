@@ -35,3 +35,15 @@ def test_levels_that_overlap_never_take_more_than_the_hessian_holds():
     places, rows, weights = TypicalPatients.of(H, np.arange(6) < 5, np.eye(6)[0])
     assert list(places) == [3, 1, 2, 0]  # neither the repeated column nor the number
     assert np.linalg.eigvalsh(H - rows.T * weights @ rows).min() > -1e-8
+
+
+@pytest.mark.parametrize("move", [-3.0, -0.3, 1.0])
+def test_a_weight_keeps_its_least_share_and_the_derivatives_are_those_of_the_value(move):
+    patients = TypicalPatients.of(np.array([[8.0]]), np.array([True]), np.ones(1))
+    below, at, above = (
+        patients.beyond_parabola(np.array([move + h]), np.array([0.9]), least=0.5)
+        for h in (-1e-5, 0, 1e-5)
+    )
+    assert 8 + at[2][0, 0] == pytest.approx(8 * max(np.exp(0.9 * move), 0.5))
+    for k in range(2):
+        assert_allclose(np.ravel(above[k] - below[k]) / 2e-5, np.ravel(at[k + 1]), rtol=1e-6)

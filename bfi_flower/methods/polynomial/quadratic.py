@@ -17,6 +17,7 @@ _MOST_STEPS = 100
 # A level with so many events is bent by half. With fewer, the polynomial is too rough a guide to
 # the level's gradient, and a full bend would send its estimate far out.
 _FEW_EVENTS = 10.0
+_LEAST_WEIGHT = 0.5  # for the same reason, a level keeps this share of its curvature
 
 
 @dataclass
@@ -38,7 +39,9 @@ class Quadratic(Likelihood):
         if not self.patients:
             return self.value + rise, self.gradient + bend, self.hessian
         weights = self.patients.weights
-        more = self.patients.beyond_parabola(shift, weights / (weights + _FEW_EVENTS))
+        more = self.patients.beyond_parabola(
+            shift, weights / (weights + _FEW_EVENTS), _LEAST_WEIGHT
+        )
         return self.value + rise + more[0], self.gradient + bend + more[1], self.hessian + more[2]
 
     def about(self, phi: Array) -> "Quadratic":
