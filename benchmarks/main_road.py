@@ -12,6 +12,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from functools import partial
 from itertools import chain, pairwise
@@ -50,10 +51,11 @@ def run(*arguments: str | Path) -> Run:
     with tempfile.TemporaryFile("w+") as said:
         began, peak = time.perf_counter(), 0.0
         process = subprocess.Popen([*COMMAND, *arguments], stdout=said, stderr=said)
-        while process.poll() is None:
-            peak = max(peak, memory(process.pid))
-            time.sleep(0.02)
-        seconds = time.perf_counter() - began
+        with ThreadPoolExecutor(1) as thread:
+            ended = thread.submit(lambda: (process.wait(), time.perf_counter()))
+            while not wait([ended], timeout=0.25).done:  # a look at /proc takes time too
+                peak = max(peak, memory(process.pid))
+        seconds = ended.result()[1] - began
         if process.returncode:
             said.seek(0)
             raise SystemExit(said.read())

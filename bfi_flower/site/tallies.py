@@ -32,8 +32,8 @@ def tallies(manifest: Manifest, rows: Rows, answer: Answer) -> Share:
             X = np.asarray(fitted.X)
             weights, audible = _weights(manifest.releases[view.models[0]], fitted, X)
             found[TALLY, view.name] = tally.of(fitted.rows.values, X, weights, audible)
-        elif cohort and (members := cohort.rows_in(view)).any():
-            if (key := (id(view.study), np.packbits(members).tobytes())) not in alike:
+        elif cohort and (in_view := cohort.rows_in(view)).any():
+            if (key := (id(view.study), np.packbits(in_view).tobytes())) not in alike:
                 chosen = rows_in(view, rows)
                 X = view.study.model.design.matrix(chosen.values, chosen.n)
                 alike[key] = tally.of(chosen.values, X, {}, audible=True)

@@ -67,10 +67,9 @@ class PartialLikelihood(Likelihood):
         """The derivatives at a few points, which share their passes over X."""
         X, d = self._X, points.shape[1]
         values, of_means = np.zeros(len(points)), np.zeros((len(points), d, d))
-        predictors = points @ X.T
-        predictors += self._offset
-        expected = np.zeros(predictors.shape)
-        for k, eta in enumerate(predictors):
+        expected = points @ X.T  # each row holds a point's Xθ until its turn, to spare memory
+        for k in range(len(points)):
+            eta, expected[k] = expected[k] + self._offset, 0.0
             if len(self._ties) and not np.isfinite(eta).all():
                 values[k] = np.inf
                 continue
@@ -78,8 +77,9 @@ class PartialLikelihood(Likelihood):
                 values[k] -= span.mass @ np.log(span.share) + span.observed @ span.eta
                 expected[k][span.rows] += span.expected()
                 of_means[k] += span.mean_products()
-        runs = blocks(len(X), max(len(points), d))
-        triangles = sum(grams(X[rows], expected[:, rows]) for rows in runs)
+        triangles = np.zeros((len(points), d * (d + 1) // 2))
+        for rows in blocks(len(X), max(len(points), d)):
+            triangles += grams(X[rows], expected[:, rows])
         expected -= self._observed
         return values, expected @ X, square(triangles, d) - of_means
 

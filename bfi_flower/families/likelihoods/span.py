@@ -79,14 +79,14 @@ class Span(Layout):
         """
         S, unit = self.sums(), self.share[np.cumsum(self.ties) - self.ties]
         weights = self.mass * (self.share / unit[self.time]) ** 2
-        total, products = np.bincount(self.time, weights), 0.0
+        total, products = np.bincount(self.time, weights), np.zeros((S.shape[1],) * 2)
         if len(self.tied):
             times = np.flatnonzero(self.ties > 1)
             D = self._tied_sums(times)
             mean = np.bincount(self.time, weights * self.f) / total
             squares = np.bincount(self.time, weights * (self.f - mean[self.time]) ** 2)
             S[times] -= mean[times, None] * D
-            products = gram(D * unit[times, None], squares[times])
+            products = gram(D * unit[times, None], squares[times].astype(float))
         S *= (unit * np.sqrt(total))[:, None]
         S = S[::-1]  # as it lies in memory
         return S.T @ S + products
