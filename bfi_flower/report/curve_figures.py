@@ -7,9 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bfi_flower.report import described
-from bfi_flower.report.figures import COLOURS, MARKERS, WIDTH, short
-from bfi_flower.report.labels import level_label, with_unit
-from bfi_flower.report.section import upper_first
+from bfi_flower.report.figures import COLOURS, MARKERS, WIDTH, short, wrapped
+from bfi_flower.report.labels import level_label, study_label, with_unit
 from bfi_flower.results.incidence import with_interval
 from bfi_flower.results.log_rank import ANY_EVENT
 from bfi_flower.results.record import Record
@@ -27,9 +26,12 @@ def drawn(record: Record) -> dict[str, list[Figure]]:
     tests, figures = described.log_rank_texts(record), []
     for cause in model.causes or [None]:
         figures.append(figure := life_table(tables, time, cause, fine))
+        title = study_label(study, model.outcome)  # in print it can stand pages from its table
         if cause:
-            title = upper_first(printable(level_label(study, model.outcome, cause)))
-            figure.axes[0].set_title(title, loc="left", fontsize=8, fontweight="bold")
+            figure.set_label(level_label(study, model.outcome, cause))
+            title += f": {figure.get_label()}"
+        (title,) = wrapped([title], 50)
+        figure.axes[0].set_title(title, loc="left", fontsize=8, fontweight="bold")
         if text := tests.get(cause or ANY_EVENT):
             test = "Cause-specific log-rank" if cause else "Log-rank"
             figure.axes[0].set_title(f"{test} {text}", loc="right", fontsize=8)
@@ -65,7 +67,7 @@ def life_table(
     if len(tables) > 1:
         ax.legend(lines, short(tables), frameon=False, loc="best")
     if cause:
-        ax.set(xlabel=printable(time), ylabel="Cumulative incidence, %", ylim=(0, None))
+        ax.set(xlabel=printable(time), ylabel="Cumulative incidence, %\n(95% CI)", ylim=(0, None))
     else:
         _label(ax, time)
     ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
@@ -111,4 +113,8 @@ def fitted(curves: Mapping[str, pd.DataFrame], time: str) -> Figure:
 def _label(ax: Axes, time: str) -> None:
     """The axis starts at 0, or at a round number if all that is drawn lies well above half."""
     lowest = next((start for start in (90, 80, 70, 60, 50) if ax.dataLim.y0 > start + 3), 0)
-    ax.set(xlabel=printable(time), ylabel="Survival, %", ylim=(lowest, 100 + (100 - lowest) / 40))
+    ax.set(
+        xlabel=printable(time),
+        ylabel="Survival, % (95% CI)",
+        ylim=(lowest, 100 + (100 - lowest) / 40),
+    )
