@@ -40,8 +40,9 @@ class _Model:
 
     def __post_init__(self) -> None:
         self.anchor = _as_anchor(self.first.posterior)
-        # This fit is exact, and a follow-up would bring back the prior that spoils it.
-        self.converged = FLAT_OWN_PRIOR in self.first.cautions
+        # A follow-up would bring back the prior that this fit left out, and spoil it.
+        is_exact = is_exact_from_any_anchor(self.first.study)
+        self.converged = is_exact and FLAT_OWN_PRIOR in self.first.cautions
 
     @property
     def goes_on(self) -> bool:
@@ -170,11 +171,11 @@ def _has_converged(found: Record, noise_share: float, blur: float) -> bool:
     assert follow_up and follow_up.outlook
     if is_exact_from_any_anchor(found.study):
         return True
-    noise = np.sqrt(2 * noise_share)  # the anchor and the step each have their own
-    chance = -ndtri(_BY_CHANCE / 2 / len(found.posterior.layout.border)) * noise
+    # The anchor and the step each have their own noise.
+    chance = -ndtri(_BY_CHANCE / 2 / len(found.posterior.layout.border)) * np.sqrt(2 * noise_share)
     if follow_up.cut_short or follow_up.fit["distance"] >= max(_SMALL_STEP, chance):
         return False
-    by_noise = max(2 * noise, blur) * np.array(follow_up.outlook.per_error)
+    by_noise = max(chance, blur) * np.array(follow_up.outlook.per_error)
     return bool((follow_up.outlook.error_change < np.maximum(_SMALL_CHANGE, by_noise)).all())
 
 

@@ -38,10 +38,8 @@ class Quadratic(Likelihood):
         rise = float(shift @ (self.gradient + bend / 2))
         if not self.patients:
             return self.value + rise, self.gradient + bend, self.hessian
-        weights = self.patients.weights
-        more = self.patients.beyond_parabola(
-            shift, weights / (weights + _FEW_EVENTS), _LEAST_WEIGHT
-        )
+        slopes = self.patients.weights / (self.patients.weights + _FEW_EVENTS)
+        more = self.patients.beyond_parabola(shift, slopes, _LEAST_WEIGHT)
         return self.value + rise + more[0], self.gradient + bend + more[1], self.hessian + more[2]
 
     def about(self, phi: Array) -> "Quadratic":

@@ -21,7 +21,7 @@ def outlook(step: Step, events: int) -> Outlook:
     gradient = layout.add_up(np.array([sums["gradient"] for sums in step.units]))
     patients = TypicalPatients.of(H, level_terms(study)[~study.own][layout.term_of], intercept)
     change = step.change
-    if step.is_convex and not step.is_exact:
+    if step.is_convex and study.model.family.steepness:
         slopes = _slopes(step, patients, gradient, H)
         change = bent = _bent_step(step, patients, gradient, H, slopes)
         if step.is_cut_short:
