@@ -25,7 +25,7 @@ def value_grid(column: Column) -> Array:
 
     A column with a `range`, or with a `center` and `scale`, also gets even steps across that.
     """
-    points = [[0.0], _sizes(_POSITIVE, 5000, 9), -_sizes(_NEGATIVE, 1000, 3)]
+    points = [np.zeros(1), _sizes(_POSITIVE, 5000, 9), -_sizes(_NEGATIVE, 1000, 3)]
     if column.rescaled:
         reach = _SCALES * column.scale
         points.append(_even(column.center - reach, column.center + reach))

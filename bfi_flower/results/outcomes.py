@@ -24,7 +24,7 @@ def outcomes(record: Record, alpha: float = 0.05) -> pd.DataFrame:
             'or non-events. Drop `by`, or hold the rules against the sum with mode = "trustee".'
         )
     names = (name for name in study.describe.outcomes if name in sent)
-    parts = {name: _of_outcome(study, sent[name], quantile(alpha)) for name in names}
+    parts = {name: _of_outcome(study, sent[name], float(quantile(alpha))) for name in names}
     return pd.concat(parts, names=["outcome", "group"])
 
 
