@@ -82,8 +82,10 @@ def quartiles(result: Result, rows: pd.DataFrame) -> Iterator[float]:
 
 
 def interactions(result: Result, rows: pd.DataFrame) -> Iterator[float]:
-    for name in STUDY.describe.subgroups:
-        fit = smf.logit(f"poor ~ {COVARIATES} + RXASP * {name}", rows).fit(disp=0)
+    for name in result.study.describe.subgroups:
+        fit = smf.logit(f"{result.study.model.outcome} ~ {COVARIATES} + RXASP * {name}", rows).fit(
+            disp=0
+        )
         p = fit.wald_test_terms(scalar=True).table.pvalue[f"RXASP:{name}"]
         yield result.subgroups().loc[name, "p_interaction"].iloc[0] - p
 
@@ -151,6 +153,22 @@ CHECKS = [
 ]
 
 
+def other_outcomes(path: Path, site_column: str, rows: pd.DataFrame, outcomes: list[str]) -> None:
+    """The same subgroups for rarer events, but for STYPE, whose last level has hardly any."""
+    subgroups = [name for name in STUDY.describe.subgroups if name != "STYPE"]
+    heading("Outcome", "Events", "Error of each p-value of interaction", "Warnings on accuracy")
+    for outcome in outcomes:
+        study = STUDY.replace(
+            formula=STUDY.formula.replace("poor", outcome),
+            describe={"by": "RXASP", "subgroups": subgroups},
+            models={},
+        )
+        result = simulate(study, path, site_column=site_column)
+        errors = ", ".join(f"{abs(x):.3f}" for x in interactions(result, rows))
+        doubts = sum("off the pooled fit" in text for text in result.warnings)
+        row(outcome, f"{rows[outcome].sum():,}", errors, doubts)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path)
@@ -158,6 +176,7 @@ def main() -> int:
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--json", type=Path, help="Where to save the first seed's result.")
     parser.add_argument("--result", type=Path, help="Check this saved result, and run nothing.")
+    parser.add_argument("--outcomes", nargs="*", help="Also test the subgroups on these, as ID14.")
     options = parser.parse_args()
     # They change no number, and take most of the time.
     commitments.commit = lambda *_: commitments.add_commitments([])
@@ -178,6 +197,8 @@ def main() -> int:
         shown = ", ".join(f"{x:.3f}" for x in largest)
         row(title, errors.shape[1], shown, "" if target is None else target)
         missed |= target is not None and not (largest <= target).all()
+    if options.outcomes:
+        other_outcomes(options.data, options.site_column, rows, options.outcomes)
     return int(missed)
 
 

@@ -28,6 +28,7 @@ from bfi_flower.results.joint_tests import curved_columns, nonlinearity
 from bfi_flower.results.record import Record
 
 _MOST_LINES = 4
+_Curves = dict[str, pd.DataFrame]  # by the heading of each line, or "" if there is just one
 _ENDS = ["estimate", "lower", "upper"]
 
 
@@ -58,30 +59,15 @@ def _curve(record: Record, main: Record, column: str, title: str) -> tuple[Secti
         levels = enumerate(model.columns[split].levels or ())
         lines = {trait(model, split, k): {split: level} for k, level in levels}
 
-    def curves(values: np.ndarray) -> dict[str, pd.DataFrame]:
+    def curves(values: np.ndarray) -> _Curves:
         found = {
             k: effect_curve.curve(record, column, values, reference, at) for k, at in lines.items()
         }
         return {k: as_effects(model, table[_ENDS]) for k, table in found.items()}
 
     ticks = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(grid[0], grid[-1])
-    marks = np.array(
-        [x for x in ticks if grid[0] <= x <= grid[-1] and not np.isclose(x, reference)]
-    )
-    marks = np.sort([*marks, reference])
-    heading = f"{upper_first(measure(model))} (95% CI)"
-    headings = [
-        with_unit(record.study, column),
-        *(f"{heading}, {x}" if x else heading for x in lines),
-    ]
-    cells = [
-        [
-            "reference" if x == reference else effect_cell(model, *ends)
-            for x, *ends in table.itertuples()
-        ]
-        for table in curves(marks).values()
-    ]
-    rows = zip((f"{x:.10g}" for x in marks), *cells, strict=True)
+    marks = [x for x in ticks if grid[0] <= x <= grid[-1] and not np.isclose(x, reference)]
+    table = _table(record, column, curves(np.sort([*marks, reference])), reference)
     others_held = [trait(model, name, x) for name, x in held.items() if name != split]
     test = nonlinearity(record, column)
     legend = sentences(
@@ -90,13 +76,21 @@ def _curve(record: Record, main: Record, column: str, title: str) -> tuple[Secti
         others_held and f"It holds for {'; '.join(others_held)}.",
         test and f"The Wald test of a straight line gives {p_equals(test.pvalue)}.",
     )
-    section = Section(title, [Grid(headings, list(map(Row, rows)))], legend, is_drawn=True)
+    section = Section(title, [table], legend, is_drawn=True)
     return section, _figure(record, column, curves(grid), reference)
 
 
-def _figure(
-    record: Record, column: str, curves: dict[str, pd.DataFrame], reference: float
-) -> Figure:
+def _table(record: Record, column: str, curves: _Curves, reference: float) -> Grid:
+    model, rows = record.study.model, []
+    for x in next(iter(curves.values())).index:
+        cells = [effect_cell(model, *table.loc[x]) for table in curves.values()]
+        rows.append(Row([f"{x:.10g}", *(["reference"] * len(cells) if x == reference else cells)]))
+    effect = f"{upper_first(measure(model))} (95% CI)"
+    headings = (f"{effect}, {line}" if line else effect for line in curves)
+    return Grid([with_unit(record.study, column), *headings], rows)
+
+
+def _figure(record: Record, column: str, curves: _Curves, reference: float) -> Figure:
     model, figure = record.study.model, Figure(figsize=(WIDTH, 2.4), layout="constrained")
     ax, lines, none = figure.add_subplot(), [], 1 if model.ratio else 0
     for colour, style, table in zip(COLOURS, ("-", "--", ":", "-."), curves.values(), strict=False):

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain, count
 from pathlib import Path
 
 from bfi_flower.errors import StudyError
@@ -32,6 +33,9 @@ def export(
     if path.is_file() or (path.suffix.lower() in (".csv", ".svg", ".pdf") and not path.is_dir()):
         raise StudyError(f"{path} names a file. Name the part to save in it, or give a folder.")
     made = {path / name: make() for name, make in _files(record, sites, (figure_format,)).items()}
+    # The user named none of these files, so only an earlier export may be written over.
+    if (found := [x.name for x in made if x.exists()]) and not (path / "captions.txt").exists():
+        raise StudyError(f"{path} already holds {listing(found)}. Save into another folder.")
     for file, content in made.items():
         write_atomic(file, content)
     return list(made)
@@ -51,8 +55,9 @@ def _files(record: Record, sites: bool, formats: tuple[str, ...]) -> Files:
     """A section's table and its figure share a name, unless it has several of them."""
     files: Files = {}
     captions, taken = [], {"methods", "captions"}
-    further = [(section, []) for section in appendix(record)] if sites else []
-    for section, drawn in [*contents(record, sites), *further]:
+    parts = contents(record, sites)
+    parts += [(section, []) for section in appendix(record)] if sites else []
+    for section, drawn in parts:
         stem, names = _unused(_slug(section.title.partition(". ")[0]), taken), []
         for name, grid in zip(_names(stem, [""] * len(section.grids)), section.grids, strict=True):
             names.append(f"{name}.csv")
@@ -76,9 +81,8 @@ def _slug(title: str) -> str:
 
 def _unused(stem: str, taken: set[str]) -> str:
     """Two dashes, which no slug has, keep such a name apart from every other."""
-    name = next(
-        x for x in (stem, *(f"{stem}--{k}" for k in range(2, len(taken) + 3))) if x not in taken
-    )
+    numbered = (f"{stem}--{k}" for k in count(2))
+    name = next(x for x in chain([stem], numbered) if x not in taken)
     taken.add(name)
     return name
 

@@ -149,7 +149,8 @@ def _event(record: Record) -> str:
         return ""
     column, level, events = model.columns[model.outcome], levels[model.event], record.event_count
     text = f"The event is {model.outcome} = {level}"
-    if label := ": ".join(filter(None, [column.label, column.labels and column.shown(level)])):
+    shown = column.shown(level) if column.labels else None
+    if label := ": ".join(filter(None, [column.label, shown])):
         text += f" ({label})"
     if events is None:
         return f"{text}; these payloads do not hold its count."

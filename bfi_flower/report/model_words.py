@@ -12,15 +12,11 @@ def model_words(model: Model, main: Model | None = None) -> str:
     What it shares with the `main` model is not spelled out again.
     """
     formula, (outcome, *_) = model.formula, model.formula.outcome
-    details = (
-        [f"covariates: {all_of(_term(model, x) for x in formula.terms)}"] if formula.terms else []
-    )
-    if (
-        main
-        and formula.terms
-        and set(map(frozenset, formula.terms)) == set(map(frozenset, main.formula.terms))
-    ):
-        details = ["covariates as in the main model"]
+    terms, details = set(map(frozenset, formula.terms)), []
+    if terms and main and terms == set(map(frozenset, main.formula.terms)):
+        details.append("covariates as in the main model")
+    elif terms:
+        details.append(f"covariates: {all_of(_term(model, term) for term in formula.terms)}")
     if formula.offsets:
         details.append(f"offset: {all_of(_factor(model, x) for x in formula.offsets)}")
     if formula.strata:

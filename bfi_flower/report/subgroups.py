@@ -13,8 +13,6 @@ from bfi_flower.results import subgroups
 from bfi_flower.results.record import Record
 from bfi_flower.text import listing
 
-KEY = "subgroups"
-
 
 class Line(NamedTuple):
     """A row of the table, and what the forest plot draws in it."""
@@ -42,7 +40,7 @@ def section(record: Record) -> Section | None:
         "levels, and is not corrected for the number of subgroups.",
     )
     grid = Grid(headings(record), [line.row for line in lines(record)])
-    return Section(title, [grid], legend, note, KEY, is_drawn=True)
+    return Section(title, [grid], legend, note, is_drawn=True)
 
 
 def comparison(record: Record) -> str:

@@ -147,7 +147,8 @@ def default_grid(record: Record, column: str, main: Record | None = None) -> Arr
 
 
 def _rounded(x: float, spread: float) -> float:
-    return round(float(x), 1 - floor(log10(spread)) - (spread >= 10 ** floor(log10(spread)) * 5))
+    """With the decimals that give `spread` two significant digits."""
+    return round(float(x), 1 - floor(log10(spread)))
 
 
 def _sent_moments(record: Record, column: str, main: Record) -> tuple[float, float] | None:

@@ -43,7 +43,8 @@ def _by_level(record: Record, by: str, column: str, alpha: float) -> pd.DataFram
     main = np.array([_weights(record, (Part(arm, k),)) for _, k in cells])
     added = np.array([_weights(record, (Part(arm, k), Part(group, j))) for j, k in cells])
     table = contrasts(record, [levels[j] for j, _ in cells], main + added, alpha)
-    sizes = np.array(record.subgroup_sizes or [np.nan] * len(levels))[[j for j, _ in cells]]
+    sent = np.array(record.subgroup_sizes or np.full(len(levels), np.nan))
+    sizes = sent[[j for j, _ in cells]]
     # A level that nobody has would show the prior, and lend the test degrees of freedom.
     table.loc[sizes == 0] = np.nan
     by_level = (main + added)[sizes != 0].reshape(-1, len(arms) - 1, main.shape[1])

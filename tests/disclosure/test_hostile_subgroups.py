@@ -45,11 +45,10 @@ def test_a_level_of_one_patient(privacy):
     assert opened(privacy, ["sex", "old"], cuts={"old": [90]}) == [True, False]
 
 
-@pytest.mark.parametrize("formula", ["y ~ z + x", "y ~ z + age"])
-def test_two_cuts_with_one_patient_of_an_arm_between_them(privacy, formula):
+def test_two_cuts_with_one_patient_of_an_arm_between_them(privacy):
     """The six between the cuts pass every count that is not by arm."""
     cuts = {"a": [48], "b": [49], "c": [60]}
-    assert opened(privacy, list(cuts), formula, cuts) == [True, False, True]
+    assert opened(privacy, list(cuts), cuts=cuts) == [True, False, True]
 
 
 def test_two_columns_that_differ_in_one_patient(privacy):
@@ -67,16 +66,13 @@ def test_a_subgroup_beside_a_model_of_nearly_one_of_its_levels(privacy):
     assert opened(privacy, ["sex"], models=models) == [False]
 
 
-@pytest.mark.parametrize("formula", ["y ~ z + x", "y ~ z + age"])
-def test_a_later_study_that_moves_a_cut(privacy, formula):
+def test_a_later_study_that_moves_a_cut(privacy):
     """Noise hides the sums of one arm, but not the exact number of patients at a level."""
 
     def after_a_cut_at(first, second):
         tables = {k: x.assign(id=[f"{k} {i}" for i in x.index]) for k, x in sites().items()}
-        earlier = plan(privacy, ["b"], formula, {"b": [first]}, name="first", id="id")
-        return opened(
-            privacy, ["b"], formula, {"b": [second]}, id="id", tables=tables, after=earlier
-        )
+        earlier = plan(privacy, ["b"], cuts={"b": [first]}, name="first", id="id")
+        return opened(privacy, ["b"], cuts={"b": [second]}, id="id", tables=tables, after=earlier)
 
     assert after_a_cut_at(60, 61) == [False]
     assert after_a_cut_at(48, 49) == ["noise" in privacy]

@@ -152,6 +152,27 @@ def test_export_refuses_what_it_cannot_write(result):
         result.export("figure.svg")
 
 
+def test_a_file_of_the_users_own_is_not_written_over_but_an_earlier_export_is():
+    result, own = combined(study(), hospitals()), Path("coefficients.csv")
+    own.write_text("mine")
+    with pytest.raises(StudyError, match="another folder"):
+        result.export(".", sites=False)
+    assert own.read_text() == "mine"
+    assert result.export("paper", sites=False) == result.export("paper", sites=False)
+
+
+@pytest.mark.without_commitments
+def test_advice_that_each_model_gets_is_on_the_page_once():
+    describe, trustee = {"by": "z", "subgroups": ["g"]}, {"mode": "trustee"}
+    keys = {"columns": COLUMNS, "describe": describe, "models": {"crude": MODELS["crude"]}}
+    result = simulate(
+        study(method="refined", privacy=trustee, **keys), hospitals(count=6, shift=0.4)
+    )
+    assert sum("clearly differ" in text for text in result.warnings) == 2
+    text = page(result).text
+    assert text.count("clearly differ") == 1 and "Likewise in 'crude'." in text
+
+
 def test_a_spreadsheet_takes_no_cell_for_a_formula():
     row = ["-1+cmd", "-0.25", "-0.2 (-0.3 to 1.0e-05)", "@x"]
     written = next(csv.reader(grid_csv(Grid(row, [Row([])])).lstrip("\ufeff").splitlines()))

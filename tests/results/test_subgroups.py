@@ -10,11 +10,11 @@ import statsmodels.formula.api as smf
 from briefing_helpers import details
 from confirm_helpers import Confirmed, in_mode
 from federation import WITH_IDS
-from helpers import FLAT, hospitals, study, warned
+from helpers import FLAT, ROOT, hospitals, study, warned
 from numpy.testing import assert_allclose
 from pages import page
 
-from bfi_flower import DataError, PrivacyError, Result, StudyError, simulate
+from bfi_flower import DataError, PrivacyError, Result, Study, StudyError, simulate
 
 pytestmark = pytest.mark.without_commitments
 
@@ -169,3 +169,7 @@ def test_without_any_subgroup_the_error_says_why():
 def test_a_study_that_gives_no_subgroups_is_refused_with_its_fix(settings, words):
     with pytest.raises(StudyError, match=words):
         plan(**settings)
+
+
+def test_the_example_of_a_trial_loads_with_six_subgroups():
+    assert len(Study.load(ROOT / "examples/stroke_trial.toml").subgroup_models) == 6
