@@ -57,7 +57,7 @@ class Workers:
             self._workers.pop().end()
 
     def share_out(self, work: Callable[[Item], Found], items: Sequence[Item]) -> Iterator[Found]:
-        """Yield what `work` gives for each item, in any order. All three must be fit to pickle."""
+        """Yield what `work` gives for each item, in any order. Both travel by `pickle`."""
         job, left, assisting = _Job(work, items), len(items), 0
         while left:
             self._start(job.seconds_left)
@@ -133,7 +133,8 @@ class _Worker:
 
     def assist(self, job: _Job[Any, Any]) -> None:
         """The work is pickled here, since the calling thread fills its caches as it goes."""
-        self._thread.submit(self._feed, job, pickle.dumps(job.work))
+        with suppress(pickle.PicklingError, TypeError, AttributeError):  # then it stays here
+            self._thread.submit(self._feed, job, pickle.dumps(job.work))
 
     def _feed(self, job: _Job[Any, Any], work: bytes) -> None:
         batch: list[Any] = []

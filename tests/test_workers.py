@@ -31,7 +31,15 @@ with workers.Workers() as pool:
 
 
 @pytest.fixture
-def by_worker(monkeypatch):
+def eager(monkeypatch):
+    """One worker starts, however little work there is."""
+    monkeypatch.setattr(workers, "cores", lambda: 2)
+    monkeypatch.setattr(workers, "_WARM_UP_SECONDS", 0)
+    monkeypatch.setattr(workers, "_START_SECONDS", 1e-12)
+
+
+@pytest.fixture
+def by_worker(eager, monkeypatch):
     """The parent does a job's first item, and then waits for as long as its worker lives."""
     done, next_found = [], workers._Job.next_found
 
@@ -43,9 +51,6 @@ def by_worker(monkeypatch):
         return found
 
     monkeypatch.setattr(workers._Job, "next_found", patiently)
-    monkeypatch.setattr(workers, "cores", lambda: 2)
-    monkeypatch.setattr(workers, "_WARM_UP_SECONDS", 0)
-    monkeypatch.setattr(workers, "_START_SECONDS", 1e-12)
     return done
 
 
@@ -75,11 +80,12 @@ def test_an_items_own_error_is_raised_in_the_parent(by_worker):
         shared_out(int, ["1", "2", "x"])
 
 
+def test_work_that_cannot_travel_is_done_by_the_parent(eager):
+    assert shared_out(lambda x: -x, [1, 2, 3]) == [-3, -2, -1]
+
+
 @pytest.mark.parametrize("program", ["python-that-is-gone", "a-frozen-program"])
-def test_without_a_python_to_start_the_parent_does_all(monkeypatch, program):
-    monkeypatch.setattr(workers, "cores", lambda: 2)
-    monkeypatch.setattr(workers, "_WARM_UP_SECONDS", 0)
-    monkeypatch.setattr(workers, "_START_SECONDS", 1e-12)
+def test_without_a_python_to_start_the_parent_does_all(eager, monkeypatch, program):
     monkeypatch.setattr(sys, "executable", str(Path(program).resolve()))
     assert shared_out(abs, [-2, -1, -3]) == [1, 2, 3]
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -22,7 +22,6 @@ from bfi_flower.flower.client import answering
 from bfi_flower.flower.grid import LocalGrid
 from bfi_flower.flower.strategy import BFIStrategy
 from bfi_flower.models.row_sums import single_threaded_blas
-from bfi_flower.progress import track
 from bfi_flower.result import Result
 from bfi_flower.site.simulated import Node, Question, QuestionWithLedgers, Reply
 from bfi_flower.study.rounds import Round, RoundStudy
@@ -114,18 +113,26 @@ class Play:
     def _ask_sites(self, inbox: Inbox) -> None:
         study = inbox.study
         nodes = [node for node in self.nodes if node.name in study.sites]
-        replies = {each.name: each for each in self._replies(study, nodes)}
-        if isinstance(study, RoundStudy):
-            self._rounds += (study.round,)
-        else:
-            for node in nodes:
-                node.hidden, node.refusal = replies[node.name].hidden, replies[node.name].error
-        app = answering(lambda context: replies.pop(nodes[context.node_id].name), ClientApp(), log)
+        replies, early = self._replies(study, nodes), dict[str, Reply]()
+
+        def reply_of(node: Node) -> Reply:
+            """The replies come in any order, and each is kept only until its node is asked."""
+            while node.name not in early:
+                reply = next(replies)
+                early[reply.name] = reply
+            reply = early.pop(node.name)
+            if not isinstance(study, RoundStudy):
+                node.hidden, node.refusal = reply.hidden, reply.error
+            return reply
+
+        app = answering(lambda context: reply_of(nodes[context.node_id]), ClientApp(), log)
         strategy = BFIStrategy(study, wait=0, on_answer=partial(deliver, inbox))
         with single_threaded_blas():
             strategy.start(LocalGrid([app] * len(nodes)))
+        if isinstance(study, RoundStudy):
+            self._rounds += (study.round,)
 
-    def _replies(self, study: Study, nodes: list[Node]) -> Iterable[Reply]:
+    def _replies(self, study: Study, nodes: list[Node]) -> Iterator[Reply]:
         """A large site stays in this process, since it needs much memory and has threads."""
         parties, large, small = self.parties, list[Node](), list[Node]()
         asked = self.study, study, self._rounds, parties.rules, parties.seed
@@ -134,9 +141,7 @@ class Play:
         for node in nodes:
             cells = sum(rows.n * len(rows.values) for rows in node.rows.values())
             (large if cells > _LARGE_SITE else small).append(node)
-        replies = chain(map(question, large), parties.workers.share_out(question, small))
-        step = f"Follow-up {study.round.number}" if isinstance(study, RoundStudy) else "Fitting"
-        return track(replies, step, len(nodes))
+        return chain(map(question, large), parties.workers.share_out(question, small))
 
     def _ask_trustee(self, inbox: Inbox) -> None:
         if not (request := inbox.request()):
