@@ -65,9 +65,9 @@ def watch_imputations(monkeypatch):
     """Return a function that gives the m completed tables of the sites that have answered since."""
     seen, completed = [], Gaps.completed
 
-    def watched(gaps, values, *rest):
+    def watched(gaps, values, **rest):
         seen.append((gaps, values))
-        return completed(gaps, values, *rest)
+        return completed(gaps, values, **rest)
 
     def tables(table):
         found, study = [], seen[0][0].study

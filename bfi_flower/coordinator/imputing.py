@@ -132,17 +132,18 @@ class Imputing:
                     sites.append(each.sites[0] if is_named else counted(count, "site"))
         if sites := flagged[HELD_BACK]:
             text = (
-                f"The incomplete patients of {listing(sites, 20)} are left out, since they are too "
-                "few for that site's own rules. That can bias the result. With a trustee the rules "
+                f"The incomplete patients of {listing(sites, 20)} are left out, since as a group "
+                "they fail the site's rules. That can bias the result. With a trustee the rules "
                 "apply to those of all sites together."
             )
             yield Caution(Rank.DOUBTFUL, text)
         if sites := flagged[FROZEN]:
             text = (
-                f"At {listing(sites, 20)} a column would differ between imputations in only one or "
-                "two patients, and so was imputed once. The errors are a little too small."
+                f"At {listing(sites, 20)} a column was imputed only once, since its imputations "
+                "would differ in too few patients. So the errors are somewhat too small. With a "
+                "trustee that rule applies to all sites together."
             )
-            yield Caution(Rank.NOTE, text)
+            yield Caution(Rank.DOUBTFUL, text)
         for name in self._names:
             fit = self._own.models[name]
             if FLAT * fit.study.model.family.dispersion(fit.posterior.theta) > _MOST_PRIOR * fit.n:

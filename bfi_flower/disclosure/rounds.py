@@ -5,6 +5,11 @@ from bfi_flower.study.rounds import Round, too_many_rounds
 from bfi_flower.study.study import Study
 
 
+def taken_up(approvals: Approvals) -> list[Round]:
+    """The requests that this party has counted, of any study."""
+    return [Round(**entry["request"]) for entry in approvals if entry["kind"] == "round"]
+
+
 def admit(approvals: Approvals, approved: Study, asked: Round) -> list[Round]:
     """Count this request against the study's follow-ups, and return those before it, of any study.
 
@@ -12,7 +17,7 @@ def admit(approvals: Approvals, approved: Study, asked: Round) -> list[Round]:
     same request again is not counted twice, and approving the study again resets nothing.
     """
     with approvals.locked():
-        rounds = [Round(**entry["request"]) for entry in approvals if entry["kind"] == "round"]
+        rounds = taken_up(approvals)
         if asked in rounds:
             return rounds[: rounds.index(asked)]
         if sum(each.of == asked.of for each in rounds) >= approved.follow_ups:

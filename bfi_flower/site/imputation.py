@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from bfi_flower.channels.manifest import Manifest
-from bfi_flower.disclosure.isolation import design_columns, judge_leverage
+from bfi_flower.disclosure.isolation import design_columns, judge_leverage, judge_share
 from bfi_flower.disclosure.plan import judge_models
 from bfi_flower.disclosure.policy import judge
 from bfi_flower.disclosure.verdict import Verdict, failed
 from bfi_flower.errors import DataError
-from bfi_flower.methods.imputed.chains import changing, filled
-from bfi_flower.methods.imputed.release import evaluation_point
+from bfi_flower.methods.imputed.chains import filled
+from bfi_flower.methods.imputed.point import evaluation_point
+from bfi_flower.methods.imputed.release import effective_patients_needed, movements
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.fields import Numbers
 from bfi_flower.payload.tally.tally import ADDS
@@ -25,6 +26,7 @@ from bfi_flower.study.rules import Policy
 from bfi_flower.study.views import TOP, View
 from bfi_flower.tables.cohort import Cohort
 from bfi_flower.tables.gaps import CompletedCohort, Gaps, of_incomplete
+from bfi_flower.tables.plan_rows import model_rows
 from bfi_flower.tables.rows import Rows
 
 _LABEL = b"bfi-flower/1/imputation\0"
@@ -53,12 +55,20 @@ def completed_rows(
         raise
     if leaves_rules_to_trustee(study, policy):
         return _without(gaps.completed(values), unasked)
-    is_frozen = _freeze(gaps, values, policy)
-    completed = _without(gaps.completed(values, is_frozen), unasked)
-    faults = _faults(manifest, site, completed, policy)
+    rare = _rarely_changing(gaps, values, policy)
+    completed = _without(_frozen(gaps, values, rare), unasked)
+    faults = _faults(manifest, completed, policy)
     if faults[TOP]:
         return _without(gaps.completed(None), unasked)
-    return _without(completed, {name for name, found in faults.items() if found})
+    unasked |= {name for name, found in faults.items() if found}
+    shown = {
+        x
+        for x in manifest.models.keys() - unasked
+        if _shows_a_patient(manifest, x, site, completed, policy)
+    }
+    if TOP in shown:
+        return _without(_frozen(gaps, values, {*gaps.listed}), unasked)
+    return _without(completed, unasked | shown)
 
 
 def _what_is_asked(study: RoundStudy) -> bytes:
@@ -73,48 +83,58 @@ def _without(rows: Rows, models: set[str]) -> Rows:
     return replace(rows, cohort=replace(rows.cohort, members=members))
 
 
-def _freeze(gaps: Gaps, values: dict[str, Array], policy: Policy) -> bool:
-    """Impute only once each column whose imputations differ in just a few patients.
-
-    The differences between the imputations would otherwise be those patients' own numbers.
-    """
-    frozen: set[str] = set()
+def _rarely_changing(gaps: Gaps, values: dict[str, Array], policy: Policy) -> set[str]:
+    """The listed columns behind those in which two tables differ for just a few patients."""
+    found: set[str] = set()
     for name in gaps.columns:
-        if 0 < changing([values[name][1:].T]) < policy.min_cell and policy.min_cell > 1:
-            frozen.update(x for x in behind(gaps.study.derive, [name]) if x in gaps.listed)
-    for name in frozen:
+        changing = (values[name] != np.roll(values[name], 1, axis=0)).sum(axis=1).mean()
+        if policy.min_cell > 1 and 0 < changing < policy.min_cell:
+            found.update(x for x in behind(gaps.study.derive, [name]) if x in gaps.listed)
+    return found
+
+
+def _frozen(gaps: Gaps, values: dict[str, Array], names: set[str]) -> Rows:
+    """The completed rows, in which these columns are imputed only once."""
+    for name in names:
         values[name][1:] = values[name][0]
     gaps.remake(values)
-    return bool(frozen)
+    return gaps.completed(values, is_frozen=bool(names))
 
 
-def _faults(manifest: Manifest, site: str, rows: Rows, policy: Policy) -> dict[str, list[Verdict]]:
+def _faults(manifest: Manifest, rows: Rows, policy: Policy) -> dict[str, list[Verdict]]:
     """For each model, the rules that its incomplete patients fail, or all its patients together."""
-    cohort = rows.cohort
-    assert isinstance(cohort, CompletedCohort)
+
+    def of_rows(view: View, chosen: Rows) -> list[Verdict]:
+        X = view.study.model.design.matrix(chosen.values, chosen.n)
+        return failed(judge(policy, view.study, chosen.values, X))
 
     def judge_view(view: View) -> list[Verdict]:
         if not (few := rows_in(manifest.incomplete[view], rows)).n:
             return []
-        model, whole = view.study.model, rows_in(view, rows)
-        X, X_few = (model.design.matrix(each.values, each.n) for each in (whole, few))
-        found = failed(judge(policy, view.study, few.values, X_few))
-        found = found or failed(judge(policy, view.study, whole.values, X))
-        if found or not (view.is_own and policy.leverage_limit):
-            return found
-        assert isinstance(view.study, RoundStudy)
-        with np.errstate(all="ignore"):
-            point = evaluation_point(view.study, site, whole.values, X).whole
-            weights = model.row_weights(whole.values, X, point)
-        if weights is None:
-            return []
-        curvature = np.nan_to_num(weights.curvature)[
-            cohort.added[view.models[0]][cohort.rows_in(view)]
-        ]
-        columns = design_columns(view.study, few.values, X_few)
-        return [judge_leverage(policy, columns, curvature, "the imputations")]
+        return of_rows(view, few) or of_rows(view, rows_in(view, rows))
 
     return judge_models(manifest, policy, judge_view, manifest.sets.overlaps(of_incomplete(rows)))
+
+
+@np.errstate(all="ignore")
+def _shows_a_patient(manifest: Manifest, name: str, site: str, rows: Rows, policy: Policy) -> bool:
+    """Whether the differences between one model's completed tables rest on too few patients."""
+    study, own = manifest.models[name], model_rows(manifest.study, name, rows)
+    assert isinstance(study, RoundStudy)
+    if not (own.n and policy.leverage_limit):
+        return False
+    X = study.model.design.matrix(own.values, own.n)
+    weights = movements(study, evaluation_point(study, site, own.values, X), own.values)
+    if not weights.any():
+        return False
+    weights = weights / weights.max()
+    if not weights.sum() ** 2 > effective_patients_needed(study) * (weights @ weights):
+        return True
+    columns = study.model.columns
+    for x in (own.values[each] for each in study.model.formula.covariates if columns[each].levels):
+        if any(judge_share(policy, weights[x == level], "", ()) for level in np.unique(x)):
+            return True
+    return not judge_leverage(policy, design_columns(study, own.values, X), weights, "them").passed
 
 
 def as_counted(view: View, cohort: Cohort, tally: Numbers) -> Numbers:

@@ -16,6 +16,8 @@ def site_terms(site: Site, result: Result) -> pd.DataFrame:
     """The site's per-site terms, if its rows are still those that it answered with."""
     rows = site.rows(result.study)
     site.ledger.confirm_sent(record_of(result).digest, site.fingerprint(result.study, rows))
+    if record_of(result).imputation:
+        rows = site.completed(record_of(result).digest, rows)
     return terms_from_rows(result, site.name, rows)
 
 
@@ -25,7 +27,9 @@ def terms_from_rows(result: Result, site: str, rows: Rows) -> pd.DataFrame:
     study, posterior, layout = record.study, record.posterior, record.posterior.layout
     X = design_matrix(study, rows)
     from_likelihood = recipe_for(study, record.method).method is Method.POLYNOMIAL
-    from_likelihood |= result.rounds > 1  # a confirmed fit is the pooled one by any method
+    from_likelihood |= (
+        result.converged is not None and result.rounds > 1
+    )  # a confirmed fit is the pooled one by any method
     withheld = study.own.any() and not layout.own.any()
     if not (from_likelihood and withheld and site in layout.sites):
         return result.site_terms(fit_rows(study, site, rows, X))  # which names what is amiss

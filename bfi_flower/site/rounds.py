@@ -11,7 +11,7 @@ from bfi_flower.channels.manifest import Manifest
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.aimed_anchors import check_moves
 from bfi_flower.disclosure.approvals import Approvals
-from bfi_flower.disclosure.rounds import admit, once_approved
+from bfi_flower.disclosure.rounds import admit, once_approved, taken_up
 from bfi_flower.errors import DataError, FitError, PrivacyError
 from bfi_flower.families.custom import Custom
 from bfi_flower.methods.release import design_matrix
@@ -92,6 +92,17 @@ def rows_for(manifest: Manifest, site: str, rows: Rows, policy: Policy, secret: 
     if manifest.study.imputations:
         return completed_rows(manifest, site, rows, policy, secret)
     return rows
+
+
+def rows_as_imputed(
+    approved: Study, approvals: Approvals, decider_for: Callable[[Study], Decider], rows: Rows
+) -> Rows:
+    """The completed rows with which the site has answered the second round of [impute]."""
+    asked = next((each for each in taken_up(approvals) if each.of == approved.digest), None)
+    if asked is None:
+        raise DataError("This site has not answered the second round of that study.")
+    decider = decider_for(study := round_study(approved, asked))
+    return rows_for(manifest_for(study), decider.name, rows, decider.policy, decider.key.first.raw)
 
 
 class Evaluation(NamedTuple):

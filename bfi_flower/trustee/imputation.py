@@ -18,10 +18,12 @@ from bfi_flower.inference.closed_form import closed_form, shared_prior
 from bfi_flower.inference.rubin import Scatter
 from bfi_flower.methods.exact_linear.within import linear_sums, parabolas
 from bfi_flower.methods.imputed.release import (
-    CHANGING,
     MEAN_GRADIENT,
+    MOVEMENTS,
     SCATTER_OF_GRADIENTS,
+    effective_patients_needed,
     gradients_at,
+    unit_of,
 )
 from bfi_flower.methods.polynomial import trustee_fit
 from bfi_flower.methods.polynomial.chart import Chart
@@ -82,16 +84,13 @@ def _check_near(study: Study, kept: Kept, points: Sequence[Array], noise: Noise)
 def _squared_distance(study: Study, kept: Kept, points: Sequence[Array]) -> float:
     """In standard errors, from the fit that the trustee has of the first round."""
     sums = [(site, {name: np.array(x) for name, x in numbers.items()}) for site, numbers in kept]
-    chart, Lambda = Chart.of(study), shared_prior(study.combined_prior, study.own)
-    distance = 0.0
-    for point, (theta, H), (_, numbers) in zip(points, _own_fit(study, sums), sums, strict=True):
-        gap = chart.phi(point) - chart.phi(theta) if PARABOLA in numbers else point - theta
-        distance += float(gap @ (H + Lambda) @ gap)
-    return distance
+    Lambda = shared_prior(study.combined_prior, study.own)
+    fits = zip(points, _own_fit(study, sums), strict=True)
+    return float(sum((x - theta) @ (H + Lambda) @ (x - theta) for x, (theta, H) in fits))
 
 
 def _own_fit(study: Study, sums: Sequence[tuple[str, Numbers]]) -> list[tuple[Array, Array]]:
-    """For each sum, the trustee's estimate and the sum's Hessian: in the chart, for a parabola."""
+    """For each sum, the trustee's estimate and the sum's Hessian."""
     layout = study.layout(site for site, _ in sums).without_own()
     Lambda, numbers = shared_prior(study.combined_prior, study.own), [x for _, x in sums]
     if PARABOLA not in numbers[0]:
@@ -108,8 +107,12 @@ def _own_fit(study: Study, sums: Sequence[tuple[str, Numbers]]) -> list[tuple[Ar
             found.append((choice.estimate[index], choice.hessian[np.ix_(index, index)]))
         else:
             assert isinstance(choice, Start)
-            theta = Chart.of(study).theta(choice.weights @ choice.points)
-            found.append((theta, parabola_hessian(study, choice, each[PARABOLA])))
+            chart, phi = Chart.of(study), choice.weights @ choice.points
+            slope, H = (
+                np.where(chart.logged, phi, chart.scale),
+                parabola_hessian(study, choice, each[PARABOLA]),
+            )
+            found.append((chart.theta(phi), H * np.outer(slope, slope)))
     return found
 
 
@@ -118,13 +121,18 @@ def opened_gradients(
 ) -> list[Numbers]:
     """For each sum, what the coordinator gets of its m gradients at the trustee's own estimate.
 
-    Their noise is the part that one patient has in their scatter.
+    Each gets the study's noise. Where only a few patients move between the imputations, the scatter
+    would show them, so the noise is then that of as many as would hide them.
     """
-    gradients = []
-    for (_, numbers), (theta, _), noise in zip(sums, _own_fit(study, sums), noises, strict=True):
-        found = gradients_at(study, numbers, theta)
-        noise = replace(noise, events=max(float(numbers[CHANGING][0]), 1.0))
-        cov = np.atleast_2d(np.cov(found.T))
-        shift = noise.in_gradient(cov)
-        gradients.append(found + shift + np.array([noise.in_gradient(cov) for _ in found]))
+    gradients, needed = [], effective_patients_needed(study)
+    for (_, numbers), (theta, H), noise in zip(sums, _own_fit(study, sums), noises, strict=True):
+        found, (total, squares) = gradients_at(study, numbers, theta), numbers[MOVEMENTS]
+        if found.any():
+            shift = noise.in_gradient(H)
+            if not total**2 > needed * squares:
+                noise = replace(noise.times(1.0), size=max(noise.size, np.sqrt(needed)))
+            found += unit_of(study, theta) * (
+                shift + np.array([noise.in_gradient(H) for _ in found])
+            )
+        gradients.append(found)
     return [{MEAN_GRADIENT: x.mean, SCATTER_OF_GRADIENTS: x.root} for x in Scatter.of(gradients)]

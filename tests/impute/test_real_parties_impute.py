@@ -10,9 +10,11 @@ from federation import WITH_IDS
 from helpers import cli, mutations, refusals
 from impute_helpers import imputing, patients, watch_imputations, with_gaps
 
-from bfi_flower import PrivacyError, Result, simulate
+from bfi_flower import PrivacyError, Result, fit_site, simulate
 from bfi_flower.coordinator.inbox import Inbox
 from bfi_flower.crypto.keys import CoordinatorKey
+from bfi_flower.site.own_terms import site_terms
+from bfi_flower.site.site import Site
 from bfi_flower.study.rounds import Round, round_study, typical_round
 from bfi_flower.trustee.trustee import Trustee
 
@@ -120,34 +122,72 @@ def test_a_trustee_opens_one_hessian_and_no_gradient_of_a_single_imputation():
     assert root.shape == (d, d) and not np.tril(root, -1).any()
 
 
-def test_a_draw_that_is_aimed_at_one_patient_is_lost_in_chance(monkeypatch):
-    """Of those who lack the pressure, one has stage III. A huge coefficient aims at them."""
+def with_a_lone_gap(age):
+    """One who lacks the pressure has stage III. Others at that stage lack another column."""
     table = patients(3, 300)
-    table.loc[(table["stage"] != "III") & (table.index % 3 == 0), "pressure"] = np.nan
-    table.loc[(table["stage"] == "III") & (table.index % 9 == 0), "smoker"] = None
-    target = table.index[(table["stage"] == "III") & table["smoker"].notna()][0]
-    table.loc[target, ["pressure", "age"]] = np.nan, 1.234
-    group, completed = begun(table, "sealed"), watch_imputations(monkeypatch)
+    late = table["stage"] == "III"
+    table.loc[~late & (table.index % 3 == 0), "pressure"] = np.nan
+    table.loc[late & (table.index % 6 == 0), "smoker"] = None
+    table.loc[(late & table["smoker"].notna()).argmax(), ["pressure", "age"]] = np.nan, age
+    return table
+
+
+@pytest.mark.parametrize("guarded", [True, False])
+def test_a_draw_that_is_aimed_at_one_patient_shows_nothing_of_them(guarded):
+    """With nobody else moving at stage III, that row of the curvature would hold the patient."""
+    study = imputing("died ~ age + pressure + smoker + stage", privacy={})
+    rules = "" if guarded else "policy.max_leverage = 1\n"
+    group = Confirmed(by_site(with_a_lone_gap(1.234)), rules).begin(study)
+
+    def aim(draws):
+        draws[LEVELS][:] = 0
+        draws[LEVELS][:, 0] = -50
+        draws[NUMBER][1, study.further[NUMBER].terms.index("stage[III]")] = 1e3
+
+    numbers = answered(group, forged(group, aim)).sums()[0].share["", "fit"]
+    row = numbers["imputed curvature"][study.terms.index("stage[III]")]
+    if guarded:
+        assert not row.any() and not numbers["imputed gradients"].any()
+    else:
+        assert row[study.terms.index("age")] / row[0] == pytest.approx(1.234)
+
+
+def test_a_draw_moves_no_patient_far_and_cannot_switch_chance_off(monkeypatch):
+    group, completed = begun(with_a_lone_gap(0.0), "sealed"), watch_imputations(monkeypatch)
     terms = group.study.further[NUMBER].terms
 
     def aim(draws):
-        for each in draws.values():
-            each[1:] = each[0]
-        draws[NUMBER][:, terms.index("log_sigma2")] = -30
+        draws[NUMBER][1:, terms.index("log_sigma2")] = -30
         draws[NUMBER][1, terms.index("stage[III]")] = 1e3
 
-    inbox = answered(group, forged(group, aim))
+    answered(group, forged(group, aim))
     gaps, values = completed.seen[0]
-    lacking = np.isnan(gaps.values()["pressure"][0])
-    moves = np.abs(values["pressure"][1] - values["pressure"][2])[
-        lacking & (values["smoker"].std(0) == 0)
-    ]
-    assert moves.max() ** 2 < 0.3 * (moves**2).sum()
-    numbers = inbox.sums()[0].share["", "fit"]
-    first, second = numbers["imputed gradients"].reshape(5, -1)[:2]
-    age, stage = (group.study.terms.index(x) for x in ("age", "stage[III]"))
-    with np.errstate(all="ignore"):
-        assert not abs((first - second)[age] / (first - second)[stage] - 1.234) < 0.1
+    moves = np.diff(values["pressure"][1:3, np.isnan(gaps.values()["pressure"][0])], axis=0)
+    assert np.abs(moves).max() < 5 and moves.std() > 0.5
+
+
+def test_a_trustee_blurs_the_scatter_where_one_patient_moves():
+    """Most of the incomplete lack a column that the main model has not."""
+    table = with_gaps(patients(), ["smoker"], "score")
+    table.loc[7, ["pressure", "age"]] = np.nan, 1.234
+    models = {"other": {"formula": "score ~ smoker"}}
+    study = imputing("score ~ age + pressure", "gaussian", m=20, models=models, privacy={})
+    group = Confirmed(by_site(table)).begin(in_mode(study, "trustee"))
+    inbox = answered(group, forged(group, lambda draws: None))
+    inbox.add(Trustee("trustee.toml").open(inbox.request()))
+    root = inbox.sums()[0].share["", "fit"]["scatter of imputed gradients"].reshape(-1, 4)
+    cov = root.T @ root  # unblurred, the first two columns would be in the ratio of that age
+    assert abs(cov[0, 1] / cov[0, 0] - 1.234) > 0.3
+
+
+def test_a_site_works_out_its_own_terms_with_its_incomplete_patients():
+    table = with_gaps(patients(3, 400), by="score")
+    group = begun(table, "trustee", heterogeneity={"Intercept": "site"})
+    result = group.finish()
+    own = site_terms(Site(group.config("s0")), result).iloc[0]
+    plain = group.study.replace(impute=None)
+    whole = result.site_terms(fit_site(plain, by_site(patients(3, 400))["s0"], "s0")).iloc[0]
+    assert abs(own["estimate"] - whole["estimate"]) < own["sd"]
 
 
 def test_a_site_imputes_once_what_would_differ_in_one_patient(monkeypatch):

@@ -55,15 +55,6 @@ def filled(gaps: Gaps, draws: Draws, rng: np.random.Generator) -> dict[str, Arra
     return chain.values
 
 
-def changing(values: Sequence[Array]) -> float:
-    """Return how many patients differ in any of these columns between two imputations, on average.
-
-    Each column has a row for each patient, and a column for each imputation.
-    """
-    differ = [x != np.roll(x, 1, axis=1) for x in values]
-    return float(np.any(differ, axis=0).sum(axis=0).mean()) if values else 0.0
-
-
 class _Equation:
     """One imputation model at this site, with its parameters for each completed table."""
 
