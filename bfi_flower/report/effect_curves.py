@@ -9,19 +9,19 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bfi_flower.errors import StudyError
-from bfi_flower.report.figures import COLOURS, WIDTH, ratio_axis, short, wrapped
+from bfi_flower.report.figures import COLOURS, WIDTH, ratio_axis, wrapped
 from bfi_flower.report.labels import (
     amount,
     column_label,
+    effect_heading,
     further_models,
-    measure,
     named_models,
     outcome_label,
     trait,
     with_unit,
 )
 from bfi_flower.report.numbers import p_equals
-from bfi_flower.report.section import Grid, Row, Section, sentences, upper_first
+from bfi_flower.report.section import Grid, Row, Section, sentences
 from bfi_flower.report.table import as_effects, effect_cell
 from bfi_flower.results import effect_curve
 from bfi_flower.results.joint_tests import curved_columns, nonlinearity
@@ -85,7 +85,7 @@ def _table(record: Record, column: str, curves: _Curves, reference: float) -> Gr
     for x in next(iter(curves.values())).index:
         cells = [effect_cell(model, *table.loc[x]) for table in curves.values()]
         rows.append(Row([f"{x:.10g}", *(["reference"] * len(cells) if x == reference else cells)]))
-    effect = f"{upper_first(measure(model))} (95% CI)"
+    effect = effect_heading(model)
     headings = (f"{effect}, {line}" if line else effect for line in curves)
     return Grid([with_unit(record.study, column), *headings], rows)
 
@@ -103,7 +103,7 @@ def _figure(record: Record, column: str, curves: _Curves, reference: float) -> F
     if model.ratio:
         ratio_axis(ax, along="y")
     ax.set_xlabel(wrapped([with_unit(record.study, column)], 100)[0])
-    ax.set_ylabel(wrapped([f"{upper_first(measure(model))} (95% CI)"], 32)[0])
+    ax.set_ylabel(wrapped([effect_heading(model)], 32)[0])
     if len(curves) > 1:
-        ax.legend(lines, short(curves), frameon=False, loc="best")
+        ax.legend(lines, wrapped(curves, 70), frameon=False, loc="best")
     return figure

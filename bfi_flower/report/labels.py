@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 
+from bfi_flower.report.section import upper_first
 from bfi_flower.results.joint_tests import Joint, curved_columns
 from bfi_flower.results.plan import NO_GROUP, OVERALL, declared
 from bfi_flower.results.record import Record
@@ -211,3 +212,9 @@ def group_label(study: Study, group: str) -> str:
 def measure(model: Model) -> str:
     """What a covariate's effect is shown as."""
     return model.ratio or model.family.effect
+
+
+def effect_heading(model: Model) -> str:
+    """Such as "Odds ratio (95% CI)", or "Difference, g (95% CI)" where the rows have no unit."""
+    unit = outcome_unit(model)
+    return f"{upper_first(measure(model))}{f', {unit}' if unit else ''} (95% CI)"

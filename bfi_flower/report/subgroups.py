@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bfi_flower.report.labels import level_label, measure, outcome_label, study_label
+from bfi_flower.report.labels import effect_heading, level_label, outcome_label, study_label
 from bfi_flower.report.numbers import p_value
-from bfi_flower.report.section import Grid, Row, Section, sentences, upper_first
+from bfi_flower.report.section import Grid, Row, Section, sentences
 from bfi_flower.report.table import as_effects, effect_cell
 from bfi_flower.results import subgroups
 from bfi_flower.results.record import Record
@@ -51,8 +51,7 @@ def comparison(record: Record) -> str:
 
 
 def headings(record: Record) -> list[str]:
-    effect = f"{upper_first(measure(record.study.model))} (95% CI)"
-    return ["Subgroup", "Patients", effect, "p for interaction"]
+    return ["Subgroup", "Patients", effect_heading(record.study.model), "p for interaction"]
 
 
 def lines(record: Record) -> list[Line]:
