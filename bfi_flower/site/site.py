@@ -16,7 +16,7 @@ from bfi_flower.files import StrPath
 from bfi_flower.methods.tables.patient_sets import PatientSet
 from bfi_flower.site.decision import Decider, Decision
 from bfi_flower.site.discretion import told
-from bfi_flower.site.rounds import answer_round
+from bfi_flower.site.rounds import answer_round, rows_as_imputed
 from bfi_flower.site.row_sets import RowSets
 from bfi_flower.site.site_file import SiteFile
 from bfi_flower.study.rounds import Round
@@ -111,6 +111,10 @@ class Site:
             convert=config.convert,
             min_patients=config.policy.min_rows,
         )
+
+    def completed(self, digest: str, rows: Rows) -> Rows:
+        """The table that was fitted in the second round of [impute], from the first's rows."""
+        return rows_as_imputed(self.approvals.require(digest), self.approvals, self._decider, rows)
 
     def id_column(self, study: Study) -> str | None:
         """The site's own choice comes first, since the ledger's comparisons rest on it."""

@@ -107,13 +107,14 @@ def criteria_cautions(study: Study, sites: Mapping[str, "PlanTable"]) -> list[st
 
 
 def _lacking_cautions(study: Study, sites: Mapping[str, "PlanTable"]) -> list[str]:
-    cautions = []
+    cautions, imputed = [], sources(study.derive, study.impute.columns if study.impute else ())
     for name in export_columns(study):
         if where := [site for site, table in sites.items() if name in table.lacking]:
+            so = "No model needs it, so those patients count as missing in its table"
             cautions.append(
-                f"There is no column {name!r}{f' at {listing(where)}' if any(where) else ''}. No "
-                "model needs it, so those patients count as missing in its table. If it has "
-                "another name, map it under [rename] in the site file."
+                f"There is no column {name!r}{f' at {listing(where)}' if any(where) else ''}. "
+                f"{'Its values are imputed' if name in imputed else so}. If it has another name, "
+                "map it under [rename] in the site file."
             )
     return cautions
 
