@@ -66,7 +66,7 @@ class Family(ABC):
     is_log_linear = False  # whether that curvature is exactly in proportion to exp η
     usual_weight = 1.0  # in the curvature, of a row that tells much
     bias_margin = 1.0  # the factor on the index of the closed forms' bias
-    overshoot = 0.9  # how far a few patients can throw a small site's fit, in the one step's doubt
+    overshoot = 1.25  # how far a few patients can throw a small site's fit, in the step's doubt
     pulled_terms: tuple[str, ...] = ()  # which small sites all expect near 0, and so err alike in
     coordinates = Coordinates()  # of its `terms` in the polynomial
 
