@@ -13,6 +13,7 @@ from bfi_flower.results import descriptives, table_one
 from bfi_flower.results.plan import OVERALL
 from bfi_flower.results.record import Record
 from bfi_flower.results.standardized import monomial
+from bfi_flower.results.typical import event_moments
 from bfi_flower.results.units import takes_scale
 from bfi_flower.results.wald import contrasts
 from bfi_flower.study.design import Part
@@ -21,6 +22,7 @@ from bfi_flower.study.model import Model
 from bfi_flower.text import suggest
 
 _POINTS = 101
+_Span = tuple[float, float]  # between which most patients lie, in recorded units
 
 
 def curve(
@@ -127,15 +129,16 @@ def default_grid(record: Record, column: str, main: Record | None = None) -> Arr
     model = record.study.model
     declared, ends = model.columns[column], _knots(model, column)
     is_positive = not all(map(takes_scale, _factors(model, column))) or bool(ends and ends[0] >= 0)
-    moments = _sent_moments(record, column, main or record)
-    if not (moments or ends):
-        moments = _inferred_moments(record, column)
-    if not (moments or ends or declared.range) and declared.rescaled:
-        moments = declared.center, declared.scale
-    if moments:
-        mean, sd = moments
-        low = max(mean - 2 * sd, mean / 10) if is_positive else mean - 2 * sd
-        ends = [*ends, _rounded(low, min(sd, abs(low) or sd)), _rounded(mean + 2 * sd, sd)]
+    usual = _sent_span(record, column, main or record)
+    if not (usual or ends):
+        usual = _span_by_intercept(record, column) or _span_by_square(record, column)
+    if not (usual or ends or declared.range) and declared.rescaled:
+        usual = _two_sds(declared.center, declared.scale)
+    if usual and usual[0] < usual[1]:
+        low, high = usual
+        low = low if low > 0 or not is_positive else high / 50
+        sd = abs(high - low) / 4
+        ends = [*ends, _rounded(low, min(sd, abs(low) or sd)), _rounded(high, sd)]
     ends = np.clip(ends or declared.range or [], *(declared.range or (None, np.inf))).tolist()
     if len(set(ends)) < 2:
         raise StudyError(
@@ -151,17 +154,42 @@ def _rounded(x: float, spread: float) -> float:
     return round(float(x), 1 - floor(log10(spread)))
 
 
-def _sent_moments(record: Record, column: str, main: Record) -> tuple[float, float] | None:
-    found = None
-    if main.plan and column in main.plan.columns:
-        found = table_one.table_one(main).loc[column, OVERALL]
+def _two_sds(mean: float, sd: float) -> _Span:
+    return mean - 2 * sd, mean + 2 * sd
+
+
+def _sent_span(record: Record, column: str, main: Record) -> _Span | None:
+    """From Table 1 or `descriptives`. Quartiles are widened by their distance to each side."""
+    found = pd.Series()
+    if main.plan and column in (*main.plan.columns, *main.plan.medians):
+        found = table_one.table_one(main).loc[column, OVERALL].dropna()
     elif record.moments and column in (sent := descriptives.descriptives(record)).index:
         found = sent.loc[column]
-    return (found["mean"], found["sd"]) if found is not None and found["sd"] > 0 else None
+    if "sd" in found:
+        return _two_sds(found["mean"], found["sd"])
+    if "q1" in found and "q3" in found and found["q1"] < found["q3"]:
+        return 2 * found["q1"] - found["q3"], 2 * found["q3"] - found["q1"]
+    return None
 
 
-def _inferred_moments(record: Record, column: str) -> tuple[float, float] | None:
-    """About the mean and SD of a column that the model has with its square.
+def _span_by_intercept(record: Record, column: str) -> _Span | None:
+    """A fit's curvature holds about the mean and variance of each term, beside an intercept."""
+    model, design = record.study.model, record.study.model.design
+    if not model.level.any() or record.study.hidden_terms.any():
+        return None
+    for factor in _factors(model, column):
+        if factor.kind != "power" and (Part(factor),) in design.products:
+            mean, variance = (
+                x[design.products.index((Part(factor),))] for x in event_moments(record)
+            )
+            ends = np.array(_two_sds(mean, np.sqrt(variance)))
+            low, high = design.recorded(factor, ends.clip(0) if factor.kind == "sqrt" else ends)
+            return (low, high) if np.isfinite(high) else None
+    return None
+
+
+def _span_by_square(record: Record, column: str) -> _Span | None:
+    """For a column that the model has with its square, as a Cox model can without an intercept.
 
     The precision of those two coefficients is a multiple of the covariance of x and x². For a
     normal x, cov(x, x²) is 2 mean var(x), and what x leaves unexplained of x² is 2 var(x)².
@@ -180,4 +208,5 @@ def _inferred_moments(record: Record, column: str) -> tuple[float, float] | None
     variance, declared = (qq - xq**2 / xx) / (2 * xx), model.columns[column]
     if not variance > 0:
         return None
-    return declared.center + declared.scale * xq / (2 * xx), declared.scale * np.sqrt(variance)
+    mean = declared.center + declared.scale * xq / (2 * xx)
+    return _two_sds(mean, declared.scale * np.sqrt(variance))

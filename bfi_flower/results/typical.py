@@ -18,14 +18,15 @@ def event_moments(record: Record) -> tuple[Array, Array]:
     """About the mean and variance of each design column among the events.
 
     A parametric hazard's curvature is a sum of x x' over the rows, weighted by their cumulative
-    hazards, and its `log_rate` is a column of ones.
+    hazards, and its `log_rate` is a column of ones. Any other model with an intercept gives the
+    moments under its own weights.
     """
     model, posterior = record.study.model, record.posterior
     largest = int(np.argmax(record.local.n)) if record.local else 0
     precision = inverse(posterior.covariance(posterior.select(posterior.layout.index[largest])))
-    rates, p = model.positions("log_rate", ""), len(model.design.names)
-    total = precision[np.ix_(rates, rates)].sum()
-    mean = precision[:p, rates].sum(axis=1) / total
+    ones, p = model.level, len(model.design.names)
+    total = ones @ precision @ ones
+    mean = precision[:p] @ ones / total
     return mean, np.maximum(np.diag(precision)[:p] / total - mean**2, 0)
 
 

@@ -8,7 +8,7 @@ from helpers import FLAT, combined, hospitals, study
 from numpy.testing import assert_allclose
 from pages import Page, page
 
-from bfi_flower import StudyError
+from bfi_flower import StudyError, simulate
 
 SITES = hospitals("gaussian")
 for rows in SITES.values():
@@ -64,15 +64,31 @@ def test_a_curve_that_interacts_is_given_and_drawn_for_each_level():
     assert all(f"g = {level}" in page(result).text for level in "ac")
 
 
-@pytest.mark.parametrize("settings", [{}, {"descriptives": True}])
-def test_the_default_grid_is_where_the_patients_are(settings):
-    grid = fit("y ~ age + I(age^2)", columns={}, **settings).curve("age").index
-    assert 35 < grid[0] < 45 and 75 < grid[-1] < 85
+def timed(formula, **settings):
+    sites = {name: rows.assign(age=60 + 10 * rows.x) for name, rows in hospitals("cox").items()}
+    return simulate(study("cox", f"Surv(t, y) ~ {formula}", **settings), sites)
 
 
-def test_a_declared_range_bounds_the_grid():
-    columns = {"age": {"range": [0, 200]}}
-    assert fit("y ~ log(age)", columns=columns).curve("age").index[[0, -1]].tolist() == [2, 200]
+@pytest.mark.parametrize(
+    "result",
+    [
+        lambda: fit("y ~ age + I(age^2)", columns={}),
+        lambda: fit("y ~ z + log(age)", columns={}),
+        lambda: timed("age + I(age^2)"),
+        lambda: timed("age", descriptives=True),
+        lambda: timed("age", describe={"medians": ["age"]}, columns={"age": {"range": [0, 120]}}),
+    ],
+)
+def test_the_default_grid_is_where_the_patients_are(result):
+    grid = result().curve("age").index
+    assert 35 < grid[0] < 47 and 75 < grid[-1] < 87
+
+
+def test_where_nothing_tells_the_values_a_declared_range_does():
+    with pytest.raises(StudyError, match="declare its range"):
+        timed("log(age)").curve("age")
+    declared = timed("log(age)", columns={"age": {"range": [0, 200]}})
+    assert declared.curve("age").index[[0, -1]].tolist() == [2, 200]
 
 
 def test_one_joint_test_stands_in_the_place_of_the_ratios():
@@ -104,7 +120,6 @@ def test_a_curve_that_differs_by_site_is_explained():
         ({"column": "age", "values": [-1, 5]}, "above zero"),
         ({"column": "age", "values": ["old"]}, "finite numbers"),
         ({"column": "age", "at": {"g": "a"}}, "does not interact"),
-        ({"column": "z"}, "declare its range"),
     ],
 )
 def test_a_faulty_request_names_its_fix(arguments, words):
