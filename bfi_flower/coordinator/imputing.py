@@ -1,17 +1,18 @@
 """[impute]: the request for the second round, and the result of the two rounds together."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from bfi_flower.coordinator.absence import absences
+from bfi_flower.coordinator.imputation_cautions import about_imputation
 from bfi_flower.coordinator.inbox import Inbox
 from bfi_flower.coordinator.plan import about_models
 from bfi_flower.disclosure.noise import Noise
 from bfi_flower.errors import BFIError, FitError
 from bfi_flower.inference.rubin import drawn_parameters
-from bfi_flower.methods.imputed.tables import FILLED, FROZEN, HELD_BACK, NOT_FILLED
+from bfi_flower.methods.imputed.tables import FILLED
 from bfi_flower.models.linalg import Array, inverse
 from bfi_flower.payload.blocks import PLAN
 from bfi_flower.payload.fields import FIT
@@ -19,14 +20,12 @@ from bfi_flower.result import record_of
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.imputation import CompleteCases
 from bfi_flower.results.record import Record
-from bfi_flower.study.imputation_models import FLAT, imputation_models, left_out_of_imputation
+from bfi_flower.study.imputation_models import imputation_models
 from bfi_flower.study.rounds import Anchor, Round, sd_name
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP
-from bfi_flower.text import counted, listing
 
 _DIGITS = 3  # of a number in the request, beyond those that the data determine
-_MOST_PRIOR = 0.005  # of a linear imputation model's curvature
 _TOO_FEW = ("too_few_rows", "too_many_parameters", "many_numbers")
 _ADVICE = (
     "Imputation starts from the patients who have every column. If they are too few, drop the "
@@ -106,7 +105,11 @@ class Imputing:
         absent = {site: why for site, why in first.left_out.items() if site not in self._sites}
         models = {k: replace(x, left_out=absent | x.left_out) for k, x in models.items()}
         main = _with_models(_beside(second, first, gaps), second, models, withheld)
-        cautions = [*main.cautions, *absences(self.study, absent), *self._cautions(inbox)]
+        cautions = [
+            *main.cautions,
+            *absences(self.study, absent),
+            *about_imputation(self._own, second, sums),
+        ]
         self._pooled = replace(main, left_out=absent | main.left_out, cautions=cautions)
 
     def record(self, obstacle: str | None) -> Record:
@@ -122,65 +125,6 @@ class Imputing:
         record = _with_models(first, first, models, dict(first.withheld))
         rank = Rank.DOUBTFUL if self._obstacle else Rank.FAR_OFF
         return replace(record, cautions=[Caution(rank, text), *record.cautions])
-
-    def _cautions(self, inbox: Inbox) -> Iterator[Caution]:
-        flagged: dict[str, list[str]] = {HELD_BACK: [], FROZEN: []}
-        for each in inbox.sums():
-            for flag, sites in flagged.items():
-                if count := round(each.share.get((PLAN, NOT_FILLED), {flag: [0]})[flag][0]):
-                    is_named = len(each.sites) == 1
-                    sites.append(each.sites[0] if is_named else counted(count, "site"))
-        if sites := flagged[HELD_BACK]:
-            text = (
-                f"The incomplete patients of {listing(sites, 20)} are left out, since as a group "
-                "they fail the site's rules. That can bias the result. With a trustee the rules "
-                "apply to those of all sites together."
-            )
-            yield Caution(Rank.DOUBTFUL, text)
-        if sites := flagged[FROZEN]:
-            text = (
-                f"At {listing(sites, 20)} a column was imputed only once, since its imputations "
-                "would differ in too few patients. So the errors are somewhat too small. With a "
-                "trustee that rule applies to all sites together."
-            )
-            yield Caution(Rank.DOUBTFUL, text)
-        for name in self._names:
-            fit = self._own.models[name]
-            if FLAT * fit.study.model.family.dispersion(fit.posterior.theta) > _MOST_PRIOR * fit.n:
-                text = (
-                    f"The values of {fit.study.model.outcome} are so large that the prior weakens "
-                    "their imputation. Give the column a scale near its sd under [columns]."
-                )
-                yield Caution(Rank.FAR_OFF, text)
-            for caution in fit.cautions:
-                if caution.rank == Rank.FAR_OFF:
-                    yield Caution(Rank.DOUBTFUL, f"In the {name}: {caution.text}")
-        if bent := _not_linear(self.study):
-            text = (
-                f"The imputation only approximates a bend or an interaction of {listing(bent)}, "
-                "which therefore comes out somewhat too weak. Compare the complete cases."
-            )
-            yield Caution(Rank.NOTE, text)
-        further = {name: self.study.further[name] for name in self.study.models}
-        for name, columns in left_out_of_imputation(self.study, further).items():
-            text = (
-                f"The imputation does not use {listing(columns)}, which only the model {name!r} "
-                "has. In that model it is adjusted less fully for the imputed columns."
-            )
-            yield Caution(Rank.NOTE, text)
-
-
-def _not_linear(study: Study) -> list[str]:
-    """The imputed columns that a model has in a spline, a power or an interaction."""
-    formulas = (x.model.formula for x in (study, *map(study.further.__getitem__, study.models)))
-    factors = (
-        factor
-        for formula in formulas
-        for term in formula.terms
-        for factor in term
-        if len(term) > 1 or factor.kind in ("rcs", "power")
-    )
-    return list(dict.fromkeys(x.column for x in factors if x.column in study.filled))
 
 
 def _beside(second: Record, first: Record, gaps: Mapping[str, int]) -> Record:

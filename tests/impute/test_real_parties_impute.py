@@ -1,5 +1,6 @@
 """[impute] by file, with every party's real approvals and ledger, and with hostile requests."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +11,11 @@ from federation import WITH_IDS
 from helpers import cli, mutations, refusals
 from impute_helpers import imputing, patients, watch_imputations, with_gaps
 
-from bfi_flower import PrivacyError, Result, fit_site, simulate
+from bfi_flower import BFIStrategy, PrivacyError, Result, client_app, fit_site, simulate
 from bfi_flower.coordinator.inbox import Inbox
 from bfi_flower.crypto.keys import CoordinatorKey
+from bfi_flower.flower.client import trustee_app
+from bfi_flower.flower.grid import LocalGrid
 from bfi_flower.site.own_terms import site_terms
 from bfi_flower.site.site import Site
 from bfi_flower.study.rounds import Round, round_study, typical_round
@@ -282,3 +285,16 @@ def test_stored_payloads_give_the_stored_result(mode):
     assert cli("combine", *files, "--json", "result.json").status == 0
     now, then = (Result.load(x).imputation() for x in ("result.json", folder / "result.json"))
     pd.testing.assert_frame_equal(now, then, rtol=1e-6)
+
+
+def test_over_flower_it_is_one_run_and_the_saved_payloads_give_it_again():
+    group = Confirmed(by_site(with_gaps(patients(3), by="score")))
+    group.publish(in_mode(linear(privacy={}), "trustee")).approve()
+    nodes = [
+        *(client_app(group.config(name)) for name in group.study.sites),
+        trustee_app("trustee.toml"),
+    ]
+    strategy = BFIStrategy(group.study, group.key, payloads="in", wait=0)
+    strategy.start(LocalGrid(nodes))
+    assert (strategy.result.n, strategy.result.rounds) == (450, 2)
+    assert group.combine("in").json["terms"] == json.loads(strategy.result.to_json())["terms"]
