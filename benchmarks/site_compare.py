@@ -10,17 +10,15 @@ import json
 import sys
 import warnings
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from common import Sites, heading, row
+from common import Sites, heading, row, switch_off_commitments
 from scipy.optimize import minimize_scalar
 from stroke_trial import DEATH, ist_sites, ist_study
 
 from bfi_flower import Study, simulate
-from bfi_flower.crypto.commitments import add_commitments
 from bfi_flower.result import record_of
 from bfi_flower.site.compare.comparison import compare
 from bfi_flower.site.compare.figures import Figure, Z
@@ -99,5 +97,5 @@ def main(shared: Path) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # statsmodels', at sites with nearly separated outcomes
-    with patch("bfi_flower.crypto.commitments.commit", lambda *_: add_commitments([])):
-        main(Path(sys.argv[1]))
+    switch_off_commitments()
+    main(Path(sys.argv[1]))

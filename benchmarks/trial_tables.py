@@ -10,11 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import heading, row
+from common import heading, row, switch_off_commitments
 from statsmodels.duration.survfunc import CumIncidenceRight
 
 from bfi_flower import Result, Study, simulate
-from bfi_flower.crypto import commitments
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from helpers import warned
@@ -142,7 +141,7 @@ def check_stroke_trial(result: Result, rows: pd.DataFrame) -> None:
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", module="statsmodels")  # where the last patient has an event
-    commitments.commit = lambda *_: commitments.add_commitments([])  # they change no number
+    switch_off_commitments()
     if sys.argv[1:]:
         check_stroke_trial(*stroke_trial(Path(sys.argv[1])))
     else:
