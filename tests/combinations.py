@@ -32,6 +32,7 @@ OPTIONS = {
     "A random slope": {"heterogeneity": {"x": "random"}},
     "A random intercept": {"heterogeneity": {"Intercept": "random"}},
     "`confirm`": {"confirm": 1},
+    "`[impute]`": {"impute": {"columns": ["x"]}},
 }
 WITH_INTERCEPT = ["gaussian", "binomial", "poisson", "negative-binomial"]
 BUILT_IN = [name for name in FAMILIES if name != "custom"]
