@@ -14,12 +14,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
-from common import heading, row
+from common import heading, row, switch_off_commitments
 from statsmodels.duration.survfunc import CumIncidenceRight, SurvfuncRight
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 from bfi_flower import Result, Study, simulate
-from bfi_flower.crypto import commitments
 
 STUDY = Study.load(Path(__file__).parents[1] / "examples/stroke_trial.toml")
 COVARIATES = "RXASP + AGE + RSBP + bend + drowsy"
@@ -178,8 +177,7 @@ def main() -> int:
     parser.add_argument("--result", type=Path, help="Check this saved result, and run nothing.")
     parser.add_argument("--outcomes", nargs="*", help="Also test the subgroups on these, as ID14.")
     options = parser.parse_args()
-    # They change no number, and take most of the time.
-    commitments.commit = lambda *_: commitments.add_commitments([])
+    switch_off_commitments()
     began, rows = time.perf_counter(), pooled_rows(options.data)
     results = [Result.load(options.result)] if options.result else []
     for seed in range(0 if results else options.seeds):
