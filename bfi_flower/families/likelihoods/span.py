@@ -7,7 +7,7 @@ from scipy.sparse import csc_array
 
 from bfi_flower.models.linalg import Array, Index, gram
 
-_CACHED_CELLS = 20_000
+_TRIANGLE, _BLOCK_ROWS, _WIDE = np.tri(16), 1024, 8  # for `accumulated`
 
 
 @dataclass
@@ -121,11 +121,20 @@ def from_end(values: np.ndarray) -> Array:
 
 
 def accumulated(rows: Array) -> Array:
-    """Running sums of the rows, in place. NumPy goes down each column, so it is given few rows."""
-    size = max(_CACHED_CELLS // max(rows.shape[1], 1), 1)
-    for first in range(0, len(rows), size):
-        block = rows[max(first - 1, 0) : first + size]  # with the last sum of the block before
-        np.cumsum(block, axis=0, out=block)
+    """The running sums of the rows, which may be overwritten.
+
+    `np.cumsum` adds one number at a time. For many wide rows it takes half as long to give each
+    short strip the total of those before it, and multiply it by a triangle of ones.
+    """
+    rows, width, strip = np.ascontiguousarray(rows), rows.shape[1], len(_TRIANGLE)
+    done = 0
+    while width >= _WIDE and len(rows) - done > _BLOCK_ROWS:
+        strips = rows[done : done + _BLOCK_ROWS].reshape(-1, strip, width)
+        strips[1:, 0] += np.cumsum(_TRIANGLE[-1] @ strips[:-1], axis=0)
+        strips[:] = _TRIANGLE @ strips
+        done += _BLOCK_ROWS
+        rows[done] += rows[done - 1]
+    np.cumsum(rows[done:], axis=0, out=rows[done:])
     return rows
 
 
