@@ -18,6 +18,7 @@ from bfi_flower.methods.polynomial.opened import Opened
 from bfi_flower.methods.polynomial.sizes import degree
 from bfi_flower.methods.polynomial.start import Start
 from bfi_flower.models.linalg import Array, Index
+from bfi_flower.models.triangles import square, triangle
 from bfi_flower.study.study import Study
 
 # A coefficient is under 2^112, so weights in steps of 2^-140 lose nothing that matters. With the
@@ -52,15 +53,13 @@ def unmasked_derivatives(study: Study, start: Start, masked: bytes, share: bytes
         for a, b in zip(own, theirs, strict=True)
     ]
     knots, d = start.points.shape
-    values, gradients, triangle = np.split(np.array(found), [knots, knots + len(start.knots) * d])
-    hessian, upper = np.empty((d, d)), np.triu_indices(d)
-    hessian[upper] = hessian.T[upper] = triangle
-    return Opened(values, gradients.reshape(-1, d), hessian)
+    values, gradients, upper = np.split(np.array(found), [knots, knots + len(start.knots) * d])
+    return Opened(values, gradients.reshape(-1, d), square(upper, d))
 
 
 def _flat(derivatives: Opened) -> Array:
     values, gradients, hessian = derivatives
-    return np.concatenate([values, gradients.ravel(), hessian[np.triu_indices(len(hessian))]])
+    return np.concatenate([values, gradients.ravel(), triangle(hessian)])
 
 
 def _derivatives(study: Study, start: Start, summed: bytes) -> list[int]:
@@ -83,7 +82,7 @@ def _derivatives(study: Study, start: Start, summed: bytes) -> list[int]:
             terms = _terms(row, u, factors, (i, j), weight)
             np.add.at(hessian, (factors[:, i], factors[:, j]), terms)
     hessian[np.diag_indices(d + 1)] *= 2
-    return [*values, *gradients, *hessian[1:, 1:][np.triu_indices(d)].tolist()]
+    return [*values, *gradients, *triangle(hessian[1:, 1:]).tolist()]
 
 
 def _terms(

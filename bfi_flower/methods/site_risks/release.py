@@ -14,6 +14,7 @@ from bfi_flower.inference.summed_tests import risk_scatter
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.row_sums import row_blocks
+from bfi_flower.models.triangles import square, triangle
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.statistic import Statistic
 from bfi_flower.study.design import Values
@@ -60,13 +61,11 @@ def _size(study: Study) -> int:
 
 
 def _packed(products: Array, sites: float) -> Array:
-    return np.append(float(sites), products[np.triu_indices(len(products))])
+    return np.append(float(sites), triangle(products))
 
 
 def _unpacked(size: int, numbers: Array) -> tuple[Array, float]:
-    products, upper = np.empty((size, size)), np.triu_indices(size)
-    products[upper] = products.T[upper] = numbers[1:]
-    return products, float(numbers[0])
+    return square(numbers[1:], size), float(numbers[0])
 
 
 def _only_the_test(size: int, numbers: Array, min_cell: int) -> Array:
