@@ -3,10 +3,11 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bfi_flower.errors import StudyError
 from bfi_flower.limits import MAX_GROUPED_TERMS
-from bfi_flower.models.linalg import Array
+from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.text import natural_key
 
 PER_SITE = "site"
@@ -61,6 +62,10 @@ class Layout:
         kept = np.flatnonzero(~self.own)
         terms, varies_by = [self.terms[j] for j in kept], [self.varies_by[j] for j in kept]
         return Layout(terms, varies_by, self.sites, self.labels)
+
+    def among(self, terms: ArrayLike) -> Mask:
+        """Return which parameters belong to one of these terms."""
+        return np.isin(self.terms, terms)[self.term_of]
 
     def add_up(self, per_site: Array) -> Array:
         """The sum of the sites' vectors, each put in its place."""

@@ -39,7 +39,7 @@ def standardized(record: Record, alpha: float) -> pd.DataFrame:
                     R[row, entry] += weight / y_sd
         if j in design.constant and name in place:
             shift[place[name]] = y_mean / y_sd
-    kept = np.flatnonzero(np.isin(layout.terms, design.names)[layout.term_of])
+    kept = np.flatnonzero(layout.among(design.names))
     R = R.tocsr()[kept]
     names = [layout.names[i] for i in kept]
     return contrasts(record, names, R, alpha, -shift[kept])
