@@ -28,3 +28,22 @@ def wald_table(
 
 def two_sided(z: Array, df: int | Array | None) -> Array:
     return 2 * (ndtr(-np.abs(z)) if df is None else stdtr(df, -np.abs(z)))
+
+
+def interval_ends(
+    centre: Array, variance: Array, alpha: float, df: Array | None
+) -> dict[str, Array]:
+    half = quantile(alpha, df) * np.sqrt(variance)
+    return {"prediction": centre, "lower": centre - half, "upper": centre + half}
+
+
+@np.errstate(over="ignore")
+def survival_table(
+    labels: pd.Index, t: Array, log_H: Array, variance: Array, alpha: float, df: Array | None = None
+) -> pd.DataFrame:
+    """Return exp(-H) with its interval, from log H and its variance for each patient and time."""
+    S, upper, lower = (
+        np.exp(-np.exp(x)) for x in interval_ends(log_H, variance, alpha, df).values()
+    )
+    columns = {"time": np.tile(t, len(labels)), "prediction": S, "lower": lower, "upper": upper}
+    return pd.DataFrame(columns, labels.repeat(len(t)))

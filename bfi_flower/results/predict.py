@@ -1,6 +1,7 @@
 """Predictions with intervals: made on the link scale, then carried to the outcome's."""
 
 from collections.abc import Sequence
+from math import prod
 from typing import cast
 
 import numpy as np
@@ -11,7 +12,7 @@ from bfi_flower.errors import StudyError
 from bfi_flower.families.hazard import ParametricHazard
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.row_sums import row_blocks
-from bfi_flower.results.intervals import quantile
+from bfi_flower.results.intervals import interval_ends, survival_table
 from bfi_flower.results.patients import NEW_SITE, Patients
 from bfi_flower.results.record import Record
 
@@ -27,9 +28,10 @@ def error_variance(record: Record, patients: Patients, theta: Array) -> Array:
 
 
 def _spread(
-    record: Record, gradient: Array, patients: Patients, repeats: int = 1
+    record: Record, gradient: Array, patients: Patients
 ) -> tuple[Array, Array, Array | None]:
-    """The delta method, for `repeats` gradients a patient: a shift, a variance and Student's df."""
+    """The delta method, for each gradient of each patient: a shift, a variance and its df."""
+    repeats, gradient = prod(gradient.shape[1:-1]), gradient.reshape(-1, gradient.shape[-1])
     posterior, index = record.posterior, patients.index.repeat(repeats, axis=0)
     shift, variance = np.zeros((2, len(index)))
     df = record.uncertainty.df
@@ -63,8 +65,7 @@ def predict_means(
     shift, variance, df = _spread(record, gradient, patients)
     if observation:
         variance += error_variance(record, patients, record.posterior.theta)
-    eta, half = linear_predictor(record, patients) + shift, quantile(alpha, df) * np.sqrt(variance)
-    columns = {"prediction": eta, "lower": eta - half, "upper": eta + half}
+    columns = interval_ends(linear_predictor(record, patients) + shift, variance, alpha, df)
     with np.errstate(over="ignore"):
         return pd.DataFrame({k: to_outcome(record, v) for k, v in columns.items()}, patients.labels)
 
@@ -76,15 +77,12 @@ def predict_levels(record: Record, patients: Patients, alpha: float) -> pd.DataF
     log_odds, in_further = model.family.level_log_odds(linear_predictor(record, patients), further)
     in_beta = (in_further @ model.family.level)[..., None] * patients.X[:, None, :]
     gradient = np.nan_to_num(np.concatenate([in_beta, in_further], axis=2))
-    shift, variance, df = _spread(
-        record, gradient.reshape(-1, gradient.shape[2]), patients, len(levels)
-    )
+    shift, variance, df = _spread(record, gradient, patients)
     if shift.any():  # a site's random slopes move η, and the chances must still add up to 1
         flat = np.hstack([patients.X, np.zeros_like(further)])
         eta = linear_predictor(record, patients) + _spread(record, flat, patients)[0]
         log_odds = model.family.level_log_odds(eta, further)[0]
-    centre, half = log_odds.ravel(), quantile(alpha, df) * np.sqrt(variance)
-    columns = {"prediction": centre, "lower": centre - half, "upper": centre + half}
+    columns = interval_ends(log_odds.ravel(), variance, alpha, df)
     table = {"level": np.tile(levels, len(further))} | {k: expit(x) for k, x in columns.items()}
     return pd.DataFrame(table, patients.labels.repeat(len(levels)))
 
@@ -110,12 +108,5 @@ def predict_survival(
     if t.ndim != 1 or not (np.isfinite(t) & (t >= 0)).all():
         raise StudyError("Times must be numbers from zero, in the unit in which they are recorded.")
     log_H, gradient = log_cumulative_hazard(record, patients, t)
-    at_site, variance, df = _spread(
-        record, gradient.reshape(-1, gradient.shape[2]), patients, len(t)
-    )
-    half = quantile(alpha, df) * np.sqrt(variance)
-    columns = {"time": np.tile(t, len(log_H))}
-    with np.errstate(over="ignore"):
-        for name, shift in (("prediction", 0), ("lower", half), ("upper", -half)):
-            columns[name] = np.exp(-np.exp(log_H.ravel() + at_site + shift))
-    return pd.DataFrame(columns, patients.labels.repeat(len(t)))
+    at_site, variance, df = _spread(record, gradient, patients)
+    return survival_table(patients.labels, t, log_H.ravel() + at_site, variance, alpha, df)

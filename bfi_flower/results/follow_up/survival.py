@@ -9,7 +9,7 @@ from bfi_flower.errors import StudyError
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.models.linalg import Array
 from bfi_flower.results.follow_up.findings import Baseline
-from bfi_flower.results.intervals import quantile
+from bfi_flower.results.intervals import survival_table
 
 
 def predict_cox(
@@ -40,13 +40,9 @@ def predict_cox(
 
     centred = X - baseline.centre
     eta, of_eta = centred @ posterior.theta + offset, ((centred @ posterior.cov) * centred).sum(1)
-    half = quantile(alpha) * np.sqrt(of_eta[:, None] + of_log_H)
-    columns = {"time": np.tile(t, len(X))}
-    with np.errstate(over="ignore", divide="ignore"):
+    with np.errstate(divide="ignore"):
         log_H = eta[:, None] + np.log(H)
-        for name, shift in (("prediction", 0), ("lower", half), ("upper", -half)):
-            columns[name] = np.exp(-np.exp(log_H + shift)).ravel()
-    return pd.DataFrame(columns, labels.repeat(len(t)))
+    return survival_table(labels, t, log_H.ravel(), (of_eta[:, None] + of_log_H).ravel(), alpha)
 
 
 def as_risk(found: pd.DataFrame) -> pd.DataFrame:
