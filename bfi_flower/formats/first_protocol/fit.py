@@ -15,6 +15,7 @@ from bfi_flower.inference.posterior import Posterior
 from bfi_flower.methods.polynomial.chart import Chart
 from bfi_flower.methods.polynomial.mixed_linear import restricted_minimum
 from bfi_flower.methods.polynomial.site_sd import Minimum, RandomIntercept, best_sd
+from bfi_flower.methods.polynomial.sizes import RESCALE
 from bfi_flower.methods.polynomial.tensor import from_coefficients, monomial_count
 from bfi_flower.methods.polynomial.vector import grid
 from bfi_flower.models.linalg import Array
@@ -22,7 +23,6 @@ from bfi_flower.study.exact_fits import is_mixed_linear
 from bfi_flower.study.study import Study
 
 _MOST_ROUNDING = 0.3  # standard errors, by a bound that is seldom near
-_RESCALE = "Give very large or small columns, and times, a center and scale under [columns]."
 
 Solution = tuple[Minimum, RandomIntercept | None]
 
@@ -78,7 +78,7 @@ def fit_polynomials(
 def _by_sd(study: Study, total: Array) -> Array:
     """The groups' numbers for each sd of the grid."""
     if total[:, 0].any():
-        raise FitError(f"A site's numbers were too large for its polynomial. {_RESCALE}")
+        raise FitError(f"A site's numbers were too large for its polynomial. {RESCALE}")
     return total[:, HEADER:].reshape(len(total), len(grid(study)), -1).swapaxes(0, 1)
 
 
@@ -94,7 +94,7 @@ def _solve(
         objective = Objective(layout, Lambda, Chart.of(study), tensors, total[:, 1])
         if minimum := objective.minimum(starts):
             if objective.rounding(minimum) > _MOST_ROUNDING:
-                raise FitError(f"The sum of degree {degree} is lost in rounding. {_RESCALE}")
+                raise FitError(f"The sum of degree {degree} is lost in rounding. {RESCALE}")
             minima[sd] = minimum
             starts = [minimum.posterior.theta, *starts]
     if not study.random.any() and minima:

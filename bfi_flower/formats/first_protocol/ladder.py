@@ -1,7 +1,5 @@
 """The result of format 2: the minimum of the highest polynomial that the trustee opened."""
 
-from dataclasses import dataclass, field
-
 import numpy as np
 
 from bfi_flower.errors import FitError
@@ -9,7 +7,6 @@ from bfi_flower.formats.first_protocol.fit import PolynomialFit, fit_polynomials
 from bfi_flower.formats.first_protocol.mixing import from_parabola, raised
 from bfi_flower.formats.first_protocol.vectors import DEGREES, degrees_sent
 from bfi_flower.inference.posterior import Posterior
-from bfi_flower.inference.random_effects import RandomEffects
 from bfi_flower.methods.estimate import Estimate
 from bfi_flower.methods.evidence import Evidence
 from bfi_flower.methods.polynomial.estimate import beyond_grid
@@ -31,23 +28,15 @@ _SHUT = {
 }
 
 
-@dataclass
-class Climb:
-    posterior: Posterior
-    ladder: Ladder
-    cautions: list[Caution] = field(default_factory=list)
-    random: RandomEffects | None = None
-
-
 def estimate(study: Study, evidence: Evidence) -> Estimate:
     closed = evidence.closed_form()
-    top = climb(study, evidence, closed)
-    beside = {"closed_form": closed.theta} if evidence.has_local_fits else {}
-    recorded = {"ladder": top.ladder, **beside}
-    return Estimate(top.posterior, closed, top.cautions, recorded, random=top.random)
+    found = _climb(study, evidence, closed)
+    if evidence.has_local_fits:
+        found.recorded["closed_form"] = closed.theta
+    return found
 
 
-def climb(study: Study, evidence: Evidence, closed: Posterior) -> Climb:
+def _climb(study: Study, evidence: Evidence, closed: Posterior) -> Estimate:
     """The highest degree that was opened and has a minimum, or else the closed forms."""
     rungs = [
         {k: each[name] for name, k in DEGREES.items() if name in each} for each in evidence.sums
@@ -66,7 +55,8 @@ def climb(study: Study, evidence: Evidence, closed: Posterior) -> Climb:
     why = fit.fell_back or (_why(study, evidence, 4) if fit.degree < 4 else None)
     exact = is_mixed_linear(study)
     gap = fit.step.gap if np.isfinite(fit.step.gap) and not exact else None
-    found = Climb(fit.posterior, Ladder(fit.degree, gap, None if exact else why))
+    ladder = Ladder(fit.degree, gap, None if exact else why)
+    found = Estimate(fit.posterior, closed, recorded={"ladder": ladder})
     if fit.random:
         found.random = random_effects(
             study, fit.posterior, fit.random, len(evidence.sites), evidence.n
@@ -96,14 +86,15 @@ def _why(study: Study, evidence: Evidence, degree: int) -> str:
     return f"the trustee kept degree {degree} shut, as {_why_shut(evidence, degree)}"
 
 
-def _lowest(study: Study, closed: Posterior, why: str) -> Climb:
+def _lowest(study: Study, closed: Posterior, why: str) -> Estimate:
     basis = (
         "weighs all sites alike, whatever their variances"
         if study.is_exact
         else "is that of the closed forms"
     )
     text = f"The fit could not be refined, and {basis}: {why}."
-    return Climb(closed, Ladder(CLOSED_FORMS, None, why), [Caution(Rank.FAR_OFF, text)])
+    ladder = Ladder(CLOSED_FORMS, None, why)
+    return Estimate(closed, closed, [Caution(Rank.FAR_OFF, text)], {"ladder": ladder})
 
 
 def _cautions(fit: PolynomialFit, why: str | None) -> list[Caution]:
