@@ -2,7 +2,6 @@
 
 import hmac
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -119,15 +118,3 @@ def _refusal(faults: list[Verdict]) -> PrivacyError:
         f"{why_shut(faults[0].code)}.{advice_lines(faults)}",
         code=faults[0].code,
     )
-
-
-@dataclass
-class SimulatedTrustee:
-    """A trustee who has approved the one study, and who keeps no ledger."""
-
-    key: TrusteeKey
-    roster: Roster
-    seed: int = 0
-
-    def open(self, request: bytes) -> bytes:
-        return opening_for(self.roster, request, self.key, History(), seed=self.seed).sealed
