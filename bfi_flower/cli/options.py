@@ -10,6 +10,7 @@ from bfi_flower.errors import StudyError
 StudyFile = Annotated[Path, Argument(metavar="STUDY", help="The study file.")]
 ResultFile = Annotated[Path, Argument(metavar="RESULT", help="A result saved with --json.")]
 SiteConfig = Annotated[Path, Option("--config", metavar="SITE", help="The site file.")]
+TrusteeConfig = Annotated[Path, Option("--config", metavar="TRUSTEE", help="The trustee's file.")]
 Key = Annotated[Path, Option("--key", help="The coordinator's .key file.")]
 Method = Annotated[Literal["bfi", "refined"] | None, Option(help="Instead of the study's method.")]
 Json = Annotated[

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from bfi_flower.cli.options import SiteConfig
+from bfi_flower.cli.options import SiteConfig, TrusteeConfig
 from bfi_flower.cli.output import say
 from bfi_flower.errors import StudyError
 
@@ -29,11 +29,7 @@ def rotate_site(config: SiteConfig, lost: Lost = False, node_only: NodeOnly = Fa
         say("A trustee will take this site for a new one, which may take an override.")
 
 
-def rotate_trustee(
-    config: Annotated[Path, Option("--config", metavar="TRUSTEE", help="The trustee's file.")],
-    lost: Lost = False,
-    node_only: NodeOnly = False,
-) -> None:
+def rotate_trustee(config: TrusteeConfig, lost: Lost = False, node_only: NodeOnly = False) -> None:
     """Make new keys, and keep the ledger."""
     from bfi_flower.crypto.keys import TrusteeKey
     from bfi_flower.trustee.trustee import TrusteeFile
