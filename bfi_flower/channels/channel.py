@@ -8,7 +8,7 @@ from bfi_flower.crypto.envelope import Header
 from bfi_flower.crypto.keys import CoordinatorKey, SiteKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.errors import PrivacyError
-from bfi_flower.payload.blocks import Share, Sum, total_size
+from bfi_flower.payload.blocks import Block, Share, Sum, total_size
 
 BY_OTHER_MEANS = "by another channel than the study came by"
 Explain = Callable[[str], str]  # adds to the first line of an error who is absent, and why
@@ -42,9 +42,18 @@ class Channel(ABC):
         """For a site's ledger, what settles the sum that its numbers stand in; None if alone."""
         return None
 
+    @property
+    def shown_blocks(self) -> list[Block]:
+        """The blocks whose values `site check --details` shows."""
+        return self.manifest.sent
+
     def further_contents(self) -> list[str]:
         """For a steward, what a payload holds that is not for the coordinator."""
         return []
+
+    def key_holders(self) -> list[tuple[str, str]]:
+        """For a steward, each party whose key must be confirmed, with its fingerprint."""
+        return [("coordinator", self.roster.coordinator.fingerprint)]
 
     def who_sees(self, site: str) -> list[str]:
         """For a steward, who learns what of this site's numbers."""

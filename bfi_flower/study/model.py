@@ -112,6 +112,11 @@ class Model:
                 )
 
     @property
+    def has_binary_outcome(self) -> bool:
+        """Whether the outcome is an event that has no time."""
+        return bool(self.event_levels) and not self.times
+
+    @property
     def is_start_stop(self) -> bool:
         """Whether the outcome is Surv(start, stop, event), so a patient can have several rows."""
         return len(self.times) == 2

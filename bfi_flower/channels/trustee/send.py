@@ -1,11 +1,11 @@
 """The site's side of trustee mode: masks that only the trustee can take off, and only in a sum."""
 
 from bfi_flower.channels.channel import BY_OTHER_MEANS, Channel
-from bfi_flower.channels.manifest import SIZES
+from bfi_flower.channels.manifest import SIZES, TALLY
 from bfi_flower.channels.trustee.shares import MaskedShare, body_length
 from bfi_flower.crypto.keys import SiteKey
 from bfi_flower.crypto.roster import Roster
-from bfi_flower.payload.blocks import Share, total_size
+from bfi_flower.payload.blocks import Block, Share, total_size
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.text import counted
 
@@ -32,6 +32,10 @@ class TrusteeChannel(Channel):
     def summed_with(roster: Roster) -> dict[str, object]:
         return {"trustee": roster.trustee.first.line()}
 
+    @property
+    def shown_blocks(self) -> list[Block]:
+        return [*self.manifest.blocks, *(x for x in self.manifest.verified if x.part == TALLY)]
+
     def further_contents(self) -> list[str]:
         sizes: dict[str, int] = {}
         for each in (f for block in self.manifest.verified for f in block.fields if f.gate):
@@ -41,6 +45,9 @@ class TrusteeChannel(Channel):
             "commitments to the numbers; and:",
             *(f"- {meaning} ({counted(size, 'number')})" for meaning, size in sizes.items()),
         ]
+
+    def key_holders(self) -> list[tuple[str, str]]:
+        return [*super().key_holders(), ("trustee", self.roster.trustee.fingerprint)]
 
     def who_sees(self, site: str) -> list[str]:
         coordinator, trustee = self.roster.coordinator, self.roster.trustee
