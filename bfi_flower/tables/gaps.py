@@ -11,7 +11,7 @@ from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.study.derive import needed
 from bfi_flower.study.imputation_views import IncompleteView
 from bfi_flower.study.model import Model
-from bfi_flower.study.plan_columns import required_columns
+from bfi_flower.study.plan_columns import can_be_coded, required_columns
 from bfi_flower.study.views import TOP, View
 from bfi_flower.tables.cohort import Cohort
 from bfi_flower.tables.derived import Source
@@ -147,11 +147,16 @@ class Gaps:
         now, then = np.flatnonzero(rows.cohort.kept), np.flatnonzero(before.kept)
         observed = {name: table.values[name][now] for name in self.columns}
         is_large = self.count >= study.trustee.rules.min_rows
+
+        def is_true_gap(name: str) -> bool:
+            """A study could otherwise choose a site, by calling its values missing."""
+            return name in table.lacking or not can_be_coded(study, name)
+
         cohort = CompletedCohort(
             **vars(replace(rows.cohort, values={**rows.cohort.values, **observed})),
             completed={name: x.T[now] for name, x in tables.items()},
             added={name: ~np.isin(now, then[x]) for name, x in before.members.items()},
-            stands_alone=is_large and bool(never_recorded(study, table.values)),
+            stands_alone=is_large and any(map(is_true_gap, never_recorded(study, table.values))),
             is_held_back=not values and self.count > 0,
             is_frozen=is_frozen,
         )
