@@ -138,7 +138,7 @@ def outcome_label(model: Model) -> str:
     """The outcome, with the cause where several compete, or the event where that has a label."""
     column, label = model.columns[model.outcome], column_label(model, model.outcome)
     if model.causes or (model.event_levels and column.labels):
-        return f"{label}: {column.shown(model.event_levels[model.event])}"
+        return f"{label} = {column.shown(model.event_levels[model.event])}"
     return label
 
 
