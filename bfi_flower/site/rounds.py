@@ -61,7 +61,7 @@ def answer_round(
 
     def rows() -> Rows:
         again = rows_again(approved, first.rows, first.hidden)
-        seed = secret or decider.key.first.raw
+        seed = secret or _secret(decider)
         return rows_for(manifest_for(study), decider.name, again, decider.policy, seed)
 
     decision = decider.decide(rows)
@@ -102,7 +102,12 @@ def rows_as_imputed(
     if asked is None:
         raise DataError("This site has not answered the second round of that study.")
     decider = decider_for(study := round_study(approved, asked))
-    return rows_for(manifest_for(study), decider.name, rows, decider.policy, decider.key.first.raw)
+    return rows_for(manifest_for(study), decider.name, rows, decider.policy, _secret(decider))
+
+
+def _secret(decider: Decider) -> bytes:
+    """No two studies share their chance, which their difference would then be free of."""
+    return decider.key.first.raw + decider.study.digest.encode()
 
 
 class Evaluation(NamedTuple):

@@ -24,6 +24,6 @@ def never_recorded_caution(study: Study, names: Sequence[str]) -> str:
     if not study.has_trustee:
         return text
     return (
-        f"{text} If no other hospital has gaps, the difference of the study's two results shows "
+        f"{text} If other hospitals have few gaps, the difference of the study's two results shows "
         "sums over this hospital's patients."
     )
