@@ -24,8 +24,7 @@ from bfi_flower.files import write_atomic
 from bfi_flower.text import counted, listing
 
 if TYPE_CHECKING:
-    from bfi_flower.coordinator.inbox import Inbox
-    from bfi_flower.coordinator.replaced_keys import Fill
+    from bfi_flower.coordinator.inbox import Fill, Inbox
     from bfi_flower.crypto.keys import CoordinatorKey
 
 

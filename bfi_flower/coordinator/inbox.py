@@ -1,6 +1,7 @@
 """The coordinator's first step: decrypt, verify and validate all payloads before any arithmetic."""
 
 import hashlib
+from collections.abc import Callable
 
 from bfi_flower.channels.channel import Channel, Receiver
 from bfi_flower.channels.pairwise import PairwiseChannel, PairwiseReceiver
@@ -78,7 +79,11 @@ class Inbox:
 
         `source` says where it came from, and `sender` whom it is said to be from.
         """
-        if self._keeps_others and _digest_of(payload) not in (None, self.study.digest):
+        if (
+            self._keeps_others
+            and (clear := header_in(payload))
+            and clear.digest != self.study.digest
+        ):
             self._others.append((payload, source, sender))
             return
         if payload.startswith(OPENING):
@@ -166,8 +171,12 @@ class Inbox:
         return conclude_sums(self.receiver.manifest, sums, attendance, method)
 
 
-def _digest_of(content: bytes) -> str | None:
+def header_in(content: bytes) -> Header | None:
+    """The clear header of a payload or an opening, or None if it is neither."""
     try:
-        return read_header(content, OPENING if content.startswith(OPENING) else MAGIC).digest
+        return read_header(content, OPENING if content.startswith(OPENING) else MAGIC)
     except BFIError:
         return None
+
+
+Fill = Callable[[Inbox], None]  # puts the payloads and openings at hand into an inbox

@@ -4,21 +4,19 @@ All follows from the payloads and openings at hand. The same ones always lead to
 request, so a run that was killed, and a `combine` by file, go on from where they were.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Protocol
 
 from bfi_flower.coordinator.absence import by_reason, turned_away
 from bfi_flower.coordinator.confirmation import Confirming
 from bfi_flower.coordinator.imputing import Imputing, with_advice
-from bfi_flower.coordinator.inbox import Inbox
+from bfi_flower.coordinator.inbox import Fill, Inbox
 from bfi_flower.errors import BFIError
 from bfi_flower.result import Result, record_of
 from bfi_flower.results.record import Record
 from bfi_flower.study.rounds import Round, round_study
 from bfi_flower.text import some_sites
-
-Fill = Callable[[Inbox], None]  # puts the payloads and the opening of one round into its inbox
 
 
 class Course(Protocol):

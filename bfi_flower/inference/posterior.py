@@ -23,6 +23,12 @@ class Posterior:
     gain: Array
     own_cov: Array
 
+    @classmethod
+    def without_own(cls, layout: Layout, theta: Array, cov: Array) -> "Posterior":
+        """Return the posterior in a layout that has no per-site terms."""
+        count, d = layout.index.shape
+        return cls(layout, theta, cov, np.empty((count, 0, d)), np.empty((count, 0, 0)))
+
     @cached_property
     def _factors(self) -> tuple[csr_array, csr_array]:
         layout, size, m = self.layout, len(self.theta), len(self.cov)

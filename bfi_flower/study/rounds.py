@@ -242,3 +242,8 @@ def typical_round(approved: Study) -> RoundStudy:
     rows = approved.impute.m + 1 if approved.impute else 0
     draws = {name: [[0.0] * len(models[name].terms)] * rows for name in drawn}
     return round_study(approved, Round(of=approved.digest, number=1, anchors=anchors, draws=draws))
+
+
+def is_confirming(study: Study) -> bool:
+    """Whether it is one of the follow-ups that another study's `confirm` asks for."""
+    return isinstance(study, RoundStudy) and study.is_follow_up

@@ -1,7 +1,6 @@
 """Where a site takes the gradients of its completed tables: near the pooled estimate."""
 
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +8,9 @@ from scipy.linalg import block_diag
 
 from bfi_flower.errors import FitError
 from bfi_flower.inference.blocks import part
+from bfi_flower.models.along import Along
 from bfi_flower.models.linalg import Array, Mask, damped
-from bfi_flower.models.solver import Derivatives, Likelihood, fit_map
+from bfi_flower.models.solver import Likelihood, fit_map
 from bfi_flower.study.anchor import anchor_at
 from bfi_flower.study.design import Values
 from bfi_flower.study.rounds import RoundStudy
@@ -78,24 +78,5 @@ def best_moves(
     """The best moves from θ along these directions, under that prior; or else `start`."""
     with suppress(FitError):
         if start.size:
-            return fit_map(_Along(likelihood, theta, directions, start), prior)[0]
+            return fit_map(Along(likelihood, theta, directions, start, 1e-4), prior)[0]
     return start
-
-
-@dataclass
-class _Along(Likelihood):
-    """A likelihood at origin + directions u, as a function of u."""
-
-    whole: Likelihood
-    origin: Array
-    directions: Array
-    first: Array
-    tolerance = 1e-4
-
-    def start(self, Lambda: Array) -> Array:
-        return self.first
-
-    def derivatives(self, theta: Array) -> Derivatives:
-        E = self.directions
-        value, gradient, H = self.whole.derivatives(self.origin + E @ theta)
-        return value, gradient @ E, E.T @ H @ E
