@@ -62,6 +62,11 @@ class Likelihood(ABC):
         return looped
 
 
+def newton_step(H: Array, gradient: Array, damping: float) -> Array:
+    """The usual `direction` of `minimise`, for a curvature that is one Hessian."""
+    return solve(damped(H, damping), gradient)
+
+
 def minimise(
     objective: Callable[[Array], tuple[float, Array, Curvature]],
     direction: Callable[[Curvature, Array, float], Array],
@@ -130,10 +135,5 @@ def fit_map(likelihood: Likelihood, Lambda: Array) -> tuple[Array, Array]:
 
     with np.errstate(all="ignore"):
         start = likelihood.start(Lambda)
-    theta, A = minimise(
-        objective,
-        lambda H, g, damping: solve(damped(H, damping), g),
-        start,
-        tolerance=likelihood.tolerance,
-    )
+    theta, A = minimise(objective, newton_step, start, tolerance=likelihood.tolerance)
     return theta, (A + A.T) / 2

@@ -1,14 +1,14 @@
 """Helpers for `Likelihood.surface`, which gives the derivatives at many points in one call."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from bfi_flower.models.linalg import Array, Index
+from bfi_flower.models.linalg import Array
 from bfi_flower.models.row_sums import sum_in_threads
 from bfi_flower.models.solver import Stack, Surface
+from bfi_flower.models.triangles import upper
 
 _BLOCK_CELLS = 60_000  # rows times points: the arrays of a block stay in cache
 _THREADED_BLOCKS = 32
@@ -43,23 +43,10 @@ def with_linear_hessians(surface: Surface, z: Array) -> Surface:
     return lambda points: surface.smoothed(points, basis)
 
 
-@cache
-def _triangle(d: int) -> tuple[Index, Index, Index]:
-    """The rows and columns of an upper triangle, and each entry's place in it."""
-    i, j = np.triu_indices(d)
-    place = np.empty((d, d), dtype=np.intp)
-    place[i, j] = place[j, i] = np.arange(len(i))
-    return i, j, place
-
-
 def grams(X: Array, weights: Array) -> Array:
     """X' diag(w) X for each row w of `weights`, as its upper triangle; see `square`."""
-    i, j, _ = _triangle(X.shape[1])
+    i, j, _ = upper(X.shape[1])
     if len(weights) == 1:  # not worth forming the products of all pairs of columns
         return ((X.T * weights) @ X)[None, i, j]
     columns = np.ascontiguousarray(X.T)
     return weights @ (columns[i] * columns[j]).T
-
-
-def square(triangles: Array, d: int) -> Array:
-    return triangles[:, _triangle(d)[2]]

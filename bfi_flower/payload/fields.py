@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bfi_flower.crypto.envelope import FORMAT
 from bfi_flower.inference.fit import SiteFit
-from bfi_flower.models.linalg import Array, Index
+from bfi_flower.models.linalg import Array
+from bfi_flower.models.triangles import square, upper
 
 FIT = "fit"  # the block without which a model has no result
 # Beside a fit's fields, a trustee tells how much noise it has added to them.
@@ -58,11 +59,6 @@ class Field:
         return np.asarray(self.value(fit) if self.value else fit.sums[self.name], dtype=float)
 
 
-@cache
-def _upper(width: int) -> tuple[Index, ...]:
-    return np.triu_indices(width)
-
-
 def numbers_of(fields: Sequence[Field], fit: SiteFit) -> Numbers:
     return {field.name: np.atleast_1d(field.of(fit)) for field in fields}
 
@@ -72,16 +68,16 @@ def flatten(fields: Sequence[Field], numbers: Mapping[str, ArrayLike]) -> Array:
     parts = [np.empty(0)]
     for field in fields:
         value = np.asarray(numbers[field.name], dtype=float)
-        parts.append(value[_upper(field.width)] if field.symmetric else value.reshape(field.width))
+        parts.append(
+            value[upper(field.width)[:2]] if field.symmetric else value.reshape(field.width)
+        )
     return np.concatenate(parts)
 
 
 def unflatten(fields: Sequence[Field], numbers: Array) -> Numbers:
     values, start = {}, 0
     for field in fields:
-        values[field.name] = part = numbers[start : start + field.size]
+        part = numbers[start : start + field.size]
+        values[field.name] = square(part.astype(float), field.width) if field.symmetric else part
         start += field.size
-        if field.symmetric:
-            values[field.name] = matrix = np.empty((field.width, field.width))
-            matrix[_upper(field.width)] = matrix.T[_upper(field.width)] = part
     return values

@@ -22,7 +22,8 @@ from bfi_flower.models.solver import (
     fit_map,
 )
 from bfi_flower.models.subsample import draw
-from bfi_flower.models.surfaces import grams, square, summed
+from bfi_flower.models.surfaces import grams, summed
+from bfi_flower.models.triangles import square
 
 _SAMPLE_ROWS_PER_TERM = 60
 _MOST_STRIDE = 10

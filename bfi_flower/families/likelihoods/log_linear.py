@@ -16,7 +16,8 @@ import numpy as np
 from bfi_flower.families.likelihoods.hazard import HazardLikelihood
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.solver import Stack
-from bfi_flower.models.surfaces import grams, square, summed
+from bfi_flower.models.surfaces import grams, summed
+from bfi_flower.models.triangles import square
 
 _NODES_A_TERM = 5  # of Gauss-Legendre; ten integrate a hazard that grows e^10-fold to 1e-9
 

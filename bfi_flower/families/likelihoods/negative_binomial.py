@@ -14,7 +14,8 @@ from scipy.special import digamma, gammaln, zeta
 from bfi_flower.families.inputs import Observations
 from bfi_flower.models.linalg import Array, Index
 from bfi_flower.models.solver import Derivatives, Likelihood, Scores, Stack, Surface
-from bfi_flower.models.surfaces import blocks, grams, square
+from bfi_flower.models.surfaces import blocks, grams
+from bfi_flower.models.triangles import square
 
 _SMALL_ALPHA = 1e-3  # under this, differences of log Γ lose more digits than Stirling's series
 

@@ -16,7 +16,8 @@ from bfi_flower.families.likelihoods.strata import centred, set_apart
 from bfi_flower.models.linalg import Array, Index, gram
 from bfi_flower.models.row_sums import in_threads
 from bfi_flower.models.solver import Derivatives, Likelihood, Scores, Stack, Surface
-from bfi_flower.models.surfaces import blocks, grams, square
+from bfi_flower.models.surfaces import blocks, grams
+from bfi_flower.models.triangles import square
 
 _SMALL = 40_000  # rows times events, up to which a surface holds the risk sets as a matrix
 _BATCH = 32  # points
