@@ -23,6 +23,13 @@ class KeptSum(TypedDict):
     models: dict[str, FlatNumbers]
 
 
+Kept = Sequence[tuple[str, FlatNumbers]]  # for each sum, its site and one model's numbers
+
+
+def kept_of(sums: Sequence[KeptSum], model: str) -> Kept:
+    return [(each["site"], each["models"][model]) for each in sums if model in each["models"]]
+
+
 class Looked(TypedDict):
     """Of a sum that the trustee was asked to look at, opened or not. It holds none of the sum."""
 

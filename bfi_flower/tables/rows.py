@@ -70,6 +70,13 @@ class Rows:
     def with_ids(self, model: Model, ids: np.ndarray | None) -> "Rows":
         return replace(self, values=self.values | patient_numbers(model, ids), ids=ids)
 
+    def without(self, models: Iterable[str]) -> "Rows":
+        """Return a plan's rows with nobody in these of its models, which then are not sent."""
+        if not self.cohort:
+            return self
+        nobody = dict.fromkeys(models, np.zeros(self.cohort.size, dtype=bool))
+        return replace(self, cohort=replace(self.cohort, members={**self.cohort.members, **nobody}))
+
     def take(self, rows: Index) -> "Rows":
         values = {name: column[rows] for name, column in self.values.items()}
         return Rows(values, len(rows), ids=None if self.ids is None else self.ids[rows])
