@@ -45,11 +45,16 @@ app = typer.Typer(help="Check, approve and answer a study at a hospital.", no_ar
 OtherData = Annotated[Path | None, Option("--data", help="A table, instead of the site file's.")]
 
 
-def _load(study: Path, config: Path, data: Path | None = None) -> tuple["Study", "Site"]:
+def _site(config: Path, data: Path | None = None) -> "Site":
     from bfi_flower.site.site import Site
+
+    return Site(config, (lambda: data) if data else None)
+
+
+def _load(study: Path, config: Path, data: Path | None = None) -> tuple["Study", "Site"]:
     from bfi_flower.study.study import Study
 
-    return Study.load(study), Site(config, (lambda: data) if data else None)
+    return Study.load(study), _site(config, data)
 
 
 @app.command()
@@ -144,12 +149,11 @@ def fit(
     data: OtherData = None,
 ) -> None:
     """Write the sealed payload to a file, to be sent by any means."""
-    from bfi_flower.site.site import Site
     from bfi_flower.study.rounds import load_request
     from bfi_flower.study.study import Study
 
     with careful_errors(study):
-        asked, site = load_request(study), Site(config, (lambda: data) if data else None)
+        asked, site = load_request(study), _site(config, data)
         protect(out, study, config, data, *_own_files(site))
         payload = site.release(asked) if isinstance(asked, Study) else site.follow_up(asked)
     write_atomic(out, payload)
@@ -165,9 +169,8 @@ def serve(
     port: Annotated[int, Option(hidden=True)] = 0,  # unused, but scripts may pass it
 ) -> None:
     """Join a Flower federation, and run only the installed code."""
-    from bfi_flower.site.site import Site
 
-    serve_node("site", config, Site(config).config.key, superlink, root_certificates, node_key)
+    serve_node("site", config, _site(config).config.key, superlink, root_certificates, node_key)
 
 
 @app.command()
@@ -176,9 +179,8 @@ def terms(result: ResultFile, config: SiteConfig, data: OtherData = None) -> Non
     from bfi_flower.report.terminal import text_table
     from bfi_flower.result import Result
     from bfi_flower.site.own_terms import site_terms
-    from bfi_flower.site.site import Site
 
-    loaded, site = Result.load(result), Site(config, (lambda: data) if data else None)
+    loaded, site = Result.load(result), _site(config, data)
     show(text_table(site_terms(site, loaded)))
 
 
@@ -198,12 +200,11 @@ def compare(
 
     from bfi_flower.result import Result, record_of
     from bfi_flower.site.compare import comparison, words
-    from bfi_flower.site.site import Site
     from bfi_flower.study.views import TOP
     from bfi_flower.tables.plan_rows import model_rows
 
     with careful_errors(result):
-        whole, site = Result.load(result), Site(config, (lambda: data) if data else None)
+        whole, site = Result.load(result), _site(config, data)
         protect(json, result, config, data, *_own_files(site))
         record = record_of(whole if model is None else whole.models[model])
         comparison.check_comparable(record)
@@ -223,9 +224,8 @@ def compare(
 @app.command()
 def log(config: SiteConfig, csv: AsCsv = False, out: CsvFile = None) -> None:
     """List all that this site approved, released, refused and overrode."""
-    from bfi_flower.site.site import Site
 
-    site = Site(config)
+    site = _site(config)
     protect(out, config, *_own_files(site))
     show_log(site, csv, out)
 

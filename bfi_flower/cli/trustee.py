@@ -19,7 +19,15 @@ from bfi_flower.cli.approval import (
     tell,
 )
 from bfi_flower.cli.log import AsCsv, CsvFile, show_log
-from bfi_flower.cli.options import JoinAddress, NodeKey, OutFolder, RootCertificates, StudyFile, Yes
+from bfi_flower.cli.options import (
+    JoinAddress,
+    NodeKey,
+    OutFolder,
+    RootCertificates,
+    StudyFile,
+    TrusteeConfig,
+    Yes,
+)
 from bfi_flower.cli.output import protect, say
 from bfi_flower.cli.rotate import rotate_trustee
 from bfi_flower.cli.serving import report_init, serve_node
@@ -30,7 +38,6 @@ if TYPE_CHECKING:
     from bfi_flower.trustee.trustee import Trustee
 
 app = typer.Typer(help="Approve a study, and open its sum, as its trustee.", no_args_is_help=True)
-Config = Annotated[Path, Option("--config", metavar="TRUSTEE", help="The trustee's file.")]
 
 
 def _own_files(trustee: "Trustee") -> tuple[Path, ...]:
@@ -52,7 +59,7 @@ def init(
 @app.command()
 def approve(
     study: StudyFile,
-    config: Config,
+    config: TrusteeConfig,
     yes: Yes = False,
     override: Override = None,
     details: Details = False,
@@ -86,7 +93,7 @@ def approve(
 @app.command("open")
 def open_request(
     request: Annotated[Path, Argument(metavar="REQUEST", help="The coordinator's request.")],
-    config: Config,
+    config: TrusteeConfig,
     out: Annotated[Path, Option(metavar="FILE", help="The opening, such as opening.bfi.")],
 ) -> None:
     """Write the opening of a sum to a file, if the rules allow it."""
@@ -100,7 +107,7 @@ def open_request(
 
 @app.command()
 def serve(
-    config: Config,
+    config: TrusteeConfig,
     superlink: JoinAddress = None,
     root_certificates: RootCertificates = None,
     node_key: NodeKey = None,
@@ -113,7 +120,7 @@ def serve(
 
 
 @app.command()
-def log(config: Config, csv: AsCsv = False, out: CsvFile = None) -> None:
+def log(config: TrusteeConfig, csv: AsCsv = False, out: CsvFile = None) -> None:
     """List all that this trustee approved, opened, refused and overrode."""
     from bfi_flower.trustee.trustee import Trustee
 

@@ -35,10 +35,6 @@ class Review:
         """What would stop the release, approval aside."""
         return self.decision.obstacle
 
-    def __str__(self) -> str:
-        shown = ([title, *lines] for title, lines in self.sections.items() if lines)
-        return "\n\n".join("\n  ".join(lines) for lines in shown)
-
 
 def review(site: Site, study: Study) -> Review:
     roster = site.roster(study)

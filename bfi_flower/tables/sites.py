@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from bfi_flower.errors import DataError, StudyError
-from bfi_flower.models.linalg import Array
+from bfi_flower.models.linalg import Array, Index
 from bfi_flower.progress import track
 from bfi_flower.study.definition import RANDOM
 from bfi_flower.study.plan_columns import export_columns, optional_columns
@@ -76,10 +76,7 @@ def split_table(study: Study, data: Data, site_column: str, options: ReadOptions
     ids = read_ids(study.model, table, study.id, values, site_of) if study.id else None
     rows = complete_rows(values | {key: site_of})
     site_of = rows.values.pop(key)
-    order = np.argsort(site_of, kind="stable")
-    ends = np.searchsorted(site_of[order], np.arange(len(names) + 1))
-    for k, name in enumerate(names):
-        own = order[ends[k] : ends[k + 1]]
+    for name, own in zip(names, _by_site(site_of, names), strict=False):
         sites.rows[name] = rows.take(own).with_ids(study.model, None if ids is None else ids[own])
     sites.notes = dropped_note([rows])
     if not names:
@@ -95,6 +92,12 @@ def split_table(study: Study, data: Data, site_column: str, options: ReadOptions
     return sites
 
 
+def _by_site(site_of: Array, names: list[str]) -> list[Index]:
+    """The rows of each site, and last those without a site."""
+    order = np.argsort(site_of, kind="stable")
+    return np.split(order, np.searchsorted(site_of[order], np.arange(1, len(names) + 1)))
+
+
 def _split_plan(
     study: Study, table: Table, site_column: str, site_of: Array, sites: Sites, names: list[str]
 ) -> Sites:
@@ -102,11 +105,10 @@ def _split_plan(
         raise DataError(f"{table.source} has no rows with a site id. Check the export.")
     reader = ColumnReader(study)
     whole = PlanTable.of(reader, table, study.id, site_of)
-    order = np.argsort(site_of, kind="stable")
-    ends = np.searchsorted(site_of[order], np.arange(len(names) + 1))
-    tables = {name: whole.take(order[ends[k] : ends[k + 1]]) for k, name in enumerate(names)}
+    *owns, without_site = _by_site(site_of, names)
+    tables = dict(zip(names, map(whole.take, owns), strict=True))
     sites.rows = {name: each.rows() for name, each in tables.items()}
-    lost = whole.take(order[ends[-1] :]).rows().n
+    lost = whole.take(without_site).rows().n
     sites.notes = dropped_note([Rows({}, 0, lost, {site_column: lost})])
     return _checked(study, sites, tables, reader.cautions)
 

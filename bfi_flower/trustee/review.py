@@ -12,15 +12,10 @@ from bfi_flower.recipe import manifest_for
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.derive import described
 from bfi_flower.study.views import spoken
-from bfi_flower.text import counted, printable
+from bfi_flower.text import counted
 from bfi_flower.trustee.rounds import about_follow_ups
 
 _SHOWN_ELSEWHERE = ("name", "family", "formula", "derive", "coordinator", "trustee", "sites")
-
-
-def review(roster: Roster, findings: Sequence[Finding]) -> str:
-    found = details(roster, findings).items()
-    return "\n\n".join("\n  ".join(map(printable, [title, *lines])) for title, lines in found)
 
 
 def needs_few_sites(roster: Roster) -> bool:

@@ -21,7 +21,6 @@ from bfi_flower.study.rules import Policy
 from bfi_flower.study.settings import Section, load_toml, validating
 from bfi_flower.study.study import Study
 from bfi_flower.trustee.opening import opening_for
-from bfi_flower.trustee.review import review
 from bfi_flower.trustee.rounds import check_round
 
 
@@ -52,10 +51,6 @@ class Trustee:
         witness = Witness(config.witness or default_witness(config.key, config.ledger))
         self.ledger, self.approvals = Openings(config.ledger, witness), Approvals(config.approvals)
         self.refusals = Refusals(config.ledger)
-
-    def review(self, study: Study) -> str:
-        """What the trustee vouches for by approving. Raises if it cannot serve this study."""
-        return review(self._roster(study), self.findings(study))
 
     def findings(self, study: Study) -> list[Finding]:
         """What the ledger holds against this study, as far as that is known before a request."""
@@ -121,13 +116,8 @@ class Trustee:
                 "Ask the coordinator for rules as strict, or change yours.",
                 code="not_approved",
             )
-        for verdict in failed(
-            [
-                x
-                for each in (self.config.policy, study.trustee.rules)
-                for x in judge_noise(each, study)
-            ]
-        ):
+        verdicts = judge_noise(self.config.policy, study) + judge_noise(study.trustee.rules, study)
+        for verdict in failed(verdicts):
             raise PrivacyError(
                 f"The rules ask for {verdict.rule}, but {verdict.finding}. Ask the coordinator to "
                 "raise `noise` under [privacy].",
