@@ -5,6 +5,7 @@ from datetime import date
 
 from bfi_flower.briefing.document import Quote, Section
 from bfi_flower.briefing.quoting import LONGEST_NAME, has_hidden_characters, name, plain, texts_in
+from bfi_flower.disclosure.notices import noise_notes
 from bfi_flower.study.derive import needed
 from bfi_flower.study.plan import Include
 from bfi_flower.study.plan_columns import export_columns, plan_columns, required_columns
@@ -133,7 +134,7 @@ def unstated(study: Study) -> list[str]:
 
 def unusual_request(study: Study) -> Iterator[str]:
     """What both a steward and the trustee should ask about."""
-    if study.has_trustee and not study.privacy.noise:
+    if noise_notes(study):
         yield (
             "The study has no noise (small random errors), which would keep two studies from being "
             "compared to reveal a patient. Ask for noise = 1."

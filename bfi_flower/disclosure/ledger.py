@@ -61,14 +61,14 @@ class Ledger(WitnessedLedger):
         share is always replaced by the last payload, since new bytes would show a change.
         """
         self.whole_outline()
-        payload, is_exact = None, False
+        payload, is_identical = None, False
         for entry in self._releases(release.roster.study.digest):
-            if entry["sender"] != release.sender or is_exact:
+            if entry["sender"] != release.sender or is_identical:
                 continue
             if TOP in release.hidden:
                 payload = entry["payload"]
             elif set(entry.get("hidden", ())) <= release.hidden and release.has_rows_of(entry):
-                payload, is_exact = entry["payload"], exact_of(entry) == release.exact
+                payload, is_identical = entry["payload"], exact_of(entry) == release.exact
         return base64.b64decode(payload) if payload else None
 
     def permit(self, release: Release) -> dict[str, Label]:

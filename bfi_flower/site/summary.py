@@ -16,6 +16,7 @@ from bfi_flower.briefing.request import request, unstated, unusual_request
 from bfi_flower.disclosure.verdict import Verdict
 from bfi_flower.errors import DataError
 from bfi_flower.payload.blocks import block_name
+from bfi_flower.recipe import channel_for
 from bfi_flower.site.decision import Decision
 from bfi_flower.site.review import advice, outcome_line
 from bfi_flower.site.share import leaves_rules_to_trustee
@@ -64,8 +65,7 @@ def summary(site: Site, study: Study, decision: Decision, quoted: Quoter) -> Bri
     outcome, verdict = _verdict(site, study, decision, quoted)
     if outcome == "pass" and (odd or cautions):
         outcome, verdict.title = "caution", f"{verdict.title} But read the warnings."
-    keys = [("coordinator", roster.coordinator.fingerprint)]
-    keys += [("trustee", roster.trustee.fingerprint)] if study.has_trustee else []
+    keys = channel_for(roster).key_holders()
     more = "Nothing was sent. --details lists every number; --out writes a page."
     to_do = list(_next_steps(site, study, decision))
     steps = Section("What to do next", to_do, keys=keys, on_screen=[more])

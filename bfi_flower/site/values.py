@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 
-from bfi_flower.channels.manifest import TALLY, Manifest
+from bfi_flower.channels.manifest import TALLY
 from bfi_flower.errors import BFIError
 from bfi_flower.payload.blocks import Block, Share, block_name
 from bfi_flower.recipe import channel_for
@@ -36,13 +36,7 @@ def values(site: Site, study: Study, decision: Decision) -> dict[str, list[str]]
             answer = Answerer(manifest, site.name, rows, site.config.policy).answer()
         share = answer.share | (tallies(manifest, rows, answer) if study.has_trustee else {})
     lines = [_BEFORE, *[_AGAIN] * decision.is_repeat]
-    return {"The values": [*lines, *_listed(_sent(manifest), share)]}
-
-
-def _sent(manifest: Manifest) -> list[Block]:
-    if not manifest.study.has_trustee:
-        return manifest.sent
-    return [*manifest.blocks, *(each for each in manifest.verified if each.part == TALLY)]
+    return {"The values": [*lines, *_listed(channel.shown_blocks, share)]}
 
 
 def _listed(blocks: list[Block], share: Share) -> Iterator[str]:
