@@ -1,6 +1,6 @@
 """From what is open to the result: the main model, the further ones, and a plan's tables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from bfi_flower.channels.manifest import Manifest
@@ -21,17 +21,19 @@ from bfi_flower.payload.fields import FIT
 from bfi_flower.payload.reasons import why_shut
 from bfi_flower.result import Result
 from bfi_flower.results.caution import Caution, Rank
+from bfi_flower.results.plan import PlanTables
 from bfi_flower.results.record import Record
-from bfi_flower.study.model_rows import own_models
+from bfi_flower.study.model_rows import of_other_outcomes, rows_setting
 from bfi_flower.study.plan_columns import required_columns, subgroup_columns
 from bfi_flower.study.plan_tables import fallbacks
 from bfi_flower.study.rounds import RoundStudy
+from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP
 from bfi_flower.text import counted, listing, some_sites
 
 WITHHELD = "withheld this model, under its rules or since it could not be fitted there"
 _IMPOSSIBLE = "impossible"
-_SHARE_ROWS = ' If it differs from another model by a few gaps, remove its rows = "own".'
+_WITH_NOISE = 'mode = "trustee" with noise = 1'
 
 
 def conclude_sums(
@@ -57,6 +59,7 @@ def conclude_sums(
     cautions += _about_subgroups(manifest, sums, record.n) + _about_tables(manifest, sums)
     plan = summed_tables(manifest.study, sums, record.senders, replaced)
     cautions += about_tables(manifest.study, plan, replaced)
+    cautions += _about_shared_gaps(manifest.study, plan)
     cautions += about_life_table(replace(record, plan=plan), sums)
     return Result(replace(record, cautions=cautions, plan=plan, models=models, withheld=withheld))
 
@@ -111,7 +114,7 @@ def about_models(
     main: Record, models: Mapping[str, Record], withheld: Mapping[str, str]
 ) -> list[Caution]:
     texts = [
-        f"The model {name!r} has no result. {why}{_SHARE_ROWS * (name in own_models(main.study))}"
+        f"The model {name!r} has no result. {why}{_remedy_for_gaps(main.study, name)}"
         for name, why in withheld.items()
     ]
     if unlike := [name for name, each in models.items() if each.included != main.included]:
@@ -131,12 +134,38 @@ def about_models(
     return cautions + [Caution(c.rank, f"In {listing(n)}: {c.text}") for c, n in further.items()]
 
 
+def _remedy_for_gaps(study: Study, name: str) -> str:
+    """A model on rows of its own is mostly withheld for the few patients by whom those differ."""
+    if rows_setting(study, name) == "shared":
+        return ""
+    if not (column := study.subgroup_models.get(name)):
+        return ' If it differs from another model by a few gaps, give it rows = "shared".'
+    remedy = f" If a few patients lack {column}, list its levels under [include]."
+    return remedy if study.privacy.noise else f"{remedy} If many do, use {_WITH_NOISE}."
+
+
+def _about_shared_gaps(study: Study, plan: PlanTables) -> Iterator[Caution]:
+    """Tell where another model's outcome costs the main model patients, unless by choice."""
+    shared = (x for x in of_other_outcomes(study) if rows_setting(study, x) == "shared")
+    outcomes = {study.further[name].model.outcome for name in shared} - {*study.model.columns}
+    gaps = plan.incomplete_by_column or {}
+    if lost := [f"{name} ({count:,})" for name, count in gaps.items() if name in outcomes]:
+        is_bound = study.impute or study.model.is_start_stop
+        remedy = "a study for each outcome" if is_bound else _WITH_NOISE
+        yield Caution(
+            Rank.DOUBTFUL,
+            "The main model leaves out the patients who lack another model's outcome: "
+            f"{listing(lost, 20)}. To keep them, use {remedy}.",
+        )
+
+
 def _about_subgroups(manifest: Manifest, sums: Sequence[Sum], analysed: int) -> list[Caution]:
     """The flow counts those who lack a column of the main model. This counts a subgroup's."""
     key, asked, cautions = (PLAN, SUBGROUP_GAPS), of_main_model(sums), []
     sent = [each.share[key]["by column"] for each in asked if key in each.share]
     for k, column in enumerate(subgroup_columns(manifest.study)):
-        if lacking := round(sum(counts[k] for counts in sent)):
+        lacking = round(sum(counts[k] for counts in sent))
+        if lacking and column not in manifest.study.filled:
             sets = manifest.row_sets.items()
             names = [
                 repr(x) for x, rows in sets if column in required_columns(manifest.study, rows)

@@ -22,6 +22,8 @@ _WITHHELD = "The disclosure rules withheld this table."
 
 def sections(record: Record) -> list[Section]:
     """Return the tables that the study asks for, in the order of a paper."""
+    if not record.has_tables:
+        return []
     found = first_table(record), outcome_table(record), life(record)
     return [section for section in found if section]
 

@@ -30,6 +30,7 @@ def summed_life(record: Record) -> Summed:
         raise StudyError(
             "The study asks for no life table. Give times under [describe], and run it again."
         )
+    record.require_tables()
     if not (summed := record.plan and record.plan.life):
         raise PrivacyError(
             "The disclosure rules withheld the life table, as some group has too few patients with "

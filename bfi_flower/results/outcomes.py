@@ -18,6 +18,7 @@ def outcomes(record: Record, alpha: float = 0.05) -> pd.DataFrame:
         raise StudyError(
             "The study asks for no outcomes. List them under [describe], and ask the sites again."
         )
+    record.require_tables()
     if not sent:
         raise PrivacyError(
             "The disclosure rules withheld every outcome, as some group has only one or two events "

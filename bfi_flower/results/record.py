@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 from pydantic import PositiveInt
 
+from bfi_flower.errors import PrivacyError
 from bfi_flower.inference.heterogeneity import LocalEstimates
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.inference.stored import Count
@@ -22,6 +23,8 @@ from bfi_flower.study.study import Study
 
 Route = Literal["plain", "encrypted", "simulated"]
 CLOSED_FORMS = 2  # the lowest degree of a Ladder
+# Why a further model has no result on the plain route.
+MAIN_MODEL_ONLY = "`fit_site` fits the main model alone. Use `simulate`, or run the study."
 
 
 @cache
@@ -105,6 +108,15 @@ class Record:
     @property
     def warnings(self) -> list[str]:
         return ranked(self.cautions)
+
+    @property
+    def has_tables(self) -> bool:
+        """Whether the sites were asked for the tables of [describe], be they withheld or not."""
+        return self.route != "plain" and bool(self.imputation or not self.study.impute)
+
+    def require_tables(self) -> None:
+        if not self.has_tables:
+            raise PrivacyError("This result has no tables of [describe]. Its warnings say why.")
 
     @property
     def included(self) -> list[str]:

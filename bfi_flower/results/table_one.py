@@ -22,6 +22,7 @@ def table_one(record: Record) -> pd.DataFrame:
         raise StudyError(
             "The study asks for no Table 1. List columns under [describe], and ask the sites again."
         )
+    record.require_tables()
     if not (plan.columns or plan.medians):
         raise PrivacyError(
             "The disclosure rules withheld every column of Table 1. Merge rare levels, drop `by`, "

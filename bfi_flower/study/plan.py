@@ -122,6 +122,11 @@ class Describe(Section):
         return self
 
     @property
+    def is_of_a_trial(self) -> bool:
+        """Whether it has a key that asks for the tables as a trial reports them."""
+        return bool(self.outcomes or self.medians or self.subgroups or self.patients)
+
+    @property
     def described(self) -> tuple[str, ...]:
         """The columns that stand in Table 1 or among the outcomes."""
         return tuple(dict.fromkeys([*self.columns, *self.outcomes, *self.medians]))
@@ -142,4 +147,4 @@ class FurtherModel(Section):
     heterogeneity: dict[str, str] | None = None
     survival: Survival | None = None
     prior: Prior | None = None
-    rows: Literal["shared", "analysed", "own"] = "shared"  # see model_rows.py
+    rows: Literal["shared", "analysed", "own"] | None = None  # model_rows.py has the default

@@ -7,7 +7,7 @@ from bfi_flower.errors import StudyError
 from bfi_flower.study.anchor import propensity_model
 from bfi_flower.study.definition import Definition
 from bfi_flower.study.derive import behind
-from bfi_flower.study.model_rows import check_rows
+from bfi_flower.study.model_rows import check_rows, rows_apart
 from bfi_flower.study.sections import Column
 from bfi_flower.text import near_match, suggest
 
@@ -36,10 +36,7 @@ def has_trial_tables(study: Definition) -> bool:
     Those are guarded against each other's gaps, and have finer curves. A study without such a key
     keeps the layout of its stored payloads.
     """
-    describe = study.describe
-    if describe.outcomes or describe.medians or describe.subgroups or describe.patients:
-        return True
-    return any(entry.rows != "shared" for entry in study.models.values())
+    return study.describe.is_of_a_trial or bool(rows_apart(study))
 
 
 def is_of_all_eligible(study: Definition) -> bool:

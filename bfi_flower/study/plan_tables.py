@@ -6,6 +6,7 @@ other sets of patients as its rivals, and is released only if it is far enough f
 has a fallback: the same table of the model's patients, which is released in its place.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 
@@ -152,6 +153,14 @@ def origin_if_exact(study: Study, table: Table) -> set[str]:
     """Return the columns of the export that a table counts or sums, unless noise hides them."""
     is_noisy = table.kind is Kind.MEDIAN and study.privacy.noise >= ONE_PATIENT
     return set() if is_noisy else origin_of(study, *table.patients.having)
+
+
+def rivals_among(study: Study, table: Table, models: Collection[str]) -> set[str]:
+    """Return the sets of rows that are a table's rivals where only these models are released."""
+    exact = {
+        name: summed_exactly(study, name) if name in models else {} for name in row_sets(study)
+    }
+    return set(_model_rivals(study, exact, table))
 
 
 def _model_rivals(study: Study, exact: dict[str, dict[str, bool]], table: Table) -> dict[str, bool]:

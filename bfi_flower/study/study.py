@@ -17,6 +17,7 @@ from bfi_flower.study.formula import Factor
 from bfi_flower.study.further import further_settings
 from bfi_flower.study.imputation_models import imputation_settings
 from bfi_flower.study.impute import all_indicators
+from bfi_flower.study.model_rows import rows_apart
 from bfi_flower.study.plan_checks import check_plan
 from bfi_flower.study.settings import load_toml, validating
 from bfi_flower.study.subgroup_checks import check_subgroups
@@ -142,7 +143,7 @@ class Study(Definition):
                 about=settings.get("about"),
                 describe=settings.get("describe"),
                 models=[[name, each._digest_as_further] for name, each in self.further.items()],
-                rows={name: x.rows for name, x in self.models.items() if x.rows != "shared"},
+                rows=rows_apart(self),
                 anchor=self.anchor,
                 anchored=anchor_digest_part(self),
                 treatment=settings.get("treatment"),

@@ -16,6 +16,7 @@ from bfi_flower.disclosure.plan import judge_gates, judge_models
 from bfi_flower.disclosure.pooled import Pooled, judge_cells, judge_pooled
 from bfi_flower.disclosure.verdict import Verdict, failed, judge_noise
 from bfi_flower.methods.exact_linear.release import OWN_PRIOR
+from bfi_flower.methods.tables.rivals import without_shut_models
 from bfi_flower.models.overlaps import novelty
 from bfi_flower.payload.blocks import PLAN, Block, Key
 from bfi_flower.payload.fields import FIT, Numbers
@@ -161,7 +162,11 @@ class SumJudge:
             return [Verdict(f"at least {needed} sites", False, f"{sites} sent it", "too_few_sites")]
         for gate in sorted((each for each in block.fields if each.gate), key=lambda x: x.size):
             alone = block.only([gate])
-            if faults := judge_gates(self.policy, alone, self.sums.of(alone)):
+            counts = self.sums.of(alone)
+            if block.part == PLAN:  # the tables come after all the models
+                models = [each.part for each in opened if each.part != PLAN]
+                counts = without_shut_models(manifest.study, block.name, counts, models)
+            if faults := judge_gates(self.policy, alone, counts):
                 return faults
         found = judge_numbers(self.policy, manifest, opened, block, self.pooled(block.part).rows)
         if self.second_anchor and block.key == (TOP, FIT) and self.has_rare_levels(TOP):

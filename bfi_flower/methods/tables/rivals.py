@@ -4,7 +4,7 @@ They count the patients that each two of those sets share. Such counts add up ov
 trustee can judge the differences in the pool.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import partial
 
 import numpy as np
@@ -22,7 +22,7 @@ from bfi_flower.study.plan_columns import (
     required_columns,
     split_by,
 )
-from bfi_flower.study.plan_tables import ELIGIBLE, Patients, Table
+from bfi_flower.study.plan_tables import ELIGIBLE, Patients, Table, rivals_among, tables_of
 from bfi_flower.study.sections import Column
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP
@@ -84,6 +84,24 @@ def rival_numbers(study: Study, table: Table, cohort: Cohort) -> Numbers:
         coded = (eligible & cohort.coded(x, study.columns.get(x, Column())) for x in columns)
         numbers[_CODED] = np.ravel([np.bincount(group[x[once]], None, groups) for x in coded])
     return numbers
+
+
+def without_shut_models(
+    study: Study, block: str, numbers: Numbers, opened: Collection[str]
+) -> Numbers:
+    """Return a table's gates, with nobody in a set that is a rival only by a model that is shut.
+
+    Such a model's sums are never seen, and so cannot be subtracted from the table.
+    """
+    found = dict(numbers)
+    for table in (each for each in tables_of(study) if each.block == block):
+        for name, rivals in ((_BY_GROUP, table.rivals), (_BY_LEVEL, table.rivals_by_level)):
+            if name in numbers:
+                seen = rivals_among(study, table, opened)
+                kept = np.array([bool(x.having) or x.rows in seen for x in rivals] + [True])
+                shared = numbers[name].reshape(-1, len(kept), len(kept))
+                found[name] = np.ravel(shared * np.outer(kept, kept))
+    return found
 
 
 def _of_rival(study: Study, cohort: Cohort, rival: Patients) -> Mask:
