@@ -1,7 +1,7 @@
 """The coordinator's second step: combine once."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,7 +19,8 @@ from bfi_flower.methods.subgroup_sizes import summed_sizes
 from bfi_flower.recipe import for_fits_at_hand, recipe_for
 from bfi_flower.result import Result
 from bfi_flower.results.caution import Caution, Rank
-from bfi_flower.results.record import Record, Route
+from bfi_flower.results.record import MAIN_MODEL_ONLY, Record, Route
+from bfi_flower.study.plan import Describe
 from bfi_flower.study.study import Study
 from bfi_flower.tables.cautions import ROWS_AS_PATIENTS, recurrence_caution
 from bfi_flower.text import counted, listing, natural_key
@@ -80,7 +81,13 @@ def combine(study: Study, fits: Iterable[SiteFit], *, method: str | None = None)
     ordered = [by_site[site] for site in sorted(by_site, key=natural_key)]
     study = for_fits_at_hand(study)
     evidence = evidence_of_fits(study, ordered, recipe_for(study, method))
-    return Result(concluded(study, evidence, attendance, method))
+    record = concluded(study, evidence, attendance, method)
+    if study.models or study.describe != Describe():
+        text = f"No further model and no table of [describe] is given. {MAIN_MODEL_ONLY}"
+        cautions = [*record.cautions, Caution(Rank.DOUBTFUL, text)]
+        withheld = dict.fromkeys(study.models, MAIN_MODEL_ONLY)
+        record = replace(record, cautions=cautions, withheld=withheld)
+    return Result(record)
 
 
 def concluded(

@@ -17,6 +17,7 @@ from bfi_flower.study.definition import Definition
 from bfi_flower.study.derive import needed
 from bfi_flower.study.further import further_settings
 from bfi_flower.study.model import Model
+from bfi_flower.study.model_rows import rows_setting
 from bfi_flower.study.sections import Column
 from bfi_flower.study.settings import validating
 from bfi_flower.study.study import Study
@@ -135,7 +136,7 @@ def _deciding_rows(given: Definition) -> dict[str, Any]:
     known, kept = {*given.model.columns, *given.include}, {}
     for name in given.models:
         further = Definition(**further_settings(given, name))
-        is_shared = further.include == given.include and given.models[name].rows == "shared"
+        is_shared = further.include == given.include and rows_setting(given, name) == "shared"
         if is_shared and not known.issuperset(further.model.columns):
             known.update(further.model.columns)
             kept[name] = given.models[name].model_dump(mode="json", exclude_defaults=True)

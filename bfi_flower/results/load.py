@@ -14,7 +14,7 @@ from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.document import COPIED, FORMAT, Document, Row
 from bfi_flower.results.follow_up.findings import FollowUp
 from bfi_flower.results.plan import checked
-from bfi_flower.results.record import Record
+from bfi_flower.results.record import MAIN_MODEL_ONLY, Record
 from bfi_flower.study.study import Study
 
 
@@ -45,6 +45,8 @@ def _record(study: Study, stored: Row) -> Record:
     document = Document.model_validate(stored, context=axes)
     document.plan = document.plan and checked(study, document.plan)
     further = document.models or {}
+    if document.route == "plain" and not (further or document.withheld):  # as `combine` once wrote
+        document.withheld = dict.fromkeys(study.models, MAIN_MODEL_ONLY)
     _check_agreement(document, study, layout)
     theta = _column(document.terms, "estimate", layout)
     return Record(
