@@ -164,6 +164,11 @@ def sources(derive: Derive, names: Iterable[str]) -> list[str]:
     return [name for name in behind(derive, names) if name not in derive]
 
 
+def is_blended(derive: Derive, names: Iterable[str]) -> bool:
+    """Whether one of these columns rests on a composite or on arithmetic, which can mix sources."""
+    return any(not each.source for each in needed(derive, names).values())
+
+
 def with_made_levels(derive: Derive, columns: Mapping[str, Column]) -> dict[str, Column]:
     """Return [columns] with the levels of each derived column, unless it reorders them."""
     filled = dict(columns)
