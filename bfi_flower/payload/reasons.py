@@ -7,6 +7,10 @@ _MERGE = "Merge rare levels under [derive], or drop a term"
 SHUT = {
     "too_few_rows": "too few patients stand in it (min_rows). Add sites, or widen the eligibility",
     "too_few_sites": "it, or a level in it, would stand for only one or two sites. Add sites",
+    "lone_sites": (
+        "it would show the numbers of one or two sites: only they have its column or one of its "
+        "groups, or only they lack what another part of the study has. Add sites, or drop it"
+    ),
     "small_cell": f"a pooled count is too small (min_cell). {_MERGE}",
     "too_many_parameters": "it has too many terms for its patients. Drop some",
     "leverage": "one patient would stand out (max_leverage). Drop or merge rare terms",

@@ -62,7 +62,9 @@ def sketches(
             hashes = distinct_integers(hashes) if patients.repeats else hashes
         else:
             count = patients.count(chosen)
-            start = _secret(key, f"{labels.get(each.within.name)} None {count}")
+            # A simulated site has no ledger, and knows a set by its rows.
+            label = labels.get(each.within.name) or np.packbits(chosen).tobytes().hex()
+            start = _secret(key, f"{label} None {count}")
             hashes = stir(np.add(start, np.arange(count, dtype=np.uint64)))
         sums = power_sums(in_field(hashes), 2 * each.fewest)
         return sums if each.cell else np.append(sums, sums[1] * place % PRIME)

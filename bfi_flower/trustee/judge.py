@@ -24,6 +24,7 @@ from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.plan_tables import fallbacks
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.views import TOP, View
+from bfi_flower.trustee.few_sites import FewSites
 from bfi_flower.trustee.near_sets import NEAR, near_models
 from bfi_flower.trustee.verified import VerifiedSums
 
@@ -77,6 +78,7 @@ class SumJudge:
                 or faults.get((block.part, FIT))
                 or self._judge_fallback(opened, block)
                 or self._judge_senders(opened, block)
+                or self._judge_sites([each.key for each in opened], block.key)
                 or self._judge_block(block, opened)
             )
             opened += [] if faults[block.key] else [block]
@@ -92,6 +94,7 @@ class SumJudge:
             self._of_views[view] = (
                 self._judge_size(view)
                 or self._judge_earlier(view)
+                or self._judge_beside_main(view)
                 or self._judge_incomplete(view)
                 or self._judge_tally(view)
             )
@@ -128,6 +131,22 @@ class SumJudge:
         if self._near_models.isdisjoint([*view.models, view.other]):
             return []
         return [Verdict("the ledger", False, "an earlier study has nearly these patients", NEAR)]
+
+    def _judge_beside_main(self, view: View) -> list[Verdict]:
+        """Before a model's tally, from which the trustee could subtract the main model's."""
+        further = (name for name in view.models if name != TOP)
+        return [x for name in further for x in self._judge_sites([(TOP, FIT)], (name, FIT))]
+
+    @cached_property
+    def _few_sites(self) -> FewSites:
+        return FewSites(self.sums)
+
+    def _judge_sites(self, opened: list[Key], new: Key) -> list[Verdict]:
+        is_judged = self.manifest.study.is_plan and self.policy.min_cell > 1
+        if not (is_judged and self._few_sites.would_show(new, opened)):
+            return []
+        finding = "its patients, or those by whom it differs from other parts, are at fewer"
+        return [Verdict(f"at least {MIN_MASKED_SITES} sites", False, finding, "lone_sites")]
 
     def _judge_tally(self, view: View) -> list[Verdict]:
         tally = self.manifest.tallies[view]

@@ -22,14 +22,15 @@ def whole(**settings):
 
 @pytest.mark.parametrize("settings", ["", WITH_IDS])
 def test_it_runs_by_file_and_again_under_a_new_name(settings):
-    parties = federation(settings=settings)
-    parties.export("s2", ROWS[ROWS.site == 2].drop(columns="sex").assign(mrn=range(150)))
+    rows = ROWS.assign(site=ROWS.index % 5)
+    parties = federation(rows, settings)
+    parties.export("s2", rows[rows.site == 2].drop(columns="sex").assign(mrn=range(90)))
     for name in ("first", "again"):
         assert parties.play(whole(name=name)).status == 0
         result = parties.result
         assert (result.n, result.models["time"].n) == (360, 448)
         assert result.outcomes().loc[("bleed", "overall"), "events"] == ROWS.bleed.sum()
-        assert result.table_one().loc[("sex", "missing"), "overall"] == 150
+        assert result.table_one().loc[("sex", "missing"), "overall"] == 90
     shown = " ".join(parties.site("check", "s2", "--details").out.split())
     for words in (
         "without the outcome bleed by arm",

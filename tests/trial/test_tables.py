@@ -180,13 +180,13 @@ def test_the_tables_can_be_of_the_analysed():
 
 @MODES
 def test_a_site_that_lacks_a_column_of_the_tables_still_answers(mode):
-    sites = {f"s{k}": part for k, part in trial().groupby("site")}
+    sites = {f"s{k}": part for k, part in trial(800, 4).groupby("site")}
     sites["s0"] = sites["s0"].drop(columns=["crp", "sex", "late"])
     derive = {"either": {"any": {"late": [1], "bleed": [1]}}}
     describe = {"columns": ["sex"], "medians": ["crp"], "outcomes": ["either"]}
     study = plan(mode, describe=describe, derive=derive, columns={"crp": {"missing": [999]}})
     result = simulate(study, sites)
-    assert result.n == 600 and warned(result, "no column 'crp' at s0")
+    assert result.n == 800 and warned(result, "no column 'crp' at s0")
     assert result.table_one().xs("missing", level="statistic")["overall"].tolist() == [200, 200]
     assert result.outcomes().loc[("either", "overall"), "missing"] == 200
     with pytest.raises(DataError, match="no column 'age'"):

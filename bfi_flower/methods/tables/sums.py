@@ -113,7 +113,8 @@ def about_tables(study: Study, plan: PlanTables, replaced: Collection[str]) -> I
             Rank.DOUBTFUL,
             f"Of the patients with complete data{'' if study.has_trustee else ' at some sites'}, "
             f"and not of all the eligible: {'; '.join(names)}. The others are so few in some "
-            "group or level that the difference would show their values.",
+            f"group or level{', or at so few sites,' * study.has_trustee} that the difference "
+            "would show their values.",
         )
     if empty := list(dict.fromkeys(_without_values(study, plan))):
         yield Caution(
