@@ -1,14 +1,14 @@
 """The part of `site check` that shows all that a steward signs, and what is unusual in it."""
 
 import json
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from bfi_flower.study.arithmetic import Node
-from bfi_flower.study.derive import described
+from bfi_flower.study.derive import Derive, described, needed
 from bfi_flower.study.design import Values
 from bfi_flower.study.plan_columns import export_columns, required_columns, subgroup_columns
 from bfi_flower.study.study import Study
@@ -29,6 +29,7 @@ _LINE_FOR_EACH = ("columns", "include", "models")
 
 _STRONG_PRIOR = 100  # an sd of 0.1
 _HIGH_POWER = 3
+_HIGH_DEGREE = 6  # of all products and powers together; the body mass index has 3
 _CLOSE_KNOTS = 0.2  # of the column's sd at this site
 _CLOSE_CUTS = 0.02  # of their size
 _FAR_NUMBER = 1e4
@@ -116,9 +117,13 @@ def _unusual_settings(study: Study) -> Iterator[str]:
 
 
 def _unusual_definitions(study: Study) -> Iterator[str]:
-    for name, each in study.derive.items():
+    degrees: dict[str, float] = {}
+    for name, each in needed(study.derive, study.derive).items():
         for node in each.arithmetic.walk() if each.arithmetic else ():
             yield from (f"{name} {how}" for how in _unusual_steps(node, study.derive))
+        degrees[name] = _degree(each.arithmetic, degrees) if each.arithmetic else 1
+        if degrees[name] > _HIGH_DEGREE:
+            yield f"{name} multiplies up to a high power, which can single out a few patients."
         for source, criterion in each.criteria.items():
             if criterion.min is not None and criterion.min == criterion.max:
                 yield f"{name} asks for a single value of {source}, which can single out patients."
@@ -126,7 +131,17 @@ def _unusual_definitions(study: Study) -> Iterator[str]:
             yield f"The cuts of {name} are close together, which can single out patients."
 
 
-def _unusual_steps(node: Node, derived: Collection[str]) -> Iterator[str]:
+def _degree(node: Node, of_derived: Mapping[str, float]) -> float:
+    """Return how many columns are multiplied together in this arithmetic, as in a polynomial."""
+    if not node.operation:
+        return of_derived.get(node.column, 1) if node.column else 0
+    degrees = [_degree(part, of_derived) for part in node.parts]
+    if node.operation == "^":
+        return degrees[0] * abs(node.parts[1].number)
+    return sum(degrees) if node.operation in ("*", "/") else max(degrees)
+
+
+def _unusual_steps(node: Node, derived: Derive) -> Iterator[str]:
     """The steps by which arithmetic can be made large for one patient, and nil for all others."""
 
     def can_be_zero(part: Node) -> bool:
@@ -136,6 +151,8 @@ def _unusual_steps(node: Node, derived: Collection[str]) -> Iterator[str]:
     singling = "which can single out the patients at one value."
     if node.number and not 1 / _FAR_NUMBER < abs(node.number) < _FAR_NUMBER:
         yield f"holds the extreme number {node.words()}, which can hide one value in another."
+    if node.column in derived and not derived[node.column].arithmetic:
+        yield f"calculates with {node.column}, which can give a few patients a weight."
     if node.operation == "/" and can_be_zero(node.parts[1]):
         yield f"divides by a sum, a difference or a derived column, {singling}"
     if node.operation == "^" and node.columns:

@@ -12,7 +12,7 @@ from enum import Enum, auto
 
 from bfi_flower.families.cox import Cox
 from bfi_flower.study.anchor import propensity_model
-from bfi_flower.study.derive import sources
+from bfi_flower.study.derive import is_blended, sources
 from bfi_flower.study.model_rows import ONE_PATIENT, rows_setting
 from bfi_flower.study.plan_checks import has_trial_tables, is_of_all_eligible, life_table_source
 from bfi_flower.study.study import Study
@@ -67,7 +67,9 @@ def tables_of(study: Study) -> list[Table]:
         return []
     if _KEPT not in vars(study):  # each site of a simulation asks several times
         asked = _asked(study)
-        vars(study)[_KEPT] = _with_rivals(study, asked) if has_trial_tables(study) else asked
+        # Among the analysed, only a blend of columns can repeat another column with other gaps.
+        can_differ = has_trial_tables(study) or is_blended(study.derive, study.describe.columns)
+        vars(study)[_KEPT] = _with_rivals(study, asked) if can_differ else asked
     tables: list[Table] = vars(study)[_KEPT]
     return tables
 

@@ -14,7 +14,6 @@ from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.models.overlaps import left_of_last
 from bfi_flower.payload.fields import Field, Numbers
-from bfi_flower.study.plan_checks import has_trial_tables
 from bfi_flower.study.plan_columns import (
     arms,
     can_be_coded,
@@ -63,8 +62,6 @@ def rival_fields(study: Study, table: Table) -> Iterator[Field]:
 
 def rival_numbers(study: Study, table: Table, cohort: Cohort) -> Numbers:
     """`cohort` holds all the site's rows, and not only the table's."""
-    if not has_trial_tables(study):
-        return {}
     once, groups = by_patient(cohort.values).first(), len(arms(study)) + 1
     group, numbers = group_of(study, cohort)[once], {}
 
