@@ -11,6 +11,10 @@ from bfi_flower.study.study import Study
 from bfi_flower.text import counted, listing
 
 _MOST_PRIOR = 0.005  # of a linear imputation model's curvature
+_NOT_CONFIRMED = (
+    "`confirm` had no effect, since the imputation is the study's only follow-up. To see how near "
+    "one round comes to the pooled fit, run the study without [impute]."
+)
 _NO_FOLLOW_UP = (
     "A follow-up study takes only the complete rows, so it cannot correct an imputed result. To "
     "see how near one round comes here, run the study with confirm in the place of [impute]."
@@ -19,6 +23,8 @@ _NO_FOLLOW_UP = (
 
 def about_imputation(first: Record, second: Record, sums: Sequence[Sum]) -> Iterator[Caution]:
     """From the results of the two rounds, and what is open of the second."""
+    if first.study.confirm:
+        yield Caution(Rank.DOUBTFUL, _NOT_CONFIRMED)
     yield from _about_sites(sums)
     yield from _about_imputation_models(first)
     yield from _about_terms(first.study)

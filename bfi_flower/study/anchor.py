@@ -100,7 +100,7 @@ def why_no_follow_up(study: Definition) -> str | None:
 def check_anchor(study: Definition) -> None:
     if study.confirm and study.is_follow_up:
         raise StudyError("confirm is for a study without [anchor] or [treatment]. Remove it.")
-    if study.confirm and (why := why_no_follow_up(study)):
+    if study.confirm and not study.impute and (why := why_no_follow_up(study)):
         raise StudyError(
             f"This model cannot be confirmed, as {why}. Remove confirm, or change the model."
         )

@@ -215,11 +215,6 @@ def _check_settings(study: Definition, further: Mapping[str, Definition]) -> Non
             "[impute] cannot hold the rules against the incomplete patients of a masked sum. Use "
             'mode = "trustee", or "sealed".'
         )
-    if study.confirm:
-        raise StudyError(
-            "confirm does not go with [impute], whose sites impute only once. Remove confirm. To "
-            "see how near one round comes, run the study with confirm and without [impute]."
-        )
     if study.is_follow_up:
         raise StudyError(
             "[impute] is for a first study, and one with [anchor] or [treatment] takes the "

@@ -21,6 +21,7 @@ from bfi_flower.models.linalg import Array
 from bfi_flower.study.anchor import anchor_at, why_no_follow_up
 from bfi_flower.study.further import declarations, further_settings
 from bfi_flower.study.imputation_models import imputation_models
+from bfi_flower.study.model_rows import rows_setting
 from bfi_flower.study.settings import Section
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, models_of
@@ -191,6 +192,7 @@ def _anchored(approved: Study, asked: Round) -> dict[str, Any]:
     settings: dict[str, Any] = {k: x for k, x in whole.items() if k not in _FIRST_ROUND_ONLY}
     settings["models"] = {
         name: entry.model_dump(mode="json", exclude_defaults=True)
+        | {"rows": rows_setting(approved, name)}  # whose default turns on [describe]
         for name, entry in approved.models.items()  # with those that `subgroups` makes
         if name in asked.anchors
     }

@@ -18,7 +18,6 @@ BAND = {"band": {"from": "pressure", "cuts": [0]}}
         ({"listed": ["presure"]}, "no model uses.*pressure"),
         ({"listed": ["pressure", "pressure"]}, "stands twice"),
         ({"m": 1}, "impute.m"),
-        ({"confirm": 2}, "Remove confirm"),
         ({"privacy": {"mode": "masked"}, "method": "bfi"}, 'Use mode = "trustee"'),
         ({"include": {"pressure": {"min": 0}}}, "decides who is in a model"),
         ({"derive": BAND, "models": {"high": {"include": {"band": [">=0"]}}}}, "'band' decides"),
