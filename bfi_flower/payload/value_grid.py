@@ -15,7 +15,11 @@ from bfi_flower.study.sections import Column
 COUNTS, GAPS, OFF_GRID = "counts by value", "gaps", "off the grid"  # the names of the fields
 _SCALES, _STEPS = 4, 200  # a declared centre gets so many steps, over so many scales on each side
 # From where and in which steps the sizes run. They are closest where measurements are commonest.
-_POSITIVE = {0.1: 0.02, 0.5: 0.025, 1: 0.05, 2: 0.1, 20: 0.25, 50: 1, 200: 5, 500: 10, 1000: 100}
+_POSITIVE = {
+    **{0.001: 0.0002, 0.005: 0.0005, 0.01: 0.002, 0.05: 0.005},
+    **{0.1: 0.02, 0.5: 0.025, 1: 0.05, 2: 0.1, 20: 0.25, 50: 1, 200: 5, 500: 10, 1000: 100},
+    **{5000: 500, 1e4: 1000, 3e4: 2500, 5e4: 5000, 1e5: 1e4, 3e5: 2.5e4},
+}
 _NEGATIVE = {0.1: 0.1, 2: 0.25, 5: 1, 20: 5, 100: 100}
 
 
@@ -25,7 +29,7 @@ def value_grid(column: Column) -> Array:
 
     A column with a `range`, or with a `center` and `scale`, also gets even steps across that.
     """
-    points = [np.zeros(1), _sizes(_POSITIVE, 5000, 9), -_sizes(_NEGATIVE, 1000, 3)]
+    points = [np.zeros(1), _sizes(_POSITIVE, 1e6, 9), -_sizes(_NEGATIVE, 1000, 3)]
     if column.rescaled:
         reach = _SCALES * column.scale
         points.append(_even(column.center - reach, column.center + reach))
