@@ -182,12 +182,19 @@ def test_two_dates_differ_by_days_however_they_are_written(written, tmp_path):
         ({"value": "date - b"}, {"date": 1.6e9 + 86400 * np.arange(9), "b": 1}, "unknown unit"),
         ({"from": "a", "cuts": [1]}, {"a": ["old"]}, "not a number"),
         ({"from": "a", "levels": {"n": "N", "y": "Y"}}, {"a": ["U"]}, "to a level of d under"),
-        ({"from": "a", "cuts": [1]}, {"b": [1]}, "no column 'a'"),
     ],
 )
 def test_a_source_that_cannot_be_read_is_an_error(entry, rows, words):
     with pytest.raises(DataError, match=words):
         made(entry, rows)
+
+
+def test_an_absent_source_is_an_error_for_a_model_and_a_warning_for_a_table():
+    entry, rows = {"from": "a", "cuts": [1]}, {"b": [1]}
+    with pytest.raises(DataError, match="no column 'a'"):
+        study_rows(study(formula="y ~ d", derive={"d": entry}), pd.DataFrame(rows).assign(y=0))
+    found, warnings = made(entry, rows)
+    assert np.isnan(found).all() and "no column 'a'" in warnings
 
 
 def test_what_would_make_a_derived_column_wrong_draws_a_warning():
