@@ -76,3 +76,10 @@ def test_fits_by_hand_say_that_nothing_was_imputed():
     assert any("[impute] had no effect" in text for text in result.warnings)
     with pytest.raises(BFIError, match="Nothing was imputed"):
         result.imputation()
+
+
+def test_confirm_beside_it_asks_for_no_further_round_and_says_so():
+    study = imputing("score ~ age + pressure + smoker", "gaussian", confirm=2)
+    result = simulate(study, with_gaps(patients(3), by="score"), site_column="site")
+    assert (result.n, result.rounds, result.converged) == (450, 2, None)
+    assert any("`confirm` had no effect" in text for text in result.warnings)
