@@ -68,6 +68,7 @@ class Family(ABC):
     bias_margin = 1.0  # the factor on the index of the closed forms' bias
     overshoot = 1.25  # how far a few patients can throw a small site's fit, in the step's doubt
     pulled_terms: tuple[str, ...] = ()  # which small sites all expect near 0, and so err alike in
+    has_curved_ridge = False  # whether log_rate and log_shape lie on one, far from t = 1
     coordinates = Coordinates()  # of its `terms` in the polynomial
 
     def __init__(self, settings: Settings) -> None:
