@@ -9,8 +9,8 @@ from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 
-from bfi_flower.coordinator.inbox import Inbox
-from bfi_flower.crypto.envelope import MAGIC, OPENING, Header, read_header
+from bfi_flower.coordinator.inbox import Inbox, header_in
+from bfi_flower.crypto.envelope import MAGIC, OPENING, Header
 from bfi_flower.errors import BFIError
 from bfi_flower.files import explained, marked_encoding, read_bytes, write_atomic
 from bfi_flower.limits import MAX_PAYLOAD_BYTES
@@ -37,23 +37,27 @@ def save_opening(folder: Path, opening: bytes) -> None:
 
 
 def log_line(site: str, answer: Answer) -> str:
-    kind, content = (
-        ("payload", answer) if isinstance(answer, bytes) else ("refusal", answer.encode())
-    )
-    name, text = (base64.b64encode(part).decode() for part in (site.encode(), content))
-    return f"bfi-flower {kind} 1 {name} {text} end"
+    kind = "payload" if isinstance(answer, bytes) else "refusal"
+    return f"bfi-flower {kind} 1 {encoded(site)} {encoded(answer)} end"
 
 
 def answers_in_log(text: str) -> list[tuple[str, Answer]]:
-    answers: list[tuple[str, Answer]] = []
-    for kind, name, encoded in _LOG_LINE.findall(text):
-        try:
-            site, content = base64.b64decode(name), base64.b64decode(encoded)
-        except binascii.Error:
-            continue
-        answer = content if kind == "payload" else content.decode(errors="replace")
-        answers.append((site.decode(errors="replace"), answer))
+    answers = []
+    for kind, site, answer in _LOG_LINE.findall(text):
+        with suppress(binascii.Error):
+            answers.append((str(decoded(site, is_text=True)), decoded(answer, kind == "refusal")))
     return answers
+
+
+def encoded(answer: Answer) -> str:
+    """Return bytes or text as one word of a log line."""
+    return base64.b64encode(answer if isinstance(answer, bytes) else answer.encode()).decode()
+
+
+def decoded(word: str, is_text: bool) -> Answer:
+    """Undo `encoded`, or raise binascii.Error."""
+    content = base64.b64decode(word)
+    return content.decode(errors="replace") if is_text else content
 
 
 def deliver(inbox: Inbox, site: str, answer: Answer) -> None:
@@ -128,8 +132,5 @@ def _copy(answer: Answer, inbox: Inbox, folder: Path) -> None:
 
 
 def _header_if_of(study: Study, content: bytes) -> Header | None:
-    try:
-        header = read_header(content, OPENING if content.startswith(OPENING) else MAGIC)
-    except BFIError:
-        return None
-    return header if header.digest == study.digest else None
+    header = header_in(content)
+    return header if header and header.digest == study.digest else None

@@ -7,13 +7,11 @@ payloads count unasked only where a trustee has opened them, and they cannot be 
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from bfi_flower.coordinator.inbox import Inbox
+from bfi_flower.coordinator.inbox import Fill, Inbox
 from bfi_flower.crypto.keys import CoordinatorKey
 from bfi_flower.errors import BFIError
 from bfi_flower.study.earlier import earlier_copies
 from bfi_flower.study.study import Study
-
-Fill = Callable[[Inbox], None]  # puts the files at hand into an inbox
 
 
 def study_of_files(
