@@ -5,9 +5,7 @@ import numpy as np
 from bfi_flower.coordinator.units_check import other_units
 from bfi_flower.inference.closed_form import closed_form, misfit, shared_prior
 from bfi_flower.inference.heterogeneity import LocalEstimates, QTest, q_tests
-from bfi_flower.inference.influence import (
-    prior_influence,
-)
+from bfi_flower.inference.influence import prior_influence
 from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.inference.summed_tests import overall_test, risk_test
@@ -163,7 +161,7 @@ def summed_tests(study: Study, evidence: Evidence) -> tuple[QTest | None, tuple[
     """Under masks: the overall test, where it is valid; and the test of risks, with their sd."""
     risks = [found for each in evidence.sums if (found := site_risks(study, each))]
     model, d = study.model, len(study.terms)
-    sites = round(sum(each["sites"][0] for each in evidence.sums))
+    sites = evidence.senders
     site_prior, own = study.site_prior(evidence.sites[0]), study.own
     if (
         not evidence.has_local_fits  # no site's own fit is in the sum

@@ -17,8 +17,8 @@ from scipy.special import softmax
 
 from bfi_flower.inference.joint import site_derivatives
 from bfi_flower.inference.marginal import Marginal, Parabolas
-from bfi_flower.models.linalg import Array, Index, apply, damped, inverse, solve
-from bfi_flower.models.solver import Derivatives, Likelihood, minimise
+from bfi_flower.models.linalg import Array, Index, apply, inverse
+from bfi_flower.models.solver import Derivatives, Likelihood, minimise, newton_step
 
 _NODES = {1: 9, 2: 3}  # along each axis, by the number of effects
 _LEAST_SD = 1e-4  # of a site's typical error: as good as zero, and the nodes still differ
@@ -49,9 +49,7 @@ def effect_mode(
         curvature = H[u[:, None], u] * sd * sd[:, None] + np.eye(len(u))
         return value + float(z @ z) / 2, sd * g[u] + z, curvature
 
-    return minimise(
-        objective, lambda H, g, more: solve(damped(H, more), g), guess, tolerance=_MODE_TOLERANCE
-    )
+    return minimise(objective, newton_step, guess, tolerance=_MODE_TOLERANCE)
 
 
 def _matched(site: Likelihood, theta: Array, guess: Array, u: Index, sd: Array) -> Derivatives:

@@ -1,9 +1,7 @@
 """What a method's estimate rests on: each site's own numbers, or sums over groups of sites."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-
-import numpy as np
+from dataclasses import dataclass, field
 
 from bfi_flower.families.likelihoods.least_squares import LeastSquares
 from bfi_flower.inference.closed_form import closed_form, misfit
@@ -77,6 +75,5 @@ class SummedEvidence(Evidence):
         return "The sum of the sites"
 
     def for_all_sites(self, study: Study, posterior: Posterior) -> Posterior:
-        layout, count = study.layout(self.sites).without_own(), len(self.sites)
-        gain, own_cov = np.empty((count, 0, len(layout.terms))), np.empty((count, 0, 0))
-        return replace(posterior, layout=layout, gain=gain, own_cov=own_cov)
+        layout = study.layout(self.sites).without_own()
+        return Posterior.without_own(layout, posterior.theta, posterior.cov)
