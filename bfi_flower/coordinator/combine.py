@@ -10,7 +10,6 @@ from bfi_flower.coordinator.evidence import evidence_of_fits
 from bfi_flower.coordinator.method import fitted
 from bfi_flower.coordinator.noise import with_noise_in_errors
 from bfi_flower.errors import DataError, FitError, TooFewSitesError
-from bfi_flower.families.binary import Binary
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.methods.closed_form.received import check_fit
 from bfi_flower.methods.evidence import Evidence
@@ -133,7 +132,7 @@ def concluded(
 
 def _binary_events(study: Study, evidence: Evidence) -> int | None:
     """The events of a binomial outcome, where the sites sent their number, or X'y."""
-    if not isinstance(study.model.family, Binary):
+    if not study.model.has_binary_outcome:
         return None
     if evidence.sums and all(EVENTS in each for each in evidence.sums):
         return round(sum(each[EVENTS][0] for each in evidence.sums))

@@ -26,7 +26,7 @@ from bfi_flower.results.record import Record
 from bfi_flower.study.model_rows import of_other_outcomes, rows_setting
 from bfi_flower.study.plan_columns import required_columns, subgroup_columns
 from bfi_flower.study.plan_tables import fallbacks
-from bfi_flower.study.rounds import RoundStudy
+from bfi_flower.study.rounds import is_confirming
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP
 from bfi_flower.text import counted, listing, some_sites
@@ -51,7 +51,7 @@ def conclude_sums(
         except BFIError as error:
             sent = any((name, FIT) in each.share for each in sums)
             withheld[name] = str(error).splitlines()[0] if sent else _why(sums, (name, FIT))
-    if isinstance(manifest.study, RoundStudy) and manifest.study.is_follow_up:
+    if is_confirming(manifest.study):
         # the first round has told of the plan
         return Result(replace(record, models=models, withheld=withheld))
     cautions = [*record.cautions, *about_models(record, models, withheld)]
@@ -157,6 +157,16 @@ def _about_shared_gaps(study: Study, plan: PlanTables) -> Iterator[Caution]:
             "The main model leaves out the patients who lack another model's outcome: "
             f"{listing(lost, 20)}. To keep them, use {remedy}.",
         )
+
+
+def with_models(
+    main: Record, found: Record, models: Mapping[str, Record], withheld: Mapping[str, str]
+) -> Record:
+    """Replace the further models that `found` had, and so the warnings about them."""
+    stale = about_models(replace(found, cautions=[]), found.models, found.withheld)
+    main = replace(main, cautions=[each for each in main.cautions if each not in stale])
+    cautions = main.cautions + about_models(main, models, withheld)
+    return replace(main, models=models, withheld=withheld, cautions=cautions)
 
 
 def _about_subgroups(manifest: Manifest, sums: Sequence[Sum], analysed: int) -> list[Caution]:

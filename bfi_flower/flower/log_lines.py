@@ -3,11 +3,11 @@
 They say which node is the trustee, and what it answered. payload_files.py has the sites' lines.
 """
 
-import base64
 import binascii
 import re
 from contextlib import suppress
 
+from bfi_flower.coordinator.payload_files import decoded, encoded
 from bfi_flower.flower.trustee_call import Roles
 from bfi_flower.payload.reasons import Answer
 
@@ -24,15 +24,12 @@ def roles_in(line: str) -> Roles:
 
 
 def trustee_line(answer: Answer) -> str:
-    opened = isinstance(answer, bytes)
-    content = answer if isinstance(answer, bytes) else answer.encode()
-    kind = "opening" if opened else "refusal"
-    return f"bfi-flower trustee 1 {kind} {base64.b64encode(content).decode()} end"
+    kind = "opening" if isinstance(answer, bytes) else "refusal"
+    return f"bfi-flower trustee 1 {kind} {encoded(answer)} end"
 
 
 def trustee_answer_in(line: str) -> Answer | None:
     if found := _ANSWER.search(line):
         with suppress(binascii.Error):
-            content = base64.b64decode(found[2])
-            return content if found[1] == "opening" else content.decode(errors="replace")
+            return decoded(found[2], is_text=found[1] == "refusal")
     return None

@@ -13,7 +13,6 @@ from bfi_flower.coordinator.absence import Loss, absences, added_nothing, hidden
 from bfi_flower.coordinator.compare import comparators
 from bfi_flower.coordinator.imputing import with_advice
 from bfi_flower.errors import BFIError, PrivacyError, StudyError, TooFewSitesError
-from bfi_flower.families.binary import Binary
 from bfi_flower.flower.parties import Parties, Play
 from bfi_flower.methods.robust.count_variance import variance_notes
 from bfi_flower.result import Result, record_of
@@ -199,7 +198,7 @@ def _with_hindsight(
         cautions = [each for each in cautions if not each.text.endswith(poisson_remedy(study))]
         cautions += [Caution(Rank.FAR_OFF, text) for text in found]
     events = record.binary_events  # of an imputed result, which has more patients than these rows
-    if isinstance(model.family, Binary) and not record.imputation:
+    if model.has_binary_outcome and not record.imputation:
         events = sum(int(sites.rows[name].values[model.outcome].sum()) for name in record.included)
     return replace(
         record,

@@ -3,7 +3,6 @@
 import numpy as np
 
 from bfi_flower.families.custom import Custom
-from bfi_flower.families.gaussian import Gaussian
 from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.recipe import channel_of
 from bfi_flower.report import described, imputation
@@ -134,7 +133,7 @@ def _prior(study: Study) -> str:
 
 def _combination(record: Record) -> str:
     study, ladder = record.study, record.ladder
-    linear = isinstance(study.model.family, Gaussian)
+    linear = bool(study.model.measured)
     if (step := record.step) and step.degree == CLOSED_FORMS:
         return "The estimate is only the minimum of the sites' summed parabolas, and no fit."
     if step and step.degree:

@@ -31,7 +31,7 @@ def coefficients(record: Record, sites: bool = True) -> pd.DataFrame:
     """Shared and per-group terms first, then per-site terms if `sites`."""
     model, layout = record.study.model, record.posterior.layout
     table = estimates.table(record)
-    nuisance = np.isin(layout.terms, model.design.names, invert=True)[layout.term_of]
+    nuisance = ~layout.among(model.design.names)
     table.loc[nuisance, ["z", "p"]] = np.nan  # zero is no hypothesis for these
     if model.ratio:
         table[["ratio", "ratio_lower", "ratio_upper"]] = estimates.ratios(record).reindex(

@@ -66,7 +66,7 @@ def compare(one: Record, other: Record) -> WaldTest:
         raise StudyError(f"These models cannot be compared: {obstacle}.")
     layout, extra = larger.posterior.layout, extra_terms(smaller.study.model, larger.study.model)
     names = [larger.study.terms[j] for j in extra]
-    entries = np.flatnonzero(np.isin(layout.terms, names)[layout.term_of])
+    entries = np.flatnonzero(layout.among(names))
     return wald_test(larger, larger.posterior.select(entries).toarray(), 0.0)
 
 

@@ -6,7 +6,6 @@ from functools import cache
 from importlib import metadata
 from typing import Literal
 
-import numpy as np
 from pydantic import PositiveInt
 
 from bfi_flower.errors import PrivacyError
@@ -136,5 +135,4 @@ class Record:
     def effects(self) -> Mask:
         """Which parameters are effects of covariates, and not intercepts or nuisance terms."""
         design, layout = self.study.model.design, self.posterior.layout
-        names = {name for j, name in enumerate(design.names) if j not in design.constant}
-        return np.array([term in names for term in layout.terms])[layout.term_of]
+        return layout.among([x for j, x in enumerate(design.names) if j not in design.constant])

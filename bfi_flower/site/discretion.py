@@ -9,7 +9,7 @@ So where fewer than `min_rows` patients are chosen, the coordinator sees the sam
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -70,7 +70,7 @@ class Discretion(Generic[T]):
             except Exception as error:  # a fault of our own could tell of a patient just as well
                 if subgroups := self._small_subgroups(rows, error):
                     self.hidden |= {each.name: error for each in subgroups}
-                    rows = _without(rows, subgroups)
+                    rows = rows.without(name for each in subgroups for name in each.models)
                 elif rows.patients < self.policy.min_rows:
                     return self._without_anybody(error)
                 else:
@@ -97,13 +97,6 @@ class Discretion(Generic[T]):
             raise error if is_rule else TooFewError(error, self.policy) from None
         self.hidden = {TOP: error}
         return self.attempt(Rows({self.study.model.outcome: np.empty(0)}, 0), self.hidden)
-
-
-def _without(rows: Rows, subgroups: list[PatientSet]) -> Rows:
-    assert rows.cohort
-    size = rows.cohort.size
-    nobody = {name: np.zeros(size, dtype=bool) for each in subgroups for name in each.models}
-    return replace(rows, cohort=replace(rows.cohort, members={**rows.cohort.members, **nobody}))
 
 
 def told(hidden: Hidden) -> list[str]:

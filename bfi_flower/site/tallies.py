@@ -1,7 +1,5 @@
 """A site's tally for the trustee, of the parts that it sends."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from bfi_flower.channels.manifest import SIZES, TALLY, Manifest
@@ -19,10 +17,8 @@ from bfi_flower.tables.rows import Rows
 
 def tallies(manifest: Manifest, rows: Rows, answer: Answer) -> Share:
     found: Share = {}
-    if cohort := rows.cohort:  # a model that is withheld has no rows in the sum
-        members = {name: mask & (name in answer.fitted) for name, mask in cohort.members.items()}
-        cohort = replace(cohort, members=members)
-        rows = replace(rows, cohort=cohort)
+    rows = rows.without(manifest.models.keys() - answer.fitted.keys())  # withheld, so in no sum
+    cohort = rows.cohort
     alike: dict[tuple[int, bytes], Numbers] = {}  # many views have the same design and rows
     for view, tally in manifest.tallies.items():
         if not all(name in answer.fitted for name in view.models):
