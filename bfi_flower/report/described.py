@@ -9,7 +9,7 @@ from bfi_flower.report.section import Grid, Row, Section, sentences, upper_first
 from bfi_flower.results import life_table, table_one
 from bfi_flower.results.incidence import with_interval
 from bfi_flower.results.log_rank import ANY_EVENT, has_log_rank, log_rank
-from bfi_flower.results.plan import NO_GROUP, OVERALL, PlanTables, by_group, declared
+from bfi_flower.results.plan import NO_GROUP, OVERALL, PlanTables, by_group
 from bfi_flower.results.record import Record
 from bfi_flower.study.model import Model
 from bfi_flower.study.plan_checks import is_of_all_eligible, life_table_source
@@ -104,7 +104,7 @@ def _column_rows(study: Study, name: str, part: pd.DataFrame, groups: list[str])
         return "" if pd.isna(smd) else f"{smd:z.2f}"
 
     label, rows = study_label(study, name), []
-    if levels := declared(study, name).levels:
+    if levels := study.column(name).levels:
         rows += [Row([f"{label}, n (%)"])]
         rows += [Row([level_label(study, name, x), *shares(x)], "indented") for x in levels]
     elif "n[1]" in part.index:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from bfi_flower.report.section import upper_first
 from bfi_flower.results.joint_tests import Joint, curved_columns
-from bfi_flower.results.plan import NO_GROUP, OVERALL, declared
+from bfi_flower.results.plan import NO_GROUP, OVERALL
 from bfi_flower.results.record import Record
 from bfi_flower.results.units import takes_scale
 from bfi_flower.study.design import Part, Product
@@ -176,20 +176,20 @@ def main_name(record: Record) -> str:
 
 def study_label(study: Study, name: str) -> str:
     """Of any column, also one that only [include] or [describe] uses."""
-    return declared(study, name).label or name
+    return study.column(name).label or name
 
 
 def level_label(study: Study, name: str, level: str) -> str:
-    return declared(study, name).shown(level)
+    return study.column(name).shown(level)
 
 
 def with_unit(study: Study, name: str) -> str:
-    unit = declared(study, name).unit
+    unit = study.column(name).unit
     return study_label(study, name) + (f" ({unit})" if unit else "")
 
 
 def criterion_label(study: Study, name: str, criterion: Criterion) -> str:
-    unit = None if criterion.levels else declared(study, name).unit
+    unit = None if criterion.levels else study.column(name).unit
     if criterion.levels:
         criterion = Criterion(levels=tuple(level_label(study, name, x) for x in criterion.levels))
     return criterion.describe(study_label(study, name)) + (f" {unit}" if unit else "")

@@ -6,7 +6,7 @@ from bfi_flower.report.labels import group_label, level_label, study_label
 from bfi_flower.report.numbers import decimals, interval, ratio_interval
 from bfi_flower.report.section import Grid, Row, Section, sentences
 from bfi_flower.results.outcomes import outcomes
-from bfi_flower.results.plan import NO_GROUP, OVERALL, declared
+from bfi_flower.results.plan import NO_GROUP, OVERALL
 from bfi_flower.results.record import Record
 from bfi_flower.study.study import Study
 from bfi_flower.text import listing
@@ -60,7 +60,7 @@ def _stacked(study: Study, parts: dict[str, pd.DataFrame], arms: list[str]) -> G
 
 def _name(study: Study, name: str) -> str:
     """An outcome with levels says which of them is the event, unless that is plain."""
-    levels = declared(study, name).levels
+    levels = study.column(name).levels
     event = level_label(study, name, levels[1]) if levels else "1"
     is_plain = event.casefold() in ("1", "y", "yes", "true")
     return study_label(study, name) + ("" if is_plain else f": {event}")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bfi_flower.models.linalg import Array
-from bfi_flower.results.plan import OVERALL, PlanTables, Summed, by_group, declared
+from bfi_flower.results.plan import OVERALL, PlanTables, Summed, by_group
 from bfi_flower.results.record import Record
 from bfi_flower.study.study import Study
 
@@ -50,6 +50,6 @@ def flow_by_group(record: Record) -> dict[str, dict[str, int | None]]:
 
 
 def _sizes(study: Study, name: str, summed: Summed) -> dict[str, Array]:
-    counts = summed.numbers if declared(study, name).levels else summed.numbers[:, :2]
+    counts = summed.numbers if study.column(name).levels else summed.numbers[:, :2]
     patients = counts.round().sum(axis=1)
     return by_group(study, Summed(summed.sites, np.column_stack([0 * patients, patients])))

@@ -8,7 +8,6 @@ import numpy as np
 
 from bfi_flower.errors import StudyError
 from bfi_flower.families.cox import Cox
-from bfi_flower.inference.closed_form import shared_prior
 from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.models.linalg import apply
 from bfi_flower.results.record import Record
@@ -107,7 +106,7 @@ def log_posterior_at_anchor(record: Record) -> float:
     assert record.follow_up
     study, layout = record.study, record.posterior.layout.without_own()
     local = np.array([anchor_at(study, site)[~study.own] for site in layout.sites])
-    prior = layout.spread(shared_prior(study.combined_prior, study.own))
+    prior = layout.spread(study.shared_prior)
     return record.follow_up.fit["anchor_log_likelihood"] - (local * apply(prior, local)).sum() / 2
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.payload.value_grid import value_grid
-from bfi_flower.results.plan import OVERALL, Summed, by_group, declared
+from bfi_flower.results.plan import OVERALL, Summed, by_group
 from bfi_flower.study.study import Study
 
 QUANTILES = {"median": 0.5, "q1": 0.25, "q3": 0.75}
@@ -14,7 +14,7 @@ _WIDEST = 0.2  # in sds: the nearest point of a finer grid is within a tenth of 
 
 def medians(study: Study, name: str, summed: Summed) -> pd.DataFrame:
     """Return one column's rows of Table 1, by group: n, its quantiles, and the gaps."""
-    grid, is_rounded = value_grid(declared(study, name)), bool(summed.numbers[:, -1].any())
+    grid, is_rounded = value_grid(study.column(name)), bool(summed.numbers[:, -1].any())
     table = {}
     for group, numbers in by_group(study, Summed(summed.sites, summed.numbers[:, :-1])).items():
         counts, gaps = np.round(numbers[:-1]), round(numbers[-1])
@@ -26,7 +26,7 @@ def medians(study: Study, name: str, summed: Summed) -> pd.DataFrame:
 
 def is_coarse(study: Study, name: str, summed: Summed) -> bool:
     """Whether the grid is so wide at a quantile that this may be a tenth of an sd off."""
-    grid, counts = value_grid(declared(study, name)), summed.numbers[:, :-2].sum(axis=0)
+    grid, counts = value_grid(study.column(name)), summed.numbers[:, :-2].sum(axis=0)
     if not (counts.any() and summed.numbers[:, -1].any()):
         return False
     found = medians(study, name, summed)[OVERALL][list(QUANTILES)].to_numpy()
@@ -39,7 +39,7 @@ def turns_on_few(study: Study, name: str, summed: Summed, moved: float) -> bool:
 
     That is so in a small group, and where a quantile lies between two heaps of equal values.
     """
-    grid, is_rounded = value_grid(declared(study, name)), bool(summed.numbers[:, -1].any())
+    grid, is_rounded = value_grid(study.column(name)), bool(summed.numbers[:, -1].any())
     groups = by_group(study, Summed(summed.sites, summed.numbers[:, :-2]))
     for group, counts in groups.items():
         if counts.any():

@@ -11,7 +11,6 @@ from bfi_flower.models.linalg import Array
 from bfi_flower.payload.time_grid import TimeGrid
 from bfi_flower.payload.value_grid import value_grid
 from bfi_flower.study.plan_columns import arms
-from bfi_flower.study.sections import Column
 from bfi_flower.study.study import Study
 
 OVERALL, NO_GROUP = "overall", "missing"
@@ -61,7 +60,7 @@ def checked(study: Study, stored: PlanTables) -> PlanTables:
         return Summed(table.sites, numbers)
 
     def column(name: str, table: Summed) -> Summed:
-        levels = declared(study, name).levels
+        levels = study.column(name).levels
         return summed(table, len(levels) + 1) if levels else summed(table, 4, counts=2)
 
     describe, life = study.describe, None
@@ -80,16 +79,11 @@ def checked(study: Study, stored: PlanTables) -> PlanTables:
         life=life,
         outcomes={name: summed(table, 3) for name, table in stored.outcomes.items()},
         medians={
-            name: summed(table, len(value_grid(declared(study, name))) + 2)
+            name: summed(table, len(value_grid(study.column(name))) + 2)
             for name, table in stored.medians.items()
         },
         groups=stored.groups and summed(stored.groups, 2),
     )
-
-
-def declared(study: Study, name: str) -> Column:
-    """With all its levels, where a model's has only the eligible ones."""
-    return study.columns.get(name, Column())
 
 
 def by_group(study: Study, summed: Summed) -> dict[str, Array]:

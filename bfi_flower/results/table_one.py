@@ -9,7 +9,7 @@ import pandas as pd
 from bfi_flower.errors import PrivacyError, StudyError
 from bfi_flower.models.linalg import Array
 from bfi_flower.results.medians import QUANTILES, medians
-from bfi_flower.results.plan import NO_GROUP, OVERALL, PlanTables, Summed, by_group, declared
+from bfi_flower.results.plan import NO_GROUP, OVERALL, PlanTables, Summed, by_group
 from bfi_flower.results.record import Record
 from bfi_flower.study.study import Study
 
@@ -49,7 +49,7 @@ def _rows_of(study: Study, plan: PlanTables, name: str) -> pd.DataFrame:
 
 def described(study: Study, name: str, summed: Summed) -> pd.DataFrame:
     """One column's rows of Table 1."""
-    column, groups = declared(study, name), by_group(study, summed)
+    column, groups = study.column(name), by_group(study, summed)
     is_binary = not column.levels and all(
         _is_binary(each, column.center) for each in groups.values()
     )

@@ -32,7 +32,7 @@ def summed_levels(
     values, levels = rows.cohort.values if rows.cohort else rows.values, {}
     for name in _summed_columns(study, patients):
         x = values[name][chosen]
-        if not (found := _level_values(study.columns.get(name, Column()), x)):
+        if not (found := _level_values(study.column(name), x)):
             continue
         if PATIENT in values:  # a patient with several rows stands at a level once
             first = by_patient({PATIENT: values[PATIENT][chosen]}).within(x).first()

@@ -19,7 +19,6 @@ from bfi_flower.site.row_levels import summed_levels
 from bfi_flower.study.anchor import propensity_model
 from bfi_flower.study.derive import needed, sources
 from bfi_flower.study.plan_columns import arms, required_columns
-from bfi_flower.study.sections import Column
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, models_of
 from bfi_flower.tables.cells import meaning
@@ -168,7 +167,7 @@ class RowSets:
         return found
 
     def _levels(self, name: str) -> tuple[str, ...]:
-        return self.study.columns.get(name, Column()).levels or ()
+        return self.study.column(name).levels or ()
 
     def _local_name(self, name: str) -> str:
         return fold(self.rename.get(name, name))

@@ -47,7 +47,7 @@ class Answer:
 
     def require(self, study: Study) -> None:
         """Raise unless there is something to send. A trustee's sum is of the main model's sites."""
-        if (TOP, FIT) in self.withheld and (study.has_trustee or not self.share):
+        if (TOP, FIT) in self.withheld and (study.needs_main_model or not self.share):
             enforce(self.withheld[TOP, FIT])
 
     def notes(self) -> list[str]:
@@ -133,7 +133,7 @@ class Answerer:
         try:
             fit = self.manifest.releases[name].fit(self.site, rows, X)
         except FitError as error:
-            if name == TOP and (study.has_trustee or not study.is_plan):
+            if name == TOP and self.study.needs_main_model:
                 raise
             if self.defers and rows.patients < self._min_rows:
                 raise  # a withheld block would show. See discretion.py

@@ -20,6 +20,7 @@ from bfi_flower.families import FAMILIES
 from bfi_flower.families.cox import Cox
 from bfi_flower.families.gaussian import Gaussian
 from bfi_flower.families.glm import CanonicalGLM
+from bfi_flower.inference.closed_form import shared_prior
 from bfi_flower.inference.layout import PER_SITE, Layout
 from bfi_flower.limits import MAX_FOLLOW_UPS, MAX_MODELS, MAX_SITES
 from bfi_flower.models.linalg import Array, Mask
@@ -188,6 +189,11 @@ class Definition(Section):
         return bool(self.anchor or self.treatment)
 
     @property
+    def needs_main_model(self) -> bool:
+        """Whether a site that cannot send the main model sends nothing else either."""
+        return self.has_trustee or not self.is_plan
+
+    @property
     def follow_ups(self) -> int:
         """The most further rounds that an approval of the study covers."""
         return 1 if self.impute else self.confirm
@@ -267,6 +273,10 @@ class Definition(Section):
     def groupings(self) -> list[str]:
         return sorted({by for by in self.varies_by if by and by != PER_SITE})
 
+    def column(self, name: str) -> Column:
+        """Return a column as [columns] declares it: with all its levels, eligible or not."""
+        return self.columns.get(name, Column())
+
     def attribute(self, site: str, name: str) -> str:
         if name not in self.sites.get(site, {}):
             raise StudyError(
@@ -298,6 +308,11 @@ class Definition(Section):
         if setting is None:
             return self._common_prior
         return precision_matrix(setting, self.model, "combined_precision", self._common_prior)
+
+    @property
+    def shared_prior(self) -> Array:
+        """The combined prior of the terms that are not per site."""
+        return shared_prior(self.combined_prior, self.own)
 
     @cached_property
     def _common_prior(self) -> Array:

@@ -8,7 +8,6 @@ from bfi_flower.study.anchor import propensity_model
 from bfi_flower.study.definition import Definition
 from bfi_flower.study.derive import behind
 from bfi_flower.study.model_rows import check_rows, rows_apart
-from bfi_flower.study.sections import Column
 from bfi_flower.text import near_match, suggest
 
 
@@ -77,7 +76,7 @@ def _check_columns(study: Definition, models: list[Definition]) -> None:
 
 def _check_include(study: Definition) -> None:
     for name, criterion in study.include.items():
-        declared = study.columns.get(name, Column()).levels
+        declared = study.column(name).levels
         if declared and not criterion.levels:
             raise StudyError(f"{name!r} has levels, so [include] takes a list of them, no range.")
         for level in criterion.levels or ():
@@ -106,7 +105,7 @@ def _check_dates(study: Definition, models: list[Definition]) -> None:
 
 def _check_describe(study: Definition, models: list[Definition]) -> None:
     by, events = study.describe.by, {m.model.outcome for m in models if m.model.event_levels}
-    if by and by not in events and not study.columns.get(by, Column()).levels:
+    if by and by not in events and not study.column(by).levels:
         raise StudyError(
             f"[describe] splits by {by!r}, which has no levels. Declare them under [columns], as "
             f'in {by} = {{ levels = ["0", "1"] }}.'
@@ -122,7 +121,7 @@ def _check_describe(study: Definition, models: list[Definition]) -> None:
 def _check_tables(study: Definition) -> None:
     describe = study.describe
     for name in describe.outcomes:
-        if len(levels := study.columns.get(name, Column()).levels or ()) > 2:
+        if len(levels := study.column(name).levels or ()) > 2:
             raise StudyError(
                 f"[describe] outcomes counts an event, but {name!r} has {len(levels)} levels. Make "
                 f'one under [derive], as in event = {{ any = {{ {name} = ["{levels[-1]}"] }} }}, '
@@ -131,7 +130,7 @@ def _check_tables(study: Definition) -> None:
         if name == describe.by:
             raise StudyError(f"[describe] has {name!r} both as by and as an outcome. Remove one.")
     for name in describe.medians:
-        if study.columns.get(name, Column()).levels:
+        if study.column(name).levels:
             raise StudyError(
                 f"[describe] medians is for numbers, but {name!r} has levels. Move it to columns."
             )

@@ -32,13 +32,13 @@ def complete_columns(study: Study, rows: str = TOP) -> list[str]:
 def plan_columns(study: Study) -> dict[str, Column]:
     names = [name for rows in row_sets(study).values() for name in required_columns(study, rows)]
     names += filter(None, [study.describe.by, *study.describe.described])
-    return {name: study.columns.get(name, Column()) for name in names}
+    return {name: study.column(name) for name in names}
 
 
 def export_columns(study: Study) -> dict[str, Column]:
     """The columns that are read from a site's export: for a derived column, its sources."""
     names = sources(study.derive, plan_columns(study))
-    return {name: study.columns.get(name, Column()) for name in names}
+    return {name: study.column(name) for name in names}
 
 
 def optional_columns(study: Study) -> frozenset[str]:
@@ -61,8 +61,7 @@ def keeps_all_eligible(study: Study) -> bool:
 def can_be_coded(study: Study, name: str) -> bool:
     """Whether the study itself can make gaps in a column: by codes for missing, or arithmetic."""
     return any(
-        study.columns.get(each, Column()).missing
-        or (each in study.derive and study.derive[each].arithmetic)
+        study.column(each).missing or (each in study.derive and study.derive[each].arithmetic)
         for each in behind(study.derive, [name])
     )
 
@@ -83,7 +82,7 @@ def subgroup_columns(study: Study) -> list[str]:
 def arms(study: Study) -> tuple[str, ...]:
     """The levels by which [describe] splits its tables."""
     by = study.describe.by
-    return (study.columns.get(by, Column()).levels or ("0", "1")) if by else ()
+    return (study.column(by).levels or ("0", "1")) if by else ()
 
 
 def group_count(study: Study) -> int:

@@ -5,7 +5,6 @@ from bfi_flower.limits import MAX_SUBGROUP_CELLS
 from bfi_flower.study.definition import Definition
 from bfi_flower.study.derive import sources
 from bfi_flower.study.formula import Factor
-from bfi_flower.study.sections import Column
 from bfi_flower.text import fold
 
 _KEY = "[describe] subgroups"
@@ -34,7 +33,7 @@ def check_subgroups(study: Definition) -> None:
 
 def _levels(study: Definition, name: str) -> tuple[str, ...]:
     """Those that an eligible patient can have."""
-    declared, criterion = study.columns.get(name, Column()).levels or (), study.include.get(name)
+    declared, criterion = study.column(name).levels or (), study.include.get(name)
     return tuple(
         x for x in declared if not (criterion and criterion.levels) or x in criterion.levels
     )

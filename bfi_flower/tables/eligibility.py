@@ -15,7 +15,6 @@ import numpy as np
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.study.plan import Criterion, Include
 from bfi_flower.study.plan_columns import date_columns, plan_columns
-from bfi_flower.study.sections import Column
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import models_of
 from bfi_flower.tables.cells import Recode, as_levels, as_numbers, distinct, meaning, spelling
@@ -47,7 +46,7 @@ def open_levels(study: Study) -> dict[str, list[str]]:
     named: dict[str, list[str]] = {}
     for each in models:
         for name, criterion in each.include.items():
-            declared = study.columns.get(name, Column()).levels
+            declared = study.column(name).levels
             if criterion.levels and not declared and name not in numbers:
                 named[name] = list(dict.fromkeys([*named.get(name, ()), *criterion.levels]))
     return named
@@ -79,7 +78,7 @@ class ColumnReader:
     def for_criterion(self, name: str, criterion: Criterion) -> "ColumnReader":
         """Return a reader of this column for a criterion under [derive]. It shares `cautions`."""
         if (name, criterion) not in self._for_criteria:
-            reader, column = copy(self), self.study.columns.get(name, Column())
+            reader, column = copy(self), self.study.column(name)
             is_number = column.range or name in self.convert or name in self.study.derive
             named = None if column.levels or is_number else criterion.levels
             reader.columns, reader._criteria, reader._dates = {name: column}, {name}, set()

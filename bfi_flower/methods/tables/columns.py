@@ -12,7 +12,6 @@ from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.tally import few_values
 from bfi_flower.study.plan_columns import arms, split_by
 from bfi_flower.study.plan_tables import Kind, Table
-from bfi_flower.study.sections import Column
 from bfi_flower.study.study import Study
 from bfi_flower.tables.cohort import Cohort
 
@@ -30,7 +29,7 @@ def level_count(study: Study, table: Table) -> int:
     """Return how many levels a table counts, or 0 for a number. An event has two."""
     if table.kind is Kind.FLOW:
         return 0
-    levels = study.columns.get(table.column, Column()).levels
+    levels = study.column(table.column).levels
     return len(levels) if levels else 2 * (table.kind in (Kind.OUTCOME, Kind.LIFE))
 
 
@@ -39,7 +38,7 @@ class Described:
 
     def __init__(self, study: Study, table: Table, cohort: Cohort) -> None:
         self.study, self.name, self.cohort = study, table.column, cohort
-        self.column, self.groups = study.columns.get(self.name, Column()), len(arms(study)) + 1
+        self.column, self.groups = study.column(self.name), len(arms(study)) + 1
         self.once = by_patient(cohort.values).first()
         self.group, x = group_of(study, cohort)[self.once], cohort.described(self.name)[self.once]
         self.known = ~np.isnan(x)

@@ -15,13 +15,12 @@ from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.value_grid import COUNTS, GAPS, OFF_GRID, nearest, value_grid
 from bfi_flower.study.plan_columns import group_count, split_by
 from bfi_flower.study.plan_tables import Table
-from bfi_flower.study.sections import Column
 from bfi_flower.study.study import Study
 
 
 def median_fields(study: Study, table: Table) -> Iterator[Field]:
     name, groups, by = table.column, group_count(study), split_by(study)
-    points = len(value_grid(study.columns.get(name, Column())))
+    points = len(value_grid(study.column(name)))
     field = partial(Field, block=table.block, whole=True)
     meaning = (
         f"the patients{by} whose {name} is nearest to each of {points} round values, merged until "
@@ -35,7 +34,7 @@ def median_fields(study: Study, table: Table) -> Iterator[Field]:
 
 
 def median_numbers(study: Study, table: Table, found: Described) -> Numbers:
-    grid, groups = value_grid(study.columns.get(table.column, Column())), group_count(study)
+    grid, groups = value_grid(study.column(table.column)), group_count(study)
     point = nearest(grid, found.x)
     is_off = ~np.isclose(found.x, grid[point], rtol=1e-6, atol=0)
     return {

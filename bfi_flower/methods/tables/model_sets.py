@@ -12,7 +12,6 @@ from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.study.model_rows import own_models
 from bfi_flower.study.plan_columns import arms, can_be_coded, required_columns
 from bfi_flower.study.plan_tables import origin_of
-from bfi_flower.study.sections import Column
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, models_of, row_sets
 from bfi_flower.tables.cohort import Cohort
@@ -100,7 +99,7 @@ class Sets:
 
     def _rows_in(self, cohort: Cohort, chosen: _Set | str) -> Mask:
         if isinstance(chosen, str):
-            return cohort.coded(chosen, self.study.columns.get(chosen, Column()))
+            return cohort.coded(chosen, self.study.column(chosen))
         at_levels = (cohort.values[column] == level for column, level in chosen.cell)
         return np.all([cohort.members[chosen.rows], *at_levels], axis=0)
 

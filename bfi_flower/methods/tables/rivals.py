@@ -22,7 +22,6 @@ from bfi_flower.study.plan_columns import (
     split_by,
 )
 from bfi_flower.study.plan_tables import ELIGIBLE, Patients, Table, rivals_among, tables_of
-from bfi_flower.study.sections import Column
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP
 from bfi_flower.tables.cohort import Cohort
@@ -78,7 +77,7 @@ def rival_numbers(study: Study, table: Table, cohort: Cohort) -> Numbers:
         numbers[_BY_LEVEL] = shared(table.rivals_by_level, level, levels)
     if columns := _deciding(study, table):
         eligible = patients_in(study, cohort, Patients(ELIGIBLE))
-        coded = (eligible & cohort.coded(x, study.columns.get(x, Column())) for x in columns)
+        coded = (eligible & cohort.coded(x, study.column(x)) for x in columns)
         numbers[_CODED] = np.ravel([np.bincount(group[x[once]], None, groups) for x in coded])
     return numbers
 

@@ -11,7 +11,7 @@ from bfi_flower.payload.blocks import PLAN, Sum
 from bfi_flower.payload.fields import FIT, Numbers
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.medians import is_coarse, turns_on_few
-from bfi_flower.results.plan import PlanTables, Summed, declared
+from bfi_flower.results.plan import PlanTables, Summed
 from bfi_flower.study.advice import with_a_trustee
 from bfi_flower.study.plan_checks import is_of_all_eligible
 from bfi_flower.study.plan_columns import arms, group_count, required_columns
@@ -142,7 +142,7 @@ def about_tables(study: Study, plan: PlanTables, replaced: Collection[str]) -> I
 
 def _without_values(study: Study, plan: PlanTables) -> Iterator[str]:
     for name, summed in plan.columns.items():
-        known = summed.numbers[:, :-1] if declared(study, name).levels else summed.numbers[:, :1]
+        known = summed.numbers[:, :-1] if study.column(name).levels else summed.numbers[:, :1]
         yield from [name] * (not known.round().any())
     yield from (name for name, x in plan.outcomes.items() if not x.numbers[:, :-1].any())
     yield from (name for name, x in plan.medians.items() if not x.numbers[:, :-2].any())
