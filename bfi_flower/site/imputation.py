@@ -1,7 +1,6 @@
 """A site's part in the second round of [impute]: its completed rows, as far as its rules allow."""
 
 import hmac
-from dataclasses import replace
 
 import numpy as np
 
@@ -46,7 +45,7 @@ def completed_rows(
     # A subgroup that added nothing to the first round for a hidden failure adds nothing now.
     unasked |= gaps.emptied()
     if not gaps.count:
-        return _without(gaps.completed(None), unasked)
+        return gaps.completed(None).without(unasked)
     seed = hmac.digest(secret, _LABEL + _what_is_asked(study), "sha256")
     try:
         values = filled(gaps, study.round.draws, np.random.default_rng(int.from_bytes(seed)))
@@ -54,12 +53,12 @@ def completed_rows(
         error.patients = rows.n + gaps.count
         raise
     if leaves_rules_to_trustee(study, policy):
-        return _without(gaps.completed(values), unasked)
+        return gaps.completed(values).without(unasked)
     rare = _rarely_changing(gaps, values, policy)
-    completed = _without(_frozen(gaps, values, rare), unasked)
+    completed = _frozen(gaps, values, rare).without(unasked)
     faults = _faults(manifest, completed, policy)
     if faults[TOP]:
-        return _without(gaps.completed(None), unasked)
+        return gaps.completed(None).without(unasked)
     unasked |= {name for name, found in faults.items() if found}
     shown = {
         x
@@ -67,20 +66,13 @@ def completed_rows(
         if _shows_a_patient(manifest, x, site, completed, policy)
     }
     if TOP in shown:
-        return _without(_frozen(gaps, values, {*gaps.listed}), unasked)
-    return _without(completed, unasked | shown)
+        return _frozen(gaps, values, {*gaps.listed}).without(unasked)
+    return completed.without(unasked | shown)
 
 
 def _what_is_asked(study: RoundStudy) -> bytes:
     """Without the digest, which in a simulation turns on keys that are new in each run."""
     return study.round.model_copy(update={"of": study.name}).to_bytes()
-
-
-def _without(rows: Rows, models: set[str]) -> Rows:
-    """These further models then have no rows, and so are not sent."""
-    assert rows.cohort
-    members = {name: x & (name not in models) for name, x in rows.cohort.members.items()}
-    return replace(rows, cohort=replace(rows.cohort, members=members))
 
 
 def _rarely_changing(gaps: Gaps, values: dict[str, Array], policy: Policy) -> set[str]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -77,14 +76,11 @@ def rows_again(approved: Study, rows: Rows | None, hidden: Hidden) -> Rows:
         error = DataError("It added nothing to the study's first round.", code="no_rows")
         error.patients = 0
         raise error
-    if not (hidden and rows.cohort):
+    if not hidden:
         return rows
-    emptied = [
-        name for each in patient_sets(approved) if each.name in hidden for name in each.models
-    ]
-    nobody = np.zeros(rows.cohort.size, dtype=bool)
-    members = {**rows.cohort.members, **dict.fromkeys(emptied, nobody)}
-    return replace(rows, cohort=replace(rows.cohort, members=members))
+    return rows.without(
+        name for x in patient_sets(approved) if x.name in hidden for name in x.models
+    )
 
 
 def rows_for(manifest: Manifest, site: str, rows: Rows, policy: Policy, secret: bytes) -> Rows:
