@@ -6,9 +6,8 @@ import numpy as np
 
 from bfi_flower.crypto.envelope import FORMAT
 from bfi_flower.errors import DataError
-from bfi_flower.families.gaussian import Gaussian
 from bfi_flower.families.likelihoods.least_squares import LeastSquares
-from bfi_flower.inference.closed_form import quadratics, shared_prior
+from bfi_flower.inference.closed_form import quadratics
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.methods.closed_form.received import fit_in
 from bfi_flower.methods.evidence import Evidence, SummedEvidence
@@ -61,7 +60,7 @@ def sealed_evidence(study: Study, fits: Sequence[SiteFit]) -> Evidence:
         fits=fits,
         sums=[fit.sums for fit in fits],
     )
-    if isinstance(study.model.family, Gaussian):
+    if study.model.measured:
         evidence.linear = [sufficient_statistics(study, fit) for fit in fits]
     moments = [fit.moments for fit in fits if fit.moments]
     if study.moment_columns.any and len(moments) == len(fits):
@@ -100,7 +99,7 @@ def masked_evidence(
     evidence = (TrusteeEvidence if with_trustee else SummedEvidence)(
         sites=sorted((site for group in groups for site in group), key=natural_key),
         layout=study.layout(group[0] for group in groups).without_own(),
-        Lambda=shared_prior(study.combined_prior, study.own),
+        Lambda=study.shared_prior,
         quadratics=np.array([each["quadratic"] for each in sums if "quadratic" in each]),
         n=n,
         events=int(size) if study.model.times else 0,

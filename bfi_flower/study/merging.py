@@ -9,7 +9,6 @@ from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Array
 from bfi_flower.study.definition import Definition
 from bfi_flower.study.design import Values
-from bfi_flower.study.sections import Column
 from bfi_flower.study.toml_text import assignment
 
 
@@ -39,7 +38,7 @@ def merging_advice(study: Definition, name: str, counts: Array) -> str:
     if len(in_model) < 3:
         return ""
     derived, patients = study.derive.get(name), dict(zip(in_model, counts, strict=True))
-    order = (derived and derived.made_levels) or study.columns.get(name, Column()).levels or ()
+    order = (derived and derived.made_levels) or study.column(name).levels or ()
     levels = [level for level in order if level in patients]
     rare = min(range(len(levels)), key=lambda k: patients[levels[k]] or float("inf"))
     beside = (k for k in (rare - 1, rare + 1) if 0 <= k < len(levels))

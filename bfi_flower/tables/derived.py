@@ -4,7 +4,7 @@ All later steps then read and check them like any other column. Each source is r
 declares it, after the site's [recode] and [convert].
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,7 +15,6 @@ from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.study.arithmetic import Node
 from bfi_flower.study.derive import Derive, Derived, needed, sources
 from bfi_flower.study.plan import Criterion
-from bfi_flower.study.sections import Column
 from bfi_flower.study.study import Study
 from bfi_flower.tables.cells import as_levels, as_numbers, distinct
 from bfi_flower.tables.date_cells import as_days, holds_dates, placeholder_caution
@@ -85,9 +84,20 @@ def unseen_code_cautions(study: Study, sites: Mapping[str, Made]) -> list[str]:
     return cautions
 
 
+def composite(derived: Derived, criteria: Iterable[tuple[Mask, Mask]]) -> Array:
+    """Return the column, given for each criterion who meets it and who has a gap.
+
+    One criterion that is met settles `any`, and one that is missed settles `all`.
+    """
+    settled = has_gap = np.zeros((), dtype=bool)
+    for meets, gap in criteria:
+        settled, has_gap = settled | ((meets == bool(derived.any)) & ~gap), has_gap | gap
+    return np.where(has_gap & ~settled, np.nan, settled == bool(derived.any))
+
+
 class _Maker:
     def __init__(self, reader: ColumnReader, table: Table) -> None:
-        self.reader, self.table = reader, table
+        self.reader, self.table, self.study = reader, table, reader.study
         self.sources: dict[str, Source] = {}
         self.coded: dict[tuple[str, str], Array] = {}
         self.chosen: dict[str, Mask] = {}
@@ -97,14 +107,16 @@ class _Maker:
         is_true = np.zeros(len(self.table.rows), dtype=bool)
         for source in derived.inputs:
             gap = np.isnan(self.sources[source].values)
-            is_true |= gap & ~self.chosen.get(source, np.bool_(bool(self._column(source).missing)))
+            is_true |= gap & ~self.chosen.get(
+                source, np.bool_(bool(self.study.column(source).missing))
+            )
         self.chosen[name] = pd.isna(self.table.cells[name]) & ~is_true
 
     def make(self, name: str, derived: Derived) -> Array | pd.Categorical:
         if tree := derived.arithmetic:
             return self._value(name, tree)
         if derived.criteria:
-            return self._composite(name, derived)
+            return composite(derived, [self._meets(name, *x) for x in derived.criteria.items()])
         (source,) = derived.inputs
         place = self._band(source, derived) if derived.cuts else self._merged(name, source, derived)
         codes = np.nan_to_num(place, nan=-1).astype(np.intp)
@@ -123,20 +135,11 @@ class _Maker:
             f"Correct it, map it under [recode.{source}] in the site file, or in the study add it "
             f"to a level of {name} under [derive], or to missing under [columns]."
         )
-        column = self._column(source).model_copy(update={"levels": derived.codes})
+        column = self.study.column(source).model_copy(update={"levels": derived.codes})
         x = as_levels(self.table, source, column, self.reader.recode.get(source, {}), advice)
         self.sources.setdefault(source, Source(x, derived.codes))
         merged = [k for k, (_, codes) in enumerate(derived.levels) for _ in codes]
         return np.array([*merged, np.nan])[np.nan_to_num(x, nan=-1).astype(np.intp)]
-
-    def _composite(self, name: str, derived: Derived) -> Array:
-        """One criterion that is met settles `any`, and one that is missed settles `all`."""
-        settled, has_gap = np.zeros((2, len(self.table.rows)), dtype=bool)
-        for source, criterion in derived.criteria.items():
-            meets, gap = self._meets(name, source, criterion)
-            settled |= (meets == bool(derived.any)) & ~gap
-            has_gap |= gap
-        return np.where(has_gap & ~settled, np.nan, settled == bool(derived.any))
 
     def _meets(self, name: str, source: str, criterion: Criterion) -> tuple[Mask, Mask]:
         reader = self.reader.for_criterion(source, criterion)
@@ -145,7 +148,7 @@ class _Maker:
         elif reader.levels_of(source):
             x = reader.read(self.table, source)
             self.sources.setdefault(source, Source(x, reader.levels_of(source)))
-            if not self._column(source).levels:
+            if not self.study.column(source).levels:
                 self.coded[name, source] = x
         else:
             x = self._numbers(source)
@@ -174,7 +177,7 @@ class _Maker:
         return x
 
     def _numbers(self, name: str) -> Array:
-        table, column, cells = self.table, self._column(name), self.table.cells[name]
+        table, column, cells = self.table, self.study.column(name), self.table.cells[name]
         if cells.dtype.kind == "O":
             table.marks |= marks_shown(cell for cell in cells[:1000] if isinstance(cell, str))
         recode, convert = self.reader.recode.get(name, {}), self.reader.convert.get(name)
@@ -189,16 +192,13 @@ class _Maker:
         return x
 
     def _days(self, name: str) -> Array:
-        days = as_days(self.table, name, self._column(name))
+        days = as_days(self.table, name, self.study.column(name))
         for text in placeholder_caution(name, days):
             self.reader.caution(text)
         self.sources[name] = Source(days, is_date=True)
         return days
 
     def _holds_dates(self, name: str) -> bool:
-        if name in self.reader.study.derive or self._column(name).range:
+        if name in self.study.derive or self.study.column(name).range:
             return False
         return name in self.table.dates or holds_dates(distinct(self.table.cells[name])[1])
-
-    def _column(self, name: str) -> Column:
-        return self.reader.study.columns.get(name, Column())
