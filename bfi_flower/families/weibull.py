@@ -21,7 +21,7 @@ class Weibull(ParametricHazard):
     terms = ("log_rate", "log_shape")
     pulled_terms = ("log_shape",)
     coordinates = Coordinates(logged=True, barrier=POSITIVE_SHAPE)
-    likes_unit_time = True
+    likes_unit_time = has_curved_ridge = True
 
     def impossible(self, y: Array, stop: Array | None) -> Iterator[tuple[Mask, str]]:
         problem = (

@@ -2,13 +2,8 @@
 
 import numpy as np
 
-from bfi_flower.families.weibull import Weibull
 from bfi_flower.inference.heterogeneity import LocalEstimates, QTest
-from bfi_flower.inference.influence import (
-    BIAS_LIMIT,
-    LEANING,
-    bias_index,
-)
+from bfi_flower.inference.influence import BIAS_LIMIT, LEANING, bias_index
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.methods.evidence import Evidence
 from bfi_flower.results.caution import Caution, Rank
@@ -89,8 +84,10 @@ def _leaning_sites(study: Study, evidence: Evidence, local: LocalEstimates) -> l
 
 def _time_unit(study: Study, closed: Posterior) -> list[Caution]:
     """Far from t = 1, log_rate and log_shape lie on a curved ridge that parabolas follow badly."""
-    is_weibull = isinstance(study.model.family, Weibull)
-    if not is_weibull or closed.layout.terms[-2:] != ["log_rate", "log_shape"]:
+    if not study.model.family.has_curved_ridge or closed.layout.terms[-2:] != [
+        "log_rate",
+        "log_shape",
+    ]:
         return []
     entries = closed.layout.index[0, -2:]
     cov = closed.covariance(closed.select(entries))
