@@ -11,6 +11,7 @@ from bfi_flower.study.study import Study
 from bfi_flower.text import counted, listing
 
 _MOST_PRIOR = 0.005  # of a linear imputation model's curvature
+_MANY_EVENTS = 0.25  # as a share of the patients
 _NOT_CONFIRMED = (
     "`confirm` had no effect, since the imputation is the study's only follow-up. To see how near "
     "one round comes to the pooled fit, run the study without [impute]."
@@ -28,6 +29,7 @@ def about_imputation(first: Record, second: Record, sums: Sequence[Sum]) -> Iter
     yield from _about_sites(sums)
     yield from _about_imputation_models(first)
     yield from _about_terms(first.study)
+    yield from _about_hazards(second)
     if any(each.step and each.step.in_doubt for each in (second, *second.models.values())):
         yield Caution(Rank.NOTE, _NO_FOLLOW_UP)
 
@@ -81,6 +83,17 @@ def _about_terms(study: Study) -> Iterator[Caution]:
         text = (
             f"The imputation does not use {listing(columns)}, which only the model {name!r} "
             "has. In that model it is adjusted less fully for the imputed columns."
+        )
+        yield Caution(Rank.NOTE, text)
+
+
+def _about_hazards(record: Record) -> Iterator[Caution]:
+    """The imputation models suit a hazard well only while events are few."""
+    if record.study.model.times and record.events > _MANY_EVENTS * record.n:
+        text = (
+            "Many patients have the event, and the imputation only approximates a model of "
+            f"hazards. So the effect of {listing(record.study.filled)} can come out up to about "
+            "a tenth too weak."
         )
         yield Caution(Rank.NOTE, text)
 

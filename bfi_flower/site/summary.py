@@ -77,8 +77,8 @@ def _exposure(study: Study, rows: Rows | None) -> Iterator[str]:
     table = rows.table if rows and study.has_trustee else None
     if isinstance(table, PlanTable) and never_recorded(study, table.values):
         yield (
-            "But all your patients have a gap. If no other hospital has gaps, the two results "
-            "together show the coordinator your own totals."
+            "But all your patients have a gap. If other hospitals have few gaps, the two "
+            "results together show the coordinator your own totals."
         )
 
 

@@ -64,7 +64,9 @@ def test_it_is_what_statsmodels_gives_by_rubins_rules(monkeypatch, family, outco
 def test_it_is_what_the_studys_own_method_gives_for_each_table(monkeypatch, keys):
     table = with_gaps(patients(3, 300, site_sd=0.4))
     study, completed = imputing(**keys, m=4), watch_imputations(monkeypatch)
-    found, plain = played(study, table).table(), study.replace(impute=None)
+    result, plain = played(study, table), study.replace(impute=None)
+    found = result.table()
+    assert any("model of hazards" in each for each in result.warnings) == ("Surv" in study.formula)
     each = [[fit_site(plain, x, site) for site, x in t.groupby("site")] for t in completed(table)]
     wanted = pool_imputations([combine(plain, fits) for fits in each])
     assert ((found["estimate"] - wanted["estimate"]) / wanted["sd"]).abs().max() < 0.25
