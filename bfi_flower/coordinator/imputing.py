@@ -8,7 +8,7 @@ import numpy as np
 from bfi_flower.coordinator.absence import absences
 from bfi_flower.coordinator.imputation_cautions import about_imputation
 from bfi_flower.coordinator.inbox import Inbox
-from bfi_flower.coordinator.plan import about_models
+from bfi_flower.coordinator.plan import with_models
 from bfi_flower.disclosure.noise import Noise
 from bfi_flower.errors import BFIError, FitError
 from bfi_flower.inference.rubin import drawn_parameters
@@ -104,7 +104,7 @@ class Imputing:
         withheld = {k: first.withheld.get(k, why) for k, why in second.withheld.items()}
         absent = {site: why for site, why in first.left_out.items() if site not in self._sites}
         models = {k: replace(x, left_out=absent | x.left_out) for k, x in models.items()}
-        main = _with_models(_beside(second, first, gaps), second, models, withheld)
+        main = with_models(_beside(second, first, gaps), second, models, withheld)
         cautions = [
             *main.cautions,
             *absences(self.study, absent),
@@ -122,7 +122,7 @@ class Imputing:
             "Nothing is imputed, so this is the result of the complete cases, which the gaps may "
             f"bias, and it has no tables of [describe]. {self._obstacle or obstacle}"
         )
-        record = _with_models(first, first, models, dict(first.withheld))
+        record = with_models(first, first, models, dict(first.withheld))
         rank = Rank.DOUBTFUL if self._obstacle else Rank.FAR_OFF
         return replace(record, cautions=[Caution(rank, text), *record.cautions])
 
@@ -138,16 +138,6 @@ def _beside(second: Record, first: Record, gaps: Mapping[str, int]) -> Record:
         second.imputation, complete=CompleteCases(first.n, estimate, sd), gaps=gaps
     )
     return replace(second, study=first.study, digest=first.digest, imputation=imputation)
-
-
-def _with_models(
-    main: Record, found: Record, models: dict[str, Record], withheld: dict[str, str]
-) -> Record:
-    """Replace the further models that `found` had, and so the warnings about them."""
-    stale = about_models(replace(found, cautions=[]), found.models, found.withheld)
-    main = replace(main, cautions=[each for each in main.cautions if each not in stale])
-    cautions = main.cautions + about_models(main, models, withheld)
-    return replace(main, models=models, withheld=withheld, cautions=cautions)
 
 
 def _draws(record: Record, chance: Noise, m: int) -> Array:

@@ -19,7 +19,7 @@ from bfi_flower.study.further import further_settings
 from bfi_flower.study.impute import following, indicators
 from bfi_flower.study.model_rows import choice_of_rows
 from bfi_flower.study.plan import FurtherModel
-from bfi_flower.study.sections import Column, Prior
+from bfi_flower.study.sections import Prior
 from bfi_flower.text import suggest
 
 # A linear model's prior is nearly flat, since nobody has chosen units that would suit another. What
@@ -43,7 +43,7 @@ def imputation_models(study: Definition) -> dict[str, str]:
 
 def outcomes_for(study: Definition, name: str) -> list[str]:
     """Return the outcomes of the models that impute this column."""
-    return list(indicators(name, study.columns.get(name, Column()))) or [name]
+    return list(indicators(name, study.column(name))) or [name]
 
 
 def imputation_settings(
@@ -130,7 +130,7 @@ def _entry(
     settings: dict[str, Any] = {"method": "refined", "errors": "model", "heterogeneity": {}}
     if _compares_within_sites(study, further):
         settings["heterogeneity"] = {"Intercept": PER_SITE}
-    if not study.columns.get(name, Column()).levels:
+    if not study.column(name).levels:
         formula = f"{spelled(_scale_of(study, models, name))} ~ {right}"
         return FurtherModel(
             family="gaussian", formula=formula, prior=Prior(precision=_PRIOR_OF_LINEAR), **settings
@@ -206,7 +206,7 @@ def _scale_of(study: Definition, models: Sequence[Definition], name: str) -> Fac
 
 def _has_levels(study: Definition, models: Sequence[Definition], name: str) -> bool:
     is_event = any(each.model.outcome == name and each.model.outcome_levels for each in models)
-    return is_event or bool(study.columns.get(name, Column()).levels)
+    return is_event or bool(study.column(name).levels)
 
 
 def _check_settings(study: Definition, further: Mapping[str, Definition]) -> None:
@@ -272,7 +272,7 @@ def _check_source(study: Definition, name: str) -> None:
     for made, each in study.derive.items():
         criterion = each.criteria.get(name)
         as_codes = (each.source == name and each.levels) or (criterion and criterion.levels)
-        if as_codes and not study.columns.get(name, Column()).levels:
+        if as_codes and not study.column(name).levels:
             raise StudyError(
                 f"[impute] lists {name!r}, whose codes {made!r} is made from. Declare its levels "
                 f"under [columns], or list {made!r} in its place."

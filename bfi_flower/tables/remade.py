@@ -10,8 +10,7 @@ import numpy as np
 
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.study.derive import Derive, Derived
-from bfi_flower.study.sections import Column
-from bfi_flower.tables.derived import Source
+from bfi_flower.tables.derived import Source, composite
 from bfi_flower.tables.eligibility import ColumnReader, at_least
 
 
@@ -19,7 +18,7 @@ def remade(reader: ColumnReader, derive: Derive, given: Mapping[str, Source]) ->
     """Return the `given` columns, and those of `derive`, which must be in the order of making."""
     known = dict(given)
     for name, each in derive.items():
-        levels = reader.study.columns.get(name, Column()).levels or ()
+        levels = reader.study.column(name).levels or ()
         if tree := each.arithmetic:
             x = tree.result(lambda node: known[node.column].values if node.column else None)
         else:
@@ -32,15 +31,15 @@ def remade(reader: ColumnReader, derive: Derive, given: Mapping[str, Source]) ->
 
 
 def _composite(reader: ColumnReader, derived: Derived, known: Mapping[str, Source]) -> Array:
-    settled = has_gap = np.zeros((), dtype=bool)
+    criteria = []
     for name, criterion in derived.criteria.items():
         source, gap = known[name], np.isnan(known[name].values)
         if source.levels:
             meets = _has_code(source, criterion.levels or ())
         else:
             meets = reader.for_criterion(name, criterion).meets(name, criterion, source.values)
-        settled, has_gap = settled | ((meets == bool(derived.any)) & ~gap), has_gap | gap
-    return np.where(has_gap & ~settled, np.nan, settled == bool(derived.any))
+        criteria.append((meets, gap))
+    return composite(derived, criteria)
 
 
 def _band_or_merged(derived: Derived, known: Mapping[str, Source]) -> Array:

@@ -10,11 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from bfi_flower.channels.trustee.messages import FlatNumbers
-from bfi_flower.disclosure.history import KeptSum
+from bfi_flower.disclosure.history import Kept, KeptSum, kept_of
 from bfi_flower.disclosure.noise import Noise
 from bfi_flower.errors import FitError
-from bfi_flower.inference.closed_form import closed_form, shared_prior
+from bfi_flower.inference.closed_form import closed_form
 from bfi_flower.inference.rubin import Scatter
 from bfi_flower.methods.exact_linear.within import linear_sums, parabolas
 from bfi_flower.methods.imputed.release import (
@@ -39,8 +38,6 @@ from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP
 from bfi_flower.trustee.judge import SumJudge
 
-Kept = Sequence[tuple[str, FlatNumbers]]  # a site and the numbers of each sum of the first round
-
 # How far a point may lie from the trustee's fit, in squared standard errors: for each term, and
 # for each event. The latter allows for the trustee's start, which is rough where sites are small.
 _FOR_TERM, _FOR_EVENT = 10.0, 0.25
@@ -57,7 +54,7 @@ def check_imputation(
     manifest = judges[0].manifest
     top, study = manifest.study, manifest.models[part]
     assert isinstance(top, RoundStudy) and isinstance(study, RoundStudy)
-    kept = _kept(before, part)
+    kept = kept_of(before, part)
     if not kept or sum(x.complete_rows(part) for x in judges) != sum(x["n"][0] for _, x in kept):
         raise FitError("These are not the patients of the first round.", code="other_rows")
     if study.model.family.steepness:  # a linear model weighs its rows alike at any anchor
@@ -65,12 +62,8 @@ def check_imputation(
         _check_near(study, kept, anchors, noise)
     for name in imputation_models(top.approved) if part == TOP else ():
         model, point = top.approved.further[name], np.array(top.round.draws[name][0])
-        kept = _kept(before, name)
+        kept = kept_of(before, name)
         _check_near(model, kept, [point[~model.own]] * len(kept), noise)
-
-
-def _kept(before: Sequence[KeptSum], part: str) -> Kept:
-    return [(each["site"], each["models"][part]) for each in before if part in each["models"]]
 
 
 def _check_near(study: Study, kept: Kept, points: Sequence[Array], noise: Noise) -> None:
@@ -84,7 +77,7 @@ def _check_near(study: Study, kept: Kept, points: Sequence[Array], noise: Noise)
 def _squared_distance(study: Study, kept: Kept, points: Sequence[Array]) -> float:
     """In standard errors, from the fit that the trustee has of the first round."""
     sums = [(site, {name: np.array(x) for name, x in numbers.items()}) for site, numbers in kept]
-    Lambda = shared_prior(study.combined_prior, study.own)
+    Lambda = study.shared_prior
     fits = zip(points, _own_fit(study, sums), strict=True)
     return float(sum((x - theta) @ (H + Lambda) @ (x - theta) for x, (theta, H) in fits))
 
@@ -92,7 +85,7 @@ def _squared_distance(study: Study, kept: Kept, points: Sequence[Array]) -> floa
 def _own_fit(study: Study, sums: Sequence[tuple[str, Numbers]]) -> list[tuple[Array, Array]]:
     """For each sum, the trustee's estimate and the sum's Hessian."""
     layout = study.layout(site for site, _ in sums).without_own()
-    Lambda, numbers = shared_prior(study.combined_prior, study.own), [x for _, x in sums]
+    Lambda, numbers = study.shared_prior, [x for _, x in sums]
     if PARABOLA not in numbers[0]:
         if "products" in numbers[0]:
             M = parabolas(linear_sums(numbers), with_variance=True)

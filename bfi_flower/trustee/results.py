@@ -10,12 +10,11 @@ from bfi_flower.channels.trustee.masked_derivatives import trustee_share
 from bfi_flower.channels.trustee.messages import FlatNumbers, OpenedBlock
 from bfi_flower.channels.trustee.shares import stream_lengths
 from bfi_flower.crypto.masks import sum_of_masks
-from bfi_flower.disclosure.history import KeptSum
+from bfi_flower.disclosure.history import KeptSum, kept_of
 from bfi_flower.disclosure.noise import Noise, with_noise
 from bfi_flower.disclosure.opened_numbers import least_noise
 from bfi_flower.disclosure.pooled import judge_cells
 from bfi_flower.errors import FitError
-from bfi_flower.inference.closed_form import shared_prior
 from bfi_flower.inference.layout import Layout
 from bfi_flower.methods.polynomial import trustee_fit
 from bfi_flower.methods.polynomial.chart import Chart
@@ -94,7 +93,7 @@ def opened_part(
     """
     manifest = passed[0].judge.manifest
     study = manifest.models.get(part, manifest.study)
-    Lambda = shared_prior(study.combined_prior, study.own)
+    Lambda = study.shared_prior
     imputed: list[Numbers] = [{}] * len(passed)
     if study.imputations:
         if part != PLAN:
@@ -152,10 +151,10 @@ def _refined(
 
     A late batch starts from the minimum of its own parabola and those of the earlier sums.
     """
-    before = [each for each in earlier if part in each["models"]]
-    sums = [{k: np.array(x) for k, x in each["models"][part].items()} for each in before]
+    before = kept_of(earlier, part)
+    sums = [{k: np.array(x) for k, x in numbers.items()} for _, numbers in before]
     sums += [each.sums(part) for each in passed]
-    sites = [each["site"] for each in before] + [each.judge.sums.notes[0].site for each in passed]
+    sites = [site for site, _ in before] + [each.site for each in passed]
     layout, policy = study.layout(sites).without_own(), passed[0].judge.policy
 
     def counts_pass(each: Numbers) -> bool:
@@ -212,7 +211,7 @@ def _noisy_linear(fit: LinearResult, noise: Noise) -> LinearResult:
 def _step(
     study: Study, part: str, passed: PassedSum, choice: Start | tuple[Start, Opened]
 ) -> tuple[Numbers, bytes]:
-    noise, Lambda = passed.noise(part, "step"), shared_prior(study.combined_prior, study.own)
+    noise, Lambda = passed.noise(part, "step"), study.shared_prior
     if isinstance(choice, tuple):
         start, (values, gradient, H) = choice
         shift = noise.times(_IN_FURTHER_VIEWS).in_estimate(H + Lambda)

@@ -14,13 +14,13 @@ from bfi_flower.channels.trustee.messages import FlatNumbers, Request
 from bfi_flower.crypto.keys import TrusteeKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.approvals import Approvals
-from bfi_flower.disclosure.history import History, KeptSum
+from bfi_flower.disclosure.history import History, Kept, KeptSum, kept_of
 from bfi_flower.disclosure.journal import Entry
 from bfi_flower.disclosure.noise import Noise
 from bfi_flower.disclosure.rounds import admit
 from bfi_flower.errors import FitError, PrivacyError
 from bfi_flower.inference.blocks import Blocks
-from bfi_flower.inference.closed_form import closed_form, shared_prior
+from bfi_flower.inference.closed_form import closed_form
 from bfi_flower.inference.layout import Layout
 from bfi_flower.methods.polynomial.chart import Chart
 from bfi_flower.methods.polynomial.release import PARABOLA
@@ -31,7 +31,7 @@ from bfi_flower.payload.fields import FIT, Numbers
 from bfi_flower.recipe import manifest_for
 from bfi_flower.study.anchor import anchor_at, is_exact_from_any_anchor
 from bfi_flower.study.exact_fits import is_least_squares
-from bfi_flower.study.rounds import RoundStudy, typical_round
+from bfi_flower.study.rounds import RoundStudy, is_confirming, typical_round
 from bfi_flower.study.study import Study
 from bfi_flower.text import counted
 from bfi_flower.trustee.judge import SumJudge
@@ -94,13 +94,13 @@ def check_anchor(
     the Newton step that these sums give. The last point is the anchor before, or the trustee's own
     estimate from the first round; so an honest anchor passes also where that was poor.
     """
-    kept = [(each["site"], each["models"][part]) for each in before if part in each["models"]]
+    kept = kept_of(before, part)
     if sum(x["n"][0] for _, x in now) != sum(x["n"][0] for _, x in kept):
         raise FitError("These are not the patients of the first round.", code="other_rows")
     if any(sums["too_steep"].any() for _, sums in now):
         raise _far()
     layout = study.layout(site for site, _ in now).without_own()
-    Lambda = shared_prior(study.combined_prior, study.own)
+    Lambda = study.shared_prior
     anchor = np.empty(len(layout.names))
     anchor[layout.index] = [anchor_at(study, site)[~study.own] for site in layout.sites]
     prior, H = layout.spread(Lambda), np.array([sums["hessian"] for _, sums in now])
@@ -128,9 +128,7 @@ def _far() -> FitError:
     return FitError("The anchor lies far from the trustee's estimate.", code="far_anchor")
 
 
-def _last_point(
-    study: Study, layout: Layout, Lambda: Array, kept: Sequence[tuple[str, FlatNumbers]]
-) -> Array | None:
+def _last_point(study: Study, layout: Layout, Lambda: Array, kept: Kept) -> Array | None:
     then = study.layout(site for site, _ in kept).without_own()
     point = np.empty(len(then.names))
 
@@ -151,8 +149,7 @@ def _last_point(
 
 def is_blurred(judge: SumJudge, block: Block) -> bool:
     """A linear model's own sums tell the same at any anchor, so they need no blur."""
-    study = judge.manifest.study
-    if not (isinstance(study, RoundStudy) and study.is_follow_up) or block.part == PLAN:
+    if not is_confirming(judge.manifest.study) or block.part == PLAN:
         return False
     if block.name == FIT and is_exact_from_any_anchor(judge.manifest.models[block.part]):
         return False

@@ -10,7 +10,6 @@ from bfi_flower.methods.tables.rivals import patients_in
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.study.plan_columns import arms, complete_columns, required_columns
 from bfi_flower.study.plan_tables import Kind, Table, origin_of, tables_of
-from bfi_flower.study.sections import Column
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP
 from bfi_flower.tables.gaps import CompletedCohort
@@ -49,7 +48,7 @@ def with_filled_gaps(study: Study, rows: Rows, tables: dict[str, Numbers]) -> di
     if not (study.impute and isinstance(cohort, CompletedCohort)):
         return tables
     analysed, listed = cohort.members[TOP], study.impute.columns
-    coded = (cohort.coded(name, study.columns.get(name, Column())) for name in listed)
+    coded = (cohort.coded(name, study.column(name)) for name in listed)
     tables[FILLED] = {
         "by column": np.array([np.isnan(cohort.values[x][analysed]).sum() for x in listed], float),
         "coded": np.array([each[analysed].sum() for each in coded], float),
