@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.special import ndtri
 
-from bfi_flower.coordinator.plan import about_models
+from bfi_flower.coordinator.plan import with_models
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.methods.anchored.estimate.conclusion import is_about_step
 from bfi_flower.methods.exact_linear.estimate import FLAT_OWN_PRIOR
@@ -41,8 +41,8 @@ class _Model:
     def __post_init__(self) -> None:
         self.anchor = _as_anchor(self.first.posterior)
         # A follow-up would bring back the prior that this fit left out, and spoil it.
-        is_exact = is_exact_from_any_anchor(self.first.study)
-        self.converged = is_exact and FLAT_OWN_PRIOR in self.first.cautions
+        is_flat = FLAT_OWN_PRIOR in self.first.cautions
+        self.converged = is_flat and is_exact_from_any_anchor(self.first.study)
 
     @property
     def goes_on(self) -> bool:
@@ -81,7 +81,7 @@ class _Model:
             return replace(first, confirmation=confirmation, cautions=cautions + first.cautions)
         kept = [each for each in first.cautions if each not in first.provisional]
         new = [x for x in best.cautions if x not in kept and not is_about_step(x)]
-        fit = first if _is_exact_with_own_variances(first) else best
+        fit = first if _has_reml_variances(first) else best
         return replace(
             first,
             posterior=fit.posterior,
@@ -141,28 +141,25 @@ class Confirming:
 
     def record(self, obstacle: str | None) -> Record:
         """`obstacle` says why the next follow-up gave nothing, if one was due."""
-        first, withheld = self._first, dict(self._first.withheld)
-        stale = about_models(replace(first, cautions=[]), dict(first.models), withheld)
-        main = self._models[TOP].record(obstacle)
-        main = replace(main, cautions=[each for each in main.cautions if each not in stale])
+        first = self._first
         models = {
             name: self._models[name].record(obstacle) if name in self._models else each
             for name, each in first.models.items()
         }
-        cautions = main.cautions + about_models(main, models, withheld)
-        cautions += [
+        main = with_models(self._models[TOP].record(obstacle), first, models, first.withheld)
+        notes = [
             Caution(Rank.NOTE, f"The model {name!r} is of the first round, as {why}.")
             for name, each in first.models.items()
             if (why := why_no_follow_up(each.study))
         ]
-        return replace(main, models=models, cautions=cautions)
+        return replace(main, cautions=main.cautions + notes)
 
 
-def _is_exact_with_own_variances(first: Record) -> bool:
+def _has_reml_variances(first: Record) -> bool:
     """That fit has each site's variance by REML, and a follow-up only by maximum likelihood."""
     study = first.study
-    is_exact = first.method == "refined" and not study.hides_sites and study.errors == "model"
-    return bool(is_exact and study.model.measured and study.own[-1])
+    is_reml = first.method == "refined" and not study.hides_sites and study.errors == "model"
+    return bool(is_reml and study.model.measured and study.own[-1])
 
 
 def _has_converged(found: Record, noise_share: float, blur: float) -> bool:

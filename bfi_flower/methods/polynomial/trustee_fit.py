@@ -24,11 +24,7 @@ from bfi_flower.inference.posterior import Posterior
 from bfi_flower.inference.random_effects import RandomEffects
 from bfi_flower.methods.polynomial.cell_counts import CellTable
 from bfi_flower.methods.polynomial.doubt import Size
-from bfi_flower.methods.polynomial.linear_result import (
-    LinearResult,
-    as_reported,
-    fit_mixed_linear,
-)
+from bfi_flower.methods.polynomial.linear_result import LinearResult, as_reported, fit_mixed_linear
 from bfi_flower.methods.polynomial.opened import Opened, derivatives_at
 from bfi_flower.methods.polynomial.release import CELLS, EXPOSURE, PARABOLA, POLYNOMIAL
 from bfi_flower.methods.polynomial.site_sd import RandomIntercept
@@ -64,7 +60,7 @@ def chosen(
 
     `layout` has one site for each sum, and no per-site terms.
     """
-    Lambda = shared_prior(study.combined_prior, study.own)
+    Lambda = study.shared_prior
     if is_mixed_linear(study):
         return [fit_mixed_linear(study, layout, Lambda, [x[PARABOLA] for x in sums])] * len(sums)
     if not from_counts:
@@ -170,7 +166,7 @@ def random_effects(
 ) -> RandomEffects:
     """A random intercept as a result holds it."""
     layout, term = posterior.layout, study.terms[int(np.argmax(study.random))]
-    between_sites = np.isin(layout.terms, np.array(study.terms)[study.random])[layout.term_of]
+    between_sites = layout.among(np.array(study.terms)[study.random])
     return RandomEffects.from_profile(
         posterior,
         [term],
