@@ -10,29 +10,21 @@ from bfi_flower.inference.cluster import clustered
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.methods.anchored.estimate.cox import baseline
 from bfi_flower.methods.anchored.estimate.outlook import outlook
-from bfi_flower.methods.anchored.estimate.performance import (
-    Figures,
-    by_site,
-    performance,
-)
+from bfi_flower.methods.anchored.estimate.performance import Figures, by_site, performance
 from bfi_flower.methods.anchored.estimate.proportionality import (
     proportional_hazards,
     proportional_odds,
 )
 from bfi_flower.methods.anchored.estimate.risks import grid_cautions, risk_groups
-from bfi_flower.methods.anchored.estimate.step import Step
-from bfi_flower.methods.anchored.estimate.sums import (
-    checked_sums,
-    having,
-    noise_factor,
-    withheld,
-)
+from bfi_flower.methods.anchored.estimate.step import LeastSquaresStep, Step
+from bfi_flower.methods.anchored.estimate.sums import checked_sums, having, noise_factor, withheld
 from bfi_flower.methods.anchored.estimate.treatment import conclude_treatment
 from bfi_flower.methods.evidence import Evidence, SummedEvidence
 from bfi_flower.models.linalg import solve
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.follow_up.findings import FollowUp, SitePerformance
 from bfi_flower.study.advice import pooling_remedy
+from bfi_flower.study.exact_fits import is_least_squares
 from bfi_flower.study.study import Study
 
 _TOLERATED_ERROR = 0.1  # of one step, in standard errors
@@ -49,7 +41,8 @@ def conclude_follow_up(
     units, layout = checked_sums(evidence), evidence.layout
     if study.treatment:
         return conclude_treatment(study, layout, units)
-    step, family = Step(study, layout, units, evidence.events), study.model.family
+    kind = LeastSquaresStep if is_least_squares(study) else Step
+    step, family = kind(study, layout, units, evidence.events), study.model.family
     has_risks, is_cox = "risk_table" in units[0], isinstance(family, Cox)
     cautions = _too_far(step, evidence)
     cautions += grid_cautions(study, evidence, units) if has_risks else []
@@ -130,7 +123,7 @@ def is_about_step(caution: Caution) -> bool:
 
 def _too_far(step: Step, evidence: Evidence) -> list[Caution]:
     distance, again = step.distance(), _AGAIN
-    if step.is_exact:
+    if isinstance(step, LeastSquaresStep):
         if _squared_length(step) < _TOLERATED_ERROR * evidence.n or step.study.errors != "robust":
             return []
         text = f"The robust errors rest on the residuals of an anchor that is far off. {again}."
@@ -168,6 +161,6 @@ def _error(step: Step, evidence: Evidence) -> float:
     informative = model.family.informative(n, observed)
     events = model.family.information(n, evidence.events or n / 2, informative)
     effects = [name for j, name in enumerate(model.design.names) if j not in model.design.constant]
-    is_effect = np.isin(step.layout.terms, effects)[step.layout.term_of]
+    is_effect = step.layout.among(effects)
     of_one_term = (step.change**2 / step.posterior.sd)[is_effect].max(initial=0.0)
     return max(_squared_length(step) / np.sqrt(max(events, 1.0)), of_one_term) / 2
