@@ -73,7 +73,8 @@ def _bent_step(
     def objective(change: Array) -> Derivatives:
         more = patients.beyond_parabola(change, slopes)
         rise = H @ change
-        return change @ (gradient + rise / 2) + more[0], gradient + rise + more[1], H + more[2]
+        value = float(change @ (gradient + rise / 2))
+        return value + more[0], gradient + rise + more[1], H + more[2]
 
     try:
         bent = minimise(objective, lambda A, g, by: solve(damped(A, by), g), 0 * gradient)[0]
