@@ -7,8 +7,8 @@ import numpy as np
 
 from bfi_flower.families.working_prior import Problem
 from bfi_flower.methods.polynomial.points import cloud
-from bfi_flower.models.linalg import Array, Mask, damped, inverse, solve
-from bfi_flower.models.solver import Derivatives, Stack, minimise
+from bfi_flower.models.linalg import Array, Mask, inverse
+from bfi_flower.models.solver import Derivatives, Stack, minimise, newton_step
 
 _MANY_ROWS = 2000  # from here the posterior is as good as normal
 _MANY_FOR_RARE = 10_000  # from here the prior hardly matters even to a rare level
@@ -79,9 +79,7 @@ class _WorkingPosterior:
         return values[0], gradients[0], H[0]
 
     def mode(self, start: Array) -> tuple[Array, Array]:
-        return minimise(
-            self.at, lambda H, g, damping: solve(damped(H, damping), g), start, tolerance=1e-3
-        )
+        return minimise(self.at, newton_step, start, tolerance=1e-3)
 
     def variational(self, mean: Array, H: Array, rounds: int) -> tuple[Array, Array]:
         """The normal under which the gradient averages zero, and the Hessian its precision.

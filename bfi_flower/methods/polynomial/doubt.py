@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bfi_flower.inference.posterior import Posterior
-from bfi_flower.models.linalg import Array, Mask
+from bfi_flower.models.linalg import Array
 from bfi_flower.study.study import Study
 
 FAR, ERROR_FAR = 0.5, 0.25  # the distance and the share of a standard error that get a warning
@@ -54,18 +54,14 @@ def doubts(study: Study, posterior: Posterior, signs: Signs, size: Size) -> tupl
     length = family.overshoot * step * np.sqrt(min(smallness, 4.0))
     distances.append(FAR * np.minimum(length, np.cbrt(length)))
     # A site with few events expects a Weibull shape near 1, and all such sites err the same way.
-    from_one = posterior.theta / posterior.sd * _among(posterior, list(family.pulled_terms))
+    from_one = posterior.theta / posterior.sd * layout.among(family.pulled_terms)
     distances.append(np.maximum(1.5 * from_one, -from_one) / max(events / size.sites, 4) ** 2)
 
     # A level's curvature is about its expected events. With hardly any, its estimate lies beyond
     # where any site has looked, and its standard error would go on growing all the way there.
-    fewness = _among(posterior, _levels(study)) * 0.3 / np.maximum(curvature, 0.2)
+    fewness = layout.among(_levels(study)) * 0.3 / np.maximum(curvature, 0.2)
     error_share = np.maximum(error_share + fewness * np.maximum(change, 0.0), fewness / 3)
     return np.max(distances, axis=0), error_share
-
-
-def _among(posterior: Posterior, terms: list[str]) -> Mask:
-    return np.isin(posterior.layout.terms, terms)[posterior.layout.term_of]
 
 
 def _levels(study: Study) -> list[str]:

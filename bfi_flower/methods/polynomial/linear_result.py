@@ -47,9 +47,7 @@ def as_reported(study: Study, layout: Layout, result: LinearResult) -> OneStep:
         raise FitError(
             "The opened curvature is not positive definite. Drop collinear terms, or add patients."
         ) from None
-    sums, terms = layout.index.shape
-    no_gain, no_cov = np.zeros((sums, 0, terms)), np.zeros((sums, 0, 0))
-    posterior = Posterior(layout, result.estimate, cov, no_gain, no_cov)
+    posterior = Posterior.without_own(layout, result.estimate, cov)
     sd, lower, upper, p, beyond_grid = map(float, result.random)
     random, zero = RandomIntercept(sd, lower, upper, p, bool(beyond_grid)), np.zeros(len(cov))
     reported = posterior.as_r_bfi() if study.model.r_bfi else posterior

@@ -15,6 +15,7 @@ from bfi_flower.inference.layout import Layout
 from bfi_flower.methods.exact_linear.least_squares import linear_map
 from bfi_flower.methods.polynomial.site_sd import Minimum
 from bfi_flower.models.linalg import Array, Mask
+from bfi_flower.models.triangles import square, triangle
 
 _COLLINEAR = 1e-12  # an eigenvalue of a correlation matrix that is rounding error
 
@@ -42,7 +43,7 @@ def site_numbers(X: Array, y: Array, own: Mask, ratios: Sequence[float]) -> Arra
         cross = basis.T @ part(products, own, ~own)
         rest = part(products, ~own, ~own) - cross.T @ np.linalg.solve(of_own, cross)
         log_det = np.log(inflation) + np.linalg.slogdet(of_own)[1]
-        numbers += [n - len(of_own), log_det, *rest[np.triu_indices(len(rest))]]
+        numbers += [n - len(of_own), log_det, *triangle(rest)]
     return np.array(numbers)
 
 
@@ -62,11 +63,7 @@ def restricted_minimum(layout: Layout, Lambda: Array, sums: Array) -> Minimum:
     if freedom.sum() <= coefficients:
         raise FitError("The model has as many terms as there are patients. Drop some terms.")
     freedom[freedom.argmax()] -= coefficients  # the groups share one variance
-    groups, (i, j) = [], np.triu_indices(terms)
-    for n, triangle in zip(freedom, sums[:, 2:], strict=True):
-        products = np.empty((terms, terms))
-        products[i, j] = products[j, i] = triangle
-        groups.append(LeastSquares.from_cross_products(n, products))
+    groups = list(map(LeastSquares.from_cross_products, freedom, square(sums[:, 2:], terms)))
     found = Minimum.at(linear_map(layout, groups, Lambda, r_bfi=False), groups, Lambda)
     log_variance, cov = found.posterior.theta[-1], found.posterior.cov[:-1, :-1]
     log_det = sums[:, 1].sum() + coefficients * log_variance - np.linalg.slogdet(cov)[1]

@@ -92,11 +92,10 @@ def _only_the_start(
     Raises FitError with a random intercept, which no follow-up can take.
     """
     failure += f": the sites are too small, or too unlike, for this model. {_FIX}"
-    errors, sums = _errors_of(layout, starts), len(starts)
+    errors = _errors_of(layout, starts)
     if study.random.any() or study.model.r_bfi or not np.isfinite(errors).all():
         raise FitError(failure)
-    no_own_terms = np.empty((sums, 0, len(layout.terms))), np.empty((sums, 0, 0))
-    start = Posterior(layout, theta, np.diag(errors**2), *no_own_terms)
+    start = Posterior.without_own(layout, theta, np.diag(errors**2))
     ones = np.ones(len(theta))
     return OneStep(start, None, 0 * ones, _LONGEST_STEP * ones, ones, failure)
 

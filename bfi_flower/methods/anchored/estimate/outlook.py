@@ -6,8 +6,8 @@ from bfi_flower.errors import FitError
 from bfi_flower.methods.anchored.estimate.safeguard import intercept_of, safe_step
 from bfi_flower.methods.anchored.estimate.step import Step
 from bfi_flower.methods.typical_patients import TypicalPatients, level_terms
-from bfi_flower.models.linalg import Array, damped, solve
-from bfi_flower.models.solver import Derivatives, minimise
+from bfi_flower.models.linalg import Array
+from bfi_flower.models.solver import Derivatives, minimise, newton_step
 from bfi_flower.results.follow_up.findings import Outlook
 
 _LONGEST_LEAP = 3.0  # by which a level's linear predictor may go beyond Newton's step
@@ -77,7 +77,7 @@ def _bent_step(
         return value + more[0], gradient + rise + more[1], H + more[2]
 
     try:
-        bent = minimise(objective, lambda A, g, by: solve(damped(A, by), g), 0 * gradient)[0]
+        bent = minimise(objective, newton_step, 0 * gradient)[0]
     except FitError:
         return step.full_change
     newton = step.full_change

@@ -57,21 +57,20 @@ def conclude_treatment(
         overlap=overlap(units),
         df={} if df is None else _df_by_effect(study, df, effects),
     )
-    count, d = layout.index.shape
-    posterior = Posterior(layout, theta, cov, np.empty((count, 0, d)), np.empty((count, 0, 0)))
-    cautions += weight_cautions(study, units, effect)
+    posterior = Posterior.without_own(layout, theta, cov)
+    cautions += weight_cautions(study, effect)
     by_term = None if df is None else tuple(df.tolist())
     return posterior, FollowUp(df=by_term, treatment=effect), cautions
 
 
 def _clustered(layout: Layout, g: Array, H: Array) -> tuple[Array, Array]:
     """The covariance and degrees of freedom, from each site's score and curvature at the root."""
-    count, d = g.shape
+    d = g.shape[1]
     layout = Layout(layout.terms[:d], [None] * d, layout.sites, {})
     M = np.pad(H, ((0, 0), (0, 1), (0, 1)))
     M[:, :-1, -1] = -g
     root, cov = np.zeros(d), np.linalg.inv(H.sum(axis=0))
-    model = Posterior(layout, root, cov, np.empty((count, 0, d)), np.empty((count, 0, 0)))
+    model = Posterior.without_own(layout, root, cov)
     posterior, df = clustered(model, [Parabola(each, root) for each in M], np.zeros((d, d)))
     return posterior.cov, df
 

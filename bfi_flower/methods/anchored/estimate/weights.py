@@ -51,7 +51,7 @@ def overlap(units: Sequence[Sums]) -> tuple[Pair, ...]:
     return tuple(zip(untreated, treated, strict=True))
 
 
-def weight_cautions(study: Study, units: Sequence[Sums], effect: TreatmentEffect) -> list[Caution]:
+def weight_cautions(study: Study, effect: TreatmentEffect) -> list[Caution]:
     assert study.treatment
     cautions, n = [], sum(effect.n)
     if uneven := [term for term, (_, after) in effect.balance.items() if abs(after) > _IMBALANCE]:

@@ -10,9 +10,10 @@ from bfi_flower.methods.anchored.release.evaluation import counted_likelihood, l
 from bfi_flower.methods.anchored.release.steepness import WIDEST_SPREAD, verdict
 from bfi_flower.methods.anchored.release.treatment import Weights
 from bfi_flower.methods.release import Release
+from bfi_flower.models.along import Along
 from bfi_flower.models.lazy_matrix import Matrix
-from bfi_flower.models.linalg import Array, Mask
-from bfi_flower.models.solver import Derivatives, Likelihood, fit_map
+from bfi_flower.models.linalg import Array
+from bfi_flower.models.solver import fit_map
 from bfi_flower.study.anchor import anchor_at
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
@@ -71,9 +72,9 @@ def _evaluation_point(study: Study, site: str, values: Values, X: Array) -> Arra
         return None
     likelihood = counted_likelihood(study, values, X)
     if own.any():
-        prior = part(study.combined_prior, own, own)
+        own_terms = Along(likelihood, theta, np.eye(len(own))[:, own], np.zeros(own.sum()))
         try:
-            theta[own] = fit_map(_OwnTerms(likelihood, theta, own), prior)[0]
+            theta[own] = fit_map(own_terms, part(study.combined_prior, own, own))[0]
         except FitError:
             return None
     weights = likelihood.scores(theta).weights
@@ -82,19 +83,3 @@ def _evaluation_point(study: Study, site: str, values: Values, X: Array) -> Arra
     in_range &= weights.sum() <= _LARGEST_TOTAL
     finite = all(np.isfinite(each).all() for each in likelihood.derivatives(theta))
     return theta if in_range and finite and not 0 < heaviest < _SMALLEST_WEIGHT else None
-
-
-class _OwnTerms(Likelihood):
-    """A likelihood in the per-site terms alone, with all others held at the anchor."""
-
-    def __init__(self, whole: Likelihood, anchor: Array, own: Mask) -> None:
-        self._whole, self._anchor, self._own = whole, anchor, own
-
-    def start(self, Lambda: Array) -> Array:
-        return np.zeros(len(Lambda))
-
-    def derivatives(self, theta: Array) -> Derivatives:
-        at = self._anchor.copy()
-        at[self._own] = theta
-        value, gradient, H = self._whole.derivatives(at)
-        return value, gradient[self._own], part(H, self._own, self._own)
