@@ -1,7 +1,5 @@
 """A log as text for a terminal, and as CSV that a spreadsheet opens safely."""
 
-import csv
-import io
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import astuple, fields
@@ -9,6 +7,7 @@ from dataclasses import astuple, fields
 from bfi_flower.briefing.log import Event
 from bfi_flower.briefing.quoting import Quoter, clipped, name, plain
 from bfi_flower.briefing.terminal import Screen
+from bfi_flower.text import csv_text
 
 _LONGEST_DETAIL, _LONGEST_CELL = 400, 30_000  # Excel's cells hold 32,767 characters
 # Where the list separator is a semicolon, a spreadsheet also starts a cell after each of those.
@@ -37,11 +36,8 @@ def _lines(event: Event, quoted: Quoter, screen: Screen) -> Iterator[str]:
 
 
 def as_csv(events: Sequence[Event]) -> str:
-    out = io.StringIO()
-    writer = csv.writer(out, lineterminator="\n")
-    writer.writerow(each.name for each in fields(Event))
-    writer.writerows(map(_inert, astuple(event)) for event in events)
-    return out.getvalue()
+    headings = [each.name for each in fields(Event)]
+    return csv_text([headings, *(map(_inert, astuple(event)) for event in events)])
 
 
 def _inert(cell: object) -> object:

@@ -1,7 +1,5 @@
 """Tables as CSV that a spreadsheet opens safely."""
 
-import csv
-import io
 import re
 
 import numpy as np
@@ -12,25 +10,21 @@ from bfi_flower.report.section import Grid
 from bfi_flower.report.table import coefficients, recorded, row_terms
 from bfi_flower.results.record import Record
 from bfi_flower.results.units import step
-from bfi_flower.text import printable
+from bfi_flower.text import csv_text, printable
 
 
 def as_csv(table: pd.DataFrame, label: str) -> str:
-    out = io.StringIO()
-    writer = csv.writer(out, lineterminator="\n")
-    writer.writerow([label, *table.columns])
-    for name, *values in table.itertuples():
-        writer.writerow([_inert(name), *("" if pd.isna(x) else _inert(x) for x in values)])
-    return out.getvalue()
+    rows = (
+        [_inert(name), *("" if pd.isna(x) else _inert(x) for x in values)]
+        for name, *values in table.itertuples()
+    )
+    return csv_text([[label, *table.columns], *rows])
 
 
 def grid_csv(grid: Grid) -> str:
     """A table's cells as the report prints them. The mark at the start tells Excel the encoding."""
-    out = io.StringIO()
-    writer = csv.writer(out, lineterminator="\n")
-    for cells in (grid.headings, *map(grid.padded, grid.rows)):
-        writer.writerow(map(_printed, cells))
-    return f"\N{BYTE ORDER MARK}{out.getvalue()}"
+    rows = grid.headings, *map(grid.padded, grid.rows)
+    return "\N{BYTE ORDER MARK}" + csv_text(map(_printed, cells) for cells in rows)
 
 
 def _printed(cell: str) -> object:
