@@ -54,10 +54,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("step", nargs="?", type=int, default=1)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--last", type=int, default=MODELS - 1, help="the last seed")
     parser.add_argument("--shared", type=Path, default=Path(__file__).parents[2] / "shared")
     parser.add_argument("--csv", type=Path, help="a file for each model's figures, as they come")
     args, found, began = parser.parse_args(), [], time.process_time()
-    for seed in range(args.first, MODELS, args.step):
+    for seed in range(args.first, args.last + 1, args.step):
         found.append(measure(seed, args.shared))
         if args.csv:
             pd.DataFrame(found).to_csv(args.csv, index=False)
