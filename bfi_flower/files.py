@@ -1,8 +1,10 @@
 """Reading files with clear errors, and writing them whole or not at all."""
 
 import codecs
+import csv
 import errno
 import filecmp
+import io
 import os
 import re
 import secrets
@@ -230,3 +232,9 @@ def _renamed(draft: Path, target: Path) -> bool:
         else:
             return True
     return False
+
+
+def csv_text(rows: Iterable[Iterable[object]]) -> str:
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n").writerows(rows)
+    return out.getvalue()

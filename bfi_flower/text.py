@@ -1,9 +1,7 @@
 """Makes names that users chose fit for messages, terminals and file names."""
 
-import csv
 import difflib
 import hashlib
-import io
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -71,9 +69,3 @@ def some_sites(names: Sequence[str]) -> str:
     if len(names) > MOST_NAMED:
         return counted(len(names), "site")
     return f"site{'s' * (len(names) > 1)} {listing(names)}"
-
-
-def csv_text(rows: Iterable[Iterable[object]]) -> str:
-    out = io.StringIO()
-    csv.writer(out, lineterminator="\n").writerows(rows)
-    return out.getvalue()

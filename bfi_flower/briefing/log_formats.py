@@ -7,7 +7,7 @@ from dataclasses import astuple, fields
 from bfi_flower.briefing.log import Event
 from bfi_flower.briefing.quoting import Quoter, clipped, name, plain
 from bfi_flower.briefing.terminal import Screen
-from bfi_flower.text import csv_text
+from bfi_flower.files import csv_text
 
 _LONGEST_DETAIL, _LONGEST_CELL = 400, 30_000  # Excel's cells hold 32,767 characters
 # Where the list separator is a semicolon, a spreadsheet also starts a cell after each of those.

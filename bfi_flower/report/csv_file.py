@@ -5,12 +5,13 @@ import re
 import numpy as np
 import pandas as pd
 
+from bfi_flower.files import csv_text
 from bfi_flower.report.labels import fitted_unit, main_name, row_labels
 from bfi_flower.report.section import Grid
 from bfi_flower.report.table import coefficients, recorded, row_terms
 from bfi_flower.results.record import Record
 from bfi_flower.results.units import step
-from bfi_flower.text import csv_text, printable
+from bfi_flower.text import printable
 
 
 def as_csv(table: pd.DataFrame, label: str) -> str:
