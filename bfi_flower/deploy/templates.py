@@ -17,16 +17,16 @@ _NO_PROXY_YET = "https_proxy=http://proxy.example.org:3128"
 _BODY_MIB = MAX_PAYLOAD_BYTES // 2**20 + 8
 
 
-def proxy_server(listen: str, control_port: int) -> str:
-    """Return nginx's server block."""
+def proxy_server(listen: str, control_port: int, folder: str = "") -> str:
+    """Return nginx's server block. `folder` is the certificate's path from nginx's own folder."""
     return f"""\
 # The hospitals' way in to a SuperLink: only the fleet routes pass. The control routes, which
 # enrol nodes and start runs without any authentication, stay on the SuperLink's loopback port.
 # For an nginx of your own, include this file in its http block, and adapt ports and paths.
 server {{
     listen {listen} ssl;
-    ssl_certificate     server.pem;
-    ssl_certificate_key server.key;
+    ssl_certificate     {folder}server.pem;
+    ssl_certificate_key {folder}server.key;
     ssl_protocols       TLSv1.2 TLSv1.3;
     client_max_body_size {_BODY_MIB}m;
 
