@@ -34,20 +34,16 @@ _FIRST_STUDY_ONLY = (
 )
 _VARIANCE = "sigma2"
 _SUFFIX = " follow-up"
-_CLEARLY = 0.5  # of log-likelihood, which is what a move of one standard error costs
 
 
 def draft_follow_up(
     record: Record,
     settings: Mapping[str, Any],
     times: Sequence[float] | None = None,
-    earlier: Sequence[Record] = (),
 ) -> Study:
     """`settings` are those of the study that gave the result, or of one with a [treatment] whose
     propensity model the result is. `times` is the grid for a Cox model's baseline.
 
-    `earlier` holds the follow-ups of the same patients that led to `record`. If one of their
-    anchors fitted better than the anchor of `record`, the new one lies halfway back to the best.
     """
     with validating("The study"):
         given = Definition(**settings)
@@ -81,25 +77,7 @@ def draft_follow_up(
     if not given.treatment:
         draft["name"] = given.name[: 200 - len(_SUFFIX)] + _SUFFIX
         draft["apparent"] = not given.sites or not given.sites.keys().isdisjoint(record.included)
-    anchor = _anchor(record, given)
-    if best := better_anchor(record, earlier):
-        anchor = {name: (x + best[name]) / 2 for name, x in record.study.anchor.items()}
-    return Study(**draft, anchor=anchor)
-
-
-def better_anchor(record: Record, earlier: Sequence[Record]) -> dict[str, float] | None:
-    """The best anchor of the `earlier` follow-ups, if the anchor of `record` fits clearly worse."""
-    alike = [
-        each
-        for each in earlier
-        if each.follow_up
-        and (each.n, each.included) == (record.n, record.included)
-        and each.study.anchor.keys() == record.study.anchor.keys()
-    ]
-    best = max(alike, key=log_posterior_at_anchor, default=None)
-    if best and log_posterior_at_anchor(best) > log_posterior_at_anchor(record) + _CLEARLY:
-        return dict(best.study.anchor)
-    return None
+    return Study(**draft, anchor=_anchor(record, given))
 
 
 def log_posterior_at_anchor(record: Record) -> float:

@@ -8,8 +8,6 @@ from helpers import FLAT, combined, hospitals, patients, study, warned
 from numpy.testing import assert_allclose
 
 from bfi_flower import Result, simulate
-from bfi_flower.result import record_of
-from bfi_flower.results.follow_up_draft import draft_follow_up
 
 
 def chain(model, sites, anchor, most=14):
@@ -60,15 +58,3 @@ def test_the_units_of_a_column_do_not_cut_a_short_step():
     first = combined(study("cox", prior=FLAT), sites)
     anchor = (first.params + first.bse).to_dict()
     assert not combined(first.study.replace(anchor=anchor), sites).validation()["cut_short"]
-
-
-def test_a_worse_anchor_falls_back_towards_the_best_one():
-    sites, model = hospitals(), study(formula="y ~ x")
-    good, bad = (
-        record_of(combined(model.replace(anchor={"Intercept": 0.0, "x": x}), sites))
-        for x in (0.6, 3.0)
-    )
-    back = draft_follow_up(bad, model.settings(), earlier=[good])
-    assert back.anchor == pytest.approx({"Intercept": 0.0, "x": 1.8})
-    onward = draft_follow_up(good, model.settings(), earlier=[bad])
-    assert_allclose(list(onward.anchor.values()), good.posterior.theta)
