@@ -115,19 +115,15 @@ def _judge_same_patients(
     """Models whose rows are chosen differently, but are the same here, are judged together too."""
     if overlaps is None or manifest.study.privacy.noise >= ONE_PATIENT:
         return []
-    own = manifest.sets.of_model[name][0]
+    sets, models = manifest.sets.of_model, manifest.models
     for other in earlier:
-        k, held = (
-            manifest.sets.of_model[other][0],
-            [columns_of(manifest.models[x]) for x in (other, name)],
-        )
-        if k == own or overlaps[k, k] + overlaps[own, own] > 2 * overlaps[k, own] + 0.5:
-            continue
-        views = [view for view in manifest.views if view.models == (other, name)]
-        if frozenset.union(*held) not in held and (
-            found := faults(views[0]) if views else _too_many(name)
-        ):
-            return found
+        i, j = sets[other][0], sets[name][0]
+        theirs, ours = columns_of(models[other]), columns_of(models[name])
+        is_same = i != j and overlaps[i, i] == overlaps[j, j] == overlaps[i, j]
+        if is_same and not (ours <= theirs or theirs <= ours):
+            view = next((each for each in manifest.views if each.models == (other, name)), None)
+            if found := faults(view) if view else _too_many(name):
+                return found
     return []
 
 

@@ -27,9 +27,8 @@ def terms_from_rows(result: Result, site: str, rows: Rows) -> pd.DataFrame:
     study, posterior, layout = record.study, record.posterior, record.posterior.layout
     X = design_matrix(study, rows)
     from_likelihood = recipe_for(study, record.method).method is Method.POLYNOMIAL
-    from_likelihood |= (
-        result.converged is not None and result.rounds > 1
-    )  # a confirmed fit is the pooled one by any method
+    # A confirmed fit is the pooled one by any method.
+    from_likelihood |= result.converged is not None and result.rounds > 1
     withheld = study.own.any() and not layout.own.any()
     if not (from_likelihood and withheld and site in layout.sites):
         return result.site_terms(fit_rows(study, site, rows, X))  # which names what is amiss
