@@ -11,7 +11,7 @@ import statsmodels.formula.api as smf
 from helpers import FLAT, combined, hospitals, patients, study, warned
 from numpy.testing import assert_allclose
 
-from bfi_flower import Result, StudyError, simulate
+from bfi_flower import PrivacyError, Result, StudyError, simulate
 from bfi_flower.coordinator.confirmation import Confirming
 from bfi_flower.result import record_of
 
@@ -206,3 +206,15 @@ def test_a_rare_level_that_is_far_off_is_nearly_right_after_one_follow_up(family
     confirming.take(record_of(found), {})
     assert abs(found.params["g[c]"] - best["g[c]"]) > 2  # Newton's step, as far as it is safe
     assert abs(confirming.anchors()[""]["g[c]"] - best["g[c]"]) < 0.7
+
+
+@pytest.mark.parametrize("outcome", [1.0, 1e-3])
+def test_an_anchor_cannot_leave_the_weight_to_a_site_of_one_patient(outcome):
+    sites = hospitals("gaussian", 6, 90) | {"one": pd.DataFrame({"x": [0.7], "y": [outcome]})}
+    settings = {"privacy": TRUSTEE, "heterogeneity": {"log_sigma2": "site"}, "columns": {}}
+    aimed = study("gaussian", "y ~ x", anchor={"Intercept": outcome, "x": 0.0}, **settings)
+    if outcome == 1:  # the patient's variance is no less than the square of their outcome
+        assert simulate(aimed, sites).n == 541
+    else:
+        with pytest.raises(PrivacyError, match="own variances"):
+            simulate(aimed, sites)
