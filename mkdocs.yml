@@ -41,7 +41,7 @@ validation:
   anchors: warn
 
 nav:
-  - index.md
+  - Overview: index.md
   - glossary.md
   - Guides:
       - guides/coordinator.md
