@@ -167,3 +167,16 @@ def test_a_hazard_that_falls_steeply_at_many_small_sites():
     distance, sd_error = from_pooled(result)
     assert distance < 0.4
     assert sd_error < 0.1
+
+
+@pytest.mark.parametrize(("seed", "is_far"), [(7, True), (8, True), (11, False)])
+def test_sites_that_disagree_and_have_their_own_variances_warn_when_far_off(seed, is_far):
+    rng, sites = np.random.default_rng(seed), {}
+    for name in "abcdefghi":
+        x = rng.normal(size=40)
+        sites[name] = pd.DataFrame({"x": x, "y": rng.normal() + x + rng.normal(size=40)})
+    own = {"log_sigma2": "site"}
+    plan = Study(name="s", family="gaussian", formula="y ~ x", heterogeneity=own, **TRUSTEE)
+    result = simulate(plan, sites, compare=True)
+    assert (from_pooled(result)[0] > 0.5) == is_far
+    assert any(DOUBT in text for text in result.warnings) == is_far

@@ -45,6 +45,8 @@ def doubts(study: Study, posterior: Posterior, signs: Signs, size: Size) -> tupl
     if not family.steepness:
         # A site with few patients for each term nearly fits them, and says little of its variance.
         distances += [1.7 * np.abs(change), np.full(len(step), 1.1 * min(smallness, 1.0))]
+        # Where sites disagree, their variances grow along the step, which then errs by its length.
+        distances.append(step)
         return np.max(distances, axis=0), error_share
 
     # Under strong effects the rows' weights change quickly along the step.
