@@ -52,7 +52,7 @@ def client_app(
 
 def trustee_app(config: StrPath) -> ClientApp:
     """The trustee's file, like a site's, is read anew for each request."""
-    return _handling(ClientApp(), partial(_trustee_reply, lambda _: _trustee(config), trustee_log))
+    return answering_as_trustee(lambda _: _trustee(config), ClientApp(), trustee_log)
 
 
 class Opener(Protocol):
@@ -72,6 +72,13 @@ def answering(
 ) -> ClientApp:
     """Make `app` answer as a site."""
     return _handling(app, partial(_site_reply, site_of, log))
+
+
+def answering_as_trustee(
+    trustee_of: Callable[[Context], Opener], app: ClientApp, log: logging.Logger
+) -> ClientApp:
+    """Make `app` answer as the trustee. Users' copies of the simulation example call this."""
+    return _handling(app, partial(_trustee_reply, trustee_of, log))
 
 
 def _handling(app: ClientApp, handle: Callable[[Message, Context], Message]) -> ClientApp:
