@@ -19,12 +19,11 @@ from bfi_flower import Study, simulate
 from bfi_flower.coordinator.inbox import Inbox
 from bfi_flower.crypto.keys import CoordinatorKey, SiteKey, TrusteeKey
 from bfi_flower.crypto.roster import Roster
-from bfi_flower.disclosure.history import History
 from bfi_flower.recipe import manifest_for
 from bfi_flower.site.release import SimulatedSite
 from bfi_flower.study.rules import Policy
 from bfi_flower.tables.plan_rows import study_rows
-from bfi_flower.trustee.opening import opening_for
+from bfi_flower.trustee.opening import SimulatedTrustee
 
 EFFECTS = {"age": 0.5, "pressure": -0.3, "treated": -0.4}
 LEVELS = {"binomial": -1.8, "gaussian": 0.0, "cox": -1.5}
@@ -88,9 +87,7 @@ class Federation:
         inbox = Inbox(self.study, self.key)
         for payload in (self.payloads | further).values():
             inbox.add(payload)
-        inbox.add(
-            opening_for(self.roster, inbox.request(), self.trustee, History(), seed=seed).sealed
-        )
+        inbox.add(SimulatedTrustee(self.trustee, self.roster, seed).open(inbox.request()))
         numbers = inbox.sums()[0].share["", "fit"]
         return np.concatenate([np.ravel(numbers[name]) for name in sorted(numbers)])
 

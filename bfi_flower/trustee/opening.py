@@ -2,6 +2,7 @@
 
 import hmac
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -118,3 +119,15 @@ def _refusal(faults: list[Verdict]) -> PrivacyError:
         f"{why_shut(faults[0].code)}.{advice_lines(faults)}",
         code=faults[0].code,
     )
+
+
+@dataclass
+class SimulatedTrustee:
+    """A trustee who has approved the one study and keeps no ledger, for the simulation example."""
+
+    key: TrusteeKey
+    roster: Roster
+    seed: int = 0
+
+    def open(self, request: bytes) -> bytes:
+        return opening_for(self.roster, request, self.key, History(), seed=self.seed).sealed
