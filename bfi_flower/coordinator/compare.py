@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
+from bfi_flower.coordinator.confirmation import keeps_reml_variances
 from bfi_flower.errors import DataError, FitError
 from bfi_flower.families.likelihoods.least_squares import LeastSquares
 from bfi_flower.inference.fit import SiteFit
@@ -13,7 +14,7 @@ from bfi_flower.inference.joint import joint_map
 from bfi_flower.inference.random_fit import fit_random
 from bfi_flower.methods.anchored.release.evaluation import counted_likelihood
 from bfi_flower.methods.exact_linear.estimate import FLAT_OWN_PRIOR
-from bfi_flower.methods.exact_linear.least_squares import linear_fit
+from bfi_flower.methods.exact_linear.least_squares import linear_fit, linear_map
 from bfi_flower.methods.release import design_matrix
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.solver import Likelihood
@@ -32,7 +33,7 @@ def comparators(record: Record, sites: Mapping[str, Rows]) -> tuple[dict[str, Ar
 
     `pooled` is the fit on all of `sites`, and `pooled_included` that on the sites in the result.
     Like the federated Cox fit, both are stratified by site. They have the study's random effects,
-    the prior that the result has, and the model's own errors.
+    the prior and the kind of error variances that the result has, and the model's own errors.
     """
     study, included = record.study, set(record.included)
     unmasked = {"privacy": {}, "trustee": {}, "models": models_without_noise(study)}
@@ -69,7 +70,10 @@ def _pooled(record: Record, sites: Mapping[str, Likelihood]) -> pd.DataFrame:
     layout, Lambda = study.layout(sites), study.combined_prior
     if FLAT_OWN_PRIOR in record.cautions:
         Lambda = Lambda * np.outer(*[np.where(study.own, _NEARLY_FLAT, 1.0)] * 2)
-    if linear := [each for each in likelihoods if isinstance(each, LeastSquares)]:
+    linear = [each for each in likelihoods if isinstance(each, LeastSquares)]
+    if linear and _has_profiled_variances(record):
+        pooled = linear_map(layout, linear, Lambda, study.model.r_bfi)
+    elif linear:
         pooled = linear_fit(layout, linear, Lambda, study.model.r_bfi).posterior
     else:
         known = record.posterior.layout
@@ -81,6 +85,17 @@ def _pooled(record: Record, sites: Mapping[str, Likelihood]) -> pd.DataFrame:
             pooled, likelihoods, Lambda, np.flatnonzero(study.random).tolist(), linear
         )
     return pd.DataFrame({"estimate": pooled.theta, "sd": pooled.sd}, layout.names)
+
+
+def _has_profiled_variances(record: Record) -> bool:
+    """Whether each site of a linear model has fitted its own variance, by maximum likelihood.
+
+    It does so for a sum or a follow-up. REML would need the covariance of the pooled fit, which no
+    site has.
+    """
+    study = record.study
+    is_at_sites = study.hides_sites or record.follow_up is not None
+    return bool(study.own[-1] and is_at_sites and not keeps_reml_variances(record))
 
 
 def _from_local_fits(study: Study, fits: list[SiteFit]) -> dict[str, pd.Series]:

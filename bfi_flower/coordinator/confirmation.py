@@ -81,7 +81,7 @@ class _Model:
             return replace(first, confirmation=confirmation, cautions=cautions + first.cautions)
         kept = [each for each in first.cautions if each not in first.provisional]
         new = [x for x in best.cautions if x not in kept and not is_about_step(x)]
-        fit = first if _has_reml_variances(first) else best
+        fit = first if keeps_reml_variances(first) else best
         return replace(
             first,
             posterior=fit.posterior,
@@ -155,11 +155,11 @@ class Confirming:
         return replace(main, cautions=main.cautions + notes)
 
 
-def _has_reml_variances(first: Record) -> bool:
-    """That fit has each site's variance by REML, and a follow-up only by maximum likelihood."""
-    study = first.study
-    is_reml = first.method == "refined" and not study.hides_sites and study.errors == "model"
-    return bool(is_reml and study.model.measured and study.own[-1])
+def keeps_reml_variances(record: Record) -> bool:
+    """Whether the fit has each site's variance by REML, which a follow-up cannot improve on."""
+    study = record.study
+    is_exact = record.method == "refined" and not (study.hides_sites or study.is_follow_up)
+    return bool(is_exact and study.errors == "model" and study.model.measured and study.own[-1])
 
 
 def _has_converged(found: Record, noise_share: float, blur: float) -> bool:
