@@ -26,7 +26,7 @@ from bfi_flower.families.gaussian import Gaussian
 from bfi_flower.families.survival import Survival
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.methods.anchored.release.baseline import BaselineHazard
-from bfi_flower.methods.anchored.release.derivatives import Derivatives
+from bfi_flower.methods.anchored.release.derivatives import Derivatives, LinearDerivatives
 from bfi_flower.methods.anchored.release.dominance import OwnAudibility, PooledDominance
 from bfi_flower.methods.anchored.release.evaluation import AnchoredStatistic
 from bfi_flower.methods.anchored.release.fit import AnchoredRelease
@@ -40,11 +40,15 @@ from bfi_flower.methods.closed_form.release import LocalEstimate, SummedEstimate
 from bfi_flower.methods.exact_linear.release import CrossProducts, WithinProducts
 from bfi_flower.methods.imputed.release import ImputedGradients
 from bfi_flower.methods.local_fit import LocalRelease
-from bfi_flower.methods.polynomial.release import Polynomials
-from bfi_flower.methods.polynomial.sizes import parabola_size
+from bfi_flower.methods.polynomial.release import MixedProducts, Polynomials
+from bfi_flower.methods.polynomial.vector import degrees
 from bfi_flower.methods.release import Release
 from bfi_flower.methods.risk_sets.release import ComparedPatients, StayingPatients
-from bfi_flower.methods.robust.release import ScoreProducts, SummedScoreProducts
+from bfi_flower.methods.robust.release import (
+    LinearScoreProducts,
+    ScoreProducts,
+    SummedScoreProducts,
+)
 from bfi_flower.methods.site_risks.release import SiteRisks
 from bfi_flower.methods.size import EventCount, Size, SummedSize
 from bfi_flower.methods.stand_in.release import ColumnMoments, SummedMoments
@@ -52,6 +56,7 @@ from bfi_flower.methods.subgroup_sizes import SubgroupSizes
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.payload.statistic import Statistic
 from bfi_flower.study.advice import only_refined
+from bfi_flower.study.exact_fits import is_least_squares, is_mixed_linear
 from bfi_flower.study.model_rows import models_without_noise
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import models_of
@@ -76,12 +81,21 @@ class Method(Enum):
     ANCHORED = auto()
 
 
+class Seen(Enum):
+    """What the coordinator gets to see."""
+
+    FITS = auto()  # each site's own estimate
+    SUMS_BY_SITE = auto()  # each site's sums at an anchor
+    TOTALS = auto()  # only sums over sites
+
+
 @dataclass(frozen=True)
 class Recipe:
     """What is done for one model of a study."""
 
     release: Release
     method: Method
+    seen: Seen
 
 
 def recipe_for(study: Study, method: str | None = None) -> Recipe:
@@ -91,10 +105,12 @@ def recipe_for(study: Study, method: str | None = None) -> Recipe:
     """
     own = _method(study, study.method)
     release = _follow_up(study) if own is Method.ANCHORED else _first_study(study, own)
+    by_site = Seen.SUMS_BY_SITE if own is Method.ANCHORED else Seen.FITS
+    seen = Seen.TOTALS if study.hides_sites else by_site
     if not method or method == study.method:
-        return Recipe(release, own)
+        return Recipe(release, own, seen)
     _check_other_method(study, method)
-    return Recipe(release, _method(study, method))
+    return Recipe(release, _method(study, method), seen)
 
 
 def manifest_for(study: Study) -> Manifest:
@@ -140,7 +156,7 @@ def _method(study: Study, asked: str) -> Method:
         return Method.ANCHORED
     if asked == "bfi":
         return Method.CLOSED_FORM
-    if study.has_trustee and parabola_size(study):  # a plain linear model needs no polynomial
+    if study.has_trustee and (degrees(study) or is_mixed_linear(study)):
         return Method.POLYNOMIAL
     return Method.EXACT_LINEAR if isinstance(study.model.family, Gaussian) else Method.STAND_IN
 
@@ -159,6 +175,7 @@ def _first_study(study: Study, method: Method) -> Release:
 
     polynomial, refined = method is Method.POLYNOMIAL, study.method == "refined"
     constant, trustee = study.model.design.constant, study.has_trustee
+    is_linear = isinstance(study.model.family, Gaussian)
     shares_a_risk = bool(constant) and not (study.own | study.random)[constant].any()
     statistics = _chosen(
         (SummedSize(), True),
@@ -167,8 +184,8 @@ def _first_study(study: Study, method: Method) -> Release:
         # Beside a polynomial these would be a second Hessian, so only format 2 has both.
         (WithinProducts(until=2 if polynomial else FORMAT), study.is_exact),
         (SummedMoments(), study.descriptives),
-        (SummedScoreProducts(in_outcome_units=refined), study.sends_scores),
-        (Polynomials(), polynomial),
+        (LinearScoreProducts(refined) if is_linear else SummedScoreProducts(), study.sends_scores),
+        (MixedProducts() if is_mixed_linear(study) else Polynomials(), polynomial),
         (SiteRisks(), trustee and isinstance(study.model.family, Binary) and shares_a_risk),
         *_risk_sets(study),
         (ImputedGradients(trustee_only=True), study.imputations),
@@ -185,7 +202,8 @@ def _follow_up(study: Study) -> Release:
         main: AnchoredStatistic = Arms()
         further = _chosen((WeightedCox(), is_cox), (Balance(), treatment.propensity))
     else:
-        main = Derivatives(with_own_terms=not study.hides_sites)
+        kind = LinearDerivatives if is_least_squares(study) else Derivatives
+        main = kind(with_own_terms=not study.hides_sites)
         has_baseline = (
             study.takes_baseline_times and study.describe.times and not any(study.varies_by)
         )

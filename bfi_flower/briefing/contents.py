@@ -14,7 +14,7 @@ from bfi_flower.channels.sealed import SealedChannel
 from bfi_flower.channels.trustee.send import TrusteeChannel
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.methods.anchored.release.baseline import BaselineHazard
-from bfi_flower.methods.anchored.release.derivatives import Derivatives
+from bfi_flower.methods.anchored.release.derivatives import Derivatives, LinearDerivatives
 from bfi_flower.methods.anchored.release.ordered import ProportionalOddsTest
 from bfi_flower.methods.anchored.release.prediction import Concordance, Means, RiskTable
 from bfi_flower.methods.anchored.release.proportional import ProportionalHazardsTest
@@ -25,8 +25,12 @@ from bfi_flower.methods.closed_form.release import LocalEstimate, SummedEstimate
 from bfi_flower.methods.exact_linear.release import CrossProducts, WithinProducts
 from bfi_flower.methods.imputed.release import ImputedGradients
 from bfi_flower.methods.imputed.tables import FILLED, NOT_FILLED
-from bfi_flower.methods.polynomial.release import Polynomials
-from bfi_flower.methods.robust.release import ScoreProducts, SummedScoreProducts
+from bfi_flower.methods.polynomial.release import MixedProducts, Polynomials
+from bfi_flower.methods.robust.release import (
+    LinearScoreProducts,
+    ScoreProducts,
+    SummedScoreProducts,
+)
 from bfi_flower.methods.site_risks.release import SiteRisks
 from bfi_flower.methods.size import EventCount, Size, SummedSize
 from bfi_flower.methods.stand_in.release import ColumnMoments, SummedMoments
@@ -61,6 +65,7 @@ _OF_STATISTICS: dict[str, tuple[type[Statistic], ...]] = {
         *(LocalEstimate, SummedEstimate, CrossProducts, WithinProducts, Polynomials, SiteRisks),
         *(ScoreProducts, SummedScoreProducts, Derivatives, AnchoredScores, Steepness),
         *(ProportionalHazardsTest, ProportionalOddsTest),
+        *(MixedProducts, LinearScoreProducts, LinearDerivatives),
     ),
     _FILLING: (ImputedGradients,),
     _AVERAGES: (ColumnMoments, SummedMoments),

@@ -67,6 +67,8 @@ class Channel(ABC):
 class Receiver(ABC):
     """The coordinator's side. The defaults are those of a channel that needs no opening."""
 
+    fewest_sites: int | None = None  # for a result, if not the study's min_sites
+
     def __init__(self, roster: Roster, manifest: Manifest, key: CoordinatorKey) -> None:
         self.roster, self.key = roster, key
         self._manifests = {manifest.format: manifest}

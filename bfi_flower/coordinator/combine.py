@@ -11,7 +11,6 @@ from bfi_flower.coordinator.method import fitted
 from bfi_flower.coordinator.noise import with_noise_in_errors
 from bfi_flower.errors import DataError, FitError, TooFewSitesError
 from bfi_flower.inference.fit import SiteFit
-from bfi_flower.methods.closed_form.received import check_fit
 from bfi_flower.methods.evidence import Evidence
 from bfi_flower.methods.size import EVENTS
 from bfi_flower.methods.subgroup_sizes import summed_sizes
@@ -32,9 +31,10 @@ class Attendance:
     left_out: dict[str, str] = field(default_factory=dict)
     rejections: list[str] = field(default_factory=list)
     route: Route = "plain"
+    fewest: int | None = None  # sites for a result, in the place of the study's min_sites
 
     def require(self, study: Study, count: int) -> None:
-        needed = study.min_sites or (2 if len(study.sites) > 1 else 1)
+        needed = self.fewest or study.min_sites or (2 if len(study.sites) > 1 else 1)
         if count < needed:
             raise TooFewSitesError(
                 self.explain(
@@ -66,12 +66,12 @@ def combine(study: Study, fits: Iterable[SiteFit], *, method: str | None = None)
     >>> combine(study, fits).params.round(2).to_dict()
     {'Intercept': 0.07, 'age': 0.64, 'treated': -0.32}
     """
-    by_site: dict[str, SiteFit] = {}
+    by_site, release = dict[str, SiteFit](), recipe_for(study).release
     for fit in fits:
         if fit.site in by_site:
             raise DataError(f"Two fits are from site {fit.site!r}. Give each its own site=.")
         try:
-            check_fit(study, fit)
+            release.check(fit)
         except DataError as error:
             raise DataError(f"The fit of site {fit.site!r} cannot be used: {error}.") from None
         by_site[fit.site] = fit

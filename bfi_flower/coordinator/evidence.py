@@ -1,6 +1,6 @@
 """From the numbers that are open to the evidence that a method takes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -16,35 +16,32 @@ from bfi_flower.methods.exact_linear.within import linear_sums, parabolas
 from bfi_flower.methods.polynomial.estimate import TrusteeEvidence
 from bfi_flower.methods.polynomial.trustee_fit import PATIENTS_SO_FAR, without_rules
 from bfi_flower.methods.size import information
-from bfi_flower.models.linalg import Array
 from bfi_flower.payload.fields import Numbers, numbers_of
-from bfi_flower.recipe import Method, Recipe, recipe_for
+from bfi_flower.recipe import Method, Recipe, Seen, recipe_for
 from bfi_flower.study.study import Study
 from bfi_flower.text import natural_key
 
 
 def evidence_of(study: Study, groups: list[list[str]], numbers: list[Numbers]) -> Evidence:
     """From the numbers of each site, or of each group of sites that a channel has summed."""
-    if study.hides_sites:
-        return masked_evidence(study, groups, numbers)
-    by_site = {site: each for (site,), each in zip(groups, numbers, strict=True)}
-    if study.is_follow_up:
-        return anchored_evidence(study, by_site)
-    return sealed_evidence(study, [fit_in(study, *each) for each in by_site.items()])
+    return _FROM_NUMBERS[recipe_for(study).seen](study, groups, numbers)
 
 
 def evidence_of_fits(study: Study, fits: Sequence[SiteFit], recipe: Recipe) -> Evidence:
     """From fits that are at hand, with no rule applied and no noise."""
-    if study.hides_sites:
-        return _summed(study, fits, recipe)
-    if study.is_follow_up:
-        return anchored_evidence(study, {fit.site: _as_sent(fit, recipe) for fit in fits})
-    return sealed_evidence(study, fits)
+    return _FROM_FITS[recipe.seen](study, fits, recipe)
 
 
-def _as_sent(fit: SiteFit, recipe: Recipe) -> Numbers:
+def _sent_fits(study: Study, sites: list[list[str]], numbers: list[Numbers]) -> Evidence:
+    pairs = zip(sites, numbers, strict=True)
+    return sealed_evidence(study, [fit_in(study, site, each) for (site,), each in pairs])
+
+
+def _as_sent(study: Study, fits: Sequence[SiteFit], recipe: Recipe) -> Evidence:
     """A fit also holds numbers that no payload would, and those must not change the result."""
-    return numbers_of([x for x in recipe.release.fields if x.value or x.name in fit.sums], fit)
+    fields = recipe.release.fields
+    sums = [numbers_of([x for x in fields if x.value or x.name in fit.sums], fit) for fit in fits]
+    return anchored_evidence(study, [[fit.site] for fit in fits], sums)
 
 
 def sealed_evidence(study: Study, fits: Sequence[SiteFit]) -> Evidence:
@@ -71,11 +68,11 @@ def sealed_evidence(study: Study, fits: Sequence[SiteFit]) -> Evidence:
     return evidence
 
 
-def anchored_evidence(study: Study, sites: Mapping[str, Mapping[str, Array]]) -> Evidence:
+def anchored_evidence(study: Study, groups: list[list[str]], sums: list[Numbers]) -> Evidence:
     """From each site's sums at the anchor. No site has an estimate of its own."""
-    sums = list(sites.values())
+    sites = [site for (site,) in groups]
     return Evidence(
-        sites=list(sites),
+        sites=sites,
         layout=study.layout(sites),
         Lambda=study.combined_prior,
         quadratics=np.empty(0),
@@ -87,9 +84,7 @@ def anchored_evidence(study: Study, sites: Mapping[str, Mapping[str, Array]]) ->
     )
 
 
-def masked_evidence(
-    study: Study, groups: list[list[str]], sums: list[dict[str, Array]]
-) -> Evidence:
+def masked_evidence(study: Study, groups: list[list[str]], sums: list[Numbers]) -> Evidence:
     """From one sum for each group of sites. A late batch is a further sum."""
     needed = "n", "information", "sums", "squares"
     common = (name for name in needed if all(name in each for each in sums))
@@ -141,3 +136,15 @@ def _summed(study: Study, fits: Sequence[SiteFit], recipe: Recipe) -> Evidence:
         layout = study.layout(group[0].site for group in groups.values()).without_own()
         sums = without_rules(study, layout, sums)
     return masked_evidence(study, [[fit.site for fit in group] for group in groups.values()], sums)
+
+
+_FROM_NUMBERS: dict[Seen, Callable[[Study, list[list[str]], list[Numbers]], Evidence]] = {
+    Seen.FITS: _sent_fits,
+    Seen.SUMS_BY_SITE: anchored_evidence,
+    Seen.TOTALS: masked_evidence,
+}
+_FROM_FITS: dict[Seen, Callable[[Study, Sequence[SiteFit], Recipe], Evidence]] = {
+    Seen.FITS: lambda study, fits, _: sealed_evidence(study, fits),
+    Seen.SUMS_BY_SITE: _as_sent,
+    Seen.TOTALS: _summed,
+}

@@ -140,7 +140,9 @@ class Inbox:
             if site not in present:
                 unopened = self.has(site) and self.receiver.why_not_opened(site)
                 left_out[site] = unopened or self._reasons.get(site, NO_ANSWER)
-        return Attendance(left_out, sorted(self._rejections), route="encrypted")
+        return Attendance(
+            left_out, sorted(self._rejections), "encrypted", self.receiver.fewest_sites
+        )
 
     def request(self) -> bytes | None:
         """For the trustee, on the sites that have answered and are in no opening yet.

@@ -8,7 +8,7 @@ import numpy as np
 
 from bfi_flower.coordinator.cautions import about_further_terms, for_any_method
 from bfi_flower.coordinator.uncertainty import about_local_scores, with_errors
-from bfi_flower.formats.first_protocol import ladder
+from bfi_flower.formats.either_protocol import polynomial_estimate
 from bfi_flower.inference.uncertainty import Uncertainty
 from bfi_flower.methods.anchored.estimate import conclude_follow_up
 from bfi_flower.methods.closed_form import estimate as closed_form
@@ -16,9 +16,8 @@ from bfi_flower.methods.estimate import Estimate
 from bfi_flower.methods.evidence import Evidence
 from bfi_flower.methods.exact_linear import estimate as exact_linear
 from bfi_flower.methods.imputed import estimate as imputed
-from bfi_flower.methods.polynomial import estimate as polynomial
 from bfi_flower.methods.stand_in import estimate as stand_in
-from bfi_flower.recipe import Method
+from bfi_flower.recipe import Method, recipe_for
 from bfi_flower.study.study import Study
 
 Found = dict[str, Any]  # the fields of the `Record` that follow from the fit
@@ -26,13 +25,6 @@ Found = dict[str, Any]  # the fields of the `Record` that follow from the fit
 
 def fitted(study: Study, evidence: Evidence, method: Method) -> Found:
     return _METHODS[method](study, evidence)
-
-
-def _polynomial(study: Study, evidence: Evidence) -> Estimate:
-    """Stored sums of format 2 hold whole polynomials, where today's hold a start and a Hessian."""
-    if isinstance(evidence, polynomial.TrusteeEvidence):
-        return polynomial.estimate(study, evidence)
-    return ladder.estimate(study, evidence)
 
 
 def _first_study(
@@ -63,7 +55,7 @@ def _first_study(
 
 
 def _follow_up(study: Study, evidence: Evidence) -> Found:
-    posterior, follow_up, cautions = conclude_follow_up(study, evidence)
+    posterior, follow_up, cautions = conclude_follow_up(recipe_for(study).release, evidence)
     return {
         "posterior": posterior,
         "uncertainty": Uncertainty(df=np.array(follow_up.df) if follow_up.df else None),
@@ -77,6 +69,6 @@ _METHODS: dict[Method, Callable[[Study, Evidence], Found]] = {
     Method.CLOSED_FORM: partial(_first_study, closed_form.estimate),
     Method.EXACT_LINEAR: partial(_first_study, exact_linear.estimate),
     Method.STAND_IN: partial(_first_study, stand_in.estimate),
-    Method.POLYNOMIAL: partial(_first_study, _polynomial),
+    Method.POLYNOMIAL: partial(_first_study, polynomial_estimate),
     Method.ANCHORED: _follow_up,
 }

@@ -81,9 +81,7 @@ def _model(
             reason = f"the trustee kept its sum shut, as {why_shut(code)}" if code else WITHHELD
             left_out |= dict.fromkeys(each.sites, reason)
     attendance = replace(attendance, left_out=left_out)
-    count = sum(len(each.sites) for each in usable)
-    if not (study.has_trustee and count):  # the trustee has seen to min_sites
-        attendance.require(study, count)
+    attendance.require(study, sum(len(each.sites) for each in usable))
     return concluded(study, _evidence(manifest, name, usable), attendance, method)
 
 

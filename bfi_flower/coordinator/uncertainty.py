@@ -14,7 +14,7 @@ from bfi_flower.inference.joint import joint_map
 from bfi_flower.inference.linear_tests import linear_tests
 from bfi_flower.inference.parabola import Parabola
 from bfi_flower.inference.posterior import Posterior
-from bfi_flower.inference.random_fit import fit_random
+from bfi_flower.inference.random_fit import BY_QUADRATURE, OF_PARABOLAS, fit_random
 from bfi_flower.inference.score_tests import score_tests
 from bfi_flower.inference.uncertainty import Uncertainty
 from bfi_flower.methods.estimate import Estimate
@@ -50,8 +50,9 @@ def with_errors(
         elif study.random.any() and evidence.fits:
             sites = evidence.linear or _likelihoods(evidence, estimate)
             terms = np.flatnonzero(study.random).tolist()
+            renewal = BY_QUADRATURE if estimate.sites else OF_PARABOLAS
             posterior, effects = fit_random(
-                posterior, sites, evidence.Lambda, terms, evidence.linear
+                posterior, sites, evidence.Lambda, terms, evidence.linear, renewal
             )
             found = Uncertainty(df=effects.df, random=effects)
         if evidence.fits and (evidence.linear or estimate.sites):

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bfi_flower.families.custom import Custom
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.methods.evidence import Evidence
 from bfi_flower.models.linalg import Array
@@ -55,7 +54,7 @@ def _message(study: Study, name: str, ratios: dict[str, float]) -> str:
 def _spreads(study: Study, evidence: Evidence) -> Iterator[tuple[Factor, dict[str, Spread]]]:
     """For each numeric column that the model holds by itself, its spread at the larger sites."""
     model = study.model
-    if len(evidence.fits) < 2 or isinstance(model.family, Custom):
+    if len(evidence.fits) < 2:
         return
     columns = [parts[0] if len(parts) == 1 else None for parts in model.design.products]
     factors = {j: part.factor for j, part in enumerate(columns) if part and not part.index}

@@ -42,7 +42,6 @@ class Family(ABC):
     assumption = ""  # what its own errors take for granted, where real data often differ
     note = ""  # for the legend of the coefficients
     hazard_name = "cause-specific hazard"  # what it models where causes compete
-    prior_note = ""  # for the sentence on the prior
 
     # Its settings and its outcome.
     setting: str | None = None  # its key under [survival]
@@ -70,6 +69,8 @@ class Family(ABC):
     pulled_terms: tuple[str, ...] = ()  # which small sites all expect near 0, and so err alike in
     has_curved_ridge = False  # whether log_rate and log_shape lie on one, far from t = 1
     coordinates = Coordinates()  # of its `terms` in the polynomial
+    # The sds of a random intercept that a site tries, on the scale of the linear predictor.
+    random_sds: tuple[float, ...] = (0.0, 0.04, 0.08, 0.15, 0.27, 0.45, 0.75, 1.25, 2.1)
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -82,6 +83,14 @@ class Family(ABC):
     def describe(self, formula: str, *details: str) -> str:
         """Returns the model in words, for a methods paragraph."""
         return f"{self.title} ({'; '.join([formula, *details])})"
+
+    def describe_prior(self, clause: str) -> str:
+        """Returns the clause on the prior, with what this family has to add to it."""
+        return clause
+
+    def shown_formula(self, formula: str) -> str:
+        """Returns the formula as a report shows it."""
+        return formula
 
     def describe_causes(self, others: str) -> str:
         """Returns a sentence on how the fit treats the competing causes `others`."""
@@ -97,6 +106,9 @@ class Family(ABC):
                 f"[treatment] does not cover the {self.name} family. For a hazard ratio use "
                 'family = "cox", or "exponential".'
             )
+
+    def check_rows(self, purpose: str) -> None:  # noqa: B027
+        """Raises StudyError if its result says nothing of rows. `purpose` follows "to"."""
 
     def impossible(self, y: Array, stop: Array | None) -> Iterator[tuple[Mask, str]]:
         """Yields rows whose outcome (for survival, whose time) cannot be, with cause and fix."""
@@ -134,6 +146,14 @@ class Family(ABC):
     def bounded(self, rows: Observations, Lambda: Array, own: Mask) -> tuple[Likelihood, Array]:
         """Returns a likelihood that a polynomial can follow, and the prior that goes with it."""
         return self.likelihood(rows), Lambda
+
+    def degrees(self, own: Mask, random: Mask) -> tuple[int, ...]:
+        """Returns the degrees of a polynomial for it, or none if a few sums give it exactly."""
+        return 3, 4
+
+    def adds_up_in_cells(self, has_offset: bool) -> bool:
+        """Returns whether rows with the same covariates can be taken as one row with a weight."""
+        return False
 
     @abstractmethod
     def adapt_prior(self, problem: Problem, rows: Observations) -> None:
@@ -223,6 +243,9 @@ class Family(ABC):
     def check_curve(self) -> None:
         """Raises StudyError, with the remedy, unless a fit gives a survival curve."""
         raise StudyError(f"The {self.name} family has no survival curve. Drop the times.")
+
+    def check_baseline(self) -> None:  # noqa: B027
+        """Raises StudyError if a baseline hazard from a follow-up would give it no curve."""
 
 
 def log_link(mean: Array) -> tuple[Array, Array]:

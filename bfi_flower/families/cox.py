@@ -57,3 +57,7 @@ class Cox(Survival):
             f"The {self.name} family has no {self.curve} curve. Drop the times, or get its "
             "baseline with: bfi-flower follow-up --times"
         )
+
+    def check_baseline(self) -> None:
+        if not self.curve:
+            self.check_curve()

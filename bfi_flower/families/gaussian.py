@@ -22,12 +22,15 @@ class Gaussian(Family):
     transforms, rare_outcomes = ("plain", "log", "sqrt"), ()
     steepness = 0.0
     bias_margin = 1.4  # here the index is about the true distance, and elsewhere well above it
+    random_sds = (*Family.random_sds, 3.5, 6.0, 10.0)  # as ratios to the error sd, so in no unit
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
         self.terms = ("sigma2" if settings.r_bfi else "log_sigma2",)
-        where = "as in the R package BFI" if settings.r_bfi else "on the log scale"
-        self.prior_note = f", with the error variance treated {where}"
+
+    def describe_prior(self, clause: str) -> str:
+        where = "as in the R package BFI" if self.settings.r_bfi else "on the log scale"
+        return f"{clause}, with the error variance treated {where}"
 
     def likelihood(self, rows: Observations, weights: Array | None = None) -> LeastSquares:
         return LeastSquares.from_rows(rows.X, _less_offset(rows), weights)
@@ -58,6 +61,10 @@ class Gaussian(Family):
             return likelihood, Lambda
         penalty = Lambda[-1, -1] * own[-1]
         return replace(likelihood, variance_penalty=penalty), without_variance(Lambda)
+
+    def degrees(self, own: Mask, random: Mask) -> tuple[int, ...]:
+        """Only a variance for each site needs a polynomial, and not beside a random intercept."""
+        return super().degrees(own, random) if own[-1] and not random.any() else ()
 
     def adapt_prior(self, problem: Problem, rows: Observations) -> None:
         """All is in units of the outcome's sd, and the level is about its mean."""

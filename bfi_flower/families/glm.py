@@ -37,6 +37,9 @@ class GLM(Family):
     def likelihood(self, rows: Observations, weights: Array | None = None) -> GLMLikelihood:
         return GLMLikelihood(self, rows.X, rows.y, rows.offset, weights)
 
+    def adds_up_in_cells(self, has_offset: bool) -> bool:
+        return not has_offset
+
     def adapt_prior(self, problem: Problem, rows: Observations) -> None:
         problem.origin = (
             LEVEL - (0.0 if rows.offset is None else rows.offset.mean())

@@ -41,6 +41,10 @@ class Poisson(CanonicalGLM, Counts):
             log_exposure = top + np.log(np.exp(offset - top).sum())
         return float(np.log(y.sum() + 0.5) - log_exposure)
 
+    def adds_up_in_cells(self, has_offset: bool) -> bool:
+        """An offset adds up too, as the exposure."""
+        return True
+
     def adapt_prior(self, problem: Problem, rows: Observations) -> None:
         """Where the counts vary more than Poisson's, the site's estimate does too."""
 

@@ -11,12 +11,19 @@ from bfi_flower.crypto.envelope import OPENING, read_header
 from bfi_flower.crypto.keys import CoordinatorKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.errors import PrivacyError
+from bfi_flower.formats.first_protocol import ladder
 from bfi_flower.formats.first_protocol.receive import LAST_FORMAT, FirstProtocolReceiver
+from bfi_flower.methods.estimate import Estimate
+from bfi_flower.methods.evidence import Evidence
+from bfi_flower.methods.polynomial import estimate as polynomial
 from bfi_flower.payload.blocks import Sum
+from bfi_flower.study.study import Study
 
 
 class EitherProtocol(Receiver):
     """Shares of the two protocols do not add up, so the study runs in one of them."""
+
+    fewest_sites = 1  # the trustee has seen to min_sites
 
     def __init__(self, roster: Roster, manifest: Manifest, key: CoordinatorKey) -> None:
         super().__init__(roster, manifest, key)
@@ -71,3 +78,10 @@ class EitherProtocol(Receiver):
             "answered with another release of bfi-flower than the other sites; to count it, have "
             "all upgrade and run the study under a new name"
         )
+
+
+def polynomial_estimate(study: Study, evidence: Evidence) -> Estimate:
+    """Stored sums of format 2 hold whole polynomials, where today's hold a start and a Hessian."""
+    if isinstance(evidence, polynomial.TrusteeEvidence):
+        return polynomial.estimate(study, evidence)
+    return ladder.estimate(study, evidence)

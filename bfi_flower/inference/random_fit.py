@@ -1,6 +1,6 @@
 """`term = "random"`: independent normal site effects, from the sites' likelihoods."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -11,7 +11,6 @@ from bfi_flower.errors import FitError, StudyError
 from bfi_flower.families.likelihoods.least_squares import LeastSquares
 from bfi_flower.inference.joint import site_derivatives
 from bfi_flower.inference.marginal import Marginal, Parabolas
-from bfi_flower.inference.parabola import Parabola
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.inference.profile import LEVEL, Profile
 from bfi_flower.inference.quadrature import matched_parabolas
@@ -22,7 +21,19 @@ from bfi_flower.models.solver import Likelihood
 from bfi_flower.text import listing
 
 # Renewing exact parabolas costs nothing, and any others take a pass of quadrature.
-_EXACT_TOLERANCE, _TOLERANCE = 1e-5, 1e-2
+_EXACT_TOLERANCE = 1e-5
+Renewal = tuple[Callable[[Sequence[Likelihood], Marginal], Parabolas], float]  # with its tolerance
+
+
+def _recentred(sites: Sequence[Likelihood], fit: Marginal) -> Parabolas:
+    """Likelihoods that are parabolas already, taken about the fixed terms of `fit`."""
+    theta = fit.posterior.theta
+    values, gradients, _ = site_derivatives(sites, theta[fit.parabolas.layout.index])
+    return replace(fit.parabolas, theta=theta, value=values.sum(), gradients=gradients)
+
+
+BY_QUADRATURE: Renewal = matched_parabolas, 1e-2
+OF_PARABOLAS: Renewal = _recentred, _EXACT_TOLERANCE
 
 
 def fit_random(
@@ -31,6 +42,7 @@ def fit_random(
     Lambda: Array,
     random: Sequence[int],
     linear: Sequence[LeastSquares],
+    renewal: Renewal = BY_QUADRATURE,
 ) -> tuple[Posterior, RandomEffects]:
     """Fits the fixed terms, and a site effect on each term that is numbered in `random`.
 
@@ -42,7 +54,7 @@ def fit_random(
     u = np.array(random, dtype=np.intp)
     terms = [fixed.layout.terms[j] for j in u]
     try:
-        profile, start = _set_out(fixed, sites, Lambda, u, linear)
+        profile, start = _set_out(fixed, sites, Lambda, u, linear, renewal)
         best = profile.best(start)
         statistic, lower, upper = np.array([_inference(profile, best, j) for j in range(len(u))]).T
         df = best.degrees_of_freedom()
@@ -69,6 +81,7 @@ def _set_out(
     Lambda: Array,
     u: Index,
     linear: Sequence[LeastSquares],
+    renewal: Renewal,
 ) -> tuple[Profile, Marginal]:
     layout, theta = fixed.layout, fixed.theta
     if linear:
@@ -95,18 +108,9 @@ def _set_out(
     unit = 1 / information.mean(axis=0)
     if linear:
         profile = Profile(partial(renewed_variances, linear), unit, _EXACT_TOLERANCE)
-    elif all(isinstance(site, Parabola) for site in sites):
-        profile = Profile(partial(_recentred, sites), unit, _EXACT_TOLERANCE)
     else:
-        profile = Profile(partial(matched_parabolas, sites), unit, _TOLERANCE)
+        profile = Profile(partial(renewal[0], sites), unit, renewal[1])
     return profile, Marginal(parabolas, unit)
-
-
-def _recentred(sites: Sequence[Likelihood], fit: Marginal) -> Parabolas:
-    """Likelihoods that are parabolas already, taken about the fixed terms of `fit`."""
-    theta = fit.posterior.theta
-    values, gradients, _ = site_derivatives(sites, theta[fit.parabolas.layout.index])
-    return replace(fit.parabolas, theta=theta, value=values.sum(), gradients=gradients)
 
 
 def _inference(profile: Profile, best: Marginal, j: int) -> tuple[float, float, float]:

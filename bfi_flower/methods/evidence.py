@@ -36,6 +36,11 @@ class Evidence:
         """How many of the sites have added any patient."""
         return len(self.sites)
 
+    @property
+    def single_sites(self) -> list[str]:
+        """The sites whose own numbers the `sums` are, in their order."""
+        return self.layout.sites
+
     def source(self, site: str) -> str:
         """For a message, what gave the numbers of this site of the layout."""
         return f"The answer of site {site!r}"
@@ -70,6 +75,10 @@ class SummedEvidence(Evidence):
     @property
     def senders(self) -> int:
         return round(sum(each["sites"][0] for each in self.sums))
+
+    @property
+    def single_sites(self) -> list[str]:
+        return []
 
     def source(self, site: str) -> str:
         return "The sum of the sites"

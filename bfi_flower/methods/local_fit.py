@@ -23,6 +23,10 @@ class LocalRelease(Release):
     needs_estimate: bool = True  # if not, a site whose own fit fails still sends the rest
     largest: float = np.inf  # the largest curvature that the channel can carry
 
+    def check(self, fit: SiteFit) -> None:
+        super().check(fit)
+        check_local_fit(self.study, fit)
+
     def _evaluate(self, site: str, rows: Rows, X: Matrix) -> SiteFit:
         study, model, Lambda = self.study, self.study.model, self.study.site_prior(site)
         try:
@@ -51,6 +55,11 @@ class LocalRelease(Release):
             model_digest=study.model_digest,
             notes=tuple(notes),
         )
+
+
+def check_local_fit(study: Study, fit: SiteFit) -> None:
+    fit.validate()
+    study.model.family.check_estimate(fit.theta_hat)
 
 
 def _estimate(

@@ -56,6 +56,11 @@ class Release(ABC):
         sums = {name: x for numbers in found for name, x in numbers.items()}
         return replace(fit, sums=sums | dict(fit.sums))
 
+    def check(self, fit: SiteFit) -> None:
+        """Raise DataError unless this can be a result of `fit`. It comes before any arithmetic."""
+        if tuple(fit.terms) != self.study.terms or fit.model_digest != self.study.model_digest:
+            raise DataError("it was fitted under another formula, family or [columns]")
+
     @abstractmethod
     def _evaluate(self, site: str, rows: Rows, X: Matrix) -> SiteFit:
         """The point at which the statistics are taken, and the curvature there."""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bfi_flower.models.linalg import Array, Index
+from bfi_flower.payload.merger import merger_of
 from bfi_flower.study.plan_checks import has_trial_tables, life_table_source
 from bfi_flower.study.plan_columns import group_count
 from bfi_flower.study.study import Study
@@ -69,7 +70,7 @@ class TimeGrid:
         source = life_table_source(study, study.further)
         assert source
         self.model, self.asked = source.model, np.array(study.describe.times)
-        self.is_pooled = study.has_trustee  # whether cells are merged in the sum, or at each site
+        self.merger = merger_of(study)
         self.causes = max(len(self.model.causes), 1)
         self.groups = group_count(study)
         self.times = self.ends[1:] if has_trial_tables(study) else self.asked

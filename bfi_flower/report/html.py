@@ -4,7 +4,6 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from bfi_flower.families.custom import Custom
 from bfi_flower.report import models, subgroups, variation
 from bfi_flower.report.accuracy import errors_line, merged_warnings
 from bfi_flower.report.flow import attendance, stages
@@ -56,7 +55,7 @@ def page(record: Record, sites: bool) -> str:
     sizes = dict(zip(record.included, record.local.n, strict=True)) if record.local else {}
     return _TEMPLATES.get_template("report.html").render(
         _common(record),
-        formula="" if isinstance(record.study.model.family, Custom) else record.study.formula,
+        formula=record.study.model.family.shown_formula(record.study.formula),
         eligibility="" if stages(record) else eligibility(record.study),  # or the flow says it
         contents=[(each, list(map(svg, drawn))) for each, drawn in contents(record, sites)],
         warnings=merged_warnings(record),

@@ -120,15 +120,13 @@ def _prior(study: Study) -> str:
     def said(precision: object) -> str:
         return f"precision {precision:g}" if isinstance(precision, float) else "precisions by term"
 
-    if isinstance(study.model.family, Custom):
-        return ""
     prior = study.prior
     text = f", under a zero-mean Gaussian prior with {said(prior.precision)}"
     if prior.site_precision:
         text += f" (another at {counted(len(prior.site_precision), 'site')})"
     if prior.combined_precision is not None:
         text += f", and {said(prior.combined_precision)} in the combined model"
-    return text + study.model.family.prior_note
+    return study.model.family.describe_prior(text)
 
 
 def _combination(record: Record) -> str:

@@ -12,9 +12,15 @@ from bfi_flower.results.predict import log_cumulative_hazard, predict_survival
 from bfi_flower.results.record import Record
 from bfi_flower.results.typical import event_moments, typical_patient
 from bfi_flower.study.formula import Factor
+from bfi_flower.study.model import Model
 from bfi_flower.study.plan_checks import life_table_source
 
 _MOST_CURVES = 6
+
+
+def has_fitted_curve(model: Model) -> bool:
+    """Whether the fit alone gives a survival curve, with no baseline from a follow-up."""
+    return isinstance(model.family, ParametricHazard) and bool(model.family.curve)
 
 
 def default_times(record: Record, count: int) -> Array:
@@ -44,8 +50,7 @@ def typical_curves(record: Record, main: Record, by_site: bool) -> Curves | None
     of the column that [describe] splits by, or of the first that has them.
     """
     study, model, layout = record.study, record.study.model, record.posterior.layout
-    has_curve = isinstance(model.family, ParametricHazard) and model.family.curve
-    if not has_curve or (study.hidden_terms if by_site else study.own).any():
+    if not has_fitted_curve(model) or (study.hidden_terms if by_site else study.own).any():
         return None
     values, describe = typical_patient(record, main), main.study.describe
     with_levels = [name for name in values if model.columns[name].levels]

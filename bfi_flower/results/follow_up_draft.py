@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from bfi_flower.errors import StudyError
-from bfi_flower.families.cox import Cox
 from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.models.linalg import apply
 from bfi_flower.results.record import Record
@@ -58,9 +57,8 @@ def draft_follow_up(
             f"The result is not of this study's {what}: {'; '.join(differences[:6])}. Make them "
             "agree, or pass the result and the study that belong together."
         )
-    family = given.model.family
-    if times and isinstance(family, Cox) and not family.curve:
-        family.check_curve()
+    if times:
+        given.model.family.check_baseline()
     has_baseline = given.takes_baseline_times
     if times and not has_baseline:
         raise StudyError("Times are for the baseline of a Cox model. Drop them.")

@@ -116,7 +116,7 @@ def _merging_error(
     across = weight * (counts.postponed[causes].sum() + 2 * np.sqrt(counts.doubt[causes].sum(0)))
 
     turnover = counts.censored[0] + (counts.entered[0] if counts.entered.size else 0)
-    blur = 0 if grid.is_pooled else np.minimum(counts.blur, turnover[: grid.closing[-1]].sum())
+    blur = np.minimum(grid.merger.uncorrected(counts.blur), turnover[: grid.closing[-1]].sum())
     error = np.hypot(across, 2 * np.sqrt(blur * np.cumsum(greenwood**2))[grid.closing])
     return np.where(error > 0, error / of_log, 0)
 

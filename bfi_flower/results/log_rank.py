@@ -44,10 +44,7 @@ def may_be_off(record: Record) -> bool:
     if not has_log_rank(record):
         return False
     grid, summed = TimeGrid(record.study), summed_life(record)
-    counts, merged_apart = (
-        grid.counts(summed.numbers.sum(axis=0)),
-        1 if grid.is_pooled else summed.sites,
-    )
+    counts, merged_apart = grid.counts(summed.numbers.sum(axis=0)), grid.merger.tables(summed.sites)
     events = counts.by_cause[:, :-1].sum(axis=1)
     return bool(counts.blur.any() and ((events > 0) & (events < _EVENTS * merged_apart)).any())
 

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from bfi_flower.errors import DataError, StudyError
-from bfi_flower.families.custom import Custom
 from bfi_flower.models.linalg import Array, Index, Mask
 from bfi_flower.results.record import Record
 from bfi_flower.study.advice import no_own_terms
@@ -83,8 +82,7 @@ def read_patients(
 
 def _check_request(record: Record, site: str | None, site_column: str | None) -> None:
     study = record.study
-    if isinstance(study.model.family, Custom):
-        raise StudyError("A result from plain arrays has no model to predict with. Use its params.")
+    study.model.family.check_rows("predict with. Use its params")
     if study.hidden_terms.any():
         raise no_own_terms(study)
     varies = any(record.posterior.layout.varies_by)

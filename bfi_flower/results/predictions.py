@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from bfi_flower.errors import StudyError
-from bfi_flower.families.hazard import ParametricHazard
-from bfi_flower.results.curves import default_times
+from bfi_flower.results.curves import default_times, has_fitted_curve
 from bfi_flower.results.follow_up.survival import as_risk, predict_cox
 from bfi_flower.results.patients import Patients
 from bfi_flower.results.predict import predict_levels, predict_means, predict_survival
@@ -32,7 +31,7 @@ def for_patients(
         rows = patients.X, patients.offset, patients.labels
         survival = predict_cox(baseline, record.posterior, *rows, times, alpha)
         return survival if record.study.model.family.curve == "survival" else as_risk(survival)
-    if isinstance(family := record.study.model.family, ParametricHazard) and family.curve:
+    if has_fitted_curve(record.study.model):
         at = default_times(record, 10) if times is None else times
         return predict_survival(record, patients, at, alpha)
     if record.study.model.family.is_ordered:

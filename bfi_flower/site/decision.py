@@ -151,7 +151,7 @@ class Decider:
             nobody, top = sets.fingerprint(PatientSet(TOP)), frozenset([TOP])
             return Release(self.roster, sender, nobody, policy.min_rows, unsent=top, hidden=top)
         prints, pooled = sets.fingerprints, leaves_rules_to_trustee(study, policy)
-        judges_anchor = study.is_follow_up and not pooled
+        judges_anchor = bool(study.anchor) and not pooled
         return Release(
             self.roster,
             sender,

@@ -11,8 +11,7 @@ from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.aimed_anchors import check_moves
 from bfi_flower.disclosure.approvals import Approvals
 from bfi_flower.disclosure.rounds import admit, once_approved, taken_up
-from bfi_flower.errors import DataError, FitError, PrivacyError
-from bfi_flower.families.custom import Custom
+from bfi_flower.errors import DataError, PrivacyError
 from bfi_flower.methods.release import design_matrix
 from bfi_flower.methods.tables.patient_sets import patient_sets
 from bfi_flower.models.linalg import Array
@@ -138,9 +137,8 @@ def check_aim(now: Evaluation, earlier: Iterable[Evaluation], site: str, policy:
     known = [eta for each in earlier for _, _, eta in _predictors(each, site)]
     known += [eta for _, _, eta in anchored]
     for name, model in models_of(now.approved).items() if not now.approved.hides_sites else ():
-        own = model_rows(now.approved, name, now.rows)
-        if own.n and not isinstance(model.model.family, Custom):
-            with suppress(FitError):  # then no estimate was sent
+        if (own := model_rows(now.approved, name, now.rows)).n:
+            with suppress(DataError):  # then no estimate was sent
                 X = np.asarray(design_matrix(model, own))
                 known.append(X @ fit_rows(model, site, own, X).theta_hat[: X.shape[1]])
     for model, own, eta in anchored:

@@ -10,8 +10,11 @@ from bfi_flower.families.custom import Custom
 from bfi_flower.families.negative_binomial import NegativeBinomial
 from bfi_flower.families.poisson import Poisson
 from bfi_flower.inference.layout import PER_SITE
+from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
+from bfi_flower.models.solver import Likelihood
 from bfi_flower.study.definition import Definition
+from bfi_flower.study.design import Values
 from bfi_flower.study.exact_fits import is_least_squares
 from bfi_flower.study.formula import Factor
 from bfi_flower.study.model import Model
@@ -55,6 +58,20 @@ def anchor_at(study: Definition, site: str, anchor: Mapping[str, float] | None =
             raise StudyError(f"[anchor] lacks {name!r}, which site {site!r} needs. Add it.")
         theta[j] = anchor[name if name in anchor else term]
     return theta
+
+
+def counted_likelihood(study: Definition, values: Values, X: Matrix) -> Likelihood:
+    """Returns the likelihood with which a site's rows count, even if they are only one.
+
+    Rows that a linear model fits perfectly have no variance of their own. Under a trustee they
+    count as they do in a first study's polynomial. Elsewhere they raise FitError.
+    """
+    model = study.model
+    if not study.own[-1]:
+        return model.likelihood_of_any_rows(values, X)
+    if not study.has_trustee:
+        return model.likelihood(values, X)
+    return model.family.bounded(model.observations(values, X), study.combined_prior, study.own)[0]
 
 
 def anchor_digest_part(study: Definition) -> dict[str, Any] | None:

@@ -1,8 +1,9 @@
 """Says which studies have a likelihood that a few sums over all rows give exactly."""
 
+import numpy as np
+
 from bfi_flower.families.gaussian import Gaussian
-from bfi_flower.families.glm import GLM
-from bfi_flower.families.poisson import Poisson
+from bfi_flower.models.linalg import Mask
 from bfi_flower.study.definition import Definition
 
 
@@ -16,10 +17,6 @@ def is_mixed_linear(study: Definition) -> bool:
     return isinstance(study.model.family, Gaussian) and bool(study.random.any())
 
 
-def adds_up_in_cells(study: Definition) -> bool:
-    """Whether patients with the same covariates can be taken as one row with a weight.
-
-    An offset adds up within such a cell only as a Poisson model's exposure.
-    """
-    kind = Poisson if study.model.formula.offsets else GLM
-    return isinstance(study.model.family, kind) and not (study.own.any() or study.random.any())
+def pooled_variance(study: Definition) -> Mask:
+    """Which term, if any, is an error variance that the fit takes from several sites together."""
+    return np.append(np.zeros(len(study.terms) - 1, dtype=bool), is_least_squares(study))

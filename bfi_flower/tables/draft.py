@@ -77,6 +77,11 @@ _TRUSTEE_MODE = """\
 mode = "trustee"  # the rules hold for the sum over sites, so small sites count too
 noise = 1  # in patients; it keeps two results from being subtracted"""
 
+_METHODS = {
+    "bfi": "the closed forms",
+    "refined": 'nearer the pooled fit than "bfi", the closed forms',
+}
+
 
 class Draft(NamedTuple):
     text: str
@@ -130,8 +135,10 @@ def draft_study(
     if id_column and study.model.is_start_stop:  # the sample's rows are not its patients
         study = study.replace(id=id_column)
         sites, notes = _sites(study, path, site_column, options)
-    small = "" if mode == "trustee" else _small_sites(study, sites, refuses)
-    advice = f"# {small}\n" if small else ""
+    small, privacy = "", _TRUSTEE_MODE
+    if mode != "trustee":
+        small = _small_sites(study, sites, refuses)
+        privacy = (f"# {small}\n" if small else "") + _TRUSTEE_OFFER
     intercept = "log_rate" if "log_rate" in study.terms else study.terms[0]
     text = _TEMPLATE.format(
         head="\n".join(_head(study) + id_lines),
@@ -141,7 +148,7 @@ def draft_study(
         else "",
         varying=assignment(family.together or intercept, "site"),
         examples=_examples(study, entries, times),
-        privacy=advice + (_TRUSTEE_MODE if mode == "trustee" else _TRUSTEE_OFFER),
+        privacy=privacy,
     )
     notes = [note for entry in entries.values() for note in entry.notes] + id_notes + notes
     if small:
@@ -178,10 +185,7 @@ def _is_empty(table: Table, name: str) -> bool:
 
 def _head(study: Study) -> list[str]:
     lines = [assignment(key, getattr(study, key)) for key in ("name", "family", "formula")]
-    if study.method == "refined":
-        lines.append('method = "refined"  # nearer the pooled fit than "bfi", the closed forms')
-    else:
-        lines.append('method = "bfi"  # the closed forms')
+    lines.append(f'method = "{study.method}"  # {_METHODS[study.method]}')
     if study.model.family.assumption:
         lines.append('errors = "robust"  # counts mostly vary more than a Poisson model allows')
     return lines

@@ -24,14 +24,14 @@ from bfi_flower.methods.imputed.release import (
     gradients_at,
     unit_of,
 )
-from bfi_flower.methods.polynomial import trustee_fit
 from bfi_flower.methods.polynomial.chart import Chart
-from bfi_flower.methods.polynomial.linear_result import LinearResult
+from bfi_flower.methods.polynomial.linear_result import fit_mixed_linear
 from bfi_flower.methods.polynomial.release import PARABOLA
-from bfi_flower.methods.polynomial.start import Start, parabola_hessian
+from bfi_flower.methods.polynomial.start import choose_starts, parabola_hessian
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.fields import Numbers
 from bfi_flower.study.anchor import anchor_at
+from bfi_flower.study.exact_fits import is_mixed_linear
 from bfi_flower.study.imputation_models import imputation_models
 from bfi_flower.study.rounds import RoundStudy
 from bfi_flower.study.study import Study
@@ -94,18 +94,17 @@ def _own_fit(study: Study, sums: Sequence[tuple[str, Numbers]]) -> list[tuple[Ar
         return list(
             zip(closed_form(layout, M, Lambda).theta[layout.index], M[:, :-1, :-1], strict=True)
         )
-    found, choices = [], trustee_fit.chosen(study, layout, numbers, from_counts=False)
-    for choice, each, index in zip(choices, numbers, layout.index, strict=True):
-        if isinstance(choice, LinearResult):
-            found.append((choice.estimate[index], choice.hessian[np.ix_(index, index)]))
-        else:
-            assert isinstance(choice, Start)
-            chart, phi = Chart.of(study), choice.weights @ choice.points
-            slope, H = (
-                np.where(chart.logged, phi, chart.scale),
-                parabola_hessian(study, choice, each[PARABOLA]),
-            )
-            found.append((chart.theta(phi), H * np.outer(slope, slope)))
+    summed = [each[PARABOLA] for each in numbers]
+    if is_mixed_linear(study):
+        exact = fit_mixed_linear(study, layout, summed)
+        return [
+            (exact.estimate[index], exact.hessian[np.ix_(index, index)]) for index in layout.index
+        ]
+    found, chart = [], Chart.of(study)
+    for start, parabola in zip(choose_starts(study, layout, Lambda, summed), summed, strict=True):
+        phi, H = start.weights @ start.points, parabola_hessian(study, start, parabola)
+        slope = np.where(chart.logged, phi, chart.scale)
+        found.append((chart.theta(phi), H * np.outer(slope, slope)))
     return found
 
 

@@ -18,7 +18,7 @@ from bfi_flower.errors import FitError
 from bfi_flower.inference.layout import Layout
 from bfi_flower.methods.polynomial import trustee_fit
 from bfi_flower.methods.polynomial.chart import Chart
-from bfi_flower.methods.polynomial.linear_result import LinearResult
+from bfi_flower.methods.polynomial.linear_result import LinearResult, fit_mixed_linear
 from bfi_flower.methods.polynomial.opened import Opened
 from bfi_flower.methods.polynomial.release import PARABOLA
 from bfi_flower.methods.polynomial.start import Start, parabola_hessian
@@ -26,6 +26,7 @@ from bfi_flower.methods.polynomial.trustee_fit import CLOSED_FORM, MISFIT, PATIE
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.blocks import PLAN, Block, Key
 from bfi_flower.payload.fields import FIT, Numbers, flatten
+from bfi_flower.study.exact_fits import is_mixed_linear
 from bfi_flower.study.rounds import RoundStudy
 from bfi_flower.study.study import Study
 from bfi_flower.trustee.imputation import check_imputation, opened_gradients
@@ -161,8 +162,6 @@ def _refined(
         table = "a cell", trustee_fit.cell_table(each).exposed(study)
         return judge_cells(policy, iter([table])).passed
 
-    from_counts = all(trustee_fit.has_all_patients(each) and counts_pass(each) for each in sums)
-    choices = trustee_fit.chosen(study, layout, sums, from_counts)[len(before) :]
     # What is worked out over all sums is drawn once, with the noise of the smallest new one.
     common = min((each.noise(part, "all sums") for each in passed), key=lambda x: x.events)
     common = replace(common, events=common.events * _growth(sums, passed, part))
@@ -170,16 +169,13 @@ def _refined(
         PATIENTS_SO_FAR: np.sum([each["n"] for each in sums], axis=0),
         **_closed(study, layout, sums, common),
     }
-    if isinstance(choices[0], LinearResult):
-        return [(of_all | trustee_fit.as_numbers(_noisy_linear(choices[0], common)), b"")] * len(
-            passed
-        )
-    found = []
-    for each, choice in zip(passed, choices, strict=True):
-        assert not isinstance(choice, LinearResult)
-        numbers, share = _step(study, part, each, choice)
-        found.append((of_all | numbers, share))
-    return found
+    if is_mixed_linear(study):
+        exact = fit_mixed_linear(study, layout, [each[PARABOLA] for each in sums])
+        return [(of_all | trustee_fit.as_numbers(_noisy_linear(exact, common)), b"")] * len(passed)
+    from_counts = all(trustee_fit.has_all_patients(each) and counts_pass(each) for each in sums)
+    choices = trustee_fit.chosen(study, layout, sums, from_counts)[len(before) :]
+    steps = (_step(study, part, *each) for each in zip(passed, choices, strict=True))
+    return [(of_all | numbers, share) for numbers, share in steps]
 
 
 def _growth(sums: Sequence[Numbers], passed: Sequence[PassedSum], part: str) -> float:

@@ -30,7 +30,7 @@ from bfi_flower.payload.blocks import PLAN, Block
 from bfi_flower.payload.fields import FIT, Numbers
 from bfi_flower.recipe import manifest_for
 from bfi_flower.study.anchor import anchor_at, is_exact_from_any_anchor
-from bfi_flower.study.exact_fits import is_least_squares
+from bfi_flower.study.exact_fits import pooled_variance
 from bfi_flower.study.rounds import RoundStudy, is_confirming, typical_round
 from bfi_flower.study.study import Study
 from bfi_flower.text import counted
@@ -76,7 +76,7 @@ def to_keep(study: Study, site: str, sums: Numbers, informative: float) -> FlatN
     """Of one model's sum, what the check of the next request needs besides a parabola."""
     kept = {name: sums[name].tolist() for name in ("n", _QUADRATIC, "products") if name in sums}
     kept["informative"] = [informative]
-    if study.is_follow_up:
+    if study.anchor:
         kept[_ANCHOR] = anchor_at(study, site)[~study.own].tolist()
     return kept
 
@@ -105,10 +105,9 @@ def check_anchor(
     anchor[layout.index] = [anchor_at(study, site)[~study.own] for site in layout.sites]
     prior, H = layout.spread(Lambda), np.array([sums["hessian"] for _, sums in now])
     gradients = np.array([sums["gradient"] for _, sums in now]) + apply(prior, anchor[layout.index])
-    judged = np.ones(len(anchor), dtype=bool)
-    if is_least_squares(study):  # its variance is no part of a parabola
-        judged = layout.term_of < len(layout.terms) - 1
-        H[:, -1, :-1] = H[:, :-1, -1] = 0.0
+    apart = pooled_variance(study)[~study.own]  # it is no part of a parabola
+    judged = ~apart[layout.term_of]
+    H[:, apart != apart[:, None]] = 0.0
     try:
         blocks = Blocks(layout, H + prior, 0.0)
     except np.linalg.LinAlgError:

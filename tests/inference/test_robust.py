@@ -22,7 +22,11 @@ from bfi_flower.inference.closed_form import closed_form
 from bfi_flower.inference.heterogeneity import local_estimates, q_tests
 from bfi_flower.methods.estimate import Estimate
 from bfi_flower.methods.robust.count_variance import variance_notes
-from bfi_flower.methods.robust.release import ScoreProducts, SummedScoreProducts
+from bfi_flower.methods.robust.release import (
+    LinearScoreProducts,
+    ScoreProducts,
+    SummedScoreProducts,
+)
 from bfi_flower.recipe import recipe_for
 from bfi_flower.tables.rows import load_rows
 
@@ -104,9 +108,8 @@ def test_a_tiny_site_has_a_finite_meat(family, n):
     settings = MASKED | {"method": "refined"} if linear else MASKED
     robust, table = study(family, errors="robust", **settings), patients(family, n)
     fit = fit_site(robust, patients(family) if linear else table)
-    numbers = SummedScoreProducts(in_outcome_units=linear).compute(
-        robust, *design(robust, table), fit
-    )
+    products = LinearScoreProducts(in_outcome_units=True) if linear else SummedScoreProducts()
+    numbers = products.compute(robust, *design(robust, table), fit)
     assert len(numbers) == 4
     assert all(np.isfinite(each).all() for each in numbers.values())
 

@@ -12,6 +12,7 @@ from bfi_flower.inference.joint import joint_map
 from bfi_flower.methods.polynomial.doubt import Size
 from bfi_flower.methods.polynomial.linear_result import as_reported, fit_mixed_linear
 from bfi_flower.methods.polynomial.opened import Opened, derivatives_at
+from bfi_flower.methods.polynomial.release import PARABOLA, POLYNOMIAL, MixedProducts
 from bfi_flower.methods.polynomial.sizes import parabola_size, polynomial_size
 from bfi_flower.methods.polynomial.start import Start, choose_starts
 from bfi_flower.methods.polynomial.step import one_step
@@ -88,10 +89,13 @@ def unlike_sites(family):
 def test_a_linear_model_with_a_random_intercept_is_reml():
     rows = unlike_sites("gaussian")
     plan = study("gaussian", "y ~ x", columns={}, heterogeneity=RANDOM, prior={"precision": 1e-6})
-    parabola, polynomial = summed(plan, (table for _, table in rows.groupby("site")))
-    fit = as_reported(*setting(plan)[:2], fit_mixed_linear(*setting(plan), [parabola]))
+    sent = [
+        MixedProducts().compute(plan, *prepared(plan, x), None) for _, x in rows.groupby("site")
+    ]
+    parabola = sum(each[PARABOLA] for each in sent)
+    fit = as_reported(*setting(plan)[:2], fit_mixed_linear(*setting(plan)[:2], [parabola]))
     theirs = smf.mixedlm("y ~ x", rows, groups="site").fit()
-    assert not polynomial.size
+    assert all(POLYNOMIAL not in each for each in sent)
     np.testing.assert_allclose(fit.posterior.theta[:2], theirs.fe_params, atol=1e-3)
     np.testing.assert_allclose(fit.posterior.sd[:2], theirs.bse_fe, rtol=0.01)
     assert fit.random.sd == pytest.approx(np.sqrt(theirs.cov_re.iloc[0, 0]), rel=0.01)

@@ -33,6 +33,7 @@ class LeastSquares(Likelihood):
     # X, y and the weights, at a site only
     rows: tuple[Matrix, Array, Array | None] | None = field(default=None, repr=False)
     used_df: float = 0.0  # by the coefficients; taken from n, it gives the restricted likelihood
+    pull: float | None = None  # of the prior on per-site terms that were taken out, if it counts
     tolerance = 1e-22  # a step costs nothing here, and `from_fit` needs A_hat at theta_hat itself
 
     @classmethod

@@ -18,7 +18,9 @@ DEGREES = {"degree 3": 3, "degree 4": 4}  # by the name of the block, and of its
 
 
 def degrees_sent(study: Study) -> tuple[int, ...]:
-    return degrees(study) if study.method == "refined" and not study.is_follow_up else ()
+    if study.method != "refined" or study.is_follow_up:
+        return ()
+    return (3,) if is_mixed_linear(study) else degrees(study)
 
 
 def carried(degree: int) -> tuple[int, ...]:

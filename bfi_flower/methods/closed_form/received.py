@@ -4,6 +4,7 @@ import numpy as np
 
 from bfi_flower.errors import DataError
 from bfi_flower.inference.fit import SiteFit
+from bfi_flower.methods.local_fit import check_local_fit
 from bfi_flower.methods.stand_in.release import moments_in
 from bfi_flower.payload.fields import Numbers
 from bfi_flower.study.study import Study
@@ -26,7 +27,7 @@ def fit_in(study: Study, site: str, values: Numbers) -> SiteFit:
         model_digest=study.model_digest,
         sums=values,
     )
-    check_fit(study, fit)
+    check_local_fit(study, fit)
     return fit
 
 
@@ -38,13 +39,3 @@ def check_numbers(study: Study, site: str, values: Numbers) -> None:
         raise DataError("its counts are impossible")
     if "theta_hat" in values:
         fit_in(study, site, values)
-
-
-def check_fit(study: Study, fit: SiteFit) -> None:
-    """All that must hold before a fit enters any arithmetic."""
-    if tuple(fit.terms) != study.terms or fit.model_digest != study.model_digest:
-        raise DataError("it was fitted under another formula, family or [columns]")
-    if study.is_follow_up:
-        return
-    fit.validate()
-    study.model.family.check_estimate(fit.theta_hat)

@@ -6,7 +6,7 @@ from bfi_flower.methods.estimate import Estimate
 from bfi_flower.methods.evidence import Evidence
 from bfi_flower.methods.exact_linear.least_squares import LinearFit, linear_fit
 from bfi_flower.methods.exact_linear.own_coefficients import own_coefficients
-from bfi_flower.methods.exact_linear.within import WithinSites, set_by_prior
+from bfi_flower.methods.exact_linear.within import set_by_prior
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.study.study import Study
 
@@ -27,7 +27,7 @@ def estimate(study: Study, evidence: Evidence) -> Estimate:
 
 def _without_own_prior(evidence: Evidence) -> list[Caution]:
     pairs = zip(evidence.sums, evidence.linear, strict=True)
-    is_flat = any("penalty" in sums and not isinstance(each, WithinSites) for sums, each in pairs)
+    is_flat = any("penalty" in sums and each.pull is None for sums, each in pairs)
     return [FLAT_OWN_PRIOR] * is_flat
 
 
@@ -35,8 +35,7 @@ def exact_fit(study: Study, evidence: Evidence) -> LinearFit:
     """The linear model on the pooled rows, from the sites' sufficient statistics or their sums."""
     hidden = np.zeros(len(evidence.linear))
     if study.own.any() and not evidence.layout.own.any():  # the sums hold no per-site terms
-        pulls = [each["pull"][0] if "pull" in each else 0.0 for each in evidence.sums]
         hidden += [own_coefficients(study, each) for each in evidence.sums]
-        hidden -= set_by_prior(evidence.linear, pulls)
+        hidden -= set_by_prior(evidence.linear)
     layout, r_bfi = evidence.layout, study.model.r_bfi
     return linear_fit(layout, evidence.linear, evidence.Lambda, r_bfi, hidden.tolist())

@@ -63,15 +63,16 @@ def linear_sums(sums: Sequence[Mapping[str, Array]]) -> list[LeastSquares]:
     found = []
     for likelihood, each in zip(plain, sums, strict=True):
         if "penalty" in each and variance * each["pull"][0] < _MOST_PULL * each["sites"][0]:
-            likelihood = WithinSites(**vars(likelihood), penalty=each["penalty"])
+            likelihood = WithinSites(
+                **vars(likelihood) | {"pull": each["pull"][0]}, penalty=each["penalty"]
+            )
         found.append(likelihood)
     return found
 
 
-def set_by_prior(sums: Sequence[LeastSquares], pulls: Sequence[float]) -> Array:
+def set_by_prior(sums: Sequence[LeastSquares]) -> Array:
     """For each sum of sites, how many of its per-site coefficients the prior determines."""
-    has_prior = [isinstance(each, WithinSites) for each in sums]
-    return _variance(sums) * np.where(has_prior, pulls, 0.0)
+    return _variance(sums) * np.array([each.pull or 0.0 for each in sums])
 
 
 def parabolas(sums: Sequence[LeastSquares], with_variance: bool) -> Array:

@@ -22,7 +22,7 @@ from bfi_flower.models.linalg import Array, damped, solve
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.statistic import Statistic
 from bfi_flower.study.design import Values
-from bfi_flower.study.exact_fits import is_least_squares
+from bfi_flower.study.exact_fits import pooled_variance
 from bfi_flower.study.rounds import RoundStudy
 from bfi_flower.study.study import Study
 from bfi_flower.tables.gaps import imputations_of
@@ -125,14 +125,12 @@ def unit_of(study: Study, theta: Array) -> Array:
 
     The pooled variance is not known yet, and the complete patients' may be far from it.
     """
-    if is_least_squares(study):
-        return study.model.family.dispersion(theta)
-    return np.ones(theta.shape[:-1])
+    return np.ones(theta.shape[:-1]) if study.own[-1] else study.model.family.dispersion(theta)
 
 
 def _without_variance(study: Study, theta: Array) -> Array:
     """In the unit of `unit_of`, a gradient does not depend on the variance."""
-    return np.append(theta[:-1], 0.0) if is_least_squares(study) else theta
+    return np.where(pooled_variance(study)[~study.hidden_terms], 0.0, theta)
 
 
 def _differences(study: RoundStudy, point: Point, values: Values, X: Array) -> tuple[Array, Array]:

@@ -15,7 +15,6 @@ from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.solver import Likelihood
 from bfi_flower.study.design import Values
-from bfi_flower.study.exact_fits import adds_up_in_cells
 from bfi_flower.study.study import Study
 
 MOST_CELLS = 128
@@ -26,9 +25,9 @@ def cell_count(study: Study) -> int:
     model = study.model
     columns = [model.columns[name] for name in _covariates(study)]
     plain = all(factor.kind == "plain" for term in model.formula.terms for factor in term)
-    if not (adds_up_in_cells(study) and plain):
+    if not (plain and model.family.adds_up_in_cells(bool(model.formula.offsets))):
         return 0
-    if any(column.rescaled for column in columns):
+    if (study.own | study.random).any() or any(column.rescaled for column in columns):
         return 0
     return count if (count := prod(_shape(study))) <= MOST_CELLS else 0
 

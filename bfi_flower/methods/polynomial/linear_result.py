@@ -27,11 +27,9 @@ class LinearResult:
     random: Array  # the five fields of a `RandomIntercept`; the upper end may be infinite
 
 
-def fit_mixed_linear(
-    study: Study, layout: Layout, Lambda: Array, parabolas: Sequence[Array]
-) -> LinearResult:
+def fit_mixed_linear(study: Study, layout: Layout, parabolas: Sequence[Array]) -> LinearResult:
     """The trustee's REML fit, from one summed `parabola` for each site of the layout."""
-    Lambda = without_variance(Lambda) if study.model.r_bfi else Lambda
+    Lambda = without_variance(study.shared_prior) if study.model.r_bfi else study.shared_prior
     at_knots = np.array([by_sd(study, each) for each in parabolas]).swapaxes(0, 1)
     minima = [restricted_minimum(layout, Lambda, sums) for sums in at_knots]
     best, random = best_sd(grid(study), minima, in_error_sds=True)

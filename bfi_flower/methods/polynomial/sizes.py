@@ -14,12 +14,10 @@ polynomial of `degree(study)`, in the order of `tensor.coefficients`.
 import numpy as np
 
 from bfi_flower.errors import FitError
-from bfi_flower.methods.polynomial import mixed_linear
 from bfi_flower.methods.polynomial.chart import Chart
 from bfi_flower.methods.polynomial.tensor import monomial_count
 from bfi_flower.methods.polynomial.vector import degrees, grid
 from bfi_flower.models.linalg import Array
-from bfi_flower.study.exact_fits import is_mixed_linear
 from bfi_flower.study.study import Study
 
 FAILED = 0
@@ -32,7 +30,7 @@ def shared_terms(study: Study) -> int:
 
 def degree(study: Study) -> int:
     """The polynomial's degree: 4, or 3 for many terms, or 0 where a site sends none."""
-    return 0 if is_mixed_linear(study) else max(degrees(study), default=0)
+    return max(degrees(study), default=0)
 
 
 def header(study: Study) -> int:
@@ -46,18 +44,10 @@ def counts_in(study: Study, parabola: Array) -> Array:
 
 
 def parabola_size(study: Study) -> int:
-    """The length of a site's `parabola`; zero where the study needs none."""
-    if not degrees(study):
-        return 0
-    terms = shared_terms(study)
-    each = mixed_linear.size(terms) if is_mixed_linear(study) else monomial_count(terms, 2)
-    return header(study) + len(grid(study)) * each
+    return header(study) + len(grid(study)) * monomial_count(shared_terms(study), 2)
 
 
 def polynomial_size(study: Study) -> int:
-    """The length of a site's `polynomial`; zero where the study needs none."""
-    if not degree(study):
-        return 0
     return len(grid(study)) * monomial_count(shared_terms(study), degree(study))
 
 

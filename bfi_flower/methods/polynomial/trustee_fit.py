@@ -5,7 +5,7 @@ The trustee has the sums of the sites' parabolas, and chooses one of three ways:
 - It picks a start, at which the polynomial's gradient and Hessian are opened.
 - Where a table of counts holds all patients, the start is the exact estimate, and it works out the
   gradient and Hessian itself.
-- It fits a linear model with a random intercept itself.
+- It fits a linear model with a random intercept itself (`linear_result.py`).
 
 What it hands on for each sum of sites is a mapping from the names below to flat arrays.
 """
@@ -33,7 +33,6 @@ from bfi_flower.methods.polynomial.start import Start, choose_starts
 from bfi_flower.methods.polynomial.step import OneStep, one_step
 from bfi_flower.methods.polynomial.vector import grid
 from bfi_flower.models.linalg import Array
-from bfi_flower.study.exact_fits import is_mixed_linear
 from bfi_flower.study.study import Study
 
 Sums = Mapping[str, Array]
@@ -55,19 +54,17 @@ def has_all_patients(sums: Sums) -> bool:
 
 def chosen(
     study: Study, layout: Layout, sums: Sequence[Sums], from_counts: bool
-) -> list[Start | tuple[Start, Opened] | LinearResult]:
+) -> list[Start | tuple[Start, Opened]]:
     """For each sum, the trustee's part of the fit. Raises FitError where there is none.
 
     `layout` has one site for each sum, and no per-site terms.
     """
     Lambda = study.shared_prior
-    if is_mixed_linear(study):
-        return [fit_mixed_linear(study, layout, Lambda, [x[PARABOLA] for x in sums])] * len(sums)
     if not from_counts:
         return list(choose_starts(study, layout, Lambda, [each[PARABOLA] for each in sums]))
     tables = [cell_table(each).likelihood(study) for each in sums]
     estimate = joint_map(layout, tables, Lambda, np.zeros(len(layout.names))).theta
-    found: list[Start | tuple[Start, Opened] | LinearResult] = []
+    found: list[Start | tuple[Start, Opened]] = []
     for table, theta in zip(tables, estimate[layout.index], strict=True):
         _, gradient, hessian = table.derivatives(theta)
         found.append((Start.exact(theta), Opened(np.zeros(1), gradient[None], hessian)))
@@ -118,12 +115,14 @@ def without_rules(study: Study, layout: Layout, sums: Sequence[Sums]) -> list[di
     of_all = {PATIENTS_SO_FAR: np.sum([each["n"] for each in sums], axis=0)}
     if closed := closed_forms(study, layout, sums):
         of_all |= {CLOSED_FORM: closed[0].theta, MISFIT: np.array([closed[1]])}
+    if POLYNOMIAL not in sums[0]:
+        of_all |= as_numbers(fit_mixed_linear(study, layout, [x[PARABOLA] for x in sums]))
+        return [{**each, **of_all} for each in sums]
     found, choices = [], chosen(study, layout, sums, all(map(has_all_patients, sums)))
     for each, choice in zip(sums, choices, strict=True):
         if isinstance(choice, Start):
             choice = choice, derivatives_at(study, choice, each[POLYNOMIAL])
-        parts = [choice] if isinstance(choice, LinearResult) else choice
-        found.append({**each, **of_all, **as_numbers(*parts)})
+        found.append({**each, **of_all, **as_numbers(*choice)})
     return found
 
 
@@ -144,7 +143,7 @@ def refined_fit(
     """The coordinator's result, from what the trustee handed on for each sum."""
     d, count = shared_terms(study), len(layout.names)
     try:
-        if is_mixed_linear(study):
+        if _name(LinearResult, "estimate") in sums[0]:
             estimate, hessian, random = _parts(LinearResult, of_all_sums(sums))
             linear = LinearResult(estimate.reshape(count), hessian.reshape(count, count), random)
             return as_reported(study, layout, linear)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -14,7 +15,6 @@ from bfi_flower.limits import MAX_MAGNITUDE
 from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array, Mask, damped
-from bfi_flower.models.solver import Likelihood
 from bfi_flower.payload.cells import Label
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.statistic import Count, Statistic, Weighting
@@ -56,31 +56,36 @@ class ScoreProducts(Statistic):
                 yield Label(f"the events of {model.outcome} at a value of {name}", name), exposed
 
 
-@dataclass(frozen=True)
 class SummedScoreProducts(ScoreProducts):
     """What a site adds to a sum: on the scale of that sum's curvature, without per-site terms."""
-
-    in_outcome_units: bool = False  # as a linear model's cross-products are
 
     def fields(self, study: Study) -> list[Field]:
         return _fields(study, _SUMMED, np.array(study.terms)[~study.own].tolist())
 
     def compute(self, study: Study, values: Values, X: Matrix, fit: SiteFit) -> Numbers:
         """The site's own meat stays too, for those who combine such fits by hand."""
-        likelihood = study.model.likelihood_of_any_rows(values, X)
         meat = _meat(study, values, X, fit)[0]
-        share = self._share(study, meat, likelihood, fit)
+        share = self._share(study, meat, values, X, fit)
         numbers = meat.matrix, meat.residuals, share.matrix, share.residuals
         return dict(zip(_ALONE + _SUMMED, numbers, strict=True))
 
-    def _share(self, study: Study, meat: Meat, likelihood: Likelihood, fit: SiteFit) -> Meat:
-        own, prior = study.own, study.combined_prior
-        if isinstance(likelihood, LeastSquares):
-            if self.in_outcome_units:
-                XtX = damped(np.pad(likelihood.XtX, (0, 1)), 1e-12)
-                return _without_own(meat, XtX, own, np.diag(np.diag(XtX) == 0).astype(float))
-            meat = standardised(meat, likelihood, fit.theta_hat[:-1], np.exp(fit.theta_hat[-1]))
-        return _without_own(meat, fit.A_hat - fit.Lambda, own, prior)
+    def _share(self, study: Study, meat: Meat, values: Values, X: Matrix, fit: SiteFit) -> Meat:
+        return _without_own(meat, fit.A_hat - fit.Lambda, study.own, study.combined_prior)
+
+
+@dataclass(frozen=True)
+class LinearScoreProducts(SummedScoreProducts):
+    """A linear model's meat is in the outcome's units, and the closed forms' curvature is not."""
+
+    in_outcome_units: bool = False  # as its cross-products are
+
+    def _share(self, study: Study, meat: Meat, values: Values, X: Matrix, fit: SiteFit) -> Meat:
+        linear = cast(LeastSquares, study.model.likelihood_of_any_rows(values, X))
+        if self.in_outcome_units:
+            XtX = damped(np.pad(linear.XtX, (0, 1)), 1e-12)
+            return _without_own(meat, XtX, study.own, np.diag(np.diag(XtX) == 0).astype(float))
+        meat = standardised(meat, linear, fit.theta_hat[:-1], np.exp(fit.theta_hat[-1]))
+        return super()._share(study, meat, values, X, fit)
 
 
 def _meat(study: Study, values: Values, X: Matrix, fit: SiteFit) -> tuple[Meat, Array]:

@@ -9,6 +9,7 @@ from bfi_flower.methods.tables.related import related_fields, related_numbers
 from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Index
 from bfi_flower.payload.fields import Field, Numbers
+from bfi_flower.payload.merger import merger_of
 from bfi_flower.payload.tally import few_values
 from bfi_flower.study.plan_columns import arms, split_by
 from bfi_flower.study.plan_tables import Kind, Table
@@ -94,7 +95,7 @@ def _group_gates(study: Study, table: Table) -> Iterator[Field]:
 
 def _most_values(study: Study) -> int:
     """Enough to count the patients off the commonest value, up to any `min_cell` in use."""
-    return max(_VALUES_RESOLVED, study.trustee.rules.min_cell if study.has_trustee else 60)
+    return max(_VALUES_RESOLVED, merger_of(study).largest_min_cell)
 
 
 def column_numbers(study: Study, table: Table, found: Described) -> Numbers:

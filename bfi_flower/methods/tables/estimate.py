@@ -7,6 +7,7 @@ import pandas as pd
 
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.blocks import PLAN, Sum
+from bfi_flower.payload.merger import merger_of
 from bfi_flower.payload.time_grid import BY_INTERVAL, EIGHTHS, EVENT, ON_GRID, Counts, TimeGrid
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.life_table import TOLERANCE, with_merging_errors
@@ -99,7 +100,7 @@ def about_life_table(record: Record, sums: Sequence[Sum]) -> Iterator[Caution]:
     by_cause = counts.by_cause.sum(axis=1)  # the errors of their merging add up
     few_events = by_cause.min() / len(by_cause) < _EVENTS * summed.sites * max(len(groups) - 1, 1)
     is_blurred = counts.entered.any() or (few_events and counts.censored[0, :-2].any())
-    by_sites = counts.blur.any() and not TimeGrid(study).is_pooled
+    by_sites = merger_of(study).uncorrected(counts.blur).any()
     estimate = "Aalen-Johansen" if TimeGrid(study).causes > 1 else "Kaplan-Meier"
     is_coarse = _starts_within_a_cell(counts) or (table["merging_error"] > TOLERANCE).any()
     if (is_blurred and by_sites) or is_coarse:

@@ -75,22 +75,13 @@ def _effective(grid: TimeGrid, cause: int, own: _Both, curve: _Both, kept: Mask)
         span: Index = np.cumsum(kept) - kept
         return np.bincount(span, x).astype(float)[span]
 
-    elsewhere = 0 if grid.is_pooled else _at_risk_elsewhere(curve[1])
+    elsewhere = grid.merger.at_risk_elsewhere(curve[1].exposed())
     (_, true, _), (whole, merged, variance) = map(parts, own, curve)
     step = _ROUNDING * np.sqrt(by_span(variance))
     excess = step * np.round(by_span(true - merged) / step) / by_span(merged)
     events, all_events = (grid.by_interval(each[1].by_cause[cause]) for each in (own, curve))
     effective = np.nan_to_num(events + excess * all_events * merged / whole, posinf=0)
     return np.round(EVENT * np.maximum(effective, 0))
-
-
-def _at_risk_elsewhere(site: Counts) -> Array:
-    """What a site adds to its own patients at risk, since its last few are not the study's.
-
-    Where its follow-up ends before the last time, that of other sites presumably goes on.
-    """
-    exposed = site.exposed()
-    return 1 + (exposed[-2] == 0) * np.maximum(np.maximum.accumulate(exposed) / 3 - exposed, 0)
 
 
 def _kept_times(grid: TimeGrid, counts: Array, fewest: int) -> Mask:

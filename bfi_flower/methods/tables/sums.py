@@ -9,6 +9,7 @@ from bfi_flower.methods.tables.release import ELIGIBILITY, GAPS
 from bfi_flower.payload import value_grid
 from bfi_flower.payload.blocks import PLAN, Sum
 from bfi_flower.payload.fields import FIT, Numbers
+from bfi_flower.payload.merger import merger_of
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.medians import is_coarse, turns_on_few
 from bfi_flower.results.plan import PlanTables, Summed
@@ -16,12 +17,9 @@ from bfi_flower.study.advice import with_a_trustee
 from bfi_flower.study.plan_checks import is_of_all_eligible
 from bfi_flower.study.plan_columns import arms, group_count, required_columns
 from bfi_flower.study.plan_tables import FLOW_BY_GROUP, Kind, Table, fallbacks, tables_of
-from bfi_flower.study.rules import Policy
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP
 from bfi_flower.text import listing
-
-_FEW_AT_A_SITE = 10  # with fewer of a group, hiding a site's extremes pulls the quartiles inward
 
 
 def with_fallbacks(study: Study, sums: Sequence[Sum]) -> tuple[list[Sum], list[str]]:
@@ -111,9 +109,9 @@ def about_tables(study: Study, plan: PlanTables, replaced: Collection[str]) -> I
     if names := [name for name in replaced if name != FLOW_BY_GROUP]:
         yield Caution(
             Rank.DOUBTFUL,
-            f"Of the patients with complete data{'' if study.has_trustee else ' at some sites'}, "
+            f"Of the patients with complete data{merger_of(study).where}, "
             f"and not of all the eligible: {'; '.join(names)}. The others are so few in some "
-            f"group or level{', or at so few sites,' * study.has_trustee} that the difference "
+            f"group or level{merger_of(study).or_else} that the difference "
             "would show their values.",
         )
     if empty := list(dict.fromkeys(_without_values(study, plan))):
@@ -150,10 +148,8 @@ def _without_values(study: Study, plan: PlanTables) -> Iterator[str]:
 
 def _is_unsure(study: Study, name: str, summed: Summed) -> bool:
     """Whether merging or the noise may have moved a quantile by a tenth of an sd."""
-    if study.has_trustee:
-        moved = np.hypot(study.trustee.rules.min_cell - 1, 2.5 * study.privacy.noise)
-        return turns_on_few(study, name, summed, moved)
-    sizes = summed.numbers[:, :-2].sum(axis=1)  # each site has merged its own
-    is_small = ((sizes > 0) & (sizes < _FEW_AT_A_SITE * summed.sites)).any()
-    moved = (Policy().min_cell - 1) * np.sqrt(summed.sites)
+    merger, sizes = merger_of(study), summed.numbers[:, :-2].sum(axis=1)
+    is_small = ((sizes > 0) & (sizes < merger.few_in_a_group * summed.sites)).any()
+    merged = (merger.min_cell - 1) * np.sqrt(merger.tables(summed.sites))
+    moved = np.hypot(merged, 2.5 * study.privacy.noise)
     return bool(is_small) or turns_on_few(study, name, summed, moved)

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.special import expit
 
 from bfi_flower.errors import FitError, StudyError
-from bfi_flower.families.custom import Custom
 from bfi_flower.methods.polynomial.effects import settle
 from bfi_flower.methods.release import design_matrix
 from bfi_flower.models.linalg import Array
@@ -45,8 +44,7 @@ _GET_RATE = 'For expected events of this cause, ask for a parametric family such
 
 
 def check_comparable(record: Record) -> None:
-    if isinstance(record.study.model.family, Custom):
-        raise StudyError("A result from plain arrays has no model to hold a site's rows against.")
+    record.study.model.family.check_rows("hold a site's rows against")
     if record.study.treatment:
         raise StudyError(
             "This result is a treatment's effect, and predicts no patient's outcome. Compare with "

@@ -1,16 +1,17 @@
 """The result of a follow-up study, and what may be wrong with it."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtr
 
-from bfi_flower.families.cox import Cox
 from bfi_flower.inference.cluster import clustered
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.methods.anchored.estimate.cox import baseline
 from bfi_flower.methods.anchored.estimate.outlook import outlook
-from bfi_flower.methods.anchored.estimate.performance import Figures, by_site, performance
+from bfi_flower.methods.anchored.estimate.performance import by_site, performance
 from bfi_flower.methods.anchored.estimate.proportionality import (
     proportional_hazards,
     proportional_odds,
@@ -19,13 +20,16 @@ from bfi_flower.methods.anchored.estimate.risks import grid_cautions, risk_group
 from bfi_flower.methods.anchored.estimate.step import LeastSquaresStep, Step
 from bfi_flower.methods.anchored.estimate.sums import checked_sums, having, noise_factor, withheld
 from bfi_flower.methods.anchored.estimate.treatment import conclude_treatment
-from bfi_flower.methods.evidence import Evidence, SummedEvidence
+from bfi_flower.methods.anchored.release.derivatives import Derivatives, LinearDerivatives
+from bfi_flower.methods.anchored.release.ordered import ProportionalOddsTest
+from bfi_flower.methods.anchored.release.proportional import ProportionalHazardsTest
+from bfi_flower.methods.evidence import Evidence
+from bfi_flower.methods.release import Release
 from bfi_flower.models.linalg import solve
+from bfi_flower.payload.statistic import Statistic
 from bfi_flower.results.caution import Caution, Rank
-from bfi_flower.results.follow_up.findings import FollowUp, SitePerformance
+from bfi_flower.results.follow_up.findings import FollowUp
 from bfi_flower.study.advice import pooling_remedy
-from bfi_flower.study.exact_fits import is_least_squares
-from bfi_flower.study.study import Study
 
 _TOLERATED_ERROR = 0.1  # of one step, in standard errors
 _FARTHEST = 3.0  # standard errors; past this a step is doubted however many events there are
@@ -35,16 +39,16 @@ _TOO_CLOSE = 0.001  # the chance that an anchor from other rows lies this near t
 
 
 def conclude_follow_up(
-    study: Study, evidence: Evidence
+    release: Release, evidence: Evidence
 ) -> tuple[Posterior, FollowUp, list[Caution]]:
     """The posterior is in `evidence.layout`, and has the errors that the study asks for."""
-    units, layout = checked_sums(evidence), evidence.layout
+    study, units, layout = release.study, checked_sums(evidence), evidence.layout
     if study.treatment:
         return conclude_treatment(study, layout, units)
-    kind = LeastSquaresStep if is_least_squares(study) else Step
-    step, family = kind(study, layout, units, evidence.events), study.model.family
-    has_risks, is_cox = "risk_table" in units[0], isinstance(family, Cox)
-    cautions = _too_far(step, evidence)
+    sent = [type(each) for each in release.statistics]
+    kind, doubts = next(_STEPS[x] for x in sent if x in _STEPS)
+    step, has_risks = kind(study, layout, units, evidence.events), "risk_table" in units[0]
+    cautions = doubts(step, evidence)
     cautions += grid_cautions(study, evidence, units) if has_risks else []
     posterior, found = _with_errors(step, evidence, cautions)
     if layout.own.any():
@@ -52,7 +56,7 @@ def conclude_follow_up(
 
     at_anchor, at_estimate = step.log_likelihoods()
     parameters = len(step.anchor) + len(evidence.sites) * int(study.own.sum())
-    overall = performance(study, units, step.anchors)
+    overall = performance(step, units, step.anchors)
     found = replace(
         found,
         fit={
@@ -66,10 +70,8 @@ def conclude_follow_up(
         apparent=_is_apparent(step),
         performance=overall,
         calibration=risk_groups(units) if has_risks else (),
-        by_site={} if isinstance(evidence, SummedEvidence) else _by_site(step, overall),
-        proportional_hazards=proportional_hazards(step, cautions) if is_cox else {},
-        proportional_odds=proportional_odds(step, cautions) if family.is_ordered else {},
-        baseline=baseline(step, cautions) if is_cox else None,
+        by_site=by_site(step, evidence.single_sites, overall),
+        **{key: find(step, cautions) for x in sent for key, find in _FINDINGS.get(x, {}).items()},
     )
     return posterior, found, cautions
 
@@ -96,14 +98,6 @@ def _with_errors(
     return posterior, found
 
 
-def _by_site(step: Step, overall: Figures) -> dict[str, SitePerformance]:
-    each = by_site(step.study, step.units, step.anchors, overall)
-    return {
-        site: SitePerformance(float(sums["n"][0]), figures)
-        for site, sums, figures in zip(step.layout.sites, step.units, each, strict=True)
-    }
-
-
 def _squared_length(step: Step) -> float:
     """Of the full step, in standard errors."""
     return float(step.full_change @ solve(step.posterior.cov, step.full_change))
@@ -121,13 +115,15 @@ def is_about_step(caution: Caution) -> bool:
     return _AGAIN in caution.text or caution.text.startswith("The anchor lies")
 
 
+def _far_residuals(step: Step, evidence: Evidence) -> list[Caution]:
+    if _squared_length(step) < _TOLERATED_ERROR * evidence.n or step.study.errors != "robust":
+        return []
+    text = f"The robust errors rest on the residuals of an anchor that is far off. {_AGAIN}."
+    return [Caution(Rank.DOUBTFUL, text)]
+
+
 def _too_far(step: Step, evidence: Evidence) -> list[Caution]:
     distance, again = step.distance(), _AGAIN
-    if isinstance(step, LeastSquaresStep):
-        if _squared_length(step) < _TOLERATED_ERROR * evidence.n or step.study.errors != "robust":
-            return []
-        text = f"The robust errors rest on the residuals of an anchor that is far off. {again}."
-        return [Caution(Rank.DOUBTFUL, text)]
     is_near = distance <= _FARTHEST and _error(step, evidence) <= _TOLERATED_ERROR
     if is_near and not step.is_cut_short:
         return []
@@ -164,3 +160,14 @@ def _error(step: Step, evidence: Evidence) -> float:
     is_effect = step.layout.among(effects)
     of_one_term = (step.change**2 / step.posterior.sd)[is_effect].max(initial=0.0)
     return max(_squared_length(step) / np.sqrt(max(events, 1.0)), of_one_term) / 2
+
+
+# By the statistic that the sites sent: the step and its warnings, or more fields of a `FollowUp`.
+_STEPS: dict[type[Statistic], tuple[type[Step], Callable[[Step, Evidence], list[Caution]]]] = {
+    Derivatives: (Step, _too_far),
+    LinearDerivatives: (LeastSquaresStep, _far_residuals),
+}
+_FINDINGS: dict[type[Statistic], dict[str, Callable[[Step, list[Caution]], Any]]] = {
+    ProportionalHazardsTest: {"proportional_hazards": proportional_hazards, "baseline": baseline},
+    ProportionalOddsTest: {"proportional_odds": proportional_odds},
+}

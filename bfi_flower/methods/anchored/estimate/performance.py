@@ -8,19 +8,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from bfi_flower.methods.anchored.estimate.risks import Figures, of_risks
+from bfi_flower.methods.anchored.estimate.step import Step
 from bfi_flower.methods.anchored.estimate.sums import Sums, scalars, total
 from bfi_flower.models.linalg import Array, inverse
-from bfi_flower.results.follow_up.findings import Figure
-from bfi_flower.study.exact_fits import is_least_squares
+from bfi_flower.results.follow_up.findings import Figure, SitePerformance
 from bfi_flower.study.study import Study
 
 _NEAR_LEVEL = 0.15  # of the linear predictor
 _FEWEST_EVENTS = 20  # with fewer, a site's own logistic fit is too biased to be pooled
 
 
-def performance(study: Study, units: Sequence[Sums], anchors: Array) -> Figures:
+def performance(step: Step, units: Sequence[Sums], anchors: Array) -> Figures:
     """A figure that these rows do not define, such as an AUC with no events, is left out."""
-    sent, figures = units[0], Figures()
+    study, sent, figures = step.study, units[0], Figures()
     with np.errstate(all="ignore"):
         if "risk_table" in sent:
             figures |= of_risks(units)
@@ -32,7 +32,7 @@ def performance(study: Study, units: Sequence[Sums], anchors: Array) -> Figures:
             rightly, pairs = total(units, "concordant_pairs")
             figures["concordance"] = Figure(float(rightly / pairs))
         if "risk_table" not in sent:
-            figures |= _slope_by_one_step(study, units, anchors)
+            figures |= _slope_by_one_step(step, units, anchors)
     if study.own.any():  # each site's own terms were fitted to make these come out right
         for name in ("observed_expected", "calibration_intercept", "mean_error"):
             figures.pop(name, None)
@@ -43,21 +43,25 @@ def performance(study: Study, units: Sequence[Sums], anchors: Array) -> Figures:
     }
 
 
-def by_site(study: Study, units: Sequence[Sums], anchors: Array, overall: Figures) -> list[Figures]:
+def by_site(step: Step, sites: Sequence[str], overall: Figures) -> dict[str, SitePerformance]:
     """Each site's figures, with the sds by which they are pooled.
 
     A small site's own sd depends on its estimate, and weighting by that biases a summary: by a
     fifth for O/E on hospitals of about 40 patients. So these are taken at the overall figures.
     """
-    each = [performance(study, [sums], at[None]) for sums, at in zip(units, anchors, strict=True)]
+    study, units = step.study, step.units
+    each = {
+        site: SitePerformance(float(sums["n"][0]), performance(step, [sums], at[None]))
+        for site, sums, at in zip(sites, units, step.anchors, strict=False)
+    }
     if not _expects_events(study, units):
         return each
     observed, expected = scalars(units, "observed", "expected")
     if not (observed > 0 and expected > 0):
         return each
     dispersion = 1.0 if study.model.times else total(units, "squared_error")[0] / observed
-    for figures, sums in zip(each, units, strict=True):
-        n, events = sums["n"][0], sums["observed"][0]
+    for site, sums in zip(each.values(), units, strict=False):
+        figures, n, events = site.figures, site.n, sums["observed"][0]
         likely = max(sums["expected"][0] * observed / expected, 1e-9)  # its share of the events
         sds: dict[str, float | None] = {}
         if "risk_table" in sums:
@@ -105,9 +109,9 @@ def _of_numbers(study: Study, units: Sequence[Sums]) -> Figures:
     }
 
 
-def _slope_by_one_step(study: Study, units: Sequence[Sums], anchors: Array) -> Figures:
+def _slope_by_one_step(step: Step, units: Sequence[Sums], anchors: Array) -> Figures:
     """One Newton step in a factor on the anchor's effects, with its intercept or baseline free."""
-    model, shared = study.model, np.flatnonzero(~study.own)
+    model, shared = step.study.model, np.flatnonzero(~step.study.own)
     p = len(model.design.names)
     is_effect = (shared < p) & ~np.isin(shared, model.design.constant)
     is_scatter = bool(model.measured) or model.family.is_overdispersed  # such terms stay put
@@ -122,14 +126,12 @@ def _slope_by_one_step(study: Study, units: Sequence[Sums], anchors: Array) -> F
     except np.linalg.LinAlgError:
         return {}
     change, variance = -cov[-1] @ gradient, cov[-1, -1]
-    if is_least_squares(study):  # by the variance that is left, not the anchor's
-        n, misfit = total(units, "n")[0], total(units, "gradient")[-1]
-        variance *= (n - 2 * misfit - gradient @ cov @ gradient) / (n - len(gradient))
-    elif model.family.is_overdispersed:
+    variance *= step.variance_left(units, float(gradient @ cov @ gradient), len(gradient))
+    if model.family.is_overdispersed:
         # The rows' weights change unevenly with the level, so a wrong one would pass for a slope.
         if free.size and abs(gradient[0] / H[0, 0]) > _NEAR_LEVEL:
             return {}
-    elif _expects_events(study, units) and free.size:
+    elif _expects_events(step.study, units) and free.size:
         # Once the intercept is fitted, the curvature is that of the observed events.
         observed, expected = scalars(units, "observed", "expected")
         change, variance = change * expected / observed, variance * expected / observed

@@ -36,8 +36,6 @@ def proportional_hazards(step: Step, cautions: list[Caution]) -> dict[str, ChiSq
 def proportional_odds(step: Step, cautions: list[Caution]) -> dict[str, ChiSquare]:
     """Returns for each term of the formula, and for all, the test of one effect at every cut."""
     model = step.study.model
-    if not model.design.names:
-        return {}
     remedy = "merge rare levels of the outcome or of a covariate"
     cautions += _withheld(step, "the test of proportional odds", remedy)
     tests = _score_tests(step, model.design.term_names * contrasts(model).shape[1])

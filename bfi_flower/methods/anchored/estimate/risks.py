@@ -13,6 +13,7 @@ from bfi_flower.methods.anchored.release.risk_grid import BINS, LOG_ODDS
 from bfi_flower.methods.evidence import Evidence
 from bfi_flower.models.linalg import Array, inverse, solve
 from bfi_flower.models.solver import Derivatives, minimise
+from bfi_flower.payload.merger import merger_of
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.follow_up.findings import Figure, RiskGroup
 from bfi_flower.study.advice import with_a_trustee
@@ -109,7 +110,7 @@ def grid_cautions(study: Study, evidence: Evidence, units: Sequence[Sums]) -> li
             "where the grid of risk ends, so the AUC and calibration are rough. Check its units."
         )
         cautions.append(Caution(Rank.DOUBTFUL, text))
-    mergers = len(units) if study.has_trustee else len(evidence.sites)
+    mergers = merger_of(study).tables(len(evidence.sites), len(units))
     if lost_by_merging and table.sum(axis=1).min() < _FEWEST_MERGED * mergers:
         text = (
             "The calibration plot is rough, above all at its ends: with so few events or "

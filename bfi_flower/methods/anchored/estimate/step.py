@@ -66,6 +66,10 @@ class Step:
         """The largest change of a coefficient by the full step, in its standard errors."""
         return float(self._moves().max(initial=0.0))
 
+    def variance_left(self, units: Sequence[Sums], explained: float, terms: int) -> float:
+        """The factor on the anchor's error variance, once so many terms have explained so much."""
+        return 1.0
+
     def _moves(self) -> Array:
         return np.abs(self.full_change) / self.posterior.sd
 
@@ -124,6 +128,10 @@ class LeastSquaresStep(Step):
         fit = linear_fit(self.layout, linear, self.Lambda, hidden=hidden)
         self.posterior, self.df, self.sites = fit
         self.change = self.full_change = self.posterior.theta - self.anchor
+
+    def variance_left(self, units: Sequence[Sums], explained: float, terms: int) -> float:
+        n, misfit = total(units, "n")[0], total(units, "gradient")[-1]
+        return float((n - 2 * misfit - explained) / (n - terms))
 
     def _moves(self) -> Array:
         """Without the variance, which in a published model is often a guess."""

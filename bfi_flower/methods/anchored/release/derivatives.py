@@ -13,13 +13,12 @@ from bfi_flower.inference.blocks import eliminate
 from bfi_flower.methods.anchored.release.evaluation import (
     AnchoredStatistic,
     AnchoredWeights,
-    counted_likelihood,
 )
 from bfi_flower.methods.exact_linear.own_coefficients import own_fields, own_numbers
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.fields import Field, Numbers
+from bfi_flower.study.anchor import counted_likelihood
 from bfi_flower.study.design import Values
-from bfi_flower.study.exact_fits import is_least_squares
 from bfi_flower.study.model import Model
 from bfi_flower.study.study import Study
 from bfi_flower.text import listing
@@ -66,10 +65,15 @@ class Derivatives(AnchoredStatistic):
         }
 
     def weights(self, study: Study) -> dict[str, AnchoredWeights]:
-        if is_least_squares(study):  # all rows weigh the same
-            return {}
         weightings = study.model.family.weightings()
         return {name: partial(_of_table, study.model, each) for name, each in weightings.items()}
+
+
+class LinearDerivatives(Derivatives):
+    """Of a linear model with a pooled variance, in which all rows weigh the same."""
+
+    def weights(self, study: Study) -> dict[str, AnchoredWeights]:
+        return {}
 
 
 def own_prior(study: Study) -> Array:

@@ -10,9 +10,9 @@ from bfi_flower.inference.fit import SiteFit
 from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array, Mask
-from bfi_flower.models.solver import Likelihood
 from bfi_flower.payload.fields import Numbers
 from bfi_flower.payload.statistic import Statistic, Weighting
+from bfi_flower.study.anchor import counted_likelihood as counted_likelihood
 from bfi_flower.study.design import Values
 from bfi_flower.study.model import Model
 from bfi_flower.study.study import Study
@@ -40,20 +40,6 @@ class AnchoredStatistic(Statistic, ABC):
 
 def _at_fit(weights: AnchoredWeights, values: Values, X: Array, fit: SiteFit) -> Array:
     return weights(values, X, fit.theta_hat)
-
-
-def counted_likelihood(study: Study, values: Values, X: Matrix) -> Likelihood:
-    """Returns the likelihood with which a site's rows count, even if they are only one.
-
-    Rows that a linear model fits perfectly have no variance of their own. Under a trustee they
-    count as they do in a first study's polynomial. Elsewhere they raise FitError.
-    """
-    model = study.model
-    if not study.own[-1]:
-        return model.likelihood_of_any_rows(values, X)
-    if not study.has_trustee:
-        return model.likelihood(values, X)
-    return model.family.bounded(model.observations(values, X), study.combined_prior, study.own)[0]
 
 
 def linear_predictor(model: Model, values: Values, X: Array, theta: Array) -> Array:

@@ -6,7 +6,7 @@ from bfi_flower.errors import FitError
 from bfi_flower.inference.blocks import part
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.methods.anchored.release.derivatives import residuals
-from bfi_flower.methods.anchored.release.evaluation import counted_likelihood, linear_predictor
+from bfi_flower.methods.anchored.release.evaluation import linear_predictor
 from bfi_flower.methods.anchored.release.steepness import WIDEST_SPREAD, verdict
 from bfi_flower.methods.anchored.release.treatment import Weights
 from bfi_flower.methods.release import Release
@@ -14,7 +14,7 @@ from bfi_flower.models.along import Along
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.solver import fit_map
-from bfi_flower.study.anchor import anchor_at
+from bfi_flower.study.anchor import anchor_at, counted_likelihood
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 from bfi_flower.tables.rows import Rows, dropped_note

@@ -12,7 +12,6 @@ from bfi_flower.methods.anchored.release.evaluation import (
     AnchoredStatistic,
     cell_counts,
     cell_width,
-    counted_likelihood,
     outcome_groups,
 )
 from bfi_flower.methods.anchored.release.spread import (
@@ -27,6 +26,7 @@ from bfi_flower.models.by_patient import ByPatient, by_patient
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.fields import FIT, Field, Numbers
 from bfi_flower.payload.tally.classes import Classes
+from bfi_flower.study.anchor import counted_likelihood
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 
