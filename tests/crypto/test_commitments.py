@@ -2,11 +2,14 @@
 
 import hashlib
 import random
+from collections import Counter
 
 import pytest
 from nacl.bindings import crypto_core_ed25519_from_uniform
 
-from bfi_flower.crypto.commitments import ORDER, Multiples, add_commitments, commit, is_sum_of
+from bfi_flower.crypto import multiples
+from bfi_flower.crypto.commitments import add_commitments, commit, is_sum_of
+from bfi_flower.crypto.multiples import ORDER
 
 P = 2**255 - 19
 D = -121665 * pow(121666, -1, P) % P
@@ -53,6 +56,11 @@ def generator(index):
     )
 
 
+@pytest.fixture(autouse=True, params=[0, float("inf")], ids=["tables", "libsodium"])
+def either_way(request, monkeypatch):
+    monkeypatch.setattr(multiples, "_OFTEN", request.param)
+
+
 @pytest.mark.parametrize(("integers", "blinding", "expected"), VECTORS)
 def test_vectors(integers, blinding, expected):
     assert commit(integers, blinding).hex() == expected
@@ -75,13 +83,24 @@ def test_commitments_add_up_and_bind(seed):
 
 
 def test_streams_that_share_their_multiples_get_the_same_commitments():
-    rng, known = random.Random(0), Multiples()
+    rng, known = random.Random(0), {}
     for _ in range(12):
         integers = [rng.choice([0, 5, -5, 2**200 + 1, ORDER]) for _ in range(rng.randrange(2, 5))]
         total = 0, 1
         for index, x in enumerate(integers):
             total = plus(total, times(x, generator(index)))
         assert decoded(commit(integers, 0, known)) == total
+
+
+def test_a_commitment_stays_the_same_while_its_points_get_their_tables(monkeypatch):
+    rng = random.Random(1)
+    integers = [rng.choice([1, -1]) * rng.getrandbits(53) << rng.randrange(198) for _ in range(9)]
+    monkeypatch.setattr(multiples, "_uses", Counter())
+    monkeypatch.setattr(multiples, "_OFTEN", 2)
+    first = commit(integers, 3)
+    for count in (4, 7, 9):
+        commit(integers[:count], 3)
+        assert commit(integers, 3) == first
 
 
 def test_bytes_that_are_no_point_are_no_sum():

@@ -16,9 +16,9 @@ from bfi_flower.channels.manifest import SIZES, TALLY
 from bfi_flower.channels.trustee.messages import OpenedBlock, Opening, read_opening
 from bfi_flower.channels.trustee.receive import request_for
 from bfi_flower.crypto import lanes
-from bfi_flower.crypto.commitments import ORDER
 from bfi_flower.crypto.envelope import unseal
 from bfi_flower.crypto.lanes import WIDE_LANE_BYTES
+from bfi_flower.crypto.multiples import ORDER
 from bfi_flower.disclosure.earlier_sums import EarlierSums
 from bfi_flower.disclosure.history import History
 from bfi_flower.methods.polynomial.tensor import from_coefficients

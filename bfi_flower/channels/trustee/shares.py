@@ -63,7 +63,7 @@ class MaskedShare:
         """Under a fresh seed, so no two payloads ever have the same masks."""
         body_length(manifest)
         seed, token, streams, committed = os.urandom(SEED_BYTES), os.urandom(TOKEN_BYTES), [], []
-        known = commitments.Multiples()
+        known = commitments.Known()
         for number, block in enumerate(manifest.verified):
             integers = lanes.fixed_point(block.flat(share))
             integers += [

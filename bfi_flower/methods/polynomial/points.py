@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from bfi_flower.models.linalg import Array
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=32)
 def cloud(d: int, count: int) -> Array:
     """Evenly spread normal points in opposite pairs, whose covariance is exactly I."""
     from scipy.stats import qmc  # slow to import, and needed by this method alone

@@ -16,7 +16,7 @@ def monomial_count(terms: int, degree: int) -> int:
     return comb(terms + degree, degree)
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=16)
 def _monomials(terms: int, degree: int) -> tuple[Index, Index]:
     """The monomial that each entry of a tensor multiplies, and how many entries each one has."""
     shape = (terms + 1,) * degree
