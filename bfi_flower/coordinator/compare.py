@@ -12,7 +12,6 @@ from bfi_flower.families.likelihoods.least_squares import LeastSquares
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.joint import joint_map
 from bfi_flower.inference.random_fit import fit_random
-from bfi_flower.methods.anchored.release.evaluation import counted_likelihood
 from bfi_flower.methods.exact_linear.estimate import FLAT_OWN_PRIOR
 from bfi_flower.methods.exact_linear.least_squares import linear_fit, linear_map
 from bfi_flower.methods.release import design_matrix
@@ -21,6 +20,7 @@ from bfi_flower.models.solver import Likelihood
 from bfi_flower.progress import track
 from bfi_flower.recipe import fit_rows
 from bfi_flower.results.record import Record
+from bfi_flower.study.anchor import counted_likelihood
 from bfi_flower.study.model_rows import models_without_noise
 from bfi_flower.study.study import Study
 from bfi_flower.tables.rows import Rows
