@@ -9,7 +9,6 @@ from bfi_flower.methods.polynomial import sizes
 from bfi_flower.methods.polynomial.belief import Belief, believe
 from bfi_flower.methods.polynomial.chart import Chart
 from bfi_flower.methods.polynomial.effects import integrated, profiled
-from bfi_flower.methods.polynomial.mixed_linear import site_numbers
 from bfi_flower.methods.polynomial.problem import exact_likelihood, pose
 from bfi_flower.methods.polynomial.projection import project
 from bfi_flower.methods.polynomial.tensor import LARGEST, coefficients, substituted
@@ -18,7 +17,6 @@ from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.solver import Stack, Surface
 from bfi_flower.study.design import Values
-from bfi_flower.study.exact_fits import is_mixed_linear
 from bfi_flower.study.study import Study
 
 _MANY_POINTS, _FEW_POINTS, _PARABOLA_POINTS = 256, 128, 32
@@ -34,7 +32,7 @@ def site_summary(study: Study, values: Values, X: Array) -> tuple[Array, Array]:
     """
     parabola = np.zeros(sizes.parabola_size(study))
     polynomial = np.zeros(sizes.polynomial_size(study))
-    if not parabola.size or not len(X):
+    if not len(X):
         return parabola, polynomial
     with suppress(FitError, np.linalg.LinAlgError), np.errstate(all="ignore"):
         found = _summary(study, values, X)
@@ -45,10 +43,6 @@ def site_summary(study: Study, values: Values, X: Array) -> tuple[Array, Array]:
 
 
 def _summary(study: Study, values: Values, X: Array) -> tuple[Array, Array]:
-    if is_mixed_linear(study):
-        y = study.model.response_less_offset(values)
-        numbers = site_numbers(X, y, study.own, grid(study))
-        return np.append(np.zeros(sizes.header(study)), numbers), np.zeros(0)
 
     likelihood, own_prior = exact_likelihood(study, values, X)
     problem = pose(study, likelihood, values, X)
