@@ -29,6 +29,17 @@ class Layout:
     f: Array
     mass: Array  # the mean weight of the events tied with it
 
+    def by_time(self, x: Array) -> Array:
+        """The sums of x, which has an entry for each event, over the events of each time."""
+        return (
+            x if len(x) == len(self.ties) else np.add.reduceat(x, np.cumsum(self.ties) - self.ties)
+        )
+
+    def _weighted_by_time(self, weights: Array, by_event: Array) -> Array:
+        if by_event.shape[1] == 1:
+            return self.by_time(weights * by_event[:, 0])[:, None]
+        return sum_by(self.time, weights, by_event, len(self.ties))
+
     def shares(self, R: Array, risk: Array) -> Array:
         """For each event 1 / (R_j - f_j D_j), from R by time and the risk by row."""
         D = np.bincount(self.last[self.tied], risk[self.tied], len(R))
@@ -46,11 +57,12 @@ class Span(Layout):
     def expected(self) -> Array:
         """Each row's expected number of events."""
         step = self.mass * self.share
-        hazard = np.append(0.0, np.cumsum(np.bincount(self.time, step)))
+        hazard = np.append(0.0, np.cumsum(self.by_time(step)))
         own = hazard[1:][self.last]
         if self.has_late_entry:
             own -= hazard[self.first]
-        own[self.tied] -= np.bincount(self.time, self.f * step)[self.last[self.tied]]
+        if len(self.tied):
+            own -= self.died * self.by_time(self.f * step)[self.last]
         return self.risk * np.maximum(own, 0)
 
     def sums(self) -> Array:
@@ -99,20 +111,20 @@ class Span(Layout):
 
     def expected_sum(self, by_event: Array) -> Array:
         """For each row, the sum of `by_event`, weighted by the row's chance of being that event."""
-        count, step = len(self.ties), self.mass * self.share
-        running = accumulated(sum_by(self.time + 1, step, by_event, count + 1))
-        sums = running[1:].take(self.last, axis=0)
+        step = self.mass * self.share
+        running = accumulated(self._weighted_by_time(step, by_event))
+        sums = running.take(self.last, axis=0)
         if self.has_late_entry:
-            sums -= running.take(self.first, axis=0)
+            sums -= np.pad(running, ((1, 0), (0, 0))).take(self.first, axis=0)
         if len(self.tied):
-            gone = sum_by(self.time, self.f * step, by_event, count)
+            gone = self._weighted_by_time(self.f * step, by_event)
             sums -= self.died[:, None] * gone.take(self.last, axis=0)
         sums *= self.risk[:, None]
         return sums
 
     def observed_sum(self, by_event: Array) -> Array:
         """For each row that died, the mean of `by_event` over the events tied with it."""
-        means = sum_by(self.time, 1 / self.ties[self.time], by_event, len(self.ties))
+        means = self._weighted_by_time((1 / self.ties)[self.time], by_event)
         return self.observed[:, None] * means.take(self.last, axis=0)
 
 

@@ -47,8 +47,8 @@ def patient_sums(model: Model, values: Values, X: Array, theta: Array, w: Array)
     sums: Array = np.zeros(1)
     for rows in row_blocks(*X.shape):
         first_levels = [values[name][rows] == 0 for name in covariate_levels(model)]
-        u = np.column_stack([X[rows], *first_levels, X[rows] @ blends]) / UNIT
-        powers = [np.ones_like(u), u, u * u, u * u * u, (u * u) ** 2]
+        u = np.vstack([X[rows].T, *first_levels, blends.T @ X[rows].T]).T / UNIT
+        powers = [np.ones_like(u), u, uu := u * u, uu * u, uu * uu]
         weighted = (share[rows], powers[:3]), (w[rows], powers[:3]), (squares[rows], powers)
         sums = sums + np.concatenate([each @ power for each, some in weighted for power in some])
     return sums

@@ -170,10 +170,11 @@ class Balance(AnchoredStatistic):
         ]
 
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
-        first = Weights(study, values).first
-        values = {name: x[first] for name, x in values.items()}
         weights = Weights(study, values)
-        arms, columns = weights.arms, weights.X
+        if weights.in_arm.repeats:
+            values = {name: x[weights.first] for name, x in values.items()}
+            weights = Weights(study, values)
+        arms, columns = weights.arms, np.asfortranarray(weights.X)  # it is read by column
         cells = [cell_counts(weights.model, values, columns, arm) for arm in arms]
         flat = np.zeros(columns.shape[1])
         spreads = (patient_sums(weights.model, values, columns, flat, arm) for arm in arms)
