@@ -9,6 +9,7 @@ REASONS = {
     "small_cell": "refused: a count of events or of a level is too small for its policy (min_cell)",
     "too_many_parameters": "refused: too many parameters for its rows (max_parameters_per_row)",
     "leverage": "refused: the model would single out a patient (max_leverage)",
+    "derived": "refused: a criterion, band or step of a derived column rests on too few patients",
     "anchor": "refused: the anchor is too steep or too far off, or would single out a patient",
     "silenced": "refused: the study's prior or scales could silence a site in the masked sum",
     "little_noise": "refused: the study has less noise than its policy asks for (min_noise)",

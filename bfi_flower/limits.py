@@ -11,6 +11,7 @@ MAX_DERIVED = 100
 MAX_DERIVED_DEPTH = 5  # of derived columns that are made from each other
 MAX_VALUE_LENGTH = 500
 MAX_VALUE_DEPTH = 20
+MAX_STEPS = 100  # the different terms and factors in all of a study's arithmetic
 MAX_PARTS = 50  # the bands, merged levels or criteria of one derived column
 MAX_CODES = 500  # that one derived column names
 MAX_SITE_NAME_BYTES = 200

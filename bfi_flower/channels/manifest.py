@@ -6,12 +6,13 @@ from functools import cached_property, partial
 
 from bfi_flower.channels.sketches import sketch_fields
 from bfi_flower.methods.imputed.tables import imputation_fields
+from bfi_flower.methods.ingredients import ingredient_sums
 from bfi_flower.methods.polynomial.release import PARABOLA, POLYNOMIAL
 from bfi_flower.methods.release import Release
 from bfi_flower.methods.size import SITES
 from bfi_flower.methods.tables.model_sets import Sets
 from bfi_flower.methods.tables.release import plan_fields
-from bfi_flower.payload.blocks import PLAN, Block, Key, Share
+from bfi_flower.payload.blocks import PLAN, Block, Key, Share, block_name
 from bfi_flower.payload.fields import FIT, Field, Numbers
 from bfi_flower.payload.tally.tally import CURVATURE, RESIDUALS, Tally
 from bfi_flower.study.imputation_views import incomplete_views
@@ -31,7 +32,7 @@ class Manifest:
         self.views, self.sets = views_of(study), Sets(study)
         self.incomplete = incomplete_views(study, self.views)
         self.views = [*self.views, *self.incomplete.values()]
-        self.blocks = list(self._blocks())
+        self.blocks, self.ingredients = list(self._blocks()), ingredient_sums(study)
 
     def in_format(self, format: int) -> "Manifest":
         """The same study, as another release of bfi-flower laid its payloads out."""
@@ -87,6 +88,14 @@ class Manifest:
         return tallies
 
     @cached_property
+    def ingredient_streams(self) -> dict[Key, list[Block]]:
+        """By block, the streams by which a trustee judges what its derived columns are made of."""
+        return {
+            key: [Block(TALLY, f"the ingredients of {block_name(*key)}", x) for x in each.stages]
+            for key, each in self.ingredients.items()
+        }
+
+    @cached_property
     def sizes(self) -> Block:
         """What a trustee unmasks first, to tell whether it may look at the rest."""
         counts, blocks = partial(Field, gate=True, whole=True), len(self.blocks)
@@ -111,6 +120,7 @@ class Manifest:
         for view, tally in self.tallies.items():
             streams += [Block(TALLY, view.name, tuple(stage)) for stage in tally.stages]
         streams += [Block(TALLY, each.name, (each,)) for each in sketch_fields(self.study)]
+        streams += [each for stages in self.ingredient_streams.values() for each in stages]
         for block in self.blocks:
             alone = [field for field in block.fields if field.gate or field.adds]
             streams += [block.only([field]) for field in alone]

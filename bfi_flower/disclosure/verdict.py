@@ -10,6 +10,7 @@ from bfi_flower.study.study import Study
 _SMALLER = "a smaller model or merged levels"
 _FIXES = {
     "leverage": "a model with fewer terms or knots, and with ordinary scales, offsets and priors",
+    "derived": "wider criteria and bands, or plainer arithmetic, under [derive]",
     "anchor": "an anchor that is for the columns as [columns] centres and scales them",
     "little_noise": "a study with more noise under [privacy]",
     "silenced": "centres and scales near the columns' means and sds, and a weaker prior",

@@ -14,6 +14,10 @@ SHUT = {
     "small_cell": f"a pooled count is too small (min_cell). {_MERGE}",
     "too_many_parameters": "it has too many terms for its patients. Drop some",
     "leverage": "one patient would stand out (max_leverage). Drop or merge rare terms",
+    "derived": (
+        "a criterion, band or step of a column under [derive] rests on too few patients, on none, "
+        "or on one site. Widen or drop it, or have the sites check its sources for outliers"
+    ),
     "anchor": (
         "the anchor would leave the weight to a few patients or sites. Check that it is for the "
         "columns as [columns] centres and scales them"

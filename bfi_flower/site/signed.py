@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bfi_flower.study.arithmetic import Node
-from bfi_flower.study.derive import Derive, described, needed
+from bfi_flower.study.derive import Derive, described, needed, sources
 from bfi_flower.study.design import Values
 from bfi_flower.study.plan_columns import export_columns, required_columns, subgroup_columns
 from bfi_flower.study.study import Study
@@ -29,7 +29,6 @@ _LINE_FOR_EACH = ("columns", "include", "models")
 
 _STRONG_PRIOR = 100  # an sd of 0.1
 _HIGH_POWER = 3
-_HIGH_DEGREE = 6  # of all products and powers together; the body mass index has 3
 _CLOSE_KNOTS = 0.2  # of the column's sd at this site
 _CLOSE_CUTS = 0.02  # of their size
 _FAR_NUMBER = 1e4
@@ -117,52 +116,25 @@ def _unusual_settings(study: Study) -> Iterator[str]:
 
 
 def _unusual_definitions(study: Study) -> Iterator[str]:
-    degrees: dict[str, float] = {}
+    """What the rules on ingredients cannot judge (docs/methods/disclosure.md)."""
     for name, each in needed(study.derive, study.derive).items():
         for node in each.arithmetic.walk() if each.arithmetic else ():
-            yield from (f"{name} {how}" for how in _unusual_steps(node, study.derive))
-        degrees[name] = _degree(each.arithmetic, degrees) if each.arithmetic else 1
-        if degrees[name] > _HIGH_DEGREE:
-            yield f"{name} multiplies up to a high power, which can single out a few patients."
-        for source, criterion in each.criteria.items():
-            if criterion.min is not None and criterion.min == criterion.max:
-                yield f"{name} asks for a single value of {source}, which can single out patients."
+            if node.number and not 1 / _FAR_NUMBER < abs(node.number) < _FAR_NUMBER:
+                yield f"{name} holds the extreme number {node.words()}, which can hide a value."
+            if _can_be_undefined(node, study.derive):
+                yield f"{name} can be undefined by two values of one patient, and so tell of them."
         if any(b - a < _CLOSE_CUTS * max(abs(a), abs(b)) for a, b in pairwise(each.cuts)):
             yield f"The cuts of {name} are close together, which can single out patients."
 
 
-def _degree(node: Node, of_derived: Mapping[str, float]) -> float:
-    """Return how many columns are multiplied together in this arithmetic, as in a polynomial."""
-    if not node.operation:
-        return of_derived.get(node.column, 1) if node.column else 0
-    degrees = [_degree(part, of_derived) for part in node.parts]
-    if node.operation == "^":
-        return degrees[0] * abs(node.parts[1].number)
-    return sum(degrees) if node.operation in ("*", "/") else max(degrees)
-
-
-def _unusual_steps(node: Node, derived: Derive) -> Iterator[str]:
-    """The steps by which arithmetic can be made large for one patient, and nil for all others."""
-
-    def can_be_zero(part: Node) -> bool:
-        steps = (x for x in part.walk() if x.columns)
-        return any(x.operation in ("+", "-", "log") or x.column in derived for x in steps)
-
-    singling = "which can single out the patients at one value."
-    if node.number and not 1 / _FAR_NUMBER < abs(node.number) < _FAR_NUMBER:
-        yield f"holds the extreme number {node.words()}, which can hide one value in another."
-    if node.column in derived and not derived[node.column].arithmetic:
-        yield f"calculates with {node.column}, which can give a few patients a weight."
-    if node.operation == "/" and can_be_zero(node.parts[1]):
-        yield f"divides by a sum, a difference or a derived column, {singling}"
-    if node.operation == "^" and node.columns:
-        base, power = node.parts
-        if power.operation or power.column or abs(power.number) > _HIGH_POWER:
-            yield f"has a high or varying power, {singling}"
-        elif power.number < 1 and can_be_zero(base):
-            yield f"takes a low power of a sum, a difference or a derived column, {singling}"
-    if node.operation in ("log", "sqrt") and can_be_zero(node.parts[0]):
-        yield f"takes the {node.operation} of a sum, a difference or a derived column, {singling}"
+def _can_be_undefined(node: Node, derive: Derive) -> bool:
+    """Whether this divides by a sum or difference of several columns, or takes its root or log."""
+    is_root = node.operation == "^" and node.parts[1].number not in range(1, 100)
+    if not (is_root or node.operation in ("/", "log", "sqrt")):
+        return False
+    part = node.parts[-1 if node.operation == "/" else 0]
+    is_sum = any(x.operation in ("+", "-", "log") or x.column in derive for x in part.walk())
+    return is_sum and len(sources(derive, part.columns)) > 1
 
 
 def _unusual_columns(study: Study, values: Values) -> Iterator[str]:

@@ -34,6 +34,7 @@ _CAUSES = {
     "small_cell": "A category or an outcome has too few of your patients.",
     "too_many_parameters": "An analysis is too detailed for your number of patients.",
     "leverage": "The numbers could single out a patient.",
+    "derived": "A column that the study defines could single out a patient.",
     "anchor": "The predictions that it asks about could single out a patient.",
     "silenced": "Its settings could make one hospital's numbers show through the total.",
     "little_noise": "Its results would be blurred less than your rules require.",

@@ -37,6 +37,7 @@ _OPERATIONS: dict[str, tuple[Callable[..., Array], str]] = {
 }
 _ALLOWED = "A value may hold columns, numbers, + - * / ^ ( ), log(x) and sqrt(x)."
 _COMPARISON = "For a comparison use `any` or `all`, or `from` with `cuts`."
+_WEIGHTS = range(1, 11)  # of the parts of a score
 _LARGEST = 1e40  # as for a number in a table
 
 
@@ -65,6 +66,60 @@ class Node:
         if self.operation == "-" and all(part.column for part in self.parts):
             return self.parts[0].column, self.parts[1].column
         return None
+
+    @property
+    def is_score(self) -> bool:
+        """Whether this adds and subtracts columns, each once and with a small whole weight.
+
+        >>> [parse_value(x).is_score for x in ("(sbp + 2 * dbp) / 3", "age + 1000 * oldest")]
+        [True, False]
+        """
+        if scaled := self._scaled:
+            return scaled.is_score
+        is_each_once = sum(bool(node.column) for node in self.walk()) == len(self.columns)
+        return is_each_once and self._has_whole_weights
+
+    @property
+    def _has_whole_weights(self) -> bool:
+        if self.operation in ("+", "-"):
+            return all(part._has_whole_weights for part in self.parts if part.columns)
+        if self.operation == "*" and (scaled := self._scaled):
+            return bool(scaled.column) and any(abs(x.number) in _WEIGHTS for x in self.parts)
+        return bool(self.column)
+
+    @property
+    def _scaled(self) -> "Node | None":
+        """The part with columns, if this multiplies or divides it by a number."""
+        varying = [part for part in self.parts if part.columns]
+        is_by_number = self.operation == "*" or (
+            self.operation == "/" and not self.parts[1].columns
+        )
+        return varying[0] if is_by_number and len(varying) == 1 else None
+
+    def steps(self) -> Iterator["Node"]:
+        """Yield the terms that this adds up, and in turn the factors and arguments of each.
+
+        A plain argument is left out, so that the logarithm of a skewed value stands for itself.
+
+        >>> [x.words() for x in parse_value("2 * a + b / log(c + 1)").steps()][::2]
+        ['a', 'b']
+        """
+        varying = [part for part in self.parts if part.columns]
+        if not (self._scaled or self.operation in ("+", "-")):
+            yield self
+            if self.operation == "/":
+                varying[-1] = Node("^", (varying[-1], Node(number=-1.0)))
+            elif len(varying) == 1 and varying[0]._is_plain(is_logged=self.operation == "log"):
+                return
+        for part in varying:
+            yield from part.steps()
+
+    def _is_plain(self, is_logged: bool) -> bool:
+        """Whether nothing is subtracted here, and it has one column or is a product under a log."""
+        signs = {node.operation for node in self.walk()}
+        if "-" in signs or any(node.number < 0 for node in self.walk()):
+            return False
+        return len(self.columns) == 1 or (is_logged and "+" not in signs)
 
     def words(self) -> str:
         """Return the arithmetic in words, with brackets around each step within another.

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from bfi_flower.errors import StudyError
-from bfi_flower.limits import MAX_CODES, MAX_DERIVED, MAX_DERIVED_DEPTH, MAX_PARTS
+from bfi_flower.limits import MAX_CODES, MAX_DERIVED, MAX_DERIVED_DEPTH, MAX_PARTS, MAX_STEPS
 from bfi_flower.study.arithmetic import Node, parse_value
 from bfi_flower.study.plan import Include
 from bfi_flower.study.sections import Column, Label
@@ -193,6 +193,9 @@ def check_derive(derive: Derive, columns: Mapping[str, Column], id_column: str |
     needed(derive, derive)
     if id_column and fold(id_column) in map(fold, behind(derive, derive)):
         raise StudyError(f"The id {id_column!r} never leaves a site, so [derive] cannot use it.")
+    trees = (tree for each in derive.values() if (tree := each.arithmetic))
+    if len({step for tree in trees for step in tree.steps()}) > MAX_STEPS:
+        raise StudyError(f"[derive] has over {MAX_STEPS} terms and factors in all. Drop some.")
     for name, each in derive.items():
         if fault := _own_fault(each, columns.get(name, Column())):
             raise StudyError(f"[derive] {name}: {fault}")

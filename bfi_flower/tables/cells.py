@@ -198,7 +198,7 @@ def as_numbers(
     _check_labels(table, name, column, values)
     if convert:
         values = convert(values)
-    if column.range:
+    if column.range and name not in table.derived:  # for those it is a warning, in derived.py
         low, high = _as_stored(cells, column.range)
         outside = (values < low) | (values > high)
         if outside.any():

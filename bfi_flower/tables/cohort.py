@@ -34,6 +34,7 @@ class Cohort:
     # By derived column, the gaps that the study made: in these rows, and among the incomplete.
     chosen: Mapping[str, Mask] = field(default_factory=dict)
     chosen_gaps: Mapping[str, int] = field(default_factory=dict)
+    ingredients: Mapping[tuple[str, str], Array] = field(default_factory=dict)  # as in `Made`
     lacking: frozenset[str] = frozenset()  # the columns that the export does not have
     ids: np.ndarray | None = None  # as in `Rows`, but for these rows
     kept: Mask | None = None
@@ -53,6 +54,7 @@ class Cohort:
             members={name: x[rows] for name, x in self.members.items()},
             chosen={name: x[rows] for name, x in self.chosen.items()},
             sources={},
+            ingredients={},
             ids=None,
             kept=None,
         )

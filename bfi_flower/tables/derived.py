@@ -42,11 +42,15 @@ class Made(NamedTuple):
     sources: Mapping[str, Source]
     coded: Mapping[tuple[str, str], Array]  # by composite and source, which of its codes a row has
     chosen: Mapping[str, Mask]  # by derived column, the gaps that the study's own choices made
+    # For the rules: by column and "", each derived column and each number that arithmetic reads;
+    # and by composite and source, who meets that criterion.
+    ingredients: Mapping[tuple[str, str], Array]
 
     def take(self, rows: np.ndarray) -> "Made":
         sources = {name: each.take(rows) for name, each in self.sources.items()}
         coded = {key: x[rows] for key, x in self.coded.items()}
-        return Made(sources, coded, {name: x[rows] for name, x in self.chosen.items()})
+        chosen = {name: x[rows] for name, x in self.chosen.items()}
+        return Made(sources, coded, chosen, {key: x[rows] for key, x in self.ingredients.items()})
 
 
 def with_sources(study: Study, request: Request) -> Request:
@@ -63,11 +67,12 @@ def make_derived(reader: ColumnReader, table: Table, derive: Derive) -> Made:
     maker = _Maker(reader, table)
     for name, each in derive.items():
         table.cells[name] = maker.make(name, each)
+        table.derived.add(name)
         maker.note_chosen_gaps(name, each)
     table.problems[:] = dict.fromkeys(table.problems)  # a source can be read for several columns
     refuse(table.source, table.problems)
     exported = {name: x for name, x in maker.sources.items() if name not in reader.study.derive}
-    return Made(exported, maker.coded, maker.chosen)
+    return Made(exported, maker.coded, maker.chosen, maker.ingredients)
 
 
 def unseen_code_cautions(study: Study, sites: Mapping[str, Made]) -> list[str]:
@@ -101,6 +106,7 @@ class _Maker:
         self.sources: dict[str, Source] = {}
         self.coded: dict[tuple[str, str], Array] = {}
         self.chosen: dict[str, Mask] = {}
+        self.ingredients: dict[tuple[str, str], Array] = {}
 
     def note_chosen_gaps(self, name: str, derived: Derived) -> None:
         """A gap is the study's choice unless a source is truly empty there."""
@@ -114,13 +120,17 @@ class _Maker:
 
     def make(self, name: str, derived: Derived) -> Array | pd.Categorical:
         if tree := derived.arithmetic:
-            return self._value(name, tree)
-        if derived.criteria:
-            return composite(derived, [self._meets(name, *x) for x in derived.criteria.items()])
-        (source,) = derived.inputs
-        place = self._band(source, derived) if derived.cuts else self._merged(name, source, derived)
-        codes = np.nan_to_num(place, nan=-1).astype(np.intp)
-        return pd.Categorical.from_codes(codes, pd.Index(derived.made_levels or (), dtype=object))
+            x = self._value(name, tree)
+        elif derived.criteria:
+            x = composite(derived, [self._meets(name, *x) for x in derived.criteria.items()])
+        else:
+            (source,) = derived.inputs
+            x = self._band(source, derived) if derived.cuts else self._merged(name, source, derived)
+        self.ingredients[name, ""] = x
+        if not (levels := derived.made_levels):
+            return x
+        codes = np.nan_to_num(x, nan=-1).astype(np.intp)
+        return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
 
     def _band(self, source: str, derived: Derived) -> Array:
         x = self._numbers(source)
@@ -152,7 +162,9 @@ class _Maker:
                 self.coded[name, source] = x
         else:
             x = self._numbers(source)
-        return reader.meets(source, criterion, x), np.isnan(x)
+        meets, gap = reader.meets(source, criterion, x), np.isnan(x)
+        self.ingredients[name, source] = np.where(gap, np.nan, meets)
+        return meets, gap
 
     def _value(self, name: str, tree: Node) -> Array:
         has_gap = np.zeros(len(self.table.rows), dtype=bool)
@@ -168,11 +180,19 @@ class _Maker:
             return x
 
         x = tree.result(read)
+        self.ingredients |= {(each, ""): self.sources[each].values for each in tree.columns}
         if undefined := int((np.isnan(x) & ~has_gap).sum()):
             self.reader.caution(
                 f"{name} is undefined in {counted(undefined, 'row')}, as after a division by zero "
                 "or the log of a number that is not positive. It counts as missing there, which "
                 "can bias the result. Check its sources."
+            )
+        # This is no error, since arithmetic could make a site fail by one chosen patient's value.
+        low, high = self.study.column(name).range or (-np.inf, np.inf)
+        if outside := int(((x < low) | (x > high)).sum()):
+            self.reader.caution(
+                f"{name} is outside its range of {low:g} to {high:g} in {counted(outside, 'row')}, "
+                "and is used there as it stands. Check its sources."
             )
         return x
 

@@ -300,6 +300,7 @@ class PlanTable:
             sources=made.sources,
             chosen=made.chosen,
             chosen_gaps={name: patients.count(x) for name, x in chosen.items()},
+            ingredients=made.ingredients,
             lacking=self.lacking,
             ids=ids,
             kept=kept,

@@ -121,6 +121,7 @@ class Table:
     marks: set[str] = field(default_factory=set)  # the decimal marks that its values prove
     semicolons: bool = False
     dates: set[str] = field(default_factory=set)  # columns that the file formats as dates
+    derived: set[str] = field(default_factory=set)  # columns that [derive] has added
     totals: list[int] = field(default_factory=list)  # rows labelled so, counted back from the end
     faulty: set[int] = field(default_factory=set)  # the numbers of rows that `problems` is about
     extents: dict[str, Extent] = field(default_factory=dict)  # of the values, once interpreted

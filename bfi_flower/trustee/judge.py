@@ -11,6 +11,7 @@ import numpy as np
 
 from bfi_flower.channels.manifest import TALLY, Manifest
 from bfi_flower.disclosure.history import History, Looked, judge_size
+from bfi_flower.disclosure.ingredients import judge_ingredients
 from bfi_flower.disclosure.opened_numbers import judge_numbers
 from bfi_flower.disclosure.plan import judge_gates, judge_models
 from bfi_flower.disclosure.pooled import Pooled, judge_cells, judge_pooled
@@ -77,6 +78,7 @@ class SumJudge:
                 of_models.get(block.part)
                 or faults.get((block.part, FIT))
                 or self._judge_fallback(opened, block)
+                or self._judge_ingredients(block.key)
                 or self._judge_senders(opened, block)
                 or self._judge_sites([each.key for each in opened], block.key)
                 or self._judge_block(block, opened)
@@ -93,12 +95,19 @@ class SumJudge:
         if view not in self._of_views:
             self._of_views[view] = (
                 self._judge_size(view)
+                or (self._judge_ingredients((view.models[0], FIT)) if view.is_own else [])
                 or self._judge_earlier(view)
                 or self._judge_beside_main(view)
                 or self._judge_incomplete(view)
                 or self._judge_tally(view)
             )
         return self._of_views[view]
+
+    def _judge_ingredients(self, key: Key) -> list[Verdict]:
+        if not (streams := self.manifest.ingredient_streams.get(key)):
+            return []
+        sums = self.manifest.ingredients[key]
+        return judge_ingredients(self.policy, sums, lambda k: self.sums.of(streams[k]), True)
 
     def _judge_incomplete(self, view: View) -> list[Verdict]:
         """Before the view's own sums, from which the trustee could subtract the first round's."""

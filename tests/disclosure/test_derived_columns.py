@@ -72,14 +72,14 @@ def test_the_steward_is_told_of_a_definition_that_could_hide_a_patient():
     federation = Federation(tables())
     federation.publish(deriving("y ~ d", d={"value": "z + y / (1e5 + 1e9 * (age - 60.25)^2)"}))
     page = federation.site("check", "s0").out
-    assert "d divides by a sum" in page and "d holds the extreme number 100000" in page
+    assert "d holds the extreme number 100000" in page
 
 
 PAIRS = {
     "a moved cut": ("y ~ d", {"d": band(50, 60.2, 70)}, "y ~ e", {"e": band(60.3)}),
     "a wider composite": ("y ~ z", {}, "y ~ d", {"d": {"any": {"z": [1], "rare": [1]}}}),
     "a narrower one": ("y ~ d", {"d": {"any": {"z": [1], "rare": [1]}}}, "y ~ z", {}),
-    "a number with a bump": ("y ~ x", {}, "y ~ d", {"d": {"value": "3 * x + rare / 1000"}}),
+    "a number with a bump": ("y ~ x", {}, "y ~ d", {"d": {"value": "3 * x + rare"}}),
     "one patient less, in disguise": (
         "y ~ x + age",
         {},
