@@ -1,7 +1,7 @@
 """Splits a delimited file into blocks of rows, checks their width, and drops unused columns.
 
-This comes before pandas, which would silently shift the cells of a row that is too long or too
-short, and would spend time on every column.
+This comes before Arrow's parser, which would not name a row that is too long or too short, would
+take an unclosed quote for one long cell, and would spend time on every column.
 """
 
 import csv
@@ -37,6 +37,11 @@ class Dialect:
     width: int = 0
     tail: str = ""  # the last lines that were read
 
+    @property
+    def separator_of_blocks(self) -> str:
+        """A file with any other separator is written anew, row by row."""
+        return self.separator if self.separator in SEPARATORS else "\t"
+
     def open(self) -> TextIO:
         return open(self.path, encoding=self.encoding)  # any line end is read as \n
 
@@ -61,7 +66,7 @@ def blocks(dialect: Dialect, used: set[int]) -> Iterator[bytes]:
     kept = sorted(used | {dialect.width - 1})  # the last cell brings the line end
     if 2 * len(kept) > dialect.width:
         kept = list(range(dialect.width))
-    header = (dialect.separator.join(map(str, kept)) + "\n").encode()
+    header = (dialect.separator_of_blocks.join(map(str, kept)) + "\n").encode()
     block = bytearray(header)
     for piece in _pieces(dialect, kept):
         if len(block) > _BLOCK_BYTES:
@@ -156,7 +161,7 @@ def _ragged(dialect: Dialect, rows: list[list[str]], first: int) -> list[str]:
 
 def _written(dialect: Dialect, rows: list[list[str]], kept: list[int]) -> bytes:
     out, blank = io.StringIO(), [""] * len(kept)
-    csv.writer(out, delimiter=dialect.separator, quoting=csv.QUOTE_ALL).writerows(
+    csv.writer(out, delimiter=dialect.separator_of_blocks, quoting=csv.QUOTE_ALL).writerows(
         [row[i] for i in kept] if len(row) == dialect.width else blank for row in rows
     )
     return out.getvalue().encode()

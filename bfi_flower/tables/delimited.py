@@ -4,29 +4,28 @@ import codecs
 import csv
 import io
 import re
-import threading
 from array import array
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv as arrow_csv
 from pandas.api.types import union_categoricals
 
 from bfi_flower.errors import DataError
 from bfi_flower.files import could_be_cp1252, marked_encoding
 from bfi_flower.tables.csv_rows import SEPARATORS, Dialect, RaggedRows, blocks
 from bfi_flower.tables.headers import has_row_names
-from bfi_flower.tables.numbers import (
-    MISSING_SPELLINGS,
-    could_be_thousands,
-    has_long_numbers,
-    marks_shown,
-)
+from bfi_flower.tables.numbers import MISSING_SPELLINGS, could_be_thousands, marks_shown
 from bfi_flower.tables.table import Request, Table, refuse
 from bfi_flower.tables.totals import TAIL, labelled_totals
 
@@ -35,10 +34,7 @@ _CHUNK = 2**20
 _MOST_CATEGORIES = 1000
 _PARSERS = 2  # each holds a block's tokens, so more would cost memory
 
-# Every number is read as the nearest double, whatever the version of pandas. Before 3.1 its quick
-# parser does so only for short numbers, and it needs Python's parser for the others.
-_MISREADS_LONG_NUMBERS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
-_PYTHONS_PARSER = threading.Lock()  # it needs the GIL, so two at once are slower
+Columns = dict[int, Any]  # of one block, as Arrow has them, by their places in the file
 
 
 def read_delimited(path: Path, request: Request) -> Table:
@@ -48,9 +44,7 @@ def read_delimited(path: Path, request: Request) -> Table:
             return _read(Dialect(path, codecs.lookup(encoding).name), request)
         except (UnicodeError, LookupError):
             continue
-        except (csv.Error, pd.errors.ParserError) as error:
-            if "out of memory" in str(error):  # pandas reports it as a fault of the file
-                raise MemoryError from None
+        except (csv.Error, pa.ArrowInvalid) as error:
             raise DataError(
                 f"{path} is not a well-formed table ({error}). Look for an unclosed quote."
             ) from None
@@ -142,40 +136,24 @@ def _parse(dialect: Dialect, used: set[int], numeric: set[int], decimal: str) ->
     numbers = {i: array("d") for i in numeric}
     texts: dict[int, list[Any]] = {i: [] for i in used - numeric}
 
-    def parse(block: bytes) -> pd.DataFrame:
-        if not (_MISREADS_LONG_NUMBERS and numeric and has_long_numbers(block, decimal)):
-            return read(block, used)
-        with _PYTHONS_PARSER:
-            plain = _only_numbers(block, dialect.separator, numeric) if decimal == "." else None
-            if plain is None:
-                return read(block, used, float_precision="round_trip")
-        return plain.join(read(block, set(texts))) if texts else plain
+    def parse(block: bytes) -> Columns:
+        read, plain = partial(_columns, block, dialect.separator_of_blocks, decimal), set(numbers)
+        with suppress(pa.ArrowInvalid):
+            return read(plain, set(texts))
+        found = read(set(), set(texts)) if texts else {}
+        for i in plain:
+            with suppress(pa.ArrowInvalid):
+                found |= read({i}, set())
+        return found
 
-    def read(block: bytes, columns: set[int], **options: str) -> pd.DataFrame:
-        return pd.read_csv(
-            io.BytesIO(block),
-            sep=dialect.separator,
-            usecols=[str(i) for i in sorted(columns)],
-            index_col=False,
-            dtype={str(i): object for i in texts},  # as "category", pandas 3 makes 1 of "01"
-            keep_default_na=False,
-            na_values={str(i): MISSING_SPELLINGS for i in numeric},
-            decimal=decimal if numeric else ".",
-            skip_blank_lines=False,
-            skipinitialspace=True,
-            low_memory=False,
-            **options,
-        )
-
-    for frame in _in_threads(parse, blocks(dialect, used)):
+    for columns in _in_threads(parse, blocks(dialect, used)):
         for i in list(numbers):
-            values = frame[str(i)].to_numpy()
-            if values.dtype.kind in "iuf":
-                numbers[i].frombytes(values.astype(float, copy=False).tobytes())
+            if i in columns:
+                numbers[i].frombytes(columns[i].to_numpy().data.cast("B"))
             else:
                 del numbers[i]
         for i, parts in texts.items():
-            parts.append(_as_text(frame[str(i)].to_numpy(), parts))
+            parts.append(_as_text(pc.utf8_ltrim(columns[i], " ").combine_chunks(), parts))
     joined = {
         i: np.concatenate(parts) if isinstance(parts[0], np.ndarray) else union_categoricals(parts)
         for i, parts in texts.items()
@@ -183,48 +161,43 @@ def _parse(dialect: Dialect, used: set[int], numeric: set[int], decimal: str) ->
     return {i: np.asarray(values) for i, values in numbers.items()} | joined
 
 
-def _as_text(cells: np.ndarray, earlier: list[Any]) -> np.ndarray | pd.Categorical:
+def _columns(
+    block: bytes, separator: str, decimal: str, numeric: set[int], text: set[int]
+) -> Columns:
+    """Raises ArrowInvalid if a numeric column holds text. Each number is the nearest double."""
+    types = {str(i): pa.float64() if i in numeric else pa.string() for i in numeric | text}
+    table = arrow_csv.read_csv(
+        pa.BufferReader(block),
+        arrow_csv.ReadOptions(use_threads=False, block_size=len(block) + 1),
+        arrow_csv.ParseOptions(
+            delimiter=separator, newlines_in_values=True, ignore_empty_lines=False
+        ),
+        arrow_csv.ConvertOptions(
+            column_types=types,
+            include_columns=list(types),
+            null_values=MISSING_SPELLINGS,
+            decimal_point=decimal,
+        ),
+    )
+    return {int(name): table[name] for name in types}
+
+
+def _as_text(cells: pa.Array, earlier: list[Any]) -> np.ndarray | pd.Categorical:
     """One block of a column, as a categorical unless its first block looks like ids."""
-    if earlier and isinstance(earlier[0], np.ndarray):
-        return cells.copy()
-    codes, distinct = pd.factorize(cells)
-    if not earlier and len(distinct) > max(_MOST_CATEGORIES, len(cells) / 2):
-        return cells.copy()  # so that it keeps no other column of the block in memory
-    return pd.Categorical.from_codes(codes, pd.Index(distinct, dtype=object))
+    if not (earlier and isinstance(earlier[0], np.ndarray)):
+        coded = cells.dictionary_encode()
+        if earlier or len(coded.dictionary) <= max(_MOST_CATEGORIES, len(cells) / 2):
+            distinct = pd.Index(coded.dictionary.to_pylist(), dtype=object)
+            return pd.Categorical.from_codes(coded.indices.to_numpy(), distinct)
+    return cells.to_numpy(zero_copy_only=False)
 
 
-def _only_numbers(block: bytes, separator: str, numeric: set[int]) -> pd.DataFrame | None:
-    """Parse the numeric columns with NumPy, which is exact and quick.
-
-    Returns None unless each of their cells is a finite number.
-    """
-    header, _, rows = block.partition(b"\n")
-    names, wanted = header.decode().split(separator), [str(i) for i in sorted(numeric)]
-    try:
-        values = np.loadtxt(
-            io.BytesIO(rows),
-            delimiter=separator,
-            usecols=[names.index(name) for name in wanted],
-            comments=None,
-            quotechar='"',
-            ndmin=2,
-        )
-    except ValueError:
-        return None
-    is_whole = (
-        len(values) == rows.count(b"\n") and np.isfinite(values).all()
-    )  # it skips empty lines
-    return pd.DataFrame(values, columns=wanted, copy=False) if is_whole else None
-
-
-def _in_threads(
-    parse: Callable[[bytes], pd.DataFrame], source: Iterator[bytes]
-) -> Iterator[pd.DataFrame]:
+def _in_threads(parse: Callable[[bytes], Columns], source: Iterator[bytes]) -> Iterator[Columns]:
     """Parse the blocks in threads, and yield the results in order.
 
     It reads only a few blocks ahead, whereas `Executor.map` would take in the whole file at once.
     """
-    pending: deque[Future[pd.DataFrame]] = deque()
+    pending: deque[Future[Columns]] = deque()
     with ThreadPoolExecutor(_PARSERS) as pool:
         for block in source:
             pending.append(pool.submit(parse, block))

@@ -51,21 +51,6 @@ def could_be_thousands(values: np.ndarray) -> bool:
     return bool((thousandths & ((size >= 1) | (size == 0))).all())
 
 
-def has_long_numbers(text: bytes, decimal: str) -> bool:
-    """Whether some number has an exponent, or 16 characters or more.
-
-    A fast parser may round such a number wrongly. Any other is a whole number below 2**53 over an
-    exact power of ten, so one division gives the nearest double.
-    """
-    data = np.frombuffer(text, np.uint8)
-    run = (data - np.uint8(ord("0")) < 10) | (data == ord(decimal))
-    if (run[:-1] & (data[1:] | np.uint8(32) == ord("e"))).any():  # the bit makes E lower case
-        return True
-    for length in (1, 2, 4, 8):
-        run = run[:-length] & run[length:]
-    return bool(run.any())
-
-
 def without_xport_zero(values: Any) -> Any:
     suspect = np.abs(np.abs(values) - _XPORT_ZERO) < 0.01 * _XPORT_ZERO
     return np.where(suspect, 0.0, values) if suspect.any() else values

@@ -4,7 +4,7 @@ import errno
 import os
 from pathlib import Path
 
-import pandas as pd
+import pyarrow.csv
 import pytest
 import typer.main
 from helpers import cli, patients
@@ -35,12 +35,10 @@ def raising(error):
     return fail
 
 
-@pytest.mark.parametrize(
-    "error", [MemoryError(), pd.errors.ParserError("Error tokenizing data. C error: out of memory")]
-)
+@pytest.mark.parametrize("error", [MemoryError(), pyarrow.ArrowMemoryError("malloc failed")])
 def test_running_out_of_memory_is_no_fault_of_the_file(monkeypatch, error):
     patients().to_csv("a.csv", index=False)
-    monkeypatch.setattr(pd, "read_csv", raising(error))
+    monkeypatch.setattr(pyarrow.csv, "read_csv", raising(error))
     done = cli(*INIT)
     assert done.status == 1 and "ran out of memory" in done.err and "quote" not in done.err
 

@@ -1,9 +1,8 @@
-"""A number in a CSV file is read as the nearest double, whatever the version of pandas."""
+"""A number in a CSV file is read as the nearest double."""
 
 import numpy as np
 import pytest
 
-from bfi_flower.tables.numbers import has_long_numbers
 from bfi_flower.tables.read import read_table
 from bfi_flower.tables.table import Request
 
@@ -34,7 +33,13 @@ def test_long_numbers_beside_gaps_and_words(tmp_path, last, names):
     assert "ward" not in names or list(cells["ward"]) == ["é, #1", "b", "01"]
 
 
-def test_short_numbers_and_words_keep_the_quick_parser():
-    assert not has_long_numbers(b"0,1,2\n-1234567.1234567,female,123456789012345\n", ".")
-    assert has_long_numbers(b"0,1\n1,12345678.1234567\n", ".")
-    assert not has_long_numbers(b"0\n", ".")
+@pytest.mark.parametrize("separator", [",", " ", "§"])
+def test_a_word_in_a_late_block_leaves_the_other_columns_numbers(tmp_path, monkeypatch, separator):
+    monkeypatch.setattr("bfi_flower.tables.csv_rows._BLOCK_BYTES", 50)
+    monkeypatch.setattr("bfi_flower.tables.csv_rows._PIECE_CHARACTERS", 20)
+    rows = [["x", "y"], *([f"{k}.5", "high" if k == 40 else f" +{k}"] for k in range(60))]
+    lines = [f"sep={separator}", *map(separator.join, rows)]
+    (tmp_path / "a.csv").write_text("\n".join(lines), encoding="utf-8")
+    cells = read_table(tmp_path / "a.csv", Request(["x", "y"])).cells
+    assert cells["x"].tolist() == [k + 0.5 for k in range(60)]
+    assert list(cells["y"]) == [row[1].strip() for row in rows[1:]]
