@@ -7,7 +7,6 @@ import numpy as np
 
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.row_sums import sum_in_threads
-from bfi_flower.models.solver import Stack, Surface
 from bfi_flower.models.triangles import upper
 
 _BLOCK_CELLS = 60_000  # rows times points: the arrays of a block stay in cache
@@ -27,20 +26,28 @@ def summed(work: Callable[[Sequence[slice]], tuple[Any, ...]], rows: int, width:
 
 
 @runtime_checkable
-class _Smoothing(Protocol):
-    def smoothed(self, points: Array, basis: Array) -> Stack: ...
+class Averaging(Protocol):
+    """A surface that can average its derivatives over a normal distribution without any points."""
+
+    def averaged(self, mean: Array, root: Array) -> tuple[Array, Array, Array, Array]:
+        """The mean value and first three derivatives in z, at θ = mean + root z for normal z."""
 
 
-def with_linear_hessians(surface: Surface, z: Array) -> Surface:
-    """For a caller that needs of the Hessians only their mean and their covariances with `z`.
+def cubes(columns: Array, weights: Array) -> Array:
+    """Σ w x ⊗ x ⊗ x over the `columns` x, but only the entries whose indices do not fall."""
+    d = len(columns)
+    rising, weighted = np.zeros((d, d, d)), columns * weights
+    for j in range(d):
+        if 2 * j < d:  # the shorter side is the one to multiply by row j
+            rising[: j + 1, j, j:] = (columns[: j + 1] * weighted[j]) @ columns[j:].T
+        else:
+            rising[: j + 1, j, j:] = columns[: j + 1] @ (columns[j:] * weighted[j]).T
+    return rising
 
-    z has a row for each point, and columns with mean 0 and covariance I. A surface that is quicker
-    so gives the Hessians' least-squares fit on z in their place, and any other stays as it is.
-    """
-    if not isinstance(surface, _Smoothing):
-        return surface
-    basis = np.column_stack([np.ones(len(z)), z]) / np.sqrt(len(z))
-    return lambda points: surface.smoothed(points, basis)
+
+def symmetric_cube(rising: Array) -> Array:
+    """Fill in the other entries of what `cubes` gave."""
+    return rising[tuple(np.sort(np.indices(rising.shape), axis=0))]
 
 
 def grams(X: Array, weights: Array) -> Array:

@@ -1,5 +1,8 @@
 """The quick ways to a large site's derivatives at many points give what the plain ways give."""
 
+from dataclasses import replace
+from itertools import product
+
 import numpy as np
 import pytest
 from helpers import patients, study
@@ -8,7 +11,6 @@ from numpy.testing import assert_allclose
 from bfi_flower.families.likelihoods.partial import PartialLikelihood
 from bfi_flower.methods.polynomial.points import cloud
 from bfi_flower.models.solver import Likelihood
-from bfi_flower.models.surfaces import with_linear_hessians
 from bfi_flower.tables.rows import load_rows
 
 
@@ -31,14 +33,22 @@ def test_a_surface_in_threads_is_the_likelihood_on_any_number_of_cores(family, m
         assert_allclose(shared[::40], expected, rtol=1e-9, atol=1e-7)
 
 
-def test_linear_hessians_keep_their_mean_and_their_covariances_with_the_points():
-    likelihood, z = likelihood_of("binomial", 300)
-    *lower, exact = likelihood.surface()(z / 3)
-    *same, smooth = with_linear_hessians(likelihood.surface(), z)(z / 3)
-    assert all((a == b).all() for a, b in zip(lower, same, strict=True))
-    assert np.abs(smooth - exact).max() > 1
-    for weights in (np.ones(len(z)), z.T):
-        assert_allclose(*(np.tensordot(weights, H, 1) for H in (smooth, exact)), atol=1e-8)
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_the_averaged_derivatives_are_those_of_a_full_grid_of_points(family):
+    rng, n = np.random.default_rng(0), 40
+    X = np.column_stack([np.ones(n), rng.normal(size=n), rng.binomial(1, 0.3, n)])
+    plan = study(family, "y ~ x + z")
+    rows = plan.model.likelihood({"y": rng.binomial(1, 0.4, n) * 1.0}, X)
+    surface = replace(rows, offset=rng.normal(size=n)).surface()
+    mean, root = rng.normal(size=3), rng.normal(0, 0.25, (3, 3))
+    nodes, weights = np.polynomial.hermite_e.hermegauss(14)
+    z = np.array(list(product(nodes, repeat=3)))
+    w = np.prod(list(product(weights / weights.sum(), repeat=3)), axis=1)
+    values, gradients, H = surface(mean + z @ root.T)
+    H = root.T @ H @ root
+    plain = w @ values, w @ gradients @ root, np.tensordot(w, H, 1), np.tensordot(w * z.T, H, 1)
+    for found, expected in zip(surface.averaged(mean, root), plain, strict=True):
+        assert_allclose(found, expected, rtol=1e-3, atol=1e-6)
 
 
 def test_a_cox_hessian_with_many_tied_times_is_the_slope_of_its_gradient():

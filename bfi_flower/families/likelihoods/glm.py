@@ -3,7 +3,8 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Protocol, Self
+from operator import add
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -22,12 +23,14 @@ from bfi_flower.models.solver import (
     fit_map,
 )
 from bfi_flower.models.subsample import draw
-from bfi_flower.models.surfaces import grams, summed
+from bfi_flower.models.surfaces import cubes, grams, summed, symmetric_cube
 from bfi_flower.models.triangles import square
 
 _SAMPLE_ROWS_PER_TERM = 60
 _MOST_STRIDE = 10
 _VARIANCE_ERROR = 2e-6  # relative; what the last step may still change
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(10)
+_WEIGHTS /= _WEIGHTS.sum()
 
 
 class Loss(Protocol):
@@ -178,23 +181,14 @@ class _CanonicalSurface:
         self._rows, self._observed = rows, rows.y @ rows.X
 
     def __call__(self, points: Array) -> Stack:
-        return self.smoothed(points, None)
-
-    def smoothed(self, points: Array, basis: Array | None) -> Stack:
-        """The Hessians are projected onto the orthonormal columns of `basis`, a row a point.
-
-        They are linear in the rows' weights, so that takes one product X'WX for each column.
-        """
         n, d = self._rows.X.shape
-        work = partial(self._over, points, basis)
-        values, gradients, triangles = summed(work, n, max(len(points), d))
-        hessians = square(triangles if basis is None else basis @ triangles, d)
-        return values - points @ self._observed, gradients - self._observed, hessians
+        values, gradients, triangles = summed(partial(self._over, points), n, max(len(points), d))
+        return values - points @ self._observed, gradients - self._observed, square(triangles, d)
 
-    def _over(self, points: Array, basis: Array | None, runs: Sequence[slice]) -> Stack:
+    def _over(self, points: Array, runs: Sequence[slice]) -> Stack:
         rows, (count, d) = self._rows, points.shape
         values, gradients = np.zeros(count), np.zeros((count, d))
-        triangles = np.zeros((count if basis is None else basis.shape[1], d * (d + 1) // 2))
+        triangles = np.zeros((count, d * (d + 1) // 2))
         for run in runs:
             X = rows.X[run]
             eta = points @ X.T
@@ -204,5 +198,29 @@ class _CanonicalSurface:
             b, mean, variance = rows.cumulant(eta)
             values += b.sum(axis=1)
             gradients += mean @ X
-            triangles += grams(X, variance if basis is None else basis.T @ variance)
+            triangles += grams(X, variance)
         return values, gradients, triangles
+
+    def averaged(self, mean: Array, root: Array) -> tuple[Array, Array, Array, Array]:
+        """As `surfaces.Averaging` says. A row's η is then normal, so it needs only a few nodes."""
+        rows = self._rows
+
+        def over(runs: Sequence[slice]) -> tuple[Any, ...]:
+            totals: tuple[Any, ...] = 0, 0, 0, 0
+            for run in runs:
+                X, y = rows.X[run], rows.y[run]
+                U, eta = root.T @ X.T, X @ mean + (0 if rows.offset is None else rows.offset[run])
+                sd = np.sqrt(np.einsum("ij,ij->j", U, U))
+                b, expected, variance = rows.cumulant(eta + _NODES[:, None] * sd)
+                skew = (_WEIGHTS * _NODES) @ variance / np.maximum(sd, 1e-300)  # by Stein's lemma
+                found = (
+                    (_WEIGHTS @ b - y * eta).sum(),
+                    U @ (_WEIGHTS @ expected - y),
+                    (U * (_WEIGHTS @ variance)) @ U.T,
+                    cubes(U, skew),
+                )
+                totals = tuple(map(add, totals, found))
+            return totals
+
+        value, gradient, H, rising = summed(over, len(rows.y), max(len(mean), len(_NODES)))
+        return value, gradient, H, symmetric_cube(rising)

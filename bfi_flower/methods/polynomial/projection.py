@@ -20,7 +20,7 @@ from bfi_flower.methods.polynomial.tensor import (
 )
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.solver import Surface
-from bfi_flower.models.surfaces import with_linear_hessians
+from bfi_flower.models.surfaces import Averaging
 
 _FLAT = 1e-9  # a slope below this share of the steepest is rounding error
 
@@ -31,18 +31,21 @@ def project(
     degrees: Sequence[int],
     count: int,
     rough: tuple[Surface, int] | None = None,
+    may_average: bool = False,
 ) -> dict[int, Array]:
     """A tensor for each degree from 2 to 4, in powers of θ, from the surface at `count` points.
 
     Least squares of the Hessians on z and zz' give the third and fourth derivatives. The lower
     ones then make the mean error of Hessian, gradient and value zero. The fourth derivatives need
     the most points and matter least, so they can come from a `rough` surface and its own count.
+    Where they do, or are not wanted, `may_average` lets a surface work out the means by itself.
     """
     d = len(belief.mean)
     z = cloud(d, count)
-    if rough or 4 not in degrees:
-        surface = with_linear_hessians(surface, z)
-    exact = _in_z(surface, belief, z)
+    if may_average and isinstance(surface, Averaging):
+        exact = _with_these_means(*surface.averaged(belief.mean, belief.root), z)
+    else:
+        exact = _in_z(surface, belief, z)
     powers = [np.zeros((d,) * j) for j in range(max(degrees) + 1)]
     if max(degrees) > 2:
         powers[3] = np.tensordot(z.T, exact[2], 1) / (6 * len(z))  # the z are orthonormal
@@ -75,6 +78,11 @@ def project(
 def _in_z(surface: Surface, belief: Belief, z: Array) -> Stack:
     values, gradients, H = surface(belief.mean + z @ belief.root.T)
     return values, gradients @ belief.root, belief.root.T @ H @ belief.root
+
+
+def _with_these_means(value: Array, gradient: Array, H: Array, third: Array, z: Array) -> Stack:
+    """Derivatives at the points z that have these means, and these slopes on z."""
+    return np.full(len(z), value), gradient + z @ H, H + np.tensordot(z, third, 1)
 
 
 @lru_cache(maxsize=8)

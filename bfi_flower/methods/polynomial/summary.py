@@ -85,7 +85,8 @@ def _tensors(
         rough = (shared(sample, sd), for_quartic) if sample else None
         where = belief.widened(sd * effect).of(~own).turned(patients)
         whole = shared(surface, sd)
-        by_sd.append(project(whole, where, wanted, count, rough))
+        # The values at the sds of a grid are compared, so they must all be found in one way.
+        by_sd.append(project(whole, where, wanted, count, rough, is_large and not effect.any()))
         if wide is not belief:
             where = wide.widened(sd * effect).of(~own).turned(patients)
             by_sd[-1] |= project(whole, where, [2], _PARABOLA_POINTS)
