@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from bfi_flower.channels.manifest import Manifest
+from bfi_flower.disclosure.ingredients import judge_ingredients
 from bfi_flower.disclosure.plan import judge_gates, judge_models
 from bfi_flower.disclosure.policy import judge, judge_fit
 from bfi_flower.disclosure.silence import check_no_site_is_silenced
@@ -87,7 +88,8 @@ class Answerer:
         for block, numbers in self._numbers():
             found = faults.get(block.part) or self._judge_table(block, faults[TOP])
             if numbers and not found:
-                found = judge_gates(self.policy, block, numbers)
+                found = self._judge_ingredients(block.key, self.rows)
+                found = found or judge_gates(self.policy, block, numbers)
             if found:
                 answer.withheld[block.key] = found
             elif numbers is not None:
@@ -120,12 +122,21 @@ class Answerer:
         if not rows.n and not is_main:
             return [Verdict(f"min_rows = {self.policy.min_rows}", False, "no rows", "no_rows")]
         X = design_matrix(study, rows)
-        verdicts = judge(self.policy, study, rows.values, X)
+        verdicts = self._judge_ingredients((view.models[0], FIT), rows) if view.is_own else []
+        verdicts = verdicts or judge(self.policy, study, rows.values, X)
         if view.is_own and not failed(verdicts):
             verdicts += self._fit(view.models[0], rows, X)
         if is_main:
             self._answer.verdicts = verdicts
         return verdicts
+
+    def _judge_ingredients(self, key: Key, rows: Rows) -> list[Verdict]:
+        """Too few rows get one answer, whatever else is wrong with them. See discretion.py."""
+        sums, cohort = self.manifest.ingredients.get(key), self.rows.cohort
+        if self.defers or not (sums and cohort) or rows.patients < self._min_rows:
+            return []
+        numbers = sums.of(cohort)
+        return judge_ingredients(self.policy, sums, lambda _: numbers, is_pool=False)
 
     def _fit(self, name: str, rows: Rows, X: Matrix) -> list[Verdict]:
         """Fit the model, and judge what needs the fit."""

@@ -34,6 +34,9 @@ def tallies(manifest: Manifest, rows: Rows, answer: Answer) -> Share:
                 X = view.study.model.design.matrix(chosen.values, chosen.n)
                 alike[key] = tally.of(chosen.values, X, {}, audible=True)
             found[TALLY, view.name] = as_counted(view, cohort, alike[key])
+    for guarded, streams in manifest.ingredient_streams.items():
+        if cohort and guarded in answer.share:
+            found[streams[0].key] = manifest.ingredients[guarded].of(cohort)
     return found | {SIZES: _sizes(manifest, rows, answer, found)}
 
 
