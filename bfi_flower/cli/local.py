@@ -5,7 +5,16 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
 
-from bfi_flower.cli.options import DecimalMark, Encoding, Json, Method, Reference, Sheet, StudyFile
+from bfi_flower.cli.options import (
+    DecimalMark,
+    Encoding,
+    Json,
+    Method,
+    Reference,
+    Sheet,
+    SiteColumn,
+    StudyFile,
+)
 from bfi_flower.cli.output import emit, protect, say
 from bfi_flower.errors import StudyError
 from bfi_flower.files import write_atomic
@@ -86,9 +95,7 @@ def _refuses(study: "Study", rows: "Rows") -> bool:
 def simulate(
     study: StudyFile,
     data: Annotated[list[Path], Argument(help="One table with --site-column, or a file a site.")],
-    site_column: Annotated[
-        str | None, Option(help="The column that names each row's site.")
-    ] = None,
+    site_column: SiteColumn = None,
     policy: Annotated[
         Literal["default", "strict", "none"], Option(help="The disclosure rules; a trustee's too.")
     ] = "default",

@@ -42,6 +42,9 @@ DecimalMark = Annotated[
 Encoding = Annotated[str | None, Option(help="The encoding, if not UTF-8, UTF-16 or Windows-1252.")]
 Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
 
+SiteColumn = Annotated[str | None, Option(help="The column that names each row's site.")]
+FurtherModel = Annotated[str | None, Option(help="A further model, by its name.")]
+
 
 def parse_times(text: str | None, example: str) -> list[float] | None:
     try:

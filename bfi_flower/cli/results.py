@@ -5,7 +5,15 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from bfi_flower.cli.options import DecimalMark, Encoding, ResultFile, Sheet, parse_times
+from bfi_flower.cli.options import (
+    DecimalMark,
+    Encoding,
+    FurtherModel,
+    ResultFile,
+    Sheet,
+    SiteColumn,
+    parse_times,
+)
 from bfi_flower.cli.output import protect, say
 from bfi_flower.errors import StudyError
 from bfi_flower.files import write_atomic
@@ -53,14 +61,12 @@ def predict(
     data: Annotated[Path, Argument(help="A table with the covariates.")],
     out: Annotated[Path | None, Option(help="The CSV to write; else standard output.")] = None,
     site: Annotated[str | None, Option(help="The site of all rows.")] = None,
-    site_column: Annotated[
-        str | None, Option(help="The column that names each row's site.")
-    ] = None,
+    site_column: SiteColumn = None,
     times: Annotated[str | None, Option(help="For survival curves, such as 1,2,5.")] = None,
     observation: Annotated[
         bool, Option("--observation", help="An interval for one observation, not for the mean.")
     ] = False,
-    model: Annotated[str | None, Option(help="A further model, by its name.")] = None,
+    model: FurtherModel = None,
     decimal: DecimalMark = None,
     encoding: Encoding = None,
     sheet: Sheet = None,

@@ -22,6 +22,7 @@ from bfi_flower.cli.approval import (
 )
 from bfi_flower.cli.log import AsCsv, CsvFile, show_log
 from bfi_flower.cli.options import (
+    FurtherModel,
     JoinAddress,
     NodeKey,
     OutFolder,
@@ -98,7 +99,7 @@ def check(
     with careful_errors(study):
         loaded, site = _load(study, config, data)
         protect(out, study, config, data, *_own_files(site))
-        if obstacle := _show_review(site, loaded, details, out).obstacle:
+        if obstacle := _show_review(site, loaded, details, out).decision.obstacle:
             raise obstacle
 
 
@@ -121,8 +122,8 @@ def approve(
         protect(out, study, config, data, *_own_files(site))
         found = _show_review(site, loaded, details, out)
         finding, quoted = found.decision.finding, quoter_for(loaded, site.approvals)
-        if found.obstacle and not (override and finding):
-            tell(f"As things stand nothing would be released. {found.obstacle}", quoted)
+        if found.decision.obstacle and not (override and finding):
+            tell(f"As things stand nothing would be released. {found.decision.obstacle}", quoted)
         with site.refusals.noting(loaded.digest, loaded.name):
             confirm(yes, override, finding, quoted)
         site.approvals.approve(loaded)
@@ -189,7 +190,7 @@ def compare(
     result: ResultFile,
     config: SiteConfig,
     data: OtherData = None,
-    model: Annotated[str | None, Option(help="A further model, by its name.")] = None,
+    model: FurtherModel = None,
     json: Annotated[
         str | None, Option(metavar="FILE", help="Save the figures; - for standard output.")
     ] = None,

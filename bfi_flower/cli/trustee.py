@@ -40,6 +40,12 @@ if TYPE_CHECKING:
 app = typer.Typer(help="Approve a study, and open its sum, as its trustee.", no_args_is_help=True)
 
 
+def _trustee(config: Path) -> "Trustee":
+    from bfi_flower.trustee.trustee import Trustee
+
+    return Trustee(config)
+
+
 def _own_files(trustee: "Trustee") -> tuple[Path, ...]:
     records = trustee.ledger, trustee.ledger.witness, trustee.approvals, trustee.refusals
     return trustee.config.key, *(each.path for each in records)
@@ -70,10 +76,9 @@ def approve(
     from bfi_flower.study.study import Study
     from bfi_flower.trustee import review
     from bfi_flower.trustee.summary import summary
-    from bfi_flower.trustee.trustee import Trustee
 
     with careful_errors(study):
-        loaded, trustee = Study.load(study), Trustee(config)
+        loaded, trustee = Study.load(study), _trustee(config)
         require_reason(override)
         protect(out, study, config, *_own_files(trustee))
         findings, roster = trustee.findings(loaded), Roster(loaded)
@@ -97,9 +102,8 @@ def open_request(
     out: Annotated[Path, Option(metavar="FILE", help="The opening, such as opening.bfi.")],
 ) -> None:
     """Write the opening of a sum to a file, if the rules allow it."""
-    from bfi_flower.trustee.trustee import Trustee
 
-    trustee = Trustee(config)
+    trustee = _trustee(config)
     protect(out, request, config, *_own_files(trustee))
     write_atomic(out, trustee.open(read_bytes(request, MAX_PAYLOAD_BYTES)))
     say(f"Wrote {out}. Only the coordinator can read it.")
@@ -113,18 +117,16 @@ def serve(
     node_key: NodeKey = None,
 ) -> None:
     """Join a Flower federation, and open the sums of approved studies."""
-    from bfi_flower.trustee.trustee import Trustee
 
-    key = Trustee(config).config.key
+    key = _trustee(config).config.key
     serve_node("trustee", config, key, superlink, root_certificates, node_key)
 
 
 @app.command()
 def log(config: TrusteeConfig, csv: AsCsv = False, out: CsvFile = None) -> None:
     """List all that this trustee approved, opened, refused and overrode."""
-    from bfi_flower.trustee.trustee import Trustee
 
-    trustee = Trustee(config)
+    trustee = _trustee(config)
     protect(out, config, *_own_files(trustee))
     show_log(trustee, csv, out)
 

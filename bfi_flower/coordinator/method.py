@@ -10,7 +10,7 @@ from bfi_flower.coordinator.cautions import about_further_terms, for_any_method
 from bfi_flower.coordinator.uncertainty import about_local_scores, with_errors
 from bfi_flower.formats.either_protocol import polynomial_estimate
 from bfi_flower.inference.uncertainty import Uncertainty
-from bfi_flower.methods.anchored.estimate import conclude_follow_up
+from bfi_flower.methods.anchored.estimate.conclusion import conclude_follow_up
 from bfi_flower.methods.closed_form import estimate as closed_form
 from bfi_flower.methods.estimate import Estimate
 from bfi_flower.methods.evidence import Evidence

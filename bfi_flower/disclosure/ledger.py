@@ -15,8 +15,6 @@ from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP
 from bfi_flower.text import counted, listing
 
-__all__ = ["MAX_FAILURES", "Ledger", "Release"]
-
 MAX_FAILURES = 3  # each can answer one question about a patient
 
 

@@ -9,7 +9,7 @@ from bfi_flower.disclosure.isolation import (
     unweighted_columns,
 )
 from bfi_flower.disclosure.silence import judge_audible
-from bfi_flower.disclosure.verdict import Verdict, enforce, judge_parameters, judge_rows
+from bfi_flower.disclosure.verdict import Verdict, judge_parameters, judge_rows
 from bfi_flower.families.base import RowWeights
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.models.by_patient import by_patient
@@ -20,8 +20,6 @@ from bfi_flower.study.design import Values
 from bfi_flower.study.merging import level_counts, rare_level_advice
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.study import Study
-
-__all__ = ["Verdict", "enforce", "judge", "judge_fit"]
 
 
 def judge(policy: Policy, study: Study, values: Values, X: Matrix) -> list[Verdict]:

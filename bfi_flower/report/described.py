@@ -3,7 +3,7 @@
 import pandas as pd
 
 from bfi_flower.report.labels import group_label, level_label, study_label, with_unit
-from bfi_flower.report.numbers import decimals, p_value, percent_interval
+from bfi_flower.report.numbers import decimals, p_equals, percent_interval
 from bfi_flower.report.outcomes import outcome_table
 from bfi_flower.report.section import Grid, Row, Section, sentences, upper_first
 from bfi_flower.results import life_table, table_one
@@ -221,8 +221,7 @@ def life(record: Record) -> Section | None:
 def log_rank_texts(record: Record) -> dict[str, str]:
     """Return the log-rank test's p-value in words, for any event and for each cause."""
     found = log_rank(record)["p"].dropna() if has_log_rank(record) else pd.Series()
-    texts = {str(event): p_value(p) for event, p in found.items()}
-    return {event: f"p < {p[1:]}" if p[0] == "<" else f"p = {p}" for event, p in texts.items()}
+    return {str(event): p_equals(p) for event, p in found.items()}
 
 
 def _log_rank_note(record: Record) -> str:

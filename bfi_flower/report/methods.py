@@ -29,6 +29,11 @@ from bfi_flower.text import all_of, counted
 _NO_CHECKS = "No site's own fit was seen, so there are no checks by site or by term."
 _NOT_EXACT = "With an error variance for each site, this approximates the pooled fit."
 
+_ONE_STEP = (
+    ". The estimate is one Newton step on their sum with the prior, from a start that the "
+    "trustee chose."
+)
+
 
 def methods(record: Record) -> str:
     """The patients and their privacy, the tables, the models, and last what limits the accuracy."""
@@ -134,21 +139,14 @@ def _combination(record: Record) -> str:
     linear = bool(study.model.measured)
     if (step := record.step) and step.degree == CLOSED_FORMS:
         return "The estimate is only the minimum of the sites' summed parabolas, and no fit."
-    if step and step.degree:
+    if (reached := step or ladder) and reached.degree > CLOSED_FORMS:
         return sentences(
-            f"Each site summarised its log-likelihood by a polynomial of degree {step.degree}. The "
-            "estimate is one Newton step on their sum with the prior, from a start that the "
-            "trustee chose.",
+            f"Each site summarised its log-likelihood by a polynomial of degree {reached.degree}"
+            + (_ONE_STEP if step else ", and the estimate maximises their sum with the prior."),
             linear and study.own[-1] and _NOT_EXACT,
         )
     if step and not linear:
         return f"The pooled estimate was {_computed(study)} from the pooled counts."
-    if ladder and ladder.degree > CLOSED_FORMS:
-        return sentences(
-            f"Each site summarised its log-likelihood by a polynomial of degree {ladder.degree}, "
-            "and the estimate maximises their sum with the prior.",
-            linear and study.own[-1] and _NOT_EXACT,
-        )
     if linear and study.random.any():
         return "The mixed model was fitted exactly, by REML, from the sites' sufficient statistics."
     if record.method == "bfi" or ladder:

@@ -25,9 +25,9 @@ def incidence_sd(survival: Array, share: Array, exposed: Array, at: Index) -> Ar
 
 
 @np.errstate(divide="ignore", invalid="ignore", over="ignore")
-def with_interval(table: pd.DataFrame, cause: str, alpha: float = 0.05) -> pd.DataFrame:
+def with_interval(table: pd.DataFrame, cause: str) -> pd.DataFrame:
     """Returns a cause's `risk` in a life table, with `lower` and `upper` from the log-log scale."""
     free, sd = 1 - table[f"incidence[{cause}]"], table[f"incidence_sd[{cause}]"]
-    widening = np.exp(quantile(alpha) * sd / (free * -np.log(free)))
+    widening = np.exp(quantile(0.05) * sd / (free * -np.log(free)))
     bounds = {"risk": free, "lower": free ** (1 / widening), "upper": free**widening}
     return 1 - pd.DataFrame(bounds).where(free.notna(), axis=0)

@@ -1,8 +1,8 @@
 """A plan's further models, and Wald tests between those that are nested."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from itertools import permutations
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,28 +16,16 @@ from bfi_flower.text import suggest
 T = TypeVar("T")
 
 
-class Models(Mapping[str, T]):
+class Models(dict[str, T]):
     """The further models, each wrapped. The error for one that is absent says why it is."""
 
     def __init__(self, record: Record, wrap: Callable[[Record], T]) -> None:
+        super().__init__({name: wrap(each) for name, each in record.models.items()})
         self._record = record
-        self._results = {name: wrap(each) for name, each in record.models.items()}
 
-    def __getitem__(self, name: str) -> T:
+    def __missing__(self, name: str) -> T:
         further(self._record, name)
-        return self._results[name]
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._results
-
-    def get(self, name: str, default: Any = None) -> Any:
-        return self._results.get(name, default)
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._results)
-
-    def __len__(self) -> int:
-        return len(self._results)
+        raise KeyError(name)
 
     def __repr__(self) -> str:
         return f"<results of {list(self)}>"

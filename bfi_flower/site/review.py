@@ -30,11 +30,6 @@ class Review:
     sections: dict[str, list[str]] = field(default_factory=dict)
     decision: Decision = field(default_factory=Decision)
 
-    @property
-    def obstacle(self) -> BFIError | None:
-        """What would stop the release, approval aside."""
-        return self.decision.obstacle
-
 
 def review(site: Site, study: Study) -> Review:
     roster = site.roster(study)

@@ -24,14 +24,17 @@ def required_columns(study: Study, rows: str = TOP) -> list[str]:
     return list(dict.fromkeys(names))
 
 
+def _of_models(study: Study) -> list[str]:
+    return [name for rows in row_sets(study).values() for name in required_columns(study, rows)]
+
+
 def complete_columns(study: Study, rows: str = TOP) -> list[str]:
     """Return the columns in which no patient of the set `rows` has a gap, not even a filled one."""
     return [name for name in required_columns(study, rows) if name not in study.filled]
 
 
 def plan_columns(study: Study) -> dict[str, Column]:
-    names = [name for rows in row_sets(study).values() for name in required_columns(study, rows)]
-    names += filter(None, [study.describe.by, *study.describe.described])
+    names = [*_of_models(study), *filter(None, [study.describe.by, *study.describe.described])]
     return {name: study.column(name) for name in names}
 
 
@@ -46,7 +49,7 @@ def optional_columns(study: Study) -> frozenset[str]:
 
     A site that lacks one still answers, and its patients count as missing there.
     """
-    names = [name for rows in row_sets(study).values() for name in required_columns(study, rows)]
+    names = _of_models(study)
     needed = sources(study.derive, [*names, *filter(None, [study.describe.by])])
     listed = sources(study.derive, study.impute.columns if study.impute else ())
     imputed = {*listed} - {*sources(study.derive, (x for x in names if x not in study.filled))}
@@ -74,9 +77,8 @@ def date_columns(study: Study) -> set[str]:
 
 def subgroup_columns(study: Study) -> list[str]:
     """Return the columns that only subgroups need, and that an analysed patient may lack."""
-    names = (name for rows in row_sets(study).values() for name in required_columns(study, rows))
     main = required_columns(study)
-    return [name for name in dict.fromkeys(names) if name not in main]
+    return [name for name in dict.fromkeys(_of_models(study)) if name not in main]
 
 
 def arms(study: Study) -> tuple[str, ...]:

@@ -14,6 +14,7 @@ from bfi_flower.families.cox import Cox
 from bfi_flower.study.anchor import propensity_model
 from bfi_flower.study.derive import is_blended, sources
 from bfi_flower.study.model_rows import ONE_PATIENT, rows_setting
+from bfi_flower.study.once import once_per_study
 from bfi_flower.study.plan_checks import has_trial_tables, is_of_all_eligible, life_table_source
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, models_of, row_sets, spoken
@@ -21,7 +22,6 @@ from bfi_flower.text import fold
 
 ELIGIBLE = "[eligible]"  # the set of all eligible rows; no model can have this name
 LIFE_TABLE, FLOW_BY_GROUP = "the life table", "the flow by group"
-_KEPT = "the tables"  # the name under which a study keeps its list
 
 
 class Kind(Enum):
@@ -61,17 +61,14 @@ def table_block(column: str) -> str:
     return f"{column} in Table 1"
 
 
+@once_per_study
 def tables_of(study: Study) -> list[Table]:
     """Return the tables in the order of the payload, in which the fallbacks come last."""
     if study.awaits_imputation:  # they leave in the second round, with all patients
         return []
-    if _KEPT not in vars(study):  # each site of a simulation asks several times
-        asked = _asked(study)
-        # Among the analysed, only a blend of columns can repeat another column with other gaps.
-        can_differ = has_trial_tables(study) or is_blended(study.derive, study.describe.columns)
-        vars(study)[_KEPT] = _with_rivals(study, asked) if can_differ else asked
-    tables: list[Table] = vars(study)[_KEPT]
-    return tables
+    # Among the analysed, only a blend of columns can repeat another column with other gaps.
+    can_differ = has_trial_tables(study) or is_blended(study.derive, study.describe.columns)
+    return _with_rivals(study, _asked(study)) if can_differ else _asked(study)
 
 
 def fallbacks(study: Study) -> dict[str, str]:

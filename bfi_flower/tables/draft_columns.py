@@ -100,11 +100,15 @@ def _are_codes(name: str, values: Array) -> bool:
 
 
 def _as_codes(entry: Entry) -> None:
-    codes, sizes = np.unique(entry.numbers, return_counts=True)
-    counts = Counter(dict(zip(map(spelling, codes), sizes.tolist(), strict=True)))
+    counts = _code_counts(entry.numbers)
     entry.settings = {"levels": list(counts)} | entry.settings
     entry.remark = f"taken as codes; the first is the reference; {_tally(list(counts), counts)}"
     entry.numbers, entry.range = np.empty(0), None
+
+
+def _code_counts(x: Array) -> Counter[str]:
+    codes, sizes = np.unique(x[~np.isnan(x)], return_counts=True)
+    return Counter(dict(zip(map(spelling, codes), sizes.tolist(), strict=True)))
 
 
 def _scalable(formula: Formula, family: type[Family]) -> set[str]:
@@ -262,8 +266,7 @@ def _ordered(table: Table, name: str) -> Entry:
         entry.notes.append(f"Rows in which {name} is {listing(unknown)} are drafted as missing.")
     if not counts:
         entry = _numeric(table, name)
-        codes, sizes = np.unique(entry.numbers, return_counts=True)
-        counts = Counter(dict(zip(map(spelling, codes), sizes.tolist(), strict=True)))
+        codes, counts = np.unique(entry.numbers), _code_counts(entry.numbers)
         entry.numbers, entry.range = np.empty(0), None
         if len(codes) > 1 and np.diff(codes).max() > 1.5 * np.diff(codes).min():
             entry.notes.append(
@@ -315,8 +318,7 @@ def _event(table: Table, name: str, survival: bool) -> Entry:
 def _causes(table: Table, name: str, cause: str) -> Entry:
     """The level for censored comes first. Where no word tells, the commonest is taken for it."""
     if not (counts := _level_counts(table, name)):
-        x = as_numbers(table, name, Column(), {})
-        counts = Counter(map(spelling, np.sort(x[~np.isnan(x)])))
+        counts = _code_counts(as_numbers(table, name, Column(), {}))
     if not 1 < len(counts) <= _MOST_LEVELS:
         table.problems.append(
             f"Column {name!r} has {counted(len(counts), 'value')}. With --cause it needs one for "
@@ -334,10 +336,8 @@ def _causes(table: Table, name: str, cause: str) -> Entry:
 
 def _coded_event(table: Table, name: str, survival: bool) -> Entry:
     """Three codes or more are left to the check of the draft against its sample."""
-    x = as_numbers(table, name, Column(), {})
-    codes, sizes = np.unique(x[~np.isnan(x)], return_counts=True)
-    levels = [spelling(code) for code in codes]
-    counts = Counter(dict(zip(levels, sizes.tolist(), strict=True)))
+    counts = _code_counts(as_numbers(table, name, Column(), {}))
+    levels = list(counts)
     if len(levels) == 1:
         return Entry(name, notes=[f"{name} is {levels[0]} in every row. 1 must mean the event."])
     if len(levels) != 2:
@@ -350,8 +350,8 @@ def _coded_event(table: Table, name: str, survival: bool) -> Entry:
         return _decided(name, levels, None, counts)
     if levels == ["0", "1"]:
         return Entry(name)
-    labels = {spelling(code): label for code, label in table.labels.get(name, {}).items()}
-    return _decided(name, levels, levels if levels == ["-1", "1"] and not labels else None, counts)
+    is_signed = levels == ["-1", "1"] and not table.labels.get(name)
+    return _decided(name, levels, levels if is_signed else None, counts)
 
 
 def _decided(

@@ -31,7 +31,7 @@ from bfi_flower.payload.fields import FIT, Numbers
 from bfi_flower.recipe import manifest_for
 from bfi_flower.study.anchor import anchor_at, is_exact_from_any_anchor
 from bfi_flower.study.exact_fits import pooled_variance
-from bfi_flower.study.rounds import RoundStudy, is_confirming, typical_round
+from bfi_flower.study.rounds import RoundStudy, is_confirming
 from bfi_flower.study.study import Study
 from bfi_flower.text import counted
 from bfi_flower.trustee.judge import SumJudge
@@ -159,27 +159,3 @@ def blur(noise: Noise, terms: int) -> Noise:
     """Further draws, whose size is fixed against the sum and not against one patient."""
     root = _IN_GRADIENT * np.sqrt(terms) / _IN_MATRICES
     return replace(noise.times(1.0), size=_IN_GRADIENT * root, events=root**2, rows=root**2)
-
-
-def about_follow_ups(study: Study) -> dict[str, list[str]]:
-    """The section of `trustee approve` on what `confirm` or [impute] adds to an approval."""
-    if not study.follow_ups:
-        return {}
-    blocks = manifest_for(typical_round(study)).verified
-    seen = dict.fromkeys(field.meaning for block in blocks for field in block.fields)
-    if study.impute:
-        return {
-            "Your approval also covers a second round, with the gaps filled": [
-                "You open it without being asked again, if it is over the same sites, the patients "
-                "with gaps pass the rules as a group, and they were imputed from fits near your "
-                "own. Summed over the sites, it holds:",
-                *(f"- {meaning}" for meaning in seen),
-            ]
-        }
-    return {
-        f"Your approval also covers up to {counted(study.confirm, 'follow-up')}": [
-            "You open each without being asked again, if it is over the same sites and patients, "
-            "at coefficients near your own estimate. Summed over the sites, each holds:",
-            *(f"- {meaning}" for meaning in seen),
-        ]
-    }

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from bfi_flower.errors import FitError
-from bfi_flower.families.likelihoods.least_squares import without_variance
 from bfi_flower.formats.first_protocol.minimum import Objective
 from bfi_flower.formats.first_protocol.trust import Step, is_doubtful, step_to
 from bfi_flower.formats.first_protocol.vectors import HEADER, carried
 from bfi_flower.inference.layout import Layout
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.methods.polynomial.chart import Chart
-from bfi_flower.methods.polynomial.mixed_linear import restricted_minimum
+from bfi_flower.methods.polynomial.linear_result import reml_fit
 from bfi_flower.methods.polynomial.site_sd import Minimum, RandomIntercept, best_sd
 from bfi_flower.methods.polynomial.sizes import RESCALE
 from bfi_flower.methods.polynomial.tensor import from_coefficients, monomial_count
@@ -52,7 +51,8 @@ def fit_polynomials(
     """
     totals = {degree: np.array(sums[degree], dtype=float) for degree in sorted(sums)}
     if is_mixed_linear(study):
-        return _mixed_linear(study, layout, Lambda, totals[3])
+        best, exact = reml_fit(study, layout, list(totals[3]))
+        return PolynomialFit(best.posterior, 3, Step(0.0, 0.0), exact.beyond_grid, exact)
 
     starts = [np.zeros(len(layout.names))] if start is None else [start, np.zeros_like(start)]
     found: dict[int, Solution] = {}
@@ -106,12 +106,3 @@ def _solve(
         "term is barely determined, or a column lies far from zero. Drop or merge rare terms, "
         'give such a column a center under [columns], or use mode = "sealed".'
     )
-
-
-def _mixed_linear(study: Study, layout: Layout, Lambda: Array, total: Array) -> PolynomialFit:
-    r_bfi = study.model.r_bfi
-    Lambda = without_variance(Lambda) if r_bfi else Lambda
-    minima = [restricted_minimum(layout, Lambda, numbers) for numbers in _by_sd(study, total)]
-    best, random = best_sd(grid(study), minima, in_error_sds=True)
-    posterior = best.posterior.as_r_bfi() if r_bfi else best.posterior
-    return PolynomialFit(posterior, 3, Step(0.0, 0.0), random.beyond_grid, random)

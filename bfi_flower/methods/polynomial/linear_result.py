@@ -6,11 +6,10 @@ from dataclasses import astuple, dataclass
 import numpy as np
 
 from bfi_flower.errors import FitError
-from bfi_flower.families.likelihoods.least_squares import without_variance
 from bfi_flower.inference.layout import Layout
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.methods.polynomial.mixed_linear import restricted_minimum
-from bfi_flower.methods.polynomial.site_sd import RandomIntercept, best_sd
+from bfi_flower.methods.polynomial.site_sd import Minimum, RandomIntercept, best_sd
 from bfi_flower.methods.polynomial.sizes import by_sd
 from bfi_flower.methods.polynomial.step import OneStep
 from bfi_flower.methods.polynomial.vector import grid
@@ -27,12 +26,18 @@ class LinearResult:
     random: Array  # the five fields of a `RandomIntercept`; the upper end may be infinite
 
 
-def fit_mixed_linear(study: Study, layout: Layout, parabolas: Sequence[Array]) -> LinearResult:
-    """The trustee's REML fit, from one summed `parabola` for each site of the layout."""
-    Lambda = without_variance(study.shared_prior) if study.model.r_bfi else study.shared_prior
+def reml_fit(
+    study: Study, layout: Layout, parabolas: Sequence[Array]
+) -> tuple[Minimum, RandomIntercept]:
+    """From one summed `parabola` for each site of the layout. No such study has "r-bfi"."""
     at_knots = np.array([by_sd(study, each) for each in parabolas]).swapaxes(0, 1)
-    minima = [restricted_minimum(layout, Lambda, sums) for sums in at_knots]
-    best, random = best_sd(grid(study), minima, in_error_sds=True)
+    minima = [restricted_minimum(layout, study.shared_prior, sums) for sums in at_knots]
+    return best_sd(grid(study), minima, in_error_sds=True)
+
+
+def fit_mixed_linear(study: Study, layout: Layout, parabolas: Sequence[Array]) -> LinearResult:
+    """The trustee's fit, as it hands it on."""
+    best, random = reml_fit(study, layout, parabolas)
     posterior = best.posterior
     return LinearResult(posterior.theta, inverse(posterior.cov), np.array(astuple(random), float))
 
@@ -48,5 +53,4 @@ def as_reported(study: Study, layout: Layout, result: LinearResult) -> OneStep:
     posterior = Posterior.without_own(layout, result.estimate, cov)
     sd, lower, upper, p, beyond_grid = map(float, result.random)
     random, zero = RandomIntercept(sd, lower, upper, p, bool(beyond_grid)), np.zeros(len(cov))
-    reported = posterior.as_r_bfi() if study.model.r_bfi else posterior
-    return OneStep(reported, random, zero, zero, zero)
+    return OneStep(posterior, random, zero, zero, zero)

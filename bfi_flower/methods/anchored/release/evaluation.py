@@ -12,7 +12,6 @@ from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.payload.fields import Numbers
 from bfi_flower.payload.statistic import Statistic, Weighting
-from bfi_flower.study.anchor import counted_likelihood as counted_likelihood
 from bfi_flower.study.design import Values
 from bfi_flower.study.model import Model
 from bfi_flower.study.study import Study

@@ -61,33 +61,24 @@ class ProportionalOddsTest(AnchoredStatistic):
 
     def fields(self, study: Study) -> list[Field]:
         model, block = study.model, PROPORTIONAL_ODDS
-        d = int((~study.own).sum()) + contrasts(model).shape[1] * len(model.design.names)
+        bends = contrasts(model).shape[1] * len(model.design.names)
         slope = "the log-likelihood's slope with further terms for effects that differ by cut"
         counted = "the patients at each level of the outcome, in all and by level of a covariate"
-        width = len(model.outcome_levels) * (cell_width(model) + 1)
-        return [
-            Field("trend_gradient", slope, width=d, block=block),
-            Field("trend_hessian", "its curvature", None, d, True, block),
-            Field("trend_cells", counted, None, width, False, block, True),
-            *(
-                patients_gate(f"patients at {cut}", "the curvature at one cut", model, block)
-                for cut in model.family.terms
-            ),
+        trend = _trend_fields(study, block, (slope, bends), (counted, len(model.outcome_levels)))
+        return trend + [
+            patients_gate(f"patients at {cut}", "the curvature at one cut", model, block)
+            for cut in model.family.terms
         ]
 
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
         model, likelihood = study.model, _likelihood(study.model, values, X)
-        gradient, H = likelihood.extended(theta, contrasts(model))
-        own = np.pad(study.own, (0, len(gradient) - len(theta)))
-        H[: len(theta), : len(theta)] += own_prior(study)
         at_level = likelihood.level_of == np.arange(likelihood.levels)[:, None]
         cells = [cell_counts(model, values, X, each) for each in at_level]
         per_count = max(_PATIENTS_PER_COUNT, X.shape[1] / 2)
         weights = zip(model.family.terms, likelihood.curvatures(theta).T, strict=True)
+        counts = np.concatenate([*cells, likelihood.counts / per_count])
         return {
-            "trend_gradient": gradient[~own],
-            "trend_hessian": eliminate(H, own)[2],
-            "trend_cells": np.concatenate([*cells, likelihood.counts / per_count]),
+            **_trend_numbers(study, *likelihood.extended(theta, contrasts(model)), counts),
             **{f"patients at {x}": patient_sums(model, values, X, theta, w) for x, w in weights},
         }
 
@@ -103,3 +94,24 @@ def contrasts(model: Model) -> Array:
 
 def _likelihood(model: Model, values: Values, X: Array) -> CumulativeLikelihood:
     return cast(CumulativeLikelihood, model.likelihood_of_any_rows(values, X))
+
+
+def _trend_fields(
+    study: Study, block: str, further: tuple[str, int], tables: tuple[str, int]
+) -> list[Field]:
+    """The further terms and the gate's tables of counts each come as their words and number."""
+    d, width = int((~study.own).sum()) + further[1], tables[1] * (cell_width(study.model) + 1)
+    return [
+        Field("trend_gradient", further[0], width=d, block=block),
+        Field("trend_hessian", "its curvature", width=d, symmetric=True, block=block),
+        Field("trend_cells", tables[0], width=width, block=block, gate=True),
+    ]
+
+
+def _trend_numbers(study: Study, gradient: Array, H: Array, cells: Array) -> Numbers:
+    """From the derivatives in the model's terms and then the further ones."""
+    d = len(study.terms)
+    own = np.pad(study.own, (0, len(gradient) - d))
+    H[:d, :d] += own_prior(study)
+    profiled = eliminate(H, own)[2]
+    return {"trend_gradient": gradient[~own], "trend_hessian": profiled, "trend_cells": cells}

@@ -5,13 +5,11 @@ from typing import cast
 import numpy as np
 
 from bfi_flower.families.cox import Cox
-from bfi_flower.inference.blocks import eliminate
-from bfi_flower.methods.anchored.release.derivatives import own_prior
 from bfi_flower.methods.anchored.release.evaluation import (
     AnchoredStatistic,
     cell_counts,
-    cell_width,
 )
+from bfi_flower.methods.anchored.release.ordered import _trend_fields, _trend_numbers
 from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.fields import Field, Numbers
@@ -28,24 +26,13 @@ class ProportionalHazardsTest(AnchoredStatistic):
     """The only event of a level would show its time in that level's score, hence the gate."""
 
     def fields(self, study: Study) -> list[Field]:
-        d, block = int((~study.own).sum()) + len(study.terms), PROPORTIONAL
         slope = "the log-likelihood's slope with a term x t for each x; no single time is sent"
         counted = f"the events by level, and one in {_EVENTS_PER_COUNT} of all events"
-        return [
-            Field("trend_gradient", slope, width=d, block=block),
-            Field("trend_hessian", "its curvature", None, d, True, block),
-            Field("trend_cells", counted, None, cell_width(study.model) + 1, False, block, True),
-        ]
+        return _trend_fields(study, PROPORTIONAL, (slope, len(study.terms)), (counted, 1))
 
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
         model, event = study.model, study.model.response(values)
         cox = cast(Cox, model.family).likelihood(model.observations(values, X))
-        gradient, H = cox.extended(theta)
-        own = np.append(study.own, np.zeros_like(study.own))
-        H[: len(theta), : len(theta)] += own_prior(study)
         cells = cell_counts(model, values, X, event)
-        return {
-            "trend_gradient": gradient[~own],
-            "trend_hessian": eliminate(H, own)[2],
-            "trend_cells": np.append(cells, by_patient(values).count(event) / _EVENTS_PER_COUNT),
-        }
+        cells = np.append(cells, by_patient(values).count(event) / _EVENTS_PER_COUNT)
+        return _trend_numbers(study, *cox.extended(theta), cells)
