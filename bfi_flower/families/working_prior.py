@@ -65,7 +65,8 @@ class Problem:
 
 
 def spread(x: Array, weights: Array | None = None) -> float:
-    """Returns the sd of x, or its size if it is constant."""
-    size = float(np.abs(x).max())
-    sd = float(np.sqrt(np.average((x - np.average(x, weights=weights)) ** 2, weights=weights)))
+    """Returns the sd of x, or its size if it is constant. The weights add up to 1."""
+    shares = np.full(len(x), 1 / len(x)) if weights is None else weights
+    size, centred = float(max(x.max(), -x.min())), x - shares @ x
+    sd = float(np.sqrt(shares @ np.square(centred, out=centred)))
     return sd if sd > 1e-9 * size else size or 1.0

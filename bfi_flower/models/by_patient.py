@@ -106,7 +106,7 @@ class ByPatient:
 
     def any(self, x: np.ndarray) -> Mask:
         """For each patient, whether any of their rows is true, or not zero."""
-        return self.sums(x != 0) > 0
+        return x != 0 if self._index is None else self.sums(x != 0) > 0
 
     def largest(self, x: Array) -> Array:
         """For each patient, the largest value in their rows."""

@@ -34,9 +34,12 @@ class Averaging(Protocol):
 
 
 def cubes(columns: Array, weights: Array) -> Array:
-    """Σ w x ⊗ x ⊗ x over the `columns` x, but only the entries whose indices do not fall."""
-    d = len(columns)
-    rising, weighted = np.zeros((d, d, d)), columns * weights
+    """Σ w x ⊗ x ⊗ x over the `columns` x, but only the entries whose indices do not fall.
+
+    It works in single precision, which is ample for a third derivative in well-scaled columns.
+    """
+    d, weighted = len(columns), (columns * weights).astype(np.float32)
+    rising, columns = np.zeros((d, d, d)), columns.astype(np.float32)
     for j in range(d):
         if 2 * j < d:  # the shorter side is the one to multiply by row j
             rising[: j + 1, j, j:] = (columns[: j + 1] * weighted[j]) @ columns[j:].T

@@ -119,8 +119,10 @@ def _cut_plain(dialect: Dialect, text: str, kept: list[int]) -> tuple[bytes, int
         before = quotes[::2] - 1
         if len(quotes) % 2 or not (cell_ends[before] | (data[before] == _QUOTE)).all():
             return None
-        ends = ends[np.searchsorted(quotes, ends) % 2 == 0]
-        count = int(np.count_nonzero(line_ends[ends]))
+        cell_of_quote = np.searchsorted(ends, quotes)
+        if (cell_of_quote[::2] != cell_of_quote[1::2]).any():  # quotes hold a separator or line end
+            ends = ends[np.searchsorted(quotes, ends) % 2 == 0]
+            count = int(np.count_nonzero(line_ends[ends]))
     if len(ends) != count * width or not line_ends[ends[width - 1 :: width]].all():
         return None
     if len(kept) == width:

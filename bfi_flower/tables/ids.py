@@ -76,6 +76,13 @@ def read_ids(
     return ids
 
 
+def _are_all_different(ids: np.ndarray) -> bool:
+    """True only if each row has an id of its own. Unlike a table of all ids, it stays in cache."""
+    hashes = np.append(np.fromiter(map(hash, ids), np.int64, len(ids)), hash(None))
+    hashes.sort()
+    return bool((hashes[1:] != hashes[:-1]).all())
+
+
 def _check_ids(
     model: Model,
     table: Table,
@@ -85,6 +92,8 @@ def _check_ids(
     values: Mapping[str, Array],
     site_of: Array | None,
 ) -> None:
+    if _are_all_different(ids):
+        return
     rows = table.rows[complete]
     patient, _ = pd.factorize(ids)
     if (absent := patient < 0).any():

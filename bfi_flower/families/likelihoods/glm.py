@@ -222,5 +222,5 @@ class _CanonicalSurface:
                 totals = tuple(map(add, totals, found))
             return totals
 
-        value, gradient, H, rising = summed(over, len(rows.y), max(len(mean), len(_NODES)))
+        value, gradient, H, rising = summed(over, len(rows.y), 2 * len(_NODES))
         return value, gradient, H, symmetric_cube(rising)
