@@ -57,7 +57,8 @@ class Federation(Consortium):
         for stale in ("request", "opening", "result.json"):
             Path(stale).unlink(missing_ok=True)
         if self.study.has_trustee:
-            assert cli(*combine, "--request", "request").status == 4
+            asked = cli(*combine, "--request", "request")
+            assert asked.status == 4 and "Error" not in asked.err
             if (done := self.trustee("open", "request", "--out", "opening")).status:
                 return done
             combine.append("opening")

@@ -4,7 +4,7 @@ import sys
 from contextlib import closing
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal, NoReturn
 
 import typer
 from typer import Argument, Option
@@ -182,7 +182,7 @@ def _follow_up_by_file(request: Path | None, inbox: "Inbox") -> None:
     elif inbox.missing:
         _write_request(request, asked.to_bytes())
         state = "Nothing is imputed yet" if asked.draws else "The fit is not confirmed yet"
-        raise TooFewSitesError(
+        _wait(
             f"{state}. Wrote {request}, the request for follow-up "
             f"{asked.number}. Send it to {listing(list(inbox.missing), 20)}, where `site fit` "
             "takes it in the place of the study. Combine again with their payloads and all the "
@@ -199,10 +199,16 @@ def _ask_trustee_by_file(inbox: "Inbox", request: Path) -> None:
         _write_request(request, content)
         if notice := left_out_notice(inbox):
             say(f"Warning: {notice} To have them in, hold this request back.")
-        raise TooFewSitesError(
+        _wait(
             f"There is no result until the trustee opens the sum. Wrote {request}. Send it to the "
             "trustee, and combine again with its opening among the files."
         )
+
+
+def _wait(next_step: str) -> NoReturn:
+    """End a normal step by file. The status tells a script that there is no result yet."""
+    say(next_step)
+    raise typer.Exit(TooFewSitesError.exit_status)
 
 
 def _write_request(path: Path, content: bytes) -> None:
