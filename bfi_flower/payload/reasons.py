@@ -51,7 +51,7 @@ SHUT = {
     "no_fit": (
         "the sum gives no fit: the sites are too small for this model, a term is barely "
         "determined, or a column lies far from zero. Drop or merge rare terms, and give such a "
-        "column a center and scale"
+        "column a center and scale. For a Weibull with late entry, try piecewise or cox"
     ),
     "asked_before": (
         "an earlier request held some of these sites, and the trustee looks at such a sum again "

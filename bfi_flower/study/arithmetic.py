@@ -115,11 +115,12 @@ class Node:
             yield from part.steps()
 
     def _is_plain(self, is_logged: bool) -> bool:
-        """Whether nothing is subtracted here, and it has one column or is a product under a log."""
-        signs = {node.operation for node in self.walk()}
-        if "-" in signs or any(node.number < 0 for node in self.walk()):
-            return False
-        return len(self.columns) == 1 or (is_logged and "+" not in signs)
+        """Whether this is a multiple of a column plus a positive number, or a logged product."""
+        signs = {node.operation for node in self.walk() if node.columns and not node._scaled}
+        if is_logged and signs.isdisjoint(["+", "-", "log"]):
+            return True
+        is_positive = all(node.number >= 0 for node in self.walk())
+        return is_positive and signs <= {"+", ""} and len(self.columns) == 1
 
     def words(self) -> str:
         """Return the arithmetic in words, with brackets around each step within another.

@@ -15,7 +15,7 @@ from bfi_flower.study.anchor import propensity_model
 from bfi_flower.study.arithmetic import Node
 from bfi_flower.study.derive import Derive, needed
 from bfi_flower.study.once import once_per_study
-from bfi_flower.study.plan import Criterion
+from bfi_flower.study.plan import Criterion, Include
 from bfi_flower.study.plan_tables import Kind, Table, origin_of, tables_of
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import models_of
@@ -63,12 +63,12 @@ def ingredients_of(study: Study) -> dict[str | Table, Ingredients]:
     """
     found: dict[str | Table, Ingredients] = {}
     seen: dict[str, set[str]] = {}
-    for part, own, bands in _parts(study) if study.derive else ():
+    for part, own, include, bands in _parts(study) if study.derive else ():
         seen |= {name: origin_of(study, name) for name in own}
         linked = own
         while len(wider := _sharing(seen, linked)) > len(linked):
             linked = wider
-        cells = [*_own_cells(study, own, bands), *_criteria(study, seen, own)]
+        cells = [*_own_cells(study, own, include, bands), *_criteria(study, seen, own)]
         alone = [steps for name in own if (steps := _steps(study.derive, name))]
         together = _together(study.derive, own, linked)
         if cells or alone or together:
@@ -76,17 +76,16 @@ def ingredients_of(study: Study) -> dict[str | Table, Ingredients]:
     return found
 
 
-def _parts(study: Study) -> Iterator[tuple[str | Table, list[str], Needs]]:
-    """Yield each model and table with its columns, and with what each band of a blend needs."""
+def _parts(study: Study) -> Iterator[tuple[str | Table, list[str], Include, Needs]]:
+    """Yield each model and table with its columns, its criteria, and what a blend's bands need."""
     for name, each in models_of(study).items():
         models = filter(None, [each.model, propensity_model(each)])
         columns = dict.fromkeys(column for model in models for column in model.columns)
-        chosen = {x for x in each.include if x in study.derive and not study.derive[x].value}
-        yield name, [x for x in columns if x not in chosen], Needs.SOME_IN_POOL
+        yield name, list(columns), each.include, Needs.SOME_IN_POOL
     place = {table.block: k for k, table in enumerate(tables_of(study))}
     for table in sorted(tables_of(study), key=lambda x: place[x.replaces or x.block]):
         bands = Needs.SOME_IN_POOL if table.kind is Kind.LIFE else Needs.SOME
-        yield table, list(table.patients.having), bands
+        yield table, list(table.patients.having), study.include, bands
 
 
 def _sharing(origins: dict[str, set[str]], names: Sequence[str]) -> list[str]:
@@ -95,14 +94,16 @@ def _sharing(origins: dict[str, set[str]], names: Sequence[str]) -> list[str]:
     return [name for name, its in origins.items() if its & origin]
 
 
-def _own_cells(study: Study, own: Sequence[str], bands: Needs) -> Iterator[Cell]:
+def _own_cells(study: Study, own: Sequence[str], include: Include, bands: Needs) -> Iterator[Cell]:
     """Yield the cells that could pick a patient by one source, and ask about another."""
     for name, each in needed(study.derive, own).items():
         criteria, narrow = each.criteria, int(bool(each.all))
         is_union = each.any and all(_is_event(study, *x) for x in criteria.items())
         if is_union or len(origin_of(study, name)) < 2:
             continue
-        yield from (Cell(name, "", k, bands) for k in range(len(each.made_levels or ())))
+        for k, level in enumerate(each.made_levels or ()):
+            if name not in include or level in (include[name].levels or ()):
+                yield Cell(name, "", k, bands)
         if criteria:  # those who meet all criteria of `all`, or none of `any`
             yield Cell(name, "", narrow, Needs.SOME)
         for source in criteria:
@@ -135,8 +136,9 @@ def _steps(derive: Derive, name: str) -> list[Node]:
     if not tree or (tree.is_score and derive.keys().isdisjoint(tree.columns)):
         return []
     trees = (derive[x].arithmetic for x in needed(derive, tree.columns))
-    steps = (step for each in (tree, *trees) if each for step in each.steps())
-    return list(dict.fromkeys(steps))
+    steps = [step for each in (tree, *trees) if each for step in each.steps()]
+    # The whole is a step too, since rounding would hide it where large terms nearly cancel.
+    return list(dict.fromkeys(steps if tree in steps else [Node(column=name), *steps]))
 
 
 def _together(derive: Derive, own: Sequence[str], linked: Sequence[str]) -> list[Node]:

@@ -48,7 +48,7 @@ def test_a_composite_that_is_listed_before_its_parts(mode, noise, key):
     derive = {"aimed": {"any": {"bleed": [1], "late": [1], "age": {"min": 103}}}}
     describe = {key: ["aimed", "bleed", "late"]}
     result = run(rows, mode, noise, "died ~ arm", derive=derive, describe=describe)
-    assert complete(result) == ["aimed", "bleed"]
+    assert complete(result) == ["aimed"]
 
 
 def test_three_merges_of_one_column_that_leave_one_code():
@@ -80,12 +80,12 @@ def test_a_score_that_is_rarely_1_is_no_count(mode, noise):
 @pytest.mark.parametrize(
     ("derive", "flag"),
     [
-        ({"old": {"any": {"age": {"min": 103}}}, "x": {"value": "t + 99 * old * crp"}}, "with old"),
-        ({"x": {"value": "t + crp * y^3"}, "y": {"value": "(age / 100)^3"}}, "high power"),
-        ({"x": {"value": "crp * " + " * ".join(["age"] * 7)}}, "high power"),
+        ({"x": {"value": "sqrt(103.5 - age - bleed)"}}, "can be undefined"),
+        ({"x": {"value": "t / y"}, "y": {"value": "age + bleed - 104"}}, "can be undefined"),
+        ({"x": {"value": "(age - crp)^2 * log(t + 1)"}}, None),
         ({"x": {"value": "(140 - age) * t / (72 * crp^2)"}}, None),
     ],
 )
-def test_arithmetic_that_can_weigh_one_patient_is_flagged(derive, flag):
+def test_arithmetic_that_can_ask_about_one_patient_is_flagged(derive, flag):
     found = unusual(plan(derive=derive, describe={"columns": ["x"]}), {})
     assert any(flag in text for text in found) if flag else not found
