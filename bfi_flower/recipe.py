@@ -30,11 +30,14 @@ from bfi_flower.methods.anchored.release.derivatives import Derivatives, LinearD
 from bfi_flower.methods.anchored.release.dominance import OwnAudibility, PooledDominance
 from bfi_flower.methods.anchored.release.evaluation import AnchoredStatistic
 from bfi_flower.methods.anchored.release.fit import AnchoredRelease
-from bfi_flower.methods.anchored.release.ordered import CutWeights, ProportionalOddsTest
 from bfi_flower.methods.anchored.release.prediction import Concordance, Means, RiskTable
-from bfi_flower.methods.anchored.release.proportional import ProportionalHazardsTest
+from bfi_flower.methods.anchored.release.proportional import (
+    CutWeights,
+    ProportionalHazardsTest,
+    ProportionalOddsTest,
+)
 from bfi_flower.methods.anchored.release.scores import AnchoredScores
-from bfi_flower.methods.anchored.release.steepness import Steepness
+from bfi_flower.methods.anchored.release.spread import Steepness
 from bfi_flower.methods.anchored.release.treatment import Arms, Balance, WeightedCox
 from bfi_flower.methods.closed_form.release import LocalEstimate, SummedEstimate
 from bfi_flower.methods.exact_linear.release import CrossProducts, WithinProducts
@@ -50,9 +53,8 @@ from bfi_flower.methods.robust.release import (
     SummedScoreProducts,
 )
 from bfi_flower.methods.site_risks.release import SiteRisks
-from bfi_flower.methods.size import EventCount, Size, SummedSize
+from bfi_flower.methods.size import EventCount, Size, SubgroupSizes, SummedSize
 from bfi_flower.methods.stand_in.release import ColumnMoments, SummedMoments
-from bfi_flower.methods.subgroup_sizes import SubgroupSizes
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.payload.statistic import Statistic
 from bfi_flower.study.advice import only_refined

@@ -7,6 +7,7 @@ such as whether its outcome is ordered.
 """
 
 import ast
+import re
 from functools import cache
 from pathlib import Path
 
@@ -30,16 +31,16 @@ BASES = {"Family", "Likelihood", "Channel", "Receiver", "Release", "Statistic", 
 
 
 @cache
-def modules():
+def sources():
     paths = sorted(PACKAGE.rglob("*.py"))
-    return {x.relative_to(PACKAGE).as_posix(): ast.parse(x.read_bytes()) for x in paths}
+    return {x.relative_to(PACKAGE).as_posix(): x.read_text(encoding="utf-8") for x in paths}
 
 
 @cache
 def chosen_classes():
-    classes = [x for tree in modules().values() for x in tree.body if isinstance(x, ast.ClassDef)]
+    classes = re.findall(r"^class (\w+)\((.*)\):", "\n".join(sources().values()), re.MULTILINE)
     found = set(BASES)
-    while new := {x.name for x in classes if found & set().union(*map(names_in, x.bases))} - found:
+    while new := {name for name, of in classes if found & set(re.findall(r"\w+", of))} - found:
         found |= new
     return found
 
@@ -70,8 +71,9 @@ def asks(node):
 
 @cache
 def asking_lines():
-    outside = ((name, tree) for name, tree in modules().items() if not name.startswith(MAY_CHOOSE))
-    return sorted({(name, x.lineno) for name, tree in outside for x in ast.walk(tree) if asks(x)})
+    outside = ((name, text) for name, text in sources().items() if not name.startswith(MAY_CHOOSE))
+    nodes = ((name, node) for name, text in outside for node in ast.walk(ast.parse(text)))
+    return sorted({(name, node.lineno) for name, node in nodes if asks(node)})
 
 
 @pytest.mark.parametrize(

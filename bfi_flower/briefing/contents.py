@@ -15,11 +15,13 @@ from bfi_flower.channels.trustee.send import TrusteeChannel
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.methods.anchored.release.baseline import BaselineHazard
 from bfi_flower.methods.anchored.release.derivatives import Derivatives, LinearDerivatives
-from bfi_flower.methods.anchored.release.ordered import ProportionalOddsTest
 from bfi_flower.methods.anchored.release.prediction import Concordance, Means, RiskTable
-from bfi_flower.methods.anchored.release.proportional import ProportionalHazardsTest
+from bfi_flower.methods.anchored.release.proportional import (
+    ProportionalHazardsTest,
+    ProportionalOddsTest,
+)
 from bfi_flower.methods.anchored.release.scores import AnchoredScores
-from bfi_flower.methods.anchored.release.steepness import Steepness
+from bfi_flower.methods.anchored.release.spread import Steepness
 from bfi_flower.methods.anchored.release.treatment import Arms, Balance, WeightedCox
 from bfi_flower.methods.closed_form.release import LocalEstimate, SummedEstimate
 from bfi_flower.methods.exact_linear.release import CrossProducts, WithinProducts
@@ -32,9 +34,8 @@ from bfi_flower.methods.robust.release import (
     SummedScoreProducts,
 )
 from bfi_flower.methods.site_risks.release import SiteRisks
-from bfi_flower.methods.size import EventCount, Size, SummedSize
+from bfi_flower.methods.size import EventCount, Size, SubgroupSizes, SummedSize
 from bfi_flower.methods.stand_in.release import ColumnMoments, SummedMoments
-from bfi_flower.methods.subgroup_sizes import SubgroupSizes
 from bfi_flower.methods.tables.release import ELIGIBILITY, GAPS, SUBGROUP_GAPS
 from bfi_flower.payload.blocks import PLAN, Block
 from bfi_flower.payload.fields import Field

@@ -1,18 +1,22 @@
-"""All that a site or a trustee approved, released, refused and overrode, from its own records."""
+"""All that a site or a trustee approved, released, refused and overrode, as text or as CSV."""
 
 import heapq
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import astuple, dataclass, fields, replace
 from typing import Any
 
+from bfi_flower.briefing.quoting import Quoter, clipped, name, plain
 from bfi_flower.briefing.refusals import DECLINED, FLOOD, Refusals
+from bfi_flower.briefing.terminal import Screen
 from bfi_flower.disclosure.approvals import Approvals
 from bfi_flower.disclosure.earlier_sums import sums_in
 from bfi_flower.disclosure.journal import DamageError, Entry, Journal
-from bfi_flower.disclosure.witnessed import WitnessedLedger
+from bfi_flower.disclosure.witness import WitnessedLedger
 from bfi_flower.errors import REASONS
+from bfi_flower.files import csv_text
 from bfi_flower.payload.reasons import why_refused
-from bfi_flower.study.about import About
+from bfi_flower.study.sections import About
 from bfi_flower.text import counted, listing
 
 DAMAGED = "damaged"
@@ -33,6 +37,9 @@ _OWN_CODES = {
     FLOOD: "There were further refusals on this day, which are not listed.",
     "not_approved": "The study was not approved here.",
 }
+_LONGEST_DETAIL, _LONGEST_CELL = 400, 30_000  # Excel's cells hold 32,767 characters
+# Where the list separator is a semicolon, a spreadsheet also starts a cell after each of those.
+_FORMULA = re.compile(r"""(^|;)(?=[ "]*[=+\-@\uff1d\uff0b\uff0d\uff20])""")
 
 
 @dataclass(frozen=True)
@@ -186,3 +193,36 @@ def _rows(entry: Entry) -> int | None:
     sums = sums_in(entry) if entry["kind"] == "opening" else []
     counts = [n for each in sums for n in each.rows.values()]
     return sum(filter(None, counts)) if counts and None not in counts else None
+
+
+def as_text(events: Sequence[Event], quoted: Quoter, screen: Screen) -> str:
+    lines = [line for each in events for line in _lines(each, quoted, screen)]
+    return "\n".join(["Time (UTC)        What        Study", *lines]) if lines else "Nothing yet."
+
+
+def _lines(event: Event, quoted: Quoter, screen: Screen) -> Iterator[str]:
+    study = [event.digest[:8], name(event.study, 36) if event.study else ""]
+    time = event.time[:16].replace("T", " ")
+    yield from screen.wrap(f"{time:16}  {event.event:10}  {' '.join(study)}".rstrip(), "", "    ")
+    facts = [
+        f"Follow-up {event.follow_up}." if event.follow_up else "",
+        f"On {event.rows:,} rows." if event.rows is not None else "",
+        clipped(quoted(event.detail), _LONGEST_DETAIL),
+    ]
+    yield from screen.wrap(" ".join(filter(None, facts)), "    ", "    ")
+    if event.event == "approved":
+        for label, text in (("Led by", event.investigator), ("Ethics", event.ethics)):
+            if text:
+                yield from screen.wrap(f"{label}: {name(text, 120)}", "    ", "    ")
+
+
+def as_csv(events: Sequence[Event]) -> str:
+    headings = [each.name for each in fields(Event)]
+    return csv_text([headings, *(map(_inert, astuple(event)) for event in events)])
+
+
+def _inert(cell: object) -> object:
+    """A spreadsheet runs a cell that starts like a formula, unless a quote mark comes first."""
+    if not isinstance(cell, str):
+        return cell
+    return clipped(_FORMULA.sub(r"\1'", plain(cell)), _LONGEST_CELL)

@@ -5,7 +5,6 @@ from datetime import date
 
 from bfi_flower.briefing.document import Quote, Section
 from bfi_flower.briefing.quoting import LONGEST_NAME, has_hidden_characters, name, plain, texts_in
-from bfi_flower.disclosure.notices import noise_notes
 from bfi_flower.study.derive import needed
 from bfi_flower.study.plan import Include
 from bfi_flower.study.plan_columns import export_columns, plan_columns, required_columns
@@ -148,3 +147,13 @@ def unusual_request(study: Study) -> Iterator[str]:
     names += (level for each in study.columns.values() for level in each.levels or ())
     if any(len(each) > _LONG_NAME for each in names):
         yield "A column or a category has a very long name, which is cut short here."
+
+
+def noise_notes(study: Study) -> list[str]:
+    if not study.has_trustee or study.privacy.noise:
+        return []
+    return [
+        "The study has no noise, so its result is exact, and only the rules and the ledgers stand "
+        "between two studies and a patient's values. Ask the coordinator for noise = 1 under "
+        "[privacy]. To require it, put min_noise = 1 under [policy]."
+    ]

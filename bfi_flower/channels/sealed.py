@@ -10,7 +10,7 @@ from bfi_flower.crypto.keys import CoordinatorKey, SiteKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.errors import DataError
 from bfi_flower.limits import MAX_MAGNITUDE
-from bfi_flower.methods.closed_form.received import check_numbers
+from bfi_flower.methods.local_fit import check_numbers
 from bfi_flower.payload.blocks import Share, Sum, flattened, total_size, unflattened
 
 

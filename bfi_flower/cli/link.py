@@ -7,7 +7,7 @@ import typer
 from typer import Argument, Option
 
 from bfi_flower.cli.output import say
-from bfi_flower.cli.serving import report_service, stop_on_terminate
+from bfi_flower.cli.party import report_service, stop_on_terminate
 
 app = typer.Typer(help="Set up and run the SuperLink that hospitals join.", no_args_is_help=True)
 Folder = Annotated[Path, Argument(metavar="DIR", help="The folder that `link init` wrote.")]

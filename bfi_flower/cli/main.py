@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from bfi_flower.cli import coordinator, follow_up, link, local, results, site, trustee
+from bfi_flower.cli import coordinator, link, local, results, site, trustee
 from bfi_flower.cli.output import say
 from bfi_flower.errors import BFIError
 from bfi_flower.files import remedy
@@ -34,7 +34,7 @@ for command in (
     coordinator.combine,
     results.report,
     results.predict,
-    follow_up.follow_up,
+    results.follow_up,
 ):
     app.command()(command)
 app.add_typer(site.app, name="site")

@@ -20,7 +20,6 @@ from bfi_flower.cli.approval import (
     show_listing,
     tell,
 )
-from bfi_flower.cli.log import AsCsv, CsvFile, show_log
 from bfi_flower.cli.options import (
     FurtherModel,
     JoinAddress,
@@ -33,8 +32,7 @@ from bfi_flower.cli.options import (
     Yes,
 )
 from bfi_flower.cli.output import protect, say, show
-from bfi_flower.cli.rotate import rotate_site
-from bfi_flower.cli.serving import report_init, serve_node
+from bfi_flower.cli.party import AsCsv, CsvFile, report_init, rotate_site, serve_node, show_log
 from bfi_flower.files import write_atomic
 
 if TYPE_CHECKING:
@@ -79,7 +77,7 @@ def _own_files(site: "Site") -> tuple[Path | None, ...]:
 def _show_review(site: "Site", study: "Study", details: bool, page: Path | None) -> "Review":
     from bfi_flower.site.review import review
     from bfi_flower.site.summary import summary
-    from bfi_flower.site.values import values
+    from bfi_flower.site.what_leaves import values
 
     found, quoted = review(site, study), quoter_for(study, site.approvals)
     listed = found.sections | values(site, study, found.decision) if details else {}

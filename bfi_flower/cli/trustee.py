@@ -18,7 +18,6 @@ from bfi_flower.cli.approval import (
     require_reason,
     tell,
 )
-from bfi_flower.cli.log import AsCsv, CsvFile, show_log
 from bfi_flower.cli.options import (
     JoinAddress,
     NodeKey,
@@ -29,8 +28,7 @@ from bfi_flower.cli.options import (
     Yes,
 )
 from bfi_flower.cli.output import protect, say
-from bfi_flower.cli.rotate import rotate_trustee
-from bfi_flower.cli.serving import report_init, serve_node
+from bfi_flower.cli.party import AsCsv, CsvFile, report_init, rotate_trustee, serve_node, show_log
 from bfi_flower.files import read_bytes, write_atomic
 from bfi_flower.limits import MAX_PAYLOAD_BYTES
 
@@ -75,7 +73,7 @@ def approve(
     from bfi_flower.crypto.roster import Roster
     from bfi_flower.study.study import Study
     from bfi_flower.trustee import review
-    from bfi_flower.trustee.summary import summary
+    from bfi_flower.trustee.review import summary
 
     with careful_errors(study):
         loaded, trustee = Study.load(study), _trustee(config)

@@ -4,11 +4,16 @@ import numpy as np
 
 from bfi_flower.coordinator.units_check import other_units
 from bfi_flower.inference.closed_form import closed_form, misfit, shared_prior
-from bfi_flower.inference.heterogeneity import LocalEstimates, QTest, q_tests
+from bfi_flower.inference.heterogeneity import (
+    LocalEstimates,
+    QTest,
+    overall_test,
+    q_tests,
+    risk_test,
+)
 from bfi_flower.inference.influence import prior_influence
 from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.inference.posterior import Posterior
-from bfi_flower.inference.summed_tests import overall_test, risk_test
 from bfi_flower.inference.uncertainty import Uncertainty
 from bfi_flower.methods.evidence import Evidence
 from bfi_flower.methods.site_risks.release import site_risks

@@ -8,12 +8,11 @@ import numpy as np
 from bfi_flower.coordinator.absence import absences, added_nothing, by_reason, turned_away
 from bfi_flower.coordinator.evidence import evidence_of_fits
 from bfi_flower.coordinator.method import fitted
-from bfi_flower.coordinator.noise import with_noise_in_errors
+from bfi_flower.coordinator.uncertainty import with_noise_in_errors
 from bfi_flower.errors import DataError, FitError, TooFewSitesError
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.methods.evidence import Evidence
-from bfi_flower.methods.size import EVENTS
-from bfi_flower.methods.subgroup_sizes import summed_sizes
+from bfi_flower.methods.size import EVENTS, summed_sizes
 from bfi_flower.recipe import for_fits_at_hand, recipe_for
 from bfi_flower.result import Result
 from bfi_flower.results.caution import Caution, Rank

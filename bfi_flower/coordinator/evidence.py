@@ -9,10 +9,10 @@ from bfi_flower.errors import DataError
 from bfi_flower.families.likelihoods.least_squares import LeastSquares
 from bfi_flower.inference.closed_form import quadratics
 from bfi_flower.inference.fit import SiteFit
-from bfi_flower.methods.closed_form.received import fit_in
 from bfi_flower.methods.evidence import Evidence, SummedEvidence
 from bfi_flower.methods.exact_linear.release import sufficient_statistics
 from bfi_flower.methods.exact_linear.within import linear_sums, parabolas
+from bfi_flower.methods.local_fit import fit_in
 from bfi_flower.methods.polynomial.estimate import TrusteeEvidence
 from bfi_flower.methods.polynomial.trustee_fit import PATIENTS_SO_FAR, without_rules
 from bfi_flower.methods.size import information

@@ -1,4 +1,4 @@
-"""From the combined fit to its errors: robust, clustered, or with random site effects."""
+"""From the combined fit to its errors: robust, clustered, with random site effects, or noise."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,14 +8,13 @@ import numpy as np
 from bfi_flower.errors import DataError
 from bfi_flower.families.meat import Meat, standardised
 from bfi_flower.inference import robust
+from bfi_flower.inference.closed_form import Parabola
 from bfi_flower.inference.cluster import clustered
 from bfi_flower.inference.heterogeneity import QTest
 from bfi_flower.inference.joint import joint_map
-from bfi_flower.inference.linear_tests import linear_tests
-from bfi_flower.inference.parabola import Parabola
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.inference.random_fit import BY_QUADRATURE, OF_PARABOLAS, fit_random
-from bfi_flower.inference.score_tests import score_tests
+from bfi_flower.inference.site_tests import linear_tests, score_tests
 from bfi_flower.inference.uncertainty import Uncertainty
 from bfi_flower.methods.estimate import Estimate
 from bfi_flower.methods.evidence import Evidence
@@ -23,6 +22,7 @@ from bfi_flower.methods.robust.release import meat_in
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.row_sums import single_threaded_blas
 from bfi_flower.models.solver import Likelihood
+from bfi_flower.payload.fields import NOISE_IN_ERRORS, NOISE_SHARE
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.study.advice import local_scores_remedy, poisson_remedy
 from bfi_flower.study.study import Study
@@ -32,6 +32,7 @@ from bfi_flower.text import counted, listing
 _FEW_SITES = 10  # with fewer, a variance between sites is too low or zero in many runs
 _MOST_ABSORBED = 0.3  # of local terms to rows or events; at 0.4 an error was a quarter short
 _FEW_DF = 4  # with fewer, a clustered error rests on a handful of sites
+_WORTH_A_WARNING = 0.1  # the sd of the share by which the noise changes a standard error
 
 
 def with_errors(
@@ -183,3 +184,27 @@ def about_local_scores(study: Study, evidence: Evidence) -> list[Caution]:
         f"nearer to the model's than they should. {local_scores_remedy(study, count)}"
     )
     return [Caution(Rank.DOUBTFUL, text)]
+
+
+def with_noise_in_errors(
+    posterior: Posterior, evidence: Evidence
+) -> tuple[Posterior, list[Caution]]:
+    """The noise in each sum's gradient has a known share of that gradient's own variance."""
+    if not any(NOISE_SHARE in each for each in evidence.sums):
+        return posterior, []
+    layout = posterior.layout
+    n, shares, in_errors = (
+        np.abs([each.get(name, np.zeros(0)).sum() for each in evidence.sums])
+        for name in ("n", NOISE_SHARE, NOISE_IN_ERRORS)
+    )
+    of_terms = np.ones(layout.index.shape)
+    share = layout.add_up((n * shares)[:, None] * of_terms) / layout.add_up(n[:, None] * of_terms)
+    widened = replace(posterior, cov=posterior.cov * np.sqrt(np.outer(1 + share, 1 + share)))
+    if (blur := np.linalg.norm(n * in_errors) / n.sum()) < _WORTH_A_WARNING:
+        return widened, []
+    text = (
+        f"The study has few events for its terms, so the trustee's noise may change a standard "
+        f"error by {2 * blur:.0%}, and an estimate by {2 * np.sqrt(share.max()):.1f} standard "
+        "errors. Drop terms, add sites, or lower `noise`."
+    )
+    return widened, [Caution(Rank.DOUBTFUL, text)]

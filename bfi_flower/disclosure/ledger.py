@@ -9,7 +9,7 @@ from bfi_flower.disclosure.findings import Accepted, Finding
 from bfi_flower.disclosure.fingerprint import Fingerprint
 from bfi_flower.disclosure.journal import DamageError, Entry
 from bfi_flower.disclosure.same_rows import same_rows
-from bfi_flower.disclosure.witnessed import DAMAGE, WitnessedLedger
+from bfi_flower.disclosure.witness import DAMAGE, WitnessedLedger
 from bfi_flower.errors import DataError, PrivacyError
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP

@@ -13,7 +13,7 @@ from bfi_flower.disclosure.earlier_sums import EarlierSums, sums_in
 from bfi_flower.disclosure.findings import Accepted, Finding, LedgerError
 from bfi_flower.disclosure.history import History, KeptSum, Looked
 from bfi_flower.disclosure.journal import DamageError, Entry
-from bfi_flower.disclosure.witnessed import DAMAGE, WitnessedLedger
+from bfi_flower.disclosure.witness import DAMAGE, WitnessedLedger
 from bfi_flower.errors import PrivacyError
 from bfi_flower.payload.reasons import SHUT
 from bfi_flower.study.checks import MIN_MASKED_SITES

@@ -7,12 +7,11 @@ import numpy as np
 from bfi_flower.errors import StudyError
 from bfi_flower.families.base import Family
 from bfi_flower.families.inputs import Observations
-from bfi_flower.families.likelihoods.cox_checks import concordant_pairs
 from bfi_flower.families.likelihoods.hazard import HazardLikelihood
 from bfi_flower.families.likelihoods.partial import PartialLikelihood
 from bfi_flower.families.likelihoods.strata import set_apart
 from bfi_flower.families.meat import Meat, leverages, trust
-from bfi_flower.models.linalg import Array, damped, gram, inverse
+from bfi_flower.models.linalg import Array, Index, damped, gram, inverse
 
 # Set on generated Cox and Weibull sites of 12 to 60 rows: 0 gave errors up to 12% too small, and
 # 1 up to 23% too large.
@@ -73,3 +72,39 @@ class Survival(Family):
 
     def information(self, n: float, events: float, curvature: float) -> float:
         return events
+
+
+def concordant_pairs(eta: Array, stop: Array, event: Array, entry: Array | None) -> Array:
+    """Returns Harrell's counts: the pairs that η orders rightly (a tie as half), and all pairs.
+
+    An event is compared with all who were then at risk and had no event at that time.
+    """
+    risk = np.unique(eta, return_inverse=True)[1]
+    starts = np.empty(0) if entry is None else entry
+    order = np.unique(np.append(stop, starts), return_inverse=True)[1]
+    died = event > 0
+    leaves = 2 * order[: len(stop)] + ~died  # at one time, events come before the censored
+    counts = _among_later(leaves, risk, leaves[died], risk[died])
+    if entry is not None:
+        counts -= _among_later(2 * order[len(stop) :] + 1, risk, leaves[died], risk[died])
+    return counts
+
+
+def _among_later(times: Index, ranks: Index, at: Index, of_rank: Index) -> Array:
+    """Over all (at, of_rank): the later rows of lower rank, a tie as half, and all later rows.
+
+    The ranks below r fall into one block of 2^b ranks for each bit b of r, so n log² n steps do.
+    """
+    span = max(times.max(initial=0), at.max(initial=0)) + 1
+
+    def later_in(blocks: Index, block: Index, after: Index) -> int:
+        keys = np.sort(blocks * span + times)
+        ends = np.searchsorted(keys, (block + 1) * span)
+        return int((ends - np.searchsorted(keys, block * span + after, "right")).sum())
+
+    lower = 0
+    for bit in range(int(ranks.max(initial=0)).bit_length()):
+        is_set = (of_rank >> bit) % 2 == 1
+        lower += later_in(ranks >> bit, (of_rank[is_set] >> bit) - 1, at[is_set])
+    tied = later_in(ranks, of_rank, at)
+    return np.array([lower + tied / 2, later_in(np.zeros_like(ranks), np.zeros_like(at), at)])

@@ -10,9 +10,8 @@ from flwr.serverapp import Grid, ServerApp
 from bfi_flower.coordinator.payload_files import default_folder, log_line
 from bfi_flower.errors import StudyError, TooFewSitesError
 from bfi_flower.flower.client import client_app
-from bfi_flower.flower.log_lines import role_line, trustee_line
 from bfi_flower.flower.strategy import BFIStrategy
-from bfi_flower.flower.trustee_call import ask_trustee
+from bfi_flower.flower.trustee_call import ask_trustee, role_line, trustee_line
 from bfi_flower.payload.reasons import Answer
 from bfi_flower.study.rounds import RoundStudy
 from bfi_flower.study.study import Study

@@ -21,9 +21,8 @@ from bfi_flower.errors import REASONS, BFIError
 from bfi_flower.files import write_atomic
 from bfi_flower.flower.apps import PYPROJECT
 from bfi_flower.flower.courier import NO_BFI_ANSWER
-from bfi_flower.flower.log_lines import roles_in, trustee_answer_in
 from bfi_flower.flower.private.control import SuperLink, build_fab
-from bfi_flower.flower.trustee_call import Roles
+from bfi_flower.flower.trustee_call import Roles, roles_in, trustee_answer_in
 from bfi_flower.payload.reasons import Answer
 from bfi_flower.study.rounds import RoundStudy
 

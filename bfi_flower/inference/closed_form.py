@@ -7,6 +7,7 @@ and groups give II.C.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.layout import Layout
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.models.linalg import Array, Mask, apply
+from bfi_flower.models.solver import Derivatives, Likelihood
 
 
 def quadratics(fits: Sequence[SiteFit]) -> Array:
@@ -71,3 +73,22 @@ def own_terms(
 
 def shared_prior(Lambda: Array, own: Mask) -> Array:
     return part(Lambda, ~own, ~own)
+
+
+@dataclass
+class Parabola(Likelihood):
+    """½ θ'(Â - Λ)θ - θ'Âθ̂, from one matrix of `closed_form.quadratics`.
+
+    Its value is taken from `centre`, a point near the estimate, so that nothing large cancels.
+    """
+
+    M: Array
+    centre: Array
+
+    def derivatives(self, theta: Array) -> Derivatives:
+        H, shift = self.M[:-1, :-1], theta - self.centre
+        slope = H @ self.centre - self.M[:-1, -1]
+        return float(shift @ (slope + H @ shift / 2)), slope + H @ shift, H
+
+    def start(self, Lambda: Array) -> Array:
+        return np.array(self.centre)

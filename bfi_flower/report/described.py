@@ -7,7 +7,7 @@ from bfi_flower.report.numbers import decimals, p_equals, percent_interval
 from bfi_flower.report.outcomes import outcome_table
 from bfi_flower.report.section import Grid, Row, Section, sentences, upper_first
 from bfi_flower.results import life_table, table_one
-from bfi_flower.results.incidence import with_interval
+from bfi_flower.results.life_table import with_interval
 from bfi_flower.results.log_rank import ANY_EVENT, has_log_rank, log_rank
 from bfi_flower.results.plan import NO_GROUP, OVERALL, PlanTables, by_group
 from bfi_flower.results.record import Record

@@ -10,11 +10,11 @@ from bfi_flower.report.accuracy import errors_name
 from bfi_flower.report.labels import (
     eligibility,
     further_models,
+    model_words,
     named_models,
     study_label,
     term_label,
 )
-from bfi_flower.report.model_words import model_words
 from bfi_flower.report.section import sentences, split
 from bfi_flower.results.caution import Rank, ranked
 from bfi_flower.results.flow import flow

@@ -2,11 +2,15 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
 from bfi_flower.errors import StudyError
+from bfi_flower.inference.posterior import Posterior
+from bfi_flower.models.linalg import Array
 from bfi_flower.results.curves import default_times, has_fitted_curve
-from bfi_flower.results.follow_up.survival import as_risk, predict_cox
+from bfi_flower.results.follow_up.findings import Baseline
+from bfi_flower.results.intervals import survival_table
 from bfi_flower.results.patients import Patients
 from bfi_flower.results.predict import predict_levels, predict_means, predict_survival
 from bfi_flower.results.record import Record
@@ -37,3 +41,43 @@ def for_patients(
     if record.study.model.family.is_ordered:
         return predict_levels(record, patients, alpha)
     return predict_means(record, patients, alpha, observation)
+
+
+def predict_cox(
+    baseline: Baseline,
+    posterior: Posterior,
+    X: Array,
+    offset: Array,
+    labels: pd.Index,
+    times: Sequence[float] | None,
+    alpha: float,
+) -> pd.DataFrame:
+    """S(t | x) = exp(-H(t) exp((x - centre)'β)), at the study's times unless others are given.
+
+    The hazard is constant between the study's times. The interval is taken on log H.
+    """
+    t = np.atleast_1d(np.asarray(baseline.times if times is None else times, dtype=float))
+    last = baseline.times[-1]
+    if t.ndim != 1 or not ((t >= 0) & (t <= last)).all():
+        raise StudyError(
+            f"The baseline is known from time 0 to {last:g}. Ask for times in that range, or run "
+            "a follow-up study with later times under [describe]."
+        )
+    knots = [0.0, *baseline.times]
+    H = np.interp(t, knots, [0.0, *baseline.hazard])
+    passed = np.clip((t[:, None] - knots[:-1]) / np.diff(knots), 0, 1)  # of each interval
+    variance = passed**2 @ np.diff(baseline.variance, prepend=0.0)
+    of_log_H = np.divide(variance, H**2, out=np.zeros(len(t)), where=H > 0)
+
+    centred = X - baseline.centre
+    eta, of_eta = centred @ posterior.theta + offset, ((centred @ posterior.cov) * centred).sum(1)
+    with np.errstate(divide="ignore"):
+        log_H = eta[:, None] + np.log(H)
+    return survival_table(labels, t, log_H.ravel(), (of_eta[:, None] + of_log_H).ravel(), alpha)
+
+
+def as_risk(found: pd.DataFrame) -> pd.DataFrame:
+    """Turns exp(-H) into 1 - exp(-H), which for a subdistribution hazard is the incidence."""
+    return found.assign(
+        prediction=1 - found.prediction, lower=1 - found.upper, upper=1 - found.lower
+    )

@@ -11,8 +11,11 @@ from bfi_flower.disclosure.policy import judge
 from bfi_flower.disclosure.verdict import Verdict, failed
 from bfi_flower.errors import DataError
 from bfi_flower.methods.imputed.chains import filled
-from bfi_flower.methods.imputed.point import evaluation_point
-from bfi_flower.methods.imputed.release import effective_patients_needed, movements
+from bfi_flower.methods.imputed.release import (
+    effective_patients_needed,
+    evaluation_point,
+    movements,
+)
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.fields import Numbers
 from bfi_flower.payload.tally.tally import ADDS

@@ -4,17 +4,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bfi_flower.disclosure.notices import noise_notes
+from bfi_flower.briefing.request import noise_notes
 from bfi_flower.disclosure.verdict import Verdict, judge_noise
 from bfi_flower.errors import BFIError
 from bfi_flower.methods.robust.count_variance import variance_notes
 from bfi_flower.site.decision import Decision, check_study
 from bfi_flower.site.discretion import TooFewError, told
-from bfi_flower.site.rounds import about_follow_ups
 from bfi_flower.site.share import leaves_rules_to_trustee
 from bfi_flower.site.signed import signed_settings, unusual
 from bfi_flower.site.site import Site
-from bfi_flower.site.what_leaves import what_leaves, who_sees
+from bfi_flower.site.what_leaves import about_follow_ups, what_leaves, who_sees
 from bfi_flower.study.model import order_line
 from bfi_flower.study.plan_columns import export_columns
 from bfi_flower.study.study import Study

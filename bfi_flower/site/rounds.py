@@ -7,10 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bfi_flower.channels.manifest import Manifest
-from bfi_flower.crypto.roster import Roster
-from bfi_flower.disclosure.aimed_anchors import check_moves
-from bfi_flower.disclosure.approvals import Approvals
-from bfi_flower.disclosure.rounds import admit, once_approved, taken_up
+from bfi_flower.disclosure.anchors import check_moves
+from bfi_flower.disclosure.approvals import Approvals, admit, once_approved, taken_up
 from bfi_flower.errors import DataError, PrivacyError
 from bfi_flower.methods.release import design_matrix
 from bfi_flower.methods.tables.patient_sets import patient_sets
@@ -20,16 +18,15 @@ from bfi_flower.site.decision import Decider
 from bfi_flower.site.discretion import Hidden
 from bfi_flower.site.imputation import completed_rows
 from bfi_flower.site.share import leaves_rules_to_trustee
-from bfi_flower.site.what_leaves import what_leaves
 from bfi_flower.study.anchor import anchor_at
 from bfi_flower.study.plan_columns import export_columns
-from bfi_flower.study.rounds import Round, round_study, typical_round
+from bfi_flower.study.rounds import Round, round_study
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, models_of
 from bfi_flower.tables.plan_rows import model_rows
 from bfi_flower.tables.rows import Rows
-from bfi_flower.text import counted, fold, listing
+from bfi_flower.text import fold
 
 
 def answer_round(
@@ -154,46 +151,3 @@ def _predictors(each: Evaluation, site: str) -> Iterator[tuple[Study, Rows, Arra
         if (own := model_rows(each.approved, name, each.rows)).n:
             X = np.asarray(design_matrix(model, own))
             yield model, own, X @ anchor_at(model, site)[: X.shape[1]]
-
-
-def about_imputation(study: Study, policy: Policy) -> list[str]:
-    """What [impute] means for a steward, in plain sentences."""
-    if not study.impute:
-        return []
-    if leaves_rules_to_trustee(study, policy):
-        rules = "The trustee holds the rules against those patients of all sites together."
-    else:
-        rules = "Your rules apply to those patients as a group. If they fail, they stay out."
-    return [
-        f"Patients who lack {listing(study.impute.columns, 50)} are included. The first reply is "
-        f"of the patients with complete data. For the second, the site fills the gaps at random "
-        f"{study.impute.m} times, and sends the same kind of sums for all patients. The filled-in "
-        "values never leave, and are not stored.",
-        "You are not asked again, so keep the export as it is until the study is over.",
-        f"The two replies differ by the patients with gaps. {rules}",
-    ]
-
-
-def about_follow_ups(study: Study, policy: Policy) -> dict[str, list[str]]:
-    """The section of `site check` on what `confirm` or [impute] adds to an approval."""
-    if study.impute:
-        sent = ["The second reply holds this:", *what_leaves(Roster(typical_round(study)))]
-        return {"Your approval also covers a second reply": about_imputation(study, policy) + sent}
-    if not study.confirm:
-        return {}
-    if leaves_rules_to_trustee(study, policy):
-        guard = "The trustee refuses coefficients that lie far from its own estimate."
-    else:
-        guard = (
-            "The site refuses coefficients that single out the patients with a rare pair of "
-            "levels. That check is not a proof; pairs = true under [policy] leaves no such pair."
-        )
-    return {
-        f"Your approval also covers up to {counted(study.confirm, 'follow-up')}": [
-            "In each, the site evaluates the study's models on the same rows, at coefficients "
-            "that the coordinator sends. You are not asked again, so keep the export as it is.",
-            f"{guard} The rules and the ledger apply as ever.",
-            "Each follow-up sends this:",
-            *what_leaves(Roster(typical_round(study))),
-        ]
-    }

@@ -1,6 +1,6 @@
 """The sets of rows that a release sums over, in the form in which the ledger keeps them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -13,12 +13,12 @@ from bfi_flower.disclosure.levels import Levels
 from bfi_flower.disclosure.patients import HashedIds, hash_ids, hash_places
 from bfi_flower.disclosure.recut import Traced, Values, source_values
 from bfi_flower.methods.tables.patient_sets import PatientSet, patient_sets
-from bfi_flower.models.by_patient import PATIENT
+from bfi_flower.models.by_patient import PATIENT, by_patient
 from bfi_flower.models.linalg import Array, Mask
-from bfi_flower.site.row_levels import summed_levels
 from bfi_flower.study.anchor import propensity_model
 from bfi_flower.study.derive import needed, sources
 from bfi_flower.study.plan_columns import arms, required_columns
+from bfi_flower.study.sections import Column
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP, models_of
 from bfi_flower.tables.cells import meaning
@@ -27,6 +27,8 @@ from bfi_flower.tables.eligibility import open_levels
 from bfi_flower.tables.plan_rows import cohort_rows
 from bfi_flower.tables.rows import Rows
 from bfi_flower.text import fold
+
+_GLANCE = 64  # so many rows show of most numbers that they have more than two values
 
 
 @dataclass
@@ -181,3 +183,51 @@ def _readable(column: Source) -> Readable:
     if not np.isnan(column.values).any():
         return Labelled(column.values, np.array(codes))
     return Labelled(np.nan_to_num(column.values, nan=len(codes)), np.array([*codes, np.nan]))
+
+
+def summed_levels(
+    study: Study,
+    rows: Rows,
+    patients: PatientSet,
+    chosen: Mask | slice,
+    local_name: Callable[[str], str],
+) -> dict[str, tuple[Array, float]]:
+    """Return, for each level, its column in the `chosen` rows and the value that stands for it.
+
+    A level is named by the site's own name for its column, or for a derived column's sources.
+    """
+    values, levels = rows.cohort.values if rows.cohort else rows.values, {}
+    for name in _summed_columns(study, patients):
+        x = values[name][chosen]
+        if not (found := _level_values(study.column(name), x)):
+            continue
+        if PATIENT in values:  # a patient with several rows stands at a level once
+            first = by_patient({PATIENT: values[PATIENT][chosen]}).within(x).first()
+            x, every_row = np.full(len(x), np.nan), x
+            x[first] = every_row[first]
+        origin = " and ".join(sorted(map(local_name, sources(study.derive, [name]))))
+        for level, value in found.items():
+            label = level if isinstance(level, str) else f"{level:.12g}"
+            levels[f"{origin} = {label}"] = x, value
+    return levels
+
+
+def _summed_columns(study: Study, patients: PatientSet) -> list[str]:
+    if patients.column:
+        return [patients.column]
+    models = [models_of(study)[name].model for name in patients.models]
+    if TOP in patients.models and (treated := propensity_model(study)):
+        models.append(treated)
+    names = [name for model in models for name in model.formula.columns]
+    names += [table.column for table in patients.summed]
+    return list(dict.fromkeys(names))
+
+
+def _level_values(column: Column, x: Array) -> dict[str | float, float]:
+    """A number with two values, such as an event, has levels too."""
+    if column.levels:
+        return {meaning(level): k for k, level in enumerate(column.levels)}
+    if not len(x) or len(np.unique(x[:_GLANCE])) > 2:
+        return {}
+    ends = float(x.min()), float(x.max())
+    return {each: each for each in ends} if np.isin(x, ends).all() else {}

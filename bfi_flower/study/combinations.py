@@ -71,12 +71,7 @@ def _check_errors(study: Definition) -> None:
             f"Errors cannot be clustered by site while {_names(study, study.own)} varies by site. "
             'Use errors = "robust", or remove errors and make it "random".'
         )
-    exact = (
-        isinstance(study.model.family, Gaussian)
-        and study.method == "refined"
-        and not study.is_follow_up
-    )
-    if exact and study.has_trustee and study.own[-1]:
+    if study.is_exact and study.own[-1]:
         raise StudyError(
             "Robust errors of an exact linear fit cannot be had from a sum while the variance is "
             'per site. Share the variance, which robust errors allow for, or use mode = "sealed".'

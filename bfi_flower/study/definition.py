@@ -24,7 +24,6 @@ from bfi_flower.inference.closed_form import shared_prior
 from bfi_flower.inference.layout import PER_SITE, Layout
 from bfi_flower.limits import MAX_FOLLOW_UPS, MAX_MODELS, MAX_SITES
 from bfi_flower.models.linalg import Array, Mask
-from bfi_flower.study.about import About
 from bfi_flower.study.derive import Derive, with_made_levels
 from bfi_flower.study.formula import parse_formula
 from bfi_flower.study.impute import Impute, following
@@ -33,17 +32,18 @@ from bfi_flower.study.moment_columns import MomentColumns
 from bfi_flower.study.plan import Describe, FurtherModel, Include
 from bfi_flower.study.priors import precision_matrix
 from bfi_flower.study.sections import (
+    About,
     Attribute,
     Column,
     Coordinator,
     Prior,
     Privacy,
     Survival,
+    Treatment,
     Trustee,
 )
 from bfi_flower.study.settings import Section
 from bfi_flower.study.subgroups import model_names, with_subgroup_models
-from bfi_flower.study.treatment import Treatment
 from bfi_flower.text import fold, listing, suggest
 
 RANDOM = "random"

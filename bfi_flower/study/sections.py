@@ -1,6 +1,7 @@
 """The tables of a study file. docs/reference/study.md describes each key."""
 
 from collections.abc import Mapping
+from datetime import date
 from itertools import pairwise
 from math import isfinite
 from typing import Annotated, Any, Literal, Self
@@ -11,6 +12,9 @@ from pydantic import BeforeValidator, Field, model_validator
 from bfi_flower.limits import MAX_TERMS
 from bfi_flower.study.rules import Policy
 from bfi_flower.study.settings import Section, validating
+
+# Trimming much more would turn the weights into a step, which can split off chosen patients.
+_MOST_TRIM = 0.1
 
 
 def _label(value: Any) -> Any:
@@ -134,3 +138,38 @@ def _attribute(value: Any) -> Any:
 
 
 Attribute = Annotated[str, BeforeValidator(_attribute)]
+
+
+def _day(given: Any) -> Any:
+    """Pydantic would take a number, such as a bare year, for seconds since 1970."""
+    try:
+        return given if given is None else date.fromisoformat(str(given))
+    except ValueError:
+        raise ValueError("give a date without a time, as in 2031-12-31.") from None
+
+
+class About(Section):
+    """It changes no number, but is part of what is approved. Nothing checks that it is true."""
+
+    purpose: str | None = Field(default=None, max_length=10_000)
+    investigator: str | None = Field(default=None, max_length=2_000)
+    ethics: str | None = Field(default=None, max_length=2_000)
+    keep_until: Annotated[date | None, BeforeValidator(_day)] = None
+
+
+class Treatment(Section):
+    column: str
+    propensity: str | None = None  # the formula whose coefficients [anchor] holds
+    probability: float | None = Field(default=None, gt=0, lt=1)  # of treatment, in a trial
+    trim: float = Field(default=0.0, ge=0, le=_MOST_TRIM)  # propensities stay this far from 0 and 1
+
+    @model_validator(mode="after")
+    def _one_source_of_weights(self) -> Self:
+        if (self.propensity is None) == (self.probability is None):
+            raise ValueError(
+                f'give either a model, as propensity = "{self.column} ~ age + sex", or the '
+                "chance of treatment in a trial, as probability = 0.5."
+            )
+        if self.trim and self.propensity is None:
+            raise ValueError("a trial has no extreme weights to trim. Remove trim.")
+        return self

@@ -18,9 +18,8 @@ from bfi_flower.study.further import further_settings
 from bfi_flower.study.imputation_models import imputation_settings
 from bfi_flower.study.impute import all_indicators
 from bfi_flower.study.model_rows import rows_apart
-from bfi_flower.study.plan_checks import check_plan
+from bfi_flower.study.plan_checks import check_plan, check_subgroups
 from bfi_flower.study.settings import load_toml, validating
-from bfi_flower.study.subgroup_checks import check_subgroups
 from bfi_flower.study.varying_terms import check_varying_terms
 
 

@@ -1,24 +1,27 @@
-"""A site's table with its gaps filled: who can be completed, and the rows that come of it."""
+"""A site's table with its gaps filled: who can be completed, and the rows that come of it.
+
+Derived columns are made once more after a source has been imputed. `derived.py` makes them from a
+table's cells, and checks those; `remade` makes them from values, in arrays of any shape.
+"""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self, cast
 
 import numpy as np
 
 from bfi_flower.models.linalg import Array, Mask
-from bfi_flower.study.derive import needed
+from bfi_flower.study.derive import Derive, Derived, needed
 from bfi_flower.study.imputation_views import IncompleteView
 from bfi_flower.study.model import Model
 from bfi_flower.study.plan_columns import can_be_coded, required_columns
 from bfi_flower.study.views import TOP, View
 from bfi_flower.tables.cohort import Cohort
-from bfi_flower.tables.derived import Source
-from bfi_flower.tables.eligibility import ColumnReader
+from bfi_flower.tables.derived import Source, composite
+from bfi_flower.tables.eligibility import ColumnReader, at_least
 from bfi_flower.tables.never_recorded import never_recorded
 from bfi_flower.tables.plan_rows import PlanTable
-from bfi_flower.tables.remade import remade
 from bfi_flower.tables.rows import Rows
 
 
@@ -162,3 +165,43 @@ class Gaps:
         )
         of_main = cohort.values_for(study.model, cohort.members[TOP])
         return replace(rows, values=of_main, cohort=cohort, table=None)
+
+
+def remade(reader: ColumnReader, derive: Derive, given: Mapping[str, Source]) -> dict[str, Source]:
+    """Return the `given` columns, and those of `derive`, which must be in the order of making."""
+    known = dict(given)
+    for name, each in derive.items():
+        levels = reader.study.column(name).levels or ()
+        if tree := each.arithmetic:
+            x = tree.result(lambda node: known[node.column].values if node.column else None)
+        else:
+            x = _composite(reader, each, known) if each.criteria else _band_or_merged(each, known)
+            made = each.made_levels or ("0", "1")  # [columns] can put them in another order
+            order = np.array([*map((levels or made).index, made), np.nan])
+            x = order[np.nan_to_num(x, nan=-1).astype(np.intp)]
+        known[name] = Source(x, levels)
+    return known
+
+
+def _composite(reader: ColumnReader, derived: Derived, known: Mapping[str, Source]) -> Array:
+    criteria = []
+    for name, criterion in derived.criteria.items():
+        source, gap = known[name], np.isnan(known[name].values)
+        if source.levels:
+            meets = _has_code(source, criterion.levels or ())
+        else:
+            meets = reader.for_criterion(name, criterion).meets(name, criterion, source.values)
+        criteria.append((meets, gap))
+    return composite(derived, criteria)
+
+
+def _band_or_merged(derived: Derived, known: Mapping[str, Source]) -> Array:
+    source = known[derived.inputs[0]]
+    steps = [at_least(source.values, cut) for cut in derived.cuts]
+    merged = [k * _has_code(source, codes) for k, (_, codes) in enumerate(derived.levels)]
+    place = np.sum([*steps, *merged], axis=0)
+    return np.where(np.isnan(source.values), np.nan, place)
+
+
+def _has_code(source: Source, codes: Sequence[str]) -> Mask:
+    return np.isin(source.values, [k for k, code in enumerate(source.levels) if code in codes])

@@ -25,9 +25,9 @@ from bfi_flower.methods.imputed.release import (
     unit_of,
 )
 from bfi_flower.methods.polynomial.chart import Chart
-from bfi_flower.methods.polynomial.linear_result import fit_mixed_linear
 from bfi_flower.methods.polynomial.release import PARABOLA
 from bfi_flower.methods.polynomial.start import choose_starts, parabola_hessian
+from bfi_flower.methods.polynomial.trustee_fit import fit_mixed_linear
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.fields import Numbers
 from bfi_flower.study.anchor import anchor_at

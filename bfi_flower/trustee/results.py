@@ -18,11 +18,16 @@ from bfi_flower.errors import FitError
 from bfi_flower.inference.layout import Layout
 from bfi_flower.methods.polynomial import trustee_fit
 from bfi_flower.methods.polynomial.chart import Chart
-from bfi_flower.methods.polynomial.linear_result import LinearResult, fit_mixed_linear
 from bfi_flower.methods.polynomial.opened import Opened
 from bfi_flower.methods.polynomial.release import PARABOLA
 from bfi_flower.methods.polynomial.start import Start, parabola_hessian
-from bfi_flower.methods.polynomial.trustee_fit import CLOSED_FORM, MISFIT, PATIENTS_SO_FAR
+from bfi_flower.methods.polynomial.trustee_fit import (
+    CLOSED_FORM,
+    MISFIT,
+    PATIENTS_SO_FAR,
+    LinearResult,
+    fit_mixed_linear,
+)
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.blocks import PLAN, Block, Key
 from bfi_flower.payload.fields import FIT, Numbers, flatten

@@ -13,11 +13,10 @@ import numpy as np
 from bfi_flower.channels.trustee.messages import FlatNumbers, Request
 from bfi_flower.crypto.keys import TrusteeKey
 from bfi_flower.crypto.roster import Roster
-from bfi_flower.disclosure.approvals import Approvals
+from bfi_flower.disclosure.approvals import Approvals, admit
 from bfi_flower.disclosure.history import History, Kept, KeptSum, kept_of
 from bfi_flower.disclosure.journal import Entry
 from bfi_flower.disclosure.noise import Noise
-from bfi_flower.disclosure.rounds import admit
 from bfi_flower.errors import FitError, PrivacyError
 from bfi_flower.inference.blocks import Blocks
 from bfi_flower.inference.closed_form import closed_form

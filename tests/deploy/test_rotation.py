@@ -9,7 +9,8 @@ from helpers import ROOT, cli, hospitals, numbers, study, write_study
 from bfi_flower import DataError, PrivacyError, Study
 from bfi_flower.crypto.envelope import Header, seal, unseal
 from bfi_flower.crypto.keys import CoordinatorKey, SiteKey, SitePublicKey, TrusteeKey
-from bfi_flower.deploy import node_keys, rotation
+from bfi_flower.deploy import node_keys
+from bfi_flower.deploy import party as party_files
 from bfi_flower.deploy.public_file import PublicFile
 
 pytestmark = pytest.mark.without_commitments
@@ -169,7 +170,7 @@ def test_lost_ledgers_stop_everything_until_an_override(group):
 
 @pytest.mark.parametrize("writes", [0, 1, 2])
 def test_a_killed_rotation_is_finished_by_the_next(group, monkeypatch, writes):
-    first, write, budget = SiteKey.load("s0.key"), rotation.write_atomic, iter(range(writes))
+    first, write, budget = SiteKey.load("s0.key"), party_files.write_atomic, iter(range(writes))
 
     def dying(*args, **options):
         if next(budget, None) is None:
@@ -177,7 +178,7 @@ def test_a_killed_rotation_is_finished_by_the_next(group, monkeypatch, writes):
         write(*args, **options)
 
     with monkeypatch.context() as patch:
-        patch.setattr(rotation, "write_atomic", dying)
+        patch.setattr(party_files, "write_atomic", dying)
         patch.setattr(node_keys, "write_atomic", dying)
         assert rotate("s0").status == 137
     assert rotate("s0").status == 0

@@ -12,8 +12,8 @@ from scipy.special import expit
 from scipy.stats import mannwhitneyu
 
 from bfi_flower import StudyError, simulate
-from bfi_flower.families.likelihoods.cox_checks import concordant_pairs
 from bfi_flower.families.likelihoods.partial import PartialLikelihood
+from bfi_flower.families.survival import concordant_pairs
 
 EFFECTS = {"x": 0.7, "z": -0.5, "g[b]": 0.3, "g[c]": 0.9}
 TRUE_EFFECTS = {"x": 0.5, "z": -0.4, "g[b]": 0.3, "g[c]": 0.6}

@@ -9,7 +9,7 @@ from helpers import FLAT, combined, hospitals, patients, study, warned
 from scipy import stats
 
 from bfi_flower import fit_site, simulate
-from bfi_flower.inference.summed_tests import risk_scatter
+from bfi_flower.inference.heterogeneity import risk_scatter
 from bfi_flower.methods.site_risks.release import SiteRisks, site_risks
 
 TRUSTEE = {"privacy": {"mode": "trustee"}, "method": "refined"}

@@ -10,13 +10,13 @@ from bfi_flower.errors import FitError
 from bfi_flower.inference.closed_form import shared_prior
 from bfi_flower.inference.joint import joint_map
 from bfi_flower.methods.polynomial.doubt import Size
-from bfi_flower.methods.polynomial.linear_result import as_reported, fit_mixed_linear
 from bfi_flower.methods.polynomial.opened import Opened, derivatives_at
 from bfi_flower.methods.polynomial.release import PARABOLA, POLYNOMIAL, MixedProducts
 from bfi_flower.methods.polynomial.sizes import parabola_size, polynomial_size
 from bfi_flower.methods.polynomial.start import Start, choose_starts
 from bfi_flower.methods.polynomial.step import one_step
 from bfi_flower.methods.polynomial.summary import site_summary
+from bfi_flower.methods.polynomial.trustee_fit import as_reported, fit_mixed_linear
 from bfi_flower.tables.rows import load_rows
 
 SIZE = Size(sites=12, events=200, patients=1000)  # only the warning depends on it

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from helpers import patients, study
 
-from bfi_flower.formats.first_protocol.trust import is_doubtful
+from bfi_flower.formats.first_protocol.fit import is_doubtful
 from bfi_flower.methods.polynomial.problem import pose
 from bfi_flower.models.solver import Likelihood
 from bfi_flower.tables.rows import load_rows

@@ -13,7 +13,7 @@ from bfi_flower.methods.release import design_matrix
 from bfi_flower.models import row_sums
 from bfi_flower.models.lazy_matrix import LazyMatrix
 from bfi_flower.recipe import fit_rows
-from bfi_flower.study import lazy_design
+from bfi_flower.study import design
 from bfi_flower.study.rules import Policy
 from bfi_flower.tables.rows import load_rows
 
@@ -42,7 +42,7 @@ LAYOUTS = {
 @pytest.fixture
 def all_large(monkeypatch):
     """Any table counts as large, and is worked on in threads."""
-    monkeypatch.setattr(lazy_design, "_MOST_WHOLE_CELLS", 0)
+    monkeypatch.setattr(design, "_MOST_WHOLE_CELLS", 0)
     monkeypatch.setattr(row_sums, "_BLOCK_CELLS", 1)
 
 

@@ -1,29 +1,130 @@
-"""The estimate from the sums of the sites' polynomials."""
+"""The estimate from the sums of the sites' polynomials, and how far it can be trusted.
 
-from collections.abc import Mapping, Sequence
+The limits of that trust were set on generated federations.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from bfi_flower.errors import FitError
-from bfi_flower.formats.first_protocol.minimum import Objective
-from bfi_flower.formats.first_protocol.trust import Step, is_doubtful, step_to
 from bfi_flower.formats.first_protocol.vectors import HEADER, carried
+from bfi_flower.inference.joint import joint_map
 from bfi_flower.inference.layout import Layout
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.methods.polynomial.chart import Chart
-from bfi_flower.methods.polynomial.linear_result import reml_fit
 from bfi_flower.methods.polynomial.site_sd import Minimum, RandomIntercept, best_sd
 from bfi_flower.methods.polynomial.sizes import RESCALE
-from bfi_flower.methods.polynomial.tensor import from_coefficients, monomial_count
+from bfi_flower.methods.polynomial.tensor import (
+    RESOLUTION,
+    evaluate,
+    from_coefficients,
+    monomial_count,
+    substituted,
+)
+from bfi_flower.methods.polynomial.trustee_fit import reml_fit
 from bfi_flower.methods.polynomial.vector import grid
 from bfi_flower.models.linalg import Array
+from bfi_flower.models.solver import Derivatives, Likelihood
 from bfi_flower.study.exact_fits import is_mixed_linear
 from bfi_flower.study.study import Study
 
+_MOST_STEPS = 100  # a descent that takes more is falling off a polynomial that has no minimum
+_WIDEST_GAP = 1.25  # standard errors; the distance from the pooled fit is mostly a fifth of it
+_NARROW_GAP, _SHRINKS = 0.7, 3.0  # a gap between the two must be this many times below the last
+_SD_CHANGE = {3: 0.22, 4: 0.25}
 _MOST_ROUNDING = 0.3  # standard errors, by a bound that is seldom near
 
 Solution = tuple[Minimum, RandomIntercept | None]
+
+
+class Sum(Likelihood):
+    """One group's polynomial, as a likelihood in θ.
+
+    With uncentred columns the powers of θ nearly cancel, and the rounding would mislead the
+    solver. So the polynomial is first rewritten in powers of the distance from `near`.
+    """
+
+    def __init__(self, S: Array, events: float, chart: Chart, near: Array) -> None:
+        self._events, self._chart, self._near = events, chart, near
+        self._centre = chart.phi(near)
+        self._S = substituted(S, self._centre, np.eye(len(near)))
+
+    def start(self, Lambda: Array) -> Array:
+        return self._near
+
+    def derivatives(self, theta: Array) -> Derivatives:
+        values, gradients, H = evaluate(self._S, (self._chart.phi(theta) - self._centre)[None])
+        return self._chart.in_theta(theta, (values[0], gradients[0], H[0]), self._events)
+
+
+@dataclass
+class Objective:
+    """The sum over the groups of their polynomials, plus the prior."""
+
+    layout: Layout
+    Lambda: Array
+    chart: Chart
+    tensors: list[Array]
+    events: Array
+
+    def minimum(self, starts: Iterable[Array]) -> Minimum | None:
+        """From the first start that leads to one. Far from the data the sum is not convex."""
+        for start in starts:
+            try:
+                with np.errstate(all="ignore"):
+                    return self._descend(self._descend(start).posterior.theta)
+            except (FitError, np.linalg.LinAlgError):
+                continue
+        return None
+
+    def rounding(self, found: Minimum) -> float:
+        """About how many standard errors the rounding of the coefficients may move a minimum.
+
+        The powers of θ nearly cancel for a column whose mean is thousands of times its sd.
+        """
+        index, posterior, worst = self.layout.index, found.posterior, 0.0
+        for S, theta, sd in zip(
+            self.tensors, posterior.theta[index], posterior.sd[index], strict=True
+        ):
+            phi = np.abs(self.chart.phi(theta))
+            sd_of_phi = sd * np.where(self.chart.logged, phi, self.chart.scale)
+            _, gradient, H = evaluate(np.abs(S) * np.finfo(float).eps + RESOLUTION, phi[None])
+            worst = max(worst, gradient[0] @ sd_of_phi, sd_of_phi @ H[0] @ sd_of_phi)
+        return worst
+
+    def _descend(self, start: Array) -> Minimum:
+        layout = self.layout
+        groups = zip(self.tensors, self.events, start[layout.index], strict=True)
+        sums = [Sum(S, events, self.chart, near) for S, events, near in groups]
+        found = joint_map(layout, sums, self.Lambda, start, _MOST_STEPS)
+        return Minimum.at(found, sums, self.Lambda)
+
+
+class Step(NamedTuple):
+    """From one degree to the next; infinite if either has no minimum."""
+
+    gap: float = np.inf  # the largest change of an estimate, in standard errors
+    sd_change: float = np.inf  # the largest share by which one standard error exceeds the other
+
+
+def step_to(degree: int, fits: Mapping[int, Posterior]) -> Step:
+    if degree not in fits or degree - 1 not in fits:
+        return Step()
+    high, low = fits[degree], fits[degree - 1]
+    gap = np.abs((high.theta - low.theta) / high.sd).max()
+    return Step(float(gap), float(np.expm1(np.abs(np.log(high.sd / low.sd)).max())))
+
+
+def is_doubtful(degree: int, fits: Mapping[int, Posterior]) -> bool:
+    """Whether the fit of this degree may lie over half a standard error from the pooled one."""
+    last, limit = step_to(degree, fits), _WIDEST_GAP
+    if degree == 4:
+        before = step_to(3, fits).gap
+        limit = np.clip(before / _SHRINKS if np.isfinite(before) else 0.0, _NARROW_GAP, limit)
+    return bool(last.gap > limit or last.sd_change > _SD_CHANGE[degree])
 
 
 @dataclass(frozen=True)

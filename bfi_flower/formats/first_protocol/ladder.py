@@ -4,8 +4,7 @@ import numpy as np
 
 from bfi_flower.errors import FitError
 from bfi_flower.formats.first_protocol.fit import PolynomialFit, fit_polynomials
-from bfi_flower.formats.first_protocol.mixing import from_parabola, raised
-from bfi_flower.formats.first_protocol.vectors import DEGREES, degrees_sent
+from bfi_flower.formats.first_protocol.vectors import DEGREES, degrees_sent, from_parabola, raised
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.methods.estimate import Estimate
 from bfi_flower.methods.evidence import Evidence

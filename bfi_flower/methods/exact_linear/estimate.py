@@ -5,7 +5,7 @@ import numpy as np
 from bfi_flower.methods.estimate import Estimate
 from bfi_flower.methods.evidence import Evidence
 from bfi_flower.methods.exact_linear.least_squares import LinearFit, linear_fit
-from bfi_flower.methods.exact_linear.own_coefficients import own_coefficients
+from bfi_flower.methods.exact_linear.release import own_coefficients
 from bfi_flower.methods.exact_linear.within import set_by_prior
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.study.study import Study

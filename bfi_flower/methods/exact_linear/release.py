@@ -1,8 +1,13 @@
 """The linear model's sufficient statistics, under masks.
 
 A site's own estimate gives these back, but a sum of estimates does not.
+
+Each per-site coefficient that the sums have been freed of uses up a degree of freedom of the error
+variance. A site whose rows cannot tell its own coefficients apart, such as one patient with an
+intercept and a slope, uses up fewer.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,8 +15,7 @@ import numpy as np
 
 from bfi_flower.crypto.envelope import FORMAT
 from bfi_flower.families.likelihoods.least_squares import LeastSquares
-from bfi_flower.inference.fit import SiteFit
-from bfi_flower.methods.exact_linear.own_coefficients import own_fields, own_numbers
+from bfi_flower.inference.fit import OWN_PRODUCTS, SiteFit
 from bfi_flower.methods.exact_linear.within import within_site
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
@@ -22,6 +26,7 @@ from bfi_flower.study.study import Study
 
 OWN_PRIOR = "the prior of the per-site terms"
 _MEANING = "X'X, X'y and y'y"
+_NAME = "own coefficients"
 
 
 class CrossProducts(Statistic):
@@ -67,3 +72,26 @@ class WithinProducts(Statistic):
 
 def sufficient_statistics(study: Study, fit: SiteFit) -> LeastSquares:
     return LeastSquares.from_fit(fit.theta_hat, fit.A_hat, fit.Lambda, fit.n, study.model.r_bfi)
+
+
+def own_fields(study: Study) -> list[Field]:
+    if not (study.model.measured and study.own[:-1].any()):
+        return []
+    return [Field(_NAME, "how many per-site coefficients its rows determine", whole=True, since=3)]
+
+
+def own_numbers(study: Study, values: Values, X: Array) -> Numbers:
+    if not own_fields(study):
+        return {}
+    own, y = X[:, study.own[:-1]], study.model.response_less_offset(values)
+    return {
+        _NAME: np.array([float(np.linalg.matrix_rank(own))]),
+        OWN_PRODUCTS: np.column_stack([own.T @ X, own.T @ y]),
+    }
+
+
+def own_coefficients(study: Study, sums: Mapping[str, Array]) -> float:
+    """The count in a site's numbers or in a sum. An older payload is taken to determine all."""
+    if _NAME in sums:
+        return float(sums[_NAME][0])
+    return float(study.own[:-1].sum() * (sums["sites"][0] if "sites" in sums else 1))

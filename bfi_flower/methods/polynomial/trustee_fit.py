@@ -5,13 +5,13 @@ The trustee has the sums of the sites' parabolas, and chooses one of three ways:
 - It picks a start, at which the polynomial's gradient and Hessian are opened.
 - Where a table of counts holds all patients, the start is the exact estimate, and it works out the
   gradient and Hessian itself.
-- It fits a linear model with a random intercept itself (`linear_result.py`).
+- It fits a linear model with a random intercept itself.
 
 What it hands on for each sum of sites is a mapping from the names below to flat arrays.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import astuple, dataclass, fields
 
 import numpy as np
 from scipy.special import chdtri
@@ -24,15 +24,15 @@ from bfi_flower.inference.posterior import Posterior
 from bfi_flower.inference.random_effects import RandomEffects
 from bfi_flower.methods.polynomial.cell_counts import CellTable
 from bfi_flower.methods.polynomial.doubt import Size
-from bfi_flower.methods.polynomial.linear_result import LinearResult, as_reported, fit_mixed_linear
+from bfi_flower.methods.polynomial.mixed_linear import restricted_minimum
 from bfi_flower.methods.polynomial.opened import Opened, derivatives_at
 from bfi_flower.methods.polynomial.release import CELLS, EXPOSURE, PARABOLA, POLYNOMIAL
-from bfi_flower.methods.polynomial.site_sd import RandomIntercept
-from bfi_flower.methods.polynomial.sizes import header, shared_terms
+from bfi_flower.methods.polynomial.site_sd import Minimum, RandomIntercept, best_sd
+from bfi_flower.methods.polynomial.sizes import by_sd, header, shared_terms
 from bfi_flower.methods.polynomial.start import Start, choose_starts
 from bfi_flower.methods.polynomial.step import OneStep, one_step
 from bfi_flower.methods.polynomial.vector import grid
-from bfi_flower.models.linalg import Array
+from bfi_flower.models.linalg import Array, inverse
 from bfi_flower.study.study import Study
 
 Sums = Mapping[str, Array]
@@ -40,6 +40,45 @@ Sums = Mapping[str, Array]
 # What the trustee hands on, beside a `Start` and an `Opened`. These three are of all sums so far.
 CLOSED_FORM, MISFIT, PATIENTS_SO_FAR = "closed form", "misfit", "patients so far"
 _LARGEST_START = 1e30
+
+
+@dataclass(frozen=True, eq=False)
+class LinearResult:
+    """The fit of all sums together, over the layout's names. It replaces any earlier one."""
+
+    estimate: Array  # its last term is log s²
+    hessian: Array  # the inverse of its covariance, so the prior is in it
+    random: Array  # the five fields of a `RandomIntercept`; the upper end may be infinite
+
+
+def reml_fit(
+    study: Study, layout: Layout, parabolas: Sequence[Array]
+) -> tuple[Minimum, RandomIntercept]:
+    """From one summed `parabola` for each site of the layout. No such study has "r-bfi"."""
+    at_knots = np.array([by_sd(study, each) for each in parabolas]).swapaxes(0, 1)
+    minima = [restricted_minimum(layout, study.shared_prior, sums) for sums in at_knots]
+    return best_sd(grid(study), minima, in_error_sds=True)
+
+
+def fit_mixed_linear(study: Study, layout: Layout, parabolas: Sequence[Array]) -> LinearResult:
+    """The trustee's fit, as it hands it on."""
+    best, random = reml_fit(study, layout, parabolas)
+    posterior = best.posterior
+    return LinearResult(posterior.theta, inverse(posterior.cov), np.array(astuple(random), float))
+
+
+def as_reported(study: Study, layout: Layout, result: LinearResult) -> OneStep:
+    """The coordinator's result, in the form that the other families give it."""
+    try:
+        cov = inverse(result.hessian)
+    except np.linalg.LinAlgError:
+        raise FitError(
+            "The opened curvature is not positive definite. Drop collinear terms, or add patients."
+        ) from None
+    posterior = Posterior.without_own(layout, result.estimate, cov)
+    sd, lower, upper, p, beyond_grid = map(float, result.random)
+    random, zero = RandomIntercept(sd, lower, upper, p, bool(beyond_grid)), np.zeros(len(cov))
+    return OneStep(posterior, random, zero, zero, zero)
 
 
 def cell_table(sums: Sums) -> CellTable:

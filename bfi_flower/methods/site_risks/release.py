@@ -1,4 +1,4 @@
-"""Sums by which a trustee tells whether the sites' risks differ (inference/summed_tests.py).
+"""Sums by which a trustee tells whether the sites' risks differ (inference/heterogeneity.py).
 
 They are sums of products of each site's means, so with few sites they would say much about each.
 The trustee therefore passes on only the test. A site of under 10 patients adds nothing to them.
@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from bfi_flower.inference.fit import SiteFit
-from bfi_flower.inference.summed_tests import risk_scatter
+from bfi_flower.inference.heterogeneity import risk_scatter
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.row_sums import row_blocks

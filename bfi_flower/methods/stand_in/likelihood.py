@@ -14,8 +14,7 @@ from bfi_flower.errors import FitError
 from bfi_flower.families.glm import CanonicalGLM
 from bfi_flower.families.inputs import Observations
 from bfi_flower.inference.fit import SiteFit
-from bfi_flower.methods.stand_in.constraints import Constraints
-from bfi_flower.methods.stand_in.tilt import tilt
+from bfi_flower.methods.stand_in.tilt import Constraints, tilt
 from bfi_flower.models.linalg import Array, gram
 from bfi_flower.models.solver import Derivatives, Likelihood
 

@@ -21,8 +21,10 @@ from bfi_flower.methods.anchored.estimate.step import LeastSquaresStep, Step
 from bfi_flower.methods.anchored.estimate.sums import checked_sums, having, noise_factor, withheld
 from bfi_flower.methods.anchored.estimate.treatment import conclude_treatment
 from bfi_flower.methods.anchored.release.derivatives import Derivatives, LinearDerivatives
-from bfi_flower.methods.anchored.release.ordered import ProportionalOddsTest
-from bfi_flower.methods.anchored.release.proportional import ProportionalHazardsTest
+from bfi_flower.methods.anchored.release.proportional import (
+    ProportionalHazardsTest,
+    ProportionalOddsTest,
+)
 from bfi_flower.methods.evidence import Evidence
 from bfi_flower.methods.release import Release
 from bfi_flower.models.linalg import solve

@@ -7,7 +7,7 @@ from scipy.special import chdtrc
 
 from bfi_flower.methods.anchored.estimate.step import Step
 from bfi_flower.methods.anchored.estimate.sums import having, rows_of, withheld
-from bfi_flower.methods.anchored.release.ordered import contrasts
+from bfi_flower.methods.anchored.release.proportional import contrasts
 from bfi_flower.models.linalg import Array, damped, solve
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.follow_up.findings import ChiSquare

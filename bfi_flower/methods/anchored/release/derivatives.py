@@ -14,7 +14,7 @@ from bfi_flower.methods.anchored.release.evaluation import (
     AnchoredStatistic,
     AnchoredWeights,
 )
-from bfi_flower.methods.exact_linear.own_coefficients import own_fields, own_numbers
+from bfi_flower.methods.exact_linear.release import own_fields, own_numbers
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.study.anchor import counted_likelihood

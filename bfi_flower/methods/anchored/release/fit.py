@@ -7,7 +7,7 @@ from bfi_flower.inference.blocks import part
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.methods.anchored.release.derivatives import residuals
 from bfi_flower.methods.anchored.release.evaluation import linear_predictor
-from bfi_flower.methods.anchored.release.steepness import WIDEST_SPREAD, verdict
+from bfi_flower.methods.anchored.release.spread import WIDEST_SPREAD, verdict
 from bfi_flower.methods.anchored.release.treatment import Weights
 from bfi_flower.methods.release import Release
 from bfi_flower.models.along import Along

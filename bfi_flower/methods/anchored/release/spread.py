@@ -1,17 +1,24 @@
-"""Gates on how weights are spread over patients and over sites. Their sums add up over sites."""
+"""Gates on how weights are spread over patients and over sites. Their sums add up over sites.
+
+An anchor so steep that its weights are a step, or leave the range of the masks, is refused too. A
+step at a threshold that the coordinator picks would give sums over any patients it likes, and no
+single row need dominate them.
+"""
 
 from math import comb
 
 import numpy as np
 
-from bfi_flower.methods.anchored.release.evaluation import covariate_levels
+from bfi_flower.limits import MAX_SITES
+from bfi_flower.methods.anchored.release.evaluation import AnchoredStatistic, covariate_levels
 from bfi_flower.models.by_patient import PATIENT, ByPatient
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.row_sums import row_blocks
-from bfi_flower.payload.fields import FIT, Field
+from bfi_flower.payload.fields import FIT, Field, Numbers
 from bfi_flower.payload.tally.spread import UNIT
 from bfi_flower.study.design import Values
 from bfi_flower.study.model import Model
+from bfi_flower.study.study import Study
 
 ANCHOR = "anchor"  # the reason code of these gates
 MOST_SHARE = 0.95  # that one row may have of any weighted sum of squares
@@ -22,6 +29,11 @@ _ROUNDING = 1e-14
 RESOLUTION = 2.0**-113  # of the masks, over the largest roster
 _SITE_UNIT = 2.0**10  # a site's weight is counted in these, so that its cube fits the masks
 _LEAST_MIXING = 1e-3  # beside that of the rows. Of three equal sites, two must keep 0.6% each
+WIDEST_SPREAD = 40.0  # of the linear predictor within a site: odds or rates 10^17 times another's
+
+# Over any roster these add up to less than one patient, so the gate stays shut however many
+# sites object. A refusal of its own would instead tell what a site's few patients are like.
+_OBJECTION = 0.5 / MAX_SITES
 
 
 def patients_gate(name: str, weights: str, model: Model, block: str = FIT) -> Field:
@@ -110,3 +122,26 @@ def _mixing(powers: Array) -> float:
     """The chance that three draws come from three different sites."""
     total, squares, cubes = powers
     return float(1 - 3 * squares / total**2 + 2 * cubes / total**3)
+
+
+class Steepness(AnchoredStatistic):
+    def fields(self, study: Study) -> list[Field]:
+        return [
+            Field(
+                "too_steep", "1 if the anchor is too steep for these rows, and else 0", whole=True
+            ),
+            Field(
+                "objections",
+                "the objections to an anchor that is too steep",
+                gate=True,
+                code=ANCHOR,
+            ),
+        ]
+
+    def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
+        return verdict(too_steep=False)
+
+
+def verdict(too_steep: bool) -> Numbers:
+    flag = np.array([float(too_steep)])
+    return {"too_steep": flag, "objections": flag * _OBJECTION}

@@ -16,8 +16,7 @@ from bfi_flower.methods.anchored.release.evaluation import (
     linear_predictor,
 )
 from bfi_flower.methods.anchored.release.risk_grid import BINS, merge_sparse, risk_table
-from bfi_flower.methods.anchored.release.spread import patient_sums, patients_gate
-from bfi_flower.methods.anchored.release.steepness import WIDEST_SPREAD
+from bfi_flower.methods.anchored.release.spread import WIDEST_SPREAD, patient_sums, patients_gate
 from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.fields import Field, Numbers
