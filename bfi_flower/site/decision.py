@@ -13,6 +13,7 @@ from bfi_flower.disclosure.silence import check_no_site_is_silenced
 from bfi_flower.disclosure.verdict import enforce, judge_noise
 from bfi_flower.errors import BFIError
 from bfi_flower.methods.tables.patient_sets import PatientSet, patient_sets
+from bfi_flower.models.row_sums import single_threaded_blas
 from bfi_flower.payload.blocks import PLAN
 from bfi_flower.payload.fields import FIT
 from bfi_flower.recipe import manifest_for
@@ -73,7 +74,8 @@ class Decider:
         try:
             self.ledger.whole_outline()
             try:
-                Discretion(self.study, self.policy, self._attempt).answer(remembered)
+                with single_threaded_blas():
+                    Discretion(self.study, self.policy, self._attempt).answer(remembered)
             except BFIError as error:
                 decision.obstacle, decision.is_failure = error, error.code != "answered"
             if not decision.is_repeat:
