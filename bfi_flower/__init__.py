@@ -35,8 +35,7 @@ from typing import TYPE_CHECKING, Any
 from bfi_flower.errors import BFIError, DataError, PrivacyError, StudyError, TooFewSitesError
 
 if TYPE_CHECKING:
-    from bfi_flower.coordinator.arrays import combine_arrays
-    from bfi_flower.coordinator.combine import combine
+    from bfi_flower.coordinator.combine import combine, combine_arrays
     from bfi_flower.flower.client import client_app
     from bfi_flower.flower.simulate import simulate
     from bfi_flower.flower.strategy import BFIStrategy

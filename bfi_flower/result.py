@@ -13,13 +13,12 @@ from bfi_flower.report.csv_file import coefficient_csv
 from bfi_flower.report.terminal import summary
 from bfi_flower.results import by_site, descriptives, estimates, file, nested, predictions, wald
 from bfi_flower.results.effect_curve import curve
+from bfi_flower.results.file import load_record
 from bfi_flower.results.flow import flow
 from bfi_flower.results.follow_up import tables as follow_up
 from bfi_flower.results.follow_up_draft import draft_follow_up
 from bfi_flower.results.imputation import imputation_table
-from bfi_flower.results.life_table import life_table
-from bfi_flower.results.load import load_record
-from bfi_flower.results.log_rank import log_rank
+from bfi_flower.results.life_table import life_table, log_rank
 from bfi_flower.results.outcomes import outcomes
 from bfi_flower.results.patients import read_patients
 from bfi_flower.results.record import Record

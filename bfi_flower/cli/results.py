@@ -109,8 +109,8 @@ def follow_up(
     """Draft the study that has this result as its anchor."""
     import tomlkit
 
+    from bfi_flower.results.file import load_record
     from bfi_flower.results.follow_up_draft import draft_follow_up
-    from bfi_flower.results.load import load_record
     from bfi_flower.study.settings import load_toml
 
     protect(out, result, study)

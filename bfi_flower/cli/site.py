@@ -75,9 +75,8 @@ def _own_files(site: "Site") -> tuple[Path | None, ...]:
 
 
 def _show_review(site: "Site", study: "Study", details: bool, page: Path | None) -> "Review":
-    from bfi_flower.site.review import review
+    from bfi_flower.site.review import review, values
     from bfi_flower.site.summary import summary
-    from bfi_flower.site.what_leaves import values
 
     found, quoted = review(site, study), quoter_for(study, site.approvals)
     listed = found.sections | values(site, study, found.decision) if details else {}

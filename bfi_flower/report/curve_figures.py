@@ -9,8 +9,7 @@ from matplotlib.figure import Figure
 from bfi_flower.report import described
 from bfi_flower.report.figures import COLOURS, MARKERS, WIDTH, short, wrapped
 from bfi_flower.report.labels import level_label, study_label, with_unit
-from bfi_flower.results.life_table import with_interval
-from bfi_flower.results.log_rank import ANY_EVENT
+from bfi_flower.results.life_table import ANY_EVENT, with_interval
 from bfi_flower.results.record import Record
 from bfi_flower.text import printable
 

@@ -1,6 +1,6 @@
 """The keys of the result file, in their order, and what each must hold (docs/reference/formats.md).
 
-`file.py` fills a `Document` from a record, and `load.py` makes the record again. A key that has
+`file.py` fills a `Document` from a record, and makes the record again from one. A key that has
 the name of a field of `Record` is copied both ways, so a new field needs only its line here.
 """
 

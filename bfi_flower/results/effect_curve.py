@@ -10,10 +10,10 @@ import pandas as pd
 from bfi_flower.errors import StudyError
 from bfi_flower.models.linalg import Array
 from bfi_flower.results import descriptives, table_one
+from bfi_flower.results.curves import event_moments
 from bfi_flower.results.plan import OVERALL
 from bfi_flower.results.record import Record
 from bfi_flower.results.standardized import monomial
-from bfi_flower.results.typical import event_moments
 from bfi_flower.results.units import takes_scale
 from bfi_flower.results.wald import contrasts
 from bfi_flower.study.design import Part

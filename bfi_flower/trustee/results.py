@@ -34,9 +34,15 @@ from bfi_flower.payload.fields import FIT, Numbers, flatten
 from bfi_flower.study.exact_fits import is_mixed_linear
 from bfi_flower.study.rounds import RoundStudy
 from bfi_flower.study.study import Study
-from bfi_flower.trustee.imputation import check_imputation, opened_gradients
 from bfi_flower.trustee.judge import SumJudge
-from bfi_flower.trustee.rounds import blur, check_anchor, is_blurred, to_keep
+from bfi_flower.trustee.rounds import (
+    blur,
+    check_anchor,
+    check_imputation,
+    is_blurred,
+    opened_gradients,
+    to_keep,
+)
 
 # An exact derivative would tell of single coefficients in its low bits, so it always has this much.
 _LEAST_IN_DERIVATIVES = 1e-9

@@ -9,7 +9,7 @@ from bfi_flower import simulate
 from bfi_flower.report.numbers import interval, ratio_interval
 from bfi_flower.report.site_figures import caterpillars, panels
 from bfi_flower.result import record_of
-from bfi_flower.results.typical import typical_patient
+from bfi_flower.results.curves import typical_patient
 
 
 def test_an_absent_level_is_not_drawn():

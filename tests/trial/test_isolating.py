@@ -6,7 +6,7 @@ from helpers import warned
 from trial_helpers import run, trial, without
 
 from bfi_flower import PrivacyError
-from bfi_flower.methods.tables.medians import merge_sparse_values
+from bfi_flower.methods.tables.columns import merge_sparse_values
 from bfi_flower.payload.time_grid import TimeGrid
 from bfi_flower.payload.value_grid import value_grid
 from bfi_flower.result import record_of

@@ -10,8 +10,7 @@ from bfi_flower.payload.blocks import PLAN, Sum
 from bfi_flower.payload.merger import merger_of
 from bfi_flower.payload.time_grid import BY_INTERVAL, EIGHTHS, EVENT, ON_GRID, Counts, TimeGrid
 from bfi_flower.results.caution import Caution, Rank
-from bfi_flower.results.life_table import TOLERANCE, with_merging_errors
-from bfi_flower.results.log_rank import may_be_off
+from bfi_flower.results.life_table import TOLERANCE, may_be_off, with_merging_errors
 from bfi_flower.results.plan import OVERALL, Summed, by_group
 from bfi_flower.results.record import Record
 from bfi_flower.study.advice import with_a_trustee

@@ -9,9 +9,15 @@ from functools import cache, partial
 
 import numpy as np
 
-from bfi_flower.methods.tables.columns import Described, column_fields, column_numbers, group_of
+from bfi_flower.methods.tables.columns import (
+    Described,
+    column_fields,
+    column_numbers,
+    group_of,
+    median_fields,
+    median_numbers,
+)
 from bfi_flower.methods.tables.life_table import life_table_fields, life_table_numbers
-from bfi_flower.methods.tables.medians import median_fields, median_numbers
 from bfi_flower.methods.tables.rivals import patients_in, rival_fields, rival_numbers
 from bfi_flower.models.by_patient import by_patient
 from bfi_flower.payload.fields import Field, Numbers
