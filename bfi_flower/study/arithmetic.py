@@ -101,8 +101,8 @@ class Node:
 
         A plain argument is left out, so that the logarithm of a skewed value stands for itself.
 
-        >>> [x.words() for x in parse_value("2 * a + b / log(c + 1)").steps()][::2]
-        ['a', 'b']
+        >>> [x.words() for x in parse_value("2 * a * b + log(c)").steps()]
+        ['(2 times a) times b', 'a', 'b', 'the natural logarithm of c']
         """
         varying = [part for part in self.parts if part.columns]
         if not (self._scaled or self.operation in ("+", "-")):
@@ -115,7 +115,9 @@ class Node:
             yield from part.steps()
 
     def _is_plain(self, is_logged: bool) -> bool:
-        """Whether this is a multiple of a column plus a positive number, or a logged product."""
+        """Whether this is a logged product, or a power of a * column + b, with no minus sign."""
+        if self.operation == "^" and not self.parts[1].columns:
+            return self.parts[0]._is_plain(is_logged)
         signs = {node.operation for node in self.walk() if node.columns and not node._scaled}
         if is_logged and signs.isdisjoint(["+", "-", "log"]):
             return True
