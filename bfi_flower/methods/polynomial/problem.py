@@ -38,7 +38,8 @@ def _unit(column: Array, weights: Array) -> float:
     low, high = column.min(), column.max()
     if ((column == low) | (column == high)).all():
         return spread(np.array([low, high]))
-    return max(spread(column, weights), np.abs(column - weights @ column).max() / _REACH)
+    mean = weights @ column
+    return max(spread(column, weights), max(high - mean, mean - low) / _REACH)
 
 
 def pose(study: Study, likelihood: Likelihood, values: Values, X: Array) -> Problem:
