@@ -5,7 +5,7 @@ import re
 ABOUT = {
     "purpose": "To estimate whether the treatment lowers the risk of death within 14 days, "
     "and whether that differs between groups of patients.",
-    "investigator": "Dr A. de Vries, Zürich",
+    "investigator": "The stroke unit, Zürich",
     "ethics": "METC 2026-0412",
     "keep_until": "2999-12-31",
 }

@@ -55,7 +55,6 @@ class CLogLog(Binary):
 
 
 NAMES = [*(name for name in FAMILIES if name != "custom"), CLogLog.name]
-pytestmark = pytest.mark.without_commitments
 every_family = pytest.mark.parametrize("name", NAMES)
 ORDER = ["Intercept", "x", "z", "g[T.b]", "g[T.c]"]  # the terms, as statsmodels names them
 
