@@ -56,7 +56,7 @@ from bfi_flower.methods.site_risks.release import SiteRisks
 from bfi_flower.methods.size import EventCount, Size, SubgroupSizes, SummedSize
 from bfi_flower.methods.stand_in.release import ColumnMoments, SummedMoments
 from bfi_flower.models.lazy_matrix import Matrix
-from bfi_flower.payload.statistic import Statistic
+from bfi_flower.payload.fields import Statistic
 from bfi_flower.study.advice import only_refined
 from bfi_flower.study.exact_fits import is_least_squares, is_mixed_linear
 from bfi_flower.study.model_rows import models_without_noise

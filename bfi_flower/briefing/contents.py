@@ -38,8 +38,7 @@ from bfi_flower.methods.size import EventCount, Size, SubgroupSizes, SummedSize
 from bfi_flower.methods.stand_in.release import ColumnMoments, SummedMoments
 from bfi_flower.methods.tables.release import ELIGIBILITY, GAPS, SUBGROUP_GAPS
 from bfi_flower.payload.blocks import PLAN, Block
-from bfi_flower.payload.fields import Field
-from bfi_flower.payload.statistic import Statistic
+from bfi_flower.payload.fields import Field, Statistic
 from bfi_flower.recipe import channel_of, manifest_for
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.plan_tables import Kind, tables_of

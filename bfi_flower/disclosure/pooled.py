@@ -11,8 +11,7 @@ from bfi_flower.families.cox import Cox
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.overlaps import novelty
 from bfi_flower.payload.cells import most_resolved, sums_of
-from bfi_flower.payload.fields import Numbers
-from bfi_flower.payload.statistic import Count
+from bfi_flower.payload.fields import Count, Numbers
 from bfi_flower.payload.tally import few_values, spread
 from bfi_flower.payload.tally.tally import CROSSED, RESIDUALS, Slice, Tally
 from bfi_flower.study.checks import MIN_MASKED_SITES

@@ -12,10 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bfi_flower.errors import FitError
-from bfi_flower.inference.blocks import Blocks, eliminate, part
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.layout import Layout
-from bfi_flower.inference.posterior import Posterior
+from bfi_flower.inference.posterior import Blocks, Posterior, eliminate, part
 from bfi_flower.models.linalg import Array, Mask, apply
 from bfi_flower.models.solver import Derivatives, Likelihood
 

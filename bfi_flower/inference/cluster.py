@@ -11,10 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from bfi_flower.errors import StudyError
-from bfi_flower.inference.blocks import elimination
 from bfi_flower.inference.joint import site_derivatives
 from bfi_flower.inference.layout import Layout
-from bfi_flower.inference.posterior import Posterior
+from bfi_flower.inference.posterior import Posterior, elimination
 from bfi_flower.models.linalg import Array, apply
 from bfi_flower.models.solver import Likelihood
 from bfi_flower.text import counted, listing

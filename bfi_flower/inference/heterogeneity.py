@@ -140,11 +140,8 @@ def risk_scatter(products: Array, sites: float) -> QTest:
     if not products[0, 0] > 0:
         return QTest(0.0, 0)
     scale = np.sqrt(np.maximum(np.diag(products)[:-1], 1e-300))
-    sizes, vectors = np.linalg.eigh(products[:-1, :-1] / np.outer(scale, scale))
-    kept = sizes > 1e-10
-    explained = ((products[-1, :-1] / scale @ vectors[:, kept]) ** 2 / sizes[kept]).sum()
-    df = round(sites) - int(kept.sum())
-    Q = max(float(products[-1, -1] - explained), 0.0)
+    explained, rank = quadratic_form(products[-1, :-1], products[:-1, :-1], scale, 1e-10)
+    Q, df = max(float(products[-1, -1] - explained), 0.0), round(sites) - rank
     return QTest(Q, df) if df >= _FEWEST_DF else QTest(0.0, 0)
 
 
@@ -157,3 +154,11 @@ def risk_test(sums: Sequence[tuple[Array, float]]) -> tuple[QTest, float]:
     Q, df = sum(test.Q for test, _ in tests), sum(test.df for test, _ in tests)
     weight = sum(w for test, w in tests if test.df)
     return QTest(Q, df), float(np.sqrt(max(Q - df, 0.0) / weight)) if df else 0.0
+
+
+def quadratic_form(x: Array, cov: Array, unit: Array, least: float) -> QTest:
+    """x' cov⁻¹ x and its rank. In these units, a direction of variance `least` counts as none."""
+    variances, vectors = np.linalg.eigh(cov / np.outer(unit, unit))
+    kept = variances > least
+    squares = ((x / unit) @ vectors[:, kept]) ** 2 / variances[kept]
+    return QTest(float(squares.sum()), int(kept.sum()))

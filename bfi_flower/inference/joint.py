@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bfi_flower.inference.blocks import Blocks
 from bfi_flower.inference.layout import Layout
-from bfi_flower.inference.posterior import Posterior
+from bfi_flower.inference.posterior import Blocks, Posterior
 from bfi_flower.models.linalg import Array, apply
 from bfi_flower.models.solver import Likelihood, minimise
 

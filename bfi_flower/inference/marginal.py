@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from bfi_flower.inference.blocks import Blocks
 from bfi_flower.inference.layout import Layout
+from bfi_flower.inference.posterior import Blocks
 from bfi_flower.models.linalg import Array, Index, apply, diagonal, inverse
 
 

@@ -10,8 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from bfi_flower.families.meat import Meat
-from bfi_flower.inference.blocks import elimination, part
-from bfi_flower.inference.posterior import Posterior
+from bfi_flower.inference.posterior import Posterior, elimination, part
 from bfi_flower.models.linalg import Array, diagonal, inverse
 
 # Of the model's variance. Sites' curvatures differ a little from the pooled one, so a meat that

@@ -12,11 +12,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from bfi_flower.families.likelihoods.least_squares import LeastSquares
-from bfi_flower.inference.blocks import Blocks
 from bfi_flower.inference.heterogeneity import QTest
 from bfi_flower.inference.joint import site_derivatives
 from bfi_flower.inference.layout import PER_SITE, Layout
-from bfi_flower.inference.posterior import Posterior
+from bfi_flower.inference.posterior import Blocks, Posterior
 from bfi_flower.inference.quadrature import effect_mode
 from bfi_flower.models.linalg import Array, apply, diagonal
 from bfi_flower.models.solver import Likelihood

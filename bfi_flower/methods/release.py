@@ -10,8 +10,7 @@ from bfi_flower.errors import DataError
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.payload.cells import design_cells
-from bfi_flower.payload.fields import Field
-from bfi_flower.payload.statistic import Count, Statistic, Weighting
+from bfi_flower.payload.fields import Count, Field, Statistic, Weighting
 from bfi_flower.study.design import Values, matrix_for
 from bfi_flower.study.model import Model
 from bfi_flower.study.study import Study

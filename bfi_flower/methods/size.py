@@ -11,8 +11,7 @@ from bfi_flower.inference.fit import SiteFit
 from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
-from bfi_flower.payload.fields import Field, Numbers
-from bfi_flower.payload.statistic import Statistic
+from bfi_flower.payload.fields import Field, Numbers, Statistic
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 

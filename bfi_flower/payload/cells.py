@@ -10,7 +10,7 @@ import numpy as np
 from bfi_flower.models.by_patient import ByPatient, by_patient
 from bfi_flower.models.lazy_matrix import Matrix, column_of
 from bfi_flower.models.linalg import Array, Index
-from bfi_flower.payload.statistic import Count
+from bfi_flower.payload.fields import Count
 from bfi_flower.study.design import Part, Values
 from bfi_flower.study.model import Model
 

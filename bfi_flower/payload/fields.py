@@ -1,6 +1,7 @@
-"""A payload's numbers as named fields. The study alone fixes them, and so the payload's length."""
+"""How a released number is declared: a `Statistic`, and each `Field` of it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,13 +10,18 @@ from numpy.typing import ArrayLike
 
 from bfi_flower.crypto.envelope import FORMAT
 from bfi_flower.inference.fit import SiteFit
+from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.triangles import square, upper
+from bfi_flower.study.design import Values
+from bfi_flower.study.study import Study
 
 FIT = "fit"  # the block without which a model has no result
 # Beside a fit's fields, a trustee tells how much noise it has added to them.
 NOISE_SHARE, NOISE_IN_ERRORS = "noise share", "noise in errors"
 Numbers = dict[str, Array]
+Count = tuple[str, np.ndarray]  # what is counted, in words, and the count in each cell
+Weighting = Callable[[Values, Array, SiteFit], Array]  # a weight for each row of the design
 
 
 @dataclass(frozen=True)
@@ -81,3 +87,28 @@ def unflatten(fields: Sequence[Field], numbers: Array) -> Numbers:
         values[field.name] = square(part.astype(float), field.width) if field.symmetric else part
         start += field.size
     return values
+
+
+class Statistic(ABC):
+    """The payload, `site check`, the masks and the rules all follow from these four answers.
+
+    `recipe.py` chooses the statistics of a study, so none of them asks whether it is wanted.
+    """
+
+    at_local_estimate = False  # whether it weighs the rows as the site's own fit does
+
+    @abstractmethod
+    def fields(self, study: Study) -> list[Field]:
+        """What it sends. Where the channel sums over sites, each field must add up."""
+
+    def compute(self, study: Study, values: Values, X: Matrix, fit: SiteFit) -> Numbers:
+        """The numbers of those of its fields that have no `value`, from a site's rows."""
+        return {}
+
+    def weightings(self, study: Study) -> dict[str, Weighting]:
+        """By name, the weights w of each sum of w xx' that it releases. No row may dominate one."""
+        return {}
+
+    def counts(self, study: Study, values: Values, X: Matrix) -> Iterator[Count]:
+        """The tables of patients that it exposes, to which `min_cell` applies."""
+        return iter(())

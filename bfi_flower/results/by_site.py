@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from bfi_flower.errors import StudyError
-from bfi_flower.inference.blocks import part
 from bfi_flower.inference.closed_form import own_terms
 from bfi_flower.inference.fit import OWN_PRODUCTS, SiteFit
 from bfi_flower.inference.heterogeneity import LocalEstimates, q_tests
+from bfi_flower.inference.posterior import part
 from bfi_flower.inference.random_effects import RandomEffects
 from bfi_flower.inference.site_line import site_line
 from bfi_flower.models.linalg import Array, inverse

@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from scipy.special import chdtrc, fdtrc
 
 from bfi_flower.errors import StudyError
+from bfi_flower.inference.heterogeneity import quadratic_form
 from bfi_flower.models.linalg import Array
 from bfi_flower.results.intervals import wald_table
 from bfi_flower.results.record import Record
@@ -88,10 +89,7 @@ def wald_test(record: Record, R: Array, value: Any) -> WaldTest:
     sd = np.sqrt(np.diag(cov))
     if not len(sd) or not (sd > 0).all():
         raise StudyError("A hypothesis is empty. Name at least one term in each.")
-    variances, vectors = np.linalg.eigh(cov / np.outer(sd, sd))
-    kept = variances > 1e-12
-    statistic = float((((gap / sd) @ vectors[:, kept]) ** 2 / variances[kept]).sum())
-    rank = int(kept.sum())
+    statistic, rank = quadratic_form(gap, cov, sd, 1e-12)
     return WaldTest(statistic, rank, _p_value(record, R, statistic, rank))
 
 

@@ -22,9 +22,9 @@ from bfi_flower.disclosure.history import History, Kept, KeptSum, kept_of
 from bfi_flower.disclosure.journal import Entry
 from bfi_flower.disclosure.noise import Noise
 from bfi_flower.errors import FitError, PrivacyError
-from bfi_flower.inference.blocks import Blocks
 from bfi_flower.inference.closed_form import closed_form
 from bfi_flower.inference.layout import Layout
+from bfi_flower.inference.posterior import Blocks
 from bfi_flower.inference.rubin import Scatter
 from bfi_flower.methods.exact_linear.within import linear_sums, parabolas
 from bfi_flower.methods.imputed.release import (

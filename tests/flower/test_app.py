@@ -10,8 +10,8 @@ from flwr.cli.build import build_fab_from_disk
 from helpers import ROOT, hospitals, study
 
 from bfi_flower import Result
-from bfi_flower.flower.app_check import is_our_app
 from bfi_flower.flower.apps import PYPROJECT
+from bfi_flower.flower.node import is_our_app
 from bfi_flower.flower.private.control import build_fab
 
 SERVER_FROM_THE_FAB = """

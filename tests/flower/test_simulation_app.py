@@ -12,8 +12,8 @@ from helpers import ROOT, patients, study, write_study
 
 from bfi_flower import client_app, simulate
 from bfi_flower.flower import wire
-from bfi_flower.flower.app_check import is_our_app
 from bfi_flower.flower.grid import LocalGrid
+from bfi_flower.flower.node import is_our_app
 
 APP = ROOT / "examples/simulation"
 DEFAULTS = tomllib.loads((APP / "pyproject.toml").read_text())["tool"]["flwr"]["app"]["config"]

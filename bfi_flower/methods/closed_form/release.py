@@ -6,8 +6,7 @@ from operator import attrgetter
 from bfi_flower.inference.closed_form import quadratics, without_own
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.models.linalg import Array
-from bfi_flower.payload.fields import Field
-from bfi_flower.payload.statistic import Statistic
+from bfi_flower.payload.fields import Field, Statistic
 from bfi_flower.study.study import Study
 from bfi_flower.text import listing
 

@@ -8,10 +8,9 @@ import numpy as np
 
 from bfi_flower.errors import FitError
 from bfi_flower.families.likelihoods.least_squares import LeastSquares, without_variance
-from bfi_flower.inference.blocks import Blocks
 from bfi_flower.inference.joint import joint_map, site_derivatives
 from bfi_flower.inference.layout import Layout
-from bfi_flower.inference.posterior import Posterior
+from bfi_flower.inference.posterior import Blocks, Posterior
 from bfi_flower.models.linalg import Array, Index
 
 _TOLERANCE = 1e-9  # of the residual degrees of freedom, relative

@@ -19,8 +19,7 @@ from bfi_flower.inference.fit import OWN_PRODUCTS, SiteFit
 from bfi_flower.methods.exact_linear.within import within_site
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
-from bfi_flower.payload.fields import Field, Numbers
-from bfi_flower.payload.statistic import Statistic
+from bfi_flower.payload.fields import Field, Numbers, Statistic
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 

@@ -10,14 +10,13 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bfi_flower.errors import FitError
-from bfi_flower.inference.blocks import part
 from bfi_flower.inference.fit import SiteFit
+from bfi_flower.inference.posterior import part
 from bfi_flower.models.along import Along
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array, Mask, damped, solve
 from bfi_flower.models.solver import Likelihood, fit_map
-from bfi_flower.payload.fields import Field, Numbers
-from bfi_flower.payload.statistic import Statistic
+from bfi_flower.payload.fields import Field, Numbers, Statistic
 from bfi_flower.study.anchor import anchor_at
 from bfi_flower.study.design import Values
 from bfi_flower.study.exact_fits import pooled_variance

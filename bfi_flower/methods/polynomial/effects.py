@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bfi_flower.errors import FitError
-from bfi_flower.inference.blocks import part
+from bfi_flower.inference.posterior import part
 from bfi_flower.models.linalg import Array, Mask, apply
 from bfi_flower.models.solver import Stack, Surface
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from bfi_flower.errors import FitError
 from bfi_flower.families.likelihoods.least_squares import LeastSquares
-from bfi_flower.inference.blocks import part
 from bfi_flower.inference.layout import Layout
+from bfi_flower.inference.posterior import part
 from bfi_flower.methods.exact_linear.least_squares import linear_map
 from bfi_flower.methods.polynomial.site_sd import Minimum
 from bfi_flower.models.linalg import Array, Mask

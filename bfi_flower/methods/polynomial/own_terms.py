@@ -3,7 +3,7 @@
 import numpy as np
 
 from bfi_flower.families.likelihoods.least_squares import R_BFI_FACTOR
-from bfi_flower.inference.blocks import eliminate
+from bfi_flower.inference.posterior import eliminate
 from bfi_flower.methods.polynomial.effects import integrated, settle
 from bfi_flower.methods.polynomial.problem import exact_likelihood
 from bfi_flower.models.linalg import Array

@@ -12,8 +12,7 @@ from bfi_flower.methods.polynomial.chart import Chart
 from bfi_flower.methods.polynomial.tensor import LARGEST
 from bfi_flower.methods.polynomial.vector import grid
 from bfi_flower.models.lazy_matrix import Matrix
-from bfi_flower.payload.fields import Field, Numbers
-from bfi_flower.payload.statistic import Statistic
+from bfi_flower.payload.fields import Field, Numbers, Statistic
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 

@@ -9,15 +9,14 @@ import numpy as np
 from bfi_flower.errors import DataError
 from bfi_flower.families.likelihoods.least_squares import LeastSquares
 from bfi_flower.families.meat import Meat, standardised
-from bfi_flower.inference.blocks import eliminate, elimination
 from bfi_flower.inference.fit import SiteFit
+from bfi_flower.inference.posterior import eliminate, elimination
 from bfi_flower.limits import MAX_MAGNITUDE
 from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array, Mask, damped
 from bfi_flower.payload.cells import Label
-from bfi_flower.payload.fields import Field, Numbers
-from bfi_flower.payload.statistic import Count, Statistic, Weighting
+from bfi_flower.payload.fields import Count, Field, Numbers, Statistic, Weighting
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 from bfi_flower.text import listing

@@ -9,8 +9,7 @@ from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.lazy_matrix import Matrix, column_of
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.row_sums import row_blocks
-from bfi_flower.payload.fields import Field
-from bfi_flower.payload.statistic import Statistic
+from bfi_flower.payload.fields import Field, Statistic
 from bfi_flower.study.design import Values
 from bfi_flower.study.moment_columns import MomentColumns
 from bfi_flower.study.study import Study

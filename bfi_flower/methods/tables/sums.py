@@ -11,8 +11,8 @@ from bfi_flower.payload.blocks import PLAN, Sum
 from bfi_flower.payload.fields import FIT, Numbers
 from bfi_flower.payload.merger import merger_of
 from bfi_flower.results.caution import Caution, Rank
-from bfi_flower.results.medians import is_coarse, turns_on_few
 from bfi_flower.results.plan import PlanTables, Summed
+from bfi_flower.results.table_one import is_coarse, turns_on_few
 from bfi_flower.study.advice import with_a_trustee
 from bfi_flower.study.plan_checks import is_of_all_eligible
 from bfi_flower.study.plan_columns import arms, group_count, required_columns

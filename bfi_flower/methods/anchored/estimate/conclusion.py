@@ -28,7 +28,7 @@ from bfi_flower.methods.anchored.release.proportional import (
 from bfi_flower.methods.evidence import Evidence
 from bfi_flower.methods.release import Release
 from bfi_flower.models.linalg import solve
-from bfi_flower.payload.statistic import Statistic
+from bfi_flower.payload.fields import Statistic
 from bfi_flower.results.caution import Caution, Rank
 from bfi_flower.results.follow_up.findings import FollowUp
 from bfi_flower.study.advice import pooling_remedy

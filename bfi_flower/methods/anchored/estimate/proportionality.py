@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import chdtrc
 
+from bfi_flower.inference.heterogeneity import quadratic_form
 from bfi_flower.methods.anchored.estimate.step import Step
 from bfi_flower.methods.anchored.estimate.sums import having, rows_of, withheld
 from bfi_flower.methods.anchored.release.proportional import contrasts
@@ -88,11 +89,8 @@ def _score_tests(step: Step, further: Sequence[str]) -> dict[str, ChiSquare]:
 
 def _chi_square(score: Array, cov: Array, sizes: Array) -> ChiSquare | None:
     """On as many degrees of freedom as `cov` has rank, beside the `sizes` that it came from."""
-    unit = np.sqrt(np.where(sizes > 0, sizes, np.inf))
-    variances, vectors = np.linalg.eigh(cov / np.outer(unit, unit))
-    kept = variances > 1e-9
-    statistic = (((score / unit) @ vectors[:, kept]) ** 2 / variances[kept]).sum()
-    return ChiSquare(float(statistic), int(kept.sum())) if kept.any() else None
+    test = quadratic_form(score, cov, np.sqrt(np.where(sizes > 0, sizes, np.inf)), 1e-9)
+    return ChiSquare(*test) if test.df else None
 
 
 def _rejected(tests: dict[str, ChiSquare]) -> str:

@@ -10,11 +10,10 @@ import numpy as np
 
 from bfi_flower.errors import FitError
 from bfi_flower.families.likelihoods.least_squares import LeastSquares
-from bfi_flower.inference.blocks import Blocks
 from bfi_flower.inference.closed_form import Parabola
 from bfi_flower.inference.joint import site_derivatives
 from bfi_flower.inference.layout import Layout
-from bfi_flower.inference.posterior import Posterior
+from bfi_flower.inference.posterior import Blocks, Posterior
 from bfi_flower.methods.anchored.estimate.safeguard import safe_step
 from bfi_flower.methods.anchored.estimate.sums import Sums, rows_of, total
 from bfi_flower.methods.exact_linear.least_squares import linear_fit, linear_map

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from bfi_flower.families.base import Weighting
-from bfi_flower.inference.blocks import eliminate
+from bfi_flower.inference.posterior import eliminate
 from bfi_flower.methods.anchored.release.evaluation import (
     AnchoredStatistic,
     AnchoredWeights,

@@ -3,8 +3,8 @@
 import numpy as np
 
 from bfi_flower.errors import FitError
-from bfi_flower.inference.blocks import part
 from bfi_flower.inference.fit import SiteFit
+from bfi_flower.inference.posterior import part
 from bfi_flower.methods.anchored.release.derivatives import residuals
 from bfi_flower.methods.anchored.release.evaluation import linear_predictor
 from bfi_flower.methods.anchored.release.spread import WIDEST_SPREAD, verdict

@@ -6,7 +6,7 @@ import numpy as np
 
 from bfi_flower.families.cox import Cox
 from bfi_flower.families.likelihoods.cumulative import CumulativeLikelihood
-from bfi_flower.inference.blocks import eliminate
+from bfi_flower.inference.posterior import eliminate
 from bfi_flower.methods.anchored.release.derivatives import own_prior
 from bfi_flower.methods.anchored.release.evaluation import (
     AnchoredStatistic,

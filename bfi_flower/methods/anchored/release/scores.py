@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg import orth
 
-from bfi_flower.inference.blocks import eliminate
+from bfi_flower.inference.posterior import eliminate
 from bfi_flower.methods.anchored.release.derivatives import own_prior, residuals
 from bfi_flower.methods.anchored.release.evaluation import (
     AnchoredStatistic,
