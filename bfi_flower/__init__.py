@@ -69,7 +69,7 @@ _HOMES = {
     "Study": "study.study",
     "client_app": "flower.client",
     "combine": "coordinator.combine",
-    "combine_arrays": "coordinator.arrays",
+    "combine_arrays": "coordinator.combine",
     "fit_site": "site.fit",
     "impute": "imputation",
     "pool_imputations": "imputation",
