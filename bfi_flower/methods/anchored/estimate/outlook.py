@@ -6,11 +6,13 @@ from bfi_flower.errors import FitError
 from bfi_flower.methods.anchored.estimate.safeguard import intercept_of, safe_step
 from bfi_flower.methods.anchored.estimate.step import Step
 from bfi_flower.methods.typical_patients import TypicalPatients, level_terms
-from bfi_flower.models.linalg import Array
+from bfi_flower.models.linalg import Array, Index
 from bfi_flower.models.solver import Derivatives, minimise, newton_step
 from bfi_flower.results.follow_up.findings import Outlook
 
 _LONGEST_LEAP = 3.0  # by which a level's linear predictor may go beyond Newton's step
+_NO_EVENTS = 0.1  # a level with less curvature expects so few events that it can have had none
+_BLUR = 0.04  # the most that a trustee's blur moves a gradient, in roots of the curvature
 
 
 def outlook(step: Step, events: int) -> Outlook:
@@ -22,6 +24,7 @@ def outlook(step: Step, events: int) -> Outlook:
     patients = TypicalPatients.of(H, level_terms(study)[~study.own][layout.term_of], intercept)
     change = step.change
     if step.is_convex and study.model.family.steepness:
+        gradient = _without_blur(gradient, np.diag(H), patients.places)
         slopes = _slopes(step, patients, gradient, H)
         change = bent = _bent_step(step, patients, gradient, H, slopes)
         if step.is_cut_short:
@@ -49,6 +52,18 @@ def _error_changes(step: Step, patients: TypicalPatients, moves: Array, of_terms
     found[at] = np.maximum(found[at], (from_rows * of_terms)[at] * is_effect)
     # An error goes with the root of the inverse curvature, which a sandwich holds twice.
     return found * study.model.family.steepness * (0.5 if study.errors == "model" else 1.0)
+
+
+def _without_blur(gradient: Array, curvature: Array, levels: Index) -> Array:
+    """The gradient, with that of each level without events taken from its curvature.
+
+    Both are then the level's expected events. A trustee's blur changes such a gradient by about 5%,
+    which would pass into the level's standard error, but the curvature by only 1%.
+    """
+    found, slope, expected = gradient.copy(), gradient[levels], np.abs(curvature[levels])
+    is_same = (expected < _NO_EVENTS) & (np.abs(np.abs(slope) - expected) < _BLUR * expected**0.5)
+    found[levels] = np.where(is_same, np.copysign(expected, slope), slope)
+    return found
 
 
 def _slopes(step: Step, patients: TypicalPatients, gradient: Array, H: Array) -> Array:
