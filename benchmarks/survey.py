@@ -2,7 +2,7 @@
 
 All goes through `simulate` under the default rules. A distance is the largest over the terms, in
 the pooled fit's standard errors. The parts are `stroke`, which has the named models of the stroke
-trial; the survey's two halves, `tuning` and `reported`; and `fresh`, which has further seeds.
+trial; and the survey's three sets of seeds, `tuning`, `reported` and `fresh`.
 Beside each result stands that of a two-stage meta-analysis.
 """
 

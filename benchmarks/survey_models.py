@@ -1,8 +1,9 @@
 """The survey's models, each drawn by its seed from a real table.
 
-`draw(seed, shared)` gives a study in trustee mode and its sites' tables. Even seeds are the tuning
-half, on which the method's constants were set. Odd seeds are the reported half, whose results were
-known when the method was last changed. The fresh seeds were first run after that.
+`draw(seed, shared)` gives a study in trustee mode and its sites' tables. Each thousand seeds begin
+with 700 of the same mix of families. The method's constants were set on the tuning seeds. The
+reported seeds' results were known, but not used, when it was last changed. The fresh seeds were
+first run after that.
 """
 
 from dataclasses import dataclass, field
@@ -18,8 +19,9 @@ from statsmodels.datasets import anes96, fair, randhie
 from bfi_flower import Study
 
 MODELS = 700
-TUNING, REPORTED, FRESH = range(0, MODELS, 2), range(1, MODELS, 2), range(1000, 1150)
-# Each of these families has a hundred seeds of its own, and its outcomes by table.
+TUNING = [*range(0, MODELS, 2), *range(1000, 1150), *range(2000, 2000 + MODELS, 2)]
+REPORTED, FRESH = range(1, MODELS, 2), range(3000, 3000 + MODELS, 2)
+# Each of these families has a hundred seeds in each thousand, and its outcomes by table.
 FURTHER = {
     "ordinal": range(400, 500),
     "negative-binomial": range(500, 600),
@@ -149,7 +151,7 @@ def draw(seed: int, shared: Path) -> Model:
 def _subject(rng: np.random.Generator, seed: int) -> tuple[str, str, str, str]:
     """A table's name, the kind of outcome, the outcome and the family."""
     for family, seeds in FURTHER.items():
-        if seed in seeds:
+        if seed % 1000 in seeds:
             outcomes = _FURTHER_OUTCOMES[family]
             total = sum(_TABLES[name].share for name in outcomes)
             name = _choose(rng, {name: _TABLES[name].share / total for name in outcomes})
