@@ -1,6 +1,5 @@
 """Makes a private certificate authority (CA) for one link, and the link's server certificate."""
 
-import ipaddress
 import secrets
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -13,6 +12,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
+from bfi_flower.deploy.proxy import as_ip
 from bfi_flower.errors import DataError
 from bfi_flower.files import read_bytes, write_atomic
 
@@ -115,7 +115,4 @@ def _name(common_name: str) -> x509.Name:
 
 
 def _host_name(host: str) -> x509.GeneralName:
-    try:
-        return x509.IPAddress(ipaddress.ip_address(host))
-    except ValueError:
-        return x509.DNSName(host)
+    return x509.IPAddress(ip) if (ip := as_ip(host)) else x509.DNSName(host)

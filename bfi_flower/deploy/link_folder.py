@@ -1,6 +1,5 @@
 """The folder that `link init` writes, and `link serve` runs from (docs/reference/deployment.md)."""
 
-import ipaddress
 import os
 import re
 from datetime import UTC, datetime, timedelta
@@ -13,6 +12,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from pydantic import Field, model_validator
 
 from bfi_flower.deploy import certificates, node_keys, services, templates
+from bfi_flower.deploy.proxy import as_ip
 from bfi_flower.errors import BFIError, StudyError
 from bfi_flower.files import explained, portable, read_text, write_atomic
 from bfi_flower.study.settings import Section, load_toml, validating
@@ -29,7 +29,7 @@ class LinkSettings(Section):
 
     @model_validator(mode="after")
     def _usable(self) -> Self:
-        if not self._ip and not re.fullmatch(r"[A-Za-z0-9]([A-Za-z0-9.-]{0,252})", self.host):
+        if not (as_ip(self.host) or re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9.-]{0,252}", self.host)):
             raise ValueError(
                 "the host is a name such as link.example.org, or an IP address, with no https:// "
                 "and no port."
@@ -37,13 +37,6 @@ class LinkSettings(Section):
         if self.port == self.control_port:
             raise ValueError("the control routes need a port of their own. Pick two ports.")
         return self
-
-    @property
-    def _ip(self) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
-        try:
-            return ipaddress.ip_address(self.host)
-        except ValueError:
-            return None
 
     @property
     def address(self) -> str:
@@ -59,7 +52,7 @@ class LinkSettings(Section):
         """The value of nginx's `listen`: every interface, unless the host is a loopback address."""
         if self.host == "localhost":
             return f"127.0.0.1:{self.port}"
-        if self._ip and self._ip.is_loopback:
+        if (ip := as_ip(self.host)) and ip.is_loopback:
             return self.address
         return f"[::]:{self.port}" if ":" in self.host else str(self.port)
 

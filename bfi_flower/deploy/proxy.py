@@ -73,7 +73,7 @@ def variables() -> dict[str, str]:
 
 
 def is_loopback(host: str) -> bool:
-    if address := _ip(host):
+    if address := as_ip(host):
         address = getattr(address, "ipv4_mapped", None) or address
         return address.is_loopback or address.is_unspecified
     return f".{host.lower().rstrip('.')}".endswith(".localhost")
@@ -87,7 +87,7 @@ def _covers(entry: str, host: str, port: int) -> bool:
         if parts[3] and int(parts[3]) != port:
             return False
         entry = parts[1] or parts[2] or ""
-    if address := _ip(host):
+    if address := as_ip(host):
         try:
             return address in ipaddress.ip_network(re.sub(r"[][]", "", entry), strict=False)
         except ValueError:
@@ -96,7 +96,8 @@ def _covers(entry: str, host: str, port: int) -> bool:
     return f".{host.lower().rstrip('.')}".endswith(f".{domain}")
 
 
-def _ip(host: str) -> IPAddress | None:
+def as_ip(host: str) -> IPAddress | None:
+    """Return the host as an IP address, or None if it is a name."""
     try:
         return ipaddress.ip_address(host)
     except ValueError:

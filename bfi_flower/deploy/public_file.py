@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Self, get_args
 
 import tomlkit
 from cryptography.hazmat.primitives.asymmetric import ec
@@ -17,11 +17,7 @@ from bfi_flower.study.settings import Section, load_toml, validating
 from bfi_flower.text import file_stem
 
 PublicKey = CoordinatorPublicKey | SitePublicKey | TrusteePublicKey
-_KINDS: dict[str, type[PublicKey]] = {
-    "coordinator": CoordinatorPublicKey,
-    "site": SitePublicKey,
-    "trustee": TrusteePublicKey,
-}
+_KINDS: dict[str, type[PublicKey]] = {kind.KIND[0]: kind for kind in get_args(PublicKey)}
 
 
 class _Content(Section):

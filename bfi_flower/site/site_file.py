@@ -54,13 +54,8 @@ class SiteFile(Section):
             config = cls.model_validate(load_toml(path))
         check_site_name(config.name)
         stem, folder = file_stem(config.name), Path(path).absolute().parent
-        paths = {
-            "key": config.key,
-            "data": config.data,
-            "ledger": config.ledger or Path(f"{stem}.ledger.jsonl"),
-            "approvals": config.approvals or Path(f"{stem}.approvals.jsonl"),
-            "witness": config.witness,
-        }
+        defaults = {name: Path(f"{stem}.{name}.jsonl") for name in ("ledger", "approvals")}
+        paths = defaults | {name: each for name, each in config if isinstance(each, Path)}
         return config.model_copy(
-            update={name: folder / each.expanduser() for name, each in paths.items() if each}
+            update={name: folder / each.expanduser() for name, each in paths.items()}
         )
