@@ -89,6 +89,11 @@ def unseen_code_cautions(study: Study, sites: Mapping[str, Made]) -> list[str]:
     return cautions
 
 
+def band(derived: Derived, x: Array) -> Array:
+    """Return the position of each value's band."""
+    return np.where(np.isnan(x), np.nan, sum(at_least(x, cut) for cut in derived.cuts))
+
+
 def composite(derived: Derived, criteria: Iterable[tuple[Mask, Mask]]) -> Array:
     """Return the column, given for each criterion who meets it and who has a gap.
 
@@ -123,18 +128,15 @@ class _Maker:
             x = self._value(name, tree)
         elif derived.criteria:
             x = composite(derived, [self._meets(name, *x) for x in derived.criteria.items()])
+        elif derived.cuts:
+            x = band(derived, self._numbers(derived.inputs[0]))
         else:
-            (source,) = derived.inputs
-            x = self._band(source, derived) if derived.cuts else self._merged(name, source, derived)
+            x = self._merged(name, derived.inputs[0], derived)
         self.ingredients[name, ""] = x
         if not (levels := derived.made_levels):
             return x
         codes = np.nan_to_num(x, nan=-1).astype(np.intp)
         return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
-
-    def _band(self, source: str, derived: Derived) -> Array:
-        x = self._numbers(source)
-        return np.where(np.isnan(x), np.nan, sum(at_least(x, cut) for cut in derived.cuts))
 
     def _merged(self, name: str, source: str, derived: Derived) -> Array:
         if source in self.reader.convert:

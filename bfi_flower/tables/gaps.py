@@ -1,25 +1,27 @@
 """A site's table with its gaps filled: who can be completed, and the rows that come of it.
 
 Derived columns are made once more after a source has been imputed. `derived.py` makes them from a
-table's cells, and checks those; `remade` makes them from values, in arrays of any shape.
+table's cells, and checks those; `Gaps` makes them from values, in arrays of any shape. It
+reads no cell again, and so takes from `Made` all that does not follow an imputed column.
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self, cast
 
 import numpy as np
 
 from bfi_flower.models.linalg import Array, Mask
-from bfi_flower.study.derive import Derive, Derived, needed
+from bfi_flower.study.derive import Derived, needed
 from bfi_flower.study.imputation_views import IncompleteView
 from bfi_flower.study.model import Model
+from bfi_flower.study.plan import Criterion
 from bfi_flower.study.plan_columns import can_be_coded, required_columns
 from bfi_flower.study.views import TOP, View
 from bfi_flower.tables.cohort import Cohort
-from bfi_flower.tables.derived import Source, composite
-from bfi_flower.tables.eligibility import ColumnReader, at_least
+from bfi_flower.tables.derived import Made, band, composite
+from bfi_flower.tables.eligibility import ColumnReader
 from bfi_flower.tables.never_recorded import never_recorded
 from bfi_flower.tables.plan_rows import PlanTable
 from bfi_flower.tables.rows import Rows
@@ -80,17 +82,16 @@ class Gaps:
         self._table, self._first, self.study = rows.table, rows.cohort, rows.table.study
         self.listed, self._tables = rows.table.study.impute.columns, rows.table.study.impute.m + 1
         self.columns = [name for name in self.study.filled if name in self._table.values]
-        others = {name: x for name, x in self.study.derive.items() if name not in self.listed}
-        self._derived, self._reader = needed(others, self.columns), ColumnReader(self.study)
+        following = {x: self.study.derive[x] for x in self.study.filled if x not in self.listed}
+        self._derived, self._reader = needed(following, self.columns), ColumnReader(self.study)
         self.chosen = self._fillable()
-        self.count = int(self.chosen.sum())
+        self.count, self._made = int(self.chosen.sum()), self._table.made.take(self.chosen)
 
     def _fillable(self) -> Mask:
         """A derived column that is undefined, or that lacks another source too, stays a gap."""
         table = self._table
         gaps = {name: np.isnan(x) for name, x in table.values.items()}
-        made = self._made(table.made.sources, table.values)
-        lacks = {name: np.isnan(x.values) for name, x in made.items()}
+        lacks = {name: np.isnan(x) for name, x in self._remade(table.made, table.values).items()}
         # By column, whose gap an imputed value would close.
         waits = defaultdict(
             lambda: np.zeros_like(table.fails[TOP]), {x: gaps[x] for x in self.listed}
@@ -126,17 +127,44 @@ class Gaps:
 
     def remake(self, values: dict[str, Array]) -> None:
         """Work out the derived columns of `values` again, from the imputed ones."""
-        sources = {name: x.take(self.chosen) for name, x in self._table.made.sources.items()}
-        made = self._made(sources, values)
+        remade = self._remade(self._made, values)
         for name in self._derived.keys() & self.columns:
             was_known = ~np.isnan(self._table.values[name][self.chosen])
-            values[name] = np.where(was_known, values[name], made[name].values)
+            values[name] = np.where(was_known, values[name], remade[name])
 
-    def _made(
-        self, sources: Mapping[str, Source], values: Mapping[str, Array]
-    ) -> dict[str, Source]:
-        listed = {x: Source(values[x], self._reader.levels_of(x)) for x in self.listed}
-        return remade(self._reader, self._derived, {**sources, **listed})
+    def _remade(self, made: Made, values: Mapping[str, Array]) -> dict[str, Array]:
+        """Return the derived columns and their sources, with the listed ones as in `values`."""
+        known = {name: x.values for name, x in made.sources.items()}
+        known |= {name: x for (name, source), x in made.ingredients.items() if not source}
+        known |= {name: values[name] for name in self.listed}
+        for name, each in self._derived.items():
+            if tree := each.arithmetic:
+                known[name] = tree.result(lambda node: known[node.column] if node.column else None)
+                continue
+            levels = each.made_levels or ("0", "1")  # [columns] can put them in another order
+            order = np.array(
+                [*map((self.study.column(name).levels or levels).index, levels), np.nan]
+            )
+            level = self._level(name, each, made, known)
+            known[name] = order[np.nan_to_num(level, nan=-1).astype(np.intp)]
+        return known
+
+    def _level(self, name: str, derived: Derived, made: Made, known: Mapping[str, Array]) -> Array:
+        """Return the position of each row's band or merged level, or a composite's 0 or 1."""
+
+        def meets(source: str, criterion: Criterion) -> Mask:
+            if source not in self.study.filled:
+                return made.ingredients[name, source] == 1
+            reader = self._reader.for_criterion(source, criterion)
+            return reader.meets(source, criterion, known[source])
+
+        if not (source := derived.source):
+            criteria = derived.criteria.items()
+            return composite(derived, [(meets(x, c), np.isnan(known[x])) for x, c in criteria])
+        if derived.cuts:
+            return band(derived, known[source])
+        merged = [meets(source, Criterion(levels=codes)) for _, codes in derived.levels]
+        return np.select(merged, list(range(len(merged))), np.nan)
 
     def completed(self, values: Mapping[str, Array] | None, is_frozen: bool = False) -> Rows:
         """The rows of the second round. With None for the filled `values`, those of the first."""
@@ -165,43 +193,3 @@ class Gaps:
         )
         of_main = cohort.values_for(study.model, cohort.members[TOP])
         return replace(rows, values=of_main, cohort=cohort, table=None)
-
-
-def remade(reader: ColumnReader, derive: Derive, given: Mapping[str, Source]) -> dict[str, Source]:
-    """Return the `given` columns, and those of `derive`, which must be in the order of making."""
-    known = dict(given)
-    for name, each in derive.items():
-        levels = reader.study.column(name).levels or ()
-        if tree := each.arithmetic:
-            x = tree.result(lambda node: known[node.column].values if node.column else None)
-        else:
-            x = _composite(reader, each, known) if each.criteria else _band_or_merged(each, known)
-            made = each.made_levels or ("0", "1")  # [columns] can put them in another order
-            order = np.array([*map((levels or made).index, made), np.nan])
-            x = order[np.nan_to_num(x, nan=-1).astype(np.intp)]
-        known[name] = Source(x, levels)
-    return known
-
-
-def _composite(reader: ColumnReader, derived: Derived, known: Mapping[str, Source]) -> Array:
-    criteria = []
-    for name, criterion in derived.criteria.items():
-        source, gap = known[name], np.isnan(known[name].values)
-        if source.levels:
-            meets = _has_code(source, criterion.levels or ())
-        else:
-            meets = reader.for_criterion(name, criterion).meets(name, criterion, source.values)
-        criteria.append((meets, gap))
-    return composite(derived, criteria)
-
-
-def _band_or_merged(derived: Derived, known: Mapping[str, Source]) -> Array:
-    source = known[derived.inputs[0]]
-    steps = [at_least(source.values, cut) for cut in derived.cuts]
-    merged = [k * _has_code(source, codes) for k, (_, codes) in enumerate(derived.levels)]
-    place = np.sum([*steps, *merged], axis=0)
-    return np.where(np.isnan(source.values), np.nan, place)
-
-
-def _has_code(source: Source, codes: Sequence[str]) -> Mask:
-    return np.isin(source.values, [k for k, code in enumerate(source.levels) if code in codes])
