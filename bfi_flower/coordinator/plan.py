@@ -76,7 +76,7 @@ def _model(
     study, left_out = manifest.models[name], dict(attendance.left_out)
     usable = [each for each in sums if (name, FIT) in each.share]
     for each in sums:
-        if not any(each is other for other in usable):
+        if (name, FIT) not in each.share:
             code = each.shut.get((name, FIT))
             reason = f"the trustee kept its sum shut, as {why_shut(code)}" if code else WITHHELD
             left_out |= dict.fromkeys(each.sites, reason)

@@ -7,14 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from bfi_flower.channels.manifest import Manifest
-from bfi_flower.channels.trustee.messages import OpenedBlock, OpenedSum, Opening, Request, note_id
+from bfi_flower.channels.trustee.messages import OpenedBlock, Opening, Request, note_id
 from bfi_flower.crypto.keys import TrusteeKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.history import History, KeptSum, Looked
 from bfi_flower.disclosure.openings import Opened, check_batches
 from bfi_flower.disclosure.verdict import Verdict, advice_lines
 from bfi_flower.errors import FitError, PrivacyError
-from bfi_flower.payload.blocks import Key
 from bfi_flower.payload.fields import FIT
 from bfi_flower.payload.reasons import SHUT, why_shut
 from bfi_flower.recipe import manifest_for
@@ -25,7 +24,6 @@ from bfi_flower.trustee.results import PassedSum, opened_part
 from bfi_flower.trustee.verified import VerifiedSums
 
 _NOISE_LABEL = b"bfi-flower/3/noise\0"
-Outcomes = dict[Key, OpenedBlock | str]  # what is opened of each block, or the code for why not
 
 
 def opening_for(
@@ -47,7 +45,6 @@ def opening_for(
     check_sites(history.earlier, notes)
 
     passed: list[PassedSum] = []
-    sums: list[tuple[dict[str, str], Outcomes]] = []
     refused: dict[str, str] = {}
     broken: list[Verdict] = []
     for k, (batch, its_notes) in enumerate(zip(asked.batches, notes, strict=True)):
@@ -64,52 +61,43 @@ def opening_for(
         secret = hmac.digest(
             key.raw if seed is None else b"", _NOISE_LABEL + drawn.encode(), "sha256"
         )
-        passed.append(PassedSum(judge, [x for x in manifest.blocks if not faults[x.key]], secret))
-        sums.append((ids, {block: found[0].code for block, found in faults.items() if found}))
+        shut = {x.key: faults[x.key][0].code for x in manifest.blocks if faults[x.key]}
+        passed.append(PassedSum(judge, ids, shut, secret))
     if not passed:
         raise _refusal(broken)
     try:  # the groups that are left must be enough by themselves
-        check_batches(roster, [list(ids) for ids, _ in sums], history.opened)
+        check_batches(roster, [list(each.notes) for each in passed], history.opened)
     except PrivacyError:
         raise _refusal(broken) from None
 
     near = near_blocks(history.earlier, [(each.judge.sums, each.blocks) for each in passed])
-    for each, (_, outcomes) in zip(passed, sums, strict=True):
-        outcomes |= {block.key: NEAR for block in each.blocks if block.key in near}
-        each.blocks = [block for block in each.blocks if block.key not in near]
-    _open_parts(manifest, passed, [outcomes for _, outcomes in sums], history.kept)
-    opened = [
-        OpenedSum[OpenedBlock](notes=ids, blocks=[x[b.key] for b in manifest.blocks])
-        for ids, x in sums
-    ]
-    opening = Opening[OpenedBlock](sums=opened, refused=refused)
+    for each in passed:
+        each.shut |= {block.key: NEAR for block in each.blocks if block.key in near}
+    _open_parts(manifest, passed, history.kept)
+    opening = Opening[OpenedBlock](sums=[each.outcome() for each in passed], refused=refused)
     without_rows = [note.site for each in notes for note in each if not note.rows]
     return Opened(opening, opening.sealed(roster, key), without_rows, [x.kept() for x in passed])
 
 
 @np.errstate(all="ignore")  # a site can send wild numbers, and what is not finite is refused
 def _open_parts(
-    manifest: Manifest,
-    passed: Sequence[PassedSum],
-    outcomes: Sequence[Outcomes],
-    earlier: Sequence[KeptSum],
+    manifest: Manifest, passed: Sequence[PassedSum], earlier: Sequence[KeptSum]
 ) -> None:
-    """Add the open blocks to each sum's outcomes. A further model without a fit stays shut."""
+    """Open the blocks that pass in each sum. A further model without a fit stays shut."""
     for part in dict.fromkeys(block.part for block in manifest.blocks):
-        having = [k for k, each in enumerate(passed) if any(x.part == part for x in each.blocks)]
+        having = [each for each in passed if any(x.part == part for x in each.blocks)]
         try:
-            found = opened_part(part, [passed[k] for k in having], earlier) if having else []
+            found = opened_part(part, having, earlier) if having else []
         except (FitError, np.linalg.LinAlgError) as error:
             code = getattr(error, "code", "")
             code = code if code in SHUT else "no_fit"
             if part == TOP:
                 raise PrivacyError(f"Nothing is opened, as {why_shut(code)}.", code=code) from None
-            for k in having:
-                outcomes[k].update({x.key: code for x in passed[k].blocks if x.part == part})
-                passed[k].blocks = [x for x in passed[k].blocks if x.part != part]
+            for each in having:
+                each.shut |= {x.key: code for x in each.blocks if x.part == part}
         else:
-            for k, blocks in zip(having, found, strict=True):
-                outcomes[k].update(blocks)
+            for each, blocks in zip(having, found, strict=True):
+                each.opened |= blocks
 
 
 def _refusal(faults: list[Verdict]) -> PrivacyError:

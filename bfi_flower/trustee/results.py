@@ -2,12 +2,12 @@
 
 import hmac
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from bfi_flower.channels.trustee.masked_derivatives import trustee_share
-from bfi_flower.channels.trustee.messages import FlatNumbers, OpenedBlock
+from bfi_flower.channels.trustee.messages import FlatNumbers, OpenedBlock, OpenedSum
 from bfi_flower.channels.trustee.shares import stream_lengths
 from bfi_flower.crypto.masks import sum_of_masks
 from bfi_flower.disclosure.history import KeptSum, kept_of
@@ -57,8 +57,19 @@ class PassedSum:
     """A sum of sites whose main model the rules allow. `key` is the secret of its noise."""
 
     judge: SumJudge
-    blocks: list[Block]  # those that pass
+    notes: dict[str, str]  # by site, the id of its note
+    shut: dict[Key, str]  # the code for why each of these blocks stays shut
     key: bytes
+    opened: dict[Key, OpenedBlock] = field(default_factory=dict)
+
+    @property
+    def blocks(self) -> list[Block]:
+        """Those that pass."""
+        return [block for block in self.judge.manifest.blocks if block.key not in self.shut]
+
+    def outcome(self) -> OpenedSum[OpenedBlock]:
+        blocks = [self.shut.get(x.key) or self.opened[x.key] for x in self.judge.manifest.blocks]
+        return OpenedSum[OpenedBlock](notes=self.notes, blocks=blocks)
 
     @property
     def site(self) -> str:
@@ -118,24 +129,20 @@ def opened_part(
         noises = [each.noise(part, "anchor") for each in passed]
         in_errors = max(each.size / np.sqrt(each.events) for each in noises)
         check_anchor(study, part, [(x.site, x.sums(part)) for x in passed], earlier, in_errors)
-    fits = (
-        _refined(study, part, passed, earlier)
-        if (part, FIT) in manifest.fitted_by_trustee
-        else None
-    )
+    fits: list[tuple[Numbers, bytes]] = [({}, b"")] * len(passed)
+    if (part, FIT) in manifest.fitted_by_trustee:
+        fits = _refined(study, part, passed, earlier)
     found: list[Mapping[Key, OpenedBlock]] = []
     for k, each in enumerate(passed):
         blocks = {}
         for sent in manifest.sent:
-            if sent.part != part or not any(x.key == sent.key for x in each.blocks):
+            if sent.part != part or sent.key in each.shut:
                 continue
             noise = each.noise(part, sent.name)
             numbers, share = _with_protection(each, sent, noise, Lambda), b""
-            if sent.name == FIT and noise.size:
-                numbers |= noise.effect(len(Lambda))
-            numbers |= imputed[k] if sent.name == FIT else {}
-            if sent.name == FIT and fits:
-                numbers, share = numbers | fits[k][0], fits[k][1]
+            if sent.name == FIT:
+                fit, share = fits[k]
+                numbers |= (noise.effect(len(Lambda)) if noise.size else {}) | imputed[k] | fit
             if not all(np.isfinite(x).all() for x in numbers.values()):
                 raise FitError("A sum is out of range. Centre and scale the columns.")
             flat = {name: np.ravel(x).tolist() for name, x in numbers.items()}
@@ -147,13 +154,13 @@ def opened_part(
 def _with_protection(passed: PassedSum, sent: Block, noise: Noise, Lambda: Array) -> Numbers:
     """A block's sums, with sparse cells merged and with noise. A matrix is its upper triangle."""
     sums = passed.sums(*sent.key)
-    for field in sent.fields:
-        if field.protect:
-            sums[field.name] = field.protect(sums[field.name], passed.judge.policy.min_cell)
+    for each in sent.fields:
+        if each.protect:
+            sums[each.name] = each.protect(sums[each.name], passed.judge.policy.min_cell)
     noisy = with_noise(sent, sums, noise, Lambda)
     if is_blurred(passed.judge, sent):
         noisy = with_noise(sent, sums | noisy, blur(noise, len(Lambda)), Lambda)
-    return {field.name: flatten([field], noisy) for field in sent.fields}
+    return {each.name: flatten([each], noisy) for each in sent.fields}
 
 
 def _refined(

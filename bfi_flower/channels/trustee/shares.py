@@ -9,11 +9,9 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
-from itertools import compress, pairwise
+from itertools import accumulate, compress, pairwise
 from operator import or_
 from typing import Self
-
-import numpy as np
 
 from bfi_flower.channels.manifest import Manifest
 from bfi_flower.channels.trustee.messages import TOKEN_BYTES, Note, note_length
@@ -85,9 +83,8 @@ class MaskedShare:
     def parse(cls, body: bytes, manifest: Manifest, site: str) -> Self:
         if len(body) != body_length(manifest):
             raise DataError("it has the wrong length for this study")
-        ends = np.cumsum([TOKEN_BYTES, note_length(len(manifest.verified))]).tolist()
-        ends += (ends[-1] + np.cumsum(stream_lengths(manifest))).tolist()
-        token, note, *streams = (body[a:b] for a, b in pairwise([0, *ends]))
+        lengths = [TOKEN_BYTES, note_length(len(manifest.verified)), *stream_lengths(manifest)]
+        token, note, *streams = (body[a:b] for a, b in pairwise(accumulate(lengths, initial=0)))
         header = read_header(note, NOTE)
         if (header.digest, header.site) != (manifest.study.digest, site):
             raise DataError("its note is that of another site or study")
