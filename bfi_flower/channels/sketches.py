@@ -19,7 +19,8 @@ import numpy as np
 from bfi_flower.methods.tables.patient_sets import PatientSet, patient_sets
 from bfi_flower.models.linalg import Index
 from bfi_flower.models.power_sums import recurrence, roots
-from bfi_flower.payload.fields import Field
+from bfi_flower.payload.blocks import PLAN, Key
+from bfi_flower.payload.fields import FIT, Field
 from bfi_flower.study.checks import MIN_MASKED_SITES
 from bfi_flower.study.derive import sources
 from bfi_flower.study.once import once_per_study
@@ -54,6 +55,11 @@ class Sketched:
     def size(self) -> int:
         """The patients' power sums, and after them the sites' unless it is a cell."""
         return 2 * self.fewest + (0 if self.cell else SITE_SUMS)
+
+
+def blocks_over(patients: PatientSet | Sketched) -> set[Key]:
+    """Return the blocks that sum over these patients."""
+    return {*((name, FIT) for name in patients.models), *((PLAN, x) for x in patients.tables)}
 
 
 @once_per_study

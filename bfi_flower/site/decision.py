@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
+from bfi_flower.channels.sketches import blocks_over
 from bfi_flower.crypto.keys import SiteKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.anchors import has_rare_levels
@@ -14,9 +15,7 @@ from bfi_flower.disclosure.verdict import enforce, judge_noise
 from bfi_flower.errors import BFIError
 from bfi_flower.methods.tables.patient_sets import PatientSet, patient_sets
 from bfi_flower.models.row_sums import single_threaded_blas
-from bfi_flower.payload.blocks import PLAN
-from bfi_flower.payload.fields import FIT
-from bfi_flower.recipe import manifest_for
+from bfi_flower.recipe import channel_for
 from bfi_flower.site.discretion import Discretion, Hidden, TooFewError
 from bfi_flower.site.release import sealed_payload
 from bfi_flower.site.row_sets import RowSets
@@ -60,7 +59,7 @@ class Decider:
     rename: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.study, self._manifest = self.roster.study, manifest_for(self.roster.study)
+        self.study, self.channel = self.roster.study, channel_for(self.roster)
         self._decision = Decision()
 
     def decide(self, read: Callable[[], Rows]) -> Decision:
@@ -117,19 +116,12 @@ class Decider:
             return
         if TOP not in hidden:
             self._check_hidden_failures(rows)
-            decision.answer = Answerer(self._manifest, self.name, rows, self.policy).answer()
+            decision.answer = Answerer(self.channel.manifest, self.name, rows, self.policy).answer()
             decision.answer.require(self.study)
             decision.release = self._release(rows, sets, hidden, decision.answer)
         labels = {name: x.likely for name, x in self.ledger.permit(decision.release).items()}
         decision.payload = sealed_payload(
-            self.roster,
-            self._manifest,
-            self.name,
-            rows,
-            decision.answer,
-            self.key,
-            sets.ids,
-            labels,
+            self.channel, self.name, rows, decision.answer, self.key, sets.ids, labels
         )
 
     def _check_hidden_failures(self, rows: Rows) -> None:
@@ -178,5 +170,4 @@ def check_study(study: Study, policy: Policy) -> None:
 
 
 def _is_withheld(patients: PatientSet, answer: Answer) -> bool:
-    blocks = [*((name, FIT) for name in patients.models), *((PLAN, x) for x in patients.tables)]
-    return all(key in answer.withheld for key in blocks)
+    return all(key in answer.withheld for key in blocks_over(patients))

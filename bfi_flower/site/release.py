@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from bfi_flower.channels.channel import Channel
 from bfi_flower.channels.manifest import Manifest
 from bfi_flower.crypto.envelope import Header, seal
 from bfi_flower.crypto.keys import SiteKey
 from bfi_flower.crypto.roster import Roster
 from bfi_flower.disclosure.patients import HashedIds
-from bfi_flower.recipe import channel_for, manifest_for
+from bfi_flower.recipe import channel_for
 from bfi_flower.site.discretion import Discretion, Hidden
 from bfi_flower.site.share import Answer, Answerer
 from bfi_flower.site.sketches import sketches
@@ -26,8 +27,7 @@ def permitted_answer(manifest: Manifest, site: str, rows: Rows, policy: Policy) 
 
 
 def sealed_payload(
-    roster: Roster,
-    manifest: Manifest,
+    channel: Channel,
     site: str,
     rows: Rows,
     answer: Answer,
@@ -36,12 +36,12 @@ def sealed_payload(
     labels: Mapping[str, str] | None = None,
 ) -> bytes:
     """`ids` and `labels` are for the trustee's sketches."""
-    study, share = roster.study, answer.share
+    study, share = channel.roster.study, answer.share
     if study.has_trustee:  # who holds the rules against the sum, and needs these for that
-        share = share | tallies(manifest, rows, answer)
+        share = share | tallies(channel.manifest, rows, answer)
         share |= sketches(study, rows, answer, key, ids, labels or {})
-    body = channel_for(roster, manifest).body(site, share, key)
-    return seal(body, Header(study.digest, site), key, roster.coordinator)
+    body = channel.body(site, share, key)
+    return seal(body, Header(study.digest, site), key, channel.roster.coordinator)
 
 
 @dataclass
@@ -65,7 +65,7 @@ class SimulatedSite:
         return payload
 
     def payload(self, rows: Rows, hidden: Hidden) -> bytes:
-        manifest, answer = self.manifest or manifest_for(self.roster.study), Answer()
+        channel, answer = channel_for(self.roster, self.manifest), Answer()
         if TOP not in hidden:
-            answer = permitted_answer(manifest, self.name, rows, self.policy)
-        return sealed_payload(self.roster, manifest, self.name, rows, answer, self.key)
+            answer = permitted_answer(channel.manifest, self.name, rows, self.policy)
+        return sealed_payload(channel, self.name, rows, answer, self.key)

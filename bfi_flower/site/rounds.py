@@ -13,7 +13,7 @@ from bfi_flower.errors import DataError, PrivacyError
 from bfi_flower.methods.release import design_matrix
 from bfi_flower.methods.tables.patient_sets import patient_sets
 from bfi_flower.models.linalg import Array
-from bfi_flower.recipe import fit_rows, manifest_for
+from bfi_flower.recipe import fit_rows
 from bfi_flower.site.decision import Decider
 from bfi_flower.site.discretion import Hidden
 from bfi_flower.site.imputation import completed_rows
@@ -57,7 +57,7 @@ def answer_round(
     def rows() -> Rows:
         again = rows_again(approved, first.rows, first.hidden)
         seed = secret or _secret(decider)
-        return rows_for(manifest_for(study), decider.name, again, decider.policy, seed)
+        return rows_for(decider.channel.manifest, decider.name, again, decider.policy, seed)
 
     decision = decider.decide(rows)
     if decision.rows and decision.payload and not decision.is_repeat:
@@ -93,8 +93,8 @@ def rows_as_imputed(
     asked = next((each for each in taken_up(approvals) if each.of == approved.digest), None)
     if asked is None:
         raise DataError("This site has not answered the second round of that study.")
-    decider = decider_for(study := round_study(approved, asked))
-    return rows_for(manifest_for(study), decider.name, rows, decider.policy, _secret(decider))
+    decider = decider_for(round_study(approved, asked))
+    return rows_for(decider.channel.manifest, decider.name, rows, decider.policy, _secret(decider))
 
 
 def _secret(decider: Decider) -> bytes:

@@ -1,6 +1,6 @@
 """The sets of rows that a release sums over, in the form in which the ledger keeps them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -100,9 +100,32 @@ class RowSets:
         """Sketch the levels of the columns that are summed over these patients."""
         if self.min_cell == 1 or not self.rows.n:
             return None
-        levels = summed_levels(self.study, self.rows, patients, chosen, self._local_name)
+        levels = self._summed_levels(patients, chosen)
         keys = self.ids or hash_places(self.rows.in_export, self.key.first)
         return Levels.of(keys.take(chosen), levels, self.min_cell)
+
+    def _summed_levels(
+        self, patients: PatientSet, chosen: Mask | slice
+    ) -> dict[str, tuple[Array, float]]:
+        """Return, for each level, its column in the `chosen` rows and the value that stands for it.
+
+        A level is named by the site's own name for its column, or for a derived column's sources.
+        """
+        study, rows = self.study, self.rows
+        values, levels = rows.cohort.values if rows.cohort else rows.values, {}
+        for name in _summed_columns(study, patients):
+            x = values[name][chosen]
+            if not (found := _level_values(study.column(name), x)):
+                continue
+            if PATIENT in values:  # a patient with several rows stands at a level once
+                first = by_patient({PATIENT: values[PATIENT][chosen]}).within(x).first()
+                x, every_row = np.full(len(x), np.nan), x
+                x[first] = every_row[first]
+            origin = " and ".join(sorted(map(self._local_name, sources(study.derive, [name]))))
+            for level, value in found.items():
+                label = level if isinstance(level, str) else f"{level:.12g}"
+                levels[f"{origin} = {label}"] = x, value
+        return levels
 
     def _of(
         self,
@@ -183,33 +206,6 @@ def _readable(column: Source) -> Readable:
     if not np.isnan(column.values).any():
         return Labelled(column.values, np.array(codes))
     return Labelled(np.nan_to_num(column.values, nan=len(codes)), np.array([*codes, np.nan]))
-
-
-def summed_levels(
-    study: Study,
-    rows: Rows,
-    patients: PatientSet,
-    chosen: Mask | slice,
-    local_name: Callable[[str], str],
-) -> dict[str, tuple[Array, float]]:
-    """Return, for each level, its column in the `chosen` rows and the value that stands for it.
-
-    A level is named by the site's own name for its column, or for a derived column's sources.
-    """
-    values, levels = rows.cohort.values if rows.cohort else rows.values, {}
-    for name in _summed_columns(study, patients):
-        x = values[name][chosen]
-        if not (found := _level_values(study.column(name), x)):
-            continue
-        if PATIENT in values:  # a patient with several rows stands at a level once
-            first = by_patient({PATIENT: values[PATIENT][chosen]}).within(x).first()
-            x, every_row = np.full(len(x), np.nan), x
-            x[first] = every_row[first]
-        origin = " and ".join(sorted(map(local_name, sources(study.derive, [name]))))
-        for level, value in found.items():
-            label = level if isinstance(level, str) else f"{level:.12g}"
-            levels[f"{origin} = {label}"] = x, value
-    return levels
 
 
 def _summed_columns(study: Study, patients: PatientSet) -> list[str]:

@@ -11,6 +11,7 @@ from bfi_flower.channels.sketches import (
     SITE_SUMS,
     SKETCHES,
     Sketched,
+    blocks_over,
     in_field,
     power_sums,
     sketch_streams,
@@ -20,8 +21,7 @@ from bfi_flower.disclosure.patients import HashedIds, hash_places
 from bfi_flower.disclosure.sketch import Hashes, stir
 from bfi_flower.models.by_patient import by_patient, distinct_integers
 from bfi_flower.models.linalg import Index, Mask
-from bfi_flower.payload.blocks import PLAN, Share
-from bfi_flower.payload.fields import FIT
+from bfi_flower.payload.blocks import Share
 from bfi_flower.site.share import Answer
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import models_of
@@ -47,10 +47,8 @@ def sketches(
     their place in the export, so that the trustee can hold `min_cell` in the pool.
     """
     has_analysed, rows = bool(rows.n), cohort_rows(rows)
-    place, patients = (
-        power_sums(in_field(_secret(key, "site")), SITE_SUMS),
-        by_patient(rows.values),
-    )
+    place = power_sums(in_field(_secret(key, "site")), SITE_SUMS)
+    patients = by_patient(rows.values)
     places = None if ids else hash_places(rows.in_export, key.first)
 
     def sketch(each: Sketched) -> Index:
@@ -75,8 +73,7 @@ def sketches(
 
 
 def _is_sent(study: Study, each: Sketched, answer: Answer) -> bool:
-    blocks = [*((name, FIT) for name in each.models), *((PLAN, name) for name in each.tables)]
-    if not any(key in answer.share for key in blocks):
+    if not any(key in answer.share for key in blocks_over(each)):
         return False
     if not each.if_adding:
         return True

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from bfi_flower.channels.manifest import TALLY
-from bfi_flower.channels.sketches import Sketched, sketch_streams
+from bfi_flower.channels.sketches import Sketched, blocks_over, sketch_streams
 from bfi_flower.channels.trustee.messages import Note
 from bfi_flower.disclosure.differences import PooledSum, key_of
 from bfi_flower.disclosure.earlier_sums import EarlierSums, pooled_sum
@@ -43,7 +43,7 @@ def near_blocks(
         found = []
         for sums, blocks in passed:
             keys = {block.key for block in blocks} - shut
-            found.append(_sketched(earlier, sums, lambda each: bool(_keys(each) & keys)))  # noqa: B023
+            found.append(_sketched(earlier, sums, lambda each: bool(blocks_over(each) & keys)))  # noqa: B023
         return found
 
     pooled = without(set())
@@ -58,15 +58,11 @@ def near_blocks(
 def _blocks_at_fault(earlier: EarlierSums, findings: Sequence[Finding]) -> set[Key]:
     """Raises if the main model is among them, so that an override can still open the sum."""
     streams = sketch_streams(earlier.roster.study).values()
-    blocks = {key_of(each): _keys(each) for stream in streams for each in stream}
+    blocks = {key_of(each): blocks_over(each) for stream in streams for each in stream}
     of_finding = {x: {key for name in x.sets for key in blocks[name]} for x in findings}
     earlier.refuse([finding for finding, keys in of_finding.items() if (TOP, FIT) in keys])
     earlier.shut += findings
     return {key for keys in of_finding.values() for key in keys}
-
-
-def _keys(sketched: Sketched) -> set[Key]:
-    return {*((name, FIT) for name in sketched.models), *((PLAN, x) for x in sketched.tables)}
 
 
 def _by_notes(earlier: EarlierSums, notes: Sequence[Note]) -> PooledSum:

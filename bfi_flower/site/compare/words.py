@@ -98,11 +98,8 @@ def _effects(found: Comparison, record: Record) -> Iterator[str]:
         yield f"{term}: {_spelled(figure)}. Between sites its standard deviation is {sd:.3g}."
         if term.split("[")[0] not in LEVEL_TERMS:
             continue
-        ends, scale = (
-            np.array([figure.estimate, figure.lower, figure.upper]),
-            model.outcome_units[1],
-        )
+        ends = np.array([figure.estimate, figure.lower, figure.upper])
         if model.ratio:
             yield f"Its {model.ratio} against a typical site is {ratio_interval(*np.exp(ends))}."
-        elif scale != 1:
+        elif (scale := model.outcome_units[1]) != 1:
             yield f"In the recorded unit that is {interval(*ends * scale)}."
