@@ -14,7 +14,7 @@ from pydantic import Field, model_validator
 from bfi_flower.deploy import certificates, node_keys, services, templates
 from bfi_flower.deploy.proxy import as_ip
 from bfi_flower.errors import BFIError, StudyError
-from bfi_flower.files import explained, portable, read_text, write_atomic
+from bfi_flower.files import explained, portable, write_atomic
 from bfi_flower.study.settings import Section, load_toml, validating
 
 Port = Annotated[int, Field(ge=1, le=65535)]
@@ -135,7 +135,7 @@ class LinkFolder:
         if portable(stem) != stem and (earlier := self.nodes / f"{stem}.pub").is_file():
             earlier.unlink()  # as an earlier release named it
 
-    def admitted(self) -> dict[Path, str]:
-        """The text of each file in nodes/."""
+    def admitted(self) -> list[Path]:
+        """The files in nodes/."""
         with explained("read", self.nodes):
-            return {path: read_text(path) for path in sorted(self.nodes.glob("*.pub"))}
+            return sorted(self.nodes.glob("*.pub"))

@@ -21,7 +21,7 @@ from pathlib import Path
 from bfi_flower.deploy import node_keys
 from bfi_flower.deploy.link_folder import LinkFolder
 from bfi_flower.errors import BFIError
-from bfi_flower.files import explained
+from bfi_flower.files import explained, read_text
 from bfi_flower.flower.private.control import SuperLink
 
 _POLL_SECONDS = 0.5
@@ -56,18 +56,21 @@ def serve(link: LinkFolder, with_proxy: bool, say: Callable[[str], None]) -> Non
 class _Enrolment:
     def __init__(self, link: LinkFolder, control: SuperLink, say: Callable[[str], None]) -> None:
         self._link, self._control, self._say = link, control, say
-        self._seen: set[str] = set()
+        self._seen: set[str] = set()  # each file's text, or why it could not be read
 
     def update(self) -> None:
-        for path, line in self._link.admitted().items():
-            if line in self._seen:
-                continue
-            self._seen.add(line)
+        for path in self._link.admitted():
+            line = None
             try:
+                if (line := read_text(path)) in self._seen:
+                    continue
                 key = node_keys.parse_public(line, str(path))
             except BFIError as error:  # one bad file must not shut the others out
-                self._say(f"Warning: {error}")
+                if str(error) not in self._seen:
+                    self._say(f"Warning: {error}")
+                self._seen.add(str(error) if line is None else line)
                 continue
+            self._seen.add(line)
             self._control.enrol(key)
             self._say(f"Enrolled {path.stem}.")
 
