@@ -7,7 +7,6 @@ import numpy as np
 from bfi_flower import limits
 from bfi_flower.errors import StudyError
 from bfi_flower.families.gaussian import Gaussian
-from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.study.definition import Definition
 from bfi_flower.study.sections import Trustee
 from bfi_flower.text import listing, suggest
@@ -73,7 +72,7 @@ def _check_priors(study: Definition) -> None:
 def _check_heterogeneity(study: Definition) -> None:
     if {"key", ""} & {*study.heterogeneity.values(), *study.site_covariates}:
         raise StudyError('A term varies by "site", or by a site attribute other than "key".')
-    if study.site_covariates and (study.hides_sites or PER_SITE not in study.varies_by):
+    if study.site_covariates and (study.hides_sites or not study.own.any()):
         raise StudyError(
             "site_covariates draws a line through per-site terms. It needs sealed mode and, "
             'under [heterogeneity], a line such as Intercept = "site".'
@@ -89,7 +88,7 @@ def _check_heterogeneity(study: Definition) -> None:
 
 
 def _check_masked(study: Definition) -> None:
-    if all(by == PER_SITE for by in study.varies_by):
+    if study.own.all():
         raise StudyError(
             f"In {study.privacy.mode} mode some term must be shared. Shorten [heterogeneity]."
         )

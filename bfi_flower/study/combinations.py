@@ -11,7 +11,6 @@ from bfi_flower.errors import StudyError
 from bfi_flower.families.custom import Custom
 from bfi_flower.families.gaussian import Gaussian
 from bfi_flower.families.glm import CanonicalGLM
-from bfi_flower.inference.layout import PER_SITE
 from bfi_flower.study.definition import Definition
 from bfi_flower.study.exact_fits import is_mixed_linear
 from bfi_flower.study.varying_terms import LEVEL_TERMS
@@ -44,7 +43,7 @@ def _check_refined(study: Definition) -> None:
             f"A refined {study.family} fit needs each site's own moments, which masked mode "
             f'hides. Use mode = "trustee" or "sealed", or method = "bfi".'
         )
-    if study.pairwise and PER_SITE in study.varies_by:
+    if study.pairwise and study.own.any():
         raise StudyError(
             "An exact fit with per-site terms cannot be had from one masked sum, since a site "
             'would need the pooled variance first. Use mode = "trustee" or "sealed", or '

@@ -198,10 +198,15 @@ class Definition(Section):
         """The most further rounds that an approval of the study covers."""
         return 1 if self.impute else self.confirm
 
+    @property
+    def imputed(self) -> tuple[str, ...]:
+        """The columns that [impute] lists."""
+        return self.impute.columns if self.impute else ()
+
     @cached_property
     def filled(self) -> list[str]:
         """The columns that [impute] lists, and those that are derived from them."""
-        return following(self.derive, self.impute.columns if self.impute else ())
+        return following(self.derive, self.imputed)
 
     @property
     def awaits_imputation(self) -> bool:
@@ -224,8 +229,7 @@ class Definition(Section):
         family, formula = FAMILIES[self.family], parse_formula(self.formula)
         columns, constant = dict(self.columns), set()
         for name in self.include.keys() & formula.covariates:
-            wanted, declared = self.include[name].levels, columns.get(name, Column()).levels
-            eligible = tuple(level for level in declared or () if level in (wanted or ()))
+            wanted, eligible = self.include[name].levels, self.eligible_levels(name)
             if wanted and len(wanted) == 1:
                 constant.add(name)
             elif len(eligible) > 1:  # a level that nobody eligible has gets no term
@@ -276,6 +280,11 @@ class Definition(Section):
     def column(self, name: str) -> Column:
         """Return a column as [columns] declares it: with all its levels, eligible or not."""
         return self.columns.get(name, Column())
+
+    def eligible_levels(self, name: str) -> tuple[str, ...]:
+        """Return the declared levels of a column that an eligible patient can have."""
+        wanted = self.include[name].levels if name in self.include else None
+        return tuple(x for x in self.column(name).levels or () if not wanted or x in wanted)
 
     def attribute(self, site: str, name: str) -> str:
         if name not in self.sites.get(site, {}):

@@ -33,7 +33,7 @@ _OF_A_LEVEL = 0.16
 
 def imputation_models(study: Definition) -> dict[str, str]:
     """Map the name of each imputation model to its outcome: a listed column, or an indicator."""
-    outcomes = [x for name in _listed(study) for x in outcomes_for(study, name)]
+    outcomes = [x for name in study.imputed for x in outcomes_for(study, name)]
     names: dict[str, str] = {}
     for k, outcome in enumerate(outcomes, 1):
         name = "imputation of " + re.sub(r"[^\w .,()+-]", "_", outcome)[:40]
@@ -56,7 +56,7 @@ def imputation_settings(
     _check_columns(study, further)
     entries = {
         outcome: _entry(study, further, name, outcome)
-        for name in _listed(study)
+        for name in study.imputed
         for outcome in outcomes_for(study, name)
     }
     named = {name: entries[outcome] for name, outcome in imputation_models(study).items()}
@@ -82,17 +82,13 @@ def left_out_of_imputation(
 
     Such a column may have gaps of its own, and so cannot be required of every patient.
     """
-    known, filled = _known(study, further), following(study.derive, _listed(study))
+    known = _known(study, further)
     found = {
         name: [x for x in each.model.formula.covariates if not _rests_on(study, x, known)]
         for name, each in further.items()
-        if not {*filled}.isdisjoint(each.model.columns)
+        if not {*study.filled}.isdisjoint(each.model.columns)
     }
     return {name: columns for name, columns in found.items() if columns}
-
-
-def _listed(study: Definition) -> tuple[str, ...]:
-    return study.impute.columns if study.impute else ()
 
 
 def _on_main_rows(study: Definition, further: Mapping[str, Definition]) -> list[Definition]:
@@ -103,7 +99,7 @@ def _on_main_rows(study: Definition, further: Mapping[str, Definition]) -> list[
 def _known(study: Definition, further: Mapping[str, Definition]) -> set[str]:
     """The columns that each patient of the first round has."""
     models = _on_main_rows(study, further)
-    return {name for each in models for name in each.model.columns} | {*_listed(study)}
+    return {name for each in models for name in each.model.columns} | {*study.imputed}
 
 
 def _rests_on(study: Definition, name: str, known: set[str]) -> bool:
@@ -124,7 +120,7 @@ def _entry(
     for each in models:
         terms += _terms_from(study, each, own, known)
     used = behind(study.derive, (factor.column for term in terms for factor in term))
-    terms += [(Factor(x),) for x in _listed(study) if x not in (name, *used)]
+    terms += [(Factor(x),) for x in study.imputed if x not in (name, *used)]
     usable = {frozenset(term): term for term in _with_one_spline_each(terms)}
     right = " + ".join(":".join(map(spelled, term)) for term in usable.values())
     settings: dict[str, Any] = {"method": "refined", "errors": "model", "heterogeneity": {}}
@@ -187,7 +183,7 @@ def _measures_of_outcome(source: Definition) -> list[Factor]:
 
 def _partners_in_arithmetic(study: Definition, name: str, known: set[str]) -> Iterator[str]:
     """The other columns of the sums and products that a model makes of this one, such as height."""
-    own, imputed = following(study.derive, [name]), behind(study.derive, _listed(study))
+    own, imputed = following(study.derive, [name]), behind(study.derive, study.imputed)
     for made in (x for x in behind(study.derive, known) if x in own[1:]):
         if tree := study.derive[made].arithmetic:
             pairs = (node.pair for node in tree.walk() if node.pair)
@@ -235,7 +231,7 @@ def _check_columns(study: Definition, further: Mapping[str, Definition]) -> None
     covariates = behind(study.derive, (x for each in models for x in each.model.formula.covariates))
     outcomes = {factor.column for each in models for factor in each.model.formula.outcome}
     criteria = {name for each in models for name in each.include}
-    for name in _listed(study):
+    for name in study.imputed:
         moved = following(study.derive, [name])
         if clash := [x for x in moved if x in outcomes]:
             how = "is an outcome" if clash[0] == name else f"makes the outcome {clash[0]!r}"
@@ -250,16 +246,16 @@ def _check_columns(study: Definition, further: Mapping[str, Definition]) -> None
                 "not change from one imputation to the next. Take it out of [impute], or put the "
                 "column in the formula, with an interaction for a subgroup."
             )
-        if clash := [x for x in moved[1:] if x in _listed(study)]:
+        if clash := [x for x in moved[1:] if x in study.imputed]:
             raise StudyError(
                 f"[impute] lists {clash[0]!r} and its source {name!r}. Keep only the source, which "
                 "the derived column then follows."
             )
         _check_source(study, name)
-    known, filled = _known(study, further), following(study.derive, _listed(study))
+    known = _known(study, further)
     for name, each in further.items():
         outside = [x.column for x in each.model.formula.outcome if x.column not in known]
-        if outside and not {*filled}.isdisjoint(each.model.columns):
+        if outside and not {*study.filled}.isdisjoint(each.model.columns):
             raise StudyError(
                 f"[models.{name}] has an imputed column, so the imputation must know its outcome "
                 f"{outside[0]!r}. Give a model of that outcome the main model's patients, with "

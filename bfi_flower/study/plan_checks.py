@@ -28,7 +28,7 @@ def check_plan(study: Definition, further: Mapping[str, Definition]) -> None:
     _check_columns(study, models)
     _check_include(study)
     _check_dates(study, models)
-    _check_describe(study, models)
+    _check_describe(study, further)
     _check_tables(study)
     check_rows(study)
 
@@ -107,14 +107,14 @@ def _check_dates(study: Definition, models: list[Definition]) -> None:
             )
 
 
-def _check_describe(study: Definition, models: list[Definition]) -> None:
-    by, events = study.describe.by, {m.model.outcome for m in models if m.model.event_levels}
+def _check_describe(study: Definition, further: Mapping[str, Definition]) -> None:
+    by, models = study.describe.by, [each.model for each in (study, *further.values())]
+    events = {model.outcome for model in models if model.event_levels}
     if by and by not in events and not study.column(by).levels:
         raise StudyError(
             f"[describe] splits by {by!r}, which has no levels. Declare them under [columns], as "
             f'in {by} = {{ levels = ["0", "1"] }}.'
         )
-    further = {str(k): each for k, each in enumerate(models[1:])}
     if study.describe.times and not life_table_source(study, further):
         raise StudyError(
             "[describe] times asks for a life table, which needs a survival model of all eligible "
@@ -158,20 +158,12 @@ def check_subgroups(study: Definition) -> None:
     by = _checked_by(study)
     for column in columns:
         _check_column(study, by, column)
-    cells = len(_levels(study, by)) * sum(len(_levels(study, column)) for column in columns)
+    cells = len(study.eligible_levels(by)) * sum(len(study.eligible_levels(x)) for x in columns)
     if cells > MAX_SUBGROUP_CELLS:
         raise StudyError(
             f"{_KEY} has {cells} combinations of a level and an arm, and {MAX_SUBGROUP_CELLS} are "
             "allowed. Merge levels under [derive], or drop a column."
         )
-
-
-def _levels(study: Definition, name: str) -> tuple[str, ...]:
-    """Those that an eligible patient can have."""
-    declared, criterion = study.column(name).levels or (), study.include.get(name)
-    return tuple(
-        x for x in declared if not (criterion and criterion.levels) or x in criterion.levels
-    )
 
 
 def _checked_by(study: Definition) -> str:
@@ -180,7 +172,7 @@ def _checked_by(study: Definition) -> str:
     if not by:
         raise StudyError(f"{_KEY} gives the effect of `by` in each level. Add by, the treatment.")
     terms = [term for term in model.formula.crossed if Factor(by) in term]
-    if (Factor(by),) not in model.formula.terms or len(_levels(study, by)) < 2:
+    if (Factor(by),) not in model.formula.terms or len(study.eligible_levels(by)) < 2:
         raise StudyError(
             f"{_KEY} gives the main model's effect of {by!r} in each level, but that model has "
             f"none. Add {by} to its formula, and declare its levels under [columns]."
@@ -191,7 +183,7 @@ def _checked_by(study: Definition) -> str:
             "another column. Move that interaction to [models]; subgroups adds its own."
         )
     places = model.positions(by, _KEY)
-    if len(places) == len(_levels(study, by)):
+    if len(places) == len(study.eligible_levels(by)):
         raise StudyError(f"{_KEY} needs a main model with an intercept. Remove the 0 or -1.")
     if any(study.varies_by[j] for j in places):
         raise StudyError(
@@ -204,7 +196,7 @@ def _check_column(study: Definition, by: str, column: str) -> None:
     def origin(*names: str) -> set[str]:
         return set(map(fold, sources(study.derive, names)))
 
-    if len(_levels(study, column)) < 2 or {"`", "\n"} & set(column):
+    if len(study.eligible_levels(column)) < 2 or {"`", "\n"} & set(column):
         raise StudyError(
             f"{_KEY} names {column!r}, which needs two or more eligible levels. Declare them under "
             f'[columns], or cut a number under [derive], as in {{ from = "age", cuts = [75] }}.'

@@ -19,8 +19,8 @@ def required_columns(study: Study, rows: str = TOP) -> list[str]:
     names = [name for each in sharing for name in (*each.model.columns, *each.include)]
     if rows == TOP and (treated := propensity_model(study)):
         names += treated.columns
-    if rows == TOP and study.impute:  # also one of which the models have only a derived column
-        names += study.impute.columns
+    if rows == TOP:  # also a listed column of which the models have only a derived one
+        names += study.imputed
     return list(dict.fromkeys(names))
 
 
@@ -51,7 +51,7 @@ def optional_columns(study: Study) -> frozenset[str]:
     """
     names = _of_models(study)
     needed = sources(study.derive, [*names, *filter(None, [study.describe.by])])
-    listed = sources(study.derive, study.impute.columns if study.impute else ())
+    listed = sources(study.derive, study.imputed)
     imputed = {*listed} - {*sources(study.derive, (x for x in names if x not in study.filled))}
     return frozenset(export_columns(study)).difference(needed) | imputed
 

@@ -11,8 +11,7 @@ from bfi_flower.text import listing
 
 def never_recorded(study: Study, values: Mapping[str, Array]) -> list[str]:
     """Return the listed columns in which none of a site's eligible patients has a value."""
-    listed = study.impute.columns if study.impute else ()
-    return [name for name in listed if len(values[name]) and np.isnan(values[name]).all()]
+    return [name for name in study.imputed if len(values[name]) and np.isnan(values[name]).all()]
 
 
 def never_recorded_caution(study: Study, names: Sequence[str]) -> str:

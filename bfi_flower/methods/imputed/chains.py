@@ -121,10 +121,10 @@ class _Chain:
     def _starts(self, name: str) -> Array:
         if len(observed := self.gaps.observed(name)):
             return observed
-        column = self.gaps.study.columns.get(name)
-        if column and column.levels:
+        column = self.gaps.study.column(name)
+        if column.levels:
             return np.arange(float(len(column.levels)))
-        return np.array([np.mean(column.range) if column and column.range else 1.0])
+        return np.array([np.mean(column.range) if column.range else 1.0])
 
     def draw(self, name: str, patients: Index) -> None:
         if not len(patients):
