@@ -13,7 +13,6 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from math import isfinite
 from typing import NoReturn
 
 import numpy as np
@@ -214,7 +213,7 @@ class _Parser:
             return self._closed(self._sum())
         if kind == "date":
             self._fail("this is a date", "Only two columns of dates can be subtracted.")
-        if kind == "number" and not (isfinite(float(text)) and float(text) <= _LARGEST):
+        if kind == "number" and float(text) > _LARGEST:
             self._fail("this number is too large", "Correct it.")
         if kind not in ("name", "quoted", "number"):
             self._unexpected()

@@ -45,19 +45,15 @@ _HINTS = {
     ),
     "frailty": _BY_SITE,
     "cbind": _ONE_ROW_EACH,
-    **dict.fromkeys(("as.factor", "relevel", "ordered"), _LEVELS),
-    **dict.fromkeys(("s", "cr", "pspline"), _SPLINE),
+    **dict.fromkeys(("C", "factor", "as.factor", "relevel", "ordered"), _LEVELS),
+    **dict.fromkeys(("s", "cr", "bs", "ns", "pspline"), _SPLINE),
     **dict.fromkeys(("log2", "log10", "ln"), "Write log(x), the natural logarithm."),
     **dict.fromkeys(("center", "standardize"), "Set center and scale under [columns]."),
     **dict.fromkeys(("power", "square"), "Write I(x^2)."),
     "as.numeric": "Name the column alone: it is a number unless it has levels under [columns].",
     "Q": "Put the column's name in backticks.",
     "scale": "It would mean something else at each site: set center and scale under [columns].",
-    "C": _LEVELS,
-    "factor": _LEVELS,
     "poly": "Write x + I(x^2).",
-    "bs": _SPLINE,
-    "ns": _SPLINE,
 }
 
 
@@ -144,9 +140,7 @@ class _Parser:
 
     def formula(self) -> Formula:
         if self.call("Surv"):
-            outcome = [Factor(self.column())]
-            while self.take(","):
-                outcome.append(Factor(self.column()))
+            outcome = self.columns()
             if len(outcome) not in (2, 3) and self.tokens[self.at][1] != "-":
                 self.fail("Write Surv(time, event) or Surv(start, stop, event).")
             self.expect(")")
@@ -188,9 +182,7 @@ class _Parser:
 
     def stratify(self) -> None:
         """Parse the rest of `strata(a, b)`."""
-        self.strata.append(Factor(self.column()))
-        while self.take(","):
-            self.strata.append(Factor(self.column()))
+        self.strata += self.columns()
         self.expect(")")
         if self.tokens[self.at][1] in ("*", ":"):
             self.fail(f"strata() cannot be part of a term. {_HINTS['strata']}")
@@ -274,6 +266,13 @@ class _Parser:
             self.unexpected("a number")
         self.at += 1
         return sign * float(word)
+
+    def columns(self) -> list[Factor]:
+        """Parse `a, b, c`."""
+        found = [Factor(self.column())]
+        while self.take(","):
+            found.append(Factor(self.column()))
+        return found
 
     def column(self) -> str:
         kind, word, _ = self.tokens[self.at]

@@ -136,10 +136,8 @@ class Model:
 
     def recorded(self, y: Array) -> Array:
         """Undoes `response`, and so returns outcomes or their means in the recorded unit."""
-        kind, (center, scale) = self.formula.outcome[0].kind, self.outcome_units
-        if kind == "log":
-            return np.exp(y)
-        return np.maximum(y, 0) ** 2 if kind == "sqrt" else y * scale + center
+        factor = self.formula.outcome[-1]
+        return self.design.recorded(factor, np.maximum(y, 0) if factor.kind == "sqrt" else y)
 
     def timed_events(self, values: Values) -> int:
         """Returns the number of events that have a time, which is zero but for survival."""

@@ -85,19 +85,14 @@ def both(outer: Include, inner: Include, where: str) -> Include:
                 shared = [level for level in b.levels or () if level in (a.levels or ())]
                 merged[name] = Criterion(levels=tuple(shared))
             else:
-                lows, highs = {a.min, b.min} - {None}, {a.max, b.max} - {None}
-                merged[name] = Criterion.model_validate(
-                    {"min": _extreme(max, lows), "max": _extreme(min, highs)}
-                )
+                lows = [x for x in (a.min, b.min) if x is not None]
+                highs = [x for x in (a.max, b.max) if x is not None]
+                merged[name] = Criterion(min=max(lows, default=None), max=min(highs, default=None))
         except (ValueError, TypeError):  # the second where a date meets a number
             raise StudyError(
                 f"{where} and [include] have no value of {name!r} in common. Widen one of them."
             ) from None
     return merged
-
-
-def _extreme(pick: Any, bounds: set[float | date | None]) -> Any:
-    return pick(bounds) if bounds else None
 
 
 class Describe(Section):
