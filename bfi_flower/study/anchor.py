@@ -66,12 +66,17 @@ def counted_likelihood(study: Definition, values: Values, X: Matrix) -> Likeliho
     Rows that a linear model fits perfectly have no variance of their own. Under a trustee they
     count as they do in a first study's polynomial. Elsewhere they raise FitError.
     """
-    model = study.model
-    if not study.own[-1]:
-        return model.likelihood_of_any_rows(values, X)
-    if not study.has_trustee:
-        return model.likelihood(values, X)
-    return model.family.bounded(model.observations(values, X), study.combined_prior, study.own)[0]
+    if study.own[-1] and not study.has_trustee:
+        return study.model.likelihood(values, X)
+    return bounded_likelihood(study, values, X)
+
+
+def bounded_likelihood(study: Definition, values: Values, X: Matrix) -> Likelihood:
+    """Returns the likelihood of any rows, with a bound on a variance of the site's own."""
+    family, rows = study.model.family, study.model.observations(values, X)
+    if study.own[-1]:  # one or two rows could fit a variance of their own perfectly
+        return family.bounded(rows, study.combined_prior, study.own)[0]
+    return family.likelihood(rows)
 
 
 def anchor_digest_part(study: Definition) -> dict[str, Any] | None:

@@ -17,7 +17,7 @@ from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array, Mask, damped, solve
 from bfi_flower.models.solver import Likelihood, fit_map
 from bfi_flower.payload.fields import Field, Numbers, Statistic
-from bfi_flower.study.anchor import anchor_at
+from bfi_flower.study.anchor import anchor_at, bounded_likelihood
 from bfi_flower.study.design import Values
 from bfi_flower.study.exact_fits import pooled_variance
 from bfi_flower.study.rounds import RoundStudy
@@ -49,7 +49,7 @@ def evaluation_point(study: RoundStudy, site: str, values: Values, X: Array) -> 
     The anchor is the complete-case estimate, which can be far off. So the site moves it towards
     its own completed table, and the further the more patients it has.
     """
-    likelihood, d = likelihood_of(study, values, X), len(study.terms)
+    likelihood, d = bounded_likelihood(study, values, X), len(study.terms)
     anchor = anchor_at(study, site, study.first_estimate)
     if study.own.any():
         anchor[study.own] = likelihood.start(study.combined_prior)[study.own]
@@ -63,13 +63,6 @@ def evaluation_point(study: RoundStudy, site: str, values: Values, X: Array) -> 
     moves = best_moves(likelihood, anchor, directions, block_diag(pull, prior), start)
     origin = anchor + directions[:, : d + 1] @ moves[: d + 1]
     return Point(origin, moves[d + 1 :], anchor + directions @ moves)
-
-
-def likelihood_of(study: Study, values: Values, X: Array) -> Likelihood:
-    rows = study.model.observations(values, X)
-    if study.own[-1]:  # one or two rows could fit a variance of their own perfectly
-        return study.model.family.bounded(rows, study.combined_prior, study.own)[0]
-    return study.model.family.likelihood(rows)
 
 
 def site_effects(study: RoundStudy, own: Mask) -> tuple[Array, Array]:
@@ -203,7 +196,7 @@ def _differences(study: RoundStudy, point: Point, values: Values, X: Array) -> t
     E, prior = site_effects(study, study.own)
 
     def at_its_effects(table: Values, X: Array) -> tuple[Array, Array, Array, Array]:
-        likelihood = likelihood_of(study, table, X)
+        likelihood = bounded_likelihood(study, table, X)
         effects = best_moves(likelihood, point.origin, E, prior, point.effects)
         _, gradient, H = likelihood.derivatives(point.origin + E @ effects)
         return effects, gradient, H, H @ _elimination(H, E, prior)
