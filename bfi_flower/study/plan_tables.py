@@ -57,10 +57,6 @@ class Table:
         return self.patients.having[-1]
 
 
-def table_block(column: str) -> str:
-    return f"{column} in Table 1"
-
-
 @once_per_study
 def tables_of(study: Study) -> list[Table]:
     """Return the tables in the order of the payload, in which the fallbacks come last."""
@@ -84,7 +80,7 @@ def origin_of(study: Study, *columns: str) -> set[str]:
 def _asked(study: Study) -> list[Table]:
     """Each table, of the main model's patients; but the life table is of its own model's."""
     describe = study.describe
-    tables = [Table(Kind.COLUMN, table_block(x), Patients(TOP, (x,))) for x in describe.columns]
+    tables = [Table(Kind.COLUMN, f"{x} in Table 1", Patients(TOP, (x,))) for x in describe.columns]
     if describe.times:
         source = life_table_source(study, study.further)
         name, model = next((k, x.model) for k, x in models_of(study).items() if x is source)
@@ -107,8 +103,7 @@ def _with_rivals(study: Study, asked: list[Table]) -> list[Table]:
     One may fall back while the other does not, so a table must also be far from the other's
     fallback.
     """
-    exact = {name: summed_exactly(study, name) for name in models_of(study)}
-    of_models = [_model_rivals(study, exact, table) for table in asked]
+    of_models = [rivals_among(study, table, models_of(study)) for table in asked]
     origins = [origin_if_exact(study, table) for table in asked]
     if not is_of_all_eligible(study):
         narrow = [table.patients for table in asked]
@@ -154,26 +149,24 @@ def origin_if_exact(study: Study, table: Table) -> set[str]:
     return set() if is_noisy else origin_of(study, *table.patients.having)
 
 
-def rivals_among(study: Study, table: Table, models: Collection[str]) -> set[str]:
-    """Return the sets of rows that are a table's rivals where only these models are released."""
-    exact = {
-        name: summed_exactly(study, name) if name in models else {} for name in row_sets(study)
-    }
-    return set(_model_rivals(study, exact, table))
-
-
-def _model_rivals(study: Study, exact: dict[str, dict[str, bool]], table: Table) -> dict[str, bool]:
-    """Return the sets of rows over which a model sums a source of this table's columns.
+def rivals_among(study: Study, table: Table, models: Collection[str]) -> dict[str, bool]:
+    """Return the sets of rows over which one of `models` sums a source of the table's columns.
 
     With each comes whether the model's sums show how many of those patients have each level.
     """
     origin, rivals = origin_if_exact(study, table), dict[str, bool]()
     for name, rows in row_sets(study).items():
-        if shared := [exact[name][source] for source in origin & exact[name].keys()]:
+        exact = _summed_by_model(study)[name] if name in models else {}
+        if shared := [exact[source] for source in origin & exact.keys()]:
             if rows_setting(study, name) != "own":  # subgroups can add up to the main model's rows
                 rivals.setdefault(TOP, False)
             rivals[rows] = rivals.get(rows, False) or any(shared)
     return rivals
+
+
+@once_per_study
+def _summed_by_model(study: Study) -> dict[str, dict[str, bool]]:
+    return {name: summed_exactly(study, name) for name in models_of(study)}
 
 
 def summed_exactly(study: Study, name: str) -> dict[str, bool]:
