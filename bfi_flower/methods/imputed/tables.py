@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from bfi_flower.methods.tables.columns import group_of, level_count
+from bfi_flower.methods.tables.release import gap_fields, gap_numbers
 from bfi_flower.methods.tables.rivals import patients_in
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.study.plan_columns import arms, complete_columns, required_columns
@@ -14,7 +15,6 @@ from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP
 from bfi_flower.tables.gaps import CompletedCohort
 from bfi_flower.tables.rows import Rows
-from bfi_flower.text import listing
 
 FILLED, NOT_FILLED = "the gaps that were filled", "what the rules kept from being imputed"
 HELD_BACK, FROZEN = "held back", "frozen"
@@ -26,10 +26,8 @@ def imputation_fields(study: Study) -> Iterator[Field]:
     """Yield the fields of the second round, beside those of the plan."""
     if not (study.impute and study.imputations):
         return
-    listed, counts = study.impute.columns, partial(Field, whole=True)
-    lacking = f"the number of analysed patients who lack {listing(listed, 50)}"
-    yield counts("by column", lacking, width=len(listed), block=FILLED)
-    yield counts("coded", "a code for missing", width=len(listed), block=FILLED, gate=True)
+    yield from gap_fields(study.imputed, "analysed patients", FILLED)
+    counts = partial(Field, whole=True)
     yield counts(HELD_BACK, "whether the rules left the incomplete patients out", block=NOT_FILLED)
     yield counts(FROZEN, "whether they kept a column alike in all imputations", block=NOT_FILLED)
     for table in _beside_first_round(study):
@@ -47,17 +45,12 @@ def with_filled_gaps(study: Study, rows: Rows, tables: dict[str, Numbers]) -> di
     cohort = rows.cohort
     if not (study.impute and isinstance(cohort, CompletedCohort)):
         return tables
-    analysed, listed = cohort.members[TOP], study.impute.columns
-    coded = (cohort.coded(name, study.column(name)) for name in listed)
-    tables[FILLED] = {
-        "by column": np.array([np.isnan(cohort.values[x][analysed]).sum() for x in listed], float),
-        "coded": np.array([each[analysed].sum() for each in coded], float),
-    }
+    tables[FILLED] = gap_numbers(study, study.imputed, cohort)
     flags = np.array([[cohort.is_held_back], [cohort.is_frozen]], dtype=float)
     tables[NOT_FILLED] = {HELD_BACK: flags[0], FROZEN: flags[1]}
     for table in _beside_first_round(study):
         in_table, added = patients_in(study, cohort, table.patients), cohort.added[TOP]
-        chosen, lacking = in_table & added, analysed & ~added & ~in_table
+        chosen, lacking = in_table & added, cohort.members[TOP] & ~added & ~in_table
         cells = group_of(study, cohort)[chosen]
         if level_count(study, table):
             levels = cohort.values[table.column][chosen].astype(np.intp)

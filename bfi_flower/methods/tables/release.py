@@ -3,7 +3,7 @@
 Each is a block that can be withheld whole, so that a withheld count follows from no other.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial
 
@@ -21,20 +21,8 @@ from bfi_flower.methods.tables.life_table import life_table_fields, life_table_n
 from bfi_flower.methods.tables.rivals import patients_in, rival_fields, rival_numbers
 from bfi_flower.models.by_patient import by_patient
 from bfi_flower.payload.fields import Field, Numbers
-from bfi_flower.study.plan_columns import (
-    arms,
-    plan_columns,
-    required_columns,
-    split_by,
-    subgroup_columns,
-)
-from bfi_flower.study.plan_tables import (
-    FLOW_BY_GROUP,
-    Kind,
-    Patients,
-    Table,
-    tables_of,
-)
+from bfi_flower.study.plan_columns import arms, required_columns, split_by, subgroup_columns
+from bfi_flower.study.plan_tables import FLOW_BY_GROUP, Kind, Patients, Table, tables_of
 from bfi_flower.study.study import Study
 from bfi_flower.study.views import TOP
 from bfi_flower.tables.cohort import Cohort
@@ -60,9 +48,22 @@ def plan_fields(study: Study) -> Iterator[Field]:
             yield field
     if names := subgroup_columns(study):
         # These are counted among all patients, so that no choice of subgroup can aim them at one.
-        of_gaps = partial(Field, width=len(names), block=SUBGROUP_GAPS, since=3, whole=True)
-        yield of_gaps("by column", f"the number of patients who lack {listing(names, 50)}")
-        yield of_gaps("coded", "a code for missing", gate=True)
+        yield from gap_fields(names, "patients", SUBGROUP_GAPS, since=3)
+
+
+def gap_fields(names: Sequence[str], whom: str, block: str, since: int = 1) -> Iterator[Field]:
+    """Yield the count of patients who lack each column, and a gate for those who do by a code."""
+    field = partial(Field, width=len(names), block=block, since=since, whole=True)
+    yield field("by column", f"the number of {whom} who lack {listing(names, 50)}")
+    yield field("coded", "a code for missing", gate=True)
+
+
+def gap_numbers(study: Study, names: Sequence[str], cohort: Cohort) -> Numbers:
+    """Count the analysed patients who lack each of these columns, and those who do by a code."""
+    analysed, patients = cohort.members[TOP], by_patient(cohort.values)
+    gaps = [patients.count(analysed & np.isnan(cohort.values[x])) for x in names]
+    coded = [patients.count(analysed & cohort.coded(x, study.column(x))) for x in names]
+    return {"by column": np.array(gaps, dtype=float), "coded": np.array(coded, dtype=float)}
 
 
 def _flow_fields(study: Study) -> Iterator[Field]:
@@ -119,9 +120,9 @@ def _numbers(study: Study, table: Table, cohort: Cohort) -> Numbers:
 
 
 def _flow_numbers(study: Study, cohort: Cohort) -> dict[str, Numbers]:
-    columns, required = plan_columns(study), required_columns(study)
+    required = required_columns(study)
     gaps = np.array([cohort.gaps.get(name, 0) for name in required], dtype=float)
-    coded = gaps * [bool(columns[name].missing) for name in required]
+    coded = gaps * [bool(study.column(name).missing) for name in required]
     coded += [cohort.chosen_gaps.get(name, 0) for name in required]
     ineligible, incomplete = np.array([[cohort.ineligible], [cohort.incomplete]], dtype=float)
     numbers = {
@@ -129,11 +130,7 @@ def _flow_numbers(study: Study, cohort: Cohort) -> dict[str, Numbers]:
         ELIGIBILITY: {"ineligible": ineligible, "few": ineligible, "coded": coded},
     }
     if names := subgroup_columns(study):
-        analysed = cohort.take(cohort.members[TOP])
-        count = by_patient(analysed.values).count
-        gaps = np.array([float(count(np.isnan(analysed.values[name]))) for name in names])
-        coded = np.array([float(count(analysed.coded(name, columns[name]))) for name in names])
-        numbers[SUBGROUP_GAPS] = {"by column": gaps, "coded": coded}
+        numbers[SUBGROUP_GAPS] = gap_numbers(study, names, cohort)
     return numbers
 
 
