@@ -270,17 +270,13 @@ def _examples(study: Study, entries: dict[str, Entry], times: Array) -> str:
     model = study.model
     covariates = [entries[name] for name in model.formula.covariates]
     groups = [entry for entry in covariates if "levels" in entry.settings]
-    lines = []
-    if numbers := [entry for entry in covariates if len(np.unique(entry.numbers)) > 2]:
-        least = _round_down(numbers[0].numbers)
-        lines = [assignment(numbers[0].name, {"min": least})]
-    elif groups:
-        lines = [assignment(groups[0].name, groups[0].settings["levels"])]
-    elif covariates:
-        lines = [assignment(covariates[0].name, {"min": _round_down(covariates[0].numbers)})]
-    blocks = [["[include]  # who is eligible", *lines]] if lines else []
+    numbers = [entry for entry in covariates if len(np.unique(entry.numbers)) > 2]
+    blocks = []
+    if entry := next(iter(numbers or groups or covariates), None):
+        criterion = entry.settings.get("levels") or {"min": _round_down(entry.numbers)}
+        blocks.append(["[include]  # who is eligible", assignment(entry.name, criterion)])
 
-    by = model.outcome if model.event_levels and not model.times else None
+    by = model.outcome if model.has_binary_outcome else None
     by = groups[0].name if groups else by
     described = [entry.name for entry in covariates if entry.name != by]
     if not described:

@@ -80,13 +80,12 @@ def study_rows(
     request = replace(request, text=request.text.union(recode or ()), rename=rename or {})
     request = replace(request, optional=optional_columns(study).difference(rename or ()))
     reader = ColumnReader(study, recode or {}, convert or {})
-    table = PlanTable.of(
-        reader, read_table(data, request, "The table"), id_column, None, min_patients
-    )
+    table = PlanTable.of(reader, read_table(data, request), id_column, min_patients=min_patients)
     rows = table.rows()
     cautions = reader.cautions + criteria_cautions(study, {"": table})
     cautions += column_cautions(reader.columns | export_columns(study), table.numbers())
-    cautions += table_cautions(study.model, main_values(study, rows), bool(id_column))
+    of_model = {name: rows.values[name] for name in study.model.columns}
+    cautions += table_cautions(study.model, of_model, bool(id_column))
     cautions += patient_cautions(study, [rows])
     if lacking := never_recorded(study, table.values):
         cautions.insert(0, never_recorded_caution(study, lacking))
@@ -107,7 +106,7 @@ def criteria_cautions(study: Study, sites: Mapping[str, "PlanTable"]) -> list[st
 
 
 def _lacking_cautions(study: Study, sites: Mapping[str, "PlanTable"]) -> list[str]:
-    cautions, imputed = [], sources(study.derive, study.impute.columns if study.impute else ())
+    cautions, imputed = [], sources(study.derive, study.imputed)
     for name in export_columns(study):
         if where := [site for site, table in sites.items() if name in table.lacking]:
             so = "No model needs it, so those patients count as missing in its table"
@@ -149,10 +148,6 @@ def cohort_rows(rows: Rows) -> Rows:
         return rows
     values = dict(cohort.values)
     return replace(rows, values=values, n=cohort.size, ids=cohort.ids, kept=cohort.kept)
-
-
-def main_values(study: Study, rows: Rows) -> dict[str, Array]:
-    return {name: rows.values[name] for name in study.model.columns}
 
 
 @dataclass
@@ -264,9 +259,8 @@ class PlanTable:
         names = [name for name, column in plan_columns(self.study).items() if not column.levels]
         known = {name: self.values[name] for name in names if name not in others}
         for name, source in self.made.sources.items():
-            if (
-                not source.levels and name not in known
-            ):  # each site's table must give the same names
+            # A date gets an empty entry, since each site's table must give the same names.
+            if not source.levels and name not in known:
                 known[name] = np.empty(0) if source.is_date else source.values[~self.fails[TOP]]
         return {name: x[~np.isnan(x)] if np.isnan(x).any() else x for name, x in known.items()}
 

@@ -102,13 +102,14 @@ def _read_parquet(path: Path, request: Request) -> Table:
     """Read a Parquet file one column at a time, so that the table is in memory only once."""
     file = require("pyarrow.parquet", "parquet", path).ParquetFile(path)
     header = file.schema_arrow.names
-    used = {header[i] for i in request.locate(header, str(path)).values()}
+    places = request.locate(header, str(path))
     columns = {}
-    for name in sorted(used):
+    for name in sorted({header[i] for i in places.values()}):
         # Arrow's allocator keeps what is freed, so the column is copied out of it.
         columns[name] = file.read([name]).to_pandas(ignore_metadata=True)[name].copy()
     require("pyarrow", "parquet", path).default_memory_pool().release_unused()
-    return _with_header(pd.DataFrame(columns, copy=False), header, request, path)
+    table = _from_frame(pd.DataFrame(columns, copy=False), request, str(path))
+    return replace(table, problems=places.problems)  # those of the file's whole header
 
 
 def _read_statistical(path: Path, request: Request) -> Table:
@@ -121,10 +122,5 @@ def _read_statistical(path: Path, request: Request) -> Table:
     labels = {name: meta.variable_value_labels.get(header[i], {}) for name, i in places.items()}
     formats = meta.original_variable_types
     dates = {name for name, i in places.items() if is_date_format(formats.get(header[i]))}
-    return replace(_with_header(frame, header, request, path), labels=labels, dates=dates)
-
-
-def _with_header(frame: pd.DataFrame, header: list[str], request: Request, path: Path) -> Table:
-    """Make a Table of the columns that were read, with the problems of the file's whole header."""
-    problems = request.locate(header, str(path)).problems
-    return replace(_from_frame(frame, request, str(path)), problems=problems)
+    table = _from_frame(frame, request, str(path))
+    return replace(table, problems=places.problems, labels=labels, dates=dates)

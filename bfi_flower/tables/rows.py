@@ -1,5 +1,6 @@
 """From a table to the complete, checked rows that a study is fitted on."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
@@ -83,11 +84,10 @@ class Rows:
 
 
 def dropped_note(tables: Iterable[Rows]) -> list[str]:
-    total, missing = 0, dict[str, int]()
+    total, missing = 0, Counter[str]()
     for rows in tables:
         total += rows.dropped
-        for name, count in rows.missing.items():
-            missing[name] = missing.get(name, 0) + count
+        missing.update(rows.missing)
     why = listing((f"{name}: {count:,}" for name, count in missing.items()), 20)
     return [f"Dropped {counted(total, 'row')} with a missing value ({why})."] if total else []
 
@@ -114,7 +114,6 @@ def load_rows(
     model: Model,
     data: Data,
     *,
-    source: str = "The table",
     options: ReadOptions | None = None,
     rename: Mapping[str, str] | None = None,
     recode: Mapping[str, Recode] | None = None,
@@ -123,9 +122,8 @@ def load_rows(
 ) -> Rows:
     names = model.formula.columns
     request = request_for(model, names, [id_column] if id_column else [], options)
-    if recode or rename:
-        request = replace(request, text=request.text.union(recode or ()), rename=rename or {})
-    table = read_table(data, request, source)
+    request = replace(request, text=request.text.union(recode or ()), rename=rename or {})
+    table = read_table(data, request)
     with nullcontext() if table.problems else checking(table, id_column):
         values = interpret(model, table, names, recode, convert)
     ids = read_ids(model, table, id_column, values) if id_column else None

@@ -1,6 +1,6 @@
 """For a simulation: the rows and attributes of each site, from one table or from a table a site."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -23,16 +23,9 @@ from bfi_flower.tables.plan_rows import (
     reads_more,
 )
 from bfi_flower.tables.read import Data, read_table
-from bfi_flower.tables.rows import (
-    Rows,
-    complete_rows,
-    dropped_note,
-    interpret,
-    nothing_complete,
-    request_for,
-)
+from bfi_flower.tables.rows import Rows, complete_rows, dropped_note, interpret, nothing_complete
 from bfi_flower.tables.site_cautions import site_cautions
-from bfi_flower.tables.table import ReadOptions, Table, refuse
+from bfi_flower.tables.table import ReadOptions, Request, Table, refuse
 from bfi_flower.tables.totals import names_a_total
 from bfi_flower.text import fold, listing
 
@@ -63,7 +56,7 @@ def read_labels(table: Table, name: str, known: Mapping[str, object]) -> tuple[A
 
 
 def split_table(study: Study, data: Data, site_column: str, options: ReadOptions | None) -> Sites:
-    table = _read(study, data, [site_column], options, "The table")
+    table = read_table(data, _request(study, [site_column], options))
     if site_column not in table.cells:
         refuse(table.source, table.problems)
     site_of, names = read_labels(table, site_column, study.sites)
@@ -149,9 +142,11 @@ def _mark_subtotals(table: Table, site_of: Array, names: list[str]) -> None:
 
 def read_tables(study: Study, tables: Mapping[str, Data], options: ReadOptions | None) -> Sites:
     sites, faults, plans, reader = Sites(), [], {}, ColumnReader(study)
+    # One site may lack a column. In a table of all sites, an absent column is a mistake.
+    request = _request(study, [], options, may_lack=optional_columns(study))
     for name, data in track(tables.items(), "Reading"):
         try:
-            table = _read(study, data, [], options, f"The table of site {name!r}", may_lack=True)
+            table = read_table(data, request, f"The table of site {name!r}")
             sites.attributes |= _attributes(study, table, np.zeros(len(table.rows)), [name])
             if reads_more(study):
                 plans[name] = PlanTable.of(reader, table, study.id)
@@ -167,31 +162,18 @@ def read_tables(study: Study, tables: Mapping[str, Data], options: ReadOptions |
     return _checked(study, sites, plans, reader.cautions)
 
 
-def _read(
-    study: Study,
-    data: Data,
-    labels: list[str],
-    options: ReadOptions | None,
-    source: str,
-    may_lack: bool = False,
-) -> Table:
-    """`may_lack` is for one site's table. In that of all sites, an absent column is a mistake."""
+def _request(
+    study: Study, labels: list[str], options: ReadOptions | None, may_lack: Collection[str] = ()
+) -> Request:
+    """Ask for the study's columns, `labels` and the id, and for the site attributes if any."""
     attributes = _attribute_names(study)
     if study.random.any():
         attributes.append(RANDOM)
     if study.id:
         labels = [*labels, study.id]
-    columns = study.model.formula.columns
-    request = request_for(study.model, columns, labels + attributes, options)
-    if reads_more(study):
-        columns, request = (
-            list(export_columns(study)),
-            plan_request(study, labels + attributes, options),
-        )
-    optional = frozenset(attributes).difference(columns, labels)
-    if may_lack:
-        optional |= optional_columns(study).difference(labels)
-    return read_table(data, replace(request, optional=optional), source)
+    optional = frozenset(attributes).difference(export_columns(study)).union(may_lack)
+    request = plan_request(study, labels + attributes, options)
+    return replace(request, optional=optional.difference(labels))
 
 
 def _attribute_names(study: Study) -> list[str]:

@@ -76,8 +76,6 @@ def _sums(table: Table, values: Mapping[str, Array], starts: Index) -> dict[int,
     """Rows in which a value is the sum of the others in its block, and not by chance."""
     if len(starts) == 1 and starts[0] == 0:
         values = {name: x for name, x in values.items() if _may_hold_sum(table.extents.get(name))}
-    if not values:
-        return {}
     ends = np.append(starts[1:], len(table.rows))
     addends: dict[int, dict[str, int]] = {}
     ordinary: set[int] = set()  # rows whose place and value would suit a patient
