@@ -37,7 +37,9 @@ def comparators(record: Record, sites: Mapping[str, Rows]) -> tuple[dict[str, Ar
     """
     study, included = record.study, set(record.included)
     unmasked = {"privacy": {}, "trustee": {}, "models": models_without_noise(study)}
-    plain = study.replace(**unmasked, method="bfi", errors="model", heterogeneity={})
+    plain = study.replace(
+        **unmasked, method="bfi", errors="model", heterogeneity={}, site_covariates=[]
+    )
     likelihoods, fits = {}, []
     for site, rows in track(sites.items(), "Pooling"):
         if not rows.n:
