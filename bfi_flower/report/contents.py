@@ -58,9 +58,8 @@ def appendix(record: Record) -> list[Section]:
 
 
 def _patients(record: Record) -> Iterator[_Drawn]:
-    if stages := flow.stages(record):
-        arms = flow.arms(record)
-        grid, diagram = flow_figure.as_grid(stages, arms), flow_figure.diagram(stages, arms)
+    if boxes := flow.flow_boxes(record):
+        grid, diagram = flow_figure.as_grid(boxes), flow_figure.diagram(boxes)
         note = flow.flow_note(record)
         yield Section("Flow of patients", [grid], note=note, is_drawn=True), [diagram]
     drawn = curve_figures.drawn(record)

@@ -12,17 +12,19 @@ from bfi_flower.text import counted, listing
 MOST_NAMED = 10  # more sites than this are counted, not named
 
 
-class Stage(NamedTuple):
-    """A box of the diagram, and those who leave on the way from it to the next."""
+class Boxes(NamedTuple):
+    """The texts of the flow diagram, from the top."""
 
-    text: str
-    exclusions: list[str]
+    first: str
+    exclusions: list[str]  # those who leave on the way from the first box to the last
+    last: str
+    arms: list[list[str]]  # the lines of one box for each arm, into which the last splits
 
 
-def stages(record: Record) -> list[Stage]:
-    """Empty where no more is known than the number analysed."""
+def flow_boxes(record: Record) -> Boxes | None:
+    """Return None where no more is known than the number analysed."""
     if not record.plan and not record.refused:
-        return []
+        return None
     study, counts = record.study, flow(record)
     exclusions = []
     if record.plan and study.include:
@@ -40,11 +42,10 @@ def stages(record: Record) -> list[Stage]:
         first = f"With complete data: {record.n + (record.refused or 0):,}"
     events = "" if record.event_count is None else f", with {counted(record.event_count, 'event')}"
     last = f"Analysed: {record.n:,} at {counted(record.site_count, 'site')}{events}"
-    return [Stage(first, exclusions), Stage(last, [])]
+    return Boxes(first, exclusions, last, _arms(record))
 
 
-def arms(record: Record) -> list[list[str]]:
-    """Return the lines of one box for each arm, into which the last stage splits."""
+def _arms(record: Record) -> list[list[str]]:
     boxes = []
     for group, counts in flow_by_group(record).items():
         eligible, analysed = counts["eligible"], f"Analysed: {counts['analysed']:,}"

@@ -1,4 +1,4 @@
-"""The flow of patients as a diagram: the stages, who leaves between them, and then the arms."""
+"""The flow of patients as a diagram: all of them, who leaves, who is analysed, and the arms."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from bfi_flower.report.figures import WIDTH, wrapped
-from bfi_flower.report.flow import Stage
+from bfi_flower.report.flow import Boxes
 from bfi_flower.report.section import Grid, Row
 
 _LINE, _PADDING, _GAP = 0.15, 0.06, 0.14  # inches
@@ -16,29 +16,25 @@ _MARGIN = 0.02
 _STEM = WIDTH / 2
 
 
-def as_grid(stages: Sequence[Stage], arms: Sequence[Sequence[str]]) -> Grid:
+def as_grid(boxes: Boxes) -> Grid:
     """What the diagram says, as a table."""
-    rows = []
-    for stage in stages:
-        rows += [Row(text.split(": ", 1)) for text in (stage.text, *stage.exclusions)]
-    return Grid(["", "Patients"], rows + [Row([arm, "; ".join(rest)]) for arm, *rest in arms])
+    rows = [Row(text.split(": ", 1)) for text in (boxes.first, *boxes.exclusions, boxes.last)]
+    rows += [Row([arm, "; ".join(rest)]) for arm, *rest in boxes.arms]
+    return Grid(["", "Patients"], rows)
 
 
-def diagram(stages: Sequence[Stage], arms: Sequence[Sequence[str]]) -> Figure:
+def diagram(boxes: Boxes) -> Figure:
     """The axes are in inches from the top left, and the figure is cut to what they hold."""
     figure = Figure()
-    ax, y = figure.add_axes((0, 0, 1, 1)), _MARGIN
-    for k, stage in enumerate(stages, 1):
-        y = _box(ax, [stage.text], _STEM - 1.9, y, 3.8)
-        top = y
-        if stage.exclusions:
-            y = _box(ax, stage.exclusions, _STEM + 0.35, y + _GAP, _STEM - 0.35 - _MARGIN)
-            _line(ax, [_STEM, _STEM + 0.35], [(top + _GAP + y) / 2] * 2)
-        if k < len(stages) or arms:
-            y += _GAP
-            _line(ax, [_STEM, _STEM], [top, y])
-    if arms:
-        y = _arms(ax, arms, y)
+    ax = figure.add_axes((0, 0, 1, 1))
+    top = _box(ax, [boxes.first], _STEM - 1.9, _MARGIN, 3.8)
+    y = _box(ax, boxes.exclusions, _STEM + 0.35, top + _GAP, _STEM - 0.35 - _MARGIN)
+    _line(ax, [_STEM, _STEM + 0.35], [(top + _GAP + y) / 2] * 2)
+    _line(ax, [_STEM, _STEM], [top, y + _GAP])
+    y = _box(ax, [boxes.last], _STEM - 1.9, y + _GAP, 3.8)
+    if boxes.arms:
+        _line(ax, [_STEM, _STEM], [y, y + _GAP])
+        y = _arms(ax, boxes.arms, y + _GAP)
     ax.set(xlim=(0, WIDTH), ylim=(y + _MARGIN, 0))
     ax.set_axis_off()
     figure.set_size_inches(WIDTH, y + _MARGIN)

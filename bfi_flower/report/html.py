@@ -6,7 +6,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from bfi_flower.report import models, subgroups, variation
 from bfi_flower.report.accuracy import errors_line, merged_warnings
-from bfi_flower.report.flow import attendance, stages
+from bfi_flower.report.flow import attendance, flow_boxes
 from bfi_flower.report.headline import headline
 from bfi_flower.report.labels import eligibility, event_line
 from bfi_flower.report.methods import methods
@@ -56,7 +56,7 @@ def page(record: Record, sites: bool) -> str:
     return _TEMPLATES.get_template("report.html").render(
         _common(record),
         formula=record.study.model.family.shown_formula(record.study.formula),
-        eligibility="" if stages(record) else eligibility(record.study),  # or the flow says it
+        eligibility="" if flow_boxes(record) else eligibility(record.study),  # or the flow says it
         contents=[(each, list(map(svg, drawn))) for each, drawn in contents(record, sites)],
         warnings=merged_warnings(record),
         methods=methods(record),

@@ -13,7 +13,7 @@ from bfi_flower.report.accuracy import (
     degree_line,
     errors_line,
 )
-from bfi_flower.report.flow import MOST_NAMED, arms, flow_note, left_out, stages
+from bfi_flower.report.flow import MOST_NAMED, flow_boxes, flow_note, left_out
 from bfi_flower.report.headline import headline
 from bfi_flower.report.labels import eligibility, event_line, further_models, row_labels
 from bfi_flower.report.section import Section
@@ -105,12 +105,10 @@ def _text(section: Section | None, most_rows: int | None = None) -> str:
 
 
 def _flow(record: Record) -> str:
-    if not record.plan:
+    if not (record.plan and (boxes := flow_boxes(record))):
         return ""
-    lines = ["Flow of patients"]
-    for stage in stages(record):
-        lines += [stage.text, *(f"  {each}" for each in stage.exclusions)]
-    lines += [f"  {arm}. {'. '.join(counts)}" for arm, *counts in arms(record)]
+    lines = ["Flow of patients", boxes.first, *(f"  {x}" for x in boxes.exclusions), boxes.last]
+    lines += [f"  {arm}. {'. '.join(counts)}" for arm, *counts in boxes.arms]
     return "\n".join(printable(line) for line in [*lines, flow_note(record)] if line)
 
 
