@@ -1,10 +1,8 @@
 """A follow-up's sections of the summary and of the report."""
 
-from collections.abc import Callable
-
 import pandas as pd
 
-from bfi_flower.report.labels import study_label, term_label, with_unit
+from bfi_flower.report.labels import column_label, study_label, term_label, with_unit
 from bfi_flower.report.numbers import (
     interval,
     number,
@@ -67,10 +65,6 @@ def _name(figure: str) -> str:
     return _NAMES.get(figure, upper_first(figure.replace("_", " ")))
 
 
-def _grid(table: pd.DataFrame, headings: list[str], cells: Callable[..., list[str]]) -> Grid:
-    return Grid(headings, [Row(cells(name, row)) for name, row in table.iterrows()])
-
-
 def _step(found: FollowUp) -> Section:
     names = {
         "distance": "Largest distance from the anchor, in standard errors",
@@ -89,11 +83,8 @@ def _performance(study: Study, found: FollowUp) -> Section:
         else "These figures are an external validation only if other patients gave the anchor.",
         study.own.any() and "Each site fitted its own terms on these rows.",
     )
-    grid = _grid(
-        tables.performance(found),
-        ["", "Estimate (95% CI)"],
-        lambda name, row: [_name(name), _figure(row)],
-    )
+    rows = [Row([_name(name), _figure(row)]) for name, row in tables.performance(found).iterrows()]
+    grid = Grid(["", "Estimate (95% CI)"], rows)
     return Section("How well the anchor predicts", [grid], note=note)
 
 
@@ -102,46 +93,43 @@ def _figure(row: pd.Series) -> str:
 
 
 def _calibration(found: FollowUp) -> Section:
-    def cells(group: int, row: pd.Series) -> list[str]:
+    rows = []
+    for group, row in tables.calibration(found).iterrows():
         observed = percent_interval(*row[["observed", "lower", "upper"]])
         counts = (f"{count:,.0f}" for count in (row["n"], row["n"] * row["observed"]))
-        return [str(group), *counts, f"{100 * row['predicted']:.1f}", observed]
-
-    headings = ["Group", "Patients", "Events", "Predicted, %", "Observed, % (95% CI)"]
-    grid = _grid(tables.calibration(found), headings, cells)
+        rows.append(Row([str(group), *counts, f"{100 * row['predicted']:.1f}", observed]))
+    grid = Grid(["Group", "Patients", "Events", "Predicted, %", "Observed, % (95% CI)"], rows)
     return Section("Calibration, by group of predicted risk", [grid], key="calibration")
 
 
 def _across_sites(found: FollowUp) -> Section:
-    def cells(name: str, row: pd.Series) -> list[str]:
-        at_new_site = span(row["new_site_lower"], row["new_site_upper"])
-        return [_name(name), f"{row['n']:,.0f}", _figure(row), at_new_site, f"{row['I2']:.0%}"]
-
-    headings = ["", "Sites", "Mean (95% CI)", "At a new site (95%)", "I²"]
-    grid = _grid(tables.across_sites(found), headings, cells)
+    rows = []
+    for name, row in tables.across_sites(found).iterrows():
+        sites, at_new_site = f"{row['n']:,.0f}", span(row["new_site_lower"], row["new_site_upper"])
+        rows.append(Row([_name(name), sites, _figure(row), at_new_site, f"{row['I2']:.0%}"]))
+    grid = Grid(["", "Sites", "Mean (95% CI)", "At a new site (95%)", "I²"], rows)
     legend = "A random-effects summary of the sites' own figures."
     return Section("Performance across sites", [grid], legend)
 
 
 def _proportionality(model: Model, tests: dict[str, ChiSquare], title: str, change: str) -> Section:
-    def cells(name: str, row: pd.Series) -> list[str]:
-        label = (model.columns[name].label if name in model.columns else None) or name
-        label = "All terms" if name == "GLOBAL" and name not in model.columns else label
-        return [label, f"{row['chi2']:.1f}", f"{row['df']:.0f}", p_value(row["p"])]
-
-    grid = _grid(tables.score_tests(tests), ["", "χ²", "df", "p"], cells)
+    labels = {"GLOBAL": "All terms"} | {name: column_label(model, name) for name in model.columns}
+    rows = [
+        Row([labels.get(name, name), f"{chi2:.1f}", f"{df:.0f}", p_value(p)])
+        for name, chi2, df, p in tables.score_tests(tests).itertuples()
+    ]
+    grid = Grid(["", "χ²", "df", "p"], rows)
     return Section(title, [grid], f"Score tests of an effect that {change}.")
 
 
 def _baseline(study: Study, found: FollowUp) -> Section:
-    def cells(time: float, row: pd.Series) -> list[str]:
-        return [f"{time:g}", number(row["cumulative_hazard"]), f"{100 * row[curve]:.1f}"]
-
     curve = study.model.family.curve or ""
-    time = with_unit(study, study.model.times[-1]) if study.model.times else ""
-    grid = _grid(
-        tables.baseline(found, curve), [time, "Cumulative hazard", f"{curve.title()}, %"], cells
-    )
+    rows = [
+        Row([f"{time:g}", number(hazard), f"{100 * chance:.1f}"])
+        for time, hazard, chance in tables.baseline(found, curve).itertuples()
+    ]
+    heading = with_unit(study, study.model.times[-1]) if study.model.times else ""
+    grid = Grid([heading, "Cumulative hazard", f"{curve.title()}, %"], rows)
     note = "For covariates at about their mean among the events; predict gives any patient's."
     return Section("Baseline hazard", [grid], note=note)
 
@@ -150,13 +138,8 @@ def _robust(record: Record, found: FollowUp) -> Section:
     """Beside the errors that the study asked for, unless those are the same."""
     sd = pd.Series(record.posterior.sd, record.posterior.layout.names)
     shown = {} if record.study.errors == "robust" else found.robust_sd
-    robust, used = (
-        labelled(record, pd.DataFrame({"sd": each}, list(shown)))["sd"] for each in (shown, sd)
-    )
-    rows = [
-        Row([label, number(a), number(b)])
-        for (label, a), b in zip(used.items(), robust, strict=True)
-    ]
+    table = labelled(record, pd.DataFrame({"sd": sd, "robust_sd": shown}, list(shown)))
+    rows = [Row([label, *map(number, sds)]) for label, *sds in table.itertuples()]
     return Section("Robust standard errors", [Grid(["", "SE", "Robust SE"], rows)])
 
 
@@ -169,12 +152,12 @@ def by_site(record: Record) -> Section | None:
 
 
 def _effect(study: Study, found: FollowUp) -> Section:
-    def cells(name: str, row: pd.Series) -> list[str]:
-        shown = ratio_interval if name.endswith("_ratio") else interval
-        return [_name(name), shown(*row[_ENDS]), p_value(row["p"])]
-
     assert study.treatment
-    grid = _grid(tables.treatment_effect(found), ["", "Estimate (95% CI)", "p"], cells)
+    rows = []
+    for name, row in tables.treatment_effect(found).iterrows():
+        shown = ratio_interval if name.endswith("_ratio") else interval
+        rows.append(Row([_name(name), shown(*row[_ENDS]), p_value(row["p"])]))
+    grid = Grid(["", "Estimate (95% CI)", "p"], rows)
     title = f"Marginal effect of {study_label(study, study.treatment.column)}"
     legend = "What to expect if all patients were treated, against none."
     return Section(title, [grid], legend, "The errors take the weights as known.")
@@ -193,16 +176,11 @@ def balance(study: Study, effect: TreatmentEffect) -> pd.DataFrame:
 
 
 def _weights(study: Study, effect: TreatmentEffect) -> list[Section]:
-    sizes = _grid(
-        tables.arms(effect),
-        ["", "Patients", "Effective number"],
-        lambda arm, row: [upper_first(arm), *(f"{count:,.0f}" for count in row)],
-    )
-    differences = _grid(
-        balance(study, effect),
-        ["", "Before weighting", "After weighting"],
-        lambda label, row: [label, *(f"{x:z.3f}" for x in row)],
-    )
+    arms, terms = tables.arms(effect).iterrows(), balance(study, effect).iterrows()
+    by_arm = [Row([upper_first(arm), *(f"{count:,.0f}" for count in row)]) for arm, row in arms]
+    by_term = [Row([label, *(f"{x:z.3f}" for x in row)]) for label, row in terms]
+    sizes = Grid(["", "Patients", "Effective number"], by_arm)
+    differences = Grid(["", "Before weighting", "After weighting"], by_term)
     title = "Effective sample size, and overlap" if effect.overlap else "Effective sample size"
     legend = "Standardised differences between the arms. Within 0.1 is commonly called balanced."
     return [

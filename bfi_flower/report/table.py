@@ -20,7 +20,7 @@ from bfi_flower.study.model import Model
 _HEADINGS = {"sd": "SE", "pooled_sd": "pooled SE", "lower": "2.5%", "upper": "97.5%"}
 _HEADINGS |= {"I2": "I²", "degrees": "df"}
 Ends = TypeVar("Ends", pd.DataFrame, Array)
-_SPREADS = ("sd", "pooled_sd", "pooled_included_sd")
+_SPREADS = ("sd", "robust_sd", "pooled_sd", "pooled_included_sd")
 _LOCATIONS = (
     *("estimate", "lower", "upper", "closed_form"),
     *("pooled", "pooled_included", "weighted_average", "largest_site"),
