@@ -32,7 +32,12 @@ def errors_line(record: Record) -> str:
     return " ".join(said)
 
 
-def degree_line(record: Record) -> str:
+def fit_notes(record: Record) -> list[str]:
+    """Return the lines that stand under a table of coefficients. Any of them may be empty."""
+    return [errors_line(record), _degree_line(record), _closed_form_line(record)]
+
+
+def _degree_line(record: Record) -> str:
     """What a refined result in trustee mode rests on."""
     if (step := record.step) and step.degree == CLOSED_FORMS:
         return "The sites' polynomial was of no use, so this is only the trustee's start."
@@ -53,7 +58,7 @@ def degree_line(record: Record) -> str:
     return f"{text}. No higher degree is used: {ladder.why}." if ladder.why else f"{text}."
 
 
-def closed_form_line(record: Record) -> str:
+def _closed_form_line(record: Record) -> str:
     if record.ladder and record.ladder.degree == CLOSED_FORMS:
         return ""
     if (distance := estimates.closed_form_distance(record)) is not None:

@@ -24,7 +24,7 @@ from bfi_flower.report.accuracy import comparison_lines, comparison_table
 from bfi_flower.report.forest import forests
 from bfi_flower.report.labels import further_models, named_models, study_label, trait, with_unit
 from bfi_flower.report.section import Grid, Row, Section, sentences
-from bfi_flower.report.table import coefficients, described_columns, formatted, labelled, site_lines
+from bfi_flower.report.table import coefficients, formatted, further_tables, labelled
 from bfi_flower.results.curves import typical_curves
 from bfi_flower.results.record import Record
 from bfi_flower.study.study import Study
@@ -133,10 +133,7 @@ def _variation(record: Record, sites: bool) -> Iterator[_Drawn]:
 
 
 def _extras(record: Record, sites: bool) -> Iterator[Section | None]:
-    for label, line in site_lines(record).items():
-        yield Section(f"Line through the sites' {label}", [formatted(line)])
-    if record.study.descriptives and record.moments:
-        yield Section("Pooled descriptives", [formatted(described_columns(record))])
+    yield from further_tables(record)
     if record.comparison:
         shared = coefficients(record, sites=False).index
         table = labelled(record, comparison_table(record).loc[shared])

@@ -237,7 +237,7 @@ def outcome_table(record: Record) -> Section | None:
     if not study.describe.outcomes:
         return None
     if not (record.plan and record.plan.outcomes):
-        return Section(title, note="The disclosure rules withheld this table.")
+        return Section(title, note=_WITHHELD)
     table = outcomes(record)
     arms = [x for x in table.index.unique("group") if x not in (OVERALL, NO_GROUP)]
     parts = {name: table.loc[name] for name in record.plan.outcomes}

@@ -18,7 +18,7 @@ from bfi_flower.report.labels import (
 )
 from bfi_flower.report.models import effects
 from bfi_flower.report.section import upper_first
-from bfi_flower.report.table import coefficients, recorded
+from bfi_flower.report.table import coefficients, labelled
 from bfi_flower.results.record import Record
 
 _LABEL_WIDTH = 48
@@ -30,7 +30,7 @@ def plot(record: Record, ax: Axes | None = None) -> Axes:
     model, table = record.study.model, effects(record)
     is_ratio = bool(model.ratio) and len(table) > 0
     if not len(table):
-        table = recorded(record, coefficients(record, sites=False)).rename(index=row_labels(record))
+        table = labelled(record, coefficients(record, sites=False))
     if not any(each.label or each.unit or each.rescaled for each in model.columns.values()):
         table = table.rename(index={label: name for name, label in row_labels(record).items()})
     if ax is None:

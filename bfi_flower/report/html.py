@@ -10,7 +10,7 @@ from bfi_flower.report.flow import attendance, flow_boxes
 from bfi_flower.report.headline import headline
 from bfi_flower.report.labels import eligibility, event_line
 from bfi_flower.report.methods import methods
-from bfi_flower.report.table import for_reading, formatted, labelled, units
+from bfi_flower.report.table import coding_line, for_reading, formatted, labelled
 from bfi_flower.results.record import Record
 from bfi_flower.text import printable
 
@@ -42,7 +42,7 @@ def fragment(record: Record) -> str:
         _common(record),
         table=formatted(table, record.study.model.ratio),
         joint_tests=models.joint_grid(record),
-        units=units(record),
+        coding_line=coding_line(record),
         errors_line=errors_line(record),
         sections=filter(None, further),
     )

@@ -1,12 +1,11 @@
 """The models' estimates as a journal prints them: one in full, and several side by side."""
 
-from collections.abc import Iterable
 from itertools import islice
 
 import numpy as np
 import pandas as pd
 
-from bfi_flower.report.accuracy import closed_form_line, degree_line, errors_line, errors_name
+from bfi_flower.report.accuracy import errors_name, fit_notes
 from bfi_flower.report.labels import (
     criterion_label,
     further_models,
@@ -29,13 +28,14 @@ from bfi_flower.report.numbers import (
 )
 from bfi_flower.report.section import Grid, Row, Section, sentences, upper_first
 from bfi_flower.report.table import (
+    RATIO_COLUMNS,
     basis_terms,
+    coding_line,
     coefficients,
     effect_cell,
     for_reading,
     labelled,
     recorded,
-    units,
 )
 from bfi_flower.results import nested
 from bfi_flower.results.joint_tests import joint_tests
@@ -61,17 +61,15 @@ def in_full(record: Record) -> Section | None:
     table, ratio = for_reading(record, sites=False), record.study.model.ratio
     if not len(table):
         return None
-    coding = "; ".join(units(record))
     legend = sentences(
         ratio and f"A coefficient is the logarithm of its {ratio}.",
         basis_terms(record) and "The terms of a curve have one joint Wald test, and no ratios.",
-        coding and f"Coding: {coding}.",
+        coding_line(record),
         (record.confirmation or not record.follow_up) and record.study.model.family.note,
     )
-    note = sentences(errors_line(record), degree_line(record), closed_form_line(record))
     title = "The main model in full" if _declared(record) else "Coefficients"
     grid = _with_joint_tests(record, coefficient_grid(record, table), list(table.index))
-    return Section(title, [grid], legend, note)
+    return Section(title, [grid], legend, sentences(*fit_notes(record)))
 
 
 def _declared(record: Record) -> list[str]:
@@ -99,7 +97,7 @@ def coefficient_grid(record: Record, table: pd.DataFrame) -> Grid:
     table, ratio = labelled(record, table), record.study.model.ratio
     columns = {"": list(table.index)}
     if ratio:
-        ratios = table[["ratio", "ratio_lower", "ratio_upper"]].to_numpy()
+        ratios = table[RATIO_COLUMNS].to_numpy()
         columns[f"{upper_first(ratio)} (95% CI)"] = [ratio_interval(*each) for each in ratios]
     columns["Coefficient"] = [number(x) for x in table["estimate"]]
     ends = table[["lower", "upper"]].to_numpy()
@@ -123,17 +121,13 @@ def side_by_side(record: Record) -> Section | None:
         if name in record.withheld
     ]
     shown = named_models(record).values()
+    ordinal = (each.study.model for each in shown if each.study.model.family.is_ordered)
     legend = sentences(
         "With 95% intervals. A blank is a term that the model lacks, or fits by site.",
         any(map(joint_tests, shown)) and "A p-value is of the joint Wald test of that row's terms.",
-        *order_notes(shown),
+        *dict.fromkeys(map(order_note, ordinal)),
     )
     return Section("The models", grids, legend if grids else "", sentences(*withheld))
-
-
-def order_notes(models: Iterable[Record]) -> list[str]:
-    ordinal = (each.study.model for each in models if each.study.model.family.is_ordered)
-    return list(dict.fromkeys(map(order_note, ordinal)))
 
 
 def _abreast(main: Record, models: dict[str, Record]) -> Grid:

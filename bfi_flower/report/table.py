@@ -9,7 +9,7 @@ import pandas as pd
 from bfi_flower.models.linalg import Array
 from bfi_flower.report.labels import amount, column_label, row_labels, term_label
 from bfi_flower.report.numbers import degrees, interval, number, p_value, ratio_interval
-from bfi_flower.report.section import Grid, Row
+from bfi_flower.report.section import Grid, Row, Section
 from bfi_flower.results import by_site, descriptives, estimates
 from bfi_flower.results.intervals import two_sided
 from bfi_flower.results.joint_tests import joint_tests
@@ -19,6 +19,7 @@ from bfi_flower.study.model import Model
 
 _HEADINGS = {"sd": "SE", "pooled_sd": "pooled SE", "lower": "2.5%", "upper": "97.5%"}
 _HEADINGS |= {"I2": "I²", "degrees": "df"}
+RATIO_COLUMNS = ["ratio", "ratio_lower", "ratio_upper"]
 Ends = TypeVar("Ends", pd.DataFrame, Array)
 _SPREADS = ("sd", "robust_sd", "pooled_sd", "pooled_included_sd")
 _LOCATIONS = (
@@ -34,9 +35,7 @@ def coefficients(record: Record, sites: bool = True) -> pd.DataFrame:
     nuisance = ~layout.among(model.design.names)
     table.loc[nuisance, ["z", "p"]] = np.nan  # zero is no hypothesis for these
     if model.ratio:
-        table[["ratio", "ratio_lower", "ratio_upper"]] = estimates.ratios(record).reindex(
-            table.index
-        )
+        table[RATIO_COLUMNS] = estimates.ratios(record).reindex(table.index)
     if record.closed_form is not None:
         table["closed_form"] = record.closed_form
     own = layout.own[layout.term_of]
@@ -51,7 +50,7 @@ def basis_terms(record: Record) -> list[str]:
 def for_reading(record: Record, sites: bool = True) -> pd.DataFrame:
     """`coefficients`, without the ratios and tests of basis terms. They have a joint test."""
     table = coefficients(record, sites)
-    meaningless = table.columns.intersection(["ratio", "ratio_lower", "ratio_upper", "z", "p"])
+    meaningless = table.columns.intersection([*RATIO_COLUMNS, "z", "p"])
     table.loc[basis_terms(record), meaningless] = np.nan
     return table
 
@@ -64,11 +63,6 @@ def as_effects(model: Model, differences: Ends) -> Ends:
 
 def effect_cell(model: Model, estimate: float, lower: float, upper: float) -> str:
     return (ratio_interval if model.ratio else interval)(estimate, lower, upper)
-
-
-def described_columns(record: Record) -> pd.DataFrame:
-    """`descriptives`, whose sd is no standard error."""
-    return descriptives.descriptives(record).rename(columns={"sd": "SD"})
 
 
 def recorded(
@@ -107,17 +101,21 @@ def labelled(record: Record, table: pd.DataFrame) -> pd.DataFrame:
     return recorded(record, table).rename(index=row_labels(record))
 
 
-def site_lines(record: Record) -> dict[str, pd.DataFrame]:
-    """The study's declared lines, by their term's label and in recorded units."""
-    lines = {}
+def further_tables(record: Record) -> list[Section]:
+    """Return the study's lines through the sites, and its descriptives, in recorded units."""
+    sections = []
     for term, line in by_site.declared_lines(record).items():
         shown = recorded(record, line, [term] * len(line), shift=False)
         offset, _ = to_recorded(record.study.model, term)
         if offset:  # only the line's own intercept moves
             shown.loc[term, ["estimate", "lower", "upper"]] += offset
             shown.loc[term, ["t", "p"]] = np.nan
-        lines[term_label(record.study.model, term)] = shown
-    return lines
+        title = f"Line through the sites' {term_label(record.study.model, term)}"
+        sections.append(Section(title, [formatted(shown)]))
+    if record.study.descriptives and record.moments:
+        table = descriptives.descriptives(record).rename(columns={"sd": "SD"})  # no standard error
+        sections.append(Section("Pooled descriptives", [formatted(table)]))
+    return sections
 
 
 def formatted(table: pd.DataFrame, ratio: str | None = None) -> Grid:
@@ -125,12 +123,12 @@ def formatted(table: pd.DataFrame, ratio: str | None = None) -> Grid:
     columns = {"": [str(name) for name in table.index]}
     if "df" in table and "z" in table:  # of Student's t
         table = table.rename(columns={"z": "t", "df": "degrees"})
-    for name in table.columns.drop(["ratio", "ratio_lower", "ratio_upper"], errors="ignore"):
+    for name in table.columns.drop(RATIO_COLUMNS, errors="ignore"):
         columns[_HEADINGS.get(name, name.replace("_", " "))] = [_cell(name, x) for x in table[name]]
     if "ratio" in table:
         columns[f"{ratio} (95% CI)"] = [
             "" if np.isnan(x) else f"{number(x, 3)} ({number(low, 3)} to {number(high, 3)})"
-            for x, low, high in table[["ratio", "ratio_lower", "ratio_upper"]].to_numpy()
+            for x, low, high in table[RATIO_COLUMNS].to_numpy()
         ]
     return Grid(list(columns), [Row(row) for row in zip(*columns.values(), strict=True)])
 
@@ -147,7 +145,7 @@ def _cell(column: str, x: float) -> str:
     return format(x, styles[column]) if column in styles else number(x)
 
 
-def units(record: Record) -> list[str]:
+def coding_line(record: Record) -> str:
     """What the rows' labels leave unsaid: where intercepts and main effects hold."""
     model = record.study.model
     scaled = {factor.column for factor in model.formula.factors if takes_scale(factor)}
@@ -159,4 +157,4 @@ def units(record: Record) -> list[str]:
     center = model.columns[model.outcome].center
     if center and takes_scale(model.formula.outcome[0]) and not model.design.constant:
         notes.append(f"{model.outcome} centred at {amount(model, model.outcome, center)}")
-    return notes
+    return f"Coding: {'; '.join(notes)}." if notes else ""

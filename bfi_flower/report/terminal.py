@@ -6,25 +6,12 @@ import pandas as pd
 
 from bfi_flower.errors import StudyError
 from bfi_flower.report import described, follow_up, imputation, models, subgroups, variation
-from bfi_flower.report.accuracy import (
-    closed_form_line,
-    comparison_lines,
-    comparison_table,
-    degree_line,
-    errors_line,
-)
+from bfi_flower.report.accuracy import comparison_lines, comparison_table, fit_notes
 from bfi_flower.report.flow import MOST_NAMED, flow_boxes, flow_note, left_out
 from bfi_flower.report.headline import headline
 from bfi_flower.report.labels import eligibility, event_line, further_models, row_labels
 from bfi_flower.report.section import Section
-from bfi_flower.report.table import (
-    described_columns,
-    for_reading,
-    formatted,
-    recorded,
-    site_lines,
-    units,
-)
+from bfi_flower.report.table import coding_line, for_reading, formatted, further_tables, recorded
 from bfi_flower.results import by_site
 from bfi_flower.results.record import Record
 from bfi_flower.results.standardized import standardized
@@ -123,23 +110,17 @@ def _coefficients(record: Record) -> list[str]:
         text = f"The main model\n{text}"
     if len(table) > shown:
         text += f"\n... and {len(table) - shown:,} more per-site terms, all in the result file."
-    coding = "; ".join(units(record))
-    notes = [errors_line(record), degree_line(record), closed_form_line(record)]
     return [
         text,
         "\n".join(joint.lines()) if (joint := models.joint_grid(record)) else "",
-        coding and f"Coding: {printable(coding)}.",
-        "\n".join(printable(note) for note in notes if note),
+        printable(coding_line(record)),
+        "\n".join(printable(note) for note in fit_notes(record) if note),
     ]
 
 
 def _extras(record: Record) -> list[str]:
-    parts = [
-        f"Line through the sites' {printable(label)}\n{text_table(line)}"
-        for label, line in site_lines(record).items()
-    ]
+    parts = [_text(section) for section in further_tables(record)]
     if record.study.descriptives and record.moments:
-        parts.append(f"Pooled descriptives\n{text_table(described_columns(record))}")
         parts.append(_standardized(record))
     if record.comparison:
         table = recorded(record, comparison_table(record)[: _rows_shown(record)])
