@@ -36,14 +36,10 @@ def reference_table(record: Record, reference: str) -> str:
     """Varying terms as differences from one site or group, in recorded units."""
     layout, labels = record.posterior.layout, row_labels(record)
     table = by_site.against_reference(record, reference, 0.05)
-    varying = {
-        j for j, owner in zip(layout.term_of, layout.owners, strict=True) if owner == reference
-    }
-    entries = [i for i, j in enumerate(layout.term_of) if j in varying]
+    entries, bases = by_site.reference_pairs(record, reference).T
     terms = [layout.terms[layout.term_of[i]] for i in entries]
     shown = recorded(record, table, terms, shift=False)
-    is_base = [layout.owners[i] == reference for i in entries]
-    shown.loc[is_base] = recorded(record, table.loc[is_base])
+    shown.loc[entries == bases] = recorded(record, table.loc[entries == bases])
     said = {
         row: labels[layout.names[i]]
         for row, i in zip(table.index, entries, strict=True)

@@ -12,7 +12,7 @@ from bfi_flower.inference.heterogeneity import LocalEstimates, q_tests
 from bfi_flower.inference.posterior import part
 from bfi_flower.inference.random_effects import RandomEffects
 from bfi_flower.inference.site_line import site_line
-from bfi_flower.models.linalg import Array, inverse
+from bfi_flower.models.linalg import Array, Index, inverse
 from bfi_flower.results.intervals import quantile, wald_table
 from bfi_flower.results.record import Record
 from bfi_flower.results.wald import contrasts
@@ -59,13 +59,20 @@ def difference(record: Record, site: str, other: str | None, alpha: float) -> pd
     return wald_table(layout.terms, local.estimate[k] - against, sd, alpha)
 
 
+def reference_pairs(record: Record, reference: str) -> Index:
+    """Return a row for each parameter of the terms that `reference` has its own value of.
+
+    A row holds the parameter's place, and the place of the reference's parameter of that term.
+    """
+    layout = record.posterior.layout
+    _position(reference, list(filter(None, layout.owners)), "site or group with own terms")
+    bases = {layout.term_of[i]: i for i, owner in enumerate(layout.owners) if owner == reference}
+    return np.array([(i, bases[j]) for i, j in enumerate(layout.term_of) if j in bases])
+
+
 def against_reference(record: Record, reference: str, alpha: float) -> pd.DataFrame:
     posterior, layout = record.posterior, record.posterior.layout
-    _position(
-        reference, [owner for owner in layout.owners if owner], "site or group with own terms"
-    )
-    bases = {layout.term_of[i]: i for i, owner in enumerate(layout.owners) if owner == reference}
-    pairs = np.array([(i, bases[j]) for i, j in enumerate(layout.term_of) if j in bases])
+    pairs = reference_pairs(record, reference)
     is_base = pairs[:, 0] == pairs[:, 1]
     R = posterior.place(np.column_stack([np.ones(len(pairs)), is_base - 1.0]), pairs)
     names = [

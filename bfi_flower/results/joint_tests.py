@@ -2,11 +2,9 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from bfi_flower.results.record import Record
 from bfi_flower.results.standardized import monomial
-from bfi_flower.results.wald import WaldTest, wald_test
+from bfi_flower.results.wald import WaldTest, all_zero
 from bfi_flower.study.design import Part
 from bfi_flower.study.formula import Factor
 from bfi_flower.study.model import Model
@@ -40,7 +38,7 @@ def joint_tests(record: Record) -> list[Joint]:
         if (is_curve or len(columns) > 1) and not any(record.study.varies_by[j] for j in places):
             in_order = dict.fromkeys(x.factor.column for x in model.design.products[places[0]])
             terms = [model.terms[j] for j in places]
-            found.append(Joint(tuple(in_order), terms, is_curve, _test(record, terms)))
+            found.append(Joint(tuple(in_order), terms, is_curve, all_zero(record, terms)))
     return found
 
 
@@ -53,9 +51,4 @@ def nonlinearity(record: Record, column: str) -> WaldTest | None:
         if any(part.factor.column == column for part in parts)
     }
     bent = [name for name, powers in own.items() if x not in powers]
-    return _test(record, bent) if 0 < len(bent) < len(own) else None
-
-
-def _test(record: Record, terms: list[str]) -> WaldTest:
-    entries = np.flatnonzero(np.isin(record.posterior.layout.names, terms))
-    return wald_test(record, record.posterior.select(entries).toarray(), 0.0)
+    return all_zero(record, bent) if 0 < len(bent) < len(own) else None

@@ -4,12 +4,10 @@ from collections.abc import Callable, Mapping
 from itertools import permutations
 from typing import TypeVar
 
-import numpy as np
-
 from bfi_flower.errors import PrivacyError, StudyError
 from bfi_flower.results.record import Record
 from bfi_flower.results.standardized import monomial
-from bfi_flower.results.wald import WaldTest, wald_test
+from bfi_flower.results.wald import WaldTest, all_zero
 from bfi_flower.study.model import Model
 from bfi_flower.text import suggest
 
@@ -52,10 +50,8 @@ def compare(one: Record, other: Record) -> WaldTest:
     smaller, larger = sorted((one, other), key=lambda each: len(each.study.terms))
     if obstacle := _obstacle(smaller, larger):
         raise StudyError(f"These models cannot be compared: {obstacle}.")
-    layout, extra = larger.posterior.layout, extra_terms(smaller.study.model, larger.study.model)
-    names = [larger.study.terms[j] for j in extra]
-    entries = np.flatnonzero(layout.among(names))
-    return wald_test(larger, larger.posterior.select(entries).toarray(), 0.0)
+    extra = extra_terms(smaller.study.model, larger.study.model)
+    return all_zero(larger, [larger.study.terms[j] for j in extra])
 
 
 def all_nested(record: Record) -> dict[tuple[str | None, str | None], WaldTest]:

@@ -23,10 +23,6 @@ def linear_predictor(record: Record, patients: Patients, theta: Array | None = N
     return (patients.X * beta).sum(axis=1) + patients.offset
 
 
-def error_variance(record: Record, patients: Patients, theta: Array) -> Array:
-    return record.study.model.family.dispersion(theta[patients.index[:, -1:]])
-
-
 def _spread(
     record: Record, gradient: Array, patients: Patients
 ) -> tuple[Array, Array, Array | None]:
@@ -51,23 +47,19 @@ def _spread(
     return shift, variance, df
 
 
-def to_outcome(record: Record, eta: Array) -> Array:
-    """From the linear predictor to a probability, a mean in recorded units or a relative hazard."""
-    model = record.study.model
-    return model.recorded(model.family.mean(eta))
-
-
 def predict_means(
     record: Record, patients: Patients, alpha: float, observation: bool
 ) -> pd.DataFrame:
-    gradient = np.zeros(patients.index.shape)
+    """Predict a probability, a mean in recorded units or a relative hazard, by family."""
+    model, gradient = record.study.model, np.zeros(patients.index.shape)
     gradient[:, : patients.X.shape[1]] = patients.X
     shift, variance, df = _spread(record, gradient, patients)
     if observation:
-        variance += error_variance(record, patients, record.posterior.theta)
+        variance += model.family.dispersion(record.posterior.theta[patients.index[:, -1:]])
     columns = interval_ends(linear_predictor(record, patients) + shift, variance, alpha, df)
     with np.errstate(over="ignore"):
-        return pd.DataFrame({k: to_outcome(record, v) for k, v in columns.items()}, patients.labels)
+        means = {name: model.recorded(model.family.mean(eta)) for name, eta in columns.items()}
+    return pd.DataFrame(means, patients.labels)
 
 
 def predict_levels(record: Record, patients: Patients, alpha: float) -> pd.DataFrame:

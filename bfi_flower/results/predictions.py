@@ -6,8 +6,6 @@ import numpy as np
 import pandas as pd
 
 from bfi_flower.errors import StudyError
-from bfi_flower.inference.posterior import Posterior
-from bfi_flower.models.linalg import Array
 from bfi_flower.results.curves import default_times, has_fitted_curve
 from bfi_flower.results.follow_up.findings import Baseline
 from bfi_flower.results.intervals import survival_table
@@ -32,8 +30,7 @@ def for_patients(
     alpha: float,
 ) -> pd.DataFrame:
     if baseline := record.follow_up and record.follow_up.baseline:
-        rows = patients.X, patients.offset, patients.labels
-        survival = predict_cox(baseline, record.posterior, *rows, times, alpha)
+        survival = predict_cox(record, baseline, patients, times, alpha)
         return survival if record.study.model.family.curve == "survival" else as_risk(survival)
     if has_fitted_curve(record.study.model):
         at = default_times(record, 10) if times is None else times
@@ -44,11 +41,9 @@ def for_patients(
 
 
 def predict_cox(
+    record: Record,
     baseline: Baseline,
-    posterior: Posterior,
-    X: Array,
-    offset: Array,
-    labels: pd.Index,
+    patients: Patients,
     times: Sequence[float] | None,
     alpha: float,
 ) -> pd.DataFrame:
@@ -69,11 +64,12 @@ def predict_cox(
     variance = passed**2 @ np.diff(baseline.variance, prepend=0.0)
     of_log_H = np.divide(variance, H**2, out=np.zeros(len(t)), where=H > 0)
 
-    centred = X - baseline.centre
-    eta, of_eta = centred @ posterior.theta + offset, ((centred @ posterior.cov) * centred).sum(1)
+    centred, posterior = patients.X - baseline.centre, record.posterior
+    eta = centred @ posterior.theta + patients.offset
+    of_both = ((centred @ posterior.cov) * centred).sum(1)[:, None] + of_log_H
     with np.errstate(divide="ignore"):
         log_H = eta[:, None] + np.log(H)
-    return survival_table(labels, t, log_H.ravel(), (of_eta[:, None] + of_log_H).ravel(), alpha)
+    return survival_table(patients.labels, t, log_H.ravel(), of_both.ravel(), alpha)
 
 
 def as_risk(found: pd.DataFrame) -> pd.DataFrame:

@@ -93,6 +93,12 @@ def wald_test(record: Record, R: Array, value: Any) -> WaldTest:
     return WaldTest(statistic, rank, _p_value(record, R, statistic, rank))
 
 
+def all_zero(record: Record, terms: Sequence[str]) -> WaldTest:
+    """Return the joint test that these terms are zero, at every site if they vary."""
+    places = np.flatnonzero(record.posterior.layout.among(terms))
+    return wald_test(record, record.posterior.select(places).toarray(), 0.0)
+
+
 def _p_value(record: Record, R: Array, statistic: float, rank: int) -> float:
     """From χ², or else from F. A covariance that is a scatter of sites makes it Hotelling's T²."""
     if (by_row := degrees_of_freedom(record, R)) is None:
