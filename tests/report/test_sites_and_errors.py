@@ -101,3 +101,13 @@ def test_two_columns_with_one_label_keep_their_rows():
 )
 def test_a_ratio_keeps_the_digits_that_matter(numbers, text):
     assert ratio_interval(*numbers) == text
+
+
+def test_a_line_through_the_sites_stands_beside_the_pooled_fit():
+    sites = hospitals()
+    beds = {name: {"beds": 100 + k**2} for k, name in enumerate(sites)}
+    asked = study(heterogeneity={"Intercept": "site"}, sites=beds, site_covariates=["beds"])
+    result = simulate(asked, sites, compare=True)
+    without_line = simulate(asked.replace(site_covariates=[]), sites, compare=True)
+    assert result.comparison().equals(without_line.comparison())
+    assert "Line through the sites' Intercept" in result.summary()
