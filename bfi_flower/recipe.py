@@ -205,12 +205,13 @@ def _follow_up(study: Study) -> Release:
         further = _chosen((WeightedCox(), is_cox), (Balance(), treatment.propensity))
     else:
         kind = LinearDerivatives if is_least_squares(study) else Derivatives
-        main = kind(with_own_terms=not study.hides_sites)
+        with_own_terms = not study.hides_sites
+        main = kind(with_own_terms)
         has_baseline = (
             study.takes_baseline_times and study.describe.times and not any(study.varies_by)
         )
         further = _chosen(
-            (AnchoredScores(judged_in_sum=study.has_trustee), True),
+            (AnchoredScores(judged_in_sum=study.has_trustee, with_own_terms=with_own_terms), True),
             (Means(), not is_cox and not family.is_ordered),
             (RiskTable(), isinstance(family, Binary)),
             (Concordance(), isinstance(family, Survival)),

@@ -49,14 +49,22 @@ def sandwich(
     T = elimination(posterior.gain, layout.own)
     cov = _floored(kappa * C + C @ layout.add_to_border(T.mT @ D @ T) @ C, C)
 
-    # With b the own terms and a the rest, b + gain a has the covariance `alone`, and `cross`
-    # with a. A Posterior holds the same as the regression of b on a.
-    W, mine = posterior.own_cov, (slot[:, :, None], slot[:, None, :])
+    W = posterior.own_cov
     alone = kappa * W + W @ part(D, layout.own, layout.own) @ W
-    cross = W @ D[:, layout.own] @ T @ C[mine]
-    slope = cross @ inverse(cov[mine])
-    own_cov = _floored(alone - slope @ cross.mT, W)
-    return replace(posterior, cov=cov, gain=posterior.gain - slope, own_cov=own_cov)
+    cross = W @ D[:, layout.own] @ T @ C[slot[:, :, None], slot[:, None, :]]
+    return with_own_errors(replace(posterior, cov=cov), alone, cross)
+
+
+def with_own_errors(posterior: Posterior, alone: Array, cross: Array) -> Posterior:
+    """Gives the per-site terms robust errors, in a posterior whose other terms have them.
+
+    With b a site's own terms and a the rest, b + gain a has the covariance `alone`, and `cross`
+    with a. A Posterior holds the same as the regression of b on a.
+    """
+    slot = posterior.layout.slot
+    slope = cross @ inverse(posterior.cov[slot[:, :, None], slot[:, None, :]])
+    own_cov = _floored(alone - slope @ cross.mT, posterior.own_cov)
+    return replace(posterior, gain=posterior.gain - slope, own_cov=own_cov)
 
 
 def _floored(cov: Array, model: Array) -> Array:

@@ -54,7 +54,7 @@ def conclude_follow_up(
     cautions += grid_cautions(study, evidence, units) if has_risks else []
     posterior, found = _with_errors(step, evidence, cautions)
     if layout.own.any():
-        posterior = step.with_own_terms(posterior, layout)
+        posterior = _with_own_errors(step, step.with_own_terms(posterior, layout), cautions)
 
     at_anchor, at_estimate = step.log_likelihoods()
     parameters = len(step.anchor) + len(evidence.sites) * int(study.own.sum())
@@ -98,6 +98,19 @@ def _with_errors(
         df = step.df_with_own_terms(step.df, evidence.layout)
         return posterior, replace(found, df=tuple(df.tolist()))
     return posterior, found
+
+
+def _with_own_errors(step: Step, posterior: Posterior, cautions: list[Caution]) -> Posterior:
+    if step.study.errors != "robust":
+        return posterior
+    if all("own_scores" in sums for sums in step.units):
+        return step.with_robust_own_terms(posterior)
+    text = (
+        "The per-site terms have the model's errors and not robust ones, since a site answered "
+        "with an earlier release. To have them, let all upgrade and run the study under a new name."
+    )
+    cautions.append(Caution(Rank.DOUBTFUL, text))
+    return posterior
 
 
 def _squared_length(step: Step) -> float:

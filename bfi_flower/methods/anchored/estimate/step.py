@@ -13,7 +13,8 @@ from bfi_flower.families.likelihoods.least_squares import LeastSquares
 from bfi_flower.inference.closed_form import Parabola
 from bfi_flower.inference.joint import site_derivatives
 from bfi_flower.inference.layout import Layout
-from bfi_flower.inference.posterior import Blocks, Posterior
+from bfi_flower.inference.posterior import Blocks, Posterior, part
+from bfi_flower.inference.robust import with_own_errors
 from bfi_flower.methods.anchored.estimate.safeguard import safe_step
 from bfi_flower.methods.anchored.estimate.sums import Sums, rows_of, total
 from bfi_flower.methods.exact_linear.least_squares import linear_fit, linear_map
@@ -110,6 +111,18 @@ class Step:
     def _at_estimate(self, gain: Array, own_cov: Array) -> tuple[Array, Array]:
         return gain, own_cov
 
+    def with_robust_own_terms(self, posterior: Posterior) -> Posterior:
+        """The sandwich for the sites' own terms too, in a result of `with_own_terms`."""
+        own, slot, W = posterior.layout.own, posterior.layout.slot, posterior.own_cov
+        products = self._own_score_products().reshape(len(W), own.sum(), -1)
+        of_own, with_rest = np.split(products, [own.sum()], axis=2)
+        alone = W @ (of_own + part(self.study.combined_prior, own, own)) @ W
+        cross = W @ with_rest @ self.posterior.cov[slot[:, :, None], slot[:, None, :]]
+        return with_own_errors(posterior, alone, cross)
+
+    def _own_score_products(self) -> Array:
+        return np.array([sums["own_scores"] for sums in self.units])
+
     def df_with_own_terms(self, shared: Array, layout: Layout) -> Array:
         """A site's own coefficients have the degrees of freedom of its error variance."""
         df = np.empty(len(layout.names))
@@ -143,6 +156,9 @@ class LeastSquaresStep(Step):
 
     def _score_products(self) -> Array:
         return np.array(list(map(_rescaled, self.units, self._log_variance_changes())))
+
+    def _own_score_products(self) -> Array:
+        return super()._own_score_products() * np.exp(-2 * self._log_variance_changes())[:, None]
 
     def _at_estimate(self, gain: Array, own_cov: Array) -> tuple[Array, Array]:
         gain[:, :, -1] = 0.0  # a least-squares fit does not move with the variance

@@ -43,6 +43,7 @@ class AnchoredScores(AnchoredStatistic):
     """
 
     judged_in_sum: bool = False  # whether a trustee holds the rules against the sum
+    with_own_terms: bool = False  # whether the site also sends the estimates of its own terms
 
     def fields(self, study: Study) -> list[Field]:
         model, block = study.model, FIT if study.errors == "robust" else ROBUST
@@ -65,6 +66,10 @@ class AnchoredScores(AnchoredStatistic):
             width, exposed = classes.width**2 + len(classes.sizes), partial(_pair_cells, classes)
             meaning = "the patients by pair of levels"
             fields.append(gate("score_pairs", meaning, width=width, exposed=exposed))
+        elif self.with_own_terms and study.own.any():
+            meaning = "those products for this site's own terms"
+            width = int(study.own.sum()) * len(study.terms)
+            fields.append(Field("own_scores", meaning, width=width, since=3))
         return fields
 
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
@@ -72,13 +77,15 @@ class AnchoredScores(AnchoredStatistic):
         likelihood = counted_likelihood(study, values, X)
         patients, spells = by_patient(values), model.spells(values)
         scores = patients.sums(likelihood.scores(theta).gradients)
+        of_own = scores[:, own]
         if own.any():
             gain = eliminate(likelihood.derivatives(theta)[2] + own_prior(study), own)[1]
-            scores = scores[:, ~own] - scores[:, own] @ gain
+            scores = scores[:, ~own] - of_own @ gain
         w = spells.spread(spells.sums(residuals(model, values, X, theta)) ** 2)
         cells = [cell_counts(model, values, X, x) for x in outcome_groups(model, values)]
         sums = {
             "anchor_scores": scores.T @ scores,
+            "own_scores": np.hstack([of_own.T @ of_own, of_own.T @ scores]).ravel(),
             "score_cells": np.concatenate(cells),
             "score_patients": patient_sums(model, values, X, theta, w),
             "score_pairs": _pair_sums(Classes(model), values, len(X)),

@@ -1,0 +1,52 @@
+"""Under errors = "robust", per-site terms have sandwich errors too."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from helpers import FLAT, combined, study, warned
+from numpy.testing import assert_allclose
+
+from bfi_flower import combine, fit_site, simulate
+
+OWN = {"errors": "robust", "heterogeneity": {"Intercept": "site"}, "prior": FLAT}
+ORACLES = {"poisson": sm.families.Poisson(), "gaussian": sm.families.Gaussian()}
+
+
+def overdispersed():
+    rng, sites = np.random.default_rng(0), {}
+    for k in range(3):
+        x = rng.normal(1, size=400)
+        rates = np.exp(1 + 0.5 * k + 0.3 * x) * rng.gamma(2, 0.5, 400)
+        sites[f"s{k}"] = pd.DataFrame({"x": x, "y": rng.poisson(rates)})
+    return sites
+
+
+def pooled(family, sites):
+    rows = pd.concat(sites)
+    X = np.column_stack([np.eye(3).repeat(400, axis=0), rows.x])
+    return sm.GLM(rows.y.to_numpy(), X, ORACLES[family]).fit(cov_type="HC0")
+
+
+@pytest.mark.parametrize("family", ORACLES)
+def test_a_follow_up_has_the_pooled_sandwich(family):
+    sites = overdispersed()
+    oracle = pooled(family, sites)
+    anchor = {"x": oracle.params[-1]} | ({"log_sigma2": 1.0} if family == "gaussian" else {})
+    result = combined(study(family, "y ~ x", anchor=anchor, **OWN), sites)
+    assert_allclose(result.bse[:4], oracle.bse, rtol=0.003)
+
+
+def test_a_confirmed_fit_keeps_them():
+    sites = overdispersed()
+    result = simulate(study("poisson", "y ~ x", confirm=2, **OWN), sites)
+    assert result.rounds > 1
+    assert_allclose(result.bse, pooled("poisson", sites).bse, rtol=0.01)
+
+
+def test_an_answer_of_an_earlier_release_gets_a_warning():
+    follow_up = study("poisson", "y ~ x", anchor={"x": 0.3}, **OWN)
+    fits = [fit_site(follow_up, rows, name) for name, rows in overdispersed().items()]
+    assert not warned(combine(follow_up, fits), "not robust ones")
+    del fits[0].sums["own_scores"]
+    assert warned(combine(follow_up, fits), "per-site terms", "not robust ones")
