@@ -1,6 +1,6 @@
 """The local MAP fit of a site's rows, and how the coordinator reads and checks it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from bfi_flower.methods.stand_in.release import moments_in, moments_of
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array, Mask, inverse
 from bfi_flower.payload.fields import Numbers
+from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
-from bfi_flower.tables.rows import Rows, dropped_note
 from bfi_flower.text import listing
 
 
@@ -28,34 +28,22 @@ class LocalRelease(Release):
         super().check(fit)
         check_local_fit(self.study, fit)
 
-    def _evaluate(self, site: str, rows: Rows, X: Matrix) -> SiteFit:
-        study, model, Lambda = self.study, self.study.model, self.study.site_prior(site)
+    def _evaluate(self, prior: SiteFit, values: Values, X: Matrix) -> SiteFit:
+        study = self.study
+        fit = replace(prior, moments=moments_of(study.moment_columns, values, X))
         try:
-            theta, A, leaning = _estimate(study, rows, X, Lambda, self.largest)
+            theta, A, leaning = _estimate(study, values, X, fit.Lambda, self.largest)
         except FitError:
             if self.needs_estimate:
                 raise
-            # It then adds nothing to the closed forms.
-            theta, A, leaning = np.zeros(len(Lambda)), Lambda, np.zeros(len(Lambda), dtype=bool)
-            theta[-1] = float(model.r_bfi)
-        notes = dropped_note([rows])
-        if leaning.any():
-            notes.append(
-                f"The fit is finite, but {listing(np.array(model.terms)[leaning])} lean on the "
-                "prior here (separation, no events, an absent level or a constant column)."
-            )
-        return SiteFit(
-            site=site,
-            terms=model.terms,
-            theta_hat=theta,
-            A_hat=A,
-            Lambda=Lambda,
-            n=rows.patients,
-            events=model.timed_events(rows.values),
-            moments=moments_of(study.moment_columns, rows.values, X),
-            model_digest=study.model_digest,
-            notes=tuple(notes),
+            fit.theta_hat[-1] = float(study.model.r_bfi)
+            return fit  # it then adds nothing to the closed forms
+        note = (
+            f"The fit is finite, but {listing(np.array(study.terms)[leaning])} lean on the "
+            "prior here (separation, no events, an absent level or a constant column)."
         )
+        notes = (*fit.notes, note) if leaning.any() else fit.notes
+        return replace(fit, theta_hat=theta, A_hat=A, notes=notes)
 
 
 def check_local_fit(study: Study, fit: SiteFit) -> None:
@@ -64,10 +52,10 @@ def check_local_fit(study: Study, fit: SiteFit) -> None:
 
 
 def _estimate(
-    study: Study, rows: Rows, X: Matrix, Lambda: Array, largest: float
+    study: Study, values: Values, X: Matrix, Lambda: Array, largest: float
 ) -> tuple[Array, Array, Mask]:
     """theta_hat, A_hat, and which terms lean on the prior."""
-    theta, A = study.model.family.fit(study.model.observations(rows.values, X), Lambda)
+    theta, A = study.model.family.fit(study.model.observations(values, X), Lambda)
     if not np.isfinite(A).all():
         raise FitError("The fit's curvature overflows. Centre and scale the columns and times.")
     if not (np.abs(A) < largest).all():

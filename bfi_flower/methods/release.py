@@ -48,9 +48,21 @@ class Release(ABC):
 
     def fit(self, site: str, rows: Rows, X: Matrix) -> SiteFit:
         """All that the fields are taken from. No rule is applied yet."""
-        rows, X = _joined(self.study.model, rows, X)
-        fit = self._evaluate(site, rows, X)
-        found = (each.compute(self.study, rows.values, X, fit) for each in self.statistics)
+        study, Lambda = self.study, self.study.site_prior(site)
+        rows, X = _joined(study.model, rows, X)
+        prior = SiteFit(
+            site=site,
+            terms=study.terms,
+            theta_hat=np.zeros(len(Lambda)),
+            A_hat=Lambda,
+            Lambda=Lambda,
+            n=rows.patients,
+            events=study.model.timed_events(rows.values),
+            model_digest=study.model_digest,
+            notes=tuple(dropped_note([rows])),
+        )
+        fit = self._evaluate(prior, rows.values, X)
+        found = (each.compute(study, rows.values, X, fit) for each in self.statistics)
         sums = {name: x for numbers in found for name, x in numbers.items()}
         return replace(fit, sums=sums | dict(fit.sums))
 
@@ -60,8 +72,8 @@ class Release(ABC):
             raise DataError("it was fitted under another formula, family or [columns]")
 
     @abstractmethod
-    def _evaluate(self, site: str, rows: Rows, X: Matrix) -> SiteFit:
-        """The point at which the statistics are taken, and the curvature there."""
+    def _evaluate(self, prior: SiteFit, values: Values, X: Matrix) -> SiteFit:
+        """Moves a fit that holds only the prior to the point where the statistics are taken."""
 
 
 def design_matrix(study: Study, rows: Rows) -> Matrix:

@@ -1,5 +1,7 @@
 """A site's part in a follow-up study. It needs no fit, so a site with one patient counts too."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bfi_flower.errors import FitError
@@ -17,12 +19,15 @@ from bfi_flower.models.solver import fit_map
 from bfi_flower.study.anchor import anchor_at, counted_likelihood
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
-from bfi_flower.tables.rows import Rows, dropped_note
 
 # Beyond these, the squares of weights would leave the range of the masks.
 _LARGEST_RESIDUAL = 1e7
 _LARGEST_TOTAL = 1e12
 _SMALLEST_WEIGHT = 1e-15
+_TOO_STEEP = (
+    "The anchor is too steep for these rows, or far off them. Ask the coordinator to check its "
+    "units, and look for an impossible value in the export."
+)
 
 
 class AnchoredRelease(Release):
@@ -32,35 +37,18 @@ class AnchoredRelease(Release):
     curvature there. Both stay at the site.
     """
 
-    def _evaluate(self, site: str, rows: Rows, X: Matrix) -> SiteFit:
-        study, X = self.study, np.asarray(X)
-        model, values, Lambda = study.model, rows.values, study.site_prior(site)
-        theta = np.zeros(len(study.terms))
+    def _evaluate(self, prior: SiteFit, values: Values, X: Matrix) -> SiteFit:
+        study, X, theta = self.study, np.asarray(X), prior.theta_hat
         if study.treatment:
             too_steep = Weights(study, values).too_steep
         else:
-            point = _evaluation_point(study, site, values, X)
+            point = _evaluation_point(study, prior.site, values, X)
             too_steep = point is None
             theta = theta if point is None else point  # harmless sums, which the verdict voids
-        curvature = model.likelihood_of_any_rows(values, X).derivatives(theta)[2]
-        notes = dropped_note([rows])
-        if too_steep:
-            notes.append(
-                "The anchor is too steep for these rows, or far off them. Ask the coordinator to "
-                "check its units, and look for an impossible value in the export."
-            )
-        return SiteFit(
-            site=site,
-            terms=study.terms,
-            theta_hat=theta,
-            A_hat=np.diag(np.abs(np.diag(curvature))) + Lambda,
-            Lambda=Lambda,
-            n=rows.patients,
-            events=model.timed_events(values),
-            model_digest=study.model_digest,
-            notes=tuple(notes),
-            sums=verdict(too_steep),
-        )
+        curvature = study.model.likelihood_of_any_rows(values, X).derivatives(theta)[2]
+        A = np.diag(np.abs(np.diag(curvature))) + prior.Lambda
+        notes = (*prior.notes, _TOO_STEEP) if too_steep else prior.notes
+        return replace(prior, theta_hat=theta, A_hat=A, notes=notes, sums=verdict(too_steep))
 
 
 @np.errstate(all="ignore")
