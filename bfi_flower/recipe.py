@@ -221,7 +221,7 @@ def _follow_up(study: Study) -> Release:
             (ProportionalOddsTest(), family.is_ordered and study.model.design.names),
         )
     guards = _chosen(
-        (PooledDominance([main]), study.has_trustee),
+        (PooledDominance(main), study.has_trustee),
         (OwnAudibility(), study.pairwise),
         *_risk_sets(study),
     )

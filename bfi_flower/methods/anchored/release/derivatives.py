@@ -8,15 +8,13 @@ from functools import partial
 
 import numpy as np
 
-from bfi_flower.families.base import Weighting
+from bfi_flower.families import base
+from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.posterior import eliminate
-from bfi_flower.methods.anchored.release.evaluation import (
-    AnchoredStatistic,
-    AnchoredWeights,
-)
+from bfi_flower.methods.anchored.release.evaluation import AnchoredStatistic
 from bfi_flower.methods.exact_linear.release import own_fields, own_numbers
 from bfi_flower.models.linalg import Array
-from bfi_flower.payload.fields import Field, Numbers
+from bfi_flower.payload.fields import Field, Numbers, Weighting
 from bfi_flower.study.anchor import counted_likelihood
 from bfi_flower.study.design import Values
 from bfi_flower.study.model import Model
@@ -64,7 +62,7 @@ class Derivatives(AnchoredStatistic):
             **own_numbers(study, values, X),
         }
 
-    def weights(self, study: Study) -> dict[str, AnchoredWeights]:
+    def weightings(self, study: Study) -> dict[str, Weighting]:
         weightings = study.model.family.weightings()
         return {name: partial(_of_table, study.model, each) for name, each in weightings.items()}
 
@@ -72,7 +70,7 @@ class Derivatives(AnchoredStatistic):
 class LinearDerivatives(Derivatives):
     """Of a linear model with a pooled variance, in which all rows weigh the same."""
 
-    def weights(self, study: Study) -> dict[str, AnchoredWeights]:
+    def weightings(self, study: Study) -> dict[str, Weighting]:
         return {}
 
 
@@ -85,5 +83,5 @@ def residuals(model: Model, values: Values, X: Array, theta: Array) -> Array:
     return model.family.residuals(model.observations(values, X), theta)
 
 
-def _of_table(model: Model, weighting: Weighting, values: Values, X: Array, theta: Array) -> Array:
-    return weighting(model.observations(values, X), theta)
+def _of_table(model: Model, of: base.Weighting, values: Values, X: Array, fit: SiteFit) -> Array:
+    return of(model.observations(values, X), fit.theta_hat)

@@ -3,11 +3,12 @@
 A column that describes sites lets an anchor silence all others, and the sum is then one site's.
 """
 
-from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from bfi_flower.methods.anchored.release.evaluation import AnchoredStatistic, AnchoredWeights
+from bfi_flower.inference.fit import SiteFit
+from bfi_flower.methods.anchored.release.evaluation import AnchoredStatistic
 from bfi_flower.methods.anchored.release.spread import (
     ANCHOR,
     patient_sums,
@@ -17,38 +18,35 @@ from bfi_flower.methods.anchored.release.spread import (
 )
 from bfi_flower.methods.anchored.release.treatment import Weights
 from bfi_flower.models.by_patient import by_patient
+from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
-from bfi_flower.payload.fields import Field, Numbers
+from bfi_flower.payload.fields import Field, Numbers, Statistic
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
 
 _FARTHEST = 100.0  # times what a site's own rows would give
 
 
-class PooledDominance(AnchoredStatistic):
+@dataclass(frozen=True)
+class PooledDominance(Statistic):
     """For the trustee, who has no rows to take leverages of, under each weighting of the rows."""
 
-    def __init__(self, statistics: Sequence[AnchoredStatistic]) -> None:
-        self._statistics = statistics
+    guarded: Statistic  # the sums without which there is no result
 
     def fields(self, study: Study) -> list[Field]:
         fields = []
-        for name in self._guarded(study):
+        for name in self.guarded.weightings(study):
             fields.append(patients_gate(f"patients under {name}", name, study.model))
             fields.append(sites_gate(f"sites under {name}", name))
         return fields
 
-    def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
-        sums = {}
-        for name, weighting in self._guarded(study).items():
-            w = weighting(values, X, theta)
+    def compute(self, study: Study, values: Values, X: Matrix, fit: SiteFit) -> Numbers:
+        sums, X, theta = {}, np.asarray(X), fit.theta_hat
+        for name, weighting in self.guarded.weightings(study).items():
+            w = weighting(values, X, fit)
             sums[f"patients under {name}"] = patient_sums(study.model, values, X, theta, w)
             sums[f"sites under {name}"] = site_sums(by_patient(values).sums(w))
         return sums
-
-    def _guarded(self, study: Study) -> dict[str, AnchoredWeights]:
-        found = (each.weights(study) for each in self._statistics)
-        return {name: weights for each in found for name, weights in each.items()}
 
 
 class OwnAudibility(AnchoredStatistic):

@@ -1,8 +1,6 @@
 """What all statistics of a follow-up share, and the rows as the anchor sees them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -10,12 +8,10 @@ from bfi_flower.inference.fit import SiteFit
 from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array, Mask
-from bfi_flower.payload.fields import Numbers, Statistic, Weighting
+from bfi_flower.payload.fields import Numbers, Statistic
 from bfi_flower.study.design import Values
 from bfi_flower.study.model import Model
 from bfi_flower.study.study import Study
-
-AnchoredWeights = Callable[[Values, Array, Array], Array]  # from the rows, their design and θ
 
 
 class AnchoredStatistic(Statistic, ABC):
@@ -25,19 +21,8 @@ class AnchoredStatistic(Statistic, ABC):
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
         """The numbers of its fields at θ: the anchor, with the site's own terms fitted."""
 
-    def weights(self, study: Study) -> dict[str, AnchoredWeights]:
-        """By name, the rows' weights in the sums without which there is no result."""
-        return {}
-
     def compute(self, study: Study, values: Values, X: Matrix, fit: SiteFit) -> Numbers:
         return self.sums(study, values, np.asarray(X), fit.theta_hat)
-
-    def weightings(self, study: Study) -> dict[str, Weighting]:
-        return {name: partial(_at_fit, each) for name, each in self.weights(study).items()}
-
-
-def _at_fit(weights: AnchoredWeights, values: Values, X: Array, fit: SiteFit) -> Array:
-    return weights(values, X, fit.theta_hat)
 
 
 def linear_predictor(model: Model, values: Values, X: Array, theta: Array) -> Array:

@@ -10,11 +10,11 @@ from math import comb
 import numpy as np
 
 from bfi_flower.limits import MAX_SITES
-from bfi_flower.methods.anchored.release.evaluation import AnchoredStatistic, covariate_levels
+from bfi_flower.methods.anchored.release.evaluation import covariate_levels
 from bfi_flower.models.by_patient import PATIENT, ByPatient
 from bfi_flower.models.linalg import Array
 from bfi_flower.models.row_sums import row_blocks
-from bfi_flower.payload.fields import FIT, Field, Numbers
+from bfi_flower.payload.fields import FIT, Field, Numbers, Statistic
 from bfi_flower.payload.tally.spread import UNIT
 from bfi_flower.study.design import Values
 from bfi_flower.study.model import Model
@@ -124,7 +124,9 @@ def _mixing(powers: Array) -> float:
     return float(1 - 3 * squares / total**2 + 2 * cubes / total**3)
 
 
-class Steepness(AnchoredStatistic):
+class Steepness(Statistic):
+    """Its numbers are the `verdict`, which a site reaches when it takes up the anchor."""
+
     def fields(self, study: Study) -> list[Field]:
         return [
             Field(
@@ -137,9 +139,6 @@ class Steepness(AnchoredStatistic):
                 code=ANCHOR,
             ),
         ]
-
-    def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
-        return verdict(too_steep=False)
 
 
 def verdict(too_steep: bool) -> Numbers:

@@ -7,9 +7,9 @@ from scipy.special import expit, logit
 
 from bfi_flower.errors import DataError
 from bfi_flower.families.likelihoods.partial import PartialLikelihood
+from bfi_flower.inference.fit import SiteFit
 from bfi_flower.methods.anchored.release.evaluation import (
     AnchoredStatistic,
-    AnchoredWeights,
     cell_counts,
     cell_width,
     follow_up_times,
@@ -19,7 +19,7 @@ from bfi_flower.methods.anchored.release.risk_grid import BINS, merge_sparse, ri
 from bfi_flower.methods.anchored.release.spread import WIDEST_SPREAD, patient_sums, patients_gate
 from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Array
-from bfi_flower.payload.fields import Field, Numbers
+from bfi_flower.payload.fields import Field, Numbers, Weighting
 from bfi_flower.study.anchor import propensity_model
 from bfi_flower.study.design import Values
 from bfi_flower.study.model import Model
@@ -114,10 +114,10 @@ class Arms(AnchoredStatistic):
         sums = {name: arms @ each for name, each in of_each.items()}
         return {**sums, "arm_cells": cells.ravel()}
 
-    def weights(self, study: Study) -> dict[str, AnchoredWeights]:
+    def weightings(self, study: Study) -> dict[str, Weighting]:
         """The unweighted sums can be taken from the weighted ones, so the rest must pass too."""
 
-        def above_least(arm: int, values: Values, X: Array, theta: Array) -> Array:
+        def above_least(arm: int, values: Values, X: Array, fit: SiteFit) -> Array:
             weights = Weights(study, values)
             share = weights.in_arm.spread(np.ones(weights.in_arm.n))
             return np.maximum(weights.above_least, 0) * weights.arms[arm] * share
