@@ -6,13 +6,13 @@ P_l is the layout's map for site l. With P_l = I this is appendix II.A; per-site
 and groups give II.C.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from bfi_flower.errors import FitError
-from bfi_flower.inference.fit import SiteFit
+from bfi_flower.inference.fit import OWN_ROBUST, SiteFit
 from bfi_flower.inference.layout import Layout
 from bfi_flower.inference.posterior import Blocks, Posterior, eliminate, part
 from bfi_flower.models.linalg import Array, Mask, apply
@@ -65,9 +65,23 @@ def own_terms(
     fit: SiteFit, own: Mask, Lambda: Array, shared: Array, shared_cov: Array
 ) -> tuple[Array, Array]:
     """A site's own terms and their sds, from its fit and the published shared terms."""
-    own_cov, gain, _ = without_own(quadratics([fit])[0], own, Lambda)
-    gain, at_zero = gain[:, :-1], gain[:, -1]
-    return at_zero - gain @ shared, np.sqrt(np.diag(own_cov + gain @ shared_cov @ gain.T))
+    if "own_gain" in fit.sums:  # a follow-up's fit is at the anchor, and its A_hat only a diagonal
+        own_cov, gain = fit.sums["own_cov"], fit.sums["own_gain"].reshape(own.sum(), -1)
+        at_zero = fit.theta_hat[own] + gain @ fit.theta_hat[~own]
+    else:
+        own_cov, gain, _ = without_own(quadratics([fit])[0], own, Lambda)
+        gain, at_zero = gain[:, :-1], gain[:, -1]
+    return at_zero - gain @ shared, own_sds(own_cov, gain, shared_cov, fit.sums)
+
+
+def own_sds(own_cov: Array, gain: Array, shared_cov: Array, sums: Mapping[str, Array]) -> Array:
+    """The sds of a site's own terms: their error given the shared terms, and what those pass on.
+
+    The first part is the sandwich's where `sums` has it, unless that is less than the model's, as
+    it often is by chance at a small site.
+    """
+    alone = np.maximum(np.diag(own_cov), sums.get(OWN_ROBUST, 0.0))
+    return np.sqrt(alone + np.diag(gain @ shared_cov @ gain.T))
 
 
 def shared_prior(Lambda: Array, own: Mask) -> Array:

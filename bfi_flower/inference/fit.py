@@ -11,6 +11,8 @@ from bfi_flower.models.linalg import Array, is_positive_definite
 
 # In a linear fit's `sums`: Z'[X y], for the columns Z of the per-site coefficients. It is not sent.
 OWN_PRODUCTS = "own products"
+# In `sums` too, and not sent: the sandwich variances of per-site terms that a result lacks.
+OWN_ROBUST = "own robust variances"
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ from bfi_flower.errors import DataError, FitError
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.influence import LEANING, prior_share
 from bfi_flower.methods.release import Release
+from bfi_flower.methods.robust.own_terms import own_robust_variances
 from bfi_flower.methods.stand_in.release import moments_in, moments_of
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array, Mask, inverse
@@ -43,7 +44,8 @@ class LocalRelease(Release):
             "prior here (separation, no events, an absent level or a constant column)."
         )
         notes = (*fit.notes, note) if leaning.any() else fit.notes
-        return replace(fit, theta_hat=theta, A_hat=A, notes=notes)
+        sums = own_robust_variances(study, values, X, theta)
+        return replace(fit, theta_hat=theta, A_hat=A, notes=notes, sums=sums)
 
 
 def check_local_fit(study: Study, fit: SiteFit) -> None:

@@ -3,9 +3,11 @@
 import numpy as np
 
 from bfi_flower.families.likelihoods.least_squares import R_BFI_FACTOR
+from bfi_flower.inference.closed_form import own_sds
 from bfi_flower.inference.posterior import eliminate
 from bfi_flower.methods.polynomial.effects import integrated, settle
 from bfi_flower.methods.polynomial.problem import exact_likelihood
+from bfi_flower.methods.robust.own_terms import own_robust_variances
 from bfi_flower.models.linalg import Array
 from bfi_flower.study.design import Values
 from bfi_flower.study.study import Study
@@ -33,7 +35,8 @@ def own_terms(
     E = np.eye(len(own))[:, own]
     best, (_, _, H) = settle(surface, (theta * ~own)[None], E, prior, theta[None, own], 1e-12)
     own_cov, gain, _ = eliminate(H[0] + E @ prior @ E.T, own)
-    estimates, sds = best[0], np.sqrt(np.diag(own_cov + gain @ shared_cov @ gain.T))
+    theta[own] = estimates = best[0]
+    sds = own_sds(own_cov, gain, shared_cov, own_robust_variances(study, values, X, theta))
     if r_bfi and own[-1]:
         estimates[-1], sds[-1] = np.exp(estimates[-1]), sds[-1] / abs(R_BFI_FACTOR)
     return estimates, sds

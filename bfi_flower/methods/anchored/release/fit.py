@@ -12,6 +12,7 @@ from bfi_flower.methods.anchored.release.evaluation import linear_predictor
 from bfi_flower.methods.anchored.release.spread import WIDEST_SPREAD, verdict
 from bfi_flower.methods.anchored.release.treatment import Weights
 from bfi_flower.methods.release import Release
+from bfi_flower.methods.robust.own_terms import own_robust_variances
 from bfi_flower.models.along import Along
 from bfi_flower.models.lazy_matrix import Matrix
 from bfi_flower.models.linalg import Array
@@ -48,7 +49,8 @@ class AnchoredRelease(Release):
         curvature = study.model.likelihood_of_any_rows(values, X).derivatives(theta)[2]
         A = np.diag(np.abs(np.diag(curvature))) + prior.Lambda
         notes = (*prior.notes, _TOO_STEEP) if too_steep else prior.notes
-        return replace(prior, theta_hat=theta, A_hat=A, notes=notes, sums=verdict(too_steep))
+        sums = verdict(too_steep) | own_robust_variances(study, values, X, theta)
+        return replace(prior, theta_hat=theta, A_hat=A, notes=notes, sums=sums)
 
 
 @np.errstate(all="ignore")
