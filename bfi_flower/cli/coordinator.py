@@ -25,7 +25,6 @@ from bfi_flower.text import counted, listing
 
 if TYPE_CHECKING:
     from bfi_flower.coordinator.inbox import Fill, Inbox
-    from bfi_flower.crypto.keys import CoordinatorKey
 
 
 def keygen(
@@ -108,7 +107,7 @@ def run(
         add_files(inbox, files or [])
         add_saved(inbox, payloads or default_folder(inbox.study))
 
-    inbox, secret = _open(study, key, method, fill, asks_sites=True)
+    inbox = _open(study, key, method, fill, asks_sites=True)
     folder = payloads or default_folder(inbox.study)
     add_files(inbox, files or [], folder)
     with private_api("run", say):
@@ -116,7 +115,7 @@ def run(
         from bfi_flower.flower.runner import Runner
 
         with closing(SuperLink(superlink, root_certificates)) as link:
-            runner = Runner(inbox, secret, link, folder, wait, timeout, say, partial(_agrees, yes))
+            runner = Runner(inbox, link, folder, wait, timeout, say, partial(_agrees, yes))
             runner.run()
             try:
                 result = concluded_rounds(inbox, runner.follow_up, method)
@@ -159,7 +158,7 @@ def combine(
 
     for out in (json, request):
         protect(out, study, key, *files)
-    inbox, _ = _open(study, key, method, partial(add_files, paths=files), asks_sites=False)
+    inbox = _open(study, key, method, partial(add_files, paths=files), asks_sites=False)
     if request and not (inbox.study.has_trustee or inbox.study.follow_ups):
         raise StudyError(
             '--request is for a study with mode = "trustee", confirm or [impute]. Drop the option.'
@@ -219,9 +218,7 @@ def _write_request(path: Path, content: bytes) -> None:
     write_atomic(path, content)
 
 
-def _open(
-    study: Path, key: Path, method: str | None, fill: "Fill", *, asks_sites: bool
-) -> tuple["Inbox", "CoordinatorKey"]:
+def _open(study: Path, key: Path, method: str | None, fill: "Fill", *, asks_sites: bool) -> "Inbox":
     """An empty inbox, for the keys with which the files that `fill` adds were made."""
     from bfi_flower.coordinator.inbox import Inbox
     from bfi_flower.coordinator.replaced_keys import study_of_files
@@ -232,4 +229,4 @@ def _open(
     loaded = study_of_files(study, secret, fill, say, same_digest=asks_sites)
     inbox = Inbox(loaded, secret)
     recipe_for(loaded, method)  # refuses a method that the payloads will not give
-    return inbox, secret
+    return inbox

@@ -16,7 +16,6 @@ from typing import Any
 from bfi_flower.coordinator.absence import by_reason
 from bfi_flower.coordinator.inbox import Inbox
 from bfi_flower.coordinator.payload_files import save_opening
-from bfi_flower.crypto.keys import CoordinatorKey
 from bfi_flower.errors import BFIError, TooFewSitesError
 from bfi_flower.files import explained, read_bytes, write_atomic
 from bfi_flower.limits import MAX_PAYLOAD_BYTES
@@ -65,7 +64,6 @@ class Unlocking:
     """
 
     inbox: Inbox
-    key: CoordinatorKey
     folder: Path | None
     ask: Callable[[bytes], Generator[Answer, None, None]]
     warn: Callable[[str], None]

@@ -16,7 +16,6 @@ from bfi_flower.coordinator.payload_files import (
     save_payload,
 )
 from bfi_flower.coordinator.unlocking import Unlocking
-from bfi_flower.crypto.keys import CoordinatorKey
 from bfi_flower.errors import REASONS, BFIError
 from bfi_flower.files import write_atomic
 from bfi_flower.flower.apps import PYPROJECT
@@ -35,7 +34,6 @@ class Runner:
     """
 
     inbox: Inbox
-    key: CoordinatorKey
     link: SuperLink
     folder: Path
     wait: float
@@ -49,7 +47,7 @@ class Runner:
             self.say(f"Warning: {reuse_notice(saved, self.folder)}")
         if self.inbox.missing:
             self._ask_sites()
-        Unlocking(self.inbox, self.key, self.folder, self._ask_trustee, self.say, self.agrees).run()
+        Unlocking(self.inbox, self.folder, self._ask_trustee, self.say, self.agrees).run()
 
     def follow_up(self, inbox: Inbox) -> None:
         """Go on to one of the study's follow-ups. If the link fails, the last result stands."""
@@ -64,7 +62,7 @@ class Runner:
                 self.say(f"A site that answers by file takes {path} in the place of the study.")
                 self._ask_sites()
             if not inbox.missing:
-                Unlocking(inbox, self.key, self.folder, self._ask_trustee, self.say).run()
+                Unlocking(inbox, self.folder, self._ask_trustee, self.say).run()
         except BFIError as error:
             self.say(f"Warning: {error}")
 

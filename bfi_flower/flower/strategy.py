@@ -78,13 +78,11 @@ class BFIStrategy(Strategy):
         self._keep_asking = keep_asking
         self.result: Result | None = None
         self._folder = None if payloads is None else Path(payloads)
-        self._key = (
-            key if key is None or isinstance(key, CoordinatorKey) else CoordinatorKey.load(key)
-        )
         self._inbox: Inbox | None = None
         paths = [Path(file) for file in files]
-        if self._key is not None:
-            self._inbox = Inbox(study, self._key)
+        if key is not None:
+            key = key if isinstance(key, CoordinatorKey) else CoordinatorKey.load(key)
+            self._inbox = Inbox(study, key)
             add_files(self._inbox, paths, self._folder)
             if self._folder and (saved := add_saved(self._inbox, self._folder)):
                 log.warning("%s", reuse_notice(saved, self._folder))
@@ -209,12 +207,11 @@ class BFIStrategy(Strategy):
             self._have_opened(inbox)
 
     def _have_opened(self, inbox: Inbox) -> None:
-        grid, key = self._grid, self._key
-        if grid is not None and key is not None:
+        if (grid := self._grid) is not None:
             ask = partial(
                 ask_trustee, grid, roles=self._roles, wait=self._wait, timeout=self._timeout
             )
-            Unlocking(inbox, key, self._folder, ask, warn=partial(log.warning, "%s")).run()
+            Unlocking(inbox, self._folder, ask, warn=partial(log.warning, "%s")).run()
 
     def _note_role(self, node: int, is_trustee: bool) -> None:
         self._roles[node] = is_trustee
