@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bfi_flower.errors import StudyError
-from bfi_flower.inference.closed_form import own_terms
+from bfi_flower.inference.closed_form import own_sds, own_terms
 from bfi_flower.inference.fit import OWN_PRODUCTS, SiteFit
 from bfi_flower.inference.heterogeneity import LocalEstimates, q_tests
 from bfi_flower.inference.posterior import part
@@ -124,8 +124,7 @@ def _own_linear(record: Record, fit: SiteFit, shared: Array, cov: Array) -> tupl
     ZtX, Zty = products[:, :-1], products[:, -1]
     own_cov = inverse(ZtX[:, own] + part(study.combined_prior[:-1, :-1], own, own))
     gain = own_cov @ ZtX[:, ~own]
-    variance = np.diag(own_cov + gain @ cov[:-1, :-1] @ gain.T)
-    return own_cov @ Zty - gain @ shared[:-1], np.sqrt(variance)
+    return own_cov @ Zty - gain @ shared[:-1], own_sds(own_cov, gain, cov[:-1, :-1], fit.sums)
 
 
 def _random(record: Record) -> RandomEffects:
