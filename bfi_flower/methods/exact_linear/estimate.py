@@ -12,29 +12,34 @@ from bfi_flower.study.study import Study
 
 FLAT_OWN_PRIOR = Caution(
     Rank.NOTE,
-    "The prior would pull the per-site terms strongly, so they have a flat one here, as in lm. A "
-    "fit with that prior, such as a follow-up study's, can differ widely. To have them agree, "
-    "centre and scale the outcome, or lower the precision.",
+    "The prior would pull the per-site terms strongly, or the sites are too few to tell, so they "
+    "have a flat one here, as in lm. A fit with that prior, such as a follow-up study's, can "
+    "differ widely. To have them agree, centre and scale the outcome, or lower the precision.",
 )
 
 
 def estimate(study: Study, evidence: Evidence) -> Estimate:
     closed, exact = evidence.closed_form(), exact_fit(study, evidence)
     beside = {"closed_form": closed.theta} if evidence.has_local_fits else {}
-    cautions = _without_own_prior(evidence)
+    cautions = _without_own_prior(study, evidence)
     return Estimate(exact.posterior, closed, cautions, beside, exact.sites, exact.df)
 
 
-def _without_own_prior(evidence: Evidence) -> list[Caution]:
-    pairs = zip(evidence.sums, evidence.linear, strict=True)
-    is_flat = any("penalty" in sums and each.pull is None for sums, each in pairs)
-    return [FLAT_OWN_PRIOR] * is_flat
+def _without_own_prior(study: Study, evidence: Evidence) -> list[Caution]:
+    """The prior is left out if it is too strong, and also if the rules withhold its sums."""
+    is_flat = any(each.pull is None for each in evidence.linear)
+    return [FLAT_OWN_PRIOR] * (is_flat and _lacks_own_terms(study, evidence))
+
+
+def _lacks_own_terms(study: Study, evidence: Evidence) -> bool:
+    """Whether the sites have taken their per-site terms out of the sums."""
+    return bool(study.own.any() and not evidence.layout.own.any())
 
 
 def exact_fit(study: Study, evidence: Evidence) -> LinearFit:
     """The linear model on the pooled rows, from the sites' sufficient statistics or their sums."""
     hidden = np.zeros(len(evidence.linear))
-    if study.own.any() and not evidence.layout.own.any():  # the sums hold no per-site terms
+    if _lacks_own_terms(study, evidence):
         hidden += [own_coefficients(study, each) for each in evidence.sums]
         hidden -= set_by_prior(evidence.linear)
     layout, r_bfi = evidence.layout, study.model.r_bfi
