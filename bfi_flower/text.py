@@ -7,6 +7,13 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 
 MOST_NAMED = 4  # more sites than this are counted
+# Where the list separator is a semicolon, a spreadsheet also starts a cell after each of those.
+_FORMULA = re.compile(r"""(^|;)(?=[\t\r]|[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20])""")
+
+
+def inert(cell: str) -> str:
+    """A spreadsheet runs a cell that starts like a formula, unless a quote mark comes first."""
+    return _FORMULA.sub(r"\1'", cell)
 
 
 def fold(text: str) -> str:

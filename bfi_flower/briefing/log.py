@@ -1,7 +1,6 @@
 """All that a site or a trustee approved, released, refused and overrode, as text or as CSV."""
 
 import heapq
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import astuple, dataclass, fields, replace
 from typing import Any
@@ -17,7 +16,7 @@ from bfi_flower.errors import REASONS
 from bfi_flower.files import csv_text
 from bfi_flower.payload.reasons import why_refused
 from bfi_flower.study.sections import About
-from bfi_flower.text import counted, listing
+from bfi_flower.text import counted, inert, listing
 
 DAMAGED = "damaged"
 _EVENTS = {
@@ -38,8 +37,6 @@ _OWN_CODES = {
     "not_approved": "The study was not approved here.",
 }
 _LONGEST_DETAIL, _LONGEST_CELL = 400, 30_000  # Excel's cells hold 32,767 characters
-# Where the list separator is a semicolon, a spreadsheet also starts a cell after each of those.
-_FORMULA = re.compile(r"""(^|;)(?=[ "]*[=+\-@\uff1d\uff0b\uff0d\uff20])""")
 
 
 @dataclass(frozen=True)
@@ -218,11 +215,8 @@ def _lines(event: Event, quoted: Quoter, screen: Screen) -> Iterator[str]:
 
 def as_csv(events: Sequence[Event]) -> str:
     headings = [each.name for each in fields(Event)]
-    return csv_text([headings, *(map(_inert, astuple(event)) for event in events)])
+    return csv_text([headings, *(map(_cell, astuple(event)) for event in events)])
 
 
-def _inert(cell: object) -> object:
-    """A spreadsheet runs a cell that starts like a formula, unless a quote mark comes first."""
-    if not isinstance(cell, str):
-        return cell
-    return clipped(_FORMULA.sub(r"\1'", plain(cell)), _LONGEST_CELL)
+def _cell(value: object) -> object:
+    return clipped(inert(plain(value)), _LONGEST_CELL) if isinstance(value, str) else value

@@ -133,9 +133,10 @@ def approve(
 @app.command()
 def revoke(study: StudyFile, config: SiteConfig) -> None:
     """Withdraw an approval. What was already sent stays sent."""
-    loaded, site = _load(study, config)
-    site.approvals.require(loaded.digest)
-    site.approvals.revoke(loaded)
+    with careful_errors(study):
+        loaded, site = _load(study, config)
+        site.approvals.require(loaded.digest)
+        site.approvals.revoke(loaded)
     say("The approval is withdrawn.")
 
 
@@ -178,8 +179,9 @@ def terms(result: ResultFile, config: SiteConfig, data: OtherData = None) -> Non
     from bfi_flower.result import Result
     from bfi_flower.site.own_terms import site_terms
 
-    loaded, site = Result.load(result), _site(config, data)
-    show(text_table(site_terms(site, loaded)))
+    with careful_errors(result):
+        loaded, site = Result.load(result), _site(config, data)
+        show(text_table(site_terms(site, loaded)))
 
 
 @app.command()

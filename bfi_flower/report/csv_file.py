@@ -11,15 +11,17 @@ from bfi_flower.report.section import Grid
 from bfi_flower.report.table import coefficients, recorded, row_terms
 from bfi_flower.results.record import Record
 from bfi_flower.results.units import step
-from bfi_flower.text import printable
+from bfi_flower.text import inert, printable
 
 
 def as_csv(table: pd.DataFrame, label: str) -> str:
-    rows = (
-        [_inert(name), *("" if pd.isna(x) else _inert(x) for x in values)]
-        for name, *values in table.itertuples()
-    )
-    return csv_text([[label, *table.columns], *rows])
+    return csv_text([[label, *table.columns], *(map(_cell, row) for row in table.itertuples())])
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, str):
+        return inert(value)
+    return "" if pd.isna(value) else value
 
 
 def grid_csv(grid: Grid) -> str:
@@ -34,14 +36,7 @@ def _printed(cell: str) -> object:
         return cell
     if re.fullmatch(r"[-0-9.,e+ ()to∞]+", cell):
         cell = re.sub(r"(?<![0-9e])-", "\N{MINUS SIGN}", cell)
-    return _inert(printable(cell))
-
-
-def _inert(name: object) -> object:
-    """A spreadsheet runs a cell that starts like a formula, unless a quote mark comes first."""
-    if isinstance(name, str) and (name.lstrip()[:1] in tuple("=+-@") or name[:1] in tuple("\t\r")):
-        return f"'{name}"
-    return name
+    return inert(printable(cell))
 
 
 def coefficient_csv(record: Record, sites: bool) -> str:

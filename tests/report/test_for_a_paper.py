@@ -174,6 +174,13 @@ def test_advice_that_each_model_gets_is_on_the_page_once():
 
 
 def test_a_spreadsheet_takes_no_cell_for_a_formula():
-    row = ["-1+cmd", "-0.25", "-0.2 (-0.3 to 1.0e-05)", "@x"]
+    row = ["-1+cmd", "-0.25", "-0.2 (-0.3 to 1.0e-05)", "@x", "a;=1", "\uff1d1"]
     written = next(csv.reader(grid_csv(Grid(row, [Row([])])).lstrip("\ufeff").splitlines()))
-    assert written == ["'-1+cmd", "-0.25", "\u22120.2 (\u22120.3 to 1.0e-05)", "'@x"]
+    assert written == [
+        "'-1+cmd",
+        "-0.25",
+        "\u22120.2 (\u22120.3 to 1.0e-05)",
+        "'@x",
+        "a;'=1",
+        "'\uff1d1",
+    ]
