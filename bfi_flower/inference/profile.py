@@ -28,13 +28,8 @@ class Profile:
 
     def best(self, start: Marginal, zero: int | None = None) -> Marginal:
         """The likeliest variances; with `zero`, given that this term has none."""
-
-        def step(parabolas: Parabolas, x: Array) -> Array:
-            if zero is None:
-                return self._lowest(parabolas, x)[0]
-            return self._lowest(parabolas, x, held=(zero, 0.0))[0]
-
-        return self._settle(start, step)
+        held = None if zero is None else (zero, 0.0)
+        return self._settle(start, lambda parabolas, x: self._lowest(parabolas, x, held)[0])
 
     def bound(self, best: Marginal, j: int, upper: bool) -> float:
         """An end of the interval for the sd of term j. Ask for the lower only if it is not 0."""

@@ -1,11 +1,9 @@
 """What a fit with random site effects holds, and what follows (docs/methods/uncertainty.md)."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, Self
+from typing import Annotated
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.special import chdtrc, stdtrit
 
 from bfi_flower.inference.posterior import Posterior
@@ -39,27 +37,6 @@ class RandomEffects:
     statistic: ByRandomTerm  # twice the log-likelihood ratio against an sd of zero
     df: Annotated[Array, Stored("parameters")]  # for Student's t
     sites: SiteEffects | None = None  # None where only sums were seen
-
-    @classmethod
-    def from_profile(
-        cls,
-        posterior: Posterior,
-        terms: Sequence[str],
-        *,
-        sd: ArrayLike,
-        lower: ArrayLike,
-        upper: ArrayLike,
-        statistic: ArrayLike,
-        df: ArrayLike | None = None,
-        sites: SiteEffects | None = None,
-    ) -> Self:
-        """Without `df`, every parameter gets the cautious one: the sites of the layout less one."""
-        if df is None:
-            df = np.full(len(posterior.theta), len(posterior.layout.sites) - 1)
-        sd, lower, upper, statistic, df = (
-            np.array(each, dtype=float, ndmin=1) for each in (sd, lower, upper, statistic, df)
-        )
-        return cls(tuple(terms), sd, lower, upper, statistic, df, sites)
 
     @property
     def p(self) -> Array:

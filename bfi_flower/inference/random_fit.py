@@ -52,7 +52,7 @@ def fit_random(
     terms keep their prior `Lambda`, and the sds have none.
     """
     u = np.array(random, dtype=np.intp)
-    terms = [fixed.layout.terms[j] for j in u]
+    terms = tuple(fixed.layout.terms[j] for j in u)
     try:
         profile, start = _set_out(fixed, sites, Lambda, u, linear, renewal)
         best = profile.best(start)
@@ -63,16 +63,9 @@ def fit_random(
             f"The sites do not settle how much {listing(terms)} varies between them. Too few may "
             'have both outcomes, or values that vary. Make it shared, or let it vary by "site".'
         ) from None
-    return best.posterior, RandomEffects.from_profile(
-        best.posterior,
-        terms,
-        sd=np.sqrt(best.variances),
-        lower=lower,
-        upper=upper,
-        statistic=statistic,
-        df=df,
-        sites=SiteEffects(best.effects, best.effect_cov, best.effect_gain),
-    )
+    effects = SiteEffects(best.effects, best.effect_cov, best.effect_gain)
+    sd = np.sqrt(best.variances)
+    return best.posterior, RandomEffects(terms, sd, lower, upper, statistic, df, effects)
 
 
 def _set_out(

@@ -205,14 +205,13 @@ def random_effects(
     """A random intercept as a result holds it."""
     layout, term = posterior.layout, study.terms[int(np.argmax(study.random))]
     between_sites = layout.among(np.array(study.terms)[study.random])
-    return RandomEffects.from_profile(
-        posterior,
-        [term],
-        sd=found.sd,
-        lower=found.lower,
-        upper=min(found.upper, np.finfo(float).max),
-        statistic=chdtri(1, np.clip(2 * np.nan_to_num(found.p), 1e-300, 1.0)),
-        df=np.where(between_sites, sites - 1, patients - len(layout.names)),
+    return RandomEffects(
+        (term,),
+        sd=np.array([found.sd]),
+        lower=np.array([found.lower]),
+        upper=np.array([min(found.upper, np.finfo(float).max)]),
+        statistic=chdtri(1, np.clip(2 * np.nan_to_num([found.p]), 1e-300, 1.0)),
+        df=np.where(between_sites, sites - 1.0, patients - len(layout.names)),
     )
 
 
