@@ -65,7 +65,7 @@ def with_errors(
 def _likelihoods(evidence: Evidence, estimate: Estimate) -> Sequence[Likelihood]:
     centres = estimate.posterior.theta[evidence.layout.index]
     parabolas = zip(evidence.quadratics, centres, strict=True)
-    return estimate.sites or [Parabola(*each) for each in parabolas]
+    return estimate.sites or [Parabola.of(*each) for each in parabolas]
 
 
 def _robust(study: Study, evidence: Evidence, estimate: Estimate) -> tuple[Posterior, Uncertainty]:

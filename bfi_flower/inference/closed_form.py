@@ -90,18 +90,24 @@ def shared_prior(Lambda: Array, own: Mask) -> Array:
 
 @dataclass
 class Parabola(Likelihood):
-    """½ θ'(Â - Λ)θ - θ'Âθ̂, from one matrix of `closed_form.quadratics`.
+    """A likelihood with this gradient at `centre`, and the Hessian H everywhere.
 
     Its value is taken from `centre`, a point near the estimate, so that nothing large cancels.
     """
 
-    M: Array
     centre: Array
+    gradient: Array
+    H: Array
+
+    @classmethod
+    def of(cls, M: Array, centre: Array) -> "Parabola":
+        """½ θ'(Â - Λ)θ - θ'Âθ̂, from one matrix of `quadratics`."""
+        return cls(centre, M[:-1, :-1] @ centre - M[:-1, -1], M[:-1, :-1])
 
     def derivatives(self, theta: Array) -> Derivatives:
-        H, shift = self.M[:-1, :-1], theta - self.centre
-        slope = H @ self.centre - self.M[:-1, -1]
-        return float(shift @ (slope + H @ shift / 2)), slope + H @ shift, H
+        shift = theta - self.centre
+        rise = self.H @ shift
+        return float(shift @ (self.gradient + rise / 2)), self.gradient + rise, self.H
 
     def start(self, Lambda: Array) -> Array:
         return np.array(self.centre)

@@ -13,6 +13,7 @@ import numpy as np
 from bfi_flower.errors import FitError
 from bfi_flower.families.glm import CanonicalGLM
 from bfi_flower.families.inputs import Observations
+from bfi_flower.inference.closed_form import Parabola
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.methods.stand_in.tilt import Constraints, tilt
 from bfi_flower.models.linalg import Array, gram
@@ -34,25 +35,19 @@ class Cloud:
 class StandIn(Likelihood):
     """The cloud's Σ w b(θ·x), with the linear term that gives it the site's gradient at θ̂.
 
-    With no cloud it is the site's parabola, as in the closed forms.
+    Where there is no cloud, the site's parabola takes its place, as in the closed forms.
     """
 
     fit: SiteFit
-    cloud: Likelihood | None = None
+    cloud: Likelihood
     matched: bool = False
 
     def __post_init__(self) -> None:
         theta = self.fit.theta_hat
-        self._linear = -self.fit.Lambda @ theta - self._curved(theta)[1]
-
-    def _curved(self, theta: Array) -> Derivatives:
-        if self.cloud:
-            return self.cloud.derivatives(theta)
-        H, shift = self.fit.A_hat - self.fit.Lambda, theta - self.fit.theta_hat
-        return float(shift @ H @ shift) / 2, H @ shift, H
+        self._linear = -self.fit.Lambda @ theta - self.cloud.derivatives(theta)[1]
 
     def derivatives(self, theta: Array) -> Derivatives:
-        value, gradient, H = self._curved(theta)
+        value, gradient, H = self.cloud.derivatives(theta)
         return value + float(self._linear @ theta), gradient + self._linear, H
 
     def start(self, Lambda: Array) -> Array:
@@ -61,13 +56,17 @@ class StandIn(Likelihood):
 
 def stand_in(family: CanonicalGLM, fit: SiteFit, draw: Callable[[SiteFit, int], Cloud]) -> StandIn:
     """A site that is not matched gets a denser cloud, unless it has too few rows to be."""
-    found = StandIn(fit)
+    found = _without_cloud(fit)
     for density in (1, 4) if fit.n > len(fit.terms) else (1,):
         with np.errstate(all="ignore"), suppress(FitError, np.linalg.LinAlgError):
             found = _matched(family, fit, draw(fit, density))
         if found.matched:
             break
     return found
+
+
+def _without_cloud(fit: SiteFit) -> StandIn:
+    return StandIn(fit, Parabola(fit.theta_hat, 0 * fit.theta_hat, fit.A_hat - fit.Lambda))
 
 
 def _matched(family: CanonicalGLM, fit: SiteFit, cloud: Cloud) -> StandIn:
@@ -80,7 +79,7 @@ def _matched(family: CanonicalGLM, fit: SiteFit, cloud: Cloud) -> StandIn:
     usable = np.isfinite(mu * cloud.X.sum(axis=1))
     X, mu, variance = cloud.X[usable], mu[usable], variance[usable]
     if not cloud.weights[usable].sum() > 0:
-        return StandIn(fit)
+        return _without_cloud(fit)
     base = cloud.weights[usable] / cloud.weights[usable].sum()
 
     # Each mean is taken in the coordinates that make it the identity, so a miss is relative:

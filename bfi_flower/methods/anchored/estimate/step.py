@@ -43,15 +43,15 @@ class Step:
         self.is_cut_short = not (self.is_convex and np.array_equal(self.change, self.full_change))
 
     def _take(self, events: int) -> None:
-        self.sites = list(map(_parabola, self.units, self.anchors))
-        whole = self._newton()
+        gradients, H = (np.array([x[name] for x in self.units]) for name in ("gradient", "hessian"))
+        self.sites = list(map(Parabola, self.anchors, gradients, H))
+        whole = self._newton(gradients, H)
         self.full_change = full = whole.theta - self.anchor
         self.change = safe_step(self.study, self.layout, self.units, events, self.anchor, full)
         self.posterior = replace(whole, theta=self.anchor + self.change)
 
-    def _newton(self) -> Posterior:
+    def _newton(self, gradients: Array, H: Array) -> Posterior:
         prior = self.layout.spread(self.Lambda)
-        _, gradients, H = site_derivatives(self.sites, self.anchors)
         gradient = self.layout.add_up(gradients + apply(prior, self.anchors))
         for damping in _DAMPINGS:  # the anchor's predictions are judged even where no step exists
             try:
@@ -166,13 +166,6 @@ class LeastSquaresStep(Step):
 
     def _log_variance_changes(self) -> Array:
         return self.change[self.layout.index[:, -1]]
-
-
-def _parabola(sums: Sums, anchor: Array) -> Parabola:
-    H = sums["hessian"]
-    M = np.pad(H, (0, 1))
-    M[:-1, -1] = M[-1, :-1] = H @ anchor - sums["gradient"]
-    return Parabola(M, anchor)
 
 
 def _sufficient(sums: Sums, anchor: Array) -> LeastSquares:

@@ -83,11 +83,10 @@ def _clustered(layout: Layout, g: Array, H: Array) -> tuple[Array, Array]:
     """The covariance and degrees of freedom, from each site's score and curvature at the root."""
     d = g.shape[1]
     layout = Layout(layout.terms[:d], [None] * d, layout.sites, {})
-    M = np.pad(H, ((0, 0), (0, 1), (0, 1)))
-    M[:, :-1, -1] = -g
     root, cov = np.zeros(d), np.linalg.inv(H.sum(axis=0))
     model = Posterior.without_own(layout, root, cov)
-    posterior, df = clustered(model, [Parabola(each, root) for each in M], np.zeros((d, d)))
+    sites = [Parabola(root, *each) for each in zip(g, H, strict=True)]
+    posterior, df = clustered(model, sites, np.zeros((d, d)))
     return posterior.cov, df
 
 
