@@ -3,7 +3,7 @@
 import numpy as np
 
 from bfi_flower.errors import FitError
-from bfi_flower.inference.heterogeneity import LocalEstimates, QTest
+from bfi_flower.inference.heterogeneity import LocalEstimates
 from bfi_flower.inference.influence import BIAS_LIMIT, LEANING, bias_index
 from bfi_flower.inference.posterior import Posterior
 from bfi_flower.methods.estimate import Estimate
@@ -25,7 +25,7 @@ def estimate(study: Study, evidence: Evidence) -> Estimate:
     if study.random.any() and evidence.linear:  # that is fitted exactly under either method
         return Estimate(closed, closed)
     gap = _exact_gap(study, evidence, closed)
-    cautions = for_closed_forms(study, evidence, closed, evidence.local_estimates(closed), gap)
+    cautions = _cautions(study, evidence, closed, gap)
     return Estimate(closed, closed, cautions, {"exact_gap": gap})
 
 
@@ -46,13 +46,10 @@ def _exact_gap(study: Study, evidence: Evidence, closed: Posterior) -> Gap | Non
     return Gap(float(distance[worst]), layout.names[worst], sd_error)
 
 
-def for_closed_forms(
-    study: Study,
-    evidence: Evidence,
-    closed: Posterior,
-    local: LocalEstimates | None,
-    gap: Gap | None,
+def _cautions(
+    study: Study, evidence: Evidence, closed: Posterior, gap: Gap | None
 ) -> list[Caution]:
+    local = evidence.local_estimates(closed)
     cautions = _leaning_sites(study, evidence, local) if local else []
     if not evidence.n:
         return cautions
@@ -87,16 +84,11 @@ def _likely_bias(study: Study, evidence: Evidence, closed: Posterior) -> list[Ca
 
 
 def small_site_index(study: Study, evidence: Evidence, closed: Posterior) -> float:
-    overall = _overall(study, evidence, closed)
-    margin = study.model.family.bias_margin
-    return margin * bias_index(overall.df, overall.Q, evidence.information)
-
-
-def _overall(study: Study, evidence: Evidence, closed: Posterior) -> QTest:
-    """All terms at once. R's curvature for s² is not one, so under it there is no test."""
+    """From the misfit of all terms. R's curvature for s² gives none, so chance stands in for it."""
     df = len(evidence.sites) * len(closed.layout.terms) - len(closed.theta)
     Q = None if study.model.r_bfi else evidence.misfit()
-    return QTest(df if Q is None else Q, df)
+    index = bias_index(df, df if Q is None else Q, evidence.information)
+    return study.model.family.bias_margin * index
 
 
 def _leaning_sites(study: Study, evidence: Evidence, local: LocalEstimates) -> list[Caution]:
@@ -113,10 +105,8 @@ def _leaning_sites(study: Study, evidence: Evidence, local: LocalEstimates) -> l
 
 def _time_unit(study: Study, closed: Posterior) -> list[Caution]:
     """Far from t = 1, log_rate and log_shape lie on a curved ridge that parabolas follow badly."""
-    if not study.model.family.has_curved_ridge or closed.layout.terms[-2:] != [
-        "log_rate",
-        "log_shape",
-    ]:
+    are_both_there = closed.layout.terms[-2:] == ["log_rate", "log_shape"]
+    if not (study.model.family.has_curved_ridge and are_both_there):
         return []
     entries = closed.layout.index[0, -2:]
     cov = closed.covariance(closed.select(entries))

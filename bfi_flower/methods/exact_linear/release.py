@@ -61,12 +61,8 @@ class WithinProducts(Statistic):
         if self.until < FORMAT:
             return {}
         own, y = study.own[:-1], study.model.response_less_offset(values)
-        within = within_site(
-            np.asarray(X), y, own, study.combined_prior[:-1, :-1][np.ix_(own, own)]
-        )
-        pull = np.array([within.pull])
-        numbers = {"products": within.products, "penalty": within.penalty, "pull": pull}
-        return numbers | own_numbers(study, values, np.asarray(X))
+        X, prior = np.asarray(X), study.combined_prior[:-1, :-1][np.ix_(own, own)]
+        return within_site(X, y, own, prior) | own_numbers(study, values, X)
 
 
 def sufficient_statistics(study: Study, fit: SiteFit) -> LeastSquares:

@@ -18,15 +18,15 @@ from bfi_flower.models.solver import Derivatives
 _MOST_PULL = 0.05  # beyond this share, the first order would be further off than a flat prior
 
 
-@dataclass(frozen=True)
-class Within:
-    products: Array  # [X y]'[X y] over the shared terms, about the site's own fit of each column
-    penalty: Array  # of (β, -1): twice the negative log prior of the site's own terms
-    pull: float  # times the error variance, the share of the own terms that is the prior's
+def within_site(X: Array, y: Array, own: Mask, prior: Array) -> dict[str, Array]:
+    """`own` marks the columns of X whose terms are per site, and `prior` is their precision.
 
+    Returns these numbers:
 
-def within_site(X: Array, y: Array, own: Mask, prior: Array) -> Within:
-    """`own` marks the columns of X whose terms are per site, and `prior` is their precision."""
+    - products: [X y]'[X y] over the shared terms, about the site's own fit of each column.
+    - penalty: as a quadratic form of (β, -1), twice the negative log prior of the own terms.
+    - pull: times the error variance, the share of the own terms that is the prior's.
+    """
     root = np.linalg.cholesky(prior)
     Z = np.linalg.solve(root, X[:, own].T).T  # so that the prior is the identity
     basis, sizes, _ = np.linalg.svd(Z, full_matrices=False)
@@ -38,12 +38,13 @@ def within_site(X: Array, y: Array, own: Mask, prior: Array) -> Within:
         rest = np.column_stack([X[rows][:, ~own], y[rows]]) - basis[rows] @ along
         products += rest.T @ rest
     fitted = along / sizes[:, None]
-    return Within(products, fitted.T @ fitted, float((sizes**-2.0).sum()))
+    pull = (sizes**-2.0).sum(keepdims=True)
+    return {"products": products, "penalty": fitted.T @ fitted, "pull": pull}
 
 
 @dataclass
 class WithinSites(LeastSquares):
-    """The likelihood of the shared terms, from the sums of `Within` over sites."""
+    """The likelihood of the shared terms, from the sums of `within_site` over sites."""
 
     penalty: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
