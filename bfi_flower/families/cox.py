@@ -33,7 +33,7 @@ class Cox(Survival):
             X, rows.stop, rows.y, rows.entry, rows.offset, weights, efron=efron, strata=rows.strata
         )
 
-    def staying(self, rows: Observations, weights: Array | None = None) -> Staying | None:
+    def staying(self, rows: Observations) -> Staying | None:
         """Returns the weights of the patients who stay at risk after their follow-up, if any do."""
         return None
 

@@ -45,17 +45,11 @@ class FineGray(Cox):
             'covariates in the formula, or use family = "cox" for a cause-specific hazard ratio.'
         )
 
-    def staying(self, rows: Observations, weights: Array | None = None) -> Staying:
-        assert rows.stop is not None and rows.competing is not None
-        return Staying(rows.stop, rows.y, rows.competing, weights)
+    def staying(self, rows: Observations) -> Staying:
+        return Staying(rows)
 
     def likelihood(self, rows: Observations, weights: Array | None = None) -> PartialLikelihood:
-        assert rows.stop is not None
-        X, staying = np.asarray(rows.X), self.staying(rows, weights)
-        efron = self.settings.ties != "breslow"
-        return SubdistributionLikelihood(
-            X, rows.stop, rows.y, staying, rows.offset, weights, efron=efron
-        )
+        return SubdistributionLikelihood(rows, weights, efron=self.settings.ties != "breslow")
 
     def concordance(self, rows: Observations, eta: Array) -> Array:
         """A patient with a competing event never has the event (Wolbers and others, 2009)."""

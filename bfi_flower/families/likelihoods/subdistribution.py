@@ -9,19 +9,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bfi_flower.families.inputs import Observations
 from bfi_flower.families.likelihoods.partial import PartialLikelihood
 from bfi_flower.families.likelihoods.span import Layout, Span, accumulated, from_end, sum_by
-from bfi_flower.models.linalg import Array, Index, Mask
+from bfi_flower.models.linalg import Array, Index
 from bfi_flower.models.solver import Scores
 
 
 class Staying:
     """The weights of the patients with a competing event: row i has `scale[i] * followed(t)`."""
 
-    def __init__(
-        self, stop: Array, event: Array, competing: Mask, weights: Array | None = None
-    ) -> None:
-        self._stop, self._censored = stop, (event == 0) & ~competing
+    def __init__(self, rows: Observations, weights: Array | None = None) -> None:
+        assert rows.stop is not None and rows.competing is not None
+        stop, competing = rows.stop, rows.competing
+        self._stop, self._censored = stop, (rows.y == 0) & ~competing
         self._weights = w = np.ones(len(stop)) if weights is None else weights
         self.times = np.unique(stop[self._censored])  # of the censorings
         self._passed = np.searchsorted(self.times, stop)  # how many of them precede each row's end
@@ -59,19 +60,11 @@ class Staying:
 
 
 class SubdistributionLikelihood(PartialLikelihood):
-    def __init__(
-        self,
-        X: Array,
-        stop: Array,
-        event: Array,
-        staying: Staying,
-        offset: Array | None = None,
-        weights: Array | None = None,
-        *,
-        efron: bool = True,
-    ) -> None:
-        super().__init__(X, stop, event, None, offset, weights, efron=efron)
-        self._stop, self._staying, self._G = stop, staying, staying.followed(self._times)
+    def __init__(self, rows: Observations, weights: Array | None, *, efron: bool) -> None:
+        assert rows.stop is not None
+        X, self._stop, self._staying = np.asarray(rows.X), rows.stop, Staying(rows, weights)
+        super().__init__(X, rows.stop, rows.y, None, rows.offset, weights, efron=efron)
+        self._G = self._staying.followed(self._times)
 
     def scores(self, theta: Array) -> Scores:
         """A row's score includes its part in the estimate of G, as in Fine and Gray's variance.
