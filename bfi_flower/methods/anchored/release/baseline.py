@@ -7,11 +7,7 @@ from typing import NamedTuple, Self, cast
 import numpy as np
 
 from bfi_flower.families.cox import Cox
-from bfi_flower.methods.anchored.release.evaluation import (
-    AnchoredStatistic,
-    follow_up_times,
-    linear_predictor,
-)
+from bfi_flower.methods.anchored.release.evaluation import AnchoredStatistic, follow_up_times
 from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Array, Mask
 from bfi_flower.payload.fields import Field, Numbers
@@ -82,14 +78,14 @@ class BaselineHazard(AnchoredStatistic):
         model, times = study.model, np.array(study.describe.times)
         entry, stop = follow_up_times(model, values)
         start = np.zeros(len(stop)) if entry is None else entry
-        eta = linear_predictor(model, values, X, theta)
+        rows = model.observations(values, X)._replace(stop=stop)
+        eta = rows.predictor(theta)
         out_of_range = np.abs(eta) > _LARGEST_PREDICTOR
         risk = np.exp(np.where(out_of_range, 0.0, eta))
 
         def by_interval(at: Array, weights: np.ndarray) -> Array:
             return np.bincount(np.searchsorted(times, at), weights, len(times) + 1).astype(float)
 
-        rows = model.observations(values, X)._replace(stop=stop)
         staying = cast(Cox, model.family).staying(rows)
 
         def at_risk_until(time: float) -> Array:
@@ -99,7 +95,7 @@ class BaselineHazard(AnchoredStatistic):
         def stayed(at: Array) -> Array:
             return staying.at_risk(risk, at) if staying else np.zeros(len(at))
 
-        patients, died = by_patient(values), model.response(values) > 0
+        patients, died = by_patient(values), rows.y > 0
         enters, exits = patients.entries_and_exits(start, stop)
         enters = enters & (start > 0)
         moves = start  # when a row joins the risk sets; or, after a competing event, begins to fade

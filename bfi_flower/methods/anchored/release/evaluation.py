@@ -25,11 +25,6 @@ class AnchoredStatistic(Statistic, ABC):
         return self.sums(study, values, np.asarray(X), fit.theta_hat)
 
 
-def linear_predictor(model: Model, values: Values, X: Array, theta: Array) -> Array:
-    offset = model.design.offset(values)
-    return X @ theta[: X.shape[1]] + (0.0 if offset is None else offset)
-
-
 def follow_up_times(model: Model, values: Values) -> tuple[Array | None, Array]:
     """Each row's entry, if it has one, and its stop, as recorded."""
     return values[model.times[0]] if len(model.times) == 2 else None, values[model.times[-1]]

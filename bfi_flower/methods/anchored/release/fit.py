@@ -8,7 +8,6 @@ from bfi_flower.errors import FitError
 from bfi_flower.inference.fit import SiteFit
 from bfi_flower.inference.posterior import part
 from bfi_flower.methods.anchored.release.derivatives import residuals
-from bfi_flower.methods.anchored.release.evaluation import linear_predictor
 from bfi_flower.methods.anchored.release.spread import WIDEST_SPREAD, verdict
 from bfi_flower.methods.anchored.release.treatment import Weights
 from bfi_flower.methods.release import Release
@@ -57,7 +56,7 @@ class AnchoredRelease(Release):
 def _evaluation_point(study: Study, site: str, values: Values, X: Array) -> Array | None:
     """The anchor with the site's own terms fitted beside it, or None if it is too steep."""
     model, theta, own = study.model, anchor_at(study, site), study.own
-    spread = np.ptp(linear_predictor(model, values, X, theta))
+    spread = np.ptp(model.observations(values, X).predictor(theta))
     if not model.family.steepness * spread <= WIDEST_SPREAD:
         return None
     likelihood = counted_likelihood(study, values, X)

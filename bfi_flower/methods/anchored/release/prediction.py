@@ -7,10 +7,7 @@ from scipy.special import expit
 
 from bfi_flower.families.binary import Binary
 from bfi_flower.families.survival import Survival
-from bfi_flower.methods.anchored.release.evaluation import (
-    AnchoredStatistic,
-    linear_predictor,
-)
+from bfi_flower.methods.anchored.release.evaluation import AnchoredStatistic
 from bfi_flower.methods.anchored.release.risk_grid import BINS, merge_keeping_auc, risk_table
 from bfi_flower.models.linalg import Array
 from bfi_flower.payload.fields import Field, Numbers
@@ -56,11 +53,11 @@ class RiskTable(AnchoredStatistic):
         ]
 
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
-        model, y = study.model, study.model.response(values)
-        eta = cast(Binary, model.family).log_odds(linear_predictor(model, values, X, theta))
+        rows = study.model.observations(values, X)
+        eta = cast(Binary, study.model.family).log_odds(rows.predictor(theta))
         return {
-            "risk_table": np.pad(risk_table(eta, y), (0, 2)),
-            "slope_gradient": np.array([(expit(eta) - y) @ eta]),
+            "risk_table": np.pad(risk_table(eta, rows.y), (0, 2)),
+            "slope_gradient": np.array([(expit(eta) - rows.y) @ eta]),
         }
 
 
@@ -70,8 +67,7 @@ class Concordance(AnchoredStatistic):
         return [Field("concordant_pairs", meaning, width=2)]
 
     def sums(self, study: Study, values: Values, X: Array, theta: Array) -> Numbers:
-        model = study.model
-        family, rows = cast(Survival, model.family), model.observations(values, X)
+        family, rows = cast(Survival, study.model.family), study.model.observations(values, X)
         # Rounded, so that patients with the same covariates tie whatever the order of additions.
-        eta = np.round(linear_predictor(model, values, X, theta), 10)
+        eta = np.round(rows.predictor(theta), 10)
         return {"concordant_pairs": family.concordance(rows, eta)}

@@ -13,7 +13,6 @@ from bfi_flower.methods.anchored.release.evaluation import (
     cell_counts,
     cell_width,
     follow_up_times,
-    linear_predictor,
 )
 from bfi_flower.methods.anchored.release.risk_grid import BINS, merge_sparse, risk_table
 from bfi_flower.methods.anchored.release.spread import WIDEST_SPREAD, patient_sums, patients_gate
@@ -53,7 +52,7 @@ class Weights:
         if treatment.probability is not None:
             theta[0] = logit(treatment.probability)
         with np.errstate(all="ignore"):
-            eta = linear_predictor(model, values, self.X, theta)
+            eta = model.observations(values, self.X).predictor(theta)
             self.too_steep = not max(np.ptp(eta), np.abs(eta).max()) <= WIDEST_SPREAD
         self.log_odds = np.zeros(len(eta)) if self.too_steep else eta
         least = max(treatment.trim, _LEAST_PROPENSITY)
