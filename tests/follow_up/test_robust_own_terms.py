@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from briefing_helpers import details
 from helpers import FLAT, combined, study, warned
 from numpy.testing import assert_allclose
 
@@ -76,3 +77,19 @@ def test_after_a_masked_follow_up_they_move_with_the_step_and_share_its_error():
     model = study("poisson", "y ~ x", privacy={"mode": "masked"}, **settings)
     found = simulate(model, sites).site_terms(fit_site(model, sites["s1"], "s1")).iloc[0]
     assert_allclose([found.estimate, found.sd], [oracle.params[1], oracle.bse[1]], rtol=0.005)
+
+
+def test_a_site_refuses_where_one_patient_holds_the_products_of_its_own_term():
+    sites, model = overdispersed(), study("poisson", "y ~ x", anchor={"x": 0.3}, **OWN)
+    assert not simulate(model, sites).left_out
+    sites["s0"].loc[0, "y"] = 1000
+    products = fit_site(model, sites["s0"]).sums["own_scores"]
+    assert np.sqrt(products[0]) == pytest.approx(1000, rel=0.02)  # it would give the count away
+    assert list(simulate(model, sites).left_out) == ["s0"]
+
+
+def test_the_steward_is_shown_those_products(consortium):
+    model = study("poisson", "y ~ x", anchor={"x": 0.3}, **OWN)
+    assert "own_scores (2 numbers)" in details(
+        consortium.enrol(overdispersed()).publish(model), "s0"
+    )
