@@ -14,7 +14,7 @@ from bfi_flower.disclosure.sketch import BUCKETS, hashed, histogram, packed, sti
 from bfi_flower.models.linalg import Array, Index
 from bfi_flower.models.row_sums import map_blocks, row_blocks
 
-_ENDS = 3
+_ENDS, _FIRST_FEW = 3, 1000
 _WIDTH = 8  # one column is read in blocks as for so many, to leave cache for its hashes
 
 
@@ -151,8 +151,14 @@ def _ends(x: Readable) -> list[float]:
         distinct = np.unique(values[np.isfinite(values)])
         return np.append(distinct[:_ENDS], distinct[-_ENDS:])
 
-    of_blocks = map_blocks(lambda rows: outermost(x[rows]), len(x), _WIDTH)
-    return outermost(np.concatenate([[], *of_blocks])).tolist()
+    def of_block(rows: slice) -> Array:
+        """Values between the ends of the first few cannot be ends, and need no sorting."""
+        values = x[rows]
+        if len(first := outermost(values[:_FIRST_FEW])) == 2 * _ENDS:
+            values = values[(values <= first[_ENDS - 1]) | (values >= first[-_ENDS])]
+        return outermost(values)
+
+    return outermost(np.concatenate([[], *map_blocks(of_block, len(x), _WIDTH)])).tolist()
 
 
 @np.errstate(all="ignore")

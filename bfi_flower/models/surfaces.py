@@ -5,7 +5,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from bfi_flower.models.linalg import Array
+from bfi_flower.models.linalg import Array, gram
 from bfi_flower.models.row_sums import sum_in_threads
 from bfi_flower.models.triangles import upper
 
@@ -56,7 +56,7 @@ def symmetric_cube(rising: Array) -> Array:
 def grams(X: Array, weights: Array) -> Array:
     """X' diag(w) X for each row w of `weights`, as its upper triangle; see `square`."""
     i, j, _ = upper(X.shape[1])
-    if len(weights) == 1:  # not worth forming the products of all pairs of columns
-        return ((X.T * weights) @ X)[None, i, j]
+    if len(weights) == 1 and (weights >= 0).all():  # not worth the products of all pairs of columns
+        return gram(X, weights[0])[None, i, j]
     columns = np.ascontiguousarray(X.T)
     return weights @ (columns[i] * columns[j]).T

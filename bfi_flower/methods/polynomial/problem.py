@@ -30,13 +30,18 @@ def exact_likelihood(study: Study, values: Values, X: Array) -> tuple[Likelihood
     return likelihood, Lambda[np.ix_(study.own, study.own)]
 
 
+def _is_either(column: Array, one: float, other: float) -> bool:
+    """Whether it has only these two values. A look at the first rows mostly settles that."""
+    return all(((x == one) | (x == other)).all() for x in (column[:100], column))
+
+
 def _unit(column: Array, weights: Array) -> float:
     """Returns the change of a column for which an effect of `SLOPE_SD` is usual.
 
     That is its sd. But a rare level, or an outlier, has no larger an effect for being rare.
     """
     low, high = column.min(), column.max()
-    if ((column == low) | (column == high)).all():
+    if _is_either(column, low, high):
         return spread(np.array([low, high]))
     mean = weights @ column
     return max(spread(column, weights), max(high - mean, mean - low) / _REACH)
@@ -72,7 +77,7 @@ def _for_columns(study: Study, surface: Surface, patients: ByPatient, X: Array) 
         first = np.abs(level).argmax()
         axes[:, first], sd[first], doubt[first] = level, LEVEL_SD, LEVEL_DOUBT
     rarity, shares = np.ones(d), weights @ X
-    is_level = ((X == 0) | (X == 1)).all(axis=0) & (shares > 0)
+    is_level = np.array([_is_either(x, 0, 1) for x in X.T], dtype=bool) & (shares > 0)
     rarity[:p][is_level] = np.clip(np.sqrt(_RARE / shares[is_level]), 1.0, _MOST_RARITY)
     heavy, joint = np.zeros((2, d), dtype=bool)
     return Problem(

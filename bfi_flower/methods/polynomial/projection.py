@@ -4,13 +4,13 @@ A Taylor series errs the same way at every small site. This errs evenly both way
 errors cancel in the sum.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import numpy as np
 
 from bfi_flower.methods.polynomial.belief import Belief
-from bfi_flower.methods.polynomial.points import cloud
+from bfi_flower.methods.polynomial.points import axes, cloud
 from bfi_flower.methods.polynomial.tensor import (
     Stack,
     evaluate,
@@ -31,18 +31,18 @@ def project(
     degrees: Sequence[int],
     count: int,
     rough: tuple[Surface, int] | None = None,
-    may_average: bool = False,
+    is_large: bool = False,
 ) -> dict[int, Array]:
     """A tensor for each degree from 2 to 4, in powers of θ, from the surface at `count` points.
 
     Least squares of the Hessians on z and zz' give the third and fourth derivatives. The lower
     ones then make the mean error of Hessian, gradient and value zero. The fourth derivatives need
     the most points and matter least, so they can come from a `rough` surface and its own count.
-    Where they do, or are not wanted, `may_average` lets a surface work out the means by itself.
+    At a site that `is_large` they must, and a surface may then work out the means by itself.
     """
-    d = len(belief.mean)
-    z = cloud(d, count)
-    if may_average and isinstance(surface, Averaging):
+    d, points = len(belief.mean), axes if is_large else cloud
+    z = points(d, count)
+    if is_large and isinstance(surface, Averaging):
         exact = _with_these_means(*surface.averaged(belief.mean, belief.root), z)
     else:
         exact = _in_z(surface, belief, z)
@@ -50,8 +50,8 @@ def project(
     if max(degrees) > 2:
         powers[3] = np.tensordot(z.T, exact[2], 1) / (6 * len(z))  # the z are orthonormal
     if 4 in degrees:
-        hessians = _in_z(rough[0], belief, cloud(d, rough[1]))[2] if rough else exact[2]
-        regression = _on_products(d, rough[1] if rough else count)
+        hessians = _in_z(rough[0], belief, points(d, rough[1]))[2] if rough else exact[2]
+        regression = _on_products(points, d, rough[1] if rough else count)
         powers[4][np.triu_indices(d)] = np.tensordot(regression, hessians, 1) / 12
 
     # Where the rows say nothing, the belief is arbitrary, and the pooled estimate may lie far
@@ -86,8 +86,8 @@ def _with_these_means(value: Array, gradient: Array, H: Array, third: Array, z: 
 
 
 @lru_cache(maxsize=8)
-def _on_products(d: int, count: int) -> Array:
+def _on_products(points: Callable[[int, int], Array], d: int, count: int) -> Array:
     """The matrix that gives the slopes on the products zz'. Opposite points leave z out of it."""
-    z = cloud(d, count)
+    z = points(d, count)
     i, j = np.triu_indices(d)
     return np.linalg.pinv(np.column_stack([np.ones(len(z)), z[:, i] * z[:, j]]))[1:]

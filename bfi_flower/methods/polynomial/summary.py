@@ -21,7 +21,7 @@ from bfi_flower.study.study import Study
 
 _POINTS, _PARABOLA_POINTS = 256, 32
 _POINTS_FOR_EACH_SD = 128  # of a random intercept's grid
-_LARGE_SITE_POINTS = 64  # its belief is so narrow that more would change nothing
+_LARGE_SITE_POINTS = 48  # its belief is so narrow that more would change nothing
 _LARGE_SITE = 20_000  # patients, from which the fourth derivatives come from a sample
 _SAMPLE_ROWS = 5000
 
@@ -73,8 +73,7 @@ def _tensors(
     wanted, d = (2, sizes.degree(study)), int((~own).sum())
     patients = by_patient(values).n
     is_large = patients >= _LARGE_SITE and study.model.family.steepness > 0
-    fewest = _POINTS_FOR_EACH_SD if effect.any() else _LARGE_SITE_POINTS if is_large else _POINTS
-    for_cubic = max(fewest, 4 * d)
+    for_cubic = _POINTS_FOR_EACH_SD if effect.any() else _LARGE_SITE_POINTS if is_large else _POINTS
     for_quartic = max(for_cubic, _POINTS // 2, 2 * d * d)
     sample = _sampled(study, values, X) if is_large and 4 in wanted else None
     count = for_quartic if 4 in wanted and not is_large else for_cubic
