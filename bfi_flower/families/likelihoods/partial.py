@@ -140,7 +140,7 @@ class PartialLikelihood(Likelihood):
         return surface
 
     def _in_batches(self, points: Array) -> Stack:
-        batches = np.split(points, range(_BATCH, len(points), _BATCH))
+        batches = np.array_split(points, -(-len(points) // _BATCH))  # equal, to keep cores busy
         is_large = len(batches) > 1 and self._X.size > _THREADED
         found = in_threads(self._at, batches) if is_large else list(map(self._at, batches))
         values, gradients, hessians = map(np.concatenate, zip(*found, strict=True))

@@ -74,7 +74,8 @@ def _tensors(
     patients = by_patient(values).n
     is_large = patients >= _LARGE_SITE and study.model.family.steepness > 0
     for_cubic = _POINTS_FOR_EACH_SD if effect.any() else _LARGE_SITE_POINTS if is_large else _POINTS
-    for_quartic = max(for_cubic, _POINTS // 2, 2 * d * d)
+    # An entry of the Hessian has d (d + 1) / 2 slopes, and a pair of points gives one equation.
+    for_quartic = max(for_cubic, _POINTS // 2, 5 * d * (d + 1) // 4 if is_large else 2 * d * d)
     sample = _sampled(study, values, X) if is_large and 4 in wanted else None
     count = for_quartic if 4 in wanted and not is_large else for_cubic
 
