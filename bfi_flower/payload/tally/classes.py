@@ -6,7 +6,7 @@ import numpy as np
 
 from bfi_flower.models.by_patient import by_patient
 from bfi_flower.models.linalg import Array, Index, Mask
-from bfi_flower.models.row_sums import row_blocks
+from bfi_flower.models.row_sums import map_blocks, row_blocks
 from bfi_flower.study.design import Values
 from bfi_flower.study.model import Model
 
@@ -57,10 +57,17 @@ class Classes:
 
     def indicators(self, classes: dict[str, np.ndarray], n: int) -> Mask:
         """For each row, whether it counts at each place."""
-        columns = [np.ones(n, dtype=bool)]
+        Z = np.ones((n, self.width), dtype=bool, order="F")
         for name, of_row in classes.items():
-            columns += [of_row == k for k in range(1, self.sizes[name])]
-        return np.array(columns).T
+            for k, place in enumerate(self.places[name], 1):
+                np.equal(of_row, of_row.dtype.type(k), out=Z[:, place])
+        return Z
+
+    def sums(self, weights: Array, Z: Mask) -> Array:
+        """For each row of `weights`, its sum over the patients' rows at each place."""
+        return np.sum(
+            map_blocks(lambda rows: weights[:, rows] @ Z[rows].astype(float), *Z.shape), axis=0
+        )
 
     def pairs(self, values: Values, Z: Mask) -> Array:
         """The patients at each two places. One whose class changes is shared out among them."""

@@ -8,8 +8,8 @@ from math import prod
 import numpy as np
 
 from bfi_flower.models.by_patient import ByPatient, by_patient
-from bfi_flower.models.linalg import Array, Index
-from bfi_flower.models.row_sums import in_threads, row_blocks
+from bfi_flower.models.linalg import Array, Index, Mask
+from bfi_flower.models.row_sums import in_threads
 from bfi_flower.payload.cells import most_resolved, piece_counts, sums_of
 from bfi_flower.payload.fields import Field, Numbers
 from bfi_flower.payload.tally import few_values, spread
@@ -165,10 +165,10 @@ class Tally:
             "sites": np.array([audible and not silent]),
             ADDS: np.array([not silent]),
             "small sites": np.arange(1, SMALL_SITES + 1) == patients.n,
-            "sites by class": self._presence(found),
+            "sites by class": self._presence(found, Z),
             "pairs": classes.pairs(values, Z),
             "events": np.array([patients.count(events)]),
-            "not zero": patients.any(X).sum(axis=0),
+            "not zero": np.array([np.count_nonzero(x) for x in patients.any(X).T], dtype=int),
             "unlike": spread.unlike_patients([values[name] for name in self.plain], patients),
             **self._spread(values, X, patients),
         }
@@ -189,9 +189,7 @@ class Tally:
             numbers[f"knots {name}"] = patients.counts(between, len(knots) + 1).astype(float)
         for name in self.weightings:
             w = np.abs(weights[name])
-            squares = patients.squares(w)
-            sums = (np.array([w[rows], squares[rows]]) @ Z[rows] for rows in row_blocks(*Z.shape))
-            numbers[f"weights {name}"] = sum(sums, np.zeros((2, classes.width)))
+            numbers[f"weights {name}"] = classes.sums(np.array([w, patients.squares(w)]), Z)
         if model.family.pieces:
             numbers["pieces"] = np.array(
                 piece_counts(model, {**values, model.outcome: y}, patients)
@@ -211,11 +209,12 @@ class Tally:
         cells, most = prod(self.shape(of)), self.most_values(of.number)
         return few_values.checksums(few_values.residues(x), cell, cells, most)
 
-    def _presence(self, found: Mapping[str, np.ndarray]) -> Array:
+    def _presence(self, found: Mapping[str, np.ndarray], Z: Mask) -> Array:
         """Whether the site has each class of each column; then whether each column varies here."""
+        held = Z.any(axis=0)  # which leaves out each column's first class
         present = [
-            np.bincount(found[name], minlength=size) > 0
-            for name, size in self.classes.sizes.items()
+            np.append(not found[name].all(), held[places])
+            for name, places in self.classes.places.items()
         ]
         return np.concatenate([*present, [each.sum() > 1 for each in present]])
 
