@@ -211,7 +211,7 @@ class Tally:
 
     def _presence(self, found: Mapping[str, np.ndarray], Z: Mask) -> Array:
         """Whether the site has each class of each column; then whether each column varies here."""
-        held = Z.any(axis=0)  # which leaves out each column's first class
+        held = np.asarray(Z.any(axis=0))  # which leaves out each column's first class
         present = [
             np.append(not found[name].all(), held[places])
             for name, places in self.classes.places.items()
