@@ -30,7 +30,7 @@ def clustered(
 
     `sites` are the likelihoods whose sum `posterior` maximises; for the linear model, in log s².
     """
-    layout, C, slot = posterior.layout, posterior.cov, posterior.layout.slot
+    layout, C = posterior.layout, posterior.cov
     _check_layout(layout)
     _, g, H = site_derivatives(sites, posterior.theta[layout.index])
 
@@ -44,7 +44,7 @@ def clustered(
     meat = layout.add_to_border(score[:, :, None] * score[:, None, :] + layout.spread(Lambda))
     df = np.empty(len(C))
     for j, column in enumerate(C):
-        mean, variance = scatter_moments(posterior, H, apply(A.mT, column[slot]))
+        mean, variance = scatter_moments(posterior, H, apply(A.mT, column[layout.slot]))
         df[j] = 2 * mean**2 / variance if variance > 0 else np.inf
     return replace(posterior, cov=C @ meat @ C), np.clip(df, 1, len(sites) - 1)
 
@@ -80,9 +80,9 @@ def scatter_moments(posterior: Posterior, H: Array, t: Array) -> tuple[float, fl
     and H_l t_l in row l of B. The moments are tr Ω and 2 tr Ω², found without forming Ω.
     Each t_l must be free of the site's own terms: H_l t_l is zero there.
     """
-    layout, C, slot = posterior.layout, posterior.cov, posterior.layout.slot
+    layout, C = posterior.layout, posterior.cov
     Ht = apply(H, t)
     v, b = (t * Ht).sum(axis=1), apply(elimination(posterior.gain, layout.own).mT, Ht)
-    fitted = (b * apply(C[slot[:, :, None], slot[:, None, :]], b)).sum(axis=1)
+    fitted = (b * apply(layout.of_border(C), b)).sum(axis=1)
     CB = C @ layout.add_to_border(b[:, :, None] * b[:, None, :])
     return float((v - fitted).sum()), 2 * float(v @ v - 2 * v @ fitted + np.sum(CB * CB.T))

@@ -81,7 +81,7 @@ def _leave_one_out(posterior: Posterior, M: Array, Lambda: Array) -> tuple[Array
     added = without_own(M, layout.own, Lambda)[2]
     theta = posterior.theta[layout.border][slot]
     try:
-        precision = inverse(posterior.cov[slot[:, :, None], slot[:, None, :]])
+        precision = inverse(layout.of_border(posterior.cov))
         cov = np.linalg.inv(precision - added[:, :-1, :-1]).astype(float)
     except np.linalg.LinAlgError:
         return np.full(theta.shape, np.nan), np.full(theta.shape, np.nan)

@@ -63,6 +63,10 @@ class Layout:
         terms, varies_by = [self.terms[j] for j in kept], [self.varies_by[j] for j in kept]
         return Layout(terms, varies_by, self.sites, self.labels)
 
+    def of_border(self, matrix: Array) -> Array:
+        """Return each site's block of a matrix over the border, which `add_to_border` adds up."""
+        return matrix[self.slot[:, :, None], self.slot[:, None, :]]
+
     def among(self, terms: ArrayLike) -> Mask:
         """Return which parameters belong to one of these terms."""
         return np.isin(self.terms, terms)[self.term_of]

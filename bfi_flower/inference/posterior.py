@@ -77,7 +77,7 @@ class Posterior:
         own = np.flatnonzero(layout.own)
         F = np.empty((count, d, slot.shape[1]))
         F[:, ~layout.own], F[:, own] = np.eye(slot.shape[1]), -self.gain
-        cov = F @ self.cov[slot[:, :, None], slot[:, None, :]] @ F.mT
+        cov = F @ layout.of_border(self.cov) @ F.mT
         cov[:, own[:, None], own] += self.own_cov
         return cov
 

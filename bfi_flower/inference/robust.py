@@ -41,7 +41,7 @@ def sandwich(
     Under masks that is one sum for each cell, without own terms. The covariance of each site's
     terms is the sandwich's; that between the own terms of two sites is so to first order.
     """
-    layout, C, slot = posterior.layout, posterior.cov, posterior.layout.slot
+    layout, C = posterior.layout, posterior.cov
     D = np.array([meat.matrix for meat in meats])
     seen = sum(meat.pearson + meat.restored for meat in meats) / n
     kappa = 1.0 if dispersion is None else 1 + max(dispersion - seen, 0.0)
@@ -51,7 +51,7 @@ def sandwich(
 
     W = posterior.own_cov
     alone = kappa * W + W @ part(D, layout.own, layout.own) @ W
-    cross = W @ D[:, layout.own] @ T @ C[slot[:, :, None], slot[:, None, :]]
+    cross = W @ D[:, layout.own] @ T @ layout.of_border(C)
     return with_own_errors(replace(posterior, cov=cov), alone, cross)
 
 
@@ -61,8 +61,7 @@ def with_own_errors(posterior: Posterior, alone: Array, cross: Array) -> Posteri
     With b a site's own terms and a the rest, b + gain a has the covariance `alone`, and `cross`
     with a. A Posterior holds the same as the regression of b on a.
     """
-    slot = posterior.layout.slot
-    slope = cross @ inverse(posterior.cov[slot[:, :, None], slot[:, None, :]])
+    slope = cross @ inverse(posterior.layout.of_border(posterior.cov))
     own_cov = _floored(alone - slope @ cross.mT, posterior.own_cov)
     return replace(posterior, gain=posterior.gain - slope, own_cov=own_cov)
 

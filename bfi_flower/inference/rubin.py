@@ -72,9 +72,8 @@ def pooled_posterior(within: Posterior, moves: Scatter, m: int) -> Posterior:
     moved = replace(within, theta=within.theta + moves.mean, cov=cov)
     if not layout.own.any():
         return moved
-    places = layout.slot[:, :, None], layout.slot[:, None, :]
-    gain, of_site = within.gain, within.cov[places]
+    gain, of_site = within.gain, layout.of_border(within.cov)
     with_border = np.einsum("kla,klb->lab", own, border[:, layout.slot]) - gain @ of_site
     whole = within.own_cov + gain @ of_site @ gain.mT + np.einsum("kla,klb->lab", own, own)
-    gain = -with_border @ inverse(cov[places])
+    gain = -with_border @ inverse(layout.of_border(cov))
     return replace(moved, gain=gain, own_cov=whole + gain @ with_border.mT)

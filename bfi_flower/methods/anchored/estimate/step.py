@@ -113,11 +113,11 @@ class Step:
 
     def with_robust_own_terms(self, posterior: Posterior) -> Posterior:
         """The sandwich for the sites' own terms too, in a result of `with_own_terms`."""
-        own, slot, W = posterior.layout.own, posterior.layout.slot, posterior.own_cov
+        own, W = posterior.layout.own, posterior.own_cov
         products = self._own_score_products().reshape(len(W), own.sum(), -1)
         of_own, with_rest = np.split(products, [own.sum()], axis=2)
         alone = W @ (of_own + part(self.study.combined_prior, own, own)) @ W
-        cross = W @ with_rest @ self.posterior.cov[slot[:, :, None], slot[:, None, :]]
+        cross = W @ with_rest @ posterior.layout.of_border(self.posterior.cov)
         return with_own_errors(posterior, alone, cross)
 
     def _own_score_products(self) -> Array:
